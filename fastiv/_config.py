@@ -1,0 +1,117 @@
+"""Threads and progress bars, and keeping BLAS out of their way."""
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+from ._checks import choice, integer
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_threads: ContextVar[int | None] = ContextVar("fastiv_threads", default=None)
+_progress: ContextVar[bool | None] = ContextVar("fastiv_progress", default=None)
+
+
+@contextmanager
+def config(*, threads: int | None = None, progress: bool | None = None) -> Iterator[None]:
+    """Set the threads and the progress bar for the calls inside a ``with`` block.
+
+    Parameters
+    ----------
+    threads : int, optional
+        By default the CPUs that the process may use, at most ``OMP_NUM_THREADS``; in a
+        ``multiprocessing`` child without that variable, one. No result depends on it.
+    progress : bool, optional
+        Whether work that lasts over two seconds shows a bar. By default it does so on a terminal
+        or in a notebook.
+
+    Examples
+    --------
+    >>> with fi.config(threads=1, progress=False):
+    ...     fit = fi.sieve_iv("y ~ [x ~ w]", fi.simulate.benchmark(500, rng=0).data)
+    """
+    count = _threads.get() if threads is None else integer("threads", threads, 1, 1024)
+    shown = _progress.get() if progress is None else choice("progress", progress, True, False)
+    thread_token, progress_token = _threads.set(count), _progress.set(shown)
+    try:
+        yield
+    finally:
+        _threads.reset(thread_token)
+        _progress.reset(progress_token)
+
+
+def thread_count() -> int:
+    if chosen := _threads.get():
+        return chosen
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if limit.isdecimal() and int(limit):
+        return min(cpus, int(limit))
+    pools = sys.modules.get("multiprocessing")
+    return 1 if pools and pools.parent_process() else cpus
+
+
+def shows_progress() -> bool:
+    if (shown := _progress.get()) is not None:
+        return shown
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any call runs, and restores it after the last.
+
+    The matrices are small, so BLAS threads would only fight the pool's and change last bits.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.callers = threading.Lock(), 0
+        self.libraries: list[Any] | None = None
+        self.found: list[int] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.libraries is None:
+                from threadpoolctl import ThreadpoolController
+
+                self.libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            if not self.callers:
+                self.found = [library.get_num_threads() for library in self.libraries]
+                self.set([1] * len(self.found))
+            self.callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.callers = max(self.callers - 1, 0)
+            if not self.callers:
+                self.set(self.found)
+
+    def set(self, counts: list[int]) -> None:
+        for library, count in zip(self.libraries or [], counts, strict=False):
+            library.set_num_threads(count)
+
+    def after_fork(self) -> None:
+        if self.callers:
+            self.set(self.found)
+        self.lock, self.callers = threading.Lock(), 0
+
+
+_serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_serial_blas.after_fork)
+
+
+def entry_point(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function that users call: it runs with BLAS on one thread."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _serial_blas:
+            return function(*args, **kwargs)
+
+    return call

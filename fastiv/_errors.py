@@ -1,0 +1,35 @@
+"""The errors and the warning that fastiv raises."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class FastIVError(ValueError):
+    """A request that fastiv cannot carry out. The message gives the cause and the way out."""
+
+
+class IdentificationError(FastIVError):
+    """The data do not determine the model's unknowns."""
+
+
+class FastIVWarning(UserWarning):
+    """A result was computed, but needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line of code outside fastiv."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "fastiv":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FastIVWarning, stacklevel=level)
+
+
+def unknown_name(name: object, known: Iterable[object], kind: str = "column") -> FastIVError:
+    names = [str(other) for other in known]
+    near = [other for other in names if other.lower() == str(name).lower()]
+    near = near or difflib.get_close_matches(str(name), names, n=1)
+    listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+    hint = f"Did you mean {near[0]!r}?" if near else f"The choices are: {listed or 'none'}."
+    return FastIVError(f"There is no {kind} {name!r}. {hint}")

@@ -1,0 +1,13 @@
+"""Type aliases shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+# A pandas, polars or Arrow frame, a mapping of columns, or a stream (Parquet, Dask).
+Data: TypeAlias = Any
+# Whatever numpy.random.default_rng takes.
+Seed: TypeAlias = Any

@@ -1,0 +1,1 @@
+"""Families of functions, placed on the data and multiplied or added together."""

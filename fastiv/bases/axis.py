@@ -1,0 +1,147 @@
+"""A basis placed on one variable. Every family is a table of polynomial pieces."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._errors import FastIVError
+from .._types import Floats, Indices
+from .families import BSpline, Family, Indicator
+from .transforms import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The fields from `breaks` to `step` are those that `fastiv_ext` describes."""
+
+    name: str
+    family: Family
+    low: float
+    high: float
+    breaks: Floats  # on the transformed scale
+    segments: int
+    table: Floats
+    width: int
+    step: int
+    transform: Transform | None = None
+    values: Floats | None = None  # of a discrete variable
+
+    @property
+    def size(self) -> int:
+        return (self.segments - 1) * self.step + self.width
+
+    @property
+    def edges(self) -> Floats:
+        uniform = len(self.breaks) == 2
+        return np.linspace(*self.breaks, self.segments + 1) if uniform else self.breaks
+
+    @property
+    def constant(self) -> Floats:
+        """The coefficients of the function 1."""
+        sums_to_one = isinstance(self.family, BSpline | Indicator)
+        return np.ones(self.size) if sums_to_one else np.eye(self.size)[0]
+
+    def cells(self, values: Floats) -> tuple[Any, ...]:
+        inner = values if self.transform is None else self.transform(values, 0)
+        return inner, self.breaks, self.segments
+
+    def term(self, values: Floats) -> tuple[Any, ...]:
+        return *self.cells(values), self.table, self.width, self.step
+
+    def pieces(self, inner: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
+        """Non-zero columns and values, as functions of the transformed variable."""
+        table = self.table
+        for _ in range(deriv):
+            table = np.roll(table * np.arange(table.shape[1])[:, None], -1, axis=1)
+        if deriv:
+            table = table / np.diff(self.edges)[:, None, None] ** deriv
+        axis = (np.ascontiguousarray(inner), self.breaks, self.segments, table, self.width, self.step)
+        return kernels.sparse_rows([[axis]], len(inner))
+
+    def local(self, values: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
+        """Non-zero columns and values of a derivative, continued linearly outside the range."""
+        if self.values is not None:
+            self.check_discrete(values, deriv)
+            return self.pieces(values)
+        inside = np.clip(values, self.low, self.high)
+        columns, result = self._inside(inside, deriv)
+        beyond = (values - inside)[:, None]
+        if deriv != 1 and beyond.any():
+            slopes = self._inside(inside, 1)[1]
+            result = result * (beyond == 0) if deriv else result + beyond * slopes
+        return columns, result
+
+    def check_discrete(self, values: Floats, deriv: int = 0) -> None:
+        assert self.values is not None
+        if deriv:
+            raise FastIVError(f"{self.name!r} is discrete, so there is no derivative in it.")
+        if not (seen := np.isin(values, self.values)).all():
+            raise FastIVError(
+                f"{self.name!r} is discrete, and the fit did not see the value {values[~seen][0]:g}."
+            )
+
+    def _inside(self, values: Floats, deriv: int) -> tuple[Indices, Floats]:
+        if self.transform is None:
+            return self.pieces(values, deriv)
+        inner = self.transform(values, 0)
+        columns, result = self.pieces(inner)
+        if deriv:
+            a, b, c = (self.transform(values, k)[:, None] for k in (1, 2, 3))
+            chain_rule = ([a], [b, a * a], [c, 3 * a * b, a**3])[deriv - 1]
+            result = sum(f * self.pieces(inner, k)[1] for k, f in enumerate(chain_rule, 1))  # type: ignore[assignment]
+        return columns, result
+
+    def matrix(self, values: Floats, deriv: int = 0) -> Floats:
+        return densify(*self.local(values, deriv), self.size)
+
+    def inner_matrix(self, inner: Floats, deriv: int = 0) -> Floats:
+        return densify(*self.pieces(inner, deriv), self.size)
+
+    def nodes(self) -> Floats:
+        """Points of the transformed scale at which the functions are linearly independent."""
+        if self.values is not None:
+            return self.values
+        edges = self.edges
+        if not isinstance(self.family, BSpline):
+            return np.linspace(edges[0], edges[-1], 4 * self.size)
+        degree = self.family.degree
+        knots = np.pad(edges - edges[0], max(degree - 1, 0), mode="edge")
+        window = degree or 2
+        return edges[0] + np.convolve(knots, np.full(window, 1 / window), "valid")
+
+    def represent(self, values: Floats) -> Floats:
+        """Coefficients of the functions that take `values` at the nodes."""
+        design = self.inner_matrix(self.nodes())
+        if len(design) == self.size:
+            return np.linalg.solve(design, values)
+        return np.linalg.lstsq(design, values, rcond=None)[0]
+
+    def roughness(self, order: int) -> Floats:
+        """∫ of products of the functions' derivatives, with the range scaled to [0, 1]."""
+        if self.values is not None:
+            differences = np.diff(np.eye(self.size), order, axis=0) * (self.size - 1.0) ** order
+            return differences.T @ differences / self.size
+        edges = self.edges
+        nodes, weights = np.polynomial.legendre.leggauss(self.table.shape[1])
+        widths, length = np.diff(edges)[:, None], edges[-1] - edges[0]
+        points = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
+        rows = self.inner_matrix(points, order) * length**order
+        return rows.T * (widths / length * weights / 2).ravel() @ rows
+
+
+def densify(columns: Indices, values: Floats, size: int) -> Floats:
+    dense = np.zeros((len(values), size))
+    dense[np.arange(len(values))[:, None], columns] = values
+    return dense
+
+
+def constant_table() -> Floats:
+    return np.array([[[1.0, 0, 0, 0]]])
+
+
+def code_term(codes: Any, count: int) -> tuple[Any, ...]:
+    """Dummies for the codes 0, ..., count − 1, as an axis of a kernel's term."""
+    return np.asarray(codes, dtype=float), np.array([-0.5, count - 0.5]), count, constant_table(), 1, 1

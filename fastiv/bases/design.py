@@ -1,0 +1,194 @@
+"""A design matrix that is described and never formed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._checks import MAX_COLUMNS
+from .._errors import FastIVError
+from .._types import Floats, Indices
+from .axis import Axis, densify
+
+Columns = Mapping[str, Floats]
+
+
+class Column(NamedTuple):
+    """(column − shift) × scale; without a name, a column of ones."""
+
+    name: str | None
+    shift: float = 0.0
+    scale: float = 1.0
+
+
+Term = Column | tuple[Axis, ...]
+
+
+def _size(term: Term) -> int:
+    return 1 if isinstance(term, Column) else math.prod(axis.size for axis in term)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Terms side by side: single columns, and tensor products of axes."""
+
+    terms: tuple[Term, ...]
+    keep: Indices  # which of the terms' columns belong to the design
+
+    @classmethod
+    def of(cls, *terms: Term) -> "Design":
+        size = sum(map(_size, terms))
+        if size > MAX_COLUMNS or any(not isinstance(t, Column) and len(t) > 8 for t in terms):
+            raise FastIVError(
+                f"The basis would have {size:,} functions, and the limit is {MAX_COLUMNS:,} (and 8 "
+                "variables in a tensor). Use fewer segments, or combine='additive'."
+            )
+        return cls(terms, np.arange(size))
+
+    @classmethod
+    def combine(cls, axes: Sequence[Axis], how: str) -> "Design":
+        """The axes' tensor product or their sum, in which only the first keeps the constant."""
+        if how == "tensor":
+            return cls.of(tuple(axes))
+        design = cls.of(*((axis,) for axis in axes))
+        firsts = np.cumsum([axis.size for axis in axes])[:-1]
+        return design.subset(np.delete(design.keep, firsts))
+
+    def __add__(self, other: "Design") -> "Design":
+        return Design(self.terms + other.terms, np.append(self.keep, other.keep + self.full_size))
+
+    def subset(self, columns: Any) -> "Design":
+        return replace(self, keep=self.keep[columns])
+
+    @property
+    def size(self) -> int:
+        return len(self.keep)
+
+    @property
+    def full_size(self) -> int:
+        return sum(map(_size, self.terms))
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(axis for term in self.terms if not isinstance(term, Column) for axis in term)
+
+    @property
+    def additive(self) -> bool:
+        return len(self.axes) == len(self.terms)
+
+    def axis(self, name: str) -> Axis:
+        return next(axis for axis in self.axes if axis.name == name)
+
+    def bind(self, columns: Any) -> list[Any]:
+        """The terms on these rows, as the kernels take them. Adjacent columns share a term."""
+        bound: list[Any] = []
+        for term in self.terms:
+            if not isinstance(term, Column):
+                bound.append([axis.term(columns[axis.name]) for axis in term])
+                continue
+            if not bound or isinstance(bound[-1], list):
+                bound.append(([], [], []))
+            values = None if term.name is None else columns[term.name]
+            for entries, entry in zip(bound[-1], (values, *term[1:]), strict=True):
+                entries.append(entry)
+        return bound
+
+    def expand(self, coefficients: Floats) -> Floats:
+        full = np.zeros((self.full_size, *coefficients.shape[1:]))
+        full[self.keep] = coefficients
+        return full
+
+    def dot(self, block: Any, coefficients: Floats) -> Floats:
+        """design @ coefficients on a block whose rows lie within the axes' ranges."""
+        full = self.expand(coefficients).reshape(self.full_size, -1)
+        result = kernels.dot(self.bind(block), len(block), full)
+        return result[:, 0] if coefficients.ndim == 1 else result
+
+    def local(self, columns: Columns, deriv: int = 0, wrt: str = "") -> tuple[Indices, Floats]:
+        """Non-zero places (among all the terms' columns) and values, at any points."""
+        rows = len(next(iter(columns.values())))
+        places, entries, first = [], [], 0
+        for term in self.terms:
+            place, entry = np.zeros((rows, 1), dtype=np.intp), np.ones((rows, 1))
+            if isinstance(term, Column):
+                if term.name is not None:
+                    entry = (columns[term.name][:, None] - term.shift) * term.scale
+                entry = entry * (not deriv)
+            else:
+                entry = entry * (not deriv or any(axis.name == wrt for axis in term))
+                for axis in term:
+                    at, values = axis.local(columns[axis.name], deriv * (axis.name == wrt))
+                    width = place.shape[1] * at.shape[1]
+                    place = (place[:, :, None] * axis.size + at[:, None]).reshape(rows, width)
+                    entry = (entry[:, :, None] * values[:, None]).reshape(rows, width)
+            places.append(place + first)
+            entries.append(entry)
+            first += _size(term)
+        return np.hstack(places), np.hstack(entries)
+
+    def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
+        return densify(*self.local(columns, deriv, wrt), self.full_size)[:, self.keep]
+
+    def values(self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = "") -> Floats:
+        places, entries = self.local(columns, deriv, wrt)
+        return np.einsum("ij,ij->i", entries, self.expand(coefficients)[places])
+
+    def totals(self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = "") -> Floats:
+        """weights @ design."""
+        places, entries = self.local(columns, deriv, wrt)
+        weighted = (entries * weights[:, None]).ravel()
+        return np.bincount(places.ravel(), weighted, self.full_size)[self.keep]
+
+    def across(self, name: str, own: Floats, others: Any) -> Floats:
+        """A matrix over the design's columns: `own` on one axis, times `others(axis)` on the rest
+        of its tensor, and zero on the other terms."""
+        first = 0
+        for term in self.terms:
+            if not isinstance(term, Column) and any(axis.name == name for axis in term):
+                part = reduce(np.kron, [own if a.name == name else others(a) for a in term])
+                full = np.zeros((len(part), self.full_size))
+                full[:, first : first + part.shape[1]] = part
+                return full[:, self.keep]
+            first += _size(term)
+        raise KeyError(name)
+
+    @property
+    def constant(self) -> Floats:
+        """The coefficients of the function 1, in a design of axes."""
+        axis = self.axes[0]
+        return self.across(axis.name, axis.constant[None], lambda other: other.constant)[0]
+
+    def lift(self, name: str, coefficients: Floats) -> Floats:
+        """Coefficients (in columns) of functions of one variable, from those on its own axis."""
+        axis = self.axis(name)
+        level = coefficients[:1] * 1.0
+        varying = (coefficients - axis.constant[:, None] * level).T
+        return self.across(name, varying, lambda a: a.constant).T + self.constant[:, None] * level
+
+    def refine(self, coarse: "Design") -> Floats:
+        """The matrix that turns the coefficients of a design within this one into its own."""
+        steps = {}
+        for fine, axis in zip(self.axes, coarse.axes, strict=True):
+            same = fine.size == axis.size and fine.width == axis.width
+            steps[fine.name] = (
+                np.eye(fine.size) if same else fine.represent(axis.inner_matrix(fine.nodes()))
+            )
+        if len(self.terms) == 1:
+            return reduce(np.kron, steps.values())
+        return np.hstack([self.lift(name, step) for name, step in steps.items()])[:, coarse.keep]
+
+    def roughness(self, order: int) -> Floats:
+        """The quadratic form Σ over variables of ∫(∂ˢg)², on the unit cube."""
+
+        def root(axis: Axis, order: int = 0) -> Floats:
+            values, vectors = np.linalg.eigh(axis.roughness(order))
+            return (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))).T
+
+        axes = self.axes if order or self.additive else self.axes[:1]
+        rows = np.vstack([self.across(axis.name, root(axis, order), root) for axis in axes])
+        return rows.T @ rows

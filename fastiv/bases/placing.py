@@ -1,0 +1,94 @@
+"""Place a family of functions on a variable of the sample."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._checks import MAX_COLUMNS
+from .._errors import FastIVError
+from .._types import Floats
+from ..data.sample import Sample
+from ..data.statistics import distinct_values, quantiles
+from .axis import Axis, constant_table
+from .families import BSpline, Cosine, Family, Indicator, Legendre
+from .transforms import learn_transform
+
+
+def place(sample: Sample, name: str, family: Family) -> Axis:
+    if isinstance(family, Indicator):
+        return _indicators(sample, name)
+    if name in sample.layout.levels:
+        raise FastIVError(f"{name!r} is categorical, so its basis must be Indicator().")
+    if isinstance(family, BSpline):
+        assert family.segments is not None
+        return nested_splines(sample, name, family, [family.segments])[0]
+    low, high = sample.range(name)
+    table = _global_table(family)
+    return Axis(name, family, low, high, np.array([low, high]), len(table), table, family.size, 0)
+
+
+def nested_splines(sample: Sample, name: str, family: BSpline, counts: list[int]) -> list[Axis]:
+    """Splines with each number of segments. Quantiles and transforms are found once for all."""
+    low, high = sample.range(name)
+    transform = learn_transform(sample, name, family.transform) if family.transform else None
+    if family.knots == "quantile":
+        levels = np.concatenate([np.arange(1, count) / count for count in counts])
+        found = quantiles(sample, name, levels) if len(levels) else levels
+        interiors = np.split(found, np.cumsum([count - 1 for count in counts])[:-1])
+    else:
+        interiors = [np.array(() if family.knots == "uniform" else family.knots)] * len(counts)
+    axes = []
+    for count, interior in zip(counts, interiors, strict=True):
+        breaks = np.concatenate([[low], interior[(interior > low) & (interior < high)], [high]])
+        breaks = np.unique(transform(breaks, 0) if transform else breaks)
+        segments = count if family.knots == "uniform" else len(breaks) - 1
+        if (breaks[-1] - breaks[0]) / segments < 64 * np.spacing(np.abs(breaks).max()):
+            raise FastIVError(f"{name!r} varies only in its last digits; subtract its mean.")
+        shape = np.arange(segments + 1.0) if family.knots == "uniform" else breaks
+        table = kernels.bspline_table(shape, family.degree)
+        sized = replace(family, segments=count)
+        axes.append(
+            Axis(name, sized, low, high, breaks, segments, table, family.degree + 1, 1, transform)
+        )
+    return axes
+
+
+def _indicators(sample: Sample, name: str) -> Axis:
+    values = distinct_values(sample, name, MAX_COLUMNS)
+    if values is None:
+        raise FastIVError(
+            f"{name!r} has over {MAX_COLUMNS:,} distinct values, too many to treat as discrete."
+        )
+    steps = np.diff(values)
+    margin = steps[0] / 2 if len(steps) else 0.5
+    between = values[:-1] + steps / 2 if len(set(steps)) > 1 else []
+    breaks = np.concatenate([[values[0] - margin], between, [values[-1] + margin]])
+    low, high = values[0], values[-1]
+    return Axis(name, Indicator(), low, high, breaks, len(values), constant_table(), 1, 1, None, values)
+
+
+@lru_cache(maxsize=32)
+def _global_table(family: Legendre | Cosine) -> Floats:
+    """Taylor expansions about the cells' centres, on cells short enough for full precision."""
+    size = family.size
+    if isinstance(family, Legendre):
+        cells, order = 1 if size <= 8 else size, size
+    else:
+        cells, order = 8 * size, 12
+    centres = (np.arange(cells) + 0.5) / cells
+    table = np.zeros((cells, order, -(-size // 4) * 4))
+    legendre: Any = np.polynomial.legendre
+    for k in range(order):
+        if isinstance(family, Legendre):
+            slopes = legendre.legder(np.diag(np.sqrt(2 * np.arange(size) + 1)), k, scl=2)
+            derivative = legendre.legval(2 * centres - 1, slopes).T
+        else:
+            frequency = np.pi * np.arange(size)
+            derivative = frequency**k * np.cos(np.outer(centres, frequency) + k * np.pi / 2)
+        table[:, k, :size] = derivative / math.factorial(k) / float(cells) ** k
+    return table

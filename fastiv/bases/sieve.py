@@ -1,0 +1,205 @@
+"""The bases on both sides of a model, with the defaults for whatever the user left open."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from .._checks import MAX_COLUMNS, choice
+from .._errors import FastIVError, IdentificationError, unknown_name
+from ..data.sample import Sample
+from .axis import Axis
+from .design import Column, Design
+from .families import Basis, BSpline, Family, Indicator
+from .linear import Linear
+from .placing import nested_splines, place
+
+INSTRUMENT_SEGMENTS = 4  # for each segment of the regressor's spline
+
+
+@dataclass(frozen=True, eq=False)
+class Sieve:
+    """Two-stage least squares of the outcome on [regressors, controls], with the instruments
+    [instruments, controls]."""
+
+    regressors: Design
+    instruments: Design
+    controls: Linear
+    outcome: Column
+
+    @property
+    def right(self) -> Design:
+        return self.regressors + self.controls.design
+
+    @property
+    def left(self) -> Design:
+        return self.instruments + self.controls.design
+
+
+def centred_outcome(sample: Sample) -> Column:
+    name = sample.layout.outcome
+    return Column(name, sample.mean(name) if sample.layout.intercept else 0.0)
+
+
+def by_name(option: str, basis: Basis | None, names: Sequence[str]) -> dict[str, Family]:
+    if basis is None:
+        return {}
+    families = dict(basis) if isinstance(basis, Mapping) else dict.fromkeys(names, basis)
+    for name, family in families.items():
+        if name not in names:
+            raise unknown_name(name, names, f"variable for {option} named")
+        if not isinstance(family, Family):
+            raise FastIVError(
+                f"{option} must be BSpline(), Legendre(size), Cosine(size) or Indicator(), or a "
+                f"dict of them by variable, not {family!r}."
+            )
+    return families
+
+
+def is_open(family: Family) -> bool:
+    return isinstance(family, BSpline) and family.segments is None
+
+
+def regressor_families(sample: Sample, basis: Basis | None) -> dict[str, Family]:
+    """A variable with no more values than one polynomial piece can fit is discrete."""
+    given, families = by_name("basis", basis, sample.layout.regressors), {}
+    for name in sample.layout.regressors:
+        family, values = given.get(name, BSpline()), sample.few_values(name)
+        if isinstance(family, BSpline) and is_open(family) and values is not None:
+            family = Indicator() if len(values) <= family.degree + 1 else family
+        shared = name in sample.layout.levels and not isinstance(basis, Mapping)
+        families[name] = Indicator() if shared else family
+    return families
+
+
+def _instrument_family(
+    sample: Sample, name: str, given: Family | None, regressors: Mapping[str, Family]
+) -> Family:
+    """The family, with a spline's segments left open if they follow the regressors'."""
+    if name in sample.layout.levels and not isinstance(given, Indicator):
+        return Indicator()
+    if given is not None:
+        return given
+    if name in regressors:
+        return regressors[name]
+    if sample.few_values(name) is not None:
+        return Indicator()
+    smooth = [regressors[x] for x in sample.layout.endogenous] + list(regressors.values())
+    lead = next((family for family in smooth if not isinstance(family, Indicator)), BSpline())
+    if not isinstance(lead, BSpline):
+        return lead
+    knots = lead.knots if isinstance(lead.knots, str) else "uniform"
+    return BSpline(min(lead.degree + 1, 7), None, knots, lead.transform)
+
+
+def _axes(sample: Sample, name: str, family: Family, counts: list[int]) -> list[Axis]:
+    if isinstance(family, BSpline) and is_open(family):
+        return nested_splines(sample, name, family, [min(c, MAX_COLUMNS) for c in counts])
+    return [place(sample, name, family)] * len(counts)
+
+
+def combined(axes: Sequence[Axis], how: str | None) -> Design:
+    return Design.combine(axes, how or ("tensor" if len(axes) <= 2 else "additive"))
+
+
+def place_sieves(
+    sample: Sample,
+    basis: Basis | None,
+    instrument_basis: Basis | None,
+    combine: str | None,
+    controls: Linear,
+    segments: Sequence[int] = (1,),
+    most_instruments: int = MAX_COLUMNS,
+) -> list[Sieve]:
+    """A sieve for each number of segments in the splines that have none, while they grow and
+    stay within `most_instruments` functions."""
+    choice("combine", combine, None, "tensor", "additive")
+    layout, families = sample.layout, regressor_families(sample, basis)
+    counts = list(segments if any(map(is_open, families.values())) else segments[:1])
+    right = {name: _axes(sample, name, family, counts) for name, family in families.items()}
+    # Other families count as a cubic spline of their size would.
+    finest = [
+        max(a.family.segments or 1 if isinstance(a.family, BSpline) else a.size - 3 for a in axes)
+        for axes in zip(*(right[x] for x in layout.endogenous or layout.regressors), strict=True)
+    ]
+    given, left = by_name("instrument_basis", instrument_basis, layout.instruments), []
+    for name in layout.instruments:
+        family = _instrument_family(sample, name, given.get(name), families)
+        if families.get(name) == family:
+            left.append(right[name])
+        else:
+            factor = 1 if name in families else INSTRUMENT_SEGMENTS
+            left.append(_axes(sample, name, family, [factor * max(count, 1) for count in finest]))
+    sieves: list[Sieve] = []
+    for level in range(len(counts)):
+        try:
+            regressors = combined([axes[level] for axes in right.values()], combine)
+            instruments = combined([axes[level] for axes in left], combine)
+        except FastIVError:
+            if not sieves:
+                raise
+            break
+        rows = sample.nobs - controls.size
+        if sieves and not regressors.size <= instruments.size <= min(most_instruments, rows):
+            break
+        if not sieves or regressors.size > sieves[-1].regressors.size:
+            sieves.append(Sieve(regressors, instruments, controls, centred_outcome(sample)))
+    check_rows(sample, max(sieves[0].left.size, sieves[0].right.size))
+    return sieves
+
+
+def check_rows(sample: Sample, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise FastIVError(
+            f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use a "
+            "smaller basis or fewer controls."
+        )
+    if columns >= sample.nobs:
+        raise FastIVError(
+            f"The model has {columns:,} basis functions and controls on one side, but only "
+            f"{sample.nobs:,} rows. Use a smaller basis or fewer controls."
+        )
+
+
+def check_order(sample: Sample, sieve: Sieve) -> None:
+    """Refuse a sieve that the variables' numbers of values cannot support."""
+    for axis in sieve.regressors.axes:
+        values = sample.few_values(axis.name)
+        if values is not None and len(values) < axis.size:
+            raise IdentificationError(
+                f"{axis.name!r} has {len(values)} distinct values, too few for {axis.size} basis "
+                "functions. Use a smaller basis, Indicator() or discrete_iv."
+            )
+    if sieve.instruments.size < sieve.regressors.size:
+        raise IdentificationError(
+            f"The instruments ({', '.join(sample.layout.instruments)}) give "
+            f"{sieve.instruments.size} functions, fewer than the {sieve.regressors.size} of g. Use "
+            "a smaller basis or a larger instrument_basis. With a discrete instrument see "
+            "discrete_iv, misspecification_bounds and chesher_bounds."
+        )
+
+
+def reported(design: Design) -> Basis:
+    """The families as a user would pass them to get this design again."""
+    families = {axis.name: axis.family for axis in design.axes}
+    return families if len(set(families.values())) > 1 else design.axes[0].family
+
+
+def describe(design: Design) -> str:
+    def one(axis: Axis) -> str:
+        family = axis.family
+        if not isinstance(family, BSpline):
+            return f"{axis.name}: {type(family).__name__}, {axis.size} functions"
+        knots = family.knots if isinstance(family.knots, str) else "given"
+        transform = f", {family.transform} transform" if family.transform else ""
+        pieces = f"{axis.segments} {knots} segment{'s' * (axis.segments > 1)}"
+        return f"{axis.name}: degree-{family.degree} spline, {pieces}{transform}"
+
+    joint = " + " if design.additive else " × "
+    return f"{design.size} functions ({joint.join(map(one, design.axes))})"
+
+
+def with_segments(basis: Basis | None, sample: Sample, segments: int) -> dict[str, Family]:
+    """The regressors' families with every open spline given this many segments."""
+    return {
+        name: replace(f, segments=segments) if isinstance(f, BSpline) and is_open(f) else f
+        for name, f in regressor_families(sample, basis).items()
+    }

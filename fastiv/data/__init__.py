@@ -1,0 +1,1 @@
+"""Formulas, frames and files become blocks of rows."""

@@ -1,0 +1,116 @@
+"""A block of rows, the roles of its columns, and the source that holds rows in memory."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._errors import FastIVError
+from .._types import Floats, Indices
+from .pool import sum_over
+
+LARGEST = 1e100  # beyond this, sums of squares could overflow
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which column plays which part. A name among both regressors and instruments is exogenous."""
+
+    outcome: str
+    regressors: tuple[str, ...]
+    instruments: tuple[str, ...]
+    controls: tuple[str, ...]
+    # Categorical columns hold codes 0, 1, ... into these levels.
+    levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    intercept: bool = True
+    weights: str | None = None
+    cluster: str | None = None
+
+    @property
+    def endogenous(self) -> tuple[str, ...]:
+        return tuple(name for name in self.regressors if name not in self.instruments)
+
+    @property
+    def excluded(self) -> tuple[str, ...]:
+        return tuple(name for name in self.instruments if name not in self.regressors)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns of equal length. Missing values are NaN, and -1 among the cluster codes."""
+
+    columns: Mapping[str, Floats]
+    weights: Floats | None = None
+    clusters: Indices | None = None
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.columns[name]
+
+    def take(self, rows: Any) -> "Block":
+        """Some rows, as contiguous floats. A slice of such columns is not copied."""
+        return Block(
+            {name: _floats(column[rows]) for name, column in self.columns.items()},
+            None if self.weights is None else _floats(self.weights[rows]),
+            None if self.clusters is None else self.clusters[rows],
+        )
+
+    def weigh(self, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights
+
+    def row_weights(self) -> Floats:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def with_columns(self, columns: Mapping[str, Floats]) -> "Block":
+        return replace(self, columns={**self.columns, **columns})
+
+    def complete(self, weight_name: str | None = None) -> "Block":
+        """Without the rows that have a missing value or no weight."""
+        keep = np.ones(len(self), dtype=bool) if self.clusters is None else self.clusters >= 0
+        for name, column in self.columns.items():
+            keep &= ~missing(name, column)
+        if self.weights is not None:
+            missing(weight_name or "weights", self.weights)
+            if (self.weights < 0).any():
+                raise FastIVError(f"The weights {weight_name!r} hold a negative value; drop it.")
+            keep &= self.weights > 0
+        return self if keep.all() else self.take(keep)
+
+
+def _floats(values: Any) -> Floats:
+    array = np.ascontiguousarray(values, dtype=np.float64)
+    return array if array.flags.aligned else array.copy()
+
+
+def missing(name: str, column: Floats) -> Any:
+    """Which entries are NaN. Infinite ones are an error."""
+    if np.isinf(column).any():
+        raise FastIVError(f"{name!r} holds an infinite value; drop it or mark it as missing.")
+    if (np.abs(column) > LARGEST).any():
+        raise FastIVError(f"{name!r} holds a value beyond {LARGEST:g}; rescale it.")
+    return np.isnan(column)
+
+
+class Source(Protocol):
+    def reduce(self, function: Callable[[Block], Any]) -> Any:
+        """The sum of `function` over the blocks, in the rows' order."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Rows in memory, of any numeric type: each block is converted when it is used."""
+
+    rows: Block
+
+    def reduce(self, function: Callable[[Block], Any]) -> Any:
+        return sum_over(lambda part: function(self.rows.take(part)), slices(len(self.rows)))
+
+
+def slices(rows: int, size: int | None = None) -> list[slice]:
+    """Blocks whose size depends on the number of rows alone, so that sums are repeatable."""
+    size = size or min(max(rows // 16 + 1, 1 << 15), 1 << 18)
+    count = -(-rows // size)
+    return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]

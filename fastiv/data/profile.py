@@ -1,0 +1,107 @@
+"""The first pass: counts, ranges, means, and the values of discrete columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._types import Floats
+from .blocks import LARGEST, Block, Layout
+
+FEW = 10  # a variable with at most this many values counts as discrete
+
+
+@dataclass(frozen=True)
+class Extent:
+    low: float
+    high: float
+    total: float
+    values: Floats | None  # sorted; None when there are over FEW, or they were not looked for
+    counts: Floats | None  # for a categorical column: rows and weight (axis 0) by level
+
+    def __add__(self, other: "Extent") -> "Extent":
+        values = None
+        if self.values is not None and other.values is not None:
+            values = np.union1d(self.values, other.values)
+        return Extent(
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.total + other.total,
+            values if values is not None and len(values) <= FEW else None,
+            None if self.counts is None or other.counts is None else self.counts + other.counts,
+        )
+
+
+@dataclass(frozen=True)
+class Profile:
+    nobs: int
+    dropped: int
+    weight: float
+    whole_weights: bool
+    extents: dict[str, Extent]
+    clusters: np.ndarray | None  # by code, whether the cluster has rows
+
+    def __add__(self, other: "Profile") -> "Profile":
+        if not (self.nobs and other.nobs):
+            return replace(self if self.nobs else other, dropped=self.dropped + other.dropped)
+        clusters = None
+        if self.clusters is not None and other.clusters is not None:
+            short, clusters = sorted((self.clusters, other.clusters), key=len)
+            clusters = clusters | np.pad(short, (0, len(clusters) - len(short)))
+        return Profile(
+            self.nobs + other.nobs,
+            self.dropped + other.dropped,
+            self.weight + other.weight,
+            self.whole_weights and other.whole_weights,
+            {name: extent + other.extents[name] for name, extent in self.extents.items()},
+            clusters,
+        )
+
+
+def profile_block(layout: Layout, block: Block) -> Profile:
+    rows = len(block)
+    ranges = _ranges(block)
+    if ranges is None:
+        block = block.complete(layout.weights)
+        ranges = {name: kernels.extent(block[name], block.weights) for name in block.columns}
+    if not len(block):
+        return Profile(0, rows, 0.0, True, {}, None)
+    extents = {}
+    for name, (low, high, total) in ranges.items():
+        values = counts = present = None
+        if name in layout.levels:
+            size = len(layout.levels[name])
+            axis = (block[name], np.array([-0.5, size - 0.5]), size)
+            counts = np.array([kernels.histogram(axis, w) for w in (None, block.weights)])
+        if name in layout.regressors or name in layout.instruments:
+            values = kernels.few_values(block[name], FEW)
+        extents[name] = Extent(low, high, total, values if values is None else np.sort(values), counts)
+    weights = block.weights
+    if block.clusters is not None:
+        present = np.zeros(block.clusters.max() + 1, dtype=bool)
+        present[block.clusters] = True
+    return Profile(
+        len(block),
+        rows - len(block),
+        len(block) if weights is None else float(weights.sum()),
+        weights is None or not ((weights[:64] % 1).any() or (np.floor(weights) != weights).any()),
+        extents,
+        present,
+    )
+
+
+def _ranges(block: Block) -> dict[str, tuple[float, float, float]] | None:
+    """Each column's extent; None if any row needs a closer look."""
+    if block.clusters is not None and len(block) and block.clusters.min() < 0:
+        return None
+    if block.weights is not None:
+        low, high, total = kernels.extent(block.weights, None)
+        if not (low > 0 and high <= LARGEST and np.isfinite(total)):
+            return None
+    ranges = {name: kernels.extent(block[name], block.weights) for name in block.columns}
+    clean = all(
+        low >= -LARGEST and high <= LARGEST and total == total
+        for low, high, total in ranges.values()
+    )
+    return ranges if clean else None

@@ -1,0 +1,149 @@
+"""The rows of one fit, behind one operation: sum a function of blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._errors import FastIVError
+from .._types import Data, Floats
+from .blocks import Block, Layout, Memory, Source, slices
+from .pool import sum_over
+from .profile import Profile, profile_block
+
+Step = Callable[[Block], Block]
+
+
+class Reader(Protocol):
+    """What a result keeps in order to read other data as its own were read."""
+
+    def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
+        """These columns for every row of `data`, with NaN where a value is missing."""
+
+    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
+        """Blocks of these columns and of the data's own `extra` ones, with any weights and
+        clusters."""
+
+    def has(self, data: Data, names: tuple[str, ...]) -> bool:
+        """Whether `data` holds what these columns are made from."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    layout: Layout
+    source: Source
+    reader: Reader
+    profile: Profile
+    steps: tuple[Step, ...] = ()  # applied to each block of the source
+
+    @property
+    def nobs(self) -> int:
+        return self.profile.nobs
+
+    @property
+    def weight(self) -> float:
+        return self.profile.weight
+
+    @property
+    def clusters(self) -> int | None:
+        present = self.profile.clusters
+        return None if present is None else int(present.sum())
+
+    @property
+    def cluster_codes(self) -> int:
+        """One more than the largest cluster code."""
+        return 0 if self.profile.clusters is None else len(self.profile.clusters)
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.source, Memory)
+
+    def mean(self, name: str) -> float:
+        extent = self.profile.extents[name]
+        return min(max(extent.total / self.weight, extent.low), extent.high)
+
+    def range(self, name: str) -> tuple[float, float]:
+        return self.profile.extents[name].low, self.profile.extents[name].high
+
+    def few_values(self, name: str) -> Floats | None:
+        extent = self.profile.extents[name]
+        return extent.values if extent.counts is None else np.flatnonzero(extent.counts[0]) * 1.0
+
+    def reduce(self, function: Callable[[Block], Any]) -> Any:
+        """The sum of `function` over blocks of complete rows. Tuples add entry by entry."""
+        return self.source.reduce(partial(_apply, self.steps, function))
+
+    def reduce_by_cluster(self, function: Callable[[Block], Any], size: int) -> Any:
+        """Like `reduce`, over blocks of about `size` whole clusters, coded from zero in each."""
+        rows = self.rows("This many clusters")
+        assert rows.clusters is not None
+        order = np.argsort(rows.clusters, kind="stable")
+        codes = np.concatenate([[0], np.cumsum(np.diff(rows.clusters[order]) > 0)])
+
+        def visit(part: slice) -> Any:
+            first, last = np.searchsorted(codes, [part.start, part.stop])
+            block = rows.take(order[first:last])
+            return function(replace(block, clusters=codes[first:last] - part.start))
+
+        return sum_over(visit, slices(codes[-1] + 1, size))
+
+    def rows(self, purpose: str) -> Block:
+        """All complete rows at once, for a method that cannot work from moments."""
+        if not isinstance(self.source, Memory):
+            raise needs_memory(purpose)
+        return _apply(self.steps, lambda block: block, self.source.rows.take(slice(None)))
+
+    def mapped(self, step: Step) -> "Sample":
+        """The sample with `step` applied to every block. The profile stays as it is."""
+        return replace(self, steps=(*self.steps, step))
+
+    def restricted(self, step: Step, layout: Layout) -> "Sample":
+        """The sample after a step that drops or reweights rows, profiled afresh."""
+        return open_sample(layout, self.source, self.reader, (*self.steps, step))
+
+    def preview(self, names: tuple[str, ...], size: int = 256) -> dict[str, Floats]:
+        """Sorted values of some evenly spaced rows, for a rug. Empty for a stream."""
+        if not isinstance(self.source, Memory):
+            return {}
+        rows = self.source.rows
+        block = _apply(self.steps, lambda b: b, rows.take(slice(0, None, len(rows) // size + 1)))
+        return {} if block is None else {name: np.sort(block[name]) for name in names}
+
+
+def needs_memory(purpose: str) -> FastIVError:
+    return FastIVError(
+        f"{purpose} needs the rows in memory, so it cannot read a Parquet path, an Arrow dataset "
+        "or a Dask frame. Load the columns first, for example with fastiv.read_table or .compute()."
+    )
+
+
+def _apply(steps: tuple[Step, ...], function: Callable[[Block], Any], block: Block) -> Any:
+    for step in steps:
+        if len(block):
+            block = step(block)
+    return function(block) if len(block) else None
+
+
+def open_sample(
+    layout: Layout, source: Source, reader: Reader, steps: tuple[Step, ...] = ()
+) -> Sample:
+    profile = source.reduce(partial(_apply, steps, partial(profile_block, layout)))
+    if profile is None or not profile.nobs:
+        raise FastIVError(
+            "No rows are left: each has a missing value in a used column, or no weight."
+            if profile
+            else "The data have no rows."
+        )
+    if profile.dropped:
+        steps = (*steps, Block.complete)
+    sample = Sample(layout, source, reader, profile, steps)
+    if layout.weights and not 1e-30 < profile.weight / profile.nobs < 1e30:
+        raise FastIVError(f"The weights {layout.weights!r} are too large or small; rescale them.")
+    for name, extent in profile.extents.items():
+        if 0 < extent.high - extent.low < 1e-100:
+            raise FastIVError(f"{name!r} varies by less than 1e-100; rescale it.")
+    if sample.clusters == 1:
+        raise FastIVError(f"{layout.cluster!r} holds one cluster; a variance needs at least two.")
+    return sample

@@ -1,0 +1,99 @@
+"""Exact quantiles, distinct values and spreads, by passes that hold few rows at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._types import Floats
+from .blocks import Block
+from .sample import Sample
+
+SORTED_AT_ONCE = 1 << 15
+MOST_SELECTED = 1 << 20
+
+
+def standard_deviation(sample: Sample, name: str) -> float:
+    """Weighted, with no correction for degrees of freedom."""
+    mean = sample.mean(name)
+
+    def squares(block: Block) -> Floats:
+        return kernels.cross([([block[name]], [mean], [1.0])], None, len(block), block.weights)
+
+    return float(np.sqrt(sample.reduce(squares)[0, 0] / sample.weight))
+
+
+@dataclass(frozen=True)
+class _Distinct:
+    values: Floats | None
+    most: int
+
+    def __add__(self, other: "_Distinct") -> "_Distinct":
+        if self.values is None or other.values is None:
+            return _Distinct(None, self.most)
+        values = np.union1d(self.values, other.values)
+        return _Distinct(values if len(values) <= self.most else None, self.most)
+
+
+def distinct_values(sample: Sample, name: str, most: int) -> Floats | None:
+    """The sorted values of a column, or None if there are over `most`."""
+    values = sample.few_values(name)
+    if values is None:
+        values = sample.reduce(lambda b: _Distinct(kernels.few_values(b[name], most), most)).values
+    return None if values is None or len(values) > most else np.sort(values)
+
+
+def quantiles(sample: Sample, name: str, levels: Any) -> Floats:
+    """NumPy's default quantiles, of the rows repeated as often as their weights say.
+
+    Weights that are not whole numbers are first scaled to a mean of one.
+    """
+    total = sample.weight if sample.profile.whole_weights else sample.nobs
+    position = np.asarray(levels, dtype=float) * (total - 1)
+    rank = np.floor(position)
+    ranks = np.concatenate([rank, np.minimum(rank + 1, total - 1)])
+    # Aim at the middle of each unit of weight, out of the reach of rounding.
+    below, above = np.split(_select(sample, name, (ranks + 0.5) * sample.weight / total), 2)
+    return below + (position - rank) * (above - below)
+
+
+def _select(sample: Sample, name: str, targets: Floats) -> Floats:
+    """The values at which the cumulative weight passes each target.
+
+    A histogram finds the cells that hold them, and only those cells' rows are sorted.
+    """
+    low, high = sample.range(name)
+    if low == high:
+        return np.full(len(targets), low)
+    if sample.nobs <= SORTED_AT_ONCE:
+        return _pick(sample.reduce(lambda b: [(b[name], b.row_weights())]), targets)
+    breaks, segments = np.array([low, high]), 1 << 14
+    for attempt in range(4):
+        weights = sample.reduce(
+            lambda b, cut=(breaks, segments): kernels.histogram((b[name], *cut), b.weights)
+        )
+        cells = np.minimum(np.searchsorted(np.cumsum(weights), targets), segments - 1)
+        wanted = np.zeros(segments, dtype=np.uint8)
+        wanted[cells] = 1
+        if attempt == 3 or weights @ wanted / sample.weight * sample.nobs < MOST_SELECTED:
+            break
+        edges = np.linspace(low, high, segments + 1) if len(breaks) == 2 else breaks
+        finer = [np.linspace(edges[c], edges[c + 1], 257) for c in np.unique(cells)]
+        breaks = np.unique(np.concatenate([[low, high], *finer]))
+        segments = len(breaks) - 1
+
+    def gather(block: Block) -> list[tuple[Floats, Floats]]:
+        rows = kernels.rows_in_cells((block[name], breaks, segments), wanted)
+        values, tie = np.unique(block[name][rows], return_inverse=True)
+        return [(values, np.bincount(tie, None if block.weights is None else block.weights[rows]))]
+
+    return _pick(sample.reduce(gather), targets - np.cumsum(weights * (1 - wanted))[cells])
+
+
+def _pick(parts: list[tuple[Floats, Floats]], targets: Floats) -> Floats:
+    values, weights = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    order = np.argsort(values)
+    found = np.searchsorted(np.cumsum(weights[order]), targets)
+    return values[order[np.minimum(found, len(order) - 1)]]

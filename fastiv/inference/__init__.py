@@ -1,0 +1,1 @@
+"""Covariances, bootstraps, bands and reference laws."""

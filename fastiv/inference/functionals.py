@@ -1,0 +1,89 @@
+"""Means of a curve or its derivative over a sample, with their standard errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import finite, numbers
+from .._errors import FastIVError
+from .._types import Floats
+from ..data.blocks import Block, slices
+from ..data.sample import Sample
+from ..moments.scores import ONE, score_covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """How a curve's coefficients depend on the rows of the sample that it was fitted to."""
+
+    fingerprint: tuple[float, ...]
+    # Given a block and a combination of the coefficients: each row's influence on it.
+    influence: Callable[[Block, Floats], Floats] | None
+    # The covariance of the coefficients' responses to a unit of E[u | w].
+    sensitivity: Floats | None
+    lags: int | None = None
+
+
+def fingerprint(sample: Sample) -> tuple[float, ...]:
+    """Enough to tell whether a sample is the one that was fitted."""
+    names = (sample.layout.outcome, *sample.layout.instruments)
+    if not set(names) <= set(sample.profile.extents):
+        return ()
+    spots = [(sample.mean(name) - sample.range(name)[0], *sample.range(name)) for name in names]
+    return (sample.nobs, *np.ravel(spots))
+
+
+def _row_weights(weight: Any, names: tuple[str, ...], block: Block) -> Floats:
+    if isinstance(weight, str):
+        return block[weight]
+    if not callable(weight):
+        return np.full(len(block), finite("weight", weight))
+    values = numbers("The result of weight", weight(*(block[name].copy() for name in names)))
+    if values.shape not in ((), (len(block),)):
+        raise FastIVError(f"weight must return one number for each row, not shape {values.shape}.")
+    return np.broadcast_to(values, len(block))
+
+
+def average(
+    sample: Sample,
+    fit: Any,
+    names: tuple[str, ...],
+    weight: Any,
+    deriv: int,
+    wrt: str,
+    linear: Linearisation | None,
+) -> tuple[float, float, float | None]:
+    """The mean of weight × ∂g, its standard error, and its sensitivity to invalid instruments.
+
+    The error adds the variation of the mean to that of g. On the fitted sample the two are
+    correlated, and are taken together.
+    """
+    features, coefficients = fit.features, fit.coefficients
+
+    def parts(block: Block) -> list[Block]:
+        return [block.take(part) for part in slices(len(block), 1 << 14)]
+
+    def totals(block: Block) -> Any:
+        weighted = ((b, b.weigh(_row_weights(weight, names, b))) for b in parts(block))
+        return sum(features.totals(b.columns, w, deriv, wrt) for b, w in weighted)
+
+    direction = sample.reduce(totals) / sample.weight
+    estimate = float(direction @ coefficients)
+    influence = None
+    if linear and len(found := fingerprint(sample)) == len(linear.fingerprint):
+        influence = linear.influence if np.allclose(found, linear.fingerprint, 1e-9, 0) else None
+
+    def scores(block: Block) -> tuple[Block, list[Floats]]:
+        values = [features.values(b.columns, coefficients, deriv, wrt) for b in parts(block)]
+        score = np.concatenate(values) * _row_weights(weight, names, block) - estimate
+        return block, [score + influence(block, direction) if influence else score]
+
+    variance = score_covariance(sample, [ONE], scores, linear.lags if linear else None)[0, 0]
+    if influence is None:
+        variance += direction @ fit.covariance @ direction
+    sensitivity = None
+    if linear and linear.sensitivity is not None:
+        sensitivity = float(np.sqrt(max(direction @ linear.sensitivity @ direction, 0)))
+    return estimate, float(np.sqrt(max(variance, 0))), sensitivity

@@ -1,0 +1,129 @@
+"""The sieve's size from the data (Chen, Christensen and Kankanala 2024)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from .._errors import IdentificationError
+from .._types import Floats
+from ..bases.design import Design
+from ..bases.sieve import Sieve
+from ..data.sample import Sample
+from ..moments.gram import Moments
+from ..solvers.two_stage import Solution, two_stage
+from ..solvers.whitening import square_root, standard_errors
+from .bands import Draws, largest, studentised
+from .sandwich import joint_sandwich
+
+# The second cap on segments applies only when the first one binds the choice.
+CAPS = (16, 64)
+MOST_INSTRUMENTS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    solutions: list[Solution]  # the candidates
+    covariance: Floats  # of their stacked coefficients
+    places: list[slice]
+    chosen: int
+    threshold: float  # the paper's θ
+
+    @property
+    def solution(self) -> Solution:
+        return self.solutions[self.chosen]
+
+    @property
+    def in_band(self) -> range:
+        """The candidates that a band must be uniform over."""
+        count = len(self.solutions)
+        return range(count if count <= 2 else max(self.chosen + 1, count - 2))
+
+    @property
+    def margin(self) -> float:
+        size = self.solution.moments.sieve.regressors.size
+        return math.log(math.log(size)) * self.threshold if size > 2 else 0.0
+
+
+def doublings(cap: int) -> list[int]:
+    return [2**level for level in range(cap.bit_length())]
+
+
+def candidates(finest: Moments, sieves: list[Sieve], nobs: int) -> list[Solution]:
+    """The fits up to the size at which ill-posedness makes them too noisy to compare."""
+    solutions: list[Solution] = []
+    for sieve in sieves:
+        try:
+            solution = two_stage(finest.coarsen(sieve))
+        except IdentificationError:
+            if not solutions:
+                raise
+            break
+        size = sieve.regressors.size
+        difficulty = max((0.1 * math.log(nobs)) ** 4, 1 / solution.singular_values[-1])
+        if solutions and size * math.sqrt(math.log(size)) * difficulty > 10 * math.sqrt(nobs):
+            break
+        solutions.append(solution)
+    return solutions
+
+
+def even_grid(design: Design, count: int) -> dict[str, Floats]:
+    """About `count` points for one variable, and more for several, spread over their ranges."""
+    axes = design.axes
+    if len(axes) > 2:  # a full grid would be huge: take a lattice with irrational steps
+        steps = 2.0 ** (np.arange(1, len(axes) + 1) / (len(axes) + 1))
+        unit = (np.outer(steps, np.arange(4 * count)) + 0.5) % 1
+        return {
+            a.name: a.low + u * (a.high - a.low) if a.values is None else a.values[(u * a.size).astype(int)]
+            for a, u in zip(axes, unit, strict=True)
+        }
+    count = count if len(axes) == 1 else round(2 * math.sqrt(count))
+    lines = [np.linspace(a.low, a.high, count) if a.values is None else a.values for a in axes]
+    grids = np.meshgrid(*lines, indexing="ij")
+    return {axis.name: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
+
+
+def compare(sample: Sample, solutions: list[Solution], draws: Draws, lags: int | None) -> Choice:
+    """Lepski's rule: the smallest candidate that no larger one contradicts."""
+    ends = np.cumsum([0] + [len(solution.coefficients) for solution in solutions])
+    places = [slice(*pair) for pair in pairwise(ends.tolist())]
+    draws.check(ends[-1])
+    covariance = joint_sandwich(sample, solutions, lags)
+    if len(solutions) == 1:
+        return Choice(solutions, covariance, places, 0, 0.0)
+    sieves = [solution.moments.sieve for solution in solutions]
+    grid, means = even_grid(sieves[0].regressors, 50), sieves[0].controls.means
+    curves = np.zeros((len(sieves), len(next(iter(grid.values()))), ends[-1]))
+    for curve, sieve, place in zip(curves, sieves, places, strict=True):
+        curve[:, place] = np.hstack([sieve.regressors.matrix(grid), np.tile(means, (len(curve), 1))])
+    pairs = np.array(list(combinations(range(len(sieves)), 2)))
+    gaps = (curves[pairs[:, 0]] - curves[pairs[:, 1]]).reshape(-1, ends[-1])
+    # Differences at the level of rounding, as after an exact fit, are no evidence.
+    rounding = 1e-9 * math.sqrt(solutions[0].moments.gram[-1, -1])
+    gaps = studentised(gaps, covariance, max(rounding, 1e-7 * standard_errors(curves[0], covariance).min()))
+    most = sieves[-1].regressors.size
+    level = 1 - min(0.5, math.sqrt(math.log(most) / most))
+    threshold = float(np.quantile(largest(draws.normal(square_root(covariance)), gaps), level))
+    estimates = np.concatenate([solution.coefficients for solution in solutions])
+    worst = np.abs(gaps @ estimates).reshape(len(pairs), -1).max(axis=1)
+    contradicted = set(pairs[worst > 1.1 * threshold, 0])
+    chosen = next(j for j in range(len(sieves)) if j not in contradicted)
+    return Choice(solutions, covariance, places, min(chosen, len(sieves) - 2), threshold)
+
+
+def choose_size(
+    sample: Sample,
+    measure: Callable[[list[int]], tuple[Moments, list[Sieve]]],
+    draws: Draws,
+    lags: int | None = None,
+) -> Choice:
+    """`measure` places a sieve for each number of segments, and takes the finest's moments."""
+    for cap in CAPS:
+        segments = doublings(cap)
+        solutions = candidates(*measure(segments), sample.nobs)
+        choice = compare(sample, solutions, draws, lags)
+        if len(solutions) < len(segments) or choice.chosen < len(solutions) - 2:
+            break
+    return choice

@@ -1,0 +1,123 @@
+"""The moment pass: every mean product that a linear or sieve estimator needs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from fastiv_ext import kernels
+
+from .._errors import warn
+from .._types import Floats
+from ..bases.design import Design
+from ..bases.sieve import Sieve
+from ..data.blocks import Block
+from ..data.sample import Sample
+from . import powers
+
+
+def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:
+    """left′ diag(weights) right on one block; `right` None is `left` again."""
+    product = kernels.cross(left.bind(block), right and right.bind(block), len(block), weights)
+    return product[np.ix_(left.keep, (right or left).keep)]
+
+
+def mean_products(sample: Sample, left: Design, right: Design | None = None) -> Floats:
+    return sample.reduce(lambda block: cross(block, left, right, block.weights)) / sample.weight
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Weighted means of products. Both sides end with the controls."""
+
+    sieve: Sieve
+    gram: Floats  # of [instruments, regressors, controls, outcome]
+
+    @property
+    def left(self) -> np.ndarray:
+        count = self.sieve.instruments.size
+        return np.r_[:count, count + self.sieve.regressors.size : len(self.gram) - 1]
+
+    @property
+    def right(self) -> slice:
+        return slice(self.sieve.instruments.size, -1)
+
+    @property
+    def instrument_gram(self) -> Floats:
+        return self.gram[np.ix_(self.left, self.left)]
+
+    @property
+    def regressor_gram(self) -> Floats:
+        return self.gram[self.right, self.right]
+
+    @property
+    def cross(self) -> Floats:
+        return self.gram[self.left, self.right]
+
+    @property
+    def instrument_outcome(self) -> Floats:
+        return self.gram[self.left, -1]
+
+    @property
+    def regressor_outcome(self) -> Floats:
+        return self.gram[self.right, -1]
+
+    def mean_square(self, coefficients: Floats) -> float:
+        """The mean squared residual of a fit."""
+        fitted = coefficients @ (self.regressor_gram @ coefficients - 2 * self.regressor_outcome)
+        return max(float(self.gram[-1, -1] + fitted), 0.0)
+
+    def mapped(self, sieve: Sieve, instruments: Floats, regressors: Floats) -> "Moments":
+        """The moments of a sieve whose functions are these combinations of ours."""
+        step = block_diag(instruments, regressors, np.eye(self.sieve.controls.size + 1))
+        return Moments(replace(sieve, controls=self.sieve.controls), step.T @ self.gram @ step)
+
+    def coarsen(self, sieve: Sieve) -> "Moments":
+        """The moments of a nested sieve, by knot insertion and without another pass."""
+        own = self.sieve
+        if sieve.regressors is own.regressors and sieve.instruments is own.instruments:
+            return self
+        return self.mapped(
+            sieve, own.instruments.refine(sieve.instruments), own.regressors.refine(sieve.regressors)
+        )
+
+
+def accumulate(sample: Sample, sieve: Sieve, *, screen: bool = True) -> Moments:
+    if powers.suits(sieve):
+        return Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
+    right = sieve.right + Design.of(sieve.outcome)
+    if sieve.instruments.terms == sieve.regressors.terms:  # a regression: one side is enough
+        places: Any = np.r_[: sieve.instruments.size, : right.size]
+        gram = mean_products(sample, right)[np.ix_(places, places)]
+    else:
+        gram = mean_products(sample, sieve.instruments + right)
+    moments = Moments(sieve, gram)
+    return _screened(moments, sample.layout.intercept) if screen else moments
+
+
+def _screened(moments: Moments, constant: bool) -> Moments:
+    """Drop, by name, each control that is a combination of the constant and those before it."""
+    controls = moments.sieve.controls
+    first = len(moments.gram) - 1 - controls.size
+    gram = moments.gram[first:-1, first:-1]
+    left = gram - constant * np.outer(controls.means, controls.means)
+    kept = independent_columns(left, np.diag(gram))
+    if len(kept) == controls.size:
+        return moments
+    lost = ", ".join(repr(label) for j, label in enumerate(controls.labels) if j not in kept)
+    warn(f"Dropped as constant, or as a combination of the other controls: {lost}.")
+    places = np.r_[:first, first + np.array(kept, dtype=int), -1]
+    sieve = replace(moments.sieve, controls=controls.subset(kept))
+    return Moments(sieve, moments.gram[np.ix_(places, places)])
+
+
+def independent_columns(gram: Floats, norms: Floats) -> list[int]:
+    """The columns that are no combination of those before them."""
+    factor, kept = np.zeros_like(gram), []
+    for j in range(len(gram)):
+        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > 1e-11 * norms[j]:
+            factor[j:, j] = rest / np.sqrt(rest[0])
+            kept.append(j)
+    return kept

@@ -1,0 +1,1 @@
+"""Frozen results, their summaries and their plots."""

@@ -1,0 +1,135 @@
+"""The result of a nonparametric fit: a function, with controls, prediction and functionals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._config import entry_point
+from .._errors import FastIVError
+from .._types import Data, Floats
+from ..bases.families import Basis
+from ..bases.linear import NOTHING, Linear
+from ..data.blocks import Block, Layout, missing
+from ..data.sample import Sample, open_sample
+from ..inference.functionals import Linearisation, average
+from .function import FunctionResult
+from .parameters import FunctionalResult, ParameterResult
+from .report import About
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurveResult(FunctionResult, ParameterResult):
+    """An estimate of g, with the coefficients of any linear terms.
+
+    Attributes
+    ----------
+    nobs : int
+    params, std_errors, pvalues, cov
+        For the linear terms.
+    basis, instrument_basis, penalty, bandwidth, alpha, iterations
+        The tuning that was used, as it can be passed back; None where the method has no such thing.
+    """
+
+    basis: Basis | None = None
+    instrument_basis: Basis | None = None
+    penalty: float | None = None
+    bandwidth: Any = None
+    alpha: float | None = None
+    iterations: int | None = None
+    _layout: Layout
+    _controls: Linear = NOTHING
+    _linearisation: Linearisation | None = None
+    # For a local fit: narrows a sample to the rows near its point.
+    _localise: Callable[[Sample], Sample] | None = None
+
+    def _columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
+        assert self._domain.reader is not None
+        columns = self._domain.reader.columns(data, names)
+        for name, column in columns.items():
+            missing(name, column)
+        return columns
+
+    def _inputs(self) -> tuple[str, ...]:
+        return self._domain.names + self._controls.names
+
+    def _fitted(self, block: Block) -> Floats:
+        self._domain.warn_outside(block.columns)
+        return self._values(block.columns, 0, "") + self._linear_part(block)
+
+    def _linear_part(self, block: Block) -> Floats | float:
+        controls = self._controls
+        if not controls.size:
+            return 0.0
+        for axis in controls.design.axes:
+            axis.check_discrete(block[axis.name])
+        slopes = self._coefficients.estimates[-controls.size :] / controls.scales
+        return controls.design.dot(block, slopes) - controls.means @ slopes
+
+    def _on_complete_rows(self, columns: dict[str, Floats], function: Any) -> Floats:
+        complete = ~np.any([np.isnan(column) for column in columns.values()], axis=0)
+        result, block = np.full(len(complete), np.nan), Block(columns)
+        if complete.any():
+            result[complete] = function(block if complete.all() else block.take(complete))
+        return result
+
+    @entry_point
+    def predict(self, data: Data) -> Floats:
+        """g plus the linear terms for each row of `data`; NaN where one of them is missing."""
+        return self._on_complete_rows(self._columns(data, self._inputs()), self._fitted)
+
+    @entry_point
+    def residuals(self, data: Data) -> Floats:
+        """The outcome minus its prediction, for each row of `data`."""
+        outcome = self._layout.outcome
+        columns = self._columns(data, (outcome, *self._inputs()))
+        return self._on_complete_rows(columns, lambda block: block[outcome] - self._fitted(block))
+
+    @entry_point
+    def average_derivative(self, data: Data, wrt: str | int | None = None) -> FunctionalResult:
+        """The mean of g′ over the rows of `data`, with the fit's weights and clusters.
+
+        For a local fit, it is the mean given the exogenous variable (Horowitz 2011, (5.3)).
+        """
+        name = self._domain.variable(wrt).name
+        return self._average(f"Average derivative in {name}", data, 1.0, 1, name)
+
+    @entry_point
+    def functional(
+        self, data: Data, weight: str | float | Callable[..., Any]
+    ) -> FunctionalResult:
+        """The mean of v × g over the rows of `data` (Deaner 2019, §2.3).
+
+        Parameters
+        ----------
+        data : frame or Arrays
+        weight : str, number or callable
+            v: a column's name, a constant, or a function with one array argument for each
+            regressor.
+        """
+        return self._average("Weighted mean of the curve", data, weight, 0, "")
+
+    def _average(self, title: str, data: Data, weight: Any, deriv: int, wrt: str) -> FunctionalResult:
+        layout, reader = self._layout, self._domain.reader
+        if reader is None or not set(self._domain.names) <= set(layout.regressors):
+            raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
+        everything = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
+        names = tuple(dict.fromkeys(everything))
+        if not self._localise and not reader.has(data, names):
+            names = self._domain.names
+        extra = (weight,) if isinstance(weight, str) and weight not in names else ()
+        sample = open_sample(layout, reader.source(data, names, extra), reader)
+        sample = self._localise(sample) if self._localise else sample
+        self._domain.warn_outside({n: np.array(sample.range(n)) for n in self._domain.names})
+        fit = self._expansion
+        estimate, error, sensitivity = average(
+            sample, fit, self._domain.names, weight, deriv, wrt, self._linearisation
+        )
+        return FunctionalResult(
+            nobs=sample.nobs,
+            _about=About.fit(title, sample),
+            estimate=estimate,
+            std_error=error,
+            _sensitivity=sensitivity,
+        )

@@ -1,0 +1,152 @@
+"""The regressors of a fitted function: reading points, and making grids of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import integer, numbers
+from .._errors import FastIVError, unknown_name, warn
+from .._types import Floats
+from ..bases.design import Columns
+from ..data.arrays import Arrays
+from ..data.frames import column_names, level_codes, select
+from ..data.sample import Reader, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    low: float
+    high: float
+    centre: float
+    values: Floats | None = None  # of a discrete variable
+    levels: tuple[Any, ...] | None = None  # the labels, if the values are codes
+    rug: Floats = field(default_factory=lambda: np.empty(0))
+
+    def line(self, count: int, central: bool = False) -> Floats:
+        """Evenly spaced values; with `central`, without the thinly populated tails."""
+        if self.values is not None:
+            return self.values
+        low, high = self.low, self.high
+        if central and len(self.rug) > 50:
+            inner = np.quantile(self.rug, [0.02, 0.98])
+            margin = 0.03 * (inner[1] - inner[0])
+            if margin:
+                low, high = max(low, inner[0] - margin), min(high, inner[1] + margin)
+        return np.linspace(low, high, count)
+
+    def labelled(self, values: Floats) -> Any:
+        return values if self.levels is None else [self.levels[int(code)] for code in values]
+
+    def read(self, values: Any) -> Floats:
+        if self.levels is None:
+            return np.array(numbers(f"The points for {self.name!r}", values))
+        codes = level_codes(self.name, np.asarray(values, dtype=object), self.levels)
+        return numbers(f"The points for {self.name!r}", np.where(codes < 0, np.nan, codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    variables: tuple[Variable, ...]
+    reader: Reader | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, discrete: Mapping[str, Floats | None]) -> "Domain":
+        """`discrete` has an entry for each regressor: its values, or None if it is continuous."""
+        rugs, variables = sample.preview(tuple(discrete)), []
+        for name, values in discrete.items():
+            centre = sample.mean(name)
+            centre = centre if values is None else values[np.abs(values - centre).argmin()]
+            levels, rug = sample.layout.levels.get(name), rugs.get(name, np.empty(0))
+            variables.append(Variable(name, *sample.range(name), centre, values, levels, rug))
+        return cls(tuple(variables), sample.reader)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    def variable(self, wrt: str | int | None) -> Variable:
+        """By name or position. None will do when there is one."""
+        if wrt is None and len(self.variables) > 1:
+            raise FastIVError(f"Say which regressor with wrt=, one of {', '.join(self.names)}.")
+        if isinstance(wrt, str):
+            if wrt not in self.names:
+                raise unknown_name(wrt, self.names, "regressor")
+            return self.variables[self.names.index(wrt)]
+        return self.variables[integer("wrt", wrt or 0, 0, len(self.variables) - 1)]
+
+    def derivative(self, deriv: int, wrt: str | int | None) -> tuple[int, str]:
+        order = integer("deriv", deriv, 0, 3)
+        if wrt is not None and not order:
+            raise FastIVError("wrt names the variable of a derivative; give deriv too.")
+        return order, self.variable(wrt).name if order else ""
+
+    def slice(self, variable: Variable, count: int, central: bool = False) -> dict[str, Floats]:
+        """Points along one variable, with the others at their centres."""
+        line = variable.line(count, central)
+        return {
+            v.name: line if v is variable else np.full(len(line), v.centre) for v in self.variables
+        }
+
+    def grid(self) -> dict[str, Floats]:
+        """100 points for one regressor, 20 × 20 for two, and 25 along each for more."""
+        if len(self.variables) > 2:
+            lines = [self.slice(variable, 25) for variable in self.variables]
+            return {name: np.concatenate([line[name] for line in lines]) for name in self.names}
+        count = 100 if len(self.variables) == 1 else 20
+        grids = np.meshgrid(*(v.line(count) for v in self.variables), indexing="ij")
+        return {name: grid.ravel() for name, grid in zip(self.names, grids, strict=True)}
+
+    def read(self, points: Any) -> dict[str, Floats]:
+        """From an array with a column for each regressor, or a frame that holds them."""
+        if points is None:
+            return self.grid()
+        if isinstance(points, Mapping | Arrays) or hasattr(points, "columns"):
+            columns = self._from_frame(points)
+        else:
+            labelled = any(variable.levels for variable in self.variables)
+            array = np.asarray(points, dtype=object) if labelled else numbers("points", points)
+            count = len(self.variables)
+            array = array.reshape(-1, 1) if array.ndim < 2 and count == 1 else np.atleast_2d(array)
+            if array.ndim != 2 or array.shape[1] != count:
+                raise FastIVError(
+                    f"points needs one column for each of {', '.join(self.names)}, but its shape "
+                    f"is {array.shape}."
+                )
+            columns = {v.name: v.read(array[:, j]) for j, v in enumerate(self.variables)}
+        if not len(columns[self.names[0]]):
+            raise FastIVError("points is empty.")
+        return columns
+
+    def _from_frame(self, frame: Any) -> dict[str, Floats]:
+        named = not isinstance(frame, Arrays) and set(self.names) <= set(column_names(frame))
+        if named or self.reader is None:
+            table = select(frame, self.names)
+            return {v.name: v.read(table[v.name]) for v in self.variables}
+        columns = self.reader.columns(frame, self.names)
+        return {name: numbers(f"The points for {name!r}", columns[name]) for name in self.names}
+
+    def outside(self, columns: Columns) -> list[Variable]:
+        found = []
+        for v in self.variables:
+            values, slack = columns[v.name], 1e-9 * (v.high - v.low)
+            beyond = len(values) and (values.min() < v.low - slack or values.max() > v.high + slack)
+            found += [v] if beyond and v.values is None else []
+        return found
+
+    def warn_outside(self, columns: Columns) -> None:
+        for v in self.outside(columns):
+            warn(
+                f"Some values of {v.name!r} lie outside its fitted range, {v.low:.6g} to "
+                f"{v.high:.6g}. The curve continues linearly there."
+            )
+
+    def frame(self, columns: Columns, **results: Any) -> pd.DataFrame:
+        """The points beside results. A regressor named like a result gets a trailing underscore."""
+        points = {
+            v.name + "_" * (v.name in results): v.labelled(columns[v.name]) for v in self.variables
+        }
+        return pd.DataFrame({**points, **results})

@@ -1,0 +1,159 @@
+"""Results that are a vector of parameters, or one number."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import fraction, positive
+from .._errors import FastIVError
+from .._types import Floats
+from ..inference.bands import normal_quantile
+from .report import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    labels: tuple[str, ...] = ()
+    estimates: Floats = field(default_factory=lambda: np.empty(0))
+    covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    cluster: str | None = None
+    kind: str = "robust"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParameterResult(Result):
+    """Estimated parameters with normal inference.
+
+    Attributes
+    ----------
+    nobs : int
+    params, std_errors, pvalues : Series
+    cov : DataFrame
+    """
+
+    _coefficients: Coefficients = field(default_factory=Coefficients)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, list(self._coefficients.labels), float, name, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._coefficients.estimates, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        variances = np.maximum(np.diag(self._coefficients.covariance), 0)
+        return self._series(np.sqrt(variances), "std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided; NaN for a parameter that is fixed by normalisation."""
+        return self._series([math.erfc(abs(t) / math.sqrt(2)) for t in self._ratios()], "pvalue")
+
+    def _ratios(self) -> pd.Series:
+        return self.params / self.std_errors.where(self.std_errors > 0)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        labels = list(self._coefficients.labels)
+        return pd.DataFrame(self._coefficients.covariance, labels, labels, copy=True)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns ``lower`` and ``upper``, a row for each parameter."""
+        half = normal_quantile(fraction("level", level)) * self.std_errors
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors, z statistics, p-values and intervals in one frame."""
+        columns = [self.params, self.std_errors, self._ratios().rename("statistic"), self.pvalues]
+        return pd.concat([*columns, self.conf_int(level)], axis=1)
+
+    def _table(self) -> pd.DataFrame | None:
+        return self.tidy() if self._coefficients.labels else None
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return table.rename_axis("Coefficient")
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "se_type": self._coefficients.kind}.get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._about.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._coefficients.kind, "clustervar": self._coefficients.cluster}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FunctionalResult(Result):
+    """One number computed from a curve.
+
+    Attributes
+    ----------
+    estimate, std_error : float
+    nobs : int
+        The rows that were averaged over.
+    """
+
+    estimate: float
+    std_error: float
+    _sensitivity: float | None
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The lower and upper limit."""
+        half = normal_quantile(fraction("level", level)) * self.std_error
+        return self.estimate - half, self.estimate + half
+
+    def worst_case_bias(self, b: float) -> float:
+        """The largest bias if E[u | w] is not zero but has root mean square `b` (Deaner 2019)."""
+        if self._sensitivity is None:
+            raise FastIVError(
+                "The worst-case bias needs an estimator that is linear in the outcome and assumes "
+                "E[u | w] = 0, such as sieve_iv."
+            )
+        return positive("b", b, or_zero=True) * self._sensitivity
+
+    def _table(self) -> pd.DataFrame:
+        row = (self.estimate, self.std_error, *self.conf_int())
+        return pd.DataFrame([row], columns=["estimate", "std_error", "lower", "upper"])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TestResult(Result):
+    """A test of a hypothesis.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    null : str
+        The hypothesis in words.
+    bandwidth : dict or None
+        For a kernel test, by variable, on the scale from 0 to 1.
+    nobs : int
+    """
+
+    __test__ = False  # pytest would collect this class by its name
+
+    statistic: float
+    pvalue: float
+    null: str
+    bandwidth: dict[str, float] | None = None
+
+    @classmethod
+    def of(cls, about: Any, null: str, statistic: float, pvalue: float, **rest: Any) -> "TestResult":
+        verdict = "reject" if pvalue < 0.05 else "do not reject"
+        facts = (("Null", null), ("Statistic", f"{statistic:.4g}"), ("p-value", f"{pvalue:.4g}"))
+        note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
+        about = type(about)(about.title, about.outcome, about.facts + facts, (note, *about.notes))
+        return cls(_about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest)

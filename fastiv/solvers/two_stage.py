@@ -1,0 +1,84 @@
+"""Two-stage least squares from moments, with an optional quadratic penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._errors import IdentificationError
+from .._types import Floats
+from ..moments.gram import Moments, independent_columns
+from .whitening import square_root, whiten
+
+SINGULAR = 1e-7  # canonical correlations below this are rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The coefficients are `influence` times the mean of instruments × outcome."""
+
+    moments: Moments
+    coefficients: Floats
+    influence: Floats
+    singular_values: Floats  # canonical correlations between the two sides, if not penalised
+    root: Floats  # root @ root.T is the inverse of the criterion's Hessian
+
+
+def canonical_correlations(moments: Moments) -> Floats:
+    """Decreasing, one for each regressor function: zero for one that no data determine."""
+    operator = whiten(moments.instrument_gram).T @ moments.cross @ whiten(moments.regressor_gram)
+    values = np.minimum(np.linalg.svd(operator, compute_uv=False), 1)
+    return np.pad(values, (0, moments.cross.shape[1] - len(values)))
+
+
+def padded_penalty(moments: Moments, penalty: Floats) -> Floats:
+    return block_diag(penalty, np.zeros((moments.sieve.controls.size,) * 2))
+
+
+def two_stage(
+    moments: Moments, penalty: Floats | None = None, weighting: Floats | None = None
+) -> Solution:
+    """Minimise ‖W′(mean of instruments × residual)‖² + β′ penalty β.
+
+    W is `weighting`, by default the instruments' whitener. The penalty covers g's coefficients.
+    """
+    left = whiten(moments.instrument_gram) if weighting is None else weighting
+    gram, rows = moments.regressor_gram, left.T @ moments.cross
+    if penalty is not None:
+        penalty = padded_penalty(moments, penalty)
+        rows = np.vstack([rows, square_root(penalty)])
+        gram = gram + penalty * min(1, np.trace(gram) / (np.trace(penalty) or 1))
+    right = whiten(gram)
+    if right.shape[1] < len(gram):
+        raise _collinear(moments)
+    u, values, vt = np.linalg.svd(rows @ right, full_matrices=False)
+    floor = SINGULAR * (1 if weighting is None else min(values[0], 1 / np.sqrt(moments.gram[-1, -1] or 1)))
+    if len(values) < len(gram) or not values[-1] > floor:
+        raise IdentificationError(
+            f"The instruments determine only {(values > floor).sum()} of the {len(gram)} "
+            "coefficients. Use a smaller basis, a penalty or more instruments. With discrete "
+            "variables see discrete_iv, misspecification_bounds and chesher_bounds."
+        )
+    root = right @ vt.T / values
+    influence = root @ (left @ u[: left.shape[1]]).T
+    return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
+
+
+def _collinear(moments: Moments) -> IdentificationError:
+    sieve, gram = moments.sieve, moments.regressor_gram
+    size = sieve.regressors.size
+    names = ", ".join(repr(axis.name) for axis in sieve.regressors.axes)
+    if (rank := whiten(gram[:size, :size]).shape[1]) == size:
+        kept = independent_columns(gram, 100 * np.diag(gram))
+        lost = [label for j, label in enumerate(sieve.controls.labels, size) if j not in kept]
+        return IdentificationError(
+            f"The control {', '.join(map(repr, lost))} is a function of the regressors {names}, "
+            "so its effect cannot be told from theirs. Remove it."
+        )
+    if not names or len(sieve.regressors.axes) < len(sieve.regressors.terms):
+        return IdentificationError("The regressors are collinear. Remove the redundant one.")
+    return IdentificationError(
+        f"The values of {names} support only {rank} of the {size} basis functions: there are "
+        "too few distinct ones, or a gap. Use fewer segments, knots='quantile', a penalty, or "
+        "discrete_iv."
+    )

@@ -1,0 +1,26 @@
+"""fastiv's compiled kernels: plain arrays in, plain arrays out. Private to fastiv.
+
+``kernels`` is the Cython build that suits this processor. Its functions are serial and release
+the GIL. They take a design matrix as a list of terms, side by side:
+
+- A list of axes is their row-wise tensor product. An axis is a piecewise polynomial basis,
+  ``(values, breaks, segments, table, width, step)``. Two breaks mean equal cells. In cell ``c``,
+  the ``width`` functions from column ``c * step`` on are non-zero, and ``table[c, k, j]``
+  multiplies ``position**k`` in the j-th of them. Positions run from -1/2 to 1/2, the table's last
+  axis is padded with zeros to a multiple of four, and a table with one cell serves all cells.
+- A tuple ``(columns, shifts, scales)`` is the columns ``(column - shift) * scale``. ``None``
+  stands for a column of ones.
+
+The Numba kernels are in modules of their own, so that Numba loads only when one is needed.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from . import baseline as kernels
+
+if not TYPE_CHECKING and kernels.has_avx2() and find_spec(f"{__name__}.avx2"):
+    kernels = import_module(f"{__name__}.avx2")
+
+__all__ = ["kernels"]

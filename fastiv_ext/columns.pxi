@@ -1,0 +1,102 @@
+# Summaries of one column: range, distinct values, and the two steps of quantile selection.
+
+from libc.math cimport INFINITY
+from libc.string cimport memcpy
+
+
+def extent(const double[::1] values not None, const double[::1] weights):
+    """Minimum, maximum and weighted sum. The sum is not finite if any value is not."""
+    cdef Py_ssize_t n = values.shape[0], whole = n // 8 * 8, i
+    cdef const double* x = column_of(values, n)
+    cdef const double* w = column_of(weights, n)
+    cdef v4 low = v_all(INFINITY), high = v_all(-INFINITY), even = v_all(0), odd = v_all(0), a, b
+    cdef double lows[4]
+    cdef double highs[4]
+    cdef double total
+    with nogil:
+        for i in range(0, whole, 8):
+            a = v_load(x + i)
+            b = v_load(x + i + 4)
+            low = v_min(low, v_min(a, b))
+            high = v_max(high, v_max(a, b))
+            if w:
+                a = v_mul(a, v_load(w + i))
+                b = v_mul(b, v_load(w + i + 4))
+            even = v_add(even, a)
+            odd = v_add(odd, b)
+        total = v_sum(v_add(even, odd))
+        for i in range(whole, n):
+            low = v_min(low, v_all(x[i]))
+            high = v_max(high, v_all(x[i]))
+            total += x[i] * w[i] if w else x[i]
+        v_store(lows, low)
+        v_store(highs, high)
+    return (
+        min(lows[0], lows[1], lows[2], lows[3]), max(highs[0], highs[1], highs[2], highs[3]), total
+    )
+
+
+def few_values(const double[::1] values not None, Py_ssize_t most):
+    """The distinct values in order of appearance, or None as soon as there are over `most`."""
+    if not 0 < most < 1 << 20:
+        raise ValueError("`most` is out of range")
+    cdef Py_ssize_t slots = 64, count = 0, i, slot
+    while slots < 8 * most:
+        slots *= 2
+    found = np.empty(most + 1)
+    cdef double[::1] kept = found
+    cdef int[::1] table = np.zeros(slots, dtype=np.intc)  # position in `kept`, plus one
+    cdef unsigned long long bits = 0
+    cdef double value
+    with nogil:
+        for i in range(values.shape[0]):
+            value = values[i] + 0.0  # makes -0.0 hash as 0.0
+            memcpy(&bits, &value, 8)
+            slot = ((bits ^ bits >> 32) * 0x9E3779B97F4A7C15ULL >> 40) & (slots - 1)
+            while table[slot] and kept[table[slot] - 1] != value:
+                slot = (slot + 1) & (slots - 1)
+            if not table[slot]:
+                kept[count] = value
+                count += 1
+                table[slot] = <int>count
+                if count > most:
+                    break
+    return None if count > most else found[:count]
+
+
+def histogram(tuple axis, const double[::1] weights):
+    """The total weight in each cell of (values, breaks, segments)."""
+    cdef Py_ssize_t n = len(axis[0]), tile, first, count, r
+    cdef Cells cells = read_cells(axis, n)
+    cdef const double* w = column_of(weights, n)
+    cdef int cell[TILE]
+    cdef double position[TILE]
+    result = np.zeros(cells.segments)
+    cdef double[::1] totals = result
+    with nogil:
+        for tile in range(tiles(n)):
+            first, count = tile * TILE, min(n - tile * TILE, TILE)
+            locate(&cells, first, count, cell, position)
+            for r in range(count):
+                totals[cell[r]] += w[first + r] if w else 1
+    return result
+
+
+def rows_in_cells(tuple axis, const unsigned char[::1] wanted not None):
+    """The rows whose cell of (values, breaks, segments) is wanted."""
+    cdef Py_ssize_t n = len(axis[0]), tile, first, count, r, found = 0
+    cdef Cells cells = read_cells(axis, n)
+    cdef int cell[TILE]
+    cdef double position[TILE]
+    if wanted.shape[0] != cells.segments:
+        raise ValueError("one flag is needed for each cell")
+    result = np.empty(n, dtype=np.intp)
+    cdef Py_ssize_t[::1] rows = result
+    with nogil:
+        for tile in range(tiles(n)):
+            first, count = tile * TILE, min(n - tile * TILE, TILE)
+            locate(&cells, first, count, cell, position)
+            for r in range(count):
+                rows[found] = first + r
+                found += wanted[cell[r]] != 0
+    return result[:found]

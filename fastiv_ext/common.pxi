@@ -1,0 +1,110 @@
+# What every kernel shares: the vector type, allocation, and finding a value's cell.
+
+import numpy as np
+
+cdef extern from "simd.h" nogil:
+    ctypedef struct v4:
+        pass
+    v4 v_make(double, double, double, double)
+    v4 v_load(const double*)
+    void v_store(double*, v4)
+    v4 v_add(v4, v4)
+    v4 v_mul(v4, v4)
+    v4 v_fma(v4, v4, v4)
+    v4 v_min(v4, v4)
+    v4 v_max(v4, v4)
+    v4 v_all(double)
+    void v_accumulate(double*, v4, v4)
+    double v_sum(v4)
+    int cpu_has_avx2()
+
+cdef enum:
+    TILE = 128  # rows handled at a time, so that scratch space stays in the first-level cache
+
+cdef struct Cells:
+    const double* values
+    const double* breaks  # all breakpoints, or just the two ends when the cells are equal
+    Py_ssize_t segments
+    bint uniform
+
+
+def has_avx2():
+    """Whether this processor runs the AVX2 build."""
+    return bool(cpu_has_avx2())
+
+
+cdef inline Py_ssize_t pad(Py_ssize_t width) noexcept nogil:
+    return (width + 3) // 4 * 4
+
+
+cdef inline Py_ssize_t tiles(Py_ssize_t rows) noexcept nogil:
+    return (rows + TILE - 1) // TILE
+
+
+cdef object aligned_zeros(Py_ssize_t size):
+    """Zeros that start on a cache line: a vector store that straddles two costs double."""
+    raw = np.zeros(size + 16)
+    cdef double[::1] view = raw
+    cdef Py_ssize_t skip = (64 - <size_t>&view[0] % 64) % 64 // 8
+    return raw[skip:skip + size]
+
+
+cdef double* first_of(double[::1] flat):
+    return &flat[0] if flat.shape[0] else NULL
+
+
+cdef const double* column_of(const double[::1] values, Py_ssize_t rows) except? NULL:
+    """The data of a column with exactly `rows` entries; NULL for None."""
+    if values is None:
+        return NULL
+    if values.shape[0] != rows:
+        raise ValueError("columns differ in length")
+    return &values[0] if rows else NULL
+
+
+cdef Cells read_cells(tuple axis, Py_ssize_t rows) except *:
+    """Read (values, breaks, segments, ...). The caller keeps `axis` alive."""
+    cdef const double[::1] breaks = axis[1]
+    cdef Cells cells
+    cells.segments = axis[2]
+    if axis[0] is None or breaks is None or not 0 < cells.segments < 1 << 30:
+        raise ValueError("an axis needs values, breakpoints and at least one segment")
+    if breaks.shape[0] != 2 and breaks.shape[0] != cells.segments + 1:
+        raise ValueError("breakpoints do not match the segments")
+    cells.values = column_of(axis[0], rows)
+    cells.breaks = &breaks[0]
+    cells.uniform = breaks.shape[0] == 2
+    return cells
+
+
+cdef void locate(
+    const Cells* cells, Py_ssize_t first, Py_ssize_t count, int* cell, double* position
+) noexcept nogil:
+    """Each row's cell, and its position there from -1/2 to 1/2. Any input gives a valid cell."""
+    cdef const double* values = cells.values + first
+    cdef const double* breaks = cells.breaks
+    cdef double low = breaks[0], last = cells.segments - 1, scale, place, clamped
+    cdef Py_ssize_t r
+    cdef int c, half, span = <int>cells.segments
+    if cells.uniform:
+        scale = cells.segments / (breaks[1] - low)
+        for r in range(count):
+            place = (values[r] - low) * scale
+            clamped = place if place > 0 else 0  # in this order, NaN becomes 0
+            clamped = clamped if clamped < last else last
+            c = <int>clamped
+            cell[r] = c
+            position[r] = place - c - 0.5
+        return
+    # Bisect all rows in step: no branch to mispredict, and no wait for the last comparison.
+    for r in range(count):
+        cell[r] = 0
+    while span > 1:
+        half = span // 2
+        for r in range(count):
+            c = cell[r]
+            cell[r] = c + half * <int>(values[r] >= breaks[c + half])
+        span -= half
+    for r in range(count):
+        c = cell[r]
+        position[r] = (values[r] - breaks[c]) / (breaks[c + 1] - breaks[c]) - 0.5

@@ -1,0 +1,207 @@
+# A design's rows, a tile at a time. The package docstring describes the terms.
+
+from libc.stdlib cimport calloc, free
+
+cdef enum:
+    MAX_AXES = 8
+
+cdef struct Axis:
+    Cells cells
+    const double* table
+    Py_ssize_t table_step  # zero when all cells share one polynomial table
+    Py_ssize_t order, width, step, size
+
+cdef struct Column:
+    const double* values  # NULL for a column of ones
+    Py_ssize_t stride
+    double shift, scale
+
+# A row of a term is `runs` stretches of `width` adjacent columns; run p starts in column
+# start[row] + offsets[p]. In `values` each run is padded with zeros to whole vectors.
+cdef struct Term:
+    Axis axes[MAX_AXES]
+    Column* columns
+    Py_ssize_t n_axes, first_column, size, width, padded, runs, stride
+    bint fixed  # every row fills the same columns
+    Py_ssize_t* offsets
+    double* values
+    double* scratch
+    Py_ssize_t start[TILE]
+
+
+cdef class Design:
+    """The terms of one call, checked, with their scratch space."""
+
+    cdef Term* terms
+    cdef Py_ssize_t count, size, rows
+    cdef list held
+
+    def __cinit__(self, list terms not None, Py_ssize_t rows):
+        cdef Term* term
+        self.terms = <Term*>calloc(len(terms) + 1, sizeof(Term))
+        if not self.terms:
+            raise MemoryError
+        self.count, self.rows, self.held = len(terms), rows, [terms]
+        for i, described in enumerate(terms):
+            term = &self.terms[i]
+            if isinstance(described, list):
+                self.read_product(term, described)
+            else:
+                self.read_columns(term, described)
+            term.padded = pad(term.width)
+            term.stride = term.runs * term.padded
+            term.values = self.reserve(TILE * term.stride)
+            term.first_column = self.size
+            self.size += term.size
+
+    def __dealloc__(self):
+        free(self.terms)
+
+    cdef double* reserve(self, Py_ssize_t doubles) except NULL:
+        space = aligned_zeros(doubles + 1)
+        self.held.append(space)
+        return first_of(space)
+
+    cdef int read_columns(self, Term* term, tuple described) except -1:
+        cdef const double[:] values
+        columns, shifts, scales = described
+        term.size = term.width = len(columns)
+        term.runs, term.fixed = 1, True
+        term.offsets = <Py_ssize_t*>self.reserve(1)
+        term.columns = <Column*>self.reserve(4 * term.width)
+        for j in range(term.width):
+            term.columns[j].shift, term.columns[j].scale = shifts[j], scales[j]
+            if columns[j] is not None:
+                values = columns[j]
+                if values.shape[0] != self.rows or values.strides[0] % 8:
+                    raise ValueError("a column has the wrong length or is not aligned")
+                if self.rows:
+                    term.columns[j].values = &values[0]
+                    term.columns[j].stride = values.strides[0] // 8
+        return 0
+
+    cdef int read_product(self, Term* term, list axes) except -1:
+        cdef const double[:, :, ::1] table
+        cdef Axis* axis
+        cdef Py_ssize_t a, i, p, widest = 0, entries = 1, runs = 1
+        term.n_axes = len(axes)
+        if not 0 < term.n_axes <= MAX_AXES:
+            raise ValueError("a product takes one to eight axes")
+        for a in range(term.n_axes):
+            axis = &term.axes[a]
+            axis.cells = read_cells(axes[a], self.rows)
+            table, axis.width, axis.step = axes[a][3:]
+            if (
+                table is None or axis.width < 1 or not 0 <= axis.step <= 1 or table.shape[1] < 1
+                or table.shape[2] != pad(axis.width)
+                or table.shape[0] not in (1, axis.cells.segments)
+            ):
+                raise ValueError("the polynomial table does not match its axis")
+            axis.table, axis.order = &table[0, 0, 0], table.shape[1]
+            axis.table_step = axis.order * table.shape[2] if table.shape[0] > 1 else 0
+            axis.size = (axis.cells.segments - 1) * axis.step + axis.width
+            widest = max(widest, pad(axis.width))
+            entries *= axis.width
+            if entries > 1 << 20:
+                raise ValueError("the product is too wide")
+        axis = &term.axes[term.n_axes - 1]
+        term.width, term.size, term.runs = axis.width, axis.size, entries // axis.width
+        term.offsets = <Py_ssize_t*>self.reserve(term.runs)
+        term.scratch = self.reserve(TILE * widest) if term.n_axes > 1 else NULL
+        for a in range(term.n_axes - 2, -1, -1):
+            axis = &term.axes[a]
+            for i in range(1, axis.width):
+                for p in range(runs):
+                    term.offsets[i * runs + p] = term.offsets[p] + i * term.size
+            runs *= axis.width
+            if <double>term.size * axis.size > 1e12:
+                raise ValueError("the product is too large")
+            term.size *= axis.size
+        term.fixed = term.size == term.width
+        return 0
+
+    cdef void fill(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t t
+        for t in range(self.count):
+            if self.terms[t].n_axes:
+                fill_product(&self.terms[t], first, count)
+            else:
+                fill_columns(&self.terms[t], first, count)
+
+
+cdef inline void horner(
+    const Axis* axis, const int* cell, const double* position, Py_ssize_t count,
+    double* out, Py_ssize_t stride, Py_ssize_t order, Py_ssize_t padded,
+) noexcept nogil:
+    cdef const double* table = axis.table
+    cdef const double* piece
+    cdef Py_ssize_t r, v, k, table_step = axis.table_step
+    cdef v4 at, value
+    for r in range(count):
+        piece = table + cell[r] * table_step
+        at = v_all(position[r])
+        for v in range(0, padded, 4):
+            value = v_load(piece + (order - 1) * padded + v)
+            for k in range(order - 2, -1, -1):
+                value = v_fma(value, at, v_load(piece + k * padded + v))
+            v_store(out + r * stride + v, value)
+
+
+cdef void fill_axis(
+    const Axis* axis, Py_ssize_t first, Py_ssize_t count, int* cell, double* out, Py_ssize_t stride
+) noexcept nogil:
+    cdef double position[TILE]
+    cdef Py_ssize_t padded = pad(axis.width)
+    locate(&axis.cells, first, count, cell, position)
+    # Constant sizes let the compiler unroll the common splines.
+    if axis.order == 1 and padded == 4:
+        horner(axis, cell, position, count, out, stride, 1, 4)
+    elif axis.order == 4 and padded == 4:
+        horner(axis, cell, position, count, out, stride, 4, 4)
+    elif axis.order == 5 and padded == 8:
+        horner(axis, cell, position, count, out, stride, 5, 8)
+    elif axis.order == 6 and padded == 8:
+        horner(axis, cell, position, count, out, stride, 6, 8)
+    else:
+        horner(axis, cell, position, count, out, stride, axis.order, padded)
+
+
+cdef void fill_product(Term* term, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    cdef int cell[TILE]
+    cdef const Axis* axis = &term.axes[term.n_axes - 1]
+    cdef Py_ssize_t a, r, i, v, padded, filled = term.padded, columns = axis.size
+    cdef double* row
+    cdef v4 factor
+    fill_axis(axis, first, count, cell, term.values, term.stride)
+    for r in range(count):
+        term.start[r] = cell[r] * axis.step
+    for a in range(term.n_axes - 2, -1, -1):
+        axis = &term.axes[a]
+        padded = pad(axis.width)
+        fill_axis(axis, first, count, cell, term.scratch, padded)
+        for r in range(count):
+            term.start[r] += cell[r] * axis.step * columns
+            row = term.values + r * term.stride
+            for i in range(axis.width - 1, -1, -1):  # downwards: the first copy overwrites last
+                factor = v_all(term.scratch[r * padded + i])
+                for v in range(0, filled, 4):
+                    v_store(row + i * filled + v, v_mul(factor, v_load(row + v)))
+        filled *= axis.width
+        columns *= axis.size
+
+
+cdef void fill_columns(Term* term, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t j, r, stride = term.stride
+    cdef double* out = term.values
+    cdef Column column
+    for j in range(term.width):
+        column = term.columns[j]
+        if column.values:
+            column.values += first * column.stride
+            for r in range(count):
+                out[r * stride + j] = (
+                    (column.values[r * column.stride] - column.shift) * column.scale
+                )
+        else:
+            for r in range(count):
+                out[r * stride + j] = 1
