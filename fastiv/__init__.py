@@ -1,5 +1,23 @@
+"""Fast nonparametric instrumental variables. Only the names in ``__all__`` are public."""
+
+from . import simulate
 from ._config import config
 from ._errors import FastIVError, FastIVWarning, IdentificationError
 from .bases.families import BSpline, Cosine, Indicator, Legendre
+from .bounds.chesher_bounds import chesher_bounds
+from .bounds.manski_pepper_bounds import manski_pepper_bounds
+from .bounds.misspecification_bounds import misspecification_bounds
 from .data.arrays import Arrays
+from .estimators.control_function import control_function
+from .estimators.discrete_iv import discrete_iv
+from .estimators.ill_posedness import ill_posedness
+from .estimators.linear_iv import linear_iv
+from .estimators.local_sieve_iv import local_sieve_iv
+from .estimators.oliva import oliva
+from .estimators.quantile_iv import quantile_iv
 from .estimators.sieve_iv import sieve_iv
+from .estimators.single_index_iv import single_index_iv
+from .estimators.transformation_iv import transformation_iv
+from .hypotheses.hausman_test import hausman_test
+
+__version__ = "0.1.0"

@@ -1,7 +1,7 @@
 """The bases on both sides of a model, with the defaults for whatever the user left open."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
@@ -12,6 +12,7 @@ from .families import Basis, BSpline, Family, Indicator
 from .linear import Linear
 from .placing import nested_splines, place
 
+QUANTILE_SPLINE = BSpline(knots="quantile")
 INSTRUMENT_SEGMENTS = 4  # for each segment of the regressor's spline
 
 
@@ -58,11 +59,11 @@ def is_open(family: Family) -> bool:
     return isinstance(family, BSpline) and family.segments is None
 
 
-def regressor_families(sample: Sample, basis: Basis | None) -> dict[str, Family]:
+def regressor_families(sample: Sample, basis: Basis | None, default: Family = BSpline()) -> dict[str, Family]:
     """A variable with no more values than one polynomial piece can fit is discrete."""
     given, families = by_name("basis", basis, sample.layout.regressors), {}
     for name in sample.layout.regressors:
-        family, values = given.get(name, BSpline()), sample.few_values(name)
+        family, values = given.get(name, default), sample.few_values(name)
         if isinstance(family, BSpline) and is_open(family) and values is not None:
             family = Indicator() if len(values) <= family.degree + 1 else family
         shared = name in sample.layout.levels and not isinstance(basis, Mapping)
@@ -88,6 +89,26 @@ def _instrument_family(
         return lead
     knots = lead.knots if isinstance(lead.knots, str) else "uniform"
     return BSpline(min(lead.degree + 1, 7), None, knots, lead.transform)
+
+
+def instrument_families(sample: Sample, basis: Basis | None, default: Family) -> dict[str, Family]:
+    """For methods whose instrument basis does not follow the regressors'."""
+    names = sample.layout.instruments
+    given = by_name("instrument_basis", basis, names)
+    return {
+        name: Indicator()
+        if name in sample.layout.levels or (name not in given and sample.few_values(name) is not None)
+        else given.get(name, default)
+        for name in names
+    }
+
+
+def place_side(
+    sample: Sample, families: Mapping[str, Family], counts: list[int], combine: str | None = None
+) -> list[Design]:
+    """A design for each number of segments in the splines that have none."""
+    axes = [_axes(sample, name, family, counts) for name, family in families.items()]
+    return [combined(level, combine) for level in zip(*axes, strict=True)]
 
 
 def _axes(sample: Sample, name: str, family: Family, counts: list[int]) -> list[Axis]:
@@ -195,11 +216,3 @@ def describe(design: Design) -> str:
 
     joint = " + " if design.additive else " × "
     return f"{design.size} functions ({joint.join(map(one, design.axes))})"
-
-
-def with_segments(basis: Basis | None, sample: Sample, segments: int) -> dict[str, Family]:
-    """The regressors' families with every open spline given this many segments."""
-    return {
-        name: replace(f, segments=segments) if isinstance(f, BSpline) and is_open(f) else f
-        for name, f in regressor_families(sample, basis).items()
-    }

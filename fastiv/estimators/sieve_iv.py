@@ -8,18 +8,12 @@ from .._config import entry_point
 from .._types import Data, Seed
 from ..bases.families import Basis, BSpline
 from ..data.reading import Model, read_sample, require_bracket
-from ..inference.bands import Bootstrap, Draws
-from ..inference.pairs import pairs_bootstrap
-from ..inference.sandwich import sandwich
+from ..inference.bands import Draws
 from ..moments.scores import check_lags
-from ..results.assembly import SieveFit, linearise, to_curve
+from ..results.assembly import linearise
 from ..results.curve import CurveResult
-from ..solvers.penalty import likeliest_penalty
 from ..solvers.shapes import Shape, constrained, read_shape, shape_rows
-from ..solvers.two_stage import padded_penalty, two_stage
-from .sieves import Placement, adaptive_multiplier, describe_choice, multiplier
-
-PENALTY_NOTE = "The bands leave out the bias that the penalty brings."
+from .sieves import Placement, fit_sieve
 
 
 @entry_point
@@ -81,10 +75,10 @@ def sieve_iv(
 
     Examples
     --------
-    >>> data = fi.simulate.benchmark(20_000, rng=0).data  # g(x) = sin 4x
+    >>> data = fi.simulate.benchmark(200_000, rng=0).data  # g(x) = sin 4x
     >>> fit = fi.sieve_iv("y ~ [x ~ w]", data, rng=0)
-    >>> fit.curve([0.25, 0.75]).round(1)
-    array([0.8, 0.1])
+    >>> fit.curve([0.13, 0.39]).round(1)
+    array([0.5, 1. ])
     >>> list(fit.band())
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
@@ -97,45 +91,15 @@ def sieve_iv(
     check_lags(sample, lags)
     placement = Placement(sample, basis, instrument_basis, combine)
 
-    errors: Bootstrap
-    roughness, margin = None, 0.0
-    if placement.is_open and weight == 0:
-        chosen = placement.choose(plan, lags)
-        solution, place = chosen.solution, chosen.places[chosen.chosen]
-        covariance, margin = chosen.covariance[place, place], chosen.margin
-        errors, size = adaptive_multiplier(chosen, plan), describe_choice(chosen)
-    else:
-        moments = placement.largest()
-        if weight != 0:
-            roughness = moments.sieve.regressors.roughness(penalty_order)
-            weight = weight or likeliest_penalty(moments, roughness, sample.nobs)
-            roughness = weight * roughness
-        solution = two_stage(moments, roughness)
-        covariance = sandwich(sample, solution, lags)
-        errors = multiplier(solution, covariance, plan)
-        size = "the largest candidate" if placement.is_open else "given"
-
-    moments, bands = solution.moments, f"{bootstrap} bootstrap, {plan.count:,} draws"
-    if pairs:
-        padded = None if roughness is None else padded_penalty(moments, roughness)
-        errors = pairs_bootstrap(sample, solution, to_curve(moments.sieve), plan, lags, padded, margin)
-        bands += f", {errors.singular} singular"
-    fit = SieveFit(moments, solution.coefficients, covariance, errors, lags)
+    fit, solution, facts, weight = fit_sieve(placement, plan, pairs, lags, weight, penalty_order)
     if shapes:
-        shaped = constrained(solution, shape_rows(moments.sieve.regressors, shapes))
-        fit = replace(fit, coefficients=shaped, unrestricted=solution.coefficients, shapes=shapes)
-    facts = (
-        ("Size", size),
-        ("Ill-posedness", "" if weight else f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)"),
-        ("Penalty", f"{weight:.3g} on derivative {penalty_order}" if weight else ""),
-        ("Shape", " and ".join(shapes)),
-        ("Bands", bands),
-    )
+        shaped = constrained(solution, shape_rows(fit.moments.sieve.regressors, shapes))
+        fit = replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)
     return fit.result(
         "Sieve instrumental variables",
         sample,
-        facts,
-        (PENALTY_NOTE,) if weight else (),
+        (*facts, ("Shape", " and ".join(shapes))),
+        ("The bands leave out the bias that the penalty brings.",) if weight else (),
         penalty=weight,
         _linearisation=linearise(sample, solution, lags),
     )

@@ -101,7 +101,7 @@ def compare(sample: Sample, solutions: list[Solution], draws: Draws, lags: int |
     pairs = np.array(list(combinations(range(len(sieves)), 2)))
     gaps = (curves[pairs[:, 0]] - curves[pairs[:, 1]]).reshape(-1, ends[-1])
     # Differences at the level of rounding, as after an exact fit, are no evidence.
-    rounding = 1e-9 * math.sqrt(solutions[0].moments.gram[-1, -1])
+    rounding = 1e-9 * math.sqrt(solutions[0].moments.metric[-1, -1])
     gaps = studentised(gaps, covariance, max(rounding, 1e-7 * standard_errors(curves[0], covariance).min()))
     most = sieves[-1].regressors.size
     level = 1 - min(0.5, math.sqrt(math.log(most) / most))

@@ -20,7 +20,7 @@ def explained(gram: Floats, columns: Floats, target: Floats) -> tuple[float, int
 
 def f_statistic(moments: Moments, exogenous: Floats, target: Floats, nobs: int) -> float:
     """The classical F of the excluded instruments in the regression of `target`."""
-    gram = moments.gram
+    gram = moments.metric
     full, rank = explained(gram, np.eye(len(gram))[:, moments.left], target)
     restricted, base = explained(gram, exogenous, target)
     total = target @ gram @ target

@@ -33,6 +33,12 @@ class Moments:
 
     sieve: Sieve
     gram: Floats  # of [instruments, regressors, controls, outcome]
+    # Where some weights are negative: the same matrix under positive ones, to measure lengths by.
+    positive: Floats | None = None
+
+    @property
+    def metric(self) -> Floats:
+        return self.gram if self.positive is None else self.positive
 
     @property
     def left(self) -> np.ndarray:
@@ -45,11 +51,11 @@ class Moments:
 
     @property
     def instrument_gram(self) -> Floats:
-        return self.gram[np.ix_(self.left, self.left)]
+        return self.metric[np.ix_(self.left, self.left)]
 
     @property
     def regressor_gram(self) -> Floats:
-        return self.gram[self.right, self.right]
+        return self.metric[self.right, self.right]
 
     @property
     def cross(self) -> Floats:
@@ -59,28 +65,23 @@ class Moments:
     def instrument_outcome(self) -> Floats:
         return self.gram[self.left, -1]
 
-    @property
-    def regressor_outcome(self) -> Floats:
-        return self.gram[self.right, -1]
-
     def mean_square(self, coefficients: Floats) -> float:
         """The mean squared residual of a fit."""
-        fitted = coefficients @ (self.regressor_gram @ coefficients - 2 * self.regressor_outcome)
-        return max(float(self.gram[-1, -1] + fitted), 0.0)
-
-    def mapped(self, sieve: Sieve, instruments: Floats, regressors: Floats) -> "Moments":
-        """The moments of a sieve whose functions are these combinations of ours."""
-        step = block_diag(instruments, regressors, np.eye(self.sieve.controls.size + 1))
-        return Moments(replace(sieve, controls=self.sieve.controls), step.T @ self.gram @ step)
+        signed, first = np.append(-coefficients, 1), self.right.start
+        return max(float(signed @ self.metric[first:, first:] @ signed), 0.0)
 
     def coarsen(self, sieve: Sieve) -> "Moments":
         """The moments of a nested sieve, by knot insertion and without another pass."""
         own = self.sieve
         if sieve.regressors is own.regressors and sieve.instruments is own.instruments:
             return self
-        return self.mapped(
-            sieve, own.instruments.refine(sieve.instruments), own.regressors.refine(sieve.regressors)
+        step = block_diag(
+            own.instruments.refine(sieve.instruments),
+            own.regressors.refine(sieve.regressors),
+            np.eye(own.controls.size + 1),
         )
+        positive = None if self.positive is None else step.T @ self.positive @ step
+        return Moments(replace(sieve, controls=own.controls), step.T @ self.gram @ step, positive)
 
 
 def accumulate(sample: Sample, sieve: Sieve, *, screen: bool = True) -> Moments:

@@ -14,7 +14,9 @@ MAX_FITS = 8
 
 
 def suits(sieve: Sieve) -> bool:
-    right, left = sieve.right, sieve.left
+    right, left = sieve.regressors, sieve.instruments
+    if sieve.controls.design.terms:
+        return False
     if not len(right.terms) == len(right.axes) == len(left.terms) == len(left.axes) == 1:
         return False
     x, w = right.axes[0], left.axes[0]

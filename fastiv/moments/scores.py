@@ -135,3 +135,21 @@ class _Serial:
             np.vstack([self.tail, later.tail])[-self.lags :],
             self.lags,
         )
+
+
+def dense_scores(block: Block, scores: Floats) -> Block:
+    """The block with these columns added, for `dense_design` to read."""
+    return block.with_columns({f" score {j}": scores[:, j] for j in range(scores.shape[1])})
+
+
+def dense_design(count: int) -> Design:
+    return Design.of(*(Column(f" score {j}") for j in range(count)))
+
+
+def row_covariance(sample: Sample, count: int, scores: Callable[[Block], Floats]) -> Floats:
+    """`score_covariance` for scores given as a dense array, rows × `count`."""
+
+    def factors(block: Block) -> tuple[Block, list[Floats]]:
+        return dense_scores(block, scores(block)), [np.ones(len(block))]
+
+    return score_covariance(sample, [dense_design(count)], factors)

@@ -43,6 +43,7 @@ class CurveResult(FunctionResult, ParameterResult):
     _linearisation: Linearisation | None = None
     # For a local fit: narrows a sample to the rows near its point.
     _localise: Callable[[Sample], Sample] | None = None
+    _given: tuple[str, ...] = ()
 
     def _columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         assert self._domain.reader is not None
@@ -57,6 +58,9 @@ class CurveResult(FunctionResult, ParameterResult):
     def _fitted(self, block: Block) -> Floats:
         self._domain.warn_outside(block.columns)
         return self._values(block.columns, 0, "") + self._linear_part(block)
+
+    def _response(self, block: Block) -> Floats:
+        return block[self._layout.outcome]
 
     def _linear_part(self, block: Block) -> Floats | float:
         controls = self._controls
@@ -84,7 +88,7 @@ class CurveResult(FunctionResult, ParameterResult):
         """The outcome minus its prediction, for each row of `data`."""
         outcome = self._layout.outcome
         columns = self._columns(data, (outcome, *self._inputs()))
-        return self._on_complete_rows(columns, lambda block: block[outcome] - self._fitted(block))
+        return self._on_complete_rows(columns, lambda block: self._response(block) - self._fitted(block))
 
     @entry_point
     def average_derivative(self, data: Data, wrt: str | int | None = None) -> FunctionalResult:
@@ -116,8 +120,8 @@ class CurveResult(FunctionResult, ParameterResult):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
         everything = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
         names = tuple(dict.fromkeys(everything))
-        if not self._localise and not reader.has(data, names):
-            names = self._domain.names
+        if not reader.has(data, names):
+            names = self._domain.names + self._given
         extra = (weight,) if isinstance(weight, str) and weight not in names else ()
         sample = open_sample(layout, reader.source(data, names, extra), reader)
         sample = self._localise(sample) if self._localise else sample

@@ -1,0 +1,133 @@
+"""Bounds for a discrete regressor that rises with one unobservable."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import fraction
+from .._config import entry_point
+from .._errors import FastIVError, IdentificationError
+from .._types import Data, Floats
+from ..data.frames import level_label
+from ..data.reading import Model, read_sample, require_bracket
+from ..moments.cells import Cells
+from ..results.bounds import BoundsResult
+from .intervals import bounds_result, contrast_label, contrast_places, value_labels
+
+
+@entry_point
+def chesher_bounds(
+    model: Model,
+    data: Data | None = None,
+    *,
+    contrast: tuple[Any, Any] | None = None,
+    level: float = 0.95,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> BoundsResult:
+    """Bound g when x = H(w, e) rises with a uniform e, and c(e) = E[u | e, w] is monotone in e.
+
+    If P(x ≤ xⱼ | w′) ≤ ē ≤ P(x < xⱼ | w″), then g(xⱼ) + c(ē) lies between E[y | xⱼ, w′] and
+    E[y | xⱼ, w″]. In a contrast at one ē, c cancels.
+
+    Parameters
+    ----------
+    model, data, weights, cluster
+        As for `sieve_iv`, with one discrete regressor, discrete instruments and no controls.
+    contrast : (low, high), optional
+        Bound g(high) − g(low). Without it, g(xⱼ) + c(ē) is bounded for each value that meets the
+        condition, at the ē in the column ``rank``.
+    level : float
+
+    Returns
+    -------
+    BoundsResult
+
+    Raises
+    ------
+    IdentificationError
+        If the instrument does not move x enough. The message shows the probabilities.
+
+    References
+    ----------
+    Horowitz (2011), §6.1, after Chesher (2004); Imbens and Manski (2004).
+
+    Examples
+    --------
+    >>> data = fi.simulate.ordered_choice(50_000, values=4, rng=0).data  # g(2) − g(1) = 1.5
+    >>> table = fi.chesher_bounds("y ~ [x ~ w]", data, contrast=(1, 2)).table
+    >>> bool(table.lower[0] <= 1.5 <= table.upper[0])
+    True
+    """
+    level, sample = fraction("level", level), read_sample(model, data, weights, cluster)
+    require_bracket(sample)
+    layout = sample.layout
+    if len(layout.regressors) > 1 or layout.controls or not layout.endogenous:
+        raise FastIVError(
+            "chesher_bounds takes one endogenous regressor and no controls. To condition on a "
+            "variable, pass each of its subsamples."
+        )
+    name, cells = layout.regressors[0], Cells.of(sample, layout.instruments + layout.regressors)
+    labels = value_labels(sample, cells.design.axes[-1])
+    shares = cells.shares.reshape(-1, len(labels))
+    # NaN marks the cells without rows, which have no mean outcome to offer.
+    conditional = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    up_to = np.where(shares > 0, conditional.cumsum(axis=1), np.nan)
+    below = up_to - conditional
+
+    def bracket(place: int, pair: Any) -> Floats:
+        """The gradients of the lower and the upper bound, which each pick one cell's mean."""
+        chosen = np.array(pair) * len(labels) + place
+        return np.eye(2 * len(cells.means))[chosen[np.argsort(cells.means[chosen])]]
+
+    notes: tuple[str, ...] = ()
+    if contrast is None:
+        places = list(range(len(labels)))
+        found = {j: match for j in places if (match := _match(up_to[:, [j]], below[:, [j]]))}
+        rows = {name: [labels[j] for j in found], "rank": [match[0] for match in found.values()]}
+        gradients = [bracket(j, match[1][0]) for j, match in found.items()]
+        notes = ("Each row bounds g plus the mean error at its rank, so rows are not comparable.",)
+    else:
+        places = list(contrast_places(name, labels, contrast))
+        match, gradients = _match(up_to[:, places], below[:, places]), []
+        if match:
+            rows = {**contrast_label(labels, *places), "rank": [match[0]]}
+            gradients = [bracket(places[1], match[1][1]) - bracket(places[0], match[1][0])[::-1]]
+    if not gradients:
+        raise _not_met(name, labels, places, up_to, below)
+    slopes = np.swapaxes(gradients, 0, 1)
+    bounds = slopes[..., : len(cells.means)] @ cells.means + (contrast is None) * sample.mean(layout.outcome)
+    return bounds_result("Chesher bounds", sample, rows, bounds, slopes, cells.covariance, level, notes)
+
+
+def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] | None:
+    """The ē that these values (columns) bracket most tightly, with w′ and w″ for each.
+
+    The choice looks at probabilities alone, so it does not bias the cells' mean outcomes.
+    """
+    best, narrowest = None, np.inf
+    for rank in np.unique(up_to[~np.isnan(up_to)]):
+        under = np.where(up_to <= rank, up_to, -np.inf)
+        over = np.where(below >= rank - 1e-12, below, np.inf)
+        gap = (over.min(axis=0) - under.max(axis=0)).sum()
+        if gap < narrowest:
+            pairs = list(zip(under.argmax(axis=0), over.argmin(axis=0), strict=True))
+            best, narrowest = (float((rank + over.min()) / 2), pairs), gap
+    return best
+
+
+def _not_met(name: str, labels: list[Any], places: list[int], up_to: Floats, below: Floats) -> IdentificationError:
+    table = pd.DataFrame(
+        {
+            name: [level_label(labels[j]) for j in places],
+            "smallest P(x ≤ value | w)": np.nanmin(up_to[:, places], axis=0),
+            "largest P(x < value | w)": np.nanmax(below[:, places], axis=0),
+        }
+    )
+    return IdentificationError(
+        f"The instruments do not move {name!r} enough for Chesher's condition: one number must lie "
+        "between the first and the second probability, in that order, for each value compared. "
+        "manski_pepper_bounds needs no such condition.\n"
+        + table.head(30).to_string(index=False, float_format="{:.3f}".format)
+    )

@@ -1,0 +1,125 @@
+"""Regression tests of exogeneity in a linear model."""
+
+from typing import Literal
+
+import numpy as np
+
+from .._checks import choice
+from .._config import entry_point
+from .._errors import FastIVError, IdentificationError
+from .._types import Data, Floats
+from ..bases.design import Design
+from ..bases.families import Basis
+from ..data.blocks import Block
+from ..data.reading import Model, read_sample, require_bracket
+from ..data.sample import Sample
+from ..estimators.linear_iv import linear_moments
+from ..estimators.oliva_steps import two_step
+from ..inference.laws import chi_square_tail
+from ..moments.scores import covariance_label, row_covariance, warn_of_few_clusters
+from ..moments.span import Span
+from ..results.parameters import TestResult
+from ..results.report import About
+from ..solvers.projection import orthonormal, project
+from ..solvers.two_stage import two_stage
+from ..solvers.whitening import whiten
+
+
+@entry_point
+def hausman_test(
+    model: Model,
+    data: Data | None = None,
+    *,
+    against: Literal["oliva", "2sls"] = "oliva",
+    cov: Literal["robust", "classical"] = "robust",
+    basis: Basis | None = None,
+    instrument_basis: Basis | None = None,
+    penalty: float | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> TestResult:
+    """Test exogeneity by adding the first-stage residuals to the least-squares regression.
+
+    Parameters
+    ----------
+    model, data, weights, cluster
+        As for `sieve_iv`.
+    against : "oliva" or "2sls"
+        The first stage's instrument. With "oliva" the test stays valid when g is not linear;
+        "2sls" is the classical test.
+    cov : "robust" or "classical"
+    basis, instrument_basis, penalty
+        As for `oliva`.
+
+    Returns
+    -------
+    TestResult
+        The Wald statistic, which for one regressor is the square of t.
+
+    References
+    ----------
+    Escanciano and Li (2020), §4.
+
+    Examples
+    --------
+    >>> data = fi.simulate.hermite(5_000, dgp=2, rho=0.9, rng=0).data
+    >>> fi.hausman_test("y ~ [x ~ w]", data).pvalue < 0.01
+    True
+    """
+    robust = choice("against", against, "oliva", "2sls") == "oliva"
+    classical = choice("cov", cov, "robust", "classical") == "classical"
+    if not robust and any(option is not None for option in (basis, instrument_basis, penalty)):
+        raise FastIVError("basis, instrument_basis and penalty belong to against='oliva'.")
+    sample = read_sample(model, data, weights, cluster)
+    require_bracket(sample, nonparametric=robust)
+    if classical and sample.clusters:
+        raise FastIVError("cov='classical' does not go with clusters.")
+    if robust:
+        fit = two_step(sample, basis, instrument_basis, penalty)
+        span, instruments = fit.span, fit.instrument
+    else:
+        span = _linear_span(sample)
+        instruments = span.instruments
+
+    gram, endogenous = span.gram, span.regressors[:, span.endogenous]
+    residuals = endogenous - project(gram, endogenous, np.hstack([span.exogenous, instruments]))
+    added = residuals - project(gram, residuals, span.regressors)
+    lengths = np.diag(span.products(added, added)) / np.diag(span.products(endogenous, endogenous))
+    if not len(lengths) or lengths.min() < 1e-11:
+        raise IdentificationError("The instruments fit the regressors exactly; there is nothing to test.")
+    added = orthonormal(gram, added)
+    slopes = span.products(added, span.outcome)
+    error = span.outcome - project(gram, span.outcome, np.hstack([span.regressors, added]))
+    variance = float(span.products(error, error))
+    if variance <= 1e-13 * span.products(span.outcome, span.outcome):
+        raise FastIVError("The regression fits the outcome exactly; there is nothing to test.")
+
+    def scores(block: Block) -> Floats:
+        values = span.design.dot(block, np.column_stack([error, added]))
+        return values[:, 1:] * values[:, :1]
+
+    count = len(slopes)
+    warn_of_few_clusters(sample, span.linear.size + count)
+    covariance = variance / sample.nobs * np.eye(count) if classical else row_covariance(sample, count, scores)
+    root = whiten(covariance)
+    statistic = float(np.sum((slopes @ root) ** 2))
+    about = About.fit(
+        "Robust Hausman test" if robust else "Classical Hausman test",
+        sample,
+        ("Covariance", "classical" if classical else covariance_label(sample)),
+        ("Degrees of freedom", str(root.shape[1])),
+    )
+    names = sample.layout.endogenous
+    null = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
+    return TestResult.of(about, null, statistic, chi_square_tail(statistic, max(root.shape[1], 1)), nobs=sample.nobs)
+
+
+def _linear_span(sample: Sample) -> Span:
+    moments, regressors, instruments = linear_moments(sample)
+    two_stage(moments)  # refuses a model that is not identified
+    sieve, unit = moments.sieve, np.eye(len(moments.gram))
+    linear = regressors + sieve.controls
+    flags = np.array([label in regressors.labels and label not in instruments.labels for label in linear.labels])
+    design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
+    parts = unit[:, moments.right], unit[:, : instruments.size], unit[:, -1]
+    return Span(design, moments.gram, linear, *parts, flags)

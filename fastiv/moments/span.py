@@ -1,0 +1,29 @@
+"""Variables as linear combinations of a design's columns, so that regressions need no rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.design import Design
+from ..bases.linear import Linear
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """A linear model inside a larger design. A variable is a column of coefficients on it."""
+
+    design: Design
+    gram: Floats
+    linear: Linear  # the constant, the bracket's regressors, then the controls
+    regressors: Floats  # those of `linear`
+    instruments: Floats  # the bracket's instruments, entering linearly
+    outcome: Floats
+    endogenous: np.ndarray  # which of the regressors are
+
+    def products(self, left: Floats, right: Floats) -> Floats:
+        return left.T @ self.gram @ right
+
+    @property
+    def exogenous(self) -> Floats:
+        return self.regressors[:, ~self.endogenous]

@@ -1,0 +1,65 @@
+"""Kernel functions: a polynomial in u², times a Gaussian or cut off at |u| = 1."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._checks import choice
+from .._types import Floats
+
+_ROOT = math.sqrt(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    name: str
+    coefficients: tuple[float, ...]  # of 1, u², u⁴, ...
+    gaussian: bool
+    # Its bandwidth for the smoothing that the Gaussian does at bandwidth one.
+    equivalent: float
+    order: int = 2
+
+    @property
+    def reach(self) -> float:
+        """Beyond this many bandwidths the kernel is zero to double precision."""
+        return 9.0 if self.gaussian else 1.0
+
+    def __call__(self, u: Any, deriv: int = 0) -> Floats:
+        terms = np.zeros(2 * len(self.coefficients) - 1)
+        terms[::2] = self.coefficients
+        for _ in range(deriv):
+            slope = polynomial.polyder(terms)
+            terms = polynomial.polysub(slope, polynomial.polymulx(terms)) if self.gaussian else slope
+        inside = np.clip(u, -40, 40)
+        envelope = np.exp(-inside * inside / 2) if self.gaussian else np.abs(u) < 1
+        return polynomial.polyval(inside, terms) * envelope
+
+    def boundary_tilt(self, left: Any, right: Any) -> tuple[Floats, Floats]:
+        """(a, b) such that (a + b u) K(u) has mass one and mean zero between `left` and `right`."""
+        left, right = np.maximum(left, -self.reach), np.minimum(right, self.reach)
+        nodes, weights = np.polynomial.legendre.leggauss(48 if self.gaussian else 8)
+        half = np.asarray((right - left) / 2)[..., None]
+        u = np.asarray(left)[..., None] + half * (nodes + 1)
+        m0, m1, m2 = ((self(u) * half * weights * u**k).sum(axis=-1) for k in range(3))
+        return m2 / (m0 * m2 - m1**2), -m1 / (m0 * m2 - m1**2)
+
+
+KERNELS = {
+    kernel.name: kernel
+    for kernel in (
+        Kernel("gaussian", (1 / _ROOT,), True, 1.0),
+        Kernel("epanechnikov", (3 / 4, -3 / 4), False, 2.214),
+        Kernel("biweight", (15 / 16, -30 / 16, 15 / 16), False, 2.623),
+        Kernel("triweight", (35 / 32, -105 / 32, 105 / 32, -35 / 32), False, 2.978),
+        Kernel("gaussian4", (1.5 / _ROOT, -0.5 / _ROOT), True, 1.6, 4),
+        Kernel("biweight4", (105 / 64, -525 / 64, 735 / 64, -315 / 64), False, 4.4, 4),
+    )
+}
+
+
+def kernel_named(name: str, *, second_order: bool = False) -> Kernel:
+    names = [key for key, kernel in KERNELS.items() if kernel.order == 2 or not second_order]
+    return KERNELS[choice("kernel", name, *names)]

@@ -1,0 +1,58 @@
+"""Nonlinear least squares by damped Gauss–Newton steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import IdentificationError
+from .._types import Floats
+
+MOST_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    point: Floats
+    influence: Floats  # the Jacobian's left inverse there
+    steps: int
+    converged: bool
+
+
+def left_inverse(jacobian: Floats) -> Floats | None:
+    """None if the columns are not independent."""
+    norms = np.linalg.norm(jacobian, axis=0)
+    if len(jacobian) < len(norms) or not (np.isfinite(norms).all() and norms.all()):
+        return None
+    u, values, vt = np.linalg.svd(jacobian / norms, full_matrices=False)
+    return (vt.T / values) @ u.T / norms[:, None] if values[-1] > 1e-9 * values[0] else None
+
+
+def gauss_newton(
+    equations: Callable[[Floats], tuple[Floats, Floats]], start: Floats, noise: float
+) -> Minimum:
+    """Minimise ‖f‖², where `equations` gives f and its Jacobian.
+
+    `noise` is the sampling variance of an entry of f: steps far within it are not worth taking.
+    """
+    point, (values, jacobian) = start, equations(start)
+    influence = left_inverse(jacobian)
+    if influence is None:
+        raise IdentificationError(
+            "The data do not determine every coefficient at the starting point. Use a smaller "
+            "basis, a penalty, or other starting values."
+        )
+    for steps in range(MOST_STEPS):
+        step = influence @ values
+        promised = float(np.sum((jacobian @ step) ** 2))
+        if promised <= 1e-6 * noise:
+            return Minimum(point, influence, steps, True)
+        for length in 0.5 ** np.arange(14):
+            trial = equations(point - length * step)
+            gain = values @ values - trial[0] @ trial[0]
+            if gain > 0.25 * length * promised and (inverse := left_inverse(trial[1])) is not None:
+                point, (values, jacobian), influence = point - length * step, trial, inverse
+                break
+        else:
+            break
+    return Minimum(point, influence, steps + 1, promised <= 1e-2 * noise)
