@@ -64,6 +64,10 @@ def _indicators(sample: Sample, name: str) -> Axis:
         raise FastIVError(
             f"{name!r} has over {MAX_COLUMNS:,} distinct values, too many to treat as discrete."
         )
+    return indicator_axis(name, values)
+
+
+def indicator_axis(name: str, values: Floats) -> Axis:
     steps = np.diff(values)
     margin = steps[0] / 2 if len(steps) else 0.5
     between = values[:-1] + steps / 2 if len(set(steps)) > 1 else []

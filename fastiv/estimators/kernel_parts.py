@@ -1,0 +1,85 @@
+"""What the kernel estimators share: rows, controls, bandwidths and the result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import FastIVError
+from .._types import Floats
+from ..bases.design import Design
+from ..bases.linear import Linear, linear_terms
+from ..bases.sieve import Sieve, centred_outcome, check_rows
+from ..data.blocks import Block, Memory
+from ..data.sample import Sample
+from ..moments.gram import accumulate
+from ..moments.scores import ONE, score_covariance
+from ..results import plots
+from ..results.curve import CurveResult
+from ..results.domain import Domain
+from ..smoothing.bandwidths import is_discrete
+from ..smoothing.product import Product
+from ..smoothing.shapes import Kernel
+from ..solvers.regularisation import Path
+
+BIAS_NOTE = "The bands leave out the bias from smoothing and regularisation."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class KernelResult(CurveResult):
+    """A curve from a kernel method, which can also show how its tuning was chosen."""
+
+    _path: Path | None = None
+
+    def plot_selection(self, ax: Any = None) -> Any:
+        """Draw the criterion that chose α or the number of iterations, with the choice marked."""
+        if self._path is None:
+            raise FastIVError("The tuning was given, so there is no selection path.")
+        (ax,) = plots.panels(ax)
+        ax.loglog(self._path.candidates, self._path.criterion, label="criterion")
+        ax.axvline(self._path.chosen, color="0.4", linestyle="--", label="chosen")
+        ax.set(xlabel=self._path.name, ylabel="criterion")
+        ax.legend(frameon=False)
+        return ax
+
+
+def screened_controls(sample: Sample) -> tuple[Linear, Floats]:
+    """The controls that are not redundant, and the Gram matrix of [1, controls, outcome]."""
+    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    check_rows(sample, controls.size + 4)
+    moments = accumulate(sample, Sieve(ONE, ONE, controls, centred_outcome(sample)))
+    return moments.sieve.controls, moments.gram[1:, 1:]
+
+
+def product_kernel(sample: Sample, kernel: Kernel, names: Sequence[str], given: dict[str, float], rule: Callable[[str, int], float]) -> Product:
+    """`rule` gives a Gaussian bandwidth from a variable's name and the number of smooth ones."""
+    smooth = [name for name in names if given.get(name, not is_discrete(sample, name))]
+    widths = {
+        name: given[name] if name in given else kernel.equivalent * rule(name, len(smooth)) if name in smooth else 0.0
+        for name in names
+    }
+    for name in smooth:
+        if not 1e-12 < widths[name] / np.ptp(sample.range(name)) < 1e6:
+            raise FastIVError(f"The bandwidth for {name!r} is out of all proportion to its range; check for outliers.")
+    return Product(kernel, widths)
+
+
+def kernel_domain(sample: Sample, product: Product) -> Domain:
+    return Domain.of(sample, {n: None if h else sample.few_values(n) for n, h in product.bandwidths.items()})
+
+
+def describe_bandwidths(kernel: Kernel, widths: dict[str, float]) -> tuple[str, str]:
+    listed = ", ".join(f"{name} {width:.3g}" if width else f"{name} discrete" for name, width in widths.items())
+    return "Bandwidths", f"{listed} ({kernel.name} kernel)"
+
+
+def on_rows(sample: Sample, rows: Block) -> Sample:
+    """The sample with its complete rows, and any added columns, as the source."""
+    return replace(sample, source=Memory(rows), steps=())
+
+
+def residual_covariance(sample: Sample, rows: Block, design: Design, residuals: Floats) -> Floats:
+    """Of the mean of design × residual."""
+    extended = on_rows(sample, rows.with_columns({" error": residuals}))
+    return score_covariance(extended, [design], lambda block: (block, [block[" error"]]))

@@ -1,0 +1,47 @@
+"""Whether an ordinary nonparametric regression would do."""
+
+from .._config import entry_point
+from .._types import Data
+from ..data.reading import Model
+from ..results.parameters import TestResult
+from ..smoothing.bandwidths import Bandwidth
+from .integrated import Setting
+
+
+@entry_point
+def exogeneity_test(
+    model: Model,
+    data: Data | None = None,
+    *,
+    bandwidth: Bandwidth = None,
+    exact: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> TestResult:
+    """Test that g(x, z) = E[y | x, z], where the controls are the exogenous z.
+
+    The residuals are those of a leave-one-out local linear regression.
+
+    Parameters
+    ----------
+    model, data, bandwidth, exact, weights, cluster
+        As for `parametric_test`.
+
+    Returns
+    -------
+    TestResult
+
+    References
+    ----------
+    Blundell and Horowitz (2007).
+
+    Examples
+    --------
+    >>> data = fi.simulate.benchmark(2_000, rng=0).data
+    >>> fi.exogeneity_test("y ~ [x ~ w]", data).pvalue < 0.001
+    True
+    """
+    setting = Setting.read("exogeneity_test", model, data, weights, cluster, bandwidth, exact)
+    names = setting.sample.layout.endogenous
+    null = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
+    return setting.test_regression("Test of exogeneity", null, names + setting.exogenous, boundary=False)

@@ -1,0 +1,46 @@
+"""Whether the endogenous regressors matter at all."""
+
+from .._config import entry_point
+from .._types import Data
+from ..data.reading import Model
+from ..results.parameters import TestResult
+from ..smoothing.bandwidths import Bandwidth
+from .integrated import Setting
+
+
+@entry_point
+def no_effect_test(
+    model: Model,
+    data: Data | None = None,
+    *,
+    bandwidth: Bandwidth = None,
+    exact: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> TestResult:
+    """Test that g(x, z) does not depend on x, where the controls are the exogenous z.
+
+    The residuals are those of a leave-one-out regression on z, with boundary kernels.
+
+    Parameters
+    ----------
+    model, data, bandwidth, exact, weights, cluster
+        As for `parametric_test`.
+
+    Returns
+    -------
+    TestResult
+
+    References
+    ----------
+    Horowitz (2011), §4.3 and Appendix A.2.
+
+    Examples
+    --------
+    >>> data = fi.simulate.varying(2_000, rng=0).data
+    >>> fi.no_effect_test("y ~ z + [x ~ w]", data).pvalue < 0.001
+    True
+    """
+    setting = Setting.read("no_effect_test", model, data, weights, cluster, bandwidth, exact)
+    null = f"g does not depend on {', '.join(setting.sample.layout.endogenous)}"
+    return setting.test_regression("Test of no effect", null, setting.exogenous, boundary=True)

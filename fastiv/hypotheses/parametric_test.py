@@ -1,0 +1,153 @@
+"""A parametric model against a nonparametric alternative."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from .._checks import fits_in_memory, integer, numbers
+from .._config import entry_point
+from .._errors import FastIVError, IdentificationError, warn
+from .._types import Data, Floats
+from ..data.reading import Model
+from ..estimators.kernel_parts import screened_controls
+from ..results.parameters import TestResult
+from ..smoothing.bandwidths import Bandwidth
+from ..solvers.gauss_newton import gauss_newton, left_inverse
+from ..solvers.whitening import whiten
+from .integrated import Setting
+
+
+@entry_point
+def parametric_test(
+    model: Model,
+    data: Data | None = None,
+    *,
+    degree: int | None = None,
+    null: Callable[[Any, Any, Floats], Any] | None = None,
+    start: Any = None,
+    bandwidth: Bandwidth = None,
+    exact: bool = False,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> TestResult:
+    """Test that g(x, z) = G(x, z, θ) for some θ, without estimating g.
+
+    Parameters
+    ----------
+    model, data, weights, cluster
+        As for `sieve_iv`, with the data in memory. The controls are the exogenous z.
+    degree : int, optional
+        G is a polynomial of this degree in x, by default 1, plus linear terms in z.
+    null : callable, optional
+        Any other ``G(x, z, theta)``, fitted by GMM. x and z have a column for each variable, or
+        one dimension if there is one; z is None without controls, and categories come as codes.
+    start : array, optional
+        Starting values for θ, with `null`.
+    bandwidth : float or dict, optional
+        On the scale of the variables' ranks, 0 to 1. By default cross-validated.
+    exact : bool
+        Sum over all pairs of rows, of which there may be 50,000.
+
+    Returns
+    -------
+    TestResult
+
+    References
+    ----------
+    Horowitz (2011), §4.3 and Appendix A.2.
+
+    Examples
+    --------
+    >>> data = fi.simulate.benchmark(2_000, rng=0).data  # g(x) = sin 4x
+    >>> fi.parametric_test("y ~ [x ~ w]", data, degree=1).pvalue < 0.001
+    True
+    """
+    if (null is None) != (start is None) or (null is not None and (degree is not None or not callable(null))):
+        raise FastIVError("Give either degree, or a function as null together with start.")
+    degree = integer("degree", 1 if degree is None else degree, 0, 10)
+    setting = Setting.read("parametric_test", model, data, weights, cluster, bandwidth, exact)
+    sample, rows, shares = setting.sample, setting.rows, setting.weights / len(setting.rows)
+    layout, controls = sample.layout, screened_controls(sample)[0]
+    if null is None and set(layout.regressors) & set(layout.levels):
+        raise FastIVError("A polynomial needs numeric regressors; for categories, give null and start.")
+    linear = controls.design.dot(rows, np.eye(controls.size)) if controls.size else np.empty((len(rows), 0))
+
+    if null is None:
+        x = [(rows[name] - sample.mean(name)) / np.ptp(sample.range(name)) for name in layout.regressors]
+        jacobian = np.hstack([_monomials(x, degree), linear])
+        instruments = _instruments(setting, linear, layout.instruments, jacobian.shape[1], degree)
+        influence = _influence(instruments.T * shares @ jacobian)
+        residuals = setting.outcome - jacobian @ (influence @ (shares * setting.outcome @ instruments))
+        form = ("constant", "linear", "quadratic", "cubic", f"a polynomial of degree {degree}")[min(degree, 4)]
+        words = f"g is {form} in {', '.join(layout.regressors)}"
+    else:
+        theta = np.array(numbers("start", start)).ravel()
+        instruments = _instruments(setting, linear, layout.instruments + layout.controls, len(theta), 1)
+        residuals, jacobian = _fit_function(setting, null, theta, instruments)
+        influence, words = _influence(instruments.T * shares @ jacobian), "g has the given parametric form"
+
+    def correct(densities: Floats) -> Floats:
+        densities -= instruments @ (influence.T @ (jacobian.T * shares @ densities))
+        return densities
+
+    return setting.test("Test of a parametric form", words, residuals, correct)
+
+
+def _monomials(columns: list[Floats], degree: int) -> Floats:
+    powers = [p for d in range(degree + 1) for p in combinations_with_replacement(columns, d)]
+    fits_in_memory(len(columns[0]) * len(powers), "The null model", "Use a lower degree.", 1 << 26)
+    return np.column_stack([np.prod([np.ones(len(columns[0])), *power], axis=0) for power in powers])
+
+
+def _instruments(setting: Setting, linear: Floats, names: tuple[str, ...], needed: int, degree: int) -> Floats:
+    """Orthonormal: the controls, and polynomials in the ranks with more terms than parameters."""
+    ranks, shares = [2 * setting.ranks[name] - 1 for name in names], setting.weights / len(linear)
+    for order in range(degree + 1, degree + needed + 2):
+        columns = np.hstack([_monomials(ranks, order), linear])
+        if columns.shape[1] > needed:
+            break
+    root = whiten(columns.T * shares @ columns)
+    if not needed <= root.shape[1] < len(columns):
+        raise IdentificationError(
+            f"The null model has {needed} parameters, which these instruments and rows cannot "
+            "determine. Test a smaller one."
+        )
+    return columns @ root
+
+
+def _influence(jacobian: Floats) -> Floats:
+    inverse = left_inverse(jacobian)
+    if inverse is None:
+        raise IdentificationError("The instruments do not determine the null model's parameters.")
+    return inverse
+
+
+def _fit_function(setting: Setting, null: Any, start: Floats, instruments: Floats) -> tuple[Floats, Floats]:
+    """The residuals of the GMM fit, and G's derivatives there."""
+    layout, rows = setting.sample.layout, setting.rows
+    x, z = (
+        np.squeeze(np.column_stack([rows[name] for name in names])) if names else None
+        for names in (layout.regressors, layout.controls)
+    )
+    outcome, weighted = rows[layout.outcome], instruments.T * setting.weights / len(rows)
+
+    def fitted(theta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = np.asarray(null(x, z, theta), dtype=float)
+        if values.shape not in ((), outcome.shape):
+            raise FastIVError(f"null must return one number for each row, not shape {values.shape}.")
+        return np.where(np.abs(values) < 1e150, values, np.nan) + np.zeros(len(rows))
+
+    def derivatives(theta: Floats) -> Floats:
+        steps = np.diag(1e-5 * (np.abs(theta) + 1e-2 * (np.abs(theta).max() or 1)))
+        return np.column_stack([(fitted(theta + s) - fitted(theta - s)) / (2 * s.sum()) for s in steps])
+
+    if not len(start) or np.isnan(fitted(start)).any():
+        raise FastIVError("null must give finite values at start.")
+    noise = 1e-6 * np.mean(setting.outcome**2) / len(rows)
+    found = gauss_newton(lambda theta: (weighted @ (fitted(theta) - outcome), weighted @ derivatives(theta)), start, noise)
+    if not found.converged:
+        warn("The fit of the null model did not converge; try other starting values.")
+    return outcome - fitted(found.point), derivatives(found.point)

@@ -1,0 +1,105 @@
+"""Whether any smooth function solves the instrumental-variables equation."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._config import entry_point
+from .._errors import FastIVError, IdentificationError
+from .._types import Data
+from ..bases.axis import Axis
+from ..bases.families import Basis, BSpline, Family, Indicator
+from ..bases.linear import linear_terms
+from ..bases.sieve import QUANTILE_SPLINE, check_order, check_rows, describe, place_side, place_sieves
+from ..data.reading import Model, read_sample, require_bracket
+from ..estimators.sieves import slow_growth
+from ..inference.laws import weighted_chi_square_tail
+from ..inference.sandwich import moment_covariance
+from ..moments.gram import accumulate
+from ..moments.scores import covariance_label, warn_of_few_clusters
+from ..results.parameters import TestResult
+from ..results.report import About
+from ..solvers.two_stage import two_stage
+from ..solvers.whitening import whiten
+
+
+@entry_point
+def validity_test(
+    model: Model,
+    data: Data | None = None,
+    *,
+    basis: Basis = QUANTILE_SPLINE,
+    instrument_basis: Basis | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> TestResult:
+    """Test that some smooth g has E[y − g(x) − c′γ | w] = 0.
+
+    The statistic is n times the squared length of the moments between a sieve fit's residuals and
+    orthonormal instrument functions, twice as fine as those that the fit used. A violation that
+    some smooth g can absorb is beyond the reach of any test.
+
+    Parameters
+    ----------
+    model, data, weights, cluster
+        As for `sieve_iv`.
+    basis, instrument_basis : optional
+        Of the fit. By default cubic splines on quantile knots, whose segments grow as n^(1/5).
+
+    Returns
+    -------
+    TestResult
+
+    References
+    ----------
+    Horowitz (2012).
+
+    Examples
+    --------
+    >>> data = fi.simulate.benchmark(2_000, rng=0).data
+    >>> invalid = data.assign(y=data.y + (data.w > 0.5))
+    >>> fi.validity_test("y ~ [x ~ w]", invalid).pvalue < 0.001
+    True
+    """
+    sample = read_sample(model, data, weights, cluster)
+    require_bracket(sample)
+    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    segments = max(slow_growth(sample.nobs) // 2, 1) if len(sample.layout.instruments) == 1 else 1
+    sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments])[0]
+    check_order(sample, sieve)
+    finer = place_side(sample, {axis.name: _finer(axis) for axis in sieve.instruments.axes}, [1])[0]
+    check_rows(sample, finer.size + controls.size)
+    moments = accumulate(sample, replace(sieve, instruments=finer))
+    solution, left = two_stage(moments.coarsen(sieve)), whiten(moments.instrument_gram)
+    if left.shape[1] <= len(solution.coefficients):
+        raise IdentificationError(
+            "The instruments have no more values than g has coefficients, so some g always fits. "
+            "Use a smaller basis."
+        )
+    if moments.mean_square(solution.coefficients) <= 1e-13 * moments.gram[-1, -1]:
+        raise FastIVError("The model fits the outcome exactly; there is nothing to test.")
+
+    misfit = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ left
+    coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
+    remainder = left.T - left.T @ moments.cross @ solution.influence @ coarse.T
+    covariance = remainder @ moment_covariance(sample, moments.sieve, solution.coefficients) @ remainder.T
+    warn_of_few_clusters(sample, left.shape[1])
+    statistic = sample.nobs * float(misfit @ misfit)
+    pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
+    facts = ("Basis", describe(sieve.regressors)), ("Tested against", describe(finer))
+    about = About.fit("Test of validity", sample, *facts, ("Covariance", covariance_label(sample)))
+    null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
+    return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs)
+
+
+def _finer(axis: Axis) -> Family:
+    family = axis.family
+    if isinstance(family, Indicator):
+        return family
+    if not isinstance(family, BSpline):
+        return replace(family, size=min(2 * family.size, 64))
+    if isinstance(family.knots, str):
+        return replace(family, segments=2 * (family.segments or 1))
+    knots = np.array(family.knots)
+    return replace(family, segments=None, knots=np.union1d(knots, (knots[1:] + knots[:-1]) / 2).tolist())

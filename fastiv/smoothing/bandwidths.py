@@ -1,0 +1,62 @@
+"""Bandwidths: as given, or by leave-one-out cross-validation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .._checks import positive
+from .._errors import FastIVError, unknown_name
+from .._types import Floats
+from ..data.blocks import Block
+from ..data.sample import Sample
+from .product import Product
+from .smoother import Smoother, sums_for
+
+Bandwidth: TypeAlias = float | Mapping[str, float] | Literal["cv"] | None
+CV_ROWS = {0: 1, 1: 20_000, 2: 5_000}  # by the number of smooth variables; 2,000 beyond
+
+
+def is_discrete(sample: Sample, name: str) -> bool:
+    return sample.few_values(name) is not None
+
+
+def given_bandwidths(sample: Sample, bandwidth: Bandwidth, names: Sequence[str]) -> dict[str, float]:
+    """Those that the user fixed. One number serves every variable that is not discrete."""
+    if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "cv"):
+        return {}
+    if not isinstance(bandwidth, Mapping):
+        width = positive("bandwidth", bandwidth)
+        return {name: width for name in names if not is_discrete(sample, name)}
+    for name, width in bandwidth.items():
+        if name not in names:
+            raise unknown_name(name, names, "smoothed variable")
+        positive(f"The bandwidth for {name!r}", width, or_zero=is_discrete(sample, name))
+        if width and name in sample.layout.levels:
+            raise FastIVError(f"{name!r} is categorical, so its bandwidth must be 0.")
+    return {name: float(width) for name, width in bandwidth.items()}
+
+
+def cross_validated(product: Product, rows: Block, target: Floats, degree: int = 0, widest: float = np.inf) -> Product:
+    """The common multiple of the bandwidths that best predicts `target` from the other rows.
+
+    The bandwidths given should suit the whole sample. A large one is thinned for the search, and
+    the multiple is carried over by the rate n^(−1/(4 + d)).
+    """
+    count = len(product.smooth)
+    if not count:
+        return product
+    step = -(-len(rows) // CV_ROWS.get(count, 2000))
+    few, target = rows.take(slice(None, None, step)), target[::step].reshape(-1, target[0].size)
+    target = target - np.average(target, axis=0, weights=few.weights)
+
+    def scaled(multiple: float) -> Product:
+        return replace(product, bandwidths={n: min(h * multiple, widest) for n, h in product.bandwidths.items()})
+
+    def loss(multiple: float) -> float:
+        sums = sums_for(scaled(multiple * step ** (1 / (4 + count))), few.columns)
+        smoother = Smoother.of(sums, few, degree, leave_out=True)
+        return float(smoother.weights @ ((target - smoother(target)) ** 2).sum(axis=1))
+
+    return scaled(min(2.0 ** np.arange(-1.5, 2.1, 0.5), key=loss))

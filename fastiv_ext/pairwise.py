@@ -1,0 +1,124 @@
+"""Kernel sums over all pairs of points, a tile at a time.
+
+Points are arrays (variable, point), already divided by their bandwidths. The kernel is the product
+over variables of a polynomial in u², times exp(−u²/2) if `gaussian` and otherwise cut off at
+|u| = 1, where u is source minus target. Each row of `powers` gives the exponents of a monomial in u.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._jit import jit
+
+Floats = NDArray[np.float64]
+TILE = 128
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+
+
+@jit
+def _fill(tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, terms: Floats, gaussian: bool) -> None:
+    height, width = tile.shape
+    flat = tile.reshape(-1)
+    flat[:] = 0.0 if gaussian else 1.0
+    if gaussian:
+        for k in range(len(targets)):
+            source = sources[k, j0 : j0 + width]
+            for i in range(height):
+                row, at = tile[i], targets[k, i0 + i]
+                for j in range(width):
+                    row[j] += (source[j] - at) * (source[j] - at)
+        # exp(x) as the 64th power of a Taylor polynomial: unlike a library call, it vectorises.
+        for j in range(len(flat)):
+            x, value = min(flat[j], 81.0) * (-0.5 / 64), 0.0
+            for coefficient in _TAYLOR:
+                value = value * x + coefficient
+            for _ in range(6):
+                value *= value
+            flat[j] = value if flat[j] < 81.0 else 0.0
+        if terms[0] == 1 and not terms[1:].any():
+            return
+    edge = 81.0 if gaussian else 1.0
+    a, b, c, d = terms[0], terms[1], terms[2], terms[3]
+    for k in range(len(targets)):
+        source = sources[k, j0 : j0 + width]
+        for i in range(height):
+            row, at = tile[i], targets[k, i0 + i]
+            for j in range(width):
+                square = (source[j] - at) * (source[j] - at)
+                row[j] *= a + square * (b + square * (c + square * d)) if square < edge else 0.0
+
+
+@jit
+def _times_monomial(tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, power: NDArray[np.intp]) -> Floats:
+    result = tile.copy() if power.any() else tile
+    for k in range(len(power)):
+        source = sources[k, j0 : j0 + tile.shape[1]]
+        for _ in range(power[k]):
+            for i in range(len(tile)):
+                row, at = result[i], targets[k, i0 + i]
+                for j in range(len(row)):
+                    row[j] *= source[j] - at
+    return result
+
+
+@jit
+def sums_at(targets: Floats, sources: Floats, values: Floats, powers: NDArray[np.intp], terms: Floats, gaussian: bool) -> Floats:
+    """Σ over sources of kernel × monomial × values, as an array (monomial, target, column)."""
+    m, n = targets.shape[1], sources.shape[1]
+    sums, space = np.zeros((len(powers), m, values.shape[1])), np.empty(TILE * TILE)
+    for i0 in range(0, m, TILE):
+        for j0 in range(0, n, TILE):
+            height, width = min(TILE, m - i0), min(TILE, n - j0)
+            tile = space[: height * width].reshape(height, width)
+            _fill(tile, targets, sources, i0, j0, terms, gaussian)
+            for p in range(len(powers)):
+                weights = _times_monomial(tile, targets, sources, i0, j0, powers[p])
+                sums[p, i0 : i0 + height] += np.dot(weights, values[j0 : j0 + width])
+    return sums
+
+
+@jit
+def _both_ways(weights: Floats, values: Floats, sums: Floats, i0: int, j0: int, sign: float) -> None:
+    """For few columns, in arrays (column, point): one read of the tile serves both directions."""
+    height, width = weights.shape
+    for c in range(len(values)):
+        theirs, back = values[c, j0 : j0 + width], sums[c, j0 : j0 + width]
+        for i in range(height):
+            row, own, total = weights[i], sign * values[c, i0 + i], 0.0
+            for j in range(width):
+                total += row[j] * theirs[j]
+                back[j] += row[j] * own
+            sums[c, i0 + i] += total
+
+
+@jit
+def sums_over_others(points: Floats, values: Floats, powers: NDArray[np.intp], terms: Floats, gaussian: bool, share: int, shares: int) -> Floats:
+    """One of `shares` parts of the sums at each point over the other points.
+
+    Each pair is visited once and added in both directions.
+    """
+    n, columns = values.shape
+    few, space = columns <= 3, np.empty(TILE * TILE)
+    across = np.ascontiguousarray(values[: n * few].T)
+    narrow, wide = np.zeros((len(powers), columns, n * few)), np.zeros((len(powers), n, columns))
+    for i0 in range(share * TILE, n, shares * TILE):
+        for j0 in range(i0, n, TILE):
+            height, width = min(TILE, n - i0), min(TILE, n - j0)
+            tile = space[: height * width].reshape(height, width)
+            _fill(tile, points, points, i0, j0, terms, gaussian)
+            for i in range(height if i0 == j0 else 0):
+                tile[i, : i + 1] = 0.0
+            for p in range(len(powers)):
+                weights = _times_monomial(tile, points, points, i0, j0, powers[p])
+                sign = -1.0 if powers[p].sum() % 2 else 1.0
+                if few:
+                    _both_ways(weights, across, narrow[p], i0, j0, sign)
+                else:
+                    wide[p, i0 : i0 + height] += np.dot(weights, values[j0 : j0 + width])
+                    wide[p, j0 : j0 + width] += sign * np.dot(weights.T, values[i0 : i0 + height])
+    if few:
+        for p in range(len(powers)):
+            wide[p] = narrow[p].T
+    return wide
