@@ -8,6 +8,7 @@ from .bounds.chesher_bounds import chesher_bounds
 from .bounds.manski_pepper_bounds import manski_pepper_bounds
 from .bounds.misspecification_bounds import misspecification_bounds
 from .data.arrays import Arrays
+from .data.files.read_table import read_table
 from .estimators.control_function import control_function
 from .estimators.discrete_iv import discrete_iv
 from .estimators.functional_iv import functional_iv
@@ -28,3 +29,37 @@ from .hypotheses.parametric_test import parametric_test
 from .hypotheses.validity_test import validity_test
 
 __version__ = "0.1.0"
+__all__ = [
+    "Arrays",
+    "BSpline",
+    "Cosine",
+    "FastIVError",
+    "FastIVWarning",
+    "IdentificationError",
+    "Indicator",
+    "Legendre",
+    "chesher_bounds",
+    "config",
+    "control_function",
+    "discrete_iv",
+    "exogeneity_test",
+    "functional_iv",
+    "hausman_test",
+    "ill_posedness",
+    "kernel_iv",
+    "linear_iv",
+    "local_sieve_iv",
+    "manski_pepper_bounds",
+    "misspecification_bounds",
+    "no_effect_test",
+    "oliva",
+    "parametric_test",
+    "partially_linear_iv",
+    "quantile_iv",
+    "read_table",
+    "sieve_iv",
+    "simulate",
+    "single_index_iv",
+    "transformation_iv",
+    "validity_test",
+]

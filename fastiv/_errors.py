@@ -14,6 +14,10 @@ class IdentificationError(FastIVError):
     """The data do not determine the model's unknowns."""
 
 
+class NeedsMemory(FastIVError):
+    """A stream was given to a method that needs the rows in memory."""
+
+
 class FastIVWarning(UserWarning):
     """A result was computed, but needs care."""
 

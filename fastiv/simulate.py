@@ -142,7 +142,9 @@ def horowitz(n: int, *, rng: Seed = None) -> Simulation:
     return _sample("y ~ [x ~ w]", np.asarray, y=mean + 0.1 * noise[: len(w)], x=x, w=w)
 
 
-def hermite(n: int, *, dgp: int = 1, rho: float = 0.3, gamma: float = 0.8, rng: Seed = None) -> Simulation:
+def hermite(
+    n: int, *, dgp: int = 1, rho: float = 0.3, gamma: float = 0.8, rng: Seed = None
+) -> Simulation:
     """DGP1 to DGP3 of Escanciano and Li (2020), §5, whose best linear slope is 1.
 
     g is the sum of the first `dgp` Hermite polynomials, `gamma` is the instrument's strength, and
@@ -178,7 +180,9 @@ def functional(n: int, *, points: int = 50, rng: Seed = None) -> Simulation:
     curves, truth = instruments + shocks, lambda t: np.sin(np.pi * np.asarray(t))
     signal = curves * truth(grid)
     y = (signal[:, 1:] + signal[:, :-1]) @ np.diff(grid) / 2 + 0.3 * v[13] + 0.1 * v[24]
-    return Simulation({"y": y, "curves": curves, "instruments": instruments, "grid": grid}, "", truth)
+    return Simulation(
+        {"y": y, "curves": curves, "instruments": instruments, "grid": grid}, "", truth
+    )
 
 
 def ordered_choice(n: int, *, values: int = 3, rng: Seed = None) -> Simulation:

@@ -18,7 +18,9 @@ _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 
 @jit
-def _fill(tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, terms: Floats, gaussian: bool) -> None:
+def _fill(
+    tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, terms: Floats, gaussian: bool
+) -> None:
     height, width = tile.shape
     flat = tile.reshape(-1)
     flat[:] = 0.0 if gaussian else 1.0
@@ -51,7 +53,9 @@ def _fill(tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, term
 
 
 @jit
-def _times_monomial(tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, power: NDArray[np.intp]) -> Floats:
+def _times_monomial(
+    tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, power: NDArray[np.intp]
+) -> Floats:
     result = tile.copy() if power.any() else tile
     for k in range(len(power)):
         source = sources[k, j0 : j0 + tile.shape[1]]
@@ -64,7 +68,14 @@ def _times_monomial(tile: Floats, targets: Floats, sources: Floats, i0: int, j0:
 
 
 @jit
-def sums_at(targets: Floats, sources: Floats, values: Floats, powers: NDArray[np.intp], terms: Floats, gaussian: bool) -> Floats:
+def sums_at(
+    targets: Floats,
+    sources: Floats,
+    values: Floats,
+    powers: NDArray[np.intp],
+    terms: Floats,
+    gaussian: bool,
+) -> Floats:
     """Σ over sources of kernel × monomial × values, as an array (monomial, target, column)."""
     m, n = targets.shape[1], sources.shape[1]
     sums, space = np.zeros((len(powers), m, values.shape[1])), np.empty(TILE * TILE)
@@ -80,7 +91,9 @@ def sums_at(targets: Floats, sources: Floats, values: Floats, powers: NDArray[np
 
 
 @jit
-def _both_ways(weights: Floats, values: Floats, sums: Floats, i0: int, j0: int, sign: float) -> None:
+def _both_ways(
+    weights: Floats, values: Floats, sums: Floats, i0: int, j0: int, sign: float
+) -> None:
     """For few columns, in arrays (column, point): one read of the tile serves both directions."""
     height, width = weights.shape
     for c in range(len(values)):
@@ -94,7 +107,15 @@ def _both_ways(weights: Floats, values: Floats, sums: Floats, i0: int, j0: int, 
 
 
 @jit
-def sums_over_others(points: Floats, values: Floats, powers: NDArray[np.intp], terms: Floats, gaussian: bool, share: int, shares: int) -> Floats:
+def sums_over_others(
+    points: Floats,
+    values: Floats,
+    powers: NDArray[np.intp],
+    terms: Floats,
+    gaussian: bool,
+    share: int,
+    shares: int,
+) -> Floats:
     """One of `shares` parts of the sums at each point over the other points.
 
     Each pair is visited once and added in both directions.

@@ -9,7 +9,9 @@ TILE = 256
 
 
 @jit
-def draw_counts(keys: NDArray[np.uint64], totals: NDArray[np.int64], units: int) -> NDArray[np.uint8]:
+def draw_counts(
+    keys: NDArray[np.uint64], totals: NDArray[np.int64], units: int
+) -> NDArray[np.uint8]:
     """How often each unit is among `totals[d]` uniform picks, as an array (draw, unit).
 
     Draw d has its own SplitMix64 stream, which starts at `keys[d]`. Each output gives two picks,

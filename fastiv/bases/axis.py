@@ -58,7 +58,14 @@ class Axis:
             table = np.roll(table * np.arange(table.shape[1])[:, None], -1, axis=1)
         if deriv:
             table = table / np.diff(self.edges)[:, None, None] ** deriv
-        axis = (np.ascontiguousarray(inner), self.breaks, self.segments, table, self.width, self.step)
+        axis = (
+            np.ascontiguousarray(inner),
+            self.breaks,
+            self.segments,
+            table,
+            self.width,
+            self.step,
+        )
         return kernels.sparse_rows([[axis]], len(inner))
 
     def local(self, values: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
@@ -144,4 +151,11 @@ def constant_table() -> Floats:
 
 def code_term(codes: Any, count: int) -> tuple[Any, ...]:
     """Dummies for the codes 0, ..., count − 1, as an axis of a kernel's term."""
-    return np.asarray(codes, dtype=float), np.array([-0.5, count - 0.5]), count, constant_table(), 1, 1
+    return (
+        np.asarray(codes, dtype=float),
+        np.array([-0.5, count - 0.5]),
+        count,
+        constant_table(),
+        1,
+        1,
+    )

@@ -134,7 +134,9 @@ class Design:
     def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
         return densify(*self.local(columns, deriv, wrt), self.full_size)[:, self.keep]
 
-    def values(self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = "") -> Floats:
+    def values(
+        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
+    ) -> Floats:
         places, entries = self.local(columns, deriv, wrt)
         return np.einsum("ij,ij->i", entries, self.expand(coefficients)[places])
 

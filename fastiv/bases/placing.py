@@ -73,7 +73,9 @@ def indicator_axis(name: str, values: Floats) -> Axis:
     between = values[:-1] + steps / 2 if len(set(steps)) > 1 else []
     breaks = np.concatenate([[values[0] - margin], between, [values[-1] + margin]])
     low, high = values[0], values[-1]
-    return Axis(name, Indicator(), low, high, breaks, len(values), constant_table(), 1, 1, None, values)
+    return Axis(
+        name, Indicator(), low, high, breaks, len(values), constant_table(), 1, 1, None, values
+    )
 
 
 @lru_cache(maxsize=32)

@@ -59,7 +59,9 @@ def is_open(family: Family) -> bool:
     return isinstance(family, BSpline) and family.segments is None
 
 
-def regressor_families(sample: Sample, basis: Basis | None, default: Family = BSpline()) -> dict[str, Family]:
+def regressor_families(
+    sample: Sample, basis: Basis | None, default: Family = BSpline()
+) -> dict[str, Family]:
     """A variable with no more values than one polynomial piece can fit is discrete."""
     given, families = by_name("basis", basis, sample.layout.regressors), {}
     for name in sample.layout.regressors:
@@ -97,7 +99,8 @@ def instrument_families(sample: Sample, basis: Basis | None, default: Family) ->
     given = by_name("instrument_basis", basis, names)
     return {
         name: Indicator()
-        if name in sample.layout.levels or (name not in given and sample.few_values(name) is not None)
+        if name in sample.layout.levels
+        or (name not in given and sample.few_values(name) is not None)
         else given.get(name, default)
         for name in names
     }

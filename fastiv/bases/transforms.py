@@ -34,7 +34,9 @@ def learn_transform(sample: Sample, name: str, kind: str) -> Transform:
     from scipy.interpolate import PchipInterpolator
 
     # Few quantiles keep the map's slope, which enters derivatives of g, from being noise.
-    pieces = 2 ** int(np.clip(np.log2(sample.weight if sample.profile.whole_weights else sample.nobs) / 3, 2, 6))
+    pieces = 2 ** int(
+        np.clip(np.log2(sample.weight if sample.profile.whole_weights else sample.nobs) / 3, 2, 6)
+    )
     levels = np.linspace(0, 1, pieces + 1)
     values, tie = np.unique(quantiles(sample, name, levels), return_inverse=True)
     return PchipInterpolator(values, np.bincount(tie, levels) / np.bincount(tie))

@@ -97,8 +97,12 @@ def chesher_bounds(
     if not gradients:
         raise _not_met(name, labels, places, up_to, below)
     slopes = np.swapaxes(gradients, 0, 1)
-    bounds = slopes[..., : len(cells.means)] @ cells.means + (contrast is None) * sample.mean(layout.outcome)
-    return bounds_result("Chesher bounds", sample, rows, bounds, slopes, cells.covariance, level, notes)
+    bounds = slopes[..., : len(cells.means)] @ cells.means + (contrast is None) * sample.mean(
+        layout.outcome
+    )
+    return bounds_result(
+        "Chesher bounds", sample, rows, bounds, slopes, cells.covariance, level, notes
+    )
 
 
 def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] | None:
@@ -117,7 +121,9 @@ def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] 
     return best
 
 
-def _not_met(name: str, labels: list[Any], places: list[int], up_to: Floats, below: Floats) -> IdentificationError:
+def _not_met(
+    name: str, labels: list[Any], places: list[int], up_to: Floats, below: Floats
+) -> IdentificationError:
     table = pd.DataFrame(
         {
             name: [level_label(labels[j]) for j in places],

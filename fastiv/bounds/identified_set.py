@@ -47,7 +47,9 @@ class IdentifiedSet:
         weight = rows @ self.design.constant
         return self.level * np.where(np.abs(weight) > 1e-12 * np.abs(rows).sum(axis=1), weight, 0)
 
-    def bounds(self, rows: Floats, violation: float, curvature: float | None) -> tuple[Floats, Floats]:
+    def bounds(
+        self, rows: Floats, violation: float, curvature: float | None
+    ) -> tuple[Floats, Floats]:
         slack = violation / self.scale
         moments = self.first_stage, self.reduced_form - slack, self.reduced_form + slack
         parts = zip(moments, *self._restrictions(curvature), strict=True)
@@ -77,7 +79,9 @@ def panel_table(
         lower, upper = allowed.bounds(rows, violation, curvature)
         table = frame(lower=lower, upper=upper, midpoint=midpoints(lower, upper))
         if len(panels) > 1:
-            table.insert(0, "curvature", np.inf if curvature is None else curvature, allow_duplicates=True)
+            table.insert(
+                0, "curvature", np.inf if curvature is None else curvature, allow_duplicates=True
+            )
             table.insert(0, "violation", violation, allow_duplicates=True)
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
@@ -86,7 +90,9 @@ def panel_table(
 def envelope_points(domain: Domain, points: Any) -> dict[str, Floats]:
     columns = domain.read(points)
     if (count := len(columns[domain.names[0]])) > MOST_POINTS:
-        raise FastIVError(f"{count:,} points are too many for bounds; the limit is {MOST_POINTS:,}.")
+        raise FastIVError(
+            f"{count:,} points are too many for bounds; the limit is {MOST_POINTS:,}."
+        )
     domain.warn_outside(columns)
     return columns
 
@@ -114,18 +120,28 @@ class EnvelopeResult(BoundsResult):
 
     def _table(self) -> pd.DataFrame:
         count = len(self.table) // len(self._panels)
-        shown = np.unique(np.linspace(0, count - 1, 9 if len(self._panels) == 1 else 3).round().astype(int))
-        return self.table.iloc[(count * np.arange(len(self._panels))[:, None] + shown).ravel()].reset_index(drop=True)
+        shown = np.unique(
+            np.linspace(0, count - 1, 9 if len(self._panels) == 1 else 3).round().astype(int)
+        )
+        return self.table.iloc[
+            (count * np.arange(len(self._panels))[:, None] + shown).ravel()
+        ].reset_index(drop=True)
 
     @entry_point
-    def derivative(self, points: Any = None, deriv: int = 1, wrt: str | int | None = None) -> pd.DataFrame:
+    def derivative(
+        self, points: Any = None, deriv: int = 1, wrt: str | int | None = None
+    ) -> pd.DataFrame:
         """Bounds on a derivative, laid out like `table`."""
         columns = self._points if points is None else envelope_points(self._domain, points)
         rows = self._allowed.design.matrix(columns, *self._domain.derivative(deriv, wrt))
-        return panel_table(self._allowed, rows, self._panels, lambda **b: self._domain.frame(columns, **b))
+        return panel_table(
+            self._allowed, rows, self._panels, lambda **b: self._domain.frame(columns, **b)
+        )
 
     def _contrast(self, a: Any, b: Any) -> Floats:
-        first, second = (self._allowed.design.matrix(envelope_points(self._domain, p)) for p in (a, b))
+        first, second = (
+            self._allowed.design.matrix(envelope_points(self._domain, p)) for p in (a, b)
+        )
         if len(first) != 1 or len(second) != 1:
             raise FastIVError("A difference is between two single points.")
         return first - second
@@ -133,7 +149,9 @@ class EnvelopeResult(BoundsResult):
     @entry_point
     def difference(self, a: Any, b: Any) -> pd.DataFrame:
         """Bounds on g(a) − g(b), a row for each panel. They are tighter than the envelopes imply."""
-        return panel_table(self._allowed, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b))
+        return panel_table(
+            self._allowed, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
+        )
 
     @entry_point
     def breakdown(self, a: Any, b: Any) -> Any:
@@ -152,12 +170,24 @@ class EnvelopeResult(BoundsResult):
         axes = plots.panels(ax, len(self._panels) // across, across, sharex=True, sharey=True)
         order = np.argsort(self._points[variable.name])
         points = self._points[variable.name][order]
-        values = self.table[["lower", "upper", "midpoint"]].to_numpy().reshape(len(axes), -1, 3)[:, order]
+        values = (
+            self.table[["lower", "upper", "midpoint"]]
+            .to_numpy()
+            .reshape(len(axes), -1, 3)[:, order]
+        )
         for panel, (violation, curvature), part in zip(axes, self._panels, values, strict=True):
             lower, upper, middle = np.where(np.isfinite(part), part, np.nan).T
-            plots.draw_curve(panel, variable, points, middle, (lower, upper), ("midpoint", "identified set"))
-            title = f"violation {violation:g}" + ("" if curvature is None else f", curvature {curvature:g}")
-            remark = ": empty" if np.isnan(part[:, 0]).all() else ": unbounded" * bool(np.isinf(part).any())
+            plots.draw_curve(
+                panel, variable, points, middle, (lower, upper), ("midpoint", "identified set")
+            )
+            title = f"violation {violation:g}" + (
+                "" if curvature is None else f", curvature {curvature:g}"
+            )
+            remark = (
+                ": empty"
+                if np.isnan(part[:, 0]).all()
+                else ": unbounded" * bool(np.isinf(part).any())
+            )
             panel.set_title(title + remark, fontsize="medium")
             plots.finish(panel, variable, points, self._about.outcome)
         return axes[0] if len(axes) == 1 else axes.reshape(-1, across)
@@ -165,7 +195,9 @@ class EnvelopeResult(BoundsResult):
 
 def by_curvature(allowed: IdentifiedSet, panels: Any, zero: Floats | None = None) -> Any:
     found = {c: allowed.least_violation(c, zero) for c in dict.fromkeys(c for _, c in panels)}
-    return pd.Series(found).rename_axis("curvature") if len(found) > 1 else next(iter(found.values()))
+    return (
+        pd.Series(found).rename_axis("curvature") if len(found) > 1 else next(iter(found.values()))
+    )
 
 
 def several(name: str, values: Any) -> list[float]:

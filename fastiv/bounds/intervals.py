@@ -50,7 +50,10 @@ def bounds_result(
     """`bounds` is (lower or upper, row), and `gradients` adds an axis that matches `covariance`."""
     (lower, upper), (below, above) = bounds, (standard_errors(g, covariance) for g in gradients)
     pairs = zip(upper - lower, np.maximum(below, above), strict=True)
-    both, one = np.array([imbens_manski(*pair, level) for pair in pairs]), NormalDist().inv_cdf(level)
+    both, one = (
+        np.array([imbens_manski(*pair, level) for pair in pairs]),
+        NormalDist().inv_cdf(level),
+    )
     results = {
         "lower": lower,
         "upper": upper,
@@ -62,7 +65,9 @@ def bounds_result(
     }
     table = pd.DataFrame({**{key + "_" * (key in results): rows[key] for key in rows}, **results})
     empty = bool((lower > upper + 1e-12 * np.abs(bounds).max()).any())
-    notes += ("A lower bound exceeds its upper bound: the data contradict the assumptions.",) * empty
+    notes += (
+        "A lower bound exceeds its upper bound: the data contradict the assumptions.",
+    ) * empty
     facts = ("Covariance", covariance_label(sample)), ("Confidence level", f"{100 * level:g}%")
     about = About.fit(title, sample, *facts, notes=notes)
     return BoundsResult(nobs=sample.nobs, table=table, is_empty=empty, _about=about)

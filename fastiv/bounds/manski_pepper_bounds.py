@@ -75,5 +75,9 @@ def manski_pepper_bounds(
     if contrast is not None:
         low, high = contrast_places(names[0], labels, contrast)
         rows = contrast_label(labels, low, high)
-        found, slopes = (np.array([[0 * a[0, 0]], [a[1, high] - a[0, low]]]) for a in (found, slopes))
-    return bounds_result("Manski–Pepper bounds", sample, rows, found, slopes, cells.covariance, level)
+        found, slopes = (
+            np.array([[0 * a[0, 0]], [a[1, high] - a[0, low]]]) for a in (found, slopes)
+        )
+    return bounds_result(
+        "Manski–Pepper bounds", sample, rows, found, slopes, cells.covariance, level
+    )

@@ -112,9 +112,13 @@ def misspecification_bounds(
     shapes, sample = read_shape(shape), read_sample(model, data, weights, cluster)
     require_bracket(sample)
     regressors = place_side(sample, regressor_families(sample, basis), [7])[0]
-    instruments = place_side(sample, instrument_families(sample, instrument_basis, BSpline()), [3])[0]
+    instruments = place_side(sample, instrument_families(sample, instrument_basis, BSpline()), [3])[
+        0
+    ]
     if regressors.size > MOST_FUNCTIONS:
-        raise FastIVError(f"The basis has {regressors.size:,} functions; for bounds the limit is {MOST_FUNCTIONS}.")
+        raise FastIVError(
+            f"The basis has {regressors.size:,} functions; for bounds the limit is {MOST_FUNCTIONS}."
+        )
     controls = linear_terms(sample, sample.layout.controls, controls=True)
     check_rows(sample, instruments.size + controls.size)
     domain = design_domain(sample, regressors)
@@ -147,7 +151,9 @@ def misspecification_bounds(
     table = panel_table(allowed, regressors.matrix(columns), panels, partial(domain.frame, columns))
     smallest, empty = by_curvature(allowed, panels), bool(table["lower"].isna().any())
     notes = ["The envelopes are estimates, and carry no sampling uncertainty."]
-    notes += ["The set is empty where the violation is below the smallest that the data allow."] * empty
+    notes += [
+        "The set is empty where the violation is below the smallest that the data allow."
+    ] * empty
     if np.isinf(table[["lower", "upper"]].to_numpy()).any():
         notes.append("Some bounds are infinite. Add value_range, curvature or shape to limit them.")
     about = About.fit(
@@ -198,7 +204,9 @@ def _conditional_means(sample: Sample, moments: Moments) -> tuple[Floats, Floats
     for axis in sieve.instruments.axes:
         if axis.values is None:
             low, high = quantiles(sample, axis.name, [0.005, 0.995])
-            grid[axis.name] = low + (grid[axis.name] - axis.low) / (axis.high - axis.low) * (high - low)
+            grid[axis.name] = low + (grid[axis.name] - axis.low) / (axis.high - axis.low) * (
+                high - low
+            )
     rows = sieve.instruments.matrix(grid)
     rows = np.hstack([rows, np.tile(sieve.controls.means, (len(rows), 1))])
     root = whiten(gram)

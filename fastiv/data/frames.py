@@ -42,7 +42,9 @@ def select(data: Data, names: Sequence[str]) -> pd.DataFrame:
     try:
         return pd.DataFrame(columns, copy=False)
     except ValueError as error:
-        raise FastIVError(f"The columns must be one-dimensional and equally long: {error}") from None
+        raise FastIVError(
+            f"The columns must be one-dimensional and equally long: {error}"
+        ) from None
 
 
 def _from_foreign(series: Any) -> Any:
@@ -75,9 +77,15 @@ def numeric(name: str, column: pd.Series) -> Floats:
 def refuse_stray_words(name: str, values: Any) -> None:
     """Text that is mostly numbers is a damaged numeric column, and no category."""
     text = pd.Series(np.asarray(values, dtype=object)).astype(str)
-    words = text[pd.to_numeric(text.str.replace(",", "."), errors="coerce").isna()]
-    if len(text) > 2 * len(words):
-        cause = f"the text {words.iloc[0]!r} among its numbers" if len(words) else "numbers as text"
+    words = text[
+        ~text.str.fullmatch("[-+−($€£¥ ]*[0-9.,' \xa0]*[0-9](?:[eE][-+]?[0-9]+)?[-)%$€£¥ \xa0]*")
+    ]
+    if len(text) and len(text) >= 2 * len(words):
+        cause = (
+            f"the text {words.iloc[0]!r} among its numbers"
+            if len(words)
+            else f"numbers as text, like {text[0]!r}"
+        )
         raise FastIVError(
             f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({name}) for "
             "categories."

@@ -76,7 +76,9 @@ def profile_block(layout: Layout, block: Block) -> Profile:
             counts = np.array([kernels.histogram(axis, w) for w in (None, block.weights)])
         if name in layout.regressors or name in layout.instruments:
             values = kernels.few_values(block[name], FEW)
-        extents[name] = Extent(low, high, total, values if values is None else np.sort(values), counts)
+        extents[name] = Extent(
+            low, high, total, values if values is None else np.sort(values), counts
+        )
     weights = block.weights
     if block.clusters is not None:
         present = np.zeros(block.clusters.max() + 1, dtype=bool)

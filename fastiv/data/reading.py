@@ -84,7 +84,11 @@ class _CompleteRows:
 
     def mask(self, frame: pd.DataFrame) -> Any:
         keep = frame.notna().all(axis=1).to_numpy()
-        return keep if self.weights is None else keep & (numeric(self.weights, frame[self.weights]) != 0)
+        return (
+            keep
+            if self.weights is None
+            else keep & (numeric(self.weights, frame[self.weights]) != 0)
+        )
 
     def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
         keep = self.mask(frame)

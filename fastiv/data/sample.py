@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._errors import FastIVError
+from .._errors import FastIVError, NeedsMemory
 from .._types import Data, Floats
 from .blocks import Block, Layout, Memory, Source, slices
 from .pool import sum_over
@@ -112,8 +112,8 @@ class Sample:
         return {} if block is None else {name: np.sort(block[name]) for name in names}
 
 
-def needs_memory(purpose: str) -> FastIVError:
-    return FastIVError(
+def needs_memory(purpose: str) -> NeedsMemory:
+    return NeedsMemory(
         f"{purpose} needs the rows in memory, so it cannot read a Parquet path, an Arrow dataset "
         "or a Dask frame. Load the columns first, for example with fastiv.read_table or .compute()."
     )

@@ -50,7 +50,11 @@ class ArrowStream:
         def read(piece: Any) -> Any:
             schema = {} if piece is self.dataset else {"schema": self.dataset.schema}
             batches = piece.to_batches(
-                columns=columns, batch_size=BATCH_ROWS, batch_readahead=0, use_threads=False, **schema
+                columns=columns,
+                batch_size=BATCH_ROWS,
+                batch_readahead=0,
+                use_threads=False,
+                **schema,
             )
             frames = (
                 batch.to_pandas(split_blocks=True, ignore_metadata=True, use_threads=False)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import MAX_COLUMNS
-from .._errors import FastIVError
+from .._errors import FastIVError, NeedsMemory
 from .encoding import Encoder, Transformed, evaluate
 from .frames import is_numeric
 from .streams import Stream
@@ -28,7 +28,9 @@ class _Labels:
 
 
 def cluster_labels(stream: Stream, name: str) -> pd.Index:
-    found = stream.reduce([name], lambda f: _Labels(pd.Index(np.asarray(f[name].dropna().unique()))))
+    found = stream.reduce(
+        [name], lambda f: _Labels(pd.Index(np.asarray(f[name].dropna().unique())))
+    )
     return pd.Index([]) if found is None else found.index
 
 
@@ -69,8 +71,8 @@ def exemplar(stream: Stream, inputs: list[str], terms: Any, complete: Complete) 
     return stream.empty if found is None else found.frame
 
 
-def _store_instead(expression: str) -> FastIVError:
-    return FastIVError(
+def _store_instead(expression: str) -> NeedsMemory:
+    return NeedsMemory(
         f"{expression} depends on other rows in a way that cannot be summed over the pieces of a "
         "stream. Store it as a column; center, scale, standardize and poly do work."
     )
@@ -136,7 +138,9 @@ def _whole_state(
     centre = None if learnt["center"] is None else plain / count
     scale = None
     if learnt["scale"] is not None:
-        scale = np.sqrt(total(lambda x: ((x - (centre or 0)) ** 2).sum()) / (count - learnt["ddof"]))
+        scale = np.sqrt(
+            total(lambda x: ((x - (centre or 0)) ** 2).sum()) / (count - learnt["ddof"])
+        )
     return {**learnt, "center": centre, "scale": scale}
 
 

@@ -94,7 +94,9 @@ def control_function(
     controls = linear_terms(sample, layout.controls, controls=True)
     families = regressor_families(sample, basis, QUANTILE_SPLINE)
     first_families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
-    first_sides = place_side(sample, first_families, counts if any(map(is_open, first_families.values())) else [1])
+    first_sides = place_side(
+        sample, first_families, counts if any(map(is_open, first_families.values())) else [1]
+    )
     second_sides = place_side(sample, families, counts)
     sieve = Sieve(second_sides[0], first_sides[0], controls, centred_outcome(sample))
     check_rows(sample, max(sieve.left.size, sieve.right.size + 3 * len(layout.endogenous)))
@@ -107,7 +109,9 @@ def control_function(
     augmented = sample.restricted(step, layout)
     for name, x in zip(names, layout.endogenous, strict=True):
         if np.ptp(augmented.range(name)) < 1e-7 * np.ptp(sample.range(x)):
-            raise FastIVError(f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'.")
+            raise FastIVError(
+                f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
+            )
 
     corrections = place_side(augmented, dict.fromkeys(names, QUANTILE_SPLINE), counts, "additive")
     others = (side.subset(slice(1, None)) + controls.design for side in corrections)
@@ -119,7 +123,11 @@ def control_function(
     errors = multiplier(sieve, covariance, plan)
     fit = SieveFit(accumulate(sample, sieve, screen=False), coefficients, covariance, errors)
     size = second.design.size - second.basis.size - controls.size
-    return fit.result("Control function", sample, (("Correction", f"{size} spline functions of the first-stage residuals"),))
+    return fit.result(
+        "Control function",
+        sample,
+        (("Correction", f"{size} spline functions of the first-stage residuals"),),
+    )
 
 
 def _with_residuals(design: Design, coefficients: Floats, names: list[str], block: Block) -> Block:
@@ -128,7 +136,10 @@ def _with_residuals(design: Design, coefficients: Floats, names: list[str], bloc
 
 
 def _best(
-    sample: Sample, designs: Iterable[tuple[Design, Design]], outcomes: Design, full_rank: bool = False
+    sample: Sample,
+    designs: Iterable[tuple[Design, Design]],
+    outcomes: Design,
+    full_rank: bool = False,
 ) -> _Regression:
     fits: list[_Regression] = []
     for basis, others in designs:
@@ -146,13 +157,30 @@ def _best(
             )
         coefficients = root @ (root.T @ joint[:size, size:])
         squares = np.diag(joint[size:, size:] - joint[size:, :size] @ coefficients)
-        score = np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(1 - root.shape[1] / sample.nobs)
-        fits.append(_Regression(basis, design, joint[:size, :size], root @ root.T, coefficients, root.shape[1], score))
+        score = np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(
+            1 - root.shape[1] / sample.nobs
+        )
+        fits.append(
+            _Regression(
+                basis,
+                design,
+                joint[:size, :size],
+                root @ root.T,
+                coefficients,
+                root.shape[1],
+                score,
+            )
+        )
     return min(fits, key=lambda fit: fit.score)
 
 
 def _two_step(
-    sample: Sample, first: _Regression, second: _Regression, outcome: Design, names: list[str], controls: int
+    sample: Sample,
+    first: _Regression,
+    second: _Regression,
+    outcome: Design,
+    names: list[str],
+    controls: int,
 ) -> tuple[Floats, Floats]:
     """The coefficients of g and the controls, and their covariance from both stages' scores."""
     design, size, fitted = second.design, second.basis.size, second.coefficients[:, 0]

@@ -30,7 +30,11 @@ WAY_OUT = "chesher_bounds, manski_pepper_bounds and misspecification_bounds need
 
 @entry_point
 def discrete_iv(
-    model: Model, data: Data | None = None, *, weights: str | None = None, cluster: str | None = None
+    model: Model,
+    data: Data | None = None,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
 ) -> ParameterResult:
     """Estimate g at each value of a discrete regressor: g = (ΠΠ′)⁻¹ΠM.
 
@@ -65,7 +69,9 @@ def discrete_iv(
     sample = read_sample(model, data, weights, cluster)
     require_bracket(sample)
     layout = sample.layout
-    regressors, instruments = (_occupied(sample, side) for side in (layout.regressors, layout.instruments))
+    regressors, instruments = (
+        _occupied(sample, side) for side in (layout.regressors, layout.instruments)
+    )
     if instruments.size < regressors.size:
         raise IdentificationError(
             f"{', '.join(layout.regressors)} takes {regressors.size} values but "
@@ -83,7 +89,9 @@ def discrete_iv(
         two_stage(moments)
     except IdentificationError as error:
         raise IdentificationError(f"{error} {WAY_OUT}") from None
-    solution = two_stage(moments, weighting=np.hstack([conditional, within @ whiten(within.T @ gram @ within)]))
+    solution = two_stage(
+        moments, weighting=np.hstack([conditional, within @ whiten(within.T @ gram @ within)])
+    )
 
     step = block_diag(np.eye(regressors.size), np.diag(controls.scales))
     step[: regressors.size, regressors.size :] = controls.means
@@ -91,11 +99,16 @@ def discrete_iv(
     estimates[: regressors.size] += moments.sieve.outcome.shift
     warn_of_few_clusters(sample, len(estimates))
     labels = (*_labels(sample, regressors), *controls.labels)
-    facts = ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"), ("Covariance", covariance_label(sample))
+    facts = (
+        ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
+        ("Covariance", covariance_label(sample)),
+    )
     return ParameterResult(
         nobs=sample.nobs,
         _about=About.fit("Discrete instrumental variables", sample, *facts),
-        _coefficients=coefficient_table(sample, labels, estimates, step @ sandwich(sample, solution) @ step.T),
+        _coefficients=coefficient_table(
+            sample, labels, estimates, step @ sandwich(sample, solution) @ step.T
+        ),
     )
 
 

@@ -45,7 +45,9 @@ class CoefficientFunction(KernelResult):
         """The intercept plus ∫ x β, for each row of `curves`."""
         rows = _table("curves", curves)
         if rows.shape[1] != len(self._quadrature):
-            raise FastIVError(f"curves needs {len(self._quadrature)} columns, one for each grid point.")
+            raise FastIVError(
+                f"curves needs {len(self._quadrature)} columns, one for each grid point."
+            )
         return self.intercept + rows @ (self._quadrature * self._expansion.coefficients)
 
     def residuals(self, data: tuple[Any, Any]) -> Floats:
@@ -107,16 +109,23 @@ def functional_iv(
     integer("penalty_order", penalty_order, 0, 4)
     x, w, outcome = _table("curves", curves), _table("instruments", instruments), _table("y", y)
     if grid.shape != (x.shape[1],) or len(grid) < 2 or (np.diff(grid) <= 0).any():
-        raise FastIVError(f"grid must hold {x.shape[1]} increasing points, one for each column of curves, and at least 2.")
+        raise FastIVError(
+            f"grid must hold {x.shape[1]} increasing points, one for each column of curves, and at least 2."
+        )
     if not len(x) == len(w) == len(outcome):
-        raise FastIVError(f"y, curves and instruments have {len(outcome)}, {len(x)} and {len(w)} rows.")
+        raise FastIVError(
+            f"y, curves and instruments have {len(outcome)}, {len(x)} and {len(w)} rows."
+        )
     index = np.where(np.isnan(x).any(axis=1) | np.isnan(w).any(axis=1), np.nan, np.arange(len(x)))
     sample = read_arrays(Arrays(outcome, index, None, weights=weights, cluster=cluster))
     rows = sample.rows("functional_iv")
     shares, kept = unit_weights(rows) / len(rows), rows["x"].astype(int)
     x, w, outcome = x[kept], w[kept], rows["y"] - sample.mean("y")
     x_mean, quadrature = shares @ x, np.convolve(np.diff(grid), [0.5, 0.5])
-    x, w = (x - x_mean) * quadrature, (w - shares @ w) * (np.sqrt(quadrature) if w.shape == x.shape else 1)
+    x, w = (
+        (x - x_mean) * quadrature,
+        (w - shares @ w) * (np.sqrt(quadrature) if w.shape == x.shape else 1),
+    )
 
     # Principal components of the instruments: no more of them than rows or columns.
     _, spread, axes = np.linalg.svd(w * np.sqrt(shares)[:, None], full_matrices=False)
@@ -143,21 +152,34 @@ def functional_iv(
     step = inverse(alpha)
     beta = step @ (pulls @ moments)
     scored = dense_scores(rows, components @ pulls.T)
-    middle = residual_covariance(sample, scored, dense_design(len(pulls)), outcome - x @ beta)
+    middle = residual_covariance(sample, scored, (dense_design(len(pulls)), outcome - x @ beta))
 
     table = kernels.bspline_table(grid, 1)
-    design = Design.of((Axis("t", BSpline(1), grid[0], grid[-1], grid, len(grid) - 1, table, 2, 1),))
+    design = Design.of(
+        (Axis("t", BSpline(1), grid[0], grid[-1], grid, len(grid) - 1, table, 2, 1),)
+    )
     root = square_root(middle) @ step.T
-    facts = ("Penalty", f"alpha {alpha:.3g}, order {penalty_order}"), ("Weighting", "efficient" if efficient else "")
+    facts = (
+        ("Penalty", f"alpha {alpha:.3g}, order {penalty_order}"),
+        ("Weighting", "efficient" if efficient else ""),
+    )
     notes = ["The bands leave out the bias from regularisation."]
-    about = About.fit("Functional instrumental variables", sample, *facts, ("Covariance", covariance_label(sample)), notes=notes)
+    about = About.fit(
+        "Functional instrumental variables",
+        sample,
+        *facts,
+        ("Covariance", covariance_label(sample)),
+        notes=notes,
+    )
     return CoefficientFunction(
         nobs=sample.nobs,
         alpha=alpha,
         intercept=float(sample.mean("y") - x_mean * quadrature @ beta),
         _about=About(about.title, "β(t)", about.facts, about.notes),
         _domain=Domain((Variable("t", grid[0], grid[-1], grid.mean()),)),
-        _expansion=Expansion(design, beta, root.T @ root, Multiplier(plan, root, ((design, slice(None)),))),
+        _expansion=Expansion(
+            design, beta, root.T @ root, Multiplier(plan, root, ((design, slice(None)),))
+        ),
         _layout=sample.layout,
         _path=path,
         _quadrature=quadrature,
@@ -169,7 +191,9 @@ def _table(name: str, values: Any) -> Floats:
         raise FastIVError(f"functional_iv needs {name} as an array in memory.")
     array = as_numeric(name, values)
     if array.ndim not in (1, 2) or not array.size or array[0].size > MAX_COLUMNS:
-        raise FastIVError(f"{name} must have rows and 1 to {MAX_COLUMNS:,} columns, not shape {array.shape}.")
+        raise FastIVError(
+            f"{name} must have rows and 1 to {MAX_COLUMNS:,} columns, not shape {array.shape}."
+        )
     table = array.reshape(len(array), -1).astype(float, copy=False)
     missing(name, table)
     return table
@@ -186,7 +210,9 @@ def _hilbert_scale(grid: Floats, quadrature: Floats, order: int) -> Floats:
     return vectors / root[:, None] / (1 + np.maximum(values, 0)) ** (order / 2)
 
 
-def _posterior_mean(operator: Floats, moments: Floats, x: Floats, outcome: Floats, shares: Floats) -> Floats:
+def _posterior_mean(
+    operator: Floats, moments: Floats, x: Floats, outcome: Floats, shares: Floats
+) -> Floats:
     """When the whitened moments have the variance σ²/n and the coefficients a normal prior, whose
     variance is chosen by marginal likelihood."""
     u, values, vt = np.linalg.svd(operator, full_matrices=False)

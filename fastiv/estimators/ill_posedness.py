@@ -91,7 +91,9 @@ def ill_posedness(
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls, controls=True)
     segments = [4 if len(sample.layout.regressors) == 1 else 2]
-    moments = accumulate(sample, place_sieves(sample, basis, instrument_basis, None, controls, segments)[0])
+    moments = accumulate(
+        sample, place_sieves(sample, basis, instrument_basis, None, controls, segments)[0]
+    )
     values = canonical_correlations(moments)[moments.sieve.controls.size :]
     values = np.where(values > SINGULAR, values, 0)
     measure = float(1 / values[-1]) if values[-1] else np.inf
@@ -101,5 +103,7 @@ def ill_posedness(
         singular_values=values,
         measure=measure,
         _noise=float(np.sqrt(moments.sieve.instruments.size / sample.nobs)),
-        _about=About.fit("Ill-posedness", sample, *facts, ("Measure", f"{measure:.3g}"), notes=notes),
+        _about=About.fit(
+            "Ill-posedness", sample, *facts, ("Measure", f"{measure:.3g}"), notes=notes
+        ),
     )

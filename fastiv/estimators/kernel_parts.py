@@ -52,34 +52,49 @@ def screened_controls(sample: Sample) -> tuple[Linear, Floats]:
     return moments.sieve.controls, moments.gram[1:, 1:]
 
 
-def product_kernel(sample: Sample, kernel: Kernel, names: Sequence[str], given: dict[str, float], rule: Callable[[str, int], float]) -> Product:
+def product_kernel(
+    sample: Sample,
+    kernel: Kernel,
+    names: Sequence[str],
+    given: dict[str, float],
+    rule: Callable[[str, int], float],
+) -> Product:
     """`rule` gives a Gaussian bandwidth from a variable's name and the number of smooth ones."""
     smooth = [name for name in names if given.get(name, not is_discrete(sample, name))]
     widths = {
-        name: given[name] if name in given else kernel.equivalent * rule(name, len(smooth)) if name in smooth else 0.0
+        name: given[name]
+        if name in given
+        else kernel.equivalent * rule(name, len(smooth))
+        if name in smooth
+        else 0.0
         for name in names
     }
     for name in smooth:
         if not 1e-12 < widths[name] / np.ptp(sample.range(name)) < 1e6:
-            raise FastIVError(f"The bandwidth for {name!r} is out of all proportion to its range; check for outliers.")
+            raise FastIVError(
+                f"The bandwidth for {name!r} is out of all proportion to its range; check for outliers."
+            )
     return Product(kernel, widths)
 
 
 def kernel_domain(sample: Sample, product: Product) -> Domain:
-    return Domain.of(sample, {n: None if h else sample.few_values(n) for n, h in product.bandwidths.items()})
+    return Domain.of(
+        sample, {n: None if h else sample.few_values(n) for n, h in product.bandwidths.items()}
+    )
 
 
 def describe_bandwidths(kernel: Kernel, widths: dict[str, float]) -> tuple[str, str]:
-    listed = ", ".join(f"{name} {width:.3g}" if width else f"{name} discrete" for name, width in widths.items())
+    listed = ", ".join(
+        f"{name} {width:.3g}" if width else f"{name} discrete" for name, width in widths.items()
+    )
     return "Bandwidths", f"{listed} ({kernel.name} kernel)"
 
 
-def on_rows(sample: Sample, rows: Block) -> Sample:
-    """The sample with its complete rows, and any added columns, as the source."""
-    return replace(sample, source=Memory(rows), steps=())
-
-
-def residual_covariance(sample: Sample, rows: Block, design: Design, residuals: Floats) -> Floats:
-    """Of the mean of design × residual."""
-    extended = on_rows(sample, rows.with_columns({" error": residuals}))
-    return score_covariance(extended, [design], lambda block: (block, [block[" error"]]))
+def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Floats]) -> Floats:
+    """Of the means of design × residual, side by side. `rows` are the sample's complete ones."""
+    errors = {f" error {j}": residuals for j, (_, residuals) in enumerate(parts)}
+    extended = replace(sample, source=Memory(rows.with_columns(errors)), steps=())
+    designs = [design for design, _ in parts]
+    return score_covariance(
+        extended, designs, lambda block: (block, [block[name] for name in errors])
+    )

@@ -108,7 +108,9 @@ def linear_iv(
         )
     if not ridge and efficient.shape[1] >= rank > len(solution.coefficients):
         second = two_stage(moments, weighting=efficient)
-        test = _overidentification(sample, second, efficient, rank, "Sargan" if classical else "Hansen")
+        test = _overidentification(
+            sample, second, efficient, rank, "Sargan" if classical else "Hansen"
+        )
         if gmm:
             solution, middle = second, spread(second)
 
@@ -117,7 +119,9 @@ def linear_iv(
     estimates, influence = units @ solution.coefficients, units @ solution.influence
     estimates[0] += moments.sieve.outcome.shift
     warn_of_few_clusters(sample, linear.size)
-    table = coefficient_table(sample, linear.labels, estimates, influence @ middle @ influence.T, lags)
+    table = coefficient_table(
+        sample, linear.labels, estimates, influence @ middle @ influence.T, lags
+    )
     strength = _first_stage(moments, regressors, instruments, sample.nobs)
     title = "Two-step GMM" if gmm else "Two-stage least squares"
     about = About.fit(
@@ -166,7 +170,9 @@ def _ridge(moments: Moments, instruments: Linear, ridge: float) -> Floats:
     return whiten(gram + np.diag(np.pad(ridge * variances, (0, len(gram) - len(variances)))))
 
 
-def _first_stage(moments: Moments, regressors: Linear, instruments: Linear, nobs: int) -> dict[str, float]:
+def _first_stage(
+    moments: Moments, regressors: Linear, instruments: Linear, nobs: int
+) -> dict[str, float]:
     unit = np.eye(len(moments.gram))[:, moments.right]
     labels = regressors.labels
     endogenous = [j for j, label in enumerate(labels) if label not in instruments.labels]
@@ -174,9 +180,15 @@ def _first_stage(moments: Moments, regressors: Linear, instruments: Linear, nobs
     return {labels[j]: f_statistic(moments, exogenous, unit[:, j], nobs) for j in endogenous}
 
 
-def _overidentification(sample: Sample, fit: Solution, weighting: Floats, rank: int, name: str) -> TestResult:
+def _overidentification(
+    sample: Sample, fit: Solution, weighting: Floats, rank: int, name: str
+) -> TestResult:
     left = (fit.moments.instrument_outcome - fit.moments.cross @ fit.coefficients) @ weighting
     statistic, freedom = sample.nobs * left @ left, rank - len(fit.coefficients)
-    about = About.fit(f"{name}'s test of overidentification", sample, ("Degrees of freedom", str(freedom)))
+    about = About.fit(
+        f"{name}'s test of overidentification", sample, ("Degrees of freedom", str(freedom))
+    )
     null = "the error of the linear model is uncorrelated with all the instruments"
-    return TestResult.of(about, null, statistic, chi_square_tail(statistic, freedom), nobs=sample.nobs)
+    return TestResult.of(
+        about, null, statistic, chi_square_tail(statistic, freedom), nobs=sample.nobs
+    )

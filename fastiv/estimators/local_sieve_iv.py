@@ -11,8 +11,8 @@ from .._errors import FastIVError, unknown_name
 from .._types import Data, Seed
 from ..bases.families import Basis, BSpline
 from ..data.frames import level_codes
-from ..data.reading import Model, read_sample, require_bracket
 from ..data.profile import FEW
+from ..data.reading import Model, read_sample, require_bracket
 from ..data.sample import Sample
 from ..data.statistics import distinct_values
 from ..inference.bands import Draws
@@ -73,7 +73,9 @@ def local_sieve_iv(
     """
     plan, shape = Draws.of(draws, rng), kernel_named(kernel, second_order=True)
     pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
-    whole = read_sample(model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None)
+    whole = read_sample(
+        model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
+    )
     require_bracket(whole)
     window = _window(whole, given, at, shape, bandwidth)
     controls = tuple(name for name in whole.layout.controls if name != window.name)
@@ -85,7 +87,9 @@ def local_sieve_iv(
     fit, solution, facts, _ = fit_sieve(placement, plan, pairs)
     where = f"{given} = {at}: {near.nobs:,} of {whole.nobs:,} rows"
     if window.bandwidth is not None:
-        where += f", {kernel}{' boundary' * bool(window.slope)} kernel, bandwidth {window.bandwidth:.4g}"
+        where += (
+            f", {kernel}{' boundary' * bool(window.slope)} kernel, bandwidth {window.bandwidth:.4g}"
+        )
     counted = replace(near, profile=replace(near.profile, dropped=whole.profile.dropped))
     return fit.result(
         "Local sieve instrumental variables",
@@ -107,7 +111,13 @@ def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: floa
     if name in layout.levels:
         if bandwidth is not None:
             raise FastIVError(f"{given!r} is categorical, so it takes no bandwidth.")
-        return Window(name, level_codes(given, np.array([at], dtype=object), layout.levels[name])[0], kernel, None, 0)
+        return Window(
+            name,
+            level_codes(given, np.array([at], dtype=object), layout.levels[name])[0],
+            kernel,
+            None,
+            0,
+        )
     at, (low, high) = finite("at", at), sample.range(name)
     if not low <= at <= high:
         raise FastIVError(f"at={at:g} is outside the range of {given!r}, {low:g} to {high:g}.")

@@ -137,10 +137,15 @@ def oliva(
 
     rivals = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
     rivals["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
-    comparison = pd.DataFrame(np.array([*rivals.values()]).dot(units.T).T + origin[:, None], linear.labels, list(rivals))
+    comparison = pd.DataFrame(
+        np.array([*rivals.values()]).dot(units.T).T + origin[:, None], linear.labels, list(rivals)
+    )
     left, right = fit.left.designs[fit.sizes[0]], fit.right.designs[fit.sizes[1]]
     bracket = slice(1, linear.size - fit.left.controls.shape[1])
-    raw = fit.instrument[:, bracket] / linear.scales[bracket] + fit.instrument[:, :1] * linear.shifts[bracket]
+    raw = (
+        fit.instrument[:, bracket] / linear.scales[bracket]
+        + fit.instrument[:, :1] * linear.shifts[bracket]
+    )
     about = About.fit(
         "Optimal linear IV approximation",
         sample,
@@ -156,8 +161,12 @@ def oliva(
         penalty=fit.penalty,
         comparison=comparison,
         _about=about,
-        _coefficients=coefficient_table(sample, linear.labels, units @ fit.coefficients + origin, covariance),
-        _curve=_function(sample, span, fit.right, (curve + level * fit.right.exogenous[:, 0])[:, None]),
+        _coefficients=coefficient_table(
+            sample, linear.labels, units @ fit.coefficients + origin, covariance
+        ),
+        _curve=_function(
+            sample, span, fit.right, (curve + level * fit.right.exogenous[:, 0])[:, None]
+        ),
         _instrument=_function(sample, span, fit.left, raw),
     )
 
@@ -173,10 +182,14 @@ def _iv(span: Span, instruments: Floats) -> Floats:
 def _function(sample: Sample, span: Span, side: Side, variables: Floats) -> _Function:
     means = span.linear.means[span.linear.size - side.controls.shape[1] :]
     level = np.outer(side.finest.constant, means @ side.controls.T @ variables)
-    return _Function(design_domain(sample, side.finest), side.finest, side.columns.T @ variables + level)
+    return _Function(
+        design_domain(sample, side.finest), side.finest, side.columns.T @ variables + level
+    )
 
 
-def _score_covariance(sample: Sample, fit: TwoStep, curve: Floats, importance: Importance) -> Floats:
+def _score_covariance(
+    sample: Sample, fit: TwoStep, curve: Floats, importance: Importance
+) -> Floats:
     """Of m = (y − x′β) h − (g − x′β)(h − x), equation (16).
 
     Without importance weights h = x for the controls, whose scores then stay sparse.
@@ -184,7 +197,9 @@ def _score_covariance(sample: Sample, fit: TwoStep, curve: Floats, importance: I
     span, size = fit.span, fit.span.linear.size
     dense = size if importance is not None else size - fit.left.controls.shape[1]
     line = span.regressors @ fit.coefficients
-    wanted = np.column_stack([span.outcome - curve, curve - line, fit.instrument[:, :dense], span.regressors[:, :dense]])
+    wanted = np.column_stack(
+        [span.outcome - curve, curve - line, fit.instrument[:, :dense], span.regressors[:, :dense]]
+    )
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         values = span.design.dot(block, wanted)
@@ -195,5 +210,7 @@ def _score_covariance(sample: Sample, fit: TwoStep, curve: Floats, importance: I
         factors = [np.ones(len(block)), (error + gap)[:, 0]]
         return dense_scores(block, error * h + gap * x), factors[: len(designs)]
 
-    designs = [dense_design(dense)] + [span.linear.design.subset(slice(dense, None))] * (dense < size)
+    designs = [dense_design(dense)] + [span.linear.design.subset(slice(dense, None))] * (
+        dense < size
+    )
     return score_covariance(sample, designs, factors)

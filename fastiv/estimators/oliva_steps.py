@@ -64,8 +64,13 @@ class TwoStep:
     def curve(self) -> Floats:
         """ĝ of (26), with the two sizes swapped."""
         gram, outcome = self.span.gram, self.span.outcome[:, None]
-        bases = self.right.orthonormal(gram, self.sizes[0]), self.left.orthonormal(gram, self.sizes[1])
-        path = _tikhonov(gram, *bases, self.right.exogenous, gram @ outcome, np.array([self.penalty]))
+        bases = (
+            self.right.orthonormal(gram, self.sizes[0]),
+            self.left.orthonormal(gram, self.sizes[1]),
+        )
+        path = _tikhonov(
+            gram, *bases, self.right.exogenous, gram @ outcome, np.array([self.penalty])
+        )
         return path[0][0, :, 0]
 
 
@@ -107,15 +112,25 @@ def _size_grid(nobs: int, left: int | None, right: int | None) -> list[tuple[int
     return [(factor * j, factor * k) for j, k in ((3, 9), (3, 6), (2, 6))]
 
 
-def _place(sample: Sample, families: Mapping[str, Family], counts: list[int], combine: str) -> dict[int, Design]:
-    opened = {n: replace(f, segments=None) if isinstance(f, BSpline) and _resizable(f) else f for n, f in families.items()}
+def _place(
+    sample: Sample, families: Mapping[str, Family], counts: list[int], combine: str
+) -> dict[int, Design]:
+    opened = {
+        n: replace(f, segments=None) if isinstance(f, BSpline) and _resizable(f) else f
+        for n, f in families.items()
+    }
     return dict(zip(counts, place_side(sample, opened, counts, combine), strict=True))
 
 
 def _line(design: Design, shift: float, scale: float) -> Floats | None:
     """The coefficients of the variable itself, if the design is one plain spline."""
     axis = design.axes[0]
-    if len(design.axes) > 1 or not isinstance(axis.family, BSpline) or axis.transform or axis.width < 2:
+    if (
+        len(design.axes) > 1
+        or not isinstance(axis.family, BSpline)
+        or axis.transform
+        or axis.width < 2
+    ):
         return None
     return axis.represent((axis.nodes() - shift) * scale)[:, None]
 
@@ -204,7 +219,14 @@ def two_step(
         # The trace in (25) is the same for every tuning, which leaves the mean squared residual.
         scores = np.einsum("li,ij,lj->l", signed, squares, signed)
         best = int(np.argmin(scores))
-        fits.append((scores[best], TwoStep(span, left, right, (j, k), float(penalties[best]), path[best], slopes[best])))
+        fits.append(
+            (
+                scores[best],
+                TwoStep(
+                    span, left, right, (j, k), float(penalties[best]), path[best], slopes[best]
+                ),
+            )
+        )
     if not fits:
         raise IdentificationError(
             f"The instruments do not determine the slopes of {', '.join(sample.layout.regressors)}: "

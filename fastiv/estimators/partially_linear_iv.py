@@ -23,10 +23,11 @@ from ..results.function import Expansion
 from ..results.report import About
 from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
 from ..smoothing.features import Smoothed
-from ..smoothing.reduced import Range
+from ..smoothing.reduced import smoother_range
 from ..smoothing.rules import rule_of_thumb
 from ..smoothing.shapes import kernel_named
 from ..smoothing.smoother import Smoother, check_exact, over_others, sums_for
+from ..solvers.regularisation import Path, alpha_grid, choose_alpha
 from ..solvers.whitening import whiten
 from .kernel_parts import (
     BIAS_NOTE,
@@ -41,6 +42,13 @@ from .kernel_parts import (
 Measure = Literal["density", "normal", "uniform", "efficient"]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PartiallyLinearResult(KernelResult):
+    """β in `params` and φ as the curve, whose Tikhonov weight is `curve_alpha`."""
+
+    curve_alpha: float | None
+
+
 @entry_point
 def partially_linear_iv(
     model: Model,
@@ -50,6 +58,7 @@ def partially_linear_iv(
     method: Literal["general", "separate"] = "general",
     measure: Measure = "density",
     alpha: float | None = None,
+    curve_alpha: float | None = None,
     bandwidth: Bandwidth = None,
     kernel: str = "gaussian",
     exact: bool = False,
@@ -57,7 +66,7 @@ def partially_linear_iv(
     cluster: str | None = None,
     draws: int = 999,
     rng: Seed = None,
-) -> KernelResult:
+) -> PartiallyLinearResult:
     """Estimate y = x′β + φ(z) + c′γ + u, E[u | w] = 0, with β at the parametric rate.
 
     Parameters
@@ -72,7 +81,10 @@ def partially_linear_iv(
         τ, which weights the instruments' values. "efficient" takes two steps, and accounts for
         heteroscedasticity.
     alpha : float, optional
-        Tikhonov's weight; by default 0.01 / n, which suits β and leaves φ rough.
+        Tikhonov's weight in the estimate of β; by default 0.1 / n.
+    curve_alpha : float, optional
+        The weight in (6.1), for φ. By default `alpha` if that is given, and otherwise chosen as in
+        `kernel_iv`, since the weight that suits β leaves φ very rough.
     bandwidth : float, dict or "cv", optional
         By default 2 sd n^(−1/(q + 4)) for q instruments, and Silverman's rule for z.
     kernel, exact
@@ -80,7 +92,7 @@ def partially_linear_iv(
 
     Returns
     -------
-    KernelResult
+    PartiallyLinearResult
         β and γ in `params`, and as the curve φ with the linear terms at their means.
 
     References
@@ -105,9 +117,16 @@ def partially_linear_iv(
             raise unknown_name(name, layout.regressors, "regressor in the bracket named")
     curved = [name for name in layout.regressors if name not in names]
     if not names or not curved:
-        raise FastIVError("linear must name some of the bracket's regressors, and leave some for φ.")
-    alpha = positive("alpha", 0.01 / sample.nobs if alpha is None else alpha)
-    rows, x, controls = sample.rows("partially_linear_iv"), linear_terms(sample, names), screened_controls(sample)[0]
+        raise FastIVError(
+            "linear must name some of the bracket's regressors, and leave some for φ."
+        )
+    curve_alpha = alpha if curve_alpha is None else positive("curve_alpha", curve_alpha)
+    alpha = positive("alpha", 0.1 / sample.nobs if alpha is None else alpha)
+    rows, x, controls = (
+        sample.rows("partially_linear_iv"),
+        linear_terms(sample, names),
+        screened_controls(sample)[0],
+    )
 
     given = given_bandwidths(sample, bandwidth, [*curved, *layout.instruments])
     w = product_kernel(sample, shape, layout.instruments, given, partial(_wide_rule, sample))
@@ -115,34 +134,55 @@ def partially_linear_iv(
     outcome = rows[layout.outcome] - sample.mean(layout.outcome)
     if bandwidth == "cv":
         w, z = cross_validated(w, rows, outcome), cross_validated(z, rows, outcome)
-    w = product_kernel(sample, shape, layout.instruments, {**w.bandwidths, **z.bandwidths}, partial(_wide_rule, sample))
+    w = product_kernel(
+        sample,
+        shape,
+        layout.instruments,
+        {**w.bandwidths, **z.bandwidths},
+        partial(_wide_rule, sample),
+    )
     on_w, on_z = (Smoother.of(sums_for(product, rows.columns, exact), rows) for product in (w, z))
-    functions, terms = Range.of(on_z, lambda values: values, exact), x + controls
+    (functions, sources), terms = smoother_range(on_z, exact), x + controls
     centred = terms.design.dot(rows, np.eye(terms.size)) - terms.means
-    system = _System.of(on_w, on_z.adjoint(functions.values), centred[:, : x.size], centred[:, x.size :], outcome)
+    system = _System.of(
+        on_w, on_z.adjoint(functions), centred[:, : x.size], centred[:, x.size :], outcome
+    )
 
     emphasis = _emphasis(on_w, rows, measure)
-    solve = partial(system.solve, alpha, rows if separate else None, measure)
-    coefficients, residuals, scores = solve(emphasis)
+    solve = partial(system.separate, rows, measure) if separate else partial(system.general, alpha)
+    beta, of_beta = solve(emphasis)
     if measure == "efficient":
-        variance = on_w(residuals**2)
-        coefficients, residuals, scores = solve(1 / np.maximum(variance / (variance.mean() or 1), 0.1))
+        variance = on_w(system.complete(curve_alpha, emphasis, beta, of_beta)[1] ** 2)
+        emphasis = 1 / np.maximum(variance / (variance.mean() or 1), 0.1)
+        beta, of_beta = solve(emphasis)
+    coefficients, _, scores, path = system.complete(curve_alpha, emphasis, beta, of_beta)
+    curve_alpha = path.chosen if path else curve_alpha
     scored = dense_scores(rows, scores)
-    covariance = residual_covariance(sample, scored, dense_design(scores.shape[1]), np.ones(len(rows)))
+    covariance = residual_covariance(
+        sample, scored, (dense_design(scores.shape[1]), np.ones(len(rows)))
+    )
     warn_of_few_clusters(sample, terms.size + 4)
 
-    size, features = functions.values.shape[1], Smoothed.of(on_z, functions.sources)
-    curve, spread = np.append(coefficients[:size], sample.mean(layout.outcome)), np.pad(covariance[:size, :size], (0, 1))
+    size, features = functions.shape[1], Smoothed.of(on_z, sources)
+    curve, spread = (
+        np.append(coefficients[:size], sample.mean(layout.outcome)),
+        np.pad(covariance[:size, :size], (0, 1)),
+    )
     widths = {**z.bandwidths, **w.bandwidths}
     about = About.fit(
         "Partially linear instrumental variables",
         sample,
-        ("Method", f"{method}, {measure} measure, alpha {alpha:.3g}"),
+        (
+            "Method",
+            f"{method}, {measure} measure, alpha {alpha:.3g} for β and {curve_alpha:.3g} for φ",
+        ),
         describe_bandwidths(shape, widths),
         ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE],
     )
-    return KernelResult(
+    return PartiallyLinearResult(
+        curve_alpha=curve_alpha,
+        _path=path,
         nobs=sample.nobs,
         bandwidth=widths,
         alpha=alpha,
@@ -186,7 +226,9 @@ class _System:
     slopes: Floats  # of the columns on the controls
 
     @classmethod
-    def of(cls, on_w: Smoother, functions: Floats, x: Floats, controls: Floats, outcome: Floats) -> "_System":
+    def of(
+        cls, on_w: Smoother, functions: Floats, x: Floats, controls: Floats, outcome: Floats
+    ) -> "_System":
         weights, columns = on_w.weights / len(outcome), np.column_stack([functions, x, outcome])
         ols = controls @ np.linalg.inv(controls.T * weights @ controls)
         slopes = ols.T * weights @ columns
@@ -196,33 +238,56 @@ class _System:
     def net(self, values: Floats) -> Floats:
         return values - self.controls @ (self.ols.T * self.on_w.weights @ values / len(values))
 
-    def solve(self, alpha: float, rows: Block | None, measure: Measure, emphasis: Floats) -> tuple[Floats, Floats, Floats]:
-        """The coefficients, the residuals and each row's influence. Given `rows`, β comes first,
-        from the separate estimator."""
-        weights, size = self.on_w.weights / len(emphasis), self.size
-        free = size if rows else self.columns.shape[1] - 1
-        left = self.smoothed[:, :free] * emphasis[:, None]
-        products = left.T * weights @ self.smoothed
+    def _equations(self, emphasis: Floats, count: int) -> tuple[Floats, Floats]:
+        """T*T for the first `count` columns against all, and the instruments that this implies."""
+        left = self.smoothed[:, :count] * emphasis[:, None]
+        return left.T * self.on_w.weights @ self.smoothed / len(left), left
+
+    def general(self, alpha: float, emphasis: Floats) -> tuple[Floats, Floats]:
+        """β by (4.10), which is a ridge on φ alone, and each row's influence on it."""
+        size, free = self.size, self.columns.shape[1] - 1
+        products, left = self._equations(emphasis, free)
         hessian = products[:, :free] + np.diag(alpha * (np.arange(free) < size))
         if whiten(hessian[size:, size:]).shape[1] < free - size:
             raise IdentificationError("The instruments do not determine the linear coefficients.")
-        solved = np.linalg.solve(hessian, products[:, free:])
-        beta, of_beta = self._separate(rows, measure, emphasis) if rows else (np.empty(0), np.empty((len(left), 0)))
-        coefficients = np.append(solved @ np.append(-beta, 1), beta)
+        inverse = np.linalg.inv(hessian)
+        coefficients = inverse @ products[:, -1]
         residuals = self.columns @ np.append(-coefficients, 1)
-        instruments = np.linalg.solve(hessian, self.net(self.on_w.adjoint(left)).T).T
-        scores = np.hstack([instruments * residuals[:, None] - of_beta @ solved[:, :-1].T, of_beta])
-        of_gamma = self.ols * residuals[:, None] - scores @ self.slopes[:, :-1].T
-        gamma = self.slopes @ np.append(-coefficients, 1)
-        return np.append(coefficients, gamma), residuals, np.hstack([scores, of_gamma])
+        return coefficients[size:], self.net(
+            self.on_w.adjoint(left @ inverse[size:].T)
+        ) * residuals[:, None]
 
-    def _separate(self, rows: Block, measure: Measure, emphasis: Floats) -> tuple[Floats, Floats]:
-        """(3.3), a U-statistic, and its influence by Theorem 3.2."""
+    def complete(
+        self, alpha: float | None, emphasis: Floats, beta: Floats, of_beta: Floats
+    ) -> tuple[Floats, Floats, Floats, Path | None]:
+        """Given β: all coefficients, the residuals, each row's influence, and how α was chosen."""
+        products, left = self._equations(emphasis, self.size)
+        operator, given = np.split(products, [self.size], axis=1)
+        target, unit, path = given @ np.append(-beta, 1), np.eye(self.size), None
+        if alpha is None:
+            path = choose_alpha(operator, unit, target, unit, alpha_grid(len(left)))
+        inverse = np.linalg.inv(operator + (path.chosen if path else alpha) * unit)
+        signed = np.concatenate([-inverse @ target, -beta, [1]])
+        residuals = self.columns @ signed
+        direct = self.net(self.on_w.adjoint(left)) * residuals[:, None]
+        scores = np.hstack([(direct - of_beta @ given[:, :-1].T) @ inverse, of_beta])
+        of_gamma = self.ols * residuals[:, None] - scores @ self.slopes[:, :-1].T
+        return (
+            np.append(-signed[:-1], self.slopes @ signed),
+            residuals,
+            np.hstack([scores, of_gamma]),
+            path,
+        )
+
+    def separate(self, rows: Block, measure: Measure, emphasis: Floats) -> tuple[Floats, Floats]:
+        """β by (3.3), a U-statistic, and each row's influence on it by Theorem 3.2."""
         on_w, x, outcome = self.on_w, self.columns[:, self.size : -1], self.columns[:, -1]
         weights, tilt = on_w.weights / len(x), emphasis * on_w.factors[0]  # tilt is 1 / τ
 
         def others(values: Floats) -> Floats:
-            return over_others(on_w.sums, values * on_w.weights[:, None], on_w.fit.powers, rows.clusters)[0]
+            return over_others(
+                on_w.sums, values * on_w.weights[:, None], on_w.fit.powers, rows.clusters
+            )[0]
 
         instruments = others(x) * tilt[:, None]
         matrix = instruments.T * weights @ x
@@ -231,7 +296,9 @@ class _System:
         beta = np.linalg.solve(matrix, instruments.T * weights @ outcome)
         error = (outcome - x @ beta)[:, None]
         mirrored = others(error * tilt[:, None])
-        scores = self.net(instruments - weights @ instruments) * error + x * self.net(mirrored - weights @ mirrored)
+        scores = self.net(instruments - weights @ instruments) * error + x * self.net(
+            mirrored - weights @ mirrored
+        )
         if measure in ("density", "efficient"):  # τ is itself estimated
             scores -= others(instruments * error * on_w.factors[0][:, None])
         return beta, np.linalg.solve(matrix, (scores - weights @ scores).T).T

@@ -92,10 +92,17 @@ def quantile_iv(
         mean_fit = two_stage(placement.moments())
 
     spread, shifts = _residual_quantiles(sample, mean_fit, levels)
-    bandwidth = positive("bandwidth", 6 * spread * sample.nobs**-0.3 if bandwidth is None else bandwidth)
+    bandwidth = positive(
+        "bandwidth", 6 * spread * sample.nobs**-0.3 if bandwidth is None else bandwidth
+    )
     roughness = penalty / spread**2 * mean_fit.moments.sieve.regressors.roughness(2)
-    problem = _Problem(sample, mean_fit, bandwidth, square_root(padded_penalty(mean_fit.moments, roughness)))
-    curves = [_curve(problem, level, shift, plan, penalty) for level, shift in zip(levels, shifts, strict=True)]
+    problem = _Problem(
+        sample, mean_fit, bandwidth, square_root(padded_penalty(mean_fit.moments, roughness))
+    )
+    curves = [
+        _curve(problem, level, shift, plan, penalty)
+        for level, shift in zip(levels, shifts, strict=True)
+    ]
     if not asked.ndim:
         return curves[0]
     facts = tuple(fact for fact in curves[0]._about.facts if fact[0] not in ("Quantile", "Steps"))
@@ -150,15 +157,21 @@ class _Problem:
         return values / self.sample.weight, jacobian / self.sample.weight
 
 
-def _curve(problem: _Problem, level: float, shift: float, draws: Draws, penalty: float) -> QuantileCurve:
+def _curve(
+    problem: _Problem, level: float, shift: float, draws: Draws, penalty: float
+) -> QuantileCurve:
     sample, mean_fit, root = problem.sample, problem.mean_fit, problem.penalty_root
     moments, sieve = mean_fit.moments, mean_fit.moments.sieve
     left = whiten(moments.instrument_gram)
-    start = mean_fit.coefficients + shift * np.pad(sieve.regressors.constant, (0, sieve.controls.size))
+    start = mean_fit.coefficients + shift * np.pad(
+        sieve.regressors.constant, (0, sieve.controls.size)
+    )
 
     def equations(coefficients: Floats) -> tuple[Floats, Floats]:
         values, jacobian = problem.moments(level, coefficients)
-        return np.append(values @ left, root @ (coefficients - start)), np.vstack([left.T @ jacobian, root])
+        return np.append(values @ left, root @ (coefficients - start)), np.vstack(
+            [left.T @ jacobian, root]
+        )
 
     found = gauss_newton(equations, start, noise=level * (1 - level) / sample.nobs)
     # The estimate moves with the quantile's moments and, through the penalty, with the mean fit.
@@ -172,7 +185,9 @@ def _curve(problem: _Problem, level: float, shift: float, draws: Draws, penalty:
     covariance = influence @ score_covariance(sample, [sieve.left] * 2, factors) @ influence.T
     notes: tuple[str, ...] = ()
     if not found.converged:
-        notes = (f"The fit at quantile {level:.3g} did not converge. Try a smaller basis, or a larger penalty or bandwidth.",)
+        notes = (
+            f"The fit at quantile {level:.3g} did not converge. Try a smaller basis, or a larger penalty or bandwidth.",
+        )
         warn(notes[0])
     facts = (
         ("Smoothing", f"bandwidth {problem.bandwidth:.3g}, penalty {penalty:.3g}"),
@@ -181,7 +196,13 @@ def _curve(problem: _Problem, level: float, shift: float, draws: Draws, penalty:
     )
     fit = SieveFit(moments, found.point, covariance, multiplier(sieve, covariance, draws))
     plain = fit.result(
-        "Quantile instrumental variables", sample, facts, notes, penalty=penalty, bandwidth=problem.bandwidth, iterations=found.steps
+        "Quantile instrumental variables",
+        sample,
+        facts,
+        notes,
+        penalty=penalty,
+        bandwidth=problem.bandwidth,
+        iterations=found.steps,
     )
     shared = {field.name: getattr(plain, field.name) for field in fields(plain)}
     return QuantileCurve(**shared, quantile=level, converged=found.converged)

@@ -85,8 +85,14 @@ def sieve_iv(
     shapes, plan = read_shape(shape), Draws.of(draws, rng)
     pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
     integer("penalty_order", penalty_order, 0, 3)
-    weight = None if isinstance(penalty, str) and penalty == "auto" else positive("penalty", penalty, or_zero=True)
-    sample = read_sample(model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None)
+    weight = (
+        None
+        if isinstance(penalty, str) and penalty == "auto"
+        else positive("penalty", penalty, or_zero=True)
+    )
+    sample = read_sample(
+        model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
+    )
     require_bracket(sample)
     check_lags(sample, lags)
     placement = Placement(sample, basis, instrument_basis, combine)

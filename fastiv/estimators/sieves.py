@@ -13,7 +13,14 @@ from ..data.sample import Sample
 from ..inference.bands import Bootstrap, Draws, Multiplier
 from ..inference.pairs import pairs_bootstrap
 from ..inference.sandwich import sandwich
-from ..inference.size_choice import CAPS, MOST_INSTRUMENTS, Choice, candidates, choose_size, doublings
+from ..inference.size_choice import (
+    CAPS,
+    MOST_INSTRUMENTS,
+    Choice,
+    candidates,
+    choose_size,
+    doublings,
+)
 from ..moments.gram import Moments, accumulate
 from ..results.assembly import SieveFit, to_curve
 from ..results.report import Facts
@@ -121,7 +128,9 @@ def fit_sieve(
     moments, bands = solution.moments, f"multiplier bootstrap, {draws.count:,} draws"
     if pairs:
         padded = None if roughness is None else padded_penalty(moments, roughness)
-        errors = pairs_bootstrap(sample, solution, to_curve(moments.sieve), draws, lags, padded, margin)
+        errors = pairs_bootstrap(
+            sample, solution, to_curve(moments.sieve), draws, lags, padded, margin
+        )
         bands = f"pairs bootstrap, {draws.count:,} draws, {errors.singular} singular"
     if penalty:
         strength = ("Penalty", f"{penalty:.3g} on derivative {penalty_order}")

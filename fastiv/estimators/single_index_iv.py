@@ -28,8 +28,8 @@ from ..data.reading import Model, read_sample, require_bracket
 from ..data.sample import Sample, open_sample
 from ..data.statistics import standard_deviation
 from ..inference.bands import Draws, Multiplier
-from ..inference.size_choice import even_grid
 from ..inference.sandwich import moment_covariance
+from ..inference.size_choice import even_grid
 from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label, warn_of_few_clusters
 from ..results.assembly import coefficient_table, curve_coefficients, design_domain, to_curve
@@ -101,16 +101,27 @@ def single_index_iv(
     plan = Draws.of(draws, rng)
     sample = read_sample(model, data, weights, cluster, in_memory="single_index_iv")
     require_bracket(sample)
-    names, family = sample.layout.regressors, by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE)
-    if set(names) & set(sample.layout.levels) or isinstance(family, Indicator) or INDEX in sample.profile.extents:
-        raise FastIVError("The index needs numeric regressors, a smooth basis, and no column named 'index'.")
+    names, family = (
+        sample.layout.regressors,
+        by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE),
+    )
+    if (
+        set(names) & set(sample.layout.levels)
+        or isinstance(family, Indicator)
+        or INDEX in sample.profile.extents
+    ):
+        raise FastIVError(
+            "The index needs numeric regressors, a smooth basis, and no column named 'index'."
+        )
     segments = slow_growth(sample.nobs)
     families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
     given = family.segments or segments if isinstance(family, BSpline) else family.size
     instruments = place_side(sample, families, [given * (4 if len(families) == 1 else 1)])[0]
     controls = linear_terms(sample, sample.layout.controls, controls=True)
     check_rows(sample, instruments.size + controls.size)
-    template = accumulate(sample, Sieve(instruments, instruments, controls, centred_outcome(sample))).sieve
+    template = accumulate(
+        sample, Sieve(instruments, instruments, controls, centred_outcome(sample))
+    ).sieve
     place = partial(_Placed.at, family, segments, template)
 
     slopes, converged = np.empty(0), True
@@ -128,7 +139,9 @@ def single_index_iv(
     sieve, controls = placed.sieve, template.controls
     coefficients, curve_covariance, linear_covariance = placed.inference()
     warn_of_few_clusters(sample, len(coefficients) + len(slopes))
-    estimates = np.concatenate([[1], slopes, coefficients[sieve.regressors.size :] * controls.scales])
+    estimates = np.concatenate(
+        [[1], slopes, coefficients[sieve.regressors.size :] * controls.scales]
+    )
     errors = Multiplier.single(plan, sieve.regressors, curve_covariance)
     facts = ("Basis", describe(sieve.regressors)), ("Instruments", describe(instruments))
     return IndexResult(
@@ -136,10 +149,20 @@ def single_index_iv(
         basis=reported(sieve.regressors),
         instrument_basis=reported(instruments),
         converged=converged,
-        _about=About.fit("Single-index instrumental variables", sample, *facts, ("Covariance", covariance_label(sample)), notes=notes),
+        _about=About.fit(
+            "Single-index instrumental variables",
+            sample,
+            *facts,
+            ("Covariance", covariance_label(sample)),
+            notes=notes,
+        ),
         _domain=design_domain(placed.indexed, sieve.regressors),
-        _expansion=Expansion(sieve.regressors, curve_coefficients(sieve, coefficients), curve_covariance, errors),
-        _coefficients=coefficient_table(sample, names + controls.labels, estimates, np.pad(linear_covariance, (1, 0))),
+        _expansion=Expansion(
+            sieve.regressors, curve_coefficients(sieve, coefficients), curve_covariance, errors
+        ),
+        _coefficients=coefficient_table(
+            sample, names + controls.labels, estimates, np.pad(linear_covariance, (1, 0))
+        ),
         _controls=controls,
         _layout=sample.layout,
     )
@@ -160,8 +183,12 @@ class _Placed:
     sieve: Sieve
 
     @classmethod
-    def at(cls, family: Family, segments: int, template: Sieve, sample: Sample, slopes: Floats) -> "_Placed":
-        indexed = sample.restricted(partial(_with_index, sample.layout.regressors, slopes), sample.layout)
+    def at(
+        cls, family: Family, segments: int, template: Sieve, sample: Sample, slopes: Floats
+    ) -> "_Placed":
+        indexed = sample.restricted(
+            partial(_with_index, sample.layout.regressors, slopes), sample.layout
+        )
         if not np.ptp(indexed.range(INDEX)):
             raise IdentificationError("The regressors of the index are collinear.")
         design = place_side(indexed, {INDEX: family}, [segments])[0]
@@ -174,7 +201,9 @@ class _Placed:
     def fit(self, slopes: Floats) -> tuple[Sample, Solution]:
         """g for other slopes, with the index shifted to keep its mean where the knots are."""
         shift = self.means @ (self.slopes - slopes)
-        moved = self.sample.mapped(partial(_with_index, self.sample.layout.regressors, slopes, shift=shift))
+        moved = self.sample.mapped(
+            partial(_with_index, self.sample.layout.regressors, slopes, shift=shift)
+        )
         return moved, two_stage(accumulate(moved, self.sieve, screen=False))
 
     def noise(self) -> float:
@@ -194,7 +223,9 @@ class _Placed:
         size = np.sqrt(solution.moments.gram[-1, -1]) / np.ptp(self.indexed.range(INDEX)) or 1
         scales = [1 / size / np.ptp(self.sample.range(name)) for name in names]
         moves = Design.of(*(Column(f" move {x}", 0, s) for x, s in zip(names, scales, strict=True)))
-        return accumulate(sample.mapped(step), replace(self.sieve, regressors=curve + moves), screen=False)
+        return accumulate(
+            sample.mapped(step), replace(self.sieve, regressors=curve + moves), screen=False
+        )
 
     def _moves(self, moments: Moments) -> tuple[slice, Floats]:
         size, terms = self.sieve.regressors.size, moments.sieve.regressors.terms
@@ -220,7 +251,10 @@ class _Placed:
         grid = even_grid(curve, 200)
         slope = curve.values(grid, solution.coefficients[: curve.size], 1, INDEX)
         slide = np.outer(np.linalg.lstsq(curve.matrix(grid), slope, rcond=None)[0], self.means)
-        own = to_curve(self.sieve) @ np.delete(influence, moves, axis=0) - slide @ linear[: len(scales)]
+        own = (
+            to_curve(self.sieve) @ np.delete(influence, moves, axis=0)
+            - slide @ linear[: len(scales)]
+        )
         middle = moment_covariance(sample, self.sieve, solution.coefficients)
         return solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T
 
@@ -240,9 +274,13 @@ def _search(sample: Sample, place: Callable[[Sample, Floats], _Placed]) -> Float
         except IdentificationError:
             continue
         moments = solution.moments
-        left = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ whiten(moments.instrument_gram)
+        left = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ whiten(
+            moments.instrument_gram
+        )
         if left @ left < lowest:
             best, lowest = slopes, left @ left
     if best is None:
-        raise IdentificationError("The instruments do not determine g for any index. Use a smaller basis.")
+        raise IdentificationError(
+            "The instruments do not determine g for any index. Use a smaller basis."
+        )
     return best

@@ -112,17 +112,27 @@ def transformation_iv(
     curved = (nonparametric,) if isinstance(nonparametric, str) else tuple(nonparametric)
     unit = _normalised(layout, curved, normalize)
     numeric_controls = tuple(name for name in layout.controls if name not in layout.levels)
-    roles = replace(layout, regressors=(layout.outcome, *curved), instruments=layout.instruments or numeric_controls)
+    roles = replace(
+        layout,
+        regressors=(layout.outcome, *curved),
+        instruments=layout.instruments or numeric_controls,
+    )
     turned = sample.restricted(_unchanged, roles)
     require_bracket(turned)
 
     segments = slow_growth(sample.nobs)
-    functions = place_side(turned, regressor_families(turned, basis, QUANTILE_SPLINE), [segments], "additive")[0]
+    functions = place_side(
+        turned, regressor_families(turned, basis, QUANTILE_SPLINE), [segments], "additive"
+    )[0]
     families = instrument_families(turned, instrument_basis, QUANTILE_SPLINE)
     needed = max(functions.size - 3, 1) * (2 if len(families) == 1 else 1)
-    instruments = place_side(turned, families, [needed if len(families) != 2 else min(needed, 2 * segments)])[0]
+    instruments = place_side(
+        turned, families, [needed if len(families) != 2 else min(needed, 2 * segments)]
+    )[0]
     lead = linear_terms(sample, (unit,))
-    endogenous = linear_terms(sample, tuple(x for x in layout.regressors if x not in (*curved, unit)))
+    endogenous = linear_terms(
+        sample, tuple(x for x in layout.regressors if x not in (*curved, unit))
+    )
     controls = linear_terms(sample, tuple(c for c in layout.controls if c != unit), controls=True)
     left = instruments + lead.design if unit in layout.controls else instruments
     check_rows(sample, left.size + controls.size)
@@ -140,10 +150,18 @@ def transformation_iv(
     maps = {layout.outcome: rows[:first] + np.outer(y_axis.constant, level)}
     for axis in functions.axes[1:]:
         own = slice(first, first := first + axis.size - 1)
-        maps[axis.name] = np.outer(axis.constant, means[own] @ rows[own]) - np.pad(rows[own], ((1, 0), (0, 0)))
+        maps[axis.name] = np.outer(axis.constant, means[own] @ rows[own]) - np.pad(
+            rows[own], ((1, 0), (0, 0))
+        )
 
     facts = ("Basis", describe(functions)), ("Instruments", describe(instruments))
-    about = About.fit("Transformation model", sample, *facts, ("Covariance", covariance_label(sample)), ("Normalised", unit))
+    about = About.fit(
+        "Transformation model",
+        sample,
+        *facts,
+        ("Covariance", covariance_label(sample)),
+        ("Normalised", unit),
+    )
 
     def function(name: str, label: str, shift: float = 0.0) -> dict:
         design, step = Design.of((functions.axis(name),)), maps[name]
@@ -153,7 +171,9 @@ def transformation_iv(
             "nobs": sample.nobs,
             "_about": replace(about, outcome=f"{label}({name})"),
             "_domain": design_domain(sample, design),
-            "_expansion": Expansion(design, coefficients, spread, Multiplier.single(plan, design, spread)),
+            "_expansion": Expansion(
+                design, coefficients, spread, Multiplier.single(plan, design, spread)
+            ),
         }
 
     estimates = slopes @ solution.coefficients + np.eye(len(slopes))[0]
@@ -161,7 +181,9 @@ def transformation_iv(
         **function(layout.outcome, "φ", sample.mean(unit)),
         basis=reported(functions),
         instrument_basis=reported(instruments),
-        _coefficients=coefficient_table(sample, (unit, *linear.labels), estimates, slopes @ covariance @ slopes.T),
+        _coefficients=coefficient_table(
+            sample, (unit, *linear.labels), estimates, slopes @ covariance @ slopes.T
+        ),
         _controls=lead + linear,
         _components={name: FunctionResult(**function(name, "ψ")) for name in curved},
         _layout=layout,
@@ -176,9 +198,13 @@ def _normalised(layout: Layout, curved: tuple[str, ...], asked: str | None) -> s
     for name in curved:
         if name not in layout.regressors:
             raise unknown_name(name, layout.regressors, "regressor in the bracket named")
-    linear = [x for x in layout.regressors + layout.controls if x not in curved and x not in layout.levels]
+    linear = [
+        x for x in layout.regressors + layout.controls if x not in curved and x not in layout.levels
+    ]
     if not linear:
-        raise FastIVError("The model needs a numeric linear regressor, whose coefficient sets φ's scale.")
+        raise FastIVError(
+            "The model needs a numeric linear regressor, whose coefficient sets φ's scale."
+        )
     if asked is not None and asked not in linear:
         raise unknown_name(asked, linear, "numeric linear regressor")
     return asked or linear[0]

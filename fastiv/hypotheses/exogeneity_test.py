@@ -44,4 +44,6 @@ def exogeneity_test(
     setting = Setting.read("exogeneity_test", model, data, weights, cluster, bandwidth, exact)
     names = setting.sample.layout.endogenous
     null = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
-    return setting.test_regression("Test of exogeneity", null, names + setting.exogenous, boundary=False)
+    return setting.test_regression(
+        "Test of exogeneity", null, names + setting.exogenous, boundary=False
+    )

@@ -86,7 +86,9 @@ def hausman_test(
     added = residuals - project(gram, residuals, span.regressors)
     lengths = np.diag(span.products(added, added)) / np.diag(span.products(endogenous, endogenous))
     if not len(lengths) or lengths.min() < 1e-11:
-        raise IdentificationError("The instruments fit the regressors exactly; there is nothing to test.")
+        raise IdentificationError(
+            "The instruments fit the regressors exactly; there is nothing to test."
+        )
     added = orthonormal(gram, added)
     slopes = span.products(added, span.outcome)
     error = span.outcome - project(gram, span.outcome, np.hstack([span.regressors, added]))
@@ -100,7 +102,11 @@ def hausman_test(
 
     count = len(slopes)
     warn_of_few_clusters(sample, span.linear.size + count)
-    covariance = variance / sample.nobs * np.eye(count) if classical else row_covariance(sample, count, scores)
+    covariance = (
+        variance / sample.nobs * np.eye(count)
+        if classical
+        else row_covariance(sample, count, scores)
+    )
     root = whiten(covariance)
     statistic = float(np.sum((slopes @ root) ** 2))
     about = About.fit(
@@ -111,7 +117,9 @@ def hausman_test(
     )
     names = sample.layout.endogenous
     null = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
-    return TestResult.of(about, null, statistic, chi_square_tail(statistic, max(root.shape[1], 1)), nobs=sample.nobs)
+    return TestResult.of(
+        about, null, statistic, chi_square_tail(statistic, max(root.shape[1], 1)), nobs=sample.nobs
+    )
 
 
 def _linear_span(sample: Sample) -> Span:
@@ -119,7 +127,9 @@ def _linear_span(sample: Sample) -> Span:
     two_stage(moments)  # refuses a model that is not identified
     sieve, unit = moments.sieve, np.eye(len(moments.gram))
     linear = regressors + sieve.controls
-    flags = np.array([label in regressors.labels and label not in instruments.labels for label in linear.labels])
+    flags = np.array(
+        [label in regressors.labels and label not in instruments.labels for label in linear.labels]
+    )
     design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
     parts = unit[:, moments.right], unit[:, : instruments.size], unit[:, -1]
     return Span(design, moments.gram, linear, *parts, flags)

@@ -52,7 +52,16 @@ class Setting:
     exact: bool
 
     @classmethod
-    def read(cls, name: str, model: Model, data: Data, weights: str | None, cluster: str | None, bandwidth: Bandwidth, exact: bool) -> "Setting":
+    def read(
+        cls,
+        name: str,
+        model: Model,
+        data: Data,
+        weights: str | None,
+        cluster: str | None,
+        bandwidth: Bandwidth,
+        exact: bool,
+    ) -> "Setting":
         sample = read_sample(model, data, weights, cluster, in_memory=name)
         require_bracket(sample)
         check_exact(sample.nobs, exact)
@@ -63,10 +72,16 @@ class Setting:
         names = list(dict.fromkeys(layout.regressors + layout.instruments + layout.controls))
         unit = unit_weights(rows)
         found = {name: mid_ranks(rows[name], unit) for name in names}
-        discrete = frozenset(name for name in names if found[name][1] <= FEW or name in layout.levels)
-        given = given_bandwidths(sample, bandwidth, [name for name in names if name not in discrete])
+        discrete = frozenset(
+            name for name in names if found[name][1] <= FEW or name in layout.levels
+        )
+        given = given_bandwidths(
+            sample, bandwidth, [name for name in names if name not in discrete]
+        )
         if any(not 1e-4 <= width <= 10 for width in given.values()):
-            raise FastIVError("A test's bandwidth is on the scale of ranks, 0 to 1: use 0.0001 to 10.")
+            raise FastIVError(
+                "A test's bandwidth is on the scale of ranks, 0 to 1: use 0.0001 to 10."
+            )
         ranks = replace(rows, columns={name: found[name][0] for name in names})
         return cls(sample, rows, ranks, unit, discrete, given, exact)
 
@@ -86,13 +101,20 @@ class Setting:
         product = Product(GAUSSIAN, {name: rule * (name in smooth) for name in names})
         if not set(smooth) <= set(self.given):
             product = cross_validated(product, self.ranks, target, degree, widest=0.5)
-        return replace(product, bandwidths={n: self.given.get(n, h) for n, h in product.bandwidths.items()})
+        return replace(
+            product, bandwidths={n: self.given.get(n, h) for n, h in product.bandwidths.items()}
+        )
 
     def densities(self) -> tuple[Floats, dict[str, float]]:
         """F: for each row and node (x, z), the others' density at (x, wᵢ, zᵢ), times ℓ(zᵢ, z)."""
         layout, ranks = self.sample.layout, self.ranks
         z_count = Z_NODES * min(len(self.exogenous), 2) or 1
-        fits_in_memory(len(ranks) * X_NODES * z_count, "The test's densities", "Use a subsample, or validity_test.", 1 << 27)
+        fits_in_memory(
+            len(ranks) * X_NODES * z_count,
+            "The test's densities",
+            "Use a subsample, or validity_test.",
+            1 << 27,
+        )
         x = np.column_stack([ranks[name] for name in layout.endogenous])
         product = self._product(layout.excluded + self.exogenous, x)
         common = max([*product.bandwidths.values(), 0.5 / X_NODES ** (1 / x.shape[1])])
@@ -103,10 +125,14 @@ class Setting:
         sums = sums_for(product, ranks.columns, self.exact)
         densities = over_others(sums, bumps, [product.power()], ranks.clusters)[0]
         if self.exogenous:
-            spread = self._bumps(dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count)
+            spread = self._bumps(
+                dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count
+            )
             densities = (densities[:, :, None] * spread[:, None]).reshape(len(ranks), -1)
         smooth = {**widths, **product.bandwidths}
-        return densities, {name: float(h) for name, h in smooth.items() if name not in self.discrete}
+        return densities, {
+            name: float(h) for name, h in smooth.items() if name not in self.discrete
+        }
 
     def _bumps(self, widths: dict[str, float], count: int) -> Floats:
         squares = np.zeros((len(self.ranks), count))
@@ -124,7 +150,9 @@ class Setting:
         sums = sums_for(narrow, self.ranks.columns, self.exact)
         return Smoother.of(sums, self.ranks, 1, leave_out=True, boundary=boundary)
 
-    def test(self, title: str, null: str, residuals: Floats, correct: Callable[[Floats], Floats]) -> TestResult:
+    def test(
+        self, title: str, null: str, residuals: Floats, correct: Callable[[Floats], Floats]
+    ) -> TestResult:
         """The mean over nodes of (n^(−1/2) Σ uᵢFᵢ)². `correct` takes from F what estimating the
         null model takes from the sum."""
         sample, (densities, widths) = self.sample, self.densities()
@@ -139,10 +167,17 @@ class Setting:
         warn_of_few_clusters(sample, 10)
         pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(scores.T @ scores))
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
-        about = About.fit(title, sample, ("Bandwidths", listed and f"{listed} (ranks)"), ("Covariance", covariance_label(sample)))
+        about = About.fit(
+            title,
+            sample,
+            ("Bandwidths", listed and f"{listed} (ranks)"),
+            ("Covariance", covariance_label(sample)),
+        )
         return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs, bandwidth=widths)
 
-    def test_regression(self, title: str, null: str, names: Sequence[str], boundary: bool) -> TestResult:
+    def test_regression(
+        self, title: str, null: str, names: Sequence[str], boundary: bool
+    ) -> TestResult:
         """Of the null that g is the regression on `names`. The correction is E[F | names]."""
         outcome = self.outcome
         if not names:
@@ -156,5 +191,7 @@ class Setting:
             return densities
 
         if used.mean() < 0.5:
-            raise FastIVError(f"Most rows have no neighbour in {', '.join(names)}. Use fewer of these, or a wider bandwidth.")
+            raise FastIVError(
+                f"Most rows have no neighbour in {', '.join(names)}. Use fewer of these, or a wider bandwidth."
+            )
         return self.test(title, null, (outcome - smoother(outcome)) * used, correct)

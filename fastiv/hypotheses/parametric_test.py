@@ -64,29 +64,49 @@ def parametric_test(
     >>> fi.parametric_test("y ~ [x ~ w]", data, degree=1).pvalue < 0.001
     True
     """
-    if (null is None) != (start is None) or (null is not None and (degree is not None or not callable(null))):
+    if (null is None) != (start is None) or (
+        null is not None and (degree is not None or not callable(null))
+    ):
         raise FastIVError("Give either degree, or a function as null together with start.")
     degree = integer("degree", 1 if degree is None else degree, 0, 10)
     setting = Setting.read("parametric_test", model, data, weights, cluster, bandwidth, exact)
     sample, rows, shares = setting.sample, setting.rows, setting.weights / len(setting.rows)
     layout, controls = sample.layout, screened_controls(sample)[0]
     if null is None and set(layout.regressors) & set(layout.levels):
-        raise FastIVError("A polynomial needs numeric regressors; for categories, give null and start.")
-    linear = controls.design.dot(rows, np.eye(controls.size)) if controls.size else np.empty((len(rows), 0))
+        raise FastIVError(
+            "A polynomial needs numeric regressors; for categories, give null and start."
+        )
+    linear = (
+        controls.design.dot(rows, np.eye(controls.size))
+        if controls.size
+        else np.empty((len(rows), 0))
+    )
 
     if null is None:
-        x = [(rows[name] - sample.mean(name)) / np.ptp(sample.range(name)) for name in layout.regressors]
+        x = [
+            (rows[name] - sample.mean(name)) / np.ptp(sample.range(name))
+            for name in layout.regressors
+        ]
         jacobian = np.hstack([_monomials(x, degree), linear])
         instruments = _instruments(setting, linear, layout.instruments, jacobian.shape[1], degree)
         influence = _influence(instruments.T * shares @ jacobian)
-        residuals = setting.outcome - jacobian @ (influence @ (shares * setting.outcome @ instruments))
-        form = ("constant", "linear", "quadratic", "cubic", f"a polynomial of degree {degree}")[min(degree, 4)]
+        residuals = setting.outcome - jacobian @ (
+            influence @ (shares * setting.outcome @ instruments)
+        )
+        form = ("constant", "linear", "quadratic", "cubic", f"a polynomial of degree {degree}")[
+            min(degree, 4)
+        ]
         words = f"g is {form} in {', '.join(layout.regressors)}"
     else:
         theta = np.array(numbers("start", start)).ravel()
-        instruments = _instruments(setting, linear, layout.instruments + layout.controls, len(theta), 1)
+        instruments = _instruments(
+            setting, linear, layout.instruments + layout.controls, len(theta), 1
+        )
         residuals, jacobian = _fit_function(setting, null, theta, instruments)
-        influence, words = _influence(instruments.T * shares @ jacobian), "g has the given parametric form"
+        influence, words = (
+            _influence(instruments.T * shares @ jacobian),
+            "g has the given parametric form",
+        )
 
     def correct(densities: Floats) -> Floats:
         densities -= instruments @ (influence.T @ (jacobian.T * shares @ densities))
@@ -98,10 +118,14 @@ def parametric_test(
 def _monomials(columns: list[Floats], degree: int) -> Floats:
     powers = [p for d in range(degree + 1) for p in combinations_with_replacement(columns, d)]
     fits_in_memory(len(columns[0]) * len(powers), "The null model", "Use a lower degree.", 1 << 26)
-    return np.column_stack([np.prod([np.ones(len(columns[0])), *power], axis=0) for power in powers])
+    return np.column_stack(
+        [np.prod([np.ones(len(columns[0])), *power], axis=0) for power in powers]
+    )
 
 
-def _instruments(setting: Setting, linear: Floats, names: tuple[str, ...], needed: int, degree: int) -> Floats:
+def _instruments(
+    setting: Setting, linear: Floats, names: tuple[str, ...], needed: int, degree: int
+) -> Floats:
     """Orthonormal: the controls, and polynomials in the ranks with more terms than parameters."""
     ranks, shares = [2 * setting.ranks[name] - 1 for name in names], setting.weights / len(linear)
     for order in range(degree + 1, degree + needed + 2):
@@ -124,7 +148,9 @@ def _influence(jacobian: Floats) -> Floats:
     return inverse
 
 
-def _fit_function(setting: Setting, null: Any, start: Floats, instruments: Floats) -> tuple[Floats, Floats]:
+def _fit_function(
+    setting: Setting, null: Any, start: Floats, instruments: Floats
+) -> tuple[Floats, Floats]:
     """The residuals of the GMM fit, and G's derivatives there."""
     layout, rows = setting.sample.layout, setting.rows
     x, z = (
@@ -137,17 +163,25 @@ def _fit_function(setting: Setting, null: Any, start: Floats, instruments: Float
         with np.errstate(all="ignore"):
             values = np.asarray(null(x, z, theta), dtype=float)
         if values.shape not in ((), outcome.shape):
-            raise FastIVError(f"null must return one number for each row, not shape {values.shape}.")
+            raise FastIVError(
+                f"null must return one number for each row, not shape {values.shape}."
+            )
         return np.where(np.abs(values) < 1e150, values, np.nan) + np.zeros(len(rows))
 
     def derivatives(theta: Floats) -> Floats:
         steps = np.diag(1e-5 * (np.abs(theta) + 1e-2 * (np.abs(theta).max() or 1)))
-        return np.column_stack([(fitted(theta + s) - fitted(theta - s)) / (2 * s.sum()) for s in steps])
+        return np.column_stack(
+            [(fitted(theta + s) - fitted(theta - s)) / (2 * s.sum()) for s in steps]
+        )
 
     if not len(start) or np.isnan(fitted(start)).any():
         raise FastIVError("null must give finite values at start.")
     noise = 1e-6 * np.mean(setting.outcome**2) / len(rows)
-    found = gauss_newton(lambda theta: (weighted @ (fitted(theta) - outcome), weighted @ derivatives(theta)), start, noise)
+    found = gauss_newton(
+        lambda theta: (weighted @ (fitted(theta) - outcome), weighted @ derivatives(theta)),
+        start,
+        noise,
+    )
     if not found.converged:
         warn("The fit of the null model did not converge; try other starting values.")
     return outcome - fitted(found.point), derivatives(found.point)

@@ -11,7 +11,14 @@ from .._types import Data
 from ..bases.axis import Axis
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear import linear_terms
-from ..bases.sieve import QUANTILE_SPLINE, check_order, check_rows, describe, place_side, place_sieves
+from ..bases.sieve import (
+    QUANTILE_SPLINE,
+    check_order,
+    check_rows,
+    describe,
+    place_side,
+    place_sieves,
+)
 from ..data.reading import Model, read_sample, require_bracket
 from ..estimators.sieves import slow_growth
 from ..inference.laws import weighted_chi_square_tail
@@ -83,7 +90,9 @@ def validity_test(
     misfit = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ left
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
     remainder = left.T - left.T @ moments.cross @ solution.influence @ coarse.T
-    covariance = remainder @ moment_covariance(sample, moments.sieve, solution.coefficients) @ remainder.T
+    covariance = (
+        remainder @ moment_covariance(sample, moments.sieve, solution.coefficients) @ remainder.T
+    )
     warn_of_few_clusters(sample, left.shape[1])
     statistic = sample.nobs * float(misfit @ misfit)
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
@@ -102,4 +111,6 @@ def _finer(axis: Axis) -> Family:
     if isinstance(family.knots, str):
         return replace(family, segments=2 * (family.segments or 1))
     knots = np.array(family.knots)
-    return replace(family, segments=None, knots=np.union1d(knots, (knots[1:] + knots[:-1]) / 2).tolist())
+    return replace(
+        family, segments=None, knots=np.union1d(knots, (knots[1:] + knots[:-1]) / 2).tolist()
+    )

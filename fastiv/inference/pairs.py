@@ -43,7 +43,9 @@ class Pairs:
         return np.concatenate(found)
 
 
-def resampling_units(sample: Sample, solution: Solution, lags: int | None, penalised: bool) -> Units:
+def resampling_units(
+    sample: Sample, solution: Solution, lags: int | None, penalised: bool
+) -> Units:
     sieve, rows = solution.moments.sieve, sample.rows("bootstrap='pairs'")
     sides = sieve.left, sieve.right + Design.of(sieve.outcome)
     if rows.clusters is not None:
@@ -114,7 +116,11 @@ def pairs_bootstrap(
     shifts, covariances = map(np.concatenate, in_turn(chunk, slices(draws.count, at_once)))
     singular = draws.count - len(shifts)
     if not len(shifts):
-        raise FastIVError("Every resample is singular. Use a smaller basis or the multiplier bootstrap.")
+        raise FastIVError(
+            "Every resample is singular. Use a smaller basis or the multiplier bootstrap."
+        )
     if singular > 0.1 * draws.count:
-        warn(f"{singular} of {draws.count} resamples are singular and were left out; the basis is large for these data.")
+        warn(
+            f"{singular} of {draws.count} resamples are singular and were left out; the basis is large for these data."
+        )
     return Pairs(solution.moments.sieve.regressors, shifts, covariances, singular, margin)

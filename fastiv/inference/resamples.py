@@ -37,7 +37,9 @@ class Counts:
         from fastiv_ext.resampling import draw_counts
 
         batch = self.batches[b]
-        return draw_counts(self.keys[:, b].copy(), self.totals[:, b].copy(), batch.stop - batch.start)
+        return draw_counts(
+            self.keys[:, b].copy(), self.totals[:, b].copy(), batch.stop - batch.start
+        )
 
 
 class Units(Protocol):
@@ -74,10 +76,19 @@ class RowUnits:
 
     def _batch(self, b: int) -> tuple[Any, ...]:
         block = self.rows.take(self.order[self.batches[b]])
-        (b_at, b_values), (z_at, z_values) = (self._sparse(block, d) for d in (self.left, self.right))
+        (b_at, b_values), (z_at, z_values) = (
+            self._sparse(block, d) for d in (self.left, self.right)
+        )
         changes = (b_at[1:] != b_at[:-1]).any(axis=1) | (z_at[1:] != z_at[:-1]).any(axis=1)
         runs = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(block)]])
-        return runs, b_at[runs[:-1]], b_values, z_at[runs[:-1]], z_values, block.row_weights()[:, None]
+        return (
+            runs,
+            b_at[runs[:-1]],
+            b_values,
+            z_at[runs[:-1]],
+            z_values,
+            block.row_weights()[:, None],
+        )
 
     def _symmetric(self, flat: Floats) -> Floats:
         upper = flat.reshape(len(flat), self.left.full_size, -1)

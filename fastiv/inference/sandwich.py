@@ -30,7 +30,9 @@ def moment_covariance(
     """The covariance of the mean of instruments × residual."""
     if powers.suits(sieve) and not (sample.clusters or lags):
         return powers.score_grams(sample, sieve, coefficients[:, None])[0] / sample.weight**2
-    return score_covariance(sample, [sieve.left], partial(_residuals, [(sieve, coefficients)]), lags)
+    return score_covariance(
+        sample, [sieve.left], partial(_residuals, [(sieve, coefficients)]), lags
+    )
 
 
 def sandwich(sample: Sample, solution: Solution, lags: int | None = None) -> Floats:

@@ -76,7 +76,9 @@ def even_grid(design: Design, count: int) -> dict[str, Floats]:
         steps = 2.0 ** (np.arange(1, len(axes) + 1) / (len(axes) + 1))
         unit = (np.outer(steps, np.arange(4 * count)) + 0.5) % 1
         return {
-            a.name: a.low + u * (a.high - a.low) if a.values is None else a.values[(u * a.size).astype(int)]
+            a.name: a.low + u * (a.high - a.low)
+            if a.values is None
+            else a.values[(u * a.size).astype(int)]
             for a, u in zip(axes, unit, strict=True)
         }
     count = count if len(axes) == 1 else round(2 * math.sqrt(count))
@@ -97,12 +99,16 @@ def compare(sample: Sample, solutions: list[Solution], draws: Draws, lags: int |
     grid, means = even_grid(sieves[0].regressors, 50), sieves[0].controls.means
     curves = np.zeros((len(sieves), len(next(iter(grid.values()))), ends[-1]))
     for curve, sieve, place in zip(curves, sieves, places, strict=True):
-        curve[:, place] = np.hstack([sieve.regressors.matrix(grid), np.tile(means, (len(curve), 1))])
+        curve[:, place] = np.hstack(
+            [sieve.regressors.matrix(grid), np.tile(means, (len(curve), 1))]
+        )
     pairs = np.array(list(combinations(range(len(sieves)), 2)))
     gaps = (curves[pairs[:, 0]] - curves[pairs[:, 1]]).reshape(-1, ends[-1])
     # Differences at the level of rounding, as after an exact fit, are no evidence.
     rounding = 1e-9 * math.sqrt(solutions[0].moments.metric[-1, -1])
-    gaps = studentised(gaps, covariance, max(rounding, 1e-7 * standard_errors(curves[0], covariance).min()))
+    gaps = studentised(
+        gaps, covariance, max(rounding, 1e-7 * standard_errors(curves[0], covariance).min())
+    )
     most = sieves[-1].regressors.size
     level = 1 - min(0.5, math.sqrt(math.log(most) / most))
     threshold = float(np.quantile(largest(draws.normal(square_root(covariance)), gaps), level))

@@ -21,7 +21,12 @@ def suits(sieve: Sieve) -> bool:
         return False
     x, w = right.axes[0], left.axes[0]
     whole = right.size == x.size and left.size == w.size
-    return whole and x.table.shape[1] <= 4 and w.table.shape[1] <= 5 and x.segments * w.segments <= 1 << 14
+    return (
+        whole
+        and x.table.shape[1] <= 4
+        and w.table.shape[1] <= 5
+        and x.segments * w.segments <= 1 << 14
+    )
 
 
 def _pieces(axis: Axis, order: int) -> Floats:

@@ -44,7 +44,11 @@ def coefficient_table(
 
 
 def control_table(
-    sample: Sample, controls: Linear, coefficients: Floats, covariance: Floats, lags: int | None = None
+    sample: Sample,
+    controls: Linear,
+    coefficients: Floats,
+    covariance: Floats,
+    lags: int | None = None,
 ) -> Coefficients:
     """The last coefficients, which are the controls'."""
     last, scales = slice(len(coefficients) - controls.size, None), controls.scales
@@ -67,7 +71,9 @@ def sieve_facts(sample: Sample, moments: Moments) -> tuple[Facts, tuple[str, ...
     return facts, weakness_notes(strength)
 
 
-def _influence(sieve: Sieve, coefficients: Floats, matrix: Floats, block: Block, direction: Floats) -> Floats:
+def _influence(
+    sieve: Sieve, coefficients: Floats, matrix: Floats, block: Block, direction: Floats
+) -> Floats:
     return sieve.left.dot(block, direction @ matrix) * residual(sieve, coefficients, block)
 
 
@@ -92,7 +98,12 @@ class SieveFit:
     shapes: tuple[str, ...] = ()
 
     def result(
-        self, title: str, sample: Sample, facts: Facts = (), notes: tuple[str, ...] = (), **fields: Any
+        self,
+        title: str,
+        sample: Sample,
+        facts: Facts = (),
+        notes: tuple[str, ...] = (),
+        **fields: Any,
     ) -> CurveResult:
         sieve, free = self.moments.sieve, self.unrestricted
         warn_of_few_clusters(sample, len(self.coefficients))

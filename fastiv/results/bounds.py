@@ -41,7 +41,9 @@ class BoundsResult(Result):
         """Draw the bounds inside their confidence intervals."""
         (ax,) = plots.panels(ax)
         table, spots = self.table, np.arange(len(self.table))
-        ax.vlines(spots, table["ci_lower"], table["ci_upper"], color="0.4", label="confidence interval")
+        ax.vlines(
+            spots, table["ci_lower"], table["ci_upper"], color="0.4", label="confidence interval"
+        )
         ax.vlines(spots, table["lower"], table["upper"], linewidth=7, label="bounds")
         ax.set_xticks(spots, [plots.text(label) for label in table.iloc[:, 0]])
         ax.set(xlabel=plots.text(table.columns[0]), ylabel=plots.text(self._about.outcome))

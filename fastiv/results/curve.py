@@ -88,7 +88,9 @@ class CurveResult(FunctionResult, ParameterResult):
         """The outcome minus its prediction, for each row of `data`."""
         outcome = self._layout.outcome
         columns = self._columns(data, (outcome, *self._inputs()))
-        return self._on_complete_rows(columns, lambda block: self._response(block) - self._fitted(block))
+        return self._on_complete_rows(
+            columns, lambda block: self._response(block) - self._fitted(block)
+        )
 
     @entry_point
     def average_derivative(self, data: Data, wrt: str | int | None = None) -> FunctionalResult:
@@ -100,9 +102,7 @@ class CurveResult(FunctionResult, ParameterResult):
         return self._average(f"Average derivative in {name}", data, 1.0, 1, name)
 
     @entry_point
-    def functional(
-        self, data: Data, weight: str | float | Callable[..., Any]
-    ) -> FunctionalResult:
+    def functional(self, data: Data, weight: str | float | Callable[..., Any]) -> FunctionalResult:
         """The mean of v × g over the rows of `data` (Deaner 2019, §2.3).
 
         Parameters
@@ -114,7 +114,9 @@ class CurveResult(FunctionResult, ParameterResult):
         """
         return self._average("Weighted mean of the curve", data, weight, 0, "")
 
-    def _average(self, title: str, data: Data, weight: Any, deriv: int, wrt: str) -> FunctionalResult:
+    def _average(
+        self, title: str, data: Data, weight: Any, deriv: int, wrt: str
+    ) -> FunctionalResult:
         layout, reader = self._layout, self._domain.reader
         if reader is None or not set(self._domain.names) <= set(layout.regressors):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")

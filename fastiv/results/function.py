@@ -25,8 +25,12 @@ class Features(Protocol):
     """Functions of the regressors, which the coefficients combine. `Design` is one such."""
 
     def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats: ...
-    def values(self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = "") -> Floats: ...
-    def totals(self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = "") -> Floats: ...
+    def values(
+        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
+    ) -> Floats: ...
+    def totals(
+        self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = ""
+    ) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +141,9 @@ class FunctionResult(Result):
         columns = self._points(points)
         return self._domain.frame(columns, **self._band(columns, order, name, level, uniform))
 
-    def _band(self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool) -> dict[str, Floats]:
+    def _band(
+        self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool
+    ) -> dict[str, Floats]:
         fit = self._expansion
         rows = self._rows(columns, deriv, wrt, fit.features)
         estimate, error = rows @ fit.coefficients, standard_errors(rows, fit.covariance)
@@ -150,7 +156,9 @@ class FunctionResult(Result):
         lower, upper = centre - half, centre + half
         for order, sign in (SHAPES[shape] for shape in fit.shapes):
             if order == deriv:
-                lower, upper = (np.maximum(lower, 0), upper) if sign > 0 else (lower, np.minimum(upper, 0))
+                lower, upper = (
+                    (np.maximum(lower, 0), upper) if sign > 0 else (lower, np.minimum(upper, 0))
+                )
             elif order == deriv + 1 and uniform and len(columns) == 1:
                 rising = np.argsort(sign * next(iter(columns.values())))
                 lower[rising] = np.maximum.accumulate(lower[rising])

@@ -151,9 +151,13 @@ class TestResult(Result):
     bandwidth: dict[str, float] | None = None
 
     @classmethod
-    def of(cls, about: Any, null: str, statistic: float, pvalue: float, **rest: Any) -> "TestResult":
+    def of(
+        cls, about: Any, null: str, statistic: float, pvalue: float, **rest: Any
+    ) -> "TestResult":
         verdict = "reject" if pvalue < 0.05 else "do not reject"
         facts = (("Null", null), ("Statistic", f"{statistic:.4g}"), ("p-value", f"{pvalue:.4g}"))
         note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
         about = type(about)(about.title, about.outcome, about.facts + facts, (note, *about.notes))
-        return cls(_about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest)
+        return cls(
+            _about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest
+        )

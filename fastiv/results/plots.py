@@ -28,7 +28,13 @@ def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarr
 
 
 def draw_curve(
-    ax: Any, variable: Variable, points: Floats, middle: Floats, limits: Any, labels: Any, **style: Any
+    ax: Any,
+    variable: Variable,
+    points: Floats,
+    middle: Floats,
+    limits: Any,
+    labels: Any,
+    **style: Any,
 ) -> None:
     """A line in a shaded band, or dots with bars for a discrete variable."""
     if variable.values is None:

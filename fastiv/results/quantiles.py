@@ -40,7 +40,9 @@ class QuantileCurve(CurveResult):
             values = np.array([curve._values(columns, deriv, wrt) for curve in self._family])
         return values[holder, np.arange(len(holder))]
 
-    def _band(self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool) -> dict[str, Floats]:
+    def _band(
+        self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool
+    ) -> dict[str, Floats]:
         band = super()._band(columns, deriv, wrt, level, uniform)
         move = self._values(columns, deriv, wrt) - band["estimate"]
         return {key: values + move * (key != "std_error") for key, values in band.items()}
@@ -82,7 +84,11 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
     def band(self, points: Any = None, **options: Any) -> pd.DataFrame:
         """Each curve's band, stacked, with a column ``quantile``."""
         bands = {q: curve.band(points, **options) for q, curve in self.items()}
-        return pd.concat(bands, names=["quantile"]).reset_index(0, allow_duplicates=True).reset_index(drop=True)
+        return (
+            pd.concat(bands, names=["quantile"])
+            .reset_index(0, allow_duplicates=True)
+            .reset_index(drop=True)
+        )
 
     def _table(self) -> pd.DataFrame | None:
         tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}

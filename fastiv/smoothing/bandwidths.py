@@ -22,7 +22,9 @@ def is_discrete(sample: Sample, name: str) -> bool:
     return sample.few_values(name) is not None
 
 
-def given_bandwidths(sample: Sample, bandwidth: Bandwidth, names: Sequence[str]) -> dict[str, float]:
+def given_bandwidths(
+    sample: Sample, bandwidth: Bandwidth, names: Sequence[str]
+) -> dict[str, float]:
     """Those that the user fixed. One number serves every variable that is not discrete."""
     if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "cv"):
         return {}
@@ -38,7 +40,9 @@ def given_bandwidths(sample: Sample, bandwidth: Bandwidth, names: Sequence[str])
     return {name: float(width) for name, width in bandwidth.items()}
 
 
-def cross_validated(product: Product, rows: Block, target: Floats, degree: int = 0, widest: float = np.inf) -> Product:
+def cross_validated(
+    product: Product, rows: Block, target: Floats, degree: int = 0, widest: float = np.inf
+) -> Product:
     """The common multiple of the bandwidths that best predicts `target` from the other rows.
 
     The bandwidths given should suit the whole sample. A large one is thinned for the search, and
@@ -52,7 +56,10 @@ def cross_validated(product: Product, rows: Block, target: Floats, degree: int =
     target = target - np.average(target, axis=0, weights=few.weights)
 
     def scaled(multiple: float) -> Product:
-        return replace(product, bandwidths={n: min(h * multiple, widest) for n, h in product.bandwidths.items()})
+        return replace(
+            product,
+            bandwidths={n: min(h * multiple, widest) for n, h in product.bandwidths.items()},
+        )
 
     def loss(multiple: float) -> float:
         sums = sums_for(scaled(multiple * step ** (1 / (4 + count))), few.columns)

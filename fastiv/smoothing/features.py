@@ -37,7 +37,9 @@ class Smoothed:
     def of(cls, smoother: Smoother, values: Floats | Field) -> "Smoothed":
         sums, fit, rows = smoother.sums, smoother.fit, Block(smoother.sums.columns)
         if isinstance(values, np.ndarray):
-            if isinstance(sums, GridSums) and sums.design.size * len(fit.powers) > max(len(rows), 1 << 16):
+            if isinstance(sums, GridSums) and sums.design.size * len(fit.powers) > max(
+                len(rows), 1 << 16
+            ):
                 sums = PairSums(sums.product, sums.columns)  # the rows are the smaller to keep
             values = sums.field(values * smoother.weights[:, None], fit.powers)
         count = min(ANCHORS, len(rows))
@@ -77,7 +79,9 @@ class Smoothed:
     def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
         for name, values in self.discrete.items():
             if name == wrt or not np.isin(columns[name], values).all():
-                raise FastIVError(f"{name!r} is discrete: g has no derivative in it, and no value between its own.")
+                raise FastIVError(
+                    f"{name!r} is discrete: g has no derivative in it, and no value between its own."
+                )
         inside = {name: np.ascontiguousarray(columns[name]) for name in self.discrete}
         inside |= {name: np.clip(columns[name], *ends) for name, ends in self.ranges.items()}
         result = self._slope(inside, deriv, wrt) if deriv else self._plain(inside)
@@ -89,10 +93,14 @@ class Smoothed:
                 result *= beyond == 0
         return np.column_stack([result, np.full(len(result), float(not deriv))])
 
-    def values(self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = "") -> Floats:
+    def values(
+        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
+    ) -> Floats:
         single = replace(self, data=self.data.combined(coefficients[:-1, None]))
         return single.matrix(columns, deriv, wrt) @ np.array([1, coefficients[-1]])
 
     def totals(self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = "") -> Floats:
         block, parts = Block(columns), slices(len(weights), 1024)
-        return np.sum([weights[p] @ self.matrix(block.take(p).columns, deriv, wrt) for p in parts], axis=0)
+        return np.sum(
+            [weights[p] @ self.matrix(block.take(p).columns, deriv, wrt) for p in parts], axis=0
+        )

@@ -22,7 +22,14 @@ from .shapes import Kernel
 
 MOST_CELLS = 1 << 21
 # Knots for each bandwidth. A compact kernel has a kink at its edge, and needs many more.
-KNOTS = {"gaussian": 4, "gaussian4": 5, "triweight": 16, "biweight": 24, "biweight4": 32, "epanechnikov": 64}
+KNOTS = {
+    "gaussian": 4,
+    "gaussian4": 5,
+    "triweight": 16,
+    "biweight": 24,
+    "biweight4": 32,
+    "epanechnikov": 64,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +52,16 @@ def _spline_axis(name: str, values: Floats, spacing: float, reach: float) -> Axi
         ordered = np.sort(values)
         gaps = np.flatnonzero(np.diff(ordered) > 2 * reach)
         if len(gaps):
-            starts, ends = ordered[np.append(0, gaps + 1)] - reach, ordered[np.append(gaps, -1)] + reach
+            starts, ends = (
+                ordered[np.append(0, gaps + 1)] - reach,
+                ordered[np.append(gaps, -1)] + reach,
+            )
             lengths = np.cumsum(ends - starts)
-            squeeze, first, length = _Squeeze(starts, ends, lengths - (ends - starts)), 0.0, lengths[-1]
+            squeeze, first, length = (
+                _Squeeze(starts, ends, lengths - (ends - starts)),
+                0.0,
+                lengths[-1],
+            )
     segments = math.ceil(min(length / spacing, 1e12))
     table = kernels.bspline_table(np.arange(12.0), 5)[5:6]
     breaks = np.array([first, first + segments * spacing])
@@ -72,7 +86,9 @@ class GridField:
 
     def at(self, columns: Columns) -> Floats:
         block, shape = Block(columns), self.coefficients.shape
-        values = kernels.dot(self.design.bind(block), len(block), self.coefficients.reshape(shape[0], -1))
+        values = kernels.dot(
+            self.design.bind(block), len(block), self.coefficients.reshape(shape[0], -1)
+        )
         return values.reshape(len(block), *shape[1:]).swapaxes(0, 1)
 
     def combined(self, coefficients: Floats) -> "GridField":

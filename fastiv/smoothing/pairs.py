@@ -56,12 +56,17 @@ class PairSums:
     columns: Columns
 
     def field(self, values: Floats, powers: Sequence[Power]) -> PairField:
-        return PairField(self.product, {n: c.copy() for n, c in self.columns.items()}, values, powers)
+        return PairField(
+            self.product, {n: c.copy() for n, c in self.columns.items()}, values, powers
+        )
 
     def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
         from fastiv_ext.pairwise import sums_over_others
 
-        points, rest = _scaled(self.product, self.columns, self.columns), _arguments(self.product, values, powers)
+        points, rest = (
+            _scaled(self.product, self.columns, self.columns),
+            _arguments(self.product, values, powers),
+        )
         shares = -(-len(values) // 1024)
         sums = sum_over(lambda share: sums_over_others(points, *rest, share, shares), range(shares))
         sums[[not any(power) for power in powers]] += rest[0]

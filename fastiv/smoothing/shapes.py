@@ -32,7 +32,9 @@ class Kernel:
         terms[::2] = self.coefficients
         for _ in range(deriv):
             slope = polynomial.polyder(terms)
-            terms = polynomial.polysub(slope, polynomial.polymulx(terms)) if self.gaussian else slope
+            terms = (
+                polynomial.polysub(slope, polynomial.polymulx(terms)) if self.gaussian else slope
+            )
         inside = np.clip(u, -40, 40)
         envelope = np.exp(-inside * inside / 2) if self.gaussian else np.abs(u) < 1
         return polynomial.polyval(inside, terms) * envelope

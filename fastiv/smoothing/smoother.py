@@ -44,7 +44,9 @@ def sums_for(product: Product, rows: Columns, exact: bool = False) -> Sums:
     return PairSums(product, columns)
 
 
-def over_others(sums: Sums, values: Floats, powers: Sequence[Power], clusters: Indices | None) -> Floats:
+def over_others(
+    sums: Sums, values: Floats, powers: Sequence[Power], clusters: Indices | None
+) -> Floats:
     """`Sums.at_rows` without each row's own term, or without its whole cluster."""
     product, result = sums.product, sums.at_rows(values, powers)
     for part, power in zip(result, powers, strict=True):
@@ -78,7 +80,9 @@ class LocalFit:
 
     @property
     def powers(self) -> list[Power]:
-        return [self.product.power()] + [self.product.power(n) for n in self.product.smooth] * self.degree
+        return [self.product.power()] + [
+            self.product.power(n) for n in self.product.smooth
+        ] * self.degree
 
     @property
     def moment_powers(self) -> list[Power]:
@@ -121,7 +125,15 @@ class Smoother:
     clusters: Indices | None = None
 
     @classmethod
-    def of(cls, sums: Sums, rows: Block, degree: int = 0, *, leave_out: bool = False, boundary: bool = False) -> "Smoother":
+    def of(
+        cls,
+        sums: Sums,
+        rows: Block,
+        degree: int = 0,
+        *,
+        leave_out: bool = False,
+        boundary: bool = False,
+    ) -> "Smoother":
         """With `boundary`, a local mean under boundary kernels, for variables on [0, 1]."""
         fit, weights = LocalFit(sums.product, 1 if boundary else degree), unit_weights(rows)
         powers = fit.powers if boundary else fit.moment_powers
@@ -132,7 +144,9 @@ class Smoother:
         if boundary:
             factors = _boundary_factors(fit, rows, moments)
         else:
-            factors = np.hstack(list(map_over(lambda part: fit.factors(moments[:, part]), slices(len(rows)))))
+            factors = np.hstack(
+                list(map_over(lambda part: fit.factors(moments[:, part]), slices(len(rows))))
+            )
         return cls(sums, fit, weights, moments[0].copy(), factors, leave_out, rows.clusters)
 
     def _sums(self, values: Floats, powers: Sequence[Power]) -> Floats:

@@ -46,7 +46,9 @@ class Window:
             return positive
         mass = 1 + self.slope * (positive.mean(self.name) - self.at)
         if mass < 0.01:
-            raise FastIVError(f"Too few rows lie near this end of {self.name!r}; widen the bandwidth.")
+            raise FastIVError(
+                f"Too few rows lie near this end of {self.name!r}; widen the bandwidth."
+            )
         return positive.mapped(partial(self._tilt, 1 / mass))
 
     def __call__(self, sample: Sample) -> Sample:

@@ -30,7 +30,9 @@ class Polyhedron:
         at, column = np.nonzero(np.abs(rows) > 1e-12)
         starts = np.searchsorted(at, np.arange(len(rows))).astype(np.int32)
         limits = lower / lengths, upper / lengths
-        self.model.addRows(len(rows), *limits, len(at), starts, column.astype(np.int32), rows[at, column])
+        self.model.addRows(
+            len(rows), *limits, len(at), starts, column.astype(np.int32), rows[at, column]
+        )
 
     def minimum(self, objective: Floats) -> float:
         """−inf if there is no limit, and NaN if the set is empty."""

@@ -1,6 +1,5 @@
 """Tikhonov and Landweber–Fridman solutions of M c = b, and their rules for stopping."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +21,9 @@ class Path:
     chosen: float
 
 
-def tikhonov(operator: Floats, penalty: Floats, alpha: float, iterations: int, right: Floats) -> Floats:
+def tikhonov(
+    operator: Floats, penalty: Floats, alpha: float, iterations: int, right: Floats
+) -> Floats:
     """Each iteration penalises the distance from the last one's solution."""
     factors, solution = lu_factor(alpha * penalty + operator), np.zeros(right.shape)
     for _ in range(iterations):
@@ -31,7 +32,7 @@ def tikhonov(operator: Floats, penalty: Floats, alpha: float, iterations: int, r
 
 
 def landweber(operator: Floats, iterations: int) -> Floats:
-    """The matrix from b to the iterate, STEP × Σ (I − STEP M)ʲ, by repeated doubling."""
+    """The matrix from b − M c₀ to the iterate less c₀, STEP × Σ (I − STEP M)ʲ, by repeated doubling."""
     unit = np.eye(len(operator))
     step, total, power = unit - STEP * operator, 0 * unit, unit
     for bit in bin(iterations)[2:]:
@@ -41,11 +42,17 @@ def landweber(operator: Floats, iterations: int) -> Floats:
     return STEP * total
 
 
-def choose_alpha(operator: Floats, penalty: Floats, target: Floats, norm: Callable[[Floats], float], alphas: Floats) -> Path:
-    """The rule of Darolles, Fan, Florens and Renault (2011): ‖b − M c₂‖² / α², with c₂ the twice
+def alpha_grid(nobs: int, order: int = 0) -> Floats:
+    return 10.0 ** np.arange(-np.log10(nobs) - 1 - 2 * order, 0.01, 0.125)
+
+
+def choose_alpha(
+    operator: Floats, penalty: Floats, target: Floats, root: Floats, alphas: Floats
+) -> Path:
+    """The rule of Darolles, Fan, Florens and Renault (2011): ‖root (b − M c₂)‖² / α², with c₂ the twice
     iterated solution. It vanishes at both ends, so only an interior minimum means anything."""
     misfits = (target - operator @ tikhonov(operator, penalty, a, 2, target) for a in alphas)
-    criterion = np.maximum([norm(misfit) for misfit in misfits] / alphas**2, 1e-300)
+    criterion = np.maximum([np.sum((root @ misfit) ** 2) for misfit in misfits] / alphas**2, 1e-300)
     slopes = np.diff(np.log(criterion))
     # The minimum at the foot of the longest climb, which the signal causes as α grows.
     climbs = np.log(np.maximum.accumulate(criterion[::-1])[::-1] / criterion)
@@ -54,15 +61,21 @@ def choose_alpha(operator: Floats, penalty: Floats, target: Floats, norm: Callab
     return Path("alpha", alphas, criterion, float(alphas[best]))
 
 
-def choose_stop(operator: Floats, target: Floats, fitted: Floats, observed: Floats) -> Path:
+def choose_stop(
+    operator: Floats, target: Floats, start: Floats, fitted: Floats, observed: Floats
+) -> Path:
     """The k that minimises k ‖observed − fitted @ c_k‖²."""
     triangle = np.linalg.qr(np.column_stack([fitted, observed]), "r")
-    step, solution, criterion = np.eye(len(operator)) - STEP * operator, 0 * target, np.empty(0)
+    step, solution, criterion = np.eye(len(operator)) - STEP * operator, start, np.empty(0)
     iterates = np.empty((64, len(target)))
-    while len(criterion) < min(MOST_ITERATIONS, 200 + (3 * criterion.argmin() if len(criterion) else 0)):
+    while len(criterion) < min(
+        MOST_ITERATIONS, 200 + (3 * criterion.argmin() if len(criterion) else 0)
+    ):
         for row in iterates:
             row[:] = solution = step @ solution + STEP * target
         squares = ((triangle[:, -1] - iterates @ triangle[:, :-1].T) ** 2).sum(axis=1)
         criterion = np.append(criterion, (len(criterion) + 1 + np.arange(len(iterates))) * squares)
-    shown = np.unique(np.append(np.geomspace(1, len(criterion), 200).astype(int), criterion.argmin() + 1))
+    shown = np.unique(
+        np.append(np.geomspace(1, len(criterion), 200).astype(int), criterion.argmin() + 1)
+    )
     return Path("iterations", shown * 1.0, criterion[shown - 1], int(criterion.argmin()) + 1)

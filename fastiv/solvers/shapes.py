@@ -62,7 +62,9 @@ def restriction_rows(design: Design, order: int) -> Floats:
 
     pieces = 512 if design.additive else 16
     fits_in_memory(4 * pieces * design.size**2 / 8, "The shape restriction", "Use a smaller basis.")
-    parts = [design.across(a.name, derivative_rows(a, order, pieces), everywhere) for a in design.axes]
+    parts = [
+        design.across(a.name, derivative_rows(a, order, pieces), everywhere) for a in design.axes
+    ]
     return np.vstack(parts)
 
 

@@ -52,7 +52,9 @@ def two_stage(
     if right.shape[1] < len(gram):
         raise _collinear(moments)
     u, values, vt = np.linalg.svd(rows @ right, full_matrices=False)
-    floor = SINGULAR * (1 if weighting is None else min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1)))
+    floor = SINGULAR * (
+        1 if weighting is None else min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1))
+    )
     if len(values) < len(gram) or not values[-1] > floor:
         raise IdentificationError(
             f"The instruments determine only {(values > floor).sum()} of the {len(gram)} "

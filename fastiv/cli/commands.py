@@ -1,0 +1,241 @@
+"""Parse the arguments, call one function, and report."""
+
+import argparse
+import inspect
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+import fastiv
+
+from .._errors import FastIVError, NeedsMemory, unknown_name
+from ..data.files.read_table import is_parquet
+from ..data.formula import parse
+from . import output
+from .demo import demo
+from .options import FLAGS, READING
+
+ENGEL = 'engel.csv "food ~ [logexp ~ logwages]"'
+# Each command's example, and what it gives: a curve, something else to plot, or numbers alone.
+COMMANDS = {
+    "sieve_iv": (f"{ENGEL} --plot engel.png --out band.csv", "curve"),
+    "local_sieve_iv": ('classes.dta "score ~ poor + [size ~ rule]" --given poor --at 10', "curve"),
+    "control_function": (ENGEL, "curve"),
+    "kernel_iv": (f"{ENGEL} --method tikhonov", "curve"),
+    "quantile_iv": (f"{ENGEL} --quantile 0.25 0.5 0.75 --plot fan.png", "curve"),
+    "partially_linear_iv": ('data.csv "y ~ [x + z ~ w1 + w2]" --linear x', "curve"),
+    "single_index_iv": ('data.csv "y ~ [x1 + x2 ~ w1 + w2]"', "curve"),
+    "transformation_iv": ('data.csv "y ~ [x1 + x2 ~ x1 + w2]" --normalize x1', "curve"),
+    "linear_iv": ('USAQ.txt "dc ~ [rrf ~ z1 + z2 + z3 + z4]" --method gmm', "numbers"),
+    "oliva": (ENGEL, "numbers"),
+    "discrete_iv": ('data.csv "wage ~ [college ~ nearby]"', "numbers"),
+    "misspecification_bounds": (
+        f"{ENGEL} --violation 0.005 0.02 --value-range 0 1 --curvature 2",
+        "plot",
+    ),
+    "chesher_bounds": ('data.csv "y ~ [x ~ w]" --contrast 1 2', "plot"),
+    "manski_pepper_bounds": ('card.csv "lwage ~ educ" --contrast 12 16', "plot"),
+    "parametric_test": (f"{ENGEL} --degree 2", "numbers"),
+    "no_effect_test": (ENGEL, "numbers"),
+    "exogeneity_test": (ENGEL, "numbers"),
+    "validity_test": (ENGEL, "numbers"),
+    "hausman_test": (f"{ENGEL} --against 2sls", "numbers"),
+    "ill_posedness": (f"{ENGEL} --plot spectrum.png", "plot"),
+}
+PICTURES = (".png", ".pdf", ".svg")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fastiv: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _ending(*suffixes: str) -> Any:
+    def check(path: str) -> str:
+        if not path.lower().endswith(suffixes):
+            raise argparse.ArgumentTypeError(f"the name must end in {' or '.join(suffixes)}")
+        return path
+
+    return check
+
+
+def _add_command(commands: Any, name: str) -> None:
+    function, (example, kind), command = (
+        getattr(fastiv, name),
+        COMMANDS[name],
+        name.replace("_", "-"),
+    )
+    purpose = (function.__doc__ or "").partition("\n")[0]
+    parser = commands.add_parser(
+        command,
+        help=purpose,
+        description=purpose,
+        usage=f"fastiv {command} FILE FORMULA [options]",
+        epilog=f"example:\n  fastiv {command} {example}",
+        argument_default=argparse.SUPPRESS,
+    )
+    parser.add_argument("file", help="CSV, TSV, Stata, Excel or Parquet")
+    parser.add_argument("formula", help="outcome ~ controls + [regressors ~ instruments]")
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.name in FLAGS:
+            flag = dict(FLAGS[parameter.name], required=parameter.default is parameter.empty)
+            if parameter.name == "method":
+                flag["choices"] = parameter.annotation.__args__
+            parser.add_argument(_flag(parameter.name), **flag)
+        elif parameter.name == "rng":
+            parser.add_argument(
+                "--seed", dest="rng", metavar="SEED", type=int, default=0, help="by default 0"
+            )
+    parser.add_argument("--threads", type=int, help="by default, all that are allowed")
+    results = parser.add_argument_group("output")
+    results.add_argument("--json", action="store_true", help="print JSON instead of the summary")
+    results.add_argument(
+        "--out",
+        type=_ending(".csv", ".html"),
+        metavar="FILE",
+        help="write the table as .csv or .html",
+    )
+    if kind != "numbers":
+        results.add_argument(
+            "--plot", type=_ending(*PICTURES), metavar="FILE", help="write a .png, .pdf or .svg"
+        )
+    if kind == "curve":
+        results.add_argument("--points", **FLAGS["points"])
+        results.add_argument("--deriv", type=int, help="report this derivative")
+        results.add_argument("--wrt", metavar="COLUMN", help="the derivative's variable")
+        results.add_argument("--level", **FLAGS["level"])
+        results.add_argument(
+            "--pointwise", action="store_true", help="pointwise limits in the table"
+        )
+    reading = parser.add_argument_group("reading the file, when an error asks for it")
+    for option, flag in READING.items():
+        reading.add_argument(_flag(option), **flag)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="fastiv",
+        description="Nonparametric instrumental variables on a data file.",
+        epilog=f"examples:\n  fastiv demo\n  fastiv sieve-iv {ENGEL}\n  fastiv sieve-iv --help",
+    )
+    parser.add_argument("--version", action="version", version=f"fastiv {fastiv.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    first = commands.add_parser(
+        "demo",
+        help="Fit a simulated design and plot it.",
+        epilog="example:\n  fastiv demo --rows 100000",
+    )
+    first.add_argument("--rows", type=int, default=1_000_000, help="by default a million")
+    first.add_argument(
+        "--plot",
+        type=_ending(*PICTURES),
+        default="fastiv-demo.png",
+        metavar="FILE",
+        help="by default fastiv-demo.png",
+    )
+    first.add_argument("--seed", type=int, default=0, help="by default 0")
+    for name in COMMANDS:
+        _add_command(commands, name)
+    return parser
+
+
+def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> Any:
+    reading = {option: options.pop(option) for option in READING if option in options}
+    if is_parquet(Path(file)) and not reading:
+        try:
+            return getattr(fastiv, name)(formula, file, **options)
+        except NeedsMemory:
+            pass
+    return getattr(fastiv, name)(formula, fastiv.read_table(file, **reading), **options)
+
+
+def _run(name: str, options: dict[str, Any]) -> None:
+    file, formula, out, plot, wants_json = (
+        options.pop(key, None) for key in ("file", "formula", "out", "plot", "json")
+    )
+    output.check_destinations(file, out, plot)
+    if "points" in options:
+        count = (
+            1
+            if name in ("single_index_iv", "transformation_iv")
+            else len(parse(formula).roles[1]) - len(options.get("linear", ()))
+        )
+        if count > 0 and len(options["points"]) % count == 0:
+            options["points"] = np.reshape(options["points"], (-1, count))
+    if len(options.get("quantile", ())) == 1:
+        options["quantile"] = options["quantile"][0]
+    keys = ("points", "deriv", "wrt", "level") if COMMANDS[name][1] == "curve" else ()
+    band = {key: options.pop(key) for key in keys if key in options}
+    shown = {key: band[key] for key in ("deriv", "wrt", "level") if key in band}
+    if options.pop("pointwise", False):
+        band["uniform"] = False
+    result = _fit(name, file, formula, options)
+    table = output.main_table(result, band)
+    if plot:
+        if "quantile" in options and isinstance(options["quantile"], list):
+            if shown.get("deriv"):
+                raise FastIVError("A fan plot shows no derivative; give one quantile.")
+            shown = {}
+        output.save_plot(plot, lambda: result.plot(**shown))
+    if out:
+        output.save_table(out, result, table)
+    print(output.as_json(result, table) if wants_json else result.summary())
+    if keys and not wants_json and not out:
+        brief = table if "points" in band else table.iloc[:: max(len(table) // 9, 1)]
+        print("\n" + brief.to_string(index=False, float_format="{:.4g}".format))
+
+
+def _one_line(message: object) -> str:
+    text = re.sub(r"options? (\w+)( and (\w+))?", _as_flags, str(message))
+    return re.sub(r"\s*\n\s*", "; ", re.sub(" {2,}", " ", text.strip()))
+
+
+def _as_flags(match: re.Match[str]) -> str:
+    names = [name for name in (match[1], match[3]) if name]
+    return "option " + " and ".join(map(_flag, names)) if set(names) <= set(READING) else match[0]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. The status is 0, 1 after an error, 2 after a slip in the arguments."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    parser, words = _parser(), list(sys.argv[1:] if arguments is None else arguments)
+    known = ["demo", *(name.replace("_", "-") for name in COMMANDS)]
+    if words and not words[0].startswith("-") and words[0] not in known:
+        parser.error(str(unknown_name(words[0], known, "command")))
+    options = vars(parser.parse_args(words or ["--help"]))
+    name = options.pop("command").replace("-", "_")
+    try:
+        with warnings.catch_warnings(), fastiv.config(threads=options.pop("threads", None)):
+            warnings.simplefilter("default", fastiv.FastIVWarning)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"fastiv: warning: {_one_line(message)}", file=sys.stderr
+            )
+            demo(**options) if name == "demo" else _run(name, options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (FastIVError, OSError, MemoryError) as error:
+        print(f"fastiv: {_one_line(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

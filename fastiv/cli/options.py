@@ -1,0 +1,122 @@
+"""How each keyword argument of the public functions is written as a flag."""
+
+import argparse
+from typing import Any
+
+from .._errors import FastIVError
+from ..bases.families import BSpline, Cosine, Family, Indicator, Legendre
+from ..smoothing.shapes import KERNELS
+from ..solvers.shapes import SHAPES
+
+
+def value(text: str) -> Any:
+    """A number if it reads as one, None for "none", and otherwise the word."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return None if text == "none" else text
+
+
+def _settings(text: str) -> dict[str, Any]:
+    return {
+        key.strip(): value(rest) for key, _, rest in (p.partition("=") for p in text.split(","))
+    }
+
+
+def basis(text: str) -> Family:
+    families = {"bspline": BSpline, "legendre": Legendre, "cosine": Cosine, "indicator": Indicator}
+    name, _, rest = text.partition(":")
+    try:
+        family = families[name.lower()]
+        if rest.isdecimal():
+            return family(**{"segments" if family is BSpline else "size": int(rest)})
+        return family(**(_settings(rest) if rest else {}))
+    except FastIVError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    except (KeyError, TypeError):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; write {BASES}") from None
+
+
+def bandwidth(text: str) -> Any:
+    return _settings(text) if "=" in text else value(text)
+
+
+BASES = "bspline:4, bspline:degree=2,segments=8,knots=quantile, legendre:3, cosine:5 or indicator"
+_MANY = {"type": float, "nargs": "+"}
+_SWITCH = {"action": "store_true"}
+
+# A keyword that is not here, such as one that takes a function, has no flag.
+FLAGS: dict[str, dict[str, Any]] = {
+    "against": {"choices": ["oliva", "2sls"], "help": "the robust test or the classical one"},
+    "alpha": {"type": float, "help": "Tikhonov's weight"},
+    "at": {"type": value, "help": "the value of the given control"},
+    "bandwidth": {
+        "type": bandwidth,
+        "help": "a number; for several variables, also x=0.1,w=0.2 or cv",
+    },
+    "basis": {"type": basis, "help": BASES},
+    "bootstrap": {"choices": ["multiplier", "pairs"], "help": "the bootstrap for the band"},
+    "cluster": {"metavar": "COLUMN", "help": "cluster labels"},
+    "combine": {"choices": ["tensor", "additive"], "help": "how several variables' bases combine"},
+    "contrast": {
+        "type": value,
+        "nargs": 2,
+        "metavar": ("LOW", "HIGH"),
+        "help": "bound g(HIGH) - g(LOW)",
+    },
+    "cov": {"choices": ["robust", "classical"], "help": "the covariance"},
+    "curvature": {**_MANY, "help": "limits on the second derivative's size"},
+    "curve_alpha": {"type": float, "help": "Tikhonov's weight for the curve"},
+    "degree": {"type": int, "help": "the polynomial's degree"},
+    "draws": {"type": int, "help": "bootstrap draws"},
+    "exact": {**_SWITCH, "help": "sum over all pairs of rows"},
+    "given": {"metavar": "COLUMN", "help": "the control to condition on"},
+    "importance": {"metavar": "COLUMN", "help": "weights for the approximation's criterion"},
+    "instrument_basis": {"type": basis, "metavar": "BASIS", "help": "written like --basis"},
+    "iterations": {"type": int, "help": "how many iterations"},
+    "kernel": {"choices": list(KERNELS), "metavar": "KERNEL", "help": ", ".join(KERNELS)},
+    "lags": {"type": int, "help": "lags of a HAC covariance"},
+    "level": {"type": float, "help": "the confidence level"},
+    "linear": {"nargs": "+", "metavar": "COLUMN", "help": "the regressors that enter linearly"},
+    "measure": {
+        "choices": ["density", "normal", "uniform", "efficient"],
+        "help": "the instruments' weighting",
+    },
+    "method": {"help": "the estimator"},
+    "nonparametric": {
+        "nargs": "+",
+        "metavar": "COLUMN",
+        "help": "the regressors that enter nonparametrically",
+    },
+    "normalize": {"metavar": "COLUMN", "help": "the regressor whose coefficient is 1"},
+    "penalty": {"type": value, "help": "the penalty's weight; for sieve-iv, also auto"},
+    "penalty_order": {"type": int, "help": "the derivative that is penalised"},
+    "points": {
+        **_MANY,
+        "help": "values of the regressor to report; with several, one point after another",
+    },
+    "quantile": {**_MANY, "help": "one or several"},
+    "ridge": {"type": float, "help": "the ridge for many instruments"},
+    "shape": {"nargs": "+", "choices": list(SHAPES), "metavar": "SHAPE", "help": ", ".join(SHAPES)},
+    "value_range": {
+        "type": value,
+        "nargs": 2,
+        "metavar": ("LOW", "HIGH"),
+        "help": "limits on g; either may be none",
+    },
+    "violation": {**_MANY, "help": "limits on the size of E[u | w]"},
+    "weights": {"metavar": "COLUMN", "help": "sampling weights"},
+}
+
+READING: dict[str, dict[str, Any]] = {
+    "encoding": {"help": "of a text file, such as cp1250"},
+    "separator": {
+        "type": lambda text: "\t" if text in ("tab", r"\t") else text,
+        "help": "one character, or tab",
+    },
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+    "header_row": {"type": int, "metavar": "LINE", "help": "the line with the column names"},
+    "sheet": {"help": "of a workbook"},
+}

@@ -1,0 +1,124 @@
+"""Results as tables, JSON and files."""
+
+import dataclasses
+import json
+import math
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FastIVError
+from ..results.parameters import ParameterResult, TestResult
+from ..results.report import Result
+
+
+def check_destinations(source: str | None, *paths: str | None) -> None:
+    """Before any work: each output has a folder, and is neither the input nor another output."""
+    taken = [] if source is None else [Path(source).resolve()]
+    for path in (Path(path) for path in paths if path is not None):
+        for other in taken:
+            same = path.exists() and other.exists() and path.samefile(other)
+            if same or path.resolve().is_relative_to(other):
+                raise FastIVError(
+                    f"Writing {str(path)!r} would overwrite the input or another output."
+                )
+        if not path.resolve().parent.is_dir() or (path.exists() and not path.is_file()):
+            raise FastIVError(
+                f"Cannot write {str(path)!r}: give a file's name in a folder that exists."
+            )
+        taken.append(path.resolve())
+
+
+def write_atomically(path: str, write: Callable[[Path], Any]) -> None:
+    target = Path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        write(draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise FastIVError(f"Cannot write {path!r}: {error.strerror}") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save_plot(path: str, draw: Callable[[], Any]) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    figure = np.ravel(draw())[0].figure
+    try:
+        write_atomically(path, lambda draft: figure.savefig(draft, dpi=150))
+    finally:
+        plt.close(figure)
+
+
+def main_table(result: Any, band: dict[str, Any]) -> pd.DataFrame:
+    if hasattr(result, "band"):
+        return result.band(**band)
+    if isinstance(result, TestResult):
+        return pd.DataFrame(
+            [{"null": result.null, "statistic": result.statistic, "pvalue": result.pvalue}]
+        )
+    if isinstance(result, ParameterResult):
+        return result.tidy().rename_axis("term").reset_index()
+    return result.table if hasattr(result, "table") else result._table()
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return (
+        "'" + cell
+        if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        else cell
+    )
+
+
+def save_table(path: str, result: Result, table: pd.DataFrame) -> None:
+    if path.lower().endswith((".html", ".htm")):
+        page = f'<!doctype html>\n<meta charset="utf-8">\n{result._repr_html_()}\n{table.to_html(index=False)}\n'
+        write_atomically(path, lambda draft: draft.write_text(page, encoding="utf-8"))
+    else:
+        safe = table.map(_as_text).rename(columns=_as_text)
+        write_atomically(path, lambda draft: safe.to_csv(draft, index=False))
+
+
+def _plain(value: Any) -> Any:
+    """For strict JSON: a missing number is null, and an infinite one is "inf" or "-inf"."""
+    if isinstance(value, Result):
+        return _fields(value)
+    if isinstance(value, pd.DataFrame):
+        labelled = (
+            value
+            if isinstance(value.index, pd.RangeIndex)
+            else value.rename_axis("term").reset_index()
+        )
+        return _plain(labelled.to_dict("records"))
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _fields(result: Result) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(result) if not field.name.startswith("_")]
+    found = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+    if isinstance(result, ParameterResult) and len(result.params):
+        found["parameters"] = result.tidy()
+    if isinstance(result, Mapping):
+        found["quantiles"] = dict(result)
+    return _plain({"method": result._about.title, **found, "notes": result._about.notes})
+
+
+def as_json(result: Result, table: pd.DataFrame) -> str:
+    return json.dumps({**_fields(result), "table": _plain(table)}, indent=1, allow_nan=False)

@@ -1,0 +1,104 @@
+"""From a text file's bytes to a grid of cells: compression, encoding and separator."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections import Counter
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from ..._errors import FastIVError
+
+SEPARATORS = ("\t", ";", ",", "|", " ")
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decompress(raw: bytes) -> bytes:
+    if raw.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+            if len(names) != 1:
+                raise FastIVError(f"The archive holds {len(names)} files; unpack the one to read.")
+            return archive.read(names[0])
+    if raw.startswith(b"BZh") and raw[4:10] == b"1AY&SY":
+        return bz2.decompress(raw)
+    if raw.startswith(b"\xfd7zXZ"):
+        return lzma.decompress(raw)
+    return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    """By the byte-order mark, else UTF-8 if that fits, else the Western code page."""
+    encoding = encoding or next(
+        (name for mark, name in MARKS.items() if raw.startswith(mark)), None
+    )
+    if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(candidate)
+            break
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise FastIVError(f"There is no encoding named {encoding!r}.") from None
+    else:
+        raise FastIVError(
+            f"The file is not in {encoding}; name its encoding with the option encoding."
+        )
+    if "\0" in text:
+        raise FastIVError("The file is not a text table; if it is one, give the option encoding.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _reader(text: str, separator: str, strict: bool) -> Any:
+    source = (line.strip() for line in io.StringIO(text)) if separator == " " else io.StringIO(text)
+    return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def find_separator(text: str) -> str:
+    """The first that splits nearly all of the opening lines into the same number of fields."""
+    shares = {}
+    for separator in SEPARATORS:
+        try:
+            rows = islice(_reader(text[: 1 << 20], separator, False), 200)
+            widths = [len(row) for row in rows if any(cell.strip() for cell in row)]
+        except csv.Error:
+            continue
+        width, count = (Counter(widths[::-1]).most_common(1) or [(1, 0)])[0]
+        if width > 1:
+            shares[separator] = count / len(widths) * (0.5 if separator == " " else 1)
+    best = max(shares.values(), default=0)
+    return next((separator for separator, share in shares.items() if share >= best - 0.05), ",")
+
+
+def split(text: str, separator: str | None) -> tuple[pd.DataFrame, str]:
+    """The cells, indexed by line from 1, and the separator."""
+    first = 1
+    if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's own way of naming it
+        text, separator, first = text[hint.end() :], separator or hint[1], 2
+    separator = separator or find_separator(text)
+    if len(separator) != 1:
+        raise FastIVError(f"separator must be one character, not {separator!r}.")
+    reader = _reader(text, separator, True)
+    try:
+        rows = list(reader)
+    except csv.Error as error:
+        raise FastIVError(
+            f"A quotation mark is misplaced near line {reader.line_num}: {error}."
+        ) from None
+    if len(rows) * max(map(len, rows), default=0) > 20 * len(text) + 10_000:
+        raise FastIVError("The lines differ too much in length to be a table; check the separator.")
+    return pd.DataFrame(rows, index=range(first, first + len(rows)), dtype=object), separator
