@@ -215,7 +215,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, 1 after an error, 2 after a slip in the arguments."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="backslashreplace")
     parser, words = _parser(), list(sys.argv[1:] if arguments is None else arguments)
     known = ["demo", *(name.replace("_", "-") for name in COMMANDS)]
     if words and not words[0].startswith("-") and words[0] not in known:

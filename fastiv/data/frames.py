@@ -84,7 +84,7 @@ def refuse_stray_words(name: str, values: Any) -> None:
         cause = (
             f"the text {words.iloc[0]!r} among its numbers"
             if len(words)
-            else f"numbers as text, like {text[0]!r}"
+            else f"numbers as text, like {text[0]!r} (is there a row of units or a note?)"
         )
         raise FastIVError(
             f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({name}) for "

@@ -103,13 +103,16 @@ def _given_segments(families: Mapping[str, Family]) -> int | None:
 
 
 def _size_grid(nobs: int, left: int | None, right: int | None) -> list[tuple[int, int]]:
-    """Around the paper's 6 and 12 functions at n = 1,000, and growing as n^(1/5)."""
+    """Around the paper's 6 and 12 functions at n = 1,000, and growing as n^(1/5).
+
+    The criterion favours the estimate nearest to least squares, so a wider grid adds bias.
+    """
     if left or right:
         return [(left or max((right or 0) // 3, 1), right or 3 * (left or 0))]
     if nobs < 60:
         return [(1, 2)]
     factor = int(np.clip(round((nobs / 1000) ** 0.2), 1, 6))
-    return [(factor * j, factor * k) for j, k in ((3, 9), (3, 6), (2, 6))]
+    return [(factor * j, factor * k) for j, k in ((3, 9), (3, 12))]
 
 
 def _place(
@@ -188,14 +191,14 @@ def two_step(
     given = _given_segments(w_families), _given_segments(x_families)
     # Two regressors get a tensor, on the smaller grid, when there are rows enough for it.
     tensor = len(x_families) == 2 and nobs >= 1000
-    grid = _size_grid(min(nobs, 1000) if tensor else nobs, *given)
+    grid = _size_grid(min(nobs, 1000), *given)[:1] if tensor else _size_grid(nobs, *given)
     counts = sorted({count for pair in grid for count in pair})
     counts.append(math.lcm(*counts))
     lefts = _place(sample, w_families, counts, "additive")
     rights = _place(sample, x_families, counts, "tensor" if tensor else "additive")
     span, q, p, c = _measure(sample, lefts[counts[-1]], rights[counts[-1]])
     left, right = Side(lefts, lefts[counts[-1]], q, c), Side(rights, rights[counts[-1]], p, c)
-    check_rows(sample, max(lefts[max(grid[0])].size, rights[max(grid[0])].size) + c.shape[1])
+    check_rows(sample, max(lefts[max(grid[-1])].size, rights[max(grid[-1])].size) + c.shape[1])
 
     gram, x, y = span.gram, span.regressors, span.outcome
     targets = gram @ x

@@ -72,7 +72,7 @@ def validity_test(
     sample = read_sample(model, data, weights, cluster)
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls, controls=True)
-    segments = max(slow_growth(sample.nobs) // 2, 1) if len(sample.layout.instruments) == 1 else 1
+    segments = slow_growth(sample.nobs) if len(sample.layout.instruments) == 1 else 1
     sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments])[0]
     check_order(sample, sieve)
     finer = place_side(sample, {axis.name: _finer(axis) for axis in sieve.instruments.axes}, [1])[0]

@@ -1,6 +1,7 @@
 """From a grid of cells to a table: the header, missing values, and numbers in any local style."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import Any
 
@@ -27,6 +28,7 @@ NUMBERS = {decimal: _number(decimal) for decimal in ".,"}
 
 def _clean(cell: Any) -> Any:
     if isinstance(cell, str):
+        cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
         return " ".join(cell.split()) if "\n" in cell else cell.strip().strip("\u200b")
     return None if pd.isna(cell) else cell
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._errors import FastIVError
+from ..._errors import FastIVError, warn
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 MARKS = {
@@ -57,6 +57,12 @@ def decode(raw: bytes, encoding: str | None) -> str:
     else:
         raise FastIVError(
             f"The file is not in {encoding}; name its encoding with the option encoding."
+        )
+    if not encoding and candidate != "utf-8" and "\0" not in text:
+        word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
+        warn(
+            f"The file is not UTF-8, and was read as Western text. If {word!r} is garbled, give "
+            "the option encoding."
         )
     if "\0" in text:
         raise FastIVError("The file is not a text table; if it is one, give the option encoding.")

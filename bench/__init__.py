@@ -1,0 +1,1 @@
+"""Benchmarks and simulation studies. Run them from the checkout: see CONTRIBUTING.md."""

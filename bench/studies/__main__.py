@@ -1,0 +1,32 @@
+"""python -m bench.studies [NAME ...] [--share 0.1]: print each study as a Markdown table."""
+
+import argparse
+
+from . import bands, kernels, models, oliva, specification
+from .running import Runner
+
+STUDIES = {
+    "bands": bands.sieve,
+    "other-bands": bands.others,
+    "oliva": oliva.tables,
+    "oliva-small": oliva.small_samples,
+    "oliva-large": oliva.large_sample,
+    "oliva-yogo": oliva.yogo,
+    "kernel": kernels.accuracy,
+    "partially-linear": kernels.partially_linear,
+    "size": specification.size,
+    "power": specification.power,
+    "consistency": models.consistency,
+    "coverage": models.coverage,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(STUDIES)}")
+    parser.add_argument("--share", type=float, default=1.0, help="of the full replications")
+    parser.add_argument("--processes", type=int)
+    arguments = parser.parse_args()
+    with Runner(arguments.share, arguments.processes) as run:
+        for name in arguments.names or STUDIES:
+            print(f"\n## {name}\n", flush=True)
+            STUDIES[name](run)

@@ -1,0 +1,40 @@
+"""Accuracy of the kernel estimators."""
+
+import numpy as np
+
+import fastiv as fi
+
+from .running import header, rmse, row
+
+POINTS = np.linspace(0.05, 0.95, 50)
+
+
+def _errors(n, seed):
+    design = fi.simulate.benchmark(n, rng=seed)
+
+    def error(function=fi.kernel_iv, formula=design.formula, **options):
+        return rmse(function(formula, design.data, **options).curve(POINTS), design.truth(POINTS))
+
+    chosen = error(method="tikhonov")
+    best = min(error(method="tikhonov", alpha=alpha) for alpha in np.logspace(-4, -1, 19))
+    return error(), chosen, chosen / best, error(method="tikhonov", penalty_order=2), error(fi.sieve_iv, "y ~ [x ~ x]")
+
+
+def accuracy(run):
+    header("n", "Landweber", "Tikhonov", "Chosen α over best α", "Tikhonov on g″", "Ignoring endogeneity")
+    for n in (2_000, 20_000, 200_000):
+        row(f"{n:,}", *np.median(run(20, _errors, n), axis=0))
+
+
+def _slope(n, options, seed):
+    design = fi.simulate.partially_linear(n, rng=seed)
+    fit = fi.partially_linear_iv(design.formula, design.data, linear="x", **options)
+    return fit.params["x"] - 1, fit.std_errors["x"]
+
+
+def partially_linear(run):
+    header("n", "Measure", "Mean", "RMSE", "Coverage", "Published RMSE")
+    cases = [(100, "density", "0.110"), (250, "density", "0.031"), (500, "density", "0.024")]
+    for n, measure, published in cases + [(250, m, "") for m in ("normal", "uniform", "efficient")]:
+        error, spread = run(1000, _slope, n, {"measure": measure}).T
+        row(n, measure, 1 + error.mean(), rmse(error, 0), (abs(error) < 1.96 * spread).mean(), published)

@@ -1,0 +1,93 @@
+"""The compiled kernels, in every build, against NumPy and SciPy."""
+
+import importlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import BSpline
+
+import fastiv_ext
+
+from .dense import close, tensor
+
+BUILDS = sorted({"fastiv_ext.baseline", fastiv_ext.kernels.__name__})
+
+
+@pytest.fixture(params=BUILDS, scope="module")
+def kernels(request):
+    return importlib.import_module(request.param)
+
+
+def random_axis(kernels, rng, rows, degree):
+    segments, values = rng.integers(1, 6), rng.random(rows)
+    values[:2] = [0, 1][:rows]
+    uniform = rng.random() < 0.5
+    breaks = np.linspace(0, 1, segments + 1) if uniform else np.r_[0, np.sort(rng.random(segments - 1)), 1]
+    axis = (values, breaks[[0, -1]] if uniform else breaks, segments, kernels.bspline_table(breaks, degree), degree + 1, 1)
+    return axis, BSpline(np.pad(breaks, degree, "edge"), np.eye(segments + degree), degree)(values)
+
+
+@given(seed=st.integers(0, 10**6), rows=st.sampled_from([1, 3, 127, 128, 129, 700]), degrees=st.lists(st.integers(0, 7), min_size=3, max_size=3))
+def test_products_equal_those_of_the_dense_design(kernels, seed, rows, degrees):
+    rng = np.random.default_rng(seed)
+    axes, matrices = zip(*(random_axis(kernels, rng, rows, d) for d in degrees), strict=True)
+    plain, weights = rng.normal(size=(rows, rng.integers(1, 7))), rng.normal(size=rows)
+    count = plain.shape[1] + 1
+    terms = [[axes[0]], ([None, *plain.T], [1.0] * count, [2.0] * count), list(axes[1:])]
+    design = np.column_stack([matrices[0], np.ones(rows), 2 * (plain - 1), tensor(*matrices[1:])])
+    close(kernels.cross(terms, None, rows, weights), design.T * weights @ design, 1e-11)
+    close(kernels.cross(terms, [[axes[2]]], rows, None), design.T @ matrices[2], 1e-11)
+    coefficients = rng.normal(size=(design.shape[1], rng.integers(1, 10)))
+    close(kernels.dot(terms, rows, coefficients), design @ coefficients, 1e-11)
+    columns, values = kernels.sparse_rows(terms, rows)
+    close(values, np.take_along_axis(design, columns, axis=1), 1e-11)
+
+
+@given(seed=st.integers(0, 10**6), rows=st.integers(1, 3000), fits=st.integers(1, 8), weighted=st.booleans())
+def test_power_sums(kernels, seed, rows, fits, weighted):
+    rng = np.random.default_rng(seed)
+    (x, w, y), weights = rng.random((3, rows)), rng.random(rows) if weighted else None
+    axes, mass = ((x, np.array([0.0, 1]), 3), (w, np.array([0.0, 1]), 5)), weights if weighted else np.ones(rows)
+    (in_x, s), (in_w, t) = ((np.eye(k)[(v * k).astype(int)], (v * k % 1 - 0.5)[:, None] ** np.arange(9)) for v, _, k in axes)
+    joint, by_w, by_x, square = kernels.moment_powers(*axes, y, 0.25, 2.0, weights)
+    outcome = 2 * (y - 0.25)
+    close(joint, np.einsum("n,na,nb,nk,nj->abkj", mass, in_w, in_x, t[:, :5], s[:, :4]), 1e-12)
+    close(by_w, in_w.T * mass @ np.hstack([t[:, 5:], outcome[:, None] * t[:, :5]]), 1e-12)
+    close(by_x, in_x.T * mass @ np.hstack([s[:, 3:7], outcome[:, None] * s[:, :4]]), 1e-12)
+    close(square, mass @ outcome**2, 1e-12)
+    curves = rng.normal(size=(3, 4, fits))
+    residuals = mass[:, None] * (outcome[:, None] - np.einsum("nc,nk,ckf->nf", in_x, s[:, :4], curves))
+    a, b = np.triu_indices(fits)
+    expected = np.einsum("nc,np,nk->cpk", in_w, residuals[:, a] * residuals[:, b], t)
+    close(kernels.score_powers(*axes, y, 0.25, 2.0, weights, curves), expected, 1e-12)
+
+
+@given(st.lists(st.integers(-4, 4), min_size=1, max_size=40))
+def test_column_summaries(kernels, numbers):
+    values = np.array(numbers, dtype=float)
+    assert kernels.extent(values, values) == (min(numbers), max(numbers), values @ values)
+    found = kernels.few_values(values, 5)
+    assert found is None if len(set(numbers)) > 5 else sorted(found) == sorted(set(numbers))
+    axis = (values, np.array([-4.5, 4.5]), 9)
+    close(kernels.histogram(axis, None), np.bincount(np.add(numbers, 4), minlength=9))
+    assert list(kernels.rows_in_cells(axis, np.uint8(np.arange(9) % 2))) == list(np.flatnonzero(values % 2))
+
+
+def test_wild_values_stay_inside_the_arrays(kernels):
+    values = np.array([np.nan, np.inf, -np.inf, 1e300, -1e300, 0.5] * 50)
+    for breaks in (np.array([0.0, 1]), np.array([0, 0.1, 0.2, 0.7, 1])):
+        axis = (values, breaks, 4, kernels.bspline_table(np.arange(5.0), 3), 4, 1)
+        assert kernels.histogram(axis, None).sum() == len(values)
+        assert kernels.sparse_rows([[axis]], len(values))[0].max() < 7
+        assert kernels.moment_powers(axis, axis, values, 0, 1, None)[0].shape == (4, 4, 5, 4)
+
+
+def test_mismatched_arguments_are_errors(kernels):
+    axis = (np.zeros(5), np.array([0.0, 1]), 2, kernels.bspline_table(np.arange(3.0), 3), 4, 1)
+    for terms, rows in (([[axis]], 6), ([[(*axis[:2], 3, *axis[3:])]], 5), ([[(*axis[:4], 5, 1)]], 5), ([[]], 5)):
+        with pytest.raises(ValueError):
+            kernels.cross(terms, None, rows, None)
+    with pytest.raises(ValueError):
+        kernels.dot([[axis]], 5, np.ones((4, 1)))
