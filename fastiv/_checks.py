@@ -16,7 +16,7 @@ MAX_ENTRIES = 1 << 25  # numbers in any one working array: 256 MiB
 
 
 def choice(name: str, value: Any, *allowed: Any) -> Any:
-    if not isinstance(value, str | int | None) or value not in allowed:
+    if not isinstance(value, str | int | np.integer | np.bool_ | None) or value not in allowed:
         raise FastIVError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value
 
@@ -57,6 +57,13 @@ def numbers(name: str, values: Any) -> Floats:
     if not np.isfinite(array).all():
         raise FastIVError(f"{name} must be finite, with no missing values.")
     return array
+
+
+def names(option: str, value: Any) -> tuple[str, ...]:
+    listed = (value,) if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not all(isinstance(name, str) for name in listed):
+        raise FastIVError(f"{option} must be a name or a list of names, not {value!r}.")
+    return tuple(dict.fromkeys(listed))
 
 
 def fits_in_memory(entries: float, what: str, way_out: str, limit: int = MAX_ENTRIES) -> None:

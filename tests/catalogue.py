@@ -22,7 +22,11 @@ OPTIONS = {
     "linear_iv": {},
     "oliva": {},
     "ill_posedness": {},
-    "misspecification_bounds": {"violation": 0.6, "value_range": (-9, 9), "basis": fi.BSpline(2, 1)},
+    "misspecification_bounds": {
+        "violation": 0.6,
+        "value_range": (-9, 9),
+        "basis": fi.BSpline(2, 1),
+    },
     "parametric_test": {},
     "no_effect_test": {},
     "exogeneity_test": {},
@@ -40,7 +44,17 @@ def base(name, n=200, seed=0):
     if name in DISCRETE:
         x, w, w2 = np.digitize(x, [-0.6, 0.6]), np.digitize(w, [-1, -0.3, 0.3, 1]), 1 * (w2 > 0)
     y = np.sin(x) + 0.5 * v + 0.1 * e
-    return pd.DataFrame({"y": y, "x": x, "w": w, "z": z, "c": c, "w2": w2, "x2": w2 + (name not in DISCRETE) * v2 / 2})
+    return pd.DataFrame(
+        {
+            "y": y,
+            "x": x,
+            "w": w,
+            "z": z,
+            "c": c,
+            "w2": w2,
+            "x2": w2 + (name not in DISCRETE) * v2 / 2,
+        }
+    )
 
 
 def formula(name, controls="", regressors="x", instruments="w"):

@@ -6,7 +6,13 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-settings.register_profile("fastiv", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "fastiv",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("fastiv")
 
 
@@ -35,7 +41,9 @@ def make_rich(n=600, seed=0):
     kind = rng.choice(["a", "b", "c"], n)
     y = np.sin(x) + 0.3 * x2 + 0.5 * c + 0.4 * (kind == "b") + 0.4 * v + 0.3 * e * (1 + w**2 / 3)
     columns = {"y": y, "x": x, "x2": x2, "w": w, "w2": w2, "c": c + 0.2 * w, "kind": kind}
-    return pd.DataFrame({**columns, "pop": rng.integers(1, 4, n), "group": rng.integers(0, n // 5, n)})
+    return pd.DataFrame(
+        {**columns, "pop": rng.integers(1, 4, n), "group": rng.integers(0, n // 5, n)}
+    )
 
 
 @pytest.fixture

@@ -15,7 +15,11 @@ def close(actual, expected, tolerance=1e-8):
 def spline(values, degree, segments, knots="uniform"):
     """A function from points (and a derivative's order) to the design matrix."""
     values, levels = np.asarray(values), np.linspace(0, 1, segments + 1)
-    breaks = np.quantile(values, levels) if knots == "quantile" else values.min() + np.ptp(values) * levels
+    breaks = (
+        np.quantile(values, levels)
+        if knots == "quantile"
+        else values.min() + np.ptp(values) * levels
+    )
     return BSpline(np.pad(breaks, degree, "edge"), np.eye(segments + degree), degree)
 
 
@@ -46,14 +50,18 @@ def influence(regressors, instruments, weights=None, penalty=0):
     """The matrix from the outcome to the two-stage least-squares coefficients."""
     weights = np.ones(len(regressors)) if weights is None else np.asarray(weights, float)
     root = np.sqrt(weights / weights.sum())[:, None]
-    fitted = root * instruments @ np.linalg.lstsq(root * instruments, root * regressors, rcond=None)[0]
+    fitted = (
+        root * instruments @ np.linalg.lstsq(root * instruments, root * regressors, rcond=None)[0]
+    )
     return np.linalg.solve(fitted.T @ fitted + penalty, (fitted * root).T)
 
 
 def two_stage(y, regressors, instruments, weights=None, cluster=None, lags=0, penalty=0):
     matrix, y = influence(regressors, instruments, weights, penalty), np.asarray(y)
     coefficients = matrix @ y
-    return coefficients, score_covariance((matrix * (y - regressors @ coefficients)).T, cluster, lags)
+    return coefficients, score_covariance(
+        (matrix * (y - regressors @ coefficients)).T, cluster, lags
+    )
 
 
 def errors(rows, covariance):
@@ -83,7 +91,11 @@ def smoother(targets, sources, bandwidths, degree=0, weights=1.0, kernel="gaussi
     matrix = kernel_matrix(targets, sources, bandwidths, kernel) * np.asarray(weights)
     if not degree:
         return matrix / matrix.sum(axis=1, keepdims=True)
-    gaps = [np.asarray(sources[n])[None] - np.asarray(targets[n])[:, None] for n, h in bandwidths.items() if h]
+    gaps = [
+        np.asarray(sources[n])[None] - np.asarray(targets[n])[:, None]
+        for n, h in bandwidths.items()
+        if h
+    ]
     design = np.stack([np.ones_like(matrix), *gaps], axis=1)
     weighted = design * matrix[:, None]
     return np.linalg.solve(weighted @ design.swapaxes(1, 2), weighted)[:, 0]

@@ -18,7 +18,13 @@ from fastiv.cli.commands import COMMANDS
 from .catalogue import ALL, base, formula
 from .dense import close
 
-CLEAN = pd.DataFrame({"größe": [1234.5, -0.25, np.nan, 7.0], "count": [1, 20, 3000, 4], "town": ["Köln", "a,b", "c", "d"]})
+CLEAN = pd.DataFrame(
+    {
+        "größe": [1234.5, -0.25, np.nan, 7.0],
+        "count": [1, 20, 3000, 4],
+        "town": ["Köln", "a,b", "c", "d"],
+    }
+)
 TEXT = CLEAN.to_csv(index=False)
 ROWS = TEXT.splitlines()
 SAVED = {
@@ -31,21 +37,29 @@ SAVED = {
     "separator hint": "sep=|\n" + CLEAN.to_csv(index=False, sep="|"),
     "spaces": CLEAN.to_string(index=False, na_rep="."),
     "thousands commas": TEXT.replace("1234.5", '"1,234.5"').replace("3000", '"3,000"'),
-    "thousands points": CLEAN.to_csv(index=False, sep=";", decimal=",").replace("1234", "1.234").replace("3000", "3.000"),
-    "thousands spaces": TEXT.replace("1234", "1\u00a0234").replace("3000", "3'000").replace("-", "−"),
+    "thousands points": CLEAN.to_csv(index=False, sep=";", decimal=",")
+    .replace("1234", "1.234")
+    .replace("3000", "3.000"),
+    "thousands spaces": TEXT.replace("1234", "1\u00a0234")
+    .replace("3000", "3'000")
+    .replace("-", "−"),
     "title": "Survey, 1995\n\n" + TEXT,
     "padded title": "Survey,,\n,,\n" + TEXT,
     "blank rows": "\n".join([*ROWS[:2], "", ",,", *ROWS[2:], "", ""]),
     "empty columns": "\n".join(f",{row}," for row in ROWS),
     "padded header": "\n".join([" größe , count,town\u00a0", *ROWS[1:]]),
     "repeated header": "\n".join([*ROWS[:3], ROWS[0], *ROWS[3:]]),
-    **{f"missing as {mark}": CLEAN.to_csv(index=False, na_rep=mark) for mark in (".", "NA", "#N/A")},
+    **{
+        f"missing as {mark}": CLEAN.to_csv(index=False, na_rep=mark) for mark in (".", "NA", "#N/A")
+    },
     **{pack.__name__: pack.compress(TEXT.encode()) for pack in (gzip, bz2, lzma)},
 }
 
 
 def saved(tmp_path, content):
-    (tmp_path / "table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    (tmp_path / "table.csv").write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
     return tmp_path / "table.csv"
 
 
@@ -67,7 +81,9 @@ def test_other_formats(tmp_path, suffix):
     if suffix == "xlsx":
         with pd.ExcelWriter(path) as book:
             pd.DataFrame({"Survey": []}).to_excel(book, index=False)
-            clean.astype({"count": str}).to_excel(book, startrow=2, startcol=1, index=False, na_rep="#N/A")
+            clean.astype({"count": str}).to_excel(
+                book, startrow=2, startcol=1, index=False, na_rep="#N/A"
+            )
     elif suffix == "dta":
         clean.to_stata(path, write_index=False)
     else:
@@ -106,7 +122,9 @@ def test_a_stray_word_makes_no_category(tmp_path, rich, cell):
 
 
 def test_files_as_their_authors_published_them(data_folder):
-    fit = fi.linear_iv("dc ~ [rrf ~ z1 + z2 + z3 + z4]", fi.read_table(data_folder / "raw" / "USAQ.txt"))
+    fit = fi.linear_iv(
+        "dc ~ [rrf ~ z1 + z2 + z3 + z4]", fi.read_table(data_folder / "raw" / "USAQ.txt")
+    )
     assert (fit.nobs, round(fit.params["rrf"], 3)) == (206, 0.060)
     assert main(["linear-iv", str(data_folder / "raw" / "final4.dta"), "avgverb ~ classize"]) == 0
 
@@ -122,10 +140,16 @@ def test_each_command(name, tmp_path, capsys):
     }.get(name, "")
     command = [name.replace("_", "-"), str(file), formula(name), *needed.split()]
     plot = [] if COMMANDS[name][1] == "numbers" else ["--plot", str(tmp_path / "plot.png")]
-    assert main([*command, "--json"]) == main([*command, "--json", "--out", str(tmp_path / "out.csv"), *plot]) == 0
+    assert (
+        main([*command, "--json"])
+        == main([*command, "--json", "--out", str(tmp_path / "out.csv"), *plot])
+        == 0
+    )
     printed = capsys.readouterr().out
     first, second = printed[: len(printed) // 2], printed[len(printed) // 2 :]
-    assert first == second and len(json.loads(first)["table"]) == len(pd.read_csv(tmp_path / "out.csv"))
+    assert first == second and len(json.loads(first)["table"]) == len(
+        pd.read_csv(tmp_path / "out.csv")
+    )
     assert (tmp_path / "plot.png").exists() == bool(plot)
     assert main(command) == 0 and "Rows" in capsys.readouterr().out
     with pytest.raises(SystemExit):
@@ -137,7 +161,9 @@ def test_the_command_gives_the_functions_numbers(rich, tmp_path, capsys):
     rich.to_parquet(file := tmp_path / "data.parquet")
     flags = "--basis bspline:2 --bootstrap pairs --cluster group --deriv 1 --points -1 1 --json"
     assert main(["sieve-iv", str(file), "y ~ [x ~ w]", *flags.split()]) == 0
-    fit = fi.sieve_iv("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2), bootstrap="pairs", cluster="group", rng=0)
+    fit = fi.sieve_iv(
+        "y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2), bootstrap="pairs", cluster="group", rng=0
+    )
     close(pd.DataFrame(json.loads(capsys.readouterr().out)["table"]), fit.band([-1, 1], deriv=1))
 
 
@@ -153,19 +179,30 @@ def test_the_command_gives_the_functions_numbers(rich, tmp_path, capsys):
 )
 def test_errors_are_short(rich, tmp_path, words, message):
     rich.to_csv(tmp_path / "data.csv")
-    ended = subprocess.run([sys.executable, "-m", "fastiv", "sieve-iv", *words], cwd=tmp_path, capture_output=True, text=True)
+    ended = subprocess.run(
+        [sys.executable, "-m", "fastiv", "sieve-iv", *words],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
     assert ended.returncode and message in ended.stderr and len(ended.stderr.splitlines()) <= 2
-    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"] and len(pd.read_csv(tmp_path / "data.csv")) == 600
+    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"] and len(
+        pd.read_csv(tmp_path / "data.csv")
+    ) == 600
 
 
 def test_text_from_the_data_stays_text(rich, tmp_path):
     rich.replace({"kind": {"a": "=1+1", "b": "<script>"}}).to_csv(file := tmp_path / "data.csv")
     for out in ("out.csv", "out.html"):
-        assert main(["manski-pepper-bounds", str(file), "y ~ kind", "--out", str(tmp_path / out)]) == 0
+        assert (
+            main(["manski-pepper-bounds", str(file), "y ~ kind", "--out", str(tmp_path / out)]) == 0
+        )
     assert "'=1+1" in pd.read_csv(tmp_path / "out.csv").kind.tolist()
     assert "<script>" not in (tmp_path / "out.html").read_text(encoding="utf-8")
 
 
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--rows", "5000", "--plot", str(tmp_path / "demo.png")]) == 0
-    assert "5,000 used" in capsys.readouterr().out and (tmp_path / "demo.png").stat().st_size > 10_000
+    assert (
+        "5,000 used" in capsys.readouterr().out and (tmp_path / "demo.png").stat().st_size > 10_000
+    )

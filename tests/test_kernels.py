@@ -24,12 +24,27 @@ def random_axis(kernels, rng, rows, degree):
     segments, values = rng.integers(1, 6), rng.random(rows)
     values[:2] = [0, 1][:rows]
     uniform = rng.random() < 0.5
-    breaks = np.linspace(0, 1, segments + 1) if uniform else np.r_[0, np.sort(rng.random(segments - 1)), 1]
-    axis = (values, breaks[[0, -1]] if uniform else breaks, segments, kernels.bspline_table(breaks, degree), degree + 1, 1)
+    breaks = (
+        np.linspace(0, 1, segments + 1)
+        if uniform
+        else np.r_[0, np.sort(rng.random(segments - 1)), 1]
+    )
+    axis = (
+        values,
+        breaks[[0, -1]] if uniform else breaks,
+        segments,
+        kernels.bspline_table(breaks, degree),
+        degree + 1,
+        1,
+    )
     return axis, BSpline(np.pad(breaks, degree, "edge"), np.eye(segments + degree), degree)(values)
 
 
-@given(seed=st.integers(0, 10**6), rows=st.sampled_from([1, 3, 127, 128, 129, 700]), degrees=st.lists(st.integers(0, 7), min_size=3, max_size=3))
+@given(
+    seed=st.integers(0, 10**6),
+    rows=st.sampled_from([1, 3, 127, 128, 129, 700]),
+    degrees=st.lists(st.integers(0, 7), min_size=3, max_size=3),
+)
 def test_products_equal_those_of_the_dense_design(kernels, seed, rows, degrees):
     rng = np.random.default_rng(seed)
     axes, matrices = zip(*(random_axis(kernels, rng, rows, d) for d in degrees), strict=True)
@@ -45,12 +60,23 @@ def test_products_equal_those_of_the_dense_design(kernels, seed, rows, degrees):
     close(values, np.take_along_axis(design, columns, axis=1), 1e-11)
 
 
-@given(seed=st.integers(0, 10**6), rows=st.integers(1, 3000), fits=st.integers(1, 8), weighted=st.booleans())
+@given(
+    seed=st.integers(0, 10**6),
+    rows=st.integers(1, 3000),
+    fits=st.integers(1, 8),
+    weighted=st.booleans(),
+)
 def test_power_sums(kernels, seed, rows, fits, weighted):
     rng = np.random.default_rng(seed)
     (x, w, y), weights = rng.random((3, rows)), rng.random(rows) if weighted else None
-    axes, mass = ((x, np.array([0.0, 1]), 3), (w, np.array([0.0, 1]), 5)), weights if weighted else np.ones(rows)
-    (in_x, s), (in_w, t) = ((np.eye(k)[(v * k).astype(int)], (v * k % 1 - 0.5)[:, None] ** np.arange(9)) for v, _, k in axes)
+    axes, mass = (
+        ((x, np.array([0.0, 1]), 3), (w, np.array([0.0, 1]), 5)),
+        weights if weighted else np.ones(rows),
+    )
+    (in_x, s), (in_w, t) = (
+        (np.eye(k)[(v * k).astype(int)], (v * k % 1 - 0.5)[:, None] ** np.arange(9))
+        for v, _, k in axes
+    )
     joint, by_w, by_x, square = kernels.moment_powers(*axes, y, 0.25, 2.0, weights)
     outcome = 2 * (y - 0.25)
     close(joint, np.einsum("n,na,nb,nk,nj->abkj", mass, in_w, in_x, t[:, :5], s[:, :4]), 1e-12)
@@ -58,7 +84,9 @@ def test_power_sums(kernels, seed, rows, fits, weighted):
     close(by_x, in_x.T * mass @ np.hstack([s[:, 3:7], outcome[:, None] * s[:, :4]]), 1e-12)
     close(square, mass @ outcome**2, 1e-12)
     curves = rng.normal(size=(3, 4, fits))
-    residuals = mass[:, None] * (outcome[:, None] - np.einsum("nc,nk,ckf->nf", in_x, s[:, :4], curves))
+    residuals = mass[:, None] * (
+        outcome[:, None] - np.einsum("nc,nk,ckf->nf", in_x, s[:, :4], curves)
+    )
     a, b = np.triu_indices(fits)
     expected = np.einsum("nc,np,nk->cpk", in_w, residuals[:, a] * residuals[:, b], t)
     close(kernels.score_powers(*axes, y, 0.25, 2.0, weights, curves), expected, 1e-12)
@@ -72,7 +100,9 @@ def test_column_summaries(kernels, numbers):
     assert found is None if len(set(numbers)) > 5 else sorted(found) == sorted(set(numbers))
     axis = (values, np.array([-4.5, 4.5]), 9)
     close(kernels.histogram(axis, None), np.bincount(np.add(numbers, 4), minlength=9))
-    assert list(kernels.rows_in_cells(axis, np.uint8(np.arange(9) % 2))) == list(np.flatnonzero(values % 2))
+    assert list(kernels.rows_in_cells(axis, np.uint8(np.arange(9) % 2))) == list(
+        np.flatnonzero(values % 2)
+    )
 
 
 def test_wild_values_stay_inside_the_arrays(kernels):
@@ -86,7 +116,12 @@ def test_wild_values_stay_inside_the_arrays(kernels):
 
 def test_mismatched_arguments_are_errors(kernels):
     axis = (np.zeros(5), np.array([0.0, 1]), 2, kernels.bspline_table(np.arange(3.0), 3), 4, 1)
-    for terms, rows in (([[axis]], 6), ([[(*axis[:2], 3, *axis[3:])]], 5), ([[(*axis[:4], 5, 1)]], 5), ([[]], 5)):
+    for terms, rows in (
+        ([[axis]], 6),
+        ([[(*axis[:2], 3, *axis[3:])]], 5),
+        ([[(*axis[:4], 5, 1)]], 5),
+        ([[]], 5),
+    ):
         with pytest.raises(ValueError):
             kernels.cross(terms, None, rows, None)
     with pytest.raises(ValueError):

@@ -11,10 +11,23 @@ FORMULA = "y ~ 1 + c + kind + [x ~ w + w2]"
 
 
 @pytest.mark.parametrize("weights", [None, "pop"])
-@pytest.mark.parametrize(("method", "kind"), [("2sls", "unadjusted"), *((m, k) for m in ("2sls", "gmm") for k in ("robust", "clustered", "kernel"))])
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [
+        ("2sls", "unadjusted"),
+        *((m, k) for m in ("2sls", "gmm") for k in ("robust", "clustered", "kernel")),
+    ],
+)
 def test_agrees_with_linearmodels(rich, weights, method, kind):
-    ours = {"unadjusted": {"cov": "classical"}, "clustered": {"cluster": "group"}, "kernel": {"lags": 4}}.get(kind, {})
-    theirs = {"clustered": {"clusters": rich.group}, "kernel": {"kernel": "bartlett", "bandwidth": 4}}.get(kind, {})
+    ours = {
+        "unadjusted": {"cov": "classical"},
+        "clustered": {"cluster": "group"},
+        "kernel": {"lags": 4},
+    }.get(kind, {})
+    theirs = {
+        "clustered": {"clusters": rich.group},
+        "kernel": {"kernel": "bartlett", "bandwidth": 4},
+    }.get(kind, {})
     gmm = {"weight_type": kind, **theirs} if method == "gmm" else {}
     model = (IVGMM if gmm else IV2SLS).from_formula(FORMULA, rich, weights=rich.get(weights), **gmm)
     expected = model.fit(cov_type=kind, debiased=False, **theirs)
@@ -26,12 +39,27 @@ def test_agrees_with_linearmodels(rich, weights, method, kind):
     close(fit.conf_int().loc[names], expected.conf_int())
     if gmm or (kind == "unadjusted" and not weights):
         test = expected.j_stat if gmm else expected.sargan
-        close([fit.overidentification.statistic, fit.overidentification.pvalue], [test.stat, test.pval])
+        close(
+            [fit.overidentification.statistic, fit.overidentification.pvalue],
+            [test.stat, test.pval],
+        )
 
 
-@pytest.mark.parametrize("formula", ["y ~ 1 + x + kind", "y ~ 0 + x + kind", "y ~ 0 + c + [x ~ w]", "y ~ 1 + c * kind + [x + x2 ~ w + w2]", "np.exp(y) ~ 1 + I(c**2) + [x ~ w + kind]"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ 1 + x + kind",
+        "y ~ 0 + x + kind",
+        "y ~ 0 + c + [x ~ w]",
+        "y ~ 1 + c * kind + [x + x2 ~ w + w2]",
+        "np.exp(y) ~ 1 + I(c**2) + [x ~ w + np.sin(w2)]",
+    ],
+)
 def test_formulas(rich, formula):
-    expected, fit = IV2SLS.from_formula(formula, rich).fit(debiased=False), fi.linear_iv(formula, rich)
+    expected, fit = (
+        IV2SLS.from_formula(formula, rich).fit(debiased=False),
+        fi.linear_iv(formula, rich),
+    )
     close(fit.params[expected.params.index], expected.params)
     close(fit.std_errors[expected.params.index], expected.std_errors)
 
@@ -49,7 +77,11 @@ def test_ridge_takes_more_instruments_than_rows():
 
 def test_published_estimates(real):
     formula = "avg_verbal ~ pct_disadvantaged + [class_size ~ maimonides]"
-    classes = fi.linear_iv(formula, real("angrist_lavy_grade4"), cluster="school_id").tidy().loc["class_size"]
+    classes = (
+        fi.linear_iv(formula, real("angrist_lavy_grade4"), cluster="school_id")
+        .tidy()
+        .loc["class_size"]
+    )
     assert classes.iloc[:2].round(3).tolist() == [-0.110, 0.040]
     yogo = fi.linear_iv("dc ~ [rrf ~ z1 + z2 + z3 + z4]", real("yogo_usa"))
     assert yogo.tidy().loc["rrf"].iloc[:2].round(3).tolist() == [0.060, 0.095]
@@ -57,6 +89,10 @@ def test_published_estimates(real):
 
 
 def test_maketables_renders_results(rich):
-    fits = [fi.linear_iv(FORMULA, rich), fi.oliva(FORMULA, rich), fi.sieve_iv("y ~ c + [x ~ w]", rich)]
+    fits = [
+        fi.linear_iv(FORMULA, rich),
+        fi.oliva(FORMULA, rich),
+        fi.sieve_iv("y ~ c + [x ~ w]", rich),
+    ]
     table = ETable(fits).make(type="tex")
     assert all(f"{fit.params['c']:.3f}" in table for fit in fits) and "600" in table

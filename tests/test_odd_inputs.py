@@ -74,13 +74,30 @@ def finite_or_refused(call):
 @given(n=sizes, changes=st.tuples(*[change] * 5), defaults=st.booleans(), spare=st.integers(0, 3))
 def test_odd_arrays(name, n, changes, defaults, spare):
     data = base(name, n).assign(pop=lambda d: d.z.abs())
-    y, x, w, c, weights = (CHANGES[how](data[key].to_numpy(float)) for how, key in zip(changes, ["y", "x", "w", "c", "pop"], strict=True))
-    options = {k: v for k, v in OPTIONS.get(name, {}).items() if not defaults or k not in ("basis", "bandwidth", "iterations")}
+    y, x, w, c, weights = (
+        CHANGES[how](data[key].to_numpy(float))
+        for how, key in zip(changes, ["y", "x", "w", "c", "pop"], strict=True)
+    )
+    options = {
+        k: v
+        for k, v in OPTIONS.get(name, {}).items()
+        if not defaults or k not in ("basis", "bandwidth", "iterations")
+    }
     if name == "partially_linear_iv":
-        x, w, options = np.c_[data.z, np.resize(x, n)], np.c_[data.z, np.resize(w, n)], {"linear": "x1"}
+        x, w, options = (
+            np.c_[data.z, np.resize(x, n)],
+            np.c_[data.z, np.resize(w, n)],
+            {"linear": "x1"},
+        )
     if name == "local_sieve_iv":
         spare, options = spare | 1, {**options, "given": "c"}
-    arrays = fi.Arrays(y, x, None if name == "manski_pepper_bounds" else w, c if spare & 1 else None, weights if spare & 2 else None)
+    arrays = fi.Arrays(
+        y,
+        x,
+        None if name == "manski_pepper_bounds" else w,
+        c if spare & 1 else None,
+        weights if spare & 2 else None,
+    )
     finite_or_refused(lambda: getattr(fi, name)(arrays, **options))
 
 
@@ -103,12 +120,20 @@ def test_nonsense_in_any_option(name, value):
 
 
 @settings(max_examples=30)
-@given(n=st.sampled_from([1, 7, 40_000, 1_200_000]), how=st.sampled_from(["plain", "ties", "outlier", "half ties"]), weighted=st.booleans())
+@given(
+    n=st.sampled_from([1, 7, 40_000, 1_200_000]),
+    how=st.sampled_from(["plain", "ties", "outlier", "half ties"]),
+    weighted=st.booleans(),
+)
 def test_quantiles_are_numpys(n, how, weighted):
     rng, levels = np.random.default_rng(n), np.linspace(0, 1, 8)
     values, weights = CHANGES[how](rng.normal(size=n)), rng.integers(1, 4, n) if weighted else None
-    found = quantiles(read_sample(fi.Arrays(values, None, None, weights=weights), None), "y", levels)
-    close(found[:-1], np.quantile(np.repeat(values, weights if weighted else 1), levels)[:-1], 1e-12)
+    found = quantiles(
+        read_sample(fi.Arrays(values, None, None, weights=weights), None), "y", levels
+    )
+    close(
+        found[:-1], np.quantile(np.repeat(values, weights if weighted else 1), levels)[:-1], 1e-12
+    )
 
 
 OVERSIZED = """
@@ -142,5 +167,7 @@ for request in (
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
 def test_oversized_requests_are_refused_under_a_two_gigabyte_cap():
-    printed = subprocess.run([sys.executable, "-c", OVERSIZED], capture_output=True, text=True, check=True)
+    printed = subprocess.run(
+        [sys.executable, "-c", OVERSIZED], capture_output=True, text=True, check=True
+    )
     assert printed.stdout.count("refused:") == OVERSIZED.count("lambda:")

@@ -7,7 +7,11 @@ import fastiv as fi
 from . import dense
 from .dense import close
 
-TUNING = {"basis": fi.BSpline(3, 9, "quantile"), "instrument_basis": fi.BSpline(3, 3, "quantile"), "penalty": 0.01}
+TUNING = {
+    "basis": fi.BSpline(3, 9, "quantile"),
+    "instrument_basis": fi.BSpline(3, 3, "quantile"),
+    "penalty": 0.01,
+}
 
 
 def by_the_paper(data, regressors, instruments, controls, weights, importance=1.0):
@@ -16,7 +20,9 @@ def by_the_paper(data, regressors, instruments, controls, weights, importance=1.
     exogenous = root * np.column_stack([np.ones(len(data)), data[controls]])
 
     def basis(names, segments):
-        parts = [root * dense.spline(data[n], 3, segments, "quantile")(data[n])[:, 1:] for n in names]
+        parts = [
+            root * dense.spline(data[n], 3, segments, "quantile")(data[n])[:, 1:] for n in names
+        ]
         return np.hstack([exogenous, *parts])
 
     def projection(matrix):
@@ -24,9 +30,14 @@ def by_the_paper(data, regressors, instruments, controls, weights, importance=1.
 
     def tikhonov(own, other, target):
         known, hat = projection(exogenous) @ target, projection(other)
-        return known + own @ np.linalg.solve(own.T @ (hat + 0.01 * np.eye(len(data))) @ own, own.T @ hat @ (target - known))
+        return known + own @ np.linalg.solve(
+            own.T @ (hat + 0.01 * np.eye(len(data))) @ own, own.T @ hat @ (target - known)
+        )
 
-    x, y = np.hstack([exogenous[:, :1], root * data[regressors].to_numpy(), exogenous[:, 1:]]), root * data[["y"]].to_numpy()
+    x, y = (
+        np.hstack([exogenous[:, :1], root * data[regressors].to_numpy(), exogenous[:, 1:]]),
+        root * data[["y"]].to_numpy(),
+    )
     h = tikhonov(basis(instruments, 3), basis(regressors, 9), x * importance)
     g = tikhonov(basis(regressors, 3), basis(instruments, 9), y)
     beta = np.linalg.solve(h.T @ x, h.T @ y)
@@ -34,12 +45,24 @@ def by_the_paper(data, regressors, instruments, controls, weights, importance=1.
     return beta[:, 0], scores @ np.linalg.inv(x.T @ h), h / root, g / root
 
 
-@pytest.mark.parametrize(("regressors", "instruments", "controls"), [(["x"], ["w"], []), (["x"], ["w", "w2"], ["c"]), (["x", "x2"], ["w", "w2"], [])])
+@pytest.mark.parametrize(
+    ("regressors", "instruments", "controls"),
+    [(["x"], ["w"], []), (["x"], ["w", "w2"], ["c"]), (["x", "x2"], ["w", "w2"], [])],
+)
 @pytest.mark.parametrize("importance", [None, "v"])
 def test_equals_the_matrix_formulas(rich, regressors, instruments, controls, importance):
     rich["v"] = 1 + rich.x**2
-    formula = f"y ~ {' + '.join([*controls, ''])} [{' + '.join(regressors)} ~ {' + '.join(instruments)}]"
-    beta, scores, h, g = by_the_paper(rich, regressors, instruments, controls, np.ones(len(rich)), rich[["v"]].to_numpy() if importance else 1)
+    formula = (
+        f"y ~ {' + '.join([*controls, ''])} [{' + '.join(regressors)} ~ {' + '.join(instruments)}]"
+    )
+    beta, scores, h, g = by_the_paper(
+        rich,
+        regressors,
+        instruments,
+        controls,
+        np.ones(len(rich)),
+        rich[["v"]].to_numpy() if importance else 1,
+    )
     fit = fi.oliva(formula, rich, importance=importance, cluster="group", **TUNING)
     close(fit.params, beta)
     close(fit.cov, dense.score_covariance(scores, rich.group))
@@ -58,27 +81,48 @@ def test_importance_as_a_function_and_the_rivals(rich):
 def test_a_binary_regressor_gives_iv_with_the_propensity_score():
     data = fi.simulate.ordered_choice(2000, values=2, rng=0).data
     score = data.groupby("w").x.transform("mean")
-    close(fi.oliva("y ~ [x ~ w]", data).params["x"], np.cov(score, data.y)[0, 1] / np.cov(score, data.x)[0, 1])
+    close(
+        fi.oliva("y ~ [x ~ w]", data).params["x"],
+        np.cov(score, data.y)[0, 1] / np.cov(score, data.x)[0, 1],
+    )
 
 
 @pytest.mark.parametrize("against", ["oliva", "2sls"])
 @pytest.mark.parametrize("cov", ["robust", "classical"])
 def test_hausman_is_a_wald_test_on_first_stage_residuals(rich, against, cov):
     x, ones = rich[["x", "x2"]].to_numpy(), np.column_stack([np.ones(len(rich)), rich.c])
-    h = by_the_paper(rich, ["x", "x2"], ["w", "w2"], ["c"], ones[:, 0])[2][:, 1:3] if against == "oliva" else rich[["w", "w2"]]
+    h = (
+        by_the_paper(rich, ["x", "x2"], ["w", "w2"], ["c"], ones[:, 0])[2][:, 1:3]
+        if against == "oliva"
+        else rich[["w", "w2"]]
+    )
     first = np.hstack([ones, h])
     design = np.hstack([x - first @ np.linalg.lstsq(first, x, rcond=None)[0], x, ones])
     beta, covariance = dense.two_stage(rich.y, design, design)
     if cov == "classical":
         covariance = np.mean((rich.y - design @ beta) ** 2) * np.linalg.inv(design.T @ design)
     wald = beta[:2] @ np.linalg.solve(covariance[:2, :2], beta[:2])
-    test = fi.hausman_test("y ~ c + [x + x2 ~ w + w2]", rich, against=against, cov=cov, **(TUNING if against == "oliva" else {}))
+    test = fi.hausman_test(
+        "y ~ c + [x + x2 ~ w + w2]",
+        rich,
+        against=against,
+        cov=cov,
+        **(TUNING if against == "oliva" else {}),
+    )
     close(test.statistic, wald)
     close(test.pvalue, chi2.sf(wald, 2), 1e-6)
 
 
 def test_classical_hausman_on_yogos_data(real):
-    assert round(fi.hausman_test("dc ~ [rrf ~ z1 + z2 + z3 + z4]", real("yogo_usa"), against="2sls").pvalue, 3) == 0.154
+    assert (
+        round(
+            fi.hausman_test(
+                "dc ~ [rrf ~ z1 + z2 + z3 + z4]", real("yogo_usa"), against="2sls"
+            ).pvalue,
+            3,
+        )
+        == 0.154
+    )
 
 
 def test_only_the_robust_test_survives_a_cubic_g_and_intervals_cover():
@@ -86,6 +130,14 @@ def test_only_the_robust_test_survives_a_cubic_g_and_intervals_cover():
     for seed in range(150):
         data = fi.simulate.hermite(1000, dgp=3, rho=0, rng=seed).data
         low, high = fi.oliva("y ~ [x ~ w]", data).conf_int().loc["x"]
-        found.append([low < 1 < high, *(fi.hausman_test("y ~ [x ~ w]", data, against=a).pvalue < 0.05 for a in ("oliva", "2sls"))])
+        found.append(
+            [
+                low < 1 < high,
+                *(
+                    fi.hausman_test("y ~ [x ~ w]", data, against=a).pvalue < 0.05
+                    for a in ("oliva", "2sls")
+                ),
+            ]
+        )
     coverage, robust, classical = np.mean(found, axis=0)
     assert coverage > 0.87 and robust <= 0.07 and classical > 0.3

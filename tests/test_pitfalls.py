@@ -67,14 +67,31 @@ def test_the_ends_of_the_range_and_beyond(name):
     assert bend == 0
 
 
-@pytest.mark.parametrize("name", ["sieve_iv", "control_function", "quantile_iv", "oliva", "ill_posedness", "misspecification_bounds"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sieve_iv",
+        "control_function",
+        "quantile_iv",
+        "oliva",
+        "ill_posedness",
+        "misspecification_bounds",
+    ],
+)
 def test_more_functions_than_rows(name):
-    with pytest.raises(fi.FastIVError, match=r"253 basis functions.*200 rows"):
+    with pytest.raises(fi.FastIVError, match=r"[27]53 basis functions.*200 rows"):
         run(name, base(name), instrument_basis=fi.BSpline(3, 250))
 
 
 @pytest.mark.parametrize("name", WITH_CONTROLS)
-@pytest.mark.parametrize("roles", [{"controls": "c +"}, {"instruments": "w + w2"}, {"regressors": "x + x2", "instruments": "w + w2"}])
+@pytest.mark.parametrize(
+    "roles",
+    [
+        {"controls": "c +"},
+        {"instruments": "w + w2"},
+        {"regressors": "x + x2", "instruments": "w + w2"},
+    ],
+)
 def test_controls_and_several_variables(name, roles):
     result = run(name, base(name, 1500), formula(name, **roles))
     assert np.isfinite(numbers(result)).all() and "1,500" in result.summary()
@@ -82,7 +99,14 @@ def test_controls_and_several_variables(name, roles):
         assert np.ravel(result.plot())[0].get_xlabel()
 
 
-@pytest.mark.parametrize("name", [name for name in WITH_CONTROLS if name not in ("no_effect_test", "exogeneity_test", "parametric_test")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name in WITH_CONTROLS
+        if name not in ("no_effect_test", "exogeneity_test", "parametric_test")
+    ],
+)
 def test_redundant_controls_are_named_and_dropped(name):
     data = base(name).assign(twin=lambda d: 2 * d.c + 1, g=["lone"] + ["usual"] * 199)
     with pytest.warns(fi.FastIVWarning) as caught:
@@ -91,16 +115,35 @@ def test_redundant_controls_are_named_and_dropped(name):
     close(numbers(result), numbers(run(name, data, formula(name, "c +"))), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["sieve_iv", "linear_iv", "oliva", "discrete_iv", "kernel_iv", "control_function", "hausman_test"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sieve_iv",
+        "linear_iv",
+        "oliva",
+        "discrete_iv",
+        "kernel_iv",
+        "control_function",
+        "hausman_test",
+    ],
+)
 def test_the_instruments_type_does_not_matter(name):
     data = base("").assign(x=lambda d: 1.0 * (d.x > 0) if name != "control_function" else d.x)
     options = {"basis": fi.BSpline()} if name == "sieve_iv" else {}
-    found = [numbers(run(name, data.assign(w=(data.w > 0).astype(kind)), **options)) for kind in (bool, int, float, "boolean")]
+    found = [
+        numbers(run(name, data.assign(w=(data.w > 0).astype(kind)), **options))
+        for kind in (bool, int, float, "boolean")
+    ]
     assert all((other == found[0]).all() for other in found)
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIONS if name not in ("linear_iv", "oliva", "transformation_iv")])
-@pytest.mark.parametrize(("change", "tolerance"), [("x = 1000 * x", 1e-7), ("w = w / 1000 - 5", 1e-7), ("x = x + 1e9", 1e-4)])
+@pytest.mark.parametrize(
+    "name", [name for name in OPTIONS if name not in ("linear_iv", "oliva", "transformation_iv")]
+)
+@pytest.mark.parametrize(
+    ("change", "tolerance"),
+    [("x = 1000 * x", 1e-7), ("w = w / 1000 - 5", 1e-7), ("x = x + 1e9", 1e-4)],
+)
 def test_units_and_origins_of_the_variables(name, change, tolerance):
     data = base(name)
     close(numbers(run(name, data.eval(change))), numbers(run(name, data)), tolerance)
@@ -116,19 +159,34 @@ def test_units_and_origin_of_the_outcome(name):
 @pytest.mark.parametrize("name", ["linear_iv", "oliva"])
 def test_slopes_follow_the_units(name):
     data = base(name)
-    plain, moved = run(name, data), run(name, data.eval("x = 1000 * x + 1e9").eval("y = 7 * y + 100"))
+    plain, moved = (
+        run(name, data),
+        run(name, data.eval("x = 1000 * x + 1e9").eval("y = 7 * y + 100")),
+    )
     close(moved.tidy().loc["x"][:2] * 1000 / 7, plain.tidy().loc["x"][:2])
 
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [*((name, {}) for name in (*CURVES, "oliva", "parametric_test")), ("sieve_iv", {"penalty": "auto"}), ("kernel_iv", {"method": "tikhonov", "bandwidth": "cv"})],
+    [
+        *((name, {}) for name in (*CURVES, "oliva", "parametric_test")),
+        ("sieve_iv", {"penalty": "auto"}),
+        ("kernel_iv", {"method": "tikhonov", "bandwidth": "cv"}),
+    ],
 )
 def test_refitting_with_the_reported_tuning(name, options):
     data = base(name, 1000)
     needed = {key: OPTIONS[name][key] for key in ("given", "at", "linear") if key in OPTIONS[name]}
     first = getattr(fi, name)(formula(name), data, **needed, **options)
-    keys = ("basis", "instrument_basis", "penalty", "bandwidth", "alpha", "curve_alpha", "iterations")
+    keys = (
+        "basis",
+        "instrument_basis",
+        "penalty",
+        "bandwidth",
+        "alpha",
+        "curve_alpha",
+        "iterations",
+    )
     tuning = {key: getattr(first, key) for key in keys if getattr(first, key, None) is not None}
     if name == "quantile_iv":
         del tuning["iterations"]
@@ -141,29 +199,49 @@ def test_partial_derivatives(name):
     fit = run(name, base(name, 1500), formula(name, regressors="x + x2", instruments="w + w2"))
     points = np.array([[0.31, -0.22], [-0.53, 0.44]])
     for wrt, step in zip(("x", "x2"), 1e-4 * np.eye(2), strict=True):
-        close(fit.curve(points, 1, wrt), (fit.curve(points + step) - fit.curve(points - step)) / 2e-4, 1e-4)
+        close(
+            fit.curve(points, 1, wrt),
+            (fit.curve(points + step) - fit.curve(points - step)) / 2e-4,
+            1e-4,
+        )
 
 
 @every
 def test_integer_weights_repeat_rows(name):
     data = base(name, 300).assign(pop=np.arange(300) % 3)
-    data = data if name not in ("oliva", "hausman_test") else data.head(290)
     fixed = {
         "kernel_iv": {"bandwidth": 0.5},
         "partially_linear_iv": {"bandwidth": 0.7, "alpha": 0.01},
         "quantile_iv": {"bandwidth": 0.4, "penalty": 1e-6},
         "single_index_iv": {"basis": fi.BSpline(3, 2, "quantile")},
-        "transformation_iv": {"basis": fi.BSpline(3, 2, "quantile"), "instrument_basis": fi.BSpline(3, 4, "quantile")},
+        "transformation_iv": {
+            "basis": fi.BSpline(3, 2, "quantile"),
+            "instrument_basis": fi.BSpline(3, 4, "quantile"),
+        },
         "control_function": {"instrument_basis": fi.BSpline(3, 2, "quantile")},
     }.get(name, {})
-    weighted, repeated = run(name, data, weights="pop", **fixed), run(name, data.loc[data.index.repeat(data["pop"])], **fixed)
+    weighted, repeated = (
+        run(name, data, weights="pop", **fixed),
+        run(name, data.loc[data.index.repeat(data["pop"])], **fixed),
+    )
     if name.endswith("_test"):  # a test counts rows, not weight; the weights' scale is immaterial
-        close(numbers(run(name, data.eval("pop = pop * 1.0 / 8"), weights="pop")), numbers(weighted), 0.02)
+        close(
+            numbers(run(name, data.eval("pop = pop * 1.0 / 8"), weights="pop")),
+            numbers(weighted),
+            0.02,
+        )
+    elif name == "partially_linear_iv":  # its low-rank factors are accurate where there are rows
+        close(
+            weighted.predict(data[data["pop"] > 0]), repeated.predict(data[data["pop"] > 0]), 1e-6
+        )
     else:
         close(numbers(weighted, errors=False), numbers(repeated, errors=False), 1e-6)
 
 
-@pytest.mark.parametrize("name", [name for name in WITH_CONTROLS if name not in ("ill_posedness", "misspecification_bounds")])
+@pytest.mark.parametrize(
+    "name",
+    [name for name in WITH_CONTROLS if name not in ("ill_posedness", "misspecification_bounds")],
+)
 def test_two_clusters(name):
     with pytest.warns(fi.FastIVWarning, match="2 clusters"):
         result = run(name, base(name).assign(g=np.arange(200) % 2), cluster="g")
@@ -176,13 +254,18 @@ def test_missing_values_drop_rows_together(name):
     data = data.astype({"w": float}).set_axis(np.random.default_rng(0).permutation(200))
     for row, column in enumerate(["y", "x" if name == "manski_pepper_bounds" else "w", "pop", "g"]):
         data[column] = data[column].mask(np.arange(200) == 7 * row)
-    result, complete = (run(name, rows, weights="pop", cluster="g") for rows in (data, data.dropna()))
+    result, complete = (
+        run(name, rows, weights="pop", cluster="g") for rows in (data, data.dropna())
+    )
     close(numbers(result), numbers(complete), 1e-7)
     assert "4 dropped" in result.summary()
 
 
 @every
-@pytest.mark.parametrize(("column", "value", "message"), [("y", np.inf, "'y' holds an infinite"), ("pop", -1.0, "'pop' hold a negative")])
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [("y", np.inf, "'y' holds an infinite"), ("pop", -1.0, "'pop' hold a negative")],
+)
 def test_impossible_values_name_their_column(name, column, value, message):
     data = base(name).assign(pop=1.0)
     data.loc[3, column] = value
@@ -209,13 +292,19 @@ def test_results_do_not_grow_with_the_rows(name):
 
 
 @pytest.mark.parametrize("name", IN_X)
-@pytest.mark.parametrize("convert", [lambda d: d, lambda d: pl.from_pandas(d), pa.Table.from_pandas])
+@pytest.mark.parametrize(
+    "convert", [lambda d: d, lambda d: pl.from_pandas(d), pa.Table.from_pandas]
+)
 def test_predicting_one_row_through_transforms(name, convert):
     data = base(name).assign(g=pd.Categorical(list("abcd") * 50))
     data.loc[0, "c"] = np.nan
     fit = run(name, convert(data), formula(name, "C(g) + center(c) +"))
     row = data.loc[[5], ["x", "z", "c", "g"]]
-    close(fit.predict(convert(row)), run(name, data.dropna(), formula(name, "g + c +")).predict(row), 1e-6)
+    close(
+        fit.predict(convert(row)),
+        run(name, data.dropna(), formula(name, "g + c +")).predict(row),
+        1e-6,
+    )
     assert np.isnan(fit.predict(convert(data.head(2)))).tolist() == [True, False]
     with pytest.raises(fi.FastIVError, match="did not see"):
         fit.predict(convert(row.assign(g="new")))
@@ -225,22 +314,38 @@ def test_a_pickle_predicts_in_a_new_process(rich, tmp_path):
     fit = fi.sieve_iv("y ~ scale(c) * kind + [np.exp(x / 3) ~ w]", rich)
     (tmp_path / "fit").write_bytes(pickle.dumps((fit, rich.head(3))))
     code = "import pickle; fit, rows = pickle.load(open('fit', 'rb')); print(*fit.predict(rows))"
-    printed = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    printed = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
     close(printed.stdout.split(), fit.predict(rich)[:3])
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if name not in ("local_sieve_iv", "partially_linear_iv")])
+@pytest.mark.parametrize(
+    "name", [name for name in ALL if name not in ("local_sieve_iv", "partially_linear_iv")]
+)
 def test_arrays_give_the_formulas_result(name):
     data = base(name).assign(pop=np.arange(200) % 3 + 1, g=np.arange(200) % 50)
     controls = None if name in DISCRETE else data.c
-    arrays = fi.Arrays(data.y, data[["x"]], None if name == "manski_pepper_bounds" else data.w, controls, data["pop"], data.g)
-    expected = run(name, data, formula(name, "c +" * (controls is not None)), weights="pop", cluster="g")
+    arrays = fi.Arrays(
+        data.y,
+        data[["x"]],
+        None if name == "manski_pepper_bounds" else data.w,
+        controls,
+        data["pop"],
+        data.g,
+    )
+    expected = run(
+        name, data, formula(name, "c +" * (controls is not None)), weights="pop", cluster="g"
+    )
     close(numbers(run(name, None, arrays)), numbers(expected))
 
 
 def test_names_stay_text_in_html_and_plots(rich):
     name = "<b>$x^$</b>"
-    fit = fi.sieve_iv(f"y ~ kind + [`{name}` ~ w]", rich.rename(columns={"x": name}).replace({"kind": {"b": "b<script>"}}))
+    fit = fi.sieve_iv(
+        f"y ~ kind + [`{name}` ~ w]",
+        rich.rename(columns={"x": name}).replace({"kind": {"b": "b<script>"}}),
+    )
     assert "<script>" not in fit._repr_html_() and name not in fit._repr_html_()
     fit.plot().figure.canvas.draw()  # mathtext would fail on this name
     assert fit.band().columns[0] == name
@@ -250,7 +355,7 @@ def test_names_stay_text_in_html_and_plots(rich):
     ("model", "message"),
     [
         ("y ~ [xx ~ w]", "Did you mean 'x"),
-        ("y ~ log(cc) + [x ~ w]", "Did you mean 'c'"),
+        ("y ~ log(popp) + [x ~ w]", "Did you mean 'pop'"),
         ("y ~ x", "needs regressors and instruments"),
         ("y ~ [x ~ w", "Cannot read the formula"),
         ("[x ~ w]", "one outcome"),

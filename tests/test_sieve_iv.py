@@ -17,21 +17,42 @@ ENGEL, POINTS = "food ~ [logexp ~ logwages]", np.linspace(-2, 2, 9)
 @pytest.mark.parametrize(
     ("name", "formula", "options", "segments", "critical"),
     [
-        ("food_uniform", ENGEL, {"basis": fi.BSpline(3, 2), "instrument_basis": fi.BSpline(4, 3)}, (2, 3), (2.58, 2.54)),
+        (
+            "food_uniform",
+            ENGEL,
+            {"basis": fi.BSpline(3, 2), "instrument_basis": fi.BSpline(4, 3)},
+            (2, 3),
+            (2.58, 2.54),
+        ),
         ("food_quantile", ENGEL, {"basis": fi.BSpline(3, 4, "quantile")}, (4, 16), (2.66, 2.60)),
-        ("food_regression", "food ~ [logexp ~ logexp]", {"basis": fi.BSpline(3, 3)}, (3, 3), (2.65, 2.61)),
+        (
+            "food_regression",
+            "food ~ [logexp ~ logexp]",
+            {"basis": fi.BSpline(3, 3)},
+            (3, 3),
+            (2.65, 2.61),
+        ),
         ("food_adaptive", ENGEL, {}, (1, 4), (3.78, 3.77)),
         ("wiggly_adaptive", "y ~ [x ~ w]", {}, (8, 32), (5.64, 5.56)),
     ],
 )
-def test_agrees_with_the_r_package_npiv(real, reference, name, formula, options, segments, critical):
-    data, expected = reference("wiggly") if "wiggly" in name else real("engel95"), reference(name).to_numpy()
+def test_agrees_with_the_r_package_npiv(
+    real, reference, name, formula, options, segments, critical
+):
+    data, expected = (
+        reference("wiggly") if "wiggly" in name else real("engel95"),
+        reference(name).to_numpy(),
+    )
     fit = fi.sieve_iv(formula, data, draws=20_000, rng=0, **options)
     assert (fit.basis.segments, fit.instrument_basis.segments) == segments
     for deriv in (0, 1):
         band = fit.band(expected[:, 0], deriv=deriv)
-        np.testing.assert_allclose(band[["estimate", "std_error"]], expected[:, 1 + 2 * deriv :][:, :2], 0, 1e-7)
-        np.testing.assert_allclose((band.upper - band.estimate) / band.std_error, critical[deriv], 0.03)
+        np.testing.assert_allclose(
+            band[["estimate", "std_error"]], expected[:, 1 + 2 * deriv :][:, :2], 0, 1e-7
+        )
+        np.testing.assert_allclose(
+            (band.upper - band.estimate) / band.std_error, critical[deriv], 0.03
+        )
 
 
 def test_horowitz_engel_curve(real):
@@ -43,15 +64,22 @@ def test_horowitz_engel_curve(real):
 
 @pytest.mark.parametrize("n", [600, 70_000])
 @pytest.mark.parametrize("controls", [False, True])
-@pytest.mark.parametrize("options", [{}, {"weights": "pop"}, {"weights": "pop", "cluster": "group"}, {"lags": 3, "weights": "pop"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "pop"}, {"weights": "pop", "cluster": "group"}, {"lags": 3, "weights": "pop"}],
+)
 def test_equals_dense_two_stage_least_squares(n, controls, options):
     data = make_rich(n)
     weights, cluster = (data.get(options.get(key)) for key in ("weights", "cluster"))
     psi, b = dense.spline(data.x, 3, 3), dense.spline(data.w, 4, 12)
     linear = dense.controls(data, weights)[:, : 3 * controls]
     right = np.hstack([psi(data.x), linear])
-    beta, covariance = dense.two_stage(data.y, right, np.hstack([b(data.w), linear]), weights, cluster, options.get("lags", 0))
-    fit = fi.sieve_iv(f"y ~ {'c + kind +' * controls} [x ~ w]", data, basis=fi.BSpline(3, 3), **options)
+    beta, covariance = dense.two_stage(
+        data.y, right, np.hstack([b(data.w), linear]), weights, cluster, options.get("lags", 0)
+    )
+    fit = fi.sieve_iv(
+        f"y ~ {'c + kind +' * controls} [x ~ w]", data, basis=fi.BSpline(3, 3), **options
+    )
     for deriv in (0, 1, 2):
         band, rows = fit.band(POINTS, deriv=deriv), psi(POINTS, deriv)
         close(band.estimate, rows @ beta[:6])
@@ -74,9 +102,15 @@ def test_two_regressors(rich, combine):
     def design(names, degree, segments, at, deriv=0):
         first, second = (dense.spline(rich[name], degree, segments) for name in names)
         parts = first(at[names[0]]), second(at[names[1]], deriv)
-        return dense.tensor(*parts) if combine == "tensor" else np.hstack([parts[0] * (not deriv), parts[1][:, 1:]])
+        return (
+            dense.tensor(*parts)
+            if combine == "tensor"
+            else np.hstack([parts[0] * (not deriv), parts[1][:, 1:]])
+        )
 
-    beta, covariance = dense.two_stage(rich.y, design(["x", "x2"], 2, 1, rich), design(["w", "w2"], 2, 3, rich))
+    beta, covariance = dense.two_stage(
+        rich.y, design(["x", "x2"], 2, 1, rich), design(["w", "w2"], 2, 3, rich)
+    )
     bases = {"basis": fi.BSpline(2, 1), "instrument_basis": fi.BSpline(2, 3)}
     fit, points = fi.sieve_iv("y ~ [x + x2 ~ w + w2]", rich, combine=combine, **bases), rich.head(7)
     close(fit.curve(points), design(["x", "x2"], 2, 1, points) @ beta)
@@ -85,13 +119,18 @@ def test_two_regressors(rich, combine):
     close(fit.band(points, deriv=1, wrt=1).std_error, dense.errors(slopes, covariance))
 
 
-@pytest.mark.parametrize("formula", ["y ~ [x ~ w]", "y ~ c + kind + [x ~ w]", "y ~ [x + x2 ~ w + w2]", "y ~ [x + c ~ w + c]"])
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ [x ~ w]", "y ~ c + kind + [x ~ w]", "y ~ [x + x2 ~ w + w2]", "y ~ [x + c ~ w + c]"],
+)
 @pytest.mark.parametrize("knots", ["uniform", "quantile"])
 @pytest.mark.parametrize("combine", ["tensor", "additive"])
 def test_the_chosen_size_gives_the_same_fit_when_it_is_given(formula, knots, combine):
     data = make_rich(3000).eval("y = y + sin(3 * x)")
     chosen = fi.sieve_iv(formula, data, basis=fi.BSpline(knots=knots), combine=combine, rng=0)
-    given = fi.sieve_iv(formula, data, basis=chosen.basis, instrument_basis=chosen.instrument_basis, combine=combine)
+    given = fi.sieve_iv(
+        formula, data, basis=chosen.basis, instrument_basis=chosen.instrument_basis, combine=combine
+    )
     ours, theirs = chosen.band(data.head(20)), given.band(data.head(20))
     close(ours[["estimate", "std_error"]], theirs[["estimate", "std_error"]], 1e-7)
     assert (ours.upper > theirs.upper).all()
@@ -119,12 +158,25 @@ def test_global_bases_give_equation_4_4(basis):
 def test_given_knots_and_the_normal_transform(rich):
     scores = rich.assign(x=ndtr((rich.x - rich.x.mean()) / rich.x.std(ddof=0)))
     options = {"instrument_basis": fi.Legendre(8)}
-    transformed = fi.sieve_iv("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2, transform="normal"), **options)
+    transformed = fi.sieve_iv(
+        "y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2, transform="normal"), **options
+    )
     given = fi.BSpline(knots=np.linspace(scores.x.min(), scores.x.max(), 3))
-    close(transformed.predict(rich), fi.sieve_iv("y ~ [x ~ w]", scores, basis=given, **options).predict(scores))
+    close(
+        transformed.predict(rich),
+        fi.sieve_iv("y ~ [x ~ w]", scores, basis=given, **options).predict(scores),
+    )
 
 
-@pytest.mark.parametrize("basis", [fi.BSpline(4, 2, transform="normal"), fi.BSpline(4, 2, transform="rank"), fi.Cosine(4), fi.Legendre(5)])
+@pytest.mark.parametrize(
+    "basis",
+    [
+        fi.BSpline(4, 2, transform="normal"),
+        fi.BSpline(4, 2, transform="rank"),
+        fi.Cosine(4),
+        fi.Legendre(5),
+    ],
+)
 def test_derivatives_equal_finite_differences(rich, basis):
     fit, points = fi.sieve_iv("y ~ [x ~ w]", rich, basis=basis), POINTS + 0.0123
     for deriv in (1, 2, 3):
@@ -138,44 +190,74 @@ def test_penalty(rich, order):
     nodes, weights = np.polynomial.legendre.leggauss(4)
     unit = ((np.arange(6)[:, None] + (nodes + 1) / 2) / 6).ravel()
     rows = psi(rich.x.min() + np.ptp(rich.x) * unit, order) * np.ptp(rich.x) ** order
-    beta, covariance = dense.two_stage(rich.y - rich.y.mean(), psi(rich.x), b(rich.w), penalty=1e-4 * rows.T * np.tile(weights / 12, 6) @ rows)
-    band = fi.sieve_iv("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 6), penalty=1e-4, penalty_order=order).band(POINTS)
+    beta, covariance = dense.two_stage(
+        rich.y - rich.y.mean(),
+        psi(rich.x),
+        b(rich.w),
+        penalty=1e-4 * rows.T * np.tile(weights / 12, 6) @ rows,
+    )
+    band = fi.sieve_iv(
+        "y ~ [x ~ w]", rich, basis=fi.BSpline(3, 6), penalty=1e-4, penalty_order=order
+    ).band(POINTS)
     close(band.estimate, psi(POINTS) @ beta + rich.y.mean())
     close(band.std_error, dense.errors(psi(POINTS), covariance))
 
 
 def test_the_automatic_penalty_tames_a_large_basis():
     design, points = fi.simulate.benchmark(3000, rng=0), np.linspace(0.05, 0.95, 40)
-    fits = [fi.sieve_iv(design.formula, design.data, basis=fi.BSpline(3, 16), penalty=p) for p in ("auto", 0)]
+    fits = [
+        fi.sieve_iv(design.formula, design.data, basis=fi.BSpline(3, 16), penalty=p)
+        for p in ("auto", 0)
+    ]
     penalised, free = (np.std(fit.curve(points) - design.truth(points)) for fit in fits)
     assert penalised < min(0.06, free / 2)
 
 
-@pytest.mark.parametrize("shape", ["increasing", "decreasing", "convex", "concave", ("increasing", "concave")])
+@pytest.mark.parametrize(
+    "shape", ["increasing", "decreasing", "convex", "concave", ("increasing", "concave")]
+)
 def test_shapes_hold_and_match_a_general_solver(rich, shape):
     fit = fi.sieve_iv("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 4), shape=shape, rng=0)
-    psi, grid = dense.spline(rich.x, 3, 4), np.linspace(rich.x.min(), rich.x.max(), 2001)
+    psi, grid = dense.spline(rich.x, 3, 4), np.linspace(rich.x.min(), rich.x.max(), 20_001)
     rules = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
     rules = [rules[name] for name in np.atleast_1d(shape)]
     for deriv, sign in rules:
-        assert (sign * fit.curve(np.linspace(grid[0], grid[-1], 20_001), deriv)).min() > -1e-9
+        assert (sign * fit.curve(np.linspace(grid[0], grid[-1], 100_003), deriv)).min() > -1e-9
     basis = np.linalg.qr(dense.spline(rich.w, 4, 16)(rich.w))[0] / len(rich) ** 0.5
-    a, target, rows = basis.T @ psi(rich.x), basis.T @ rich.y, np.vstack([s * psi(grid, k) for k, s in rules])
+    a, target, rows = (
+        basis.T @ psi(rich.x),
+        basis.T @ rich.y,
+        np.vstack([s * psi(grid, k) for k, s in rules]),
+    )
     limits = {"type": "ineq", "fun": rows.dot, "jac": lambda _: rows}
-    best = minimize(lambda b: np.sum((a @ b - target) ** 2), np.zeros(7), jac=lambda b: 2 * a.T @ (a @ b - target), constraints=limits, tol=1e-15, method="SLSQP", options={"maxiter": 500})
+    best = minimize(
+        lambda b: np.sum((a @ b - target) ** 2),
+        np.zeros(7),
+        jac=lambda b: 2 * a.T @ (a @ b - target),
+        constraints=limits,
+        tol=1e-15,
+        method="SLSQP",
+        options={"maxiter": 500},
+    )
     np.testing.assert_allclose(fit.curve(grid), psi(grid) @ best.x, atol=1e-4)
 
 
 def test_a_true_shape_tightens_the_band():
     data = fi.simulate.benchmark(500, g=np.sqrt, rng=0).data
-    free, shaped = (fi.sieve_iv("y ~ [x ~ w]", data, basis=fi.BSpline(3, 4), shape=s, rng=0).band() for s in (None, "increasing"))
+    free, shaped = (
+        fi.sieve_iv("y ~ [x ~ w]", data, basis=fi.BSpline(3, 4), shape=s, rng=0).band()
+        for s in (None, "increasing")
+    )
     assert (shaped.upper - shaped.lower).mean() < (free.upper - free.lower).mean()
     assert (np.diff(shaped.lower) >= -1e-12).all()
 
 
 def test_functionals_have_the_joint_influence_function(rich):
     psi, b = dense.spline(rich.x, 3, 2), dense.spline(rich.w, 4, 8)
-    shares, matrix = (rich["pop"] / rich["pop"].sum()).to_numpy(), dense.influence(psi(rich.x), b(rich.w), rich["pop"])
+    shares, matrix = (
+        (rich["pop"] / rich["pop"].sum()).to_numpy(),
+        dense.influence(psi(rich.x), b(rich.w), rich["pop"]),
+    )
     fit = fi.sieve_iv("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2), weights="pop", cluster="group")
     beta, squares = matrix @ rich.y, psi(rich.x) * rich.x.to_numpy()[:, None] ** 2
     for found, rows in (
@@ -184,11 +266,16 @@ def test_functionals_have_the_joint_influence_function(rich):
         (fit.functional(rich.eval("v = x * x"), "v"), squares),
     ):
         alpha, estimate = shares @ rows @ matrix, shares @ rows @ beta
-        scores = alpha * (rich.y - psi(rich.x) @ beta).to_numpy() + shares * (rows @ beta - estimate)
+        scores = alpha * (rich.y - psi(rich.x) @ beta).to_numpy() + shares * (
+            rows @ beta - estimate
+        )
         close(found.estimate, estimate)
         close(found.std_error**2, dense.score_covariance(scores[:, None], rich.group)[0, 0])
         close(found.worst_case_bias(0.1), 0.1 * np.sqrt(np.sum(alpha**2 / shares)))
-    assert fit.average_derivative(rich[["x"]].head(50)).std_error > fit.average_derivative(rich).std_error
+    assert (
+        fit.average_derivative(rich[["x"]].head(50)).std_error
+        > fit.average_derivative(rich).std_error
+    )
 
 
 def test_bands_repeat_and_follow_the_draws(rich):
@@ -196,7 +283,9 @@ def test_bands_repeat_and_follow_the_draws(rich):
     band, curves = fit.band(POINTS), fit.bootstrap_curves(POINTS)
     assert band.equals(fit.band(POINTS))
     largest = (np.abs(curves - band.estimate.to_numpy()) / band.std_error.to_numpy()).max(axis=1)
-    close((band.upper - band.estimate) / band.std_error, np.full(9, np.quantile(largest, 0.95)), 1e-6)
+    close(
+        (band.upper - band.estimate) / band.std_error, np.full(9, np.quantile(largest, 0.95)), 1e-6
+    )
     pointwise = fit.band(POINTS, uniform=False, level=0.9)
     close(pointwise.upper - pointwise.estimate, 1.6448536269514722 * band.std_error)
 

@@ -17,13 +17,18 @@ WIDTH = 0.3
 @pytest.mark.parametrize("freedom", [1, 2, 5, 40, 300])
 @pytest.mark.parametrize("tail", [1 - 1e-9, 0.99, 0.6, 0.4, 0.05, 1e-4, 1e-12, 1e-100])
 def test_equal_weights_give_the_chi_square_law(freedom, tail):
-    assert weighted_chi_square_tail(3 * chi2.isf(tail, freedom), np.full(freedom, 3.0)) == pytest.approx(tail, rel=1e-7)
+    assert weighted_chi_square_tail(
+        3 * chi2.isf(tail, freedom), np.full(freedom, 3.0)
+    ) == pytest.approx(tail, rel=1e-7)
 
 
 @pytest.mark.parametrize("statistic", [1e-6, 0.5, 3, 10, 60, 1e4, 1e300])
 def test_paired_weights_give_a_mixture_of_exponentials(statistic):
     weights = np.array([1, 0.3, 0.01, 1e-5])
-    terms = [np.prod(w / (w - np.delete(weights, k))) * np.exp(-statistic / (2 * w)) for k, w in enumerate(weights)]
+    terms = [
+        np.prod(w / (w - np.delete(weights, k))) * np.exp(-statistic / (2 * w))
+        for k, w in enumerate(weights)
+    ]
     found = weighted_chi_square_tail(statistic, np.repeat(weights, 2))
     assert found == pytest.approx(sum(terms), rel=1e-7) and 0 <= found <= 1
 
@@ -34,9 +39,16 @@ def direct(data, name, exogenous, cluster):
     ranks, z = (data[["x", "w", "c"]].rank() - 0.5) / n, ["c"] * exogenous
     others = np.not_equal.outer(*[data.group.to_numpy() if cluster else np.arange(n)] * 2)
     near = dense.kernel_matrix(ranks, ranks, dict.fromkeys(["w", *z], WIDTH)) * others
-    f = near @ dense.kernel_matrix(ranks, {"x": (np.arange(24) + 0.5) / 24}, {"x": WIDTH}) / n / WIDTH ** (2 + exogenous)
+    f = (
+        near
+        @ dense.kernel_matrix(ranks, {"x": (np.arange(24) + 0.5) / 24}, {"x": WIDTH})
+        / n
+        / WIDTH ** (2 + exogenous)
+    )
     if exogenous:
-        f = dense.tensor(f, np.exp(-8 * np.subtract.outer(ranks.c.to_numpy(), (np.arange(4) + 0.5) / 4) ** 2))
+        f = dense.tensor(
+            f, np.exp(-8 * np.subtract.outer(ranks.c.to_numpy(), (np.arange(4) + 0.5) / 4) ** 2)
+        )
     if name == "parametric_test":
         right = np.column_stack([np.ones(n), data[["x", *z]]])
         fitted = right @ dense.influence(right, np.column_stack([np.vander(ranks.w, 3), data[z]]))
@@ -45,14 +57,26 @@ def direct(data, name, exogenous, cluster):
         fitted = dense.smoother(ranks, ranks, dict.fromkeys(["x", *z], narrow), 1, others)
     elif exogenous:
         narrow, gaussian = WIDTH * n ** (-7 / 40), dense.KERNELS["gaussian"]
-        m1, m2 = (np.array([quad(lambda u, k=k: u**k * gaussian(u), -c / narrow, (1 - c) / narrow)[0] for c in ranks.c]) for k in (1, 2))
+        m1, m2 = (
+            np.array(
+                [
+                    quad(lambda u, k=k: u**k * gaussian(u), -c / narrow, (1 - c) / narrow)[0]
+                    for c in ranks.c
+                ]
+            )
+            for k in (1, 2)
+        )
         u = np.subtract.outer(ranks.c.to_numpy(), ranks.c.to_numpy()).T / narrow
-        fitted = dense.smoother(ranks, ranks, {"c": narrow}, 0, others * (m2[:, None] - m1[:, None] * u))
+        fitted = dense.smoother(
+            ranks, ranks, {"c": narrow}, 0, others * (m2[:, None] - m1[:, None] * u)
+        )
     else:
         fitted = np.full((n, n), 1 / n)
     residuals = y - fitted @ y
     scores = residuals[:, None] * (f - fitted.T @ f)
-    return np.sum((residuals @ f) ** 2) / f.size, np.linalg.eigvalsh(dense.score_covariance(scores, data.group if cluster else None)) / f.size
+    return np.sum((residuals @ f) ** 2) / f.size, np.linalg.eigvalsh(
+        dense.score_covariance(scores, data.group if cluster else None)
+    ) / f.size
 
 
 @pytest.mark.parametrize("name", TESTS[:3])
@@ -62,13 +86,18 @@ def test_statistics_equal_direct_double_sums(name, exogenous, cluster):
     data = make_rich(300).eval("y = y - sin(x)")
     statistic, weights = direct(data, name, exogenous, cluster)
     for exact, tolerance in ((True, 1e-9), (False, 1e-3)):
-        test = getattr(fi, name)(f"y ~ {'c +' * exogenous} [x ~ w]", data, bandwidth=WIDTH, exact=exact, cluster=cluster)
+        test = getattr(fi, name)(
+            f"y ~ {'c +' * exogenous} [x ~ w]", data, bandwidth=WIDTH, exact=exact, cluster=cluster
+        )
         close(test.statistic, statistic, tolerance)
         close(test.pvalue, weighted_chi_square_tail(statistic, weights), 100 * tolerance)
 
 
 def test_validity_statistic(rich):
-    psi, fitted, tested = (dense.spline(rich[v], d, s, "quantile")(rich[v]) for v, d, s in (("x", 3, 1), ("w", 4, 4), ("w", 4, 8)))
+    psi, fitted, tested = (
+        dense.spline(rich[v], d, s, "quantile")(rich[v])
+        for v, d, s in (("x", 3, 1), ("w", 4, 4), ("w", 4, 8))
+    )
     maker, basis = np.eye(len(rich)) - psi @ dense.influence(psi, fitted), np.linalg.qr(tested)[0]
     residuals = maker @ rich.y
     test = fi.validity_test("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 1, "quantile"))
@@ -78,14 +107,25 @@ def test_validity_statistic(rich):
 
 
 def test_any_function_as_the_null(rich):
-    line = fi.parametric_test("y ~ [x ~ w]", rich, null=lambda x, z, t: t[0] + t[1] * x, start=[0, 0])
+    line = fi.parametric_test(
+        "y ~ [x ~ w]", rich, null=lambda x, z, t: t[0] + t[1] * x, start=[0, 0]
+    )
     close(line.pvalue, fi.parametric_test("y ~ [x ~ w]", rich).pvalue, 1e-5)
-    true = fi.parametric_test("y ~ c + [x ~ w]", rich, null=lambda x, z, t: t[0] + t[1] * np.sin(t[2] * x) + t[3] * z, start=[0, 2, 0.8, 0])
+    true = fi.parametric_test(
+        "y ~ c + [x ~ w]",
+        rich,
+        null=lambda x, z, t: t[0] + t[1] * np.sin(t[2] * x) + t[3] * z,
+        start=[0, 2, 0.8, 0],
+    )
     assert line.pvalue < 0.01 < true.pvalue
     assert "do not reject the hypothesis" in true.summary()
 
 
 @pytest.mark.parametrize("name", TESTS)
 def test_size_and_power(name):
-    assert 0.015 <= np.mean([rejects(name, 500, "heteroscedastic", 0, seed) for seed in range(200)]) <= 0.1
+    assert (
+        0.015
+        <= np.mean([rejects(name, 500, "heteroscedastic", 0, seed) for seed in range(200)])
+        <= 0.1
+    )
     assert np.mean([rejects(name, 500, "independent", 1, seed) for seed in range(20)]) >= 0.9

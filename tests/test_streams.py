@@ -16,7 +16,14 @@ import fastiv as fi
 from .catalogue import ALL, base, formula, numbers, run
 from .dense import close
 
-IN_MEMORY = ("kernel_iv", "partially_linear_iv", "single_index_iv", "parametric_test", "no_effect_test", "exogeneity_test")
+IN_MEMORY = (
+    "kernel_iv",
+    "partially_linear_iv",
+    "single_index_iv",
+    "parametric_test",
+    "no_effect_test",
+    "exogeneity_test",
+)
 CUTS = [0, 0, 3, 400, 400, 1100, 1500]
 
 
@@ -24,7 +31,9 @@ def awkward(name):
     """Levels and missing values that only some pieces hold, and clusters that span them."""
     data = base(name, 1500).sort_values("x", ignore_index=True)
     data = data.assign(pop=np.arange(1500) % 3 + 1.0, g=[f"g{k % 97}" for k in range(1500)])
-    data["kind"] = np.where(data.index > 1200, np.where(data.z > 0, "a", "late"), np.where(data.z > 0, "b", "c")).tolist()
+    data["kind"] = np.where(
+        data.index > 1200, np.where(data.z > 0, "a", "late"), np.where(data.z > 0, "b", "c")
+    ).tolist()
     data.loc[data.index % 5 == 0, "kind"] = "b"
     data.loc[:2, "y"] = data.loc[700, "c"] = np.nan
     data.loc[800, "kind"] = data.loc[900, "g"] = None
@@ -39,7 +48,9 @@ def pieces(data):
 def stream(request, tmp_path):
     def make(data):
         if request.param == "dask":
-            return dd.from_delayed([dask.delayed(piece) for piece in pieces(data)], meta=data.head(0))
+            return dd.from_delayed(
+                [dask.delayed(piece) for piece in pieces(data)], meta=data.head(0)
+            )
         if request.param == "file":
             data.to_parquet(tmp_path / "all.parquet", row_group_size=211)
             return str(tmp_path / "all.parquet")
@@ -52,12 +63,17 @@ def stream(request, tmp_path):
 
 @pytest.mark.parametrize("name", ALL)
 def test_every_function_agrees_or_refuses(name, stream):
-    data, model = awkward(name), formula(name, "" if name.endswith("r_bounds") else "kind + center(c) +")
+    data, model = (
+        awkward(name),
+        formula(name, "" if name.endswith("r_bounds") else "kind + center(c) +"),
+    )
     if name in IN_MEMORY:
         with pytest.raises(fi.FastIVError, match=f"{name} needs the rows in memory"):
             run(name, stream(data), model)
         return
-    streamed, loaded = (run(name, rows, model, weights="pop", cluster="g") for rows in (stream(data), data))
+    streamed, loaded = (
+        run(name, rows, model, weights="pop", cluster="g") for rows in (stream(data), data)
+    )
     close(numbers(streamed), numbers(loaded), 1e-9)
     assert streamed._about.facts[:2] == loaded._about.facts[:2]
 
@@ -67,7 +83,10 @@ def test_every_function_agrees_or_refuses(name, stream):
     [
         ("y ~ [x ~ w]", {}),
         ("y ~ [x ~ w]", {"lags": 5, "basis": fi.BSpline(transform="rank")}),
-        ("y ~ scale(c) * C(kind) + poly(z, 3) + standardize(center(w2) ** 2) + [np.exp(x / 4) ~ w]", {"basis": fi.BSpline(3, 2)}),
+        (
+            "y ~ scale(c) * C(kind) + poly(z, 3) + standardize(center(w2) ** 2) + [np.exp(x / 4) ~ w]",
+            {"basis": fi.BSpline(3, 2)},
+        ),
     ],
 )
 def test_chosen_sizes_transforms_and_functionals(stream, model, options):
@@ -75,7 +94,11 @@ def test_chosen_sizes_transforms_and_functionals(stream, model, options):
     rows = stream(data)
     streamed, loaded = (fi.sieve_iv(model, source, rng=0, **options) for source in (rows, data))
     close(numbers(streamed), numbers(loaded), 1e-9)
-    close(streamed.average_derivative(rows).conf_int(), loaded.average_derivative(data).conf_int(), 1e-9)
+    close(
+        streamed.average_derivative(rows).conf_int(),
+        loaded.average_derivative(data).conf_int(),
+        1e-9,
+    )
     close(streamed.predict(data.tail(5)), loaded.predict(data.tail(5)), 1e-9)
 
 
@@ -90,7 +113,10 @@ def test_filtered_and_hive_partitioned_datasets(tmp_path):
     data.to_parquet(tmp_path / "hive", partition_cols=["kind"])
     filtered = ds.dataset(tmp_path / "hive", partitioning="hive").filter(ds.field("z") > -1)
     for rows, frame in ((tmp_path / "hive", data), (filtered, data[data.z > -1])):
-        close(numbers(fi.linear_iv("y ~ kind + [x ~ w]", rows)), numbers(fi.linear_iv("y ~ kind + [x ~ w]", frame)))
+        close(
+            numbers(fi.linear_iv("y ~ kind + [x ~ w]", rows)),
+            numbers(fi.linear_iv("y ~ kind + [x ~ w]", frame)),
+        )
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_answer(tmp_path):
@@ -105,8 +131,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_answer(tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return piece
 
-    frame = dd.from_delayed([dask.delayed(load)(piece, k) for k, piece in enumerate(pieces(data))], meta=pd.DataFrame(data.head(0)))
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    frame = dd.from_delayed(
+        [dask.delayed(load)(piece, k) for k, piece in enumerate(pieces(data))],
+        meta=pd.DataFrame(data.head(0)),
+    )
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(processes=True, **options) as cluster, Client(cluster):
         fit = fi.sieve_iv("y ~ kind + [x ~ w]", frame, cluster="g", rng=0)
     assert marker.exists()

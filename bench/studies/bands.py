@@ -16,7 +16,9 @@ def _sieve(kind, seed):
     options = {"clustered": {"cluster": "group"}, "serial": {"lags": 8}}.get(kind, {})
     found = []
     for bootstrap in ("multiplier", "pairs"):
-        fit = fi.sieve_iv("y ~ [x ~ w]", data, bootstrap=bootstrap, draws=499, rng=seed, **SMALL, **options)
+        fit = fi.sieve_iv(
+            "y ~ [x ~ w]", data, bootstrap=bootstrap, draws=499, rng=seed, **SMALL, **options
+        )
         found += [covers(fit.band(POINTS, deriv=k), CUBIC.deriv(k)(POINTS)).all() for k in (0, 1)]
     low, high = fit.average_derivative(data).conf_int()
     return [*found, low <= CUBIC(1) - CUBIC(0) <= high]
@@ -33,14 +35,24 @@ def _other(name, seed):
     truth = design.truth(points)
     if name == "local_sieve_iv":
         data = fi.simulate.varying(5000, rng=seed).data
-        fit, truth = fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=0.02, rng=seed, **SMALL), 1.04 * points
+        fit, truth = (
+            fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=0.02, rng=seed, **SMALL),
+            1.04 * points,
+        )
     elif name == "control_function":
         points = np.linspace(-2, 2, 50)
-        fit, truth = fi.control_function("y ~ [x ~ w]", fi.simulate.triangular(5000, rng=seed).data, rng=seed), np.sin(points)
+        fit, truth = (
+            fi.control_function(
+                "y ~ [x ~ w]", fi.simulate.triangular(5000, rng=seed).data, rng=seed
+            ),
+            np.sin(points),
+        )
     else:
         function, options = OTHERS[name]
         fit = function("y ~ [x ~ w]", design.data, rng=seed, **options)
-    return covers(fit.band(points), truth).all(), covers(fit.band(points, uniform=False), truth).mean()
+    return covers(fit.band(points), truth).all(), covers(
+        fit.band(points, uniform=False), truth
+    ).mean()
 
 
 OTHERS = {

@@ -17,11 +17,24 @@ def _errors(n, seed):
 
     chosen = error(method="tikhonov")
     best = min(error(method="tikhonov", alpha=alpha) for alpha in np.logspace(-4, -1, 19))
-    return error(), chosen, chosen / best, error(method="tikhonov", penalty_order=2), error(fi.sieve_iv, "y ~ [x ~ x]")
+    return (
+        error(),
+        chosen,
+        chosen / best,
+        error(method="tikhonov", penalty_order=2),
+        error(fi.sieve_iv, "y ~ [x ~ x]"),
+    )
 
 
 def accuracy(run):
-    header("n", "Landweber", "Tikhonov", "Chosen α over best α", "Tikhonov on g″", "Ignoring endogeneity")
+    header(
+        "n",
+        "Landweber",
+        "Tikhonov",
+        "Chosen α over best α",
+        "Tikhonov on g″",
+        "Ignoring endogeneity",
+    )
     for n in (2_000, 20_000, 200_000):
         row(f"{n:,}", *np.median(run(20, _errors, n), axis=0))
 
@@ -37,4 +50,11 @@ def partially_linear(run):
     cases = [(100, "density", "0.110"), (250, "density", "0.031"), (500, "density", "0.024")]
     for n, measure, published in cases + [(250, m, "") for m in ("normal", "uniform", "efficient")]:
         error, spread = run(1000, _slope, n, {"measure": measure}).T
-        row(n, measure, 1 + error.mean(), rmse(error, 0), (abs(error) < 1.96 * spread).mean(), published)
+        row(
+            n,
+            measure,
+            1 + error.mean(),
+            rmse(error, 0),
+            (abs(error) < 1.96 * spread).mean(),
+            published,
+        )

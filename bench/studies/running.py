@@ -15,7 +15,9 @@ import fastiv as fi
 class Runner:
     def __init__(self, share, processes):
         self.share = share
-        self.pool = multiprocessing.Pool(processes, warnings.simplefilter, ("ignore", fi.FastIVWarning))
+        self.pool = multiprocessing.Pool(
+            processes, warnings.simplefilter, ("ignore", fi.FastIVWarning)
+        )
 
     def __enter__(self):
         return self
@@ -30,7 +32,10 @@ class Runner:
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def header(*names):
@@ -49,7 +54,9 @@ def dependent(n, kind, seed, endogeneity=0.5):
         v = lfilter([0.75**0.5], [1, -0.5], v)
     w, u = ndtr(v[0]), endogeneity * v[1] + (1 - endogeneity**2) ** 0.5 * v[2]
     u *= 0.4 + 1.2 * w if kind == "heteroscedastic" else 1
-    return pd.DataFrame({"x": ndtr(0.8 * v[0] + 0.6 * v[1]), "w": w, "z": ndtr(v[3]), "u": 0.5 * u, "group": group})
+    return pd.DataFrame(
+        {"x": ndtr(0.8 * v[0] + 0.6 * v[1]), "w": w, "z": ndtr(v[3]), "u": 0.5 * u, "group": group}
+    )
 
 
 def covers(band, truth):

@@ -34,4 +34,7 @@ def size(run):
 def power(run):
     header("Departure", *TESTS)
     for departure in (0.2, 0.4, 0.7, 1.0):
-        row(f"{departure:g}", *(run(200, rejects, name, 500, "independent", departure).mean() for name in TESTS))
+        row(
+            f"{departure:g}",
+            *(run(200, rejects, name, 500, "independent", departure).mean() for name in TESTS),
+        )

@@ -131,8 +131,10 @@ def misspecification_bounds(
             raise FastIVError("value_range must be a pair (low, high).")
         fixed.append(_limits("value_range", regressors, regressors.matrix(grid), *value_range))
     if shapes:
-        fixed.append(_limits("shape", regressors, shape_rows(regressors, shapes), 0, None))
+        fixed.append(_limits("shape", regressors, shape_rows(regressors, shapes, 128), 0, None))
     if restrictions is not None:
+        if not callable(restrictions):
+            raise FastIVError("restrictions must be a function that returns triples.")
         given = restrictions(partial(_rows, domain, regressors))
         fixed += [_limits("restrictions", regressors, *triple) for triple in given]
     bending = [regressors.matrix(grid, 2, name) for name in domain.names if curvature is not None]

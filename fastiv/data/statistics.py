@@ -48,14 +48,16 @@ def distinct_values(sample: Sample, name: str, most: int) -> Floats | None:
 def quantiles(sample: Sample, name: str, levels: Any) -> Floats:
     """NumPy's default quantiles, of the rows repeated as often as their weights say.
 
-    Weights that are not whole numbers are first scaled to a mean of one.
+    Under weights that are not whole numbers, they are the inverse of the distribution function.
     """
-    total = sample.weight if sample.profile.whole_weights else sample.nobs
+    total = sample.weight
+    if not sample.profile.whole_weights:
+        return _select(sample, name, np.asarray(levels) * total * (1 - 1e-10))
     position = np.asarray(levels, dtype=float) * (total - 1)
     rank = np.floor(position)
     ranks = np.concatenate([rank, np.minimum(rank + 1, total - 1)])
     # Aim at the middle of each unit of weight, out of the reach of rounding.
-    below, above = np.split(_select(sample, name, (ranks + 0.5) * sample.weight / total), 2)
+    below, above = np.split(_select(sample, name, ranks + 0.5), 2)
     return below + (position - rank) * (above - below)
 
 

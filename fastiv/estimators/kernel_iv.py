@@ -18,7 +18,7 @@ from ..moments.scores import covariance_label, warn_of_few_clusters
 from ..results.assembly import control_table
 from ..results.function import Expansion
 from ..results.report import About
-from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
+from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths, wants_cv
 from ..smoothing.rules import rule_of_thumb
 from ..smoothing.shapes import Kernel, kernel_named
 from ..smoothing.smoother import Smoother, check_exact, sums_for
@@ -103,9 +103,9 @@ def kernel_iv(
     array([0.5, 1. ])
     """
     stepping = choice("method", method, "landweber", "tikhonov") == "landweber"
+    integer("penalty_order", penalty_order, 0, 2)
     if stepping and (alpha is not None or penalty_order):
         raise FastIVError("alpha and penalty_order belong to method='tikhonov'.")
-    integer("penalty_order", penalty_order, 0, 2)
     if iterations is not None:
         integer("iterations", iterations, 1, MOST_ITERATIONS if stepping else 100)
     shape, plan = kernel_named(kernel), Draws.of(draws, rng)
@@ -200,7 +200,7 @@ def _smoothers(
     layout, rule = sample.layout, partial(rule_of_thumb, sample)
     given = given_bandwidths(sample, bandwidth, layout.regressors + layout.instruments)
     w = product_kernel(sample, kernel, layout.instruments, given, rule)
-    if bandwidth == "cv":
+    if wants_cv(bandwidth):
         w = cross_validated(w, rows, rows[layout.outcome], degree)
     # An exogenous regressor has one bandwidth, on both sides.
     x = product_kernel(sample, kernel, layout.regressors, {**w.bandwidths, **given}, rule)
@@ -214,7 +214,7 @@ def _smoothers(
             f"{', '.join(x.smooth)}. See linear_iv, discrete_iv and misspecification_bounds."
         )
     on_w = Smoother.of(sums_for(w, rows.columns, exact), rows, degree)
-    if bandwidth == "cv":
+    if wants_cv(bandwidth):
         found = cross_validated(
             x, rows, on_w(rows[layout.outcome] - sample.mean(layout.outcome)), degree
         )

@@ -106,7 +106,7 @@ def local_sieve_iv(
 def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: float | None) -> Window:
     layout = sample.layout
     name = f"C({given})" if f"C({given})" in layout.controls else given
-    if name not in layout.controls:
+    if not isinstance(name, str) or name not in layout.controls:
         raise unknown_name(given, layout.controls, "control in the model named")
     if name in layout.levels:
         if bandwidth is not None:
@@ -126,6 +126,8 @@ def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: floa
     if bandwidth is None:
         bandwidth = kernel.equivalent * rule_of_thumb(sample, name)
     bandwidth = positive("bandwidth", bandwidth)
+    if bandwidth > 100 * (high - low):  # the weights are flat, and have no boundary to correct
+        return Window(name, at, kernel, bandwidth, 0)
     level, tilt = kernel.boundary_tilt((low - at) / bandwidth, (high - at) / bandwidth)
     slope = float(tilt / level)
     return Window(name, at, kernel, bandwidth, slope / bandwidth if abs(slope) > 1e-6 else 0)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._checks import choice, positive
+from .._checks import choice, names, positive
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError, unknown_name
 from .._types import Data, Floats, Seed
@@ -21,7 +21,7 @@ from ..moments.scores import covariance_label, dense_design, dense_scores, warn_
 from ..results.assembly import control_table
 from ..results.function import Expansion
 from ..results.report import About
-from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
+from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths, wants_cv
 from ..smoothing.features import Smoothed
 from ..smoothing.reduced import smoother_range
 from ..smoothing.rules import rule_of_thumb
@@ -111,12 +111,12 @@ def partially_linear_iv(
     sample = read_sample(model, data, weights, cluster, in_memory="partially_linear_iv")
     require_bracket(sample)
     check_exact(sample.nobs, exact)
-    layout, names = sample.layout, (linear,) if isinstance(linear, str) else tuple(linear)
-    for name in names:
+    layout, linear = sample.layout, names("linear", linear)
+    for name in linear:
         if name not in layout.regressors:
             raise unknown_name(name, layout.regressors, "regressor in the bracket named")
-    curved = [name for name in layout.regressors if name not in names]
-    if not names or not curved:
+    curved = [name for name in layout.regressors if name not in linear]
+    if not linear or not curved:
         raise FastIVError(
             "linear must name some of the bracket's regressors, and leave some for φ."
         )
@@ -124,7 +124,7 @@ def partially_linear_iv(
     alpha = positive("alpha", 0.1 / sample.nobs if alpha is None else alpha)
     rows, x, controls = (
         sample.rows("partially_linear_iv"),
-        linear_terms(sample, names),
+        linear_terms(sample, linear),
         screened_controls(sample)[0],
     )
 
@@ -132,7 +132,7 @@ def partially_linear_iv(
     w = product_kernel(sample, shape, layout.instruments, given, partial(_wide_rule, sample))
     z = product_kernel(sample, shape, curved, given, partial(rule_of_thumb, sample))
     outcome = rows[layout.outcome] - sample.mean(layout.outcome)
-    if bandwidth == "cv":
+    if wants_cv(bandwidth):
         w, z = cross_validated(w, rows, outcome), cross_validated(z, rows, outcome)
     w = product_kernel(
         sample,

@@ -173,7 +173,7 @@ def _curve(
             [left.T @ jacobian, root]
         )
 
-    found = gauss_newton(equations, start, noise=level * (1 - level) / sample.nobs)
+    found = gauss_newton(equations, start, level * (1 - level) / sample.nobs, sample.nobs)
     # The estimate moves with the quantile's moments and, through the penalty, with the mean fit.
     own, pulled = np.split(found.influence, [left.shape[1]], axis=1)
     influence = np.hstack([-own @ left.T, pulled @ root @ mean_fit.influence])

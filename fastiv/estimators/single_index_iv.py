@@ -129,7 +129,7 @@ def single_index_iv(
         slopes = _search(sample, place)
         for _ in range(2):  # the knots follow the index between rounds, and stay put within one
             placed = place(sample, slopes)
-            found = gauss_newton(placed.equations, slopes, placed.noise())
+            found = gauss_newton(placed.equations, slopes, placed.noise(), sample.nobs)
             slopes, converged = found.point, found.converged
     notes = () if converged else ("The search for β did not converge. Try a smaller basis.",)
     for note in notes:

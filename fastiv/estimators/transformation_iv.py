@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._checks import choice, names
 from .._config import entry_point
 from .._errors import FastIVError, unknown_name
 from .._types import Data, Floats, Seed
@@ -109,7 +110,7 @@ def transformation_iv(
     """
     plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
     layout = sample.layout
-    curved = (nonparametric,) if isinstance(nonparametric, str) else tuple(nonparametric)
+    curved = names("nonparametric", nonparametric)
     unit = _normalised(layout, curved, normalize)
     numeric_controls = tuple(name for name in layout.controls if name not in layout.levels)
     roles = replace(
@@ -119,6 +120,7 @@ def transformation_iv(
     )
     turned = sample.restricted(_unchanged, roles)
     require_bracket(turned)
+    require_bracket(replace(turned, layout=replace(roles, regressors=(unit, *layout.regressors))))
 
     segments = slow_growth(sample.nobs)
     functions = place_side(
@@ -205,6 +207,4 @@ def _normalised(layout: Layout, curved: tuple[str, ...], asked: str | None) -> s
         raise FastIVError(
             "The model needs a numeric linear regressor, whose coefficient sets φ's scale."
         )
-    if asked is not None and asked not in linear:
-        raise unknown_name(asked, linear, "numeric linear regressor")
-    return asked or linear[0]
+    return choice("normalize", asked, None, *linear) or linear[0]

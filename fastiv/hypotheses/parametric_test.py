@@ -181,6 +181,7 @@ def _fit_function(
         lambda theta: (weighted @ (fitted(theta) - outcome), weighted @ derivatives(theta)),
         start,
         noise,
+        len(rows),
     )
     if not found.converged:
         warn("The fit of the null model did not converge; try other starting values.")

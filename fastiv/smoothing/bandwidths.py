@@ -22,11 +22,15 @@ def is_discrete(sample: Sample, name: str) -> bool:
     return sample.few_values(name) is not None
 
 
+def wants_cv(bandwidth: Bandwidth) -> bool:
+    return isinstance(bandwidth, str) and bandwidth == "cv"
+
+
 def given_bandwidths(
     sample: Sample, bandwidth: Bandwidth, names: Sequence[str]
 ) -> dict[str, float]:
     """Those that the user fixed. One number serves every variable that is not discrete."""
-    if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "cv"):
+    if bandwidth is None or wants_cv(bandwidth):
         return {}
     if not isinstance(bandwidth, Mapping):
         width = positive("bandwidth", bandwidth)

@@ -143,7 +143,7 @@ def smoother_range(
     Random probes with a fixed seed find the range. If it is too large for them, `fallback` adds the
     directions that matter most, as what was smoothed and the result.
     """
-    rows, tolerance = len(smoother.weights), 1e-11 if exact else 1e-7
+    rows, tolerance = len(smoother.weights), 1e-11 if exact else 1e-10
     advice = "Use sieve_iv, or fewer rows."
     fits_in_memory(rows * 3 * BATCH, "With these variables, the low-rank factors", advice, 1 << 27)
     most = min(512 if exact else 192, max((1 << 25) // rows, BATCH))
@@ -165,6 +165,9 @@ def smoother_range(
         found = fallback()
         sources, values = np.hstack([sources, found[0]]), np.hstack([values, found[1]])
         step = directions(values)
+    # The weakest directions are mostly rounding; a second round makes them orthogonal to the rest.
+    values, sources = values @ step, sources @ step
+    step = np.linalg.inv(np.linalg.cholesky((root * values).T @ (root * values))).T
     return values @ step, sources @ step
 
 

@@ -42,10 +42,15 @@ class Kernel:
     def boundary_tilt(self, left: Any, right: Any) -> tuple[Floats, Floats]:
         """(a, b) such that (a + b u) K(u) has mass one and mean zero between `left` and `right`."""
         left, right = np.maximum(left, -self.reach), np.minimum(right, self.reach)
-        nodes, weights = np.polynomial.legendre.leggauss(48 if self.gaussian else 8)
-        half = np.asarray((right - left) / 2)[..., None]
-        u = np.asarray(left)[..., None] + half * (nodes + 1)
-        m0, m1, m2 = ((self(u) * half * weights * u**k).sum(axis=-1) for k in range(3))
+        if self.gaussian:
+            from scipy.special import ndtr
+
+            m0, m1 = ndtr(right) - ndtr(left), self(left) - self(right)
+            m2 = m0 + left * self(left) - right * self(right)
+        else:
+            terms = np.kron(self.coefficients, [1, 0])
+            integrals = (polynomial.Polynomial(np.pad(terms, (k, 0))).integ() for k in range(3))
+            m0, m1, m2 = (integral(right) - integral(left) for integral in integrals)
         return m2 / (m0 * m2 - m1**2), -m1 / (m0 * m2 - m1**2)
 
 

@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from .._checks import choice
 from .._errors import FastIVError
 from .._types import Floats, Indices
 from ..bases.design import Columns
@@ -21,7 +22,7 @@ SMALL_CLUSTER = 48
 
 
 def check_exact(rows: int, exact: bool) -> None:
-    if exact and rows > MOST_EXACT:
+    if choice("exact", exact, False, True) and rows > MOST_EXACT:
         raise FastIVError(
             f"exact=True sums over all pairs of rows, and takes at most {MOST_EXACT:,} rows, not "
             f"{rows:,}. Leave it out for the linear-time path."
@@ -183,9 +184,9 @@ def unit_weights(rows: Block) -> Floats:
 def _boundary_factors(fit: LocalFit, rows: Block, moments: Floats) -> Floats:
     product, tilts = fit.product, [np.ones(len(rows))]
     for name in product.smooth:
-        width, places = product.bandwidths[name], np.linspace(0, 1, 4097)
+        width, places = product.bandwidths[name], rows[name]
         level, slope = product.kernel.boundary_tilt(-places / width, (1 - places) / width)
-        tilts.append(np.interp(rows[name], places, slope / level))
+        tilts.append(slope / level)
     factors = np.array(tilts)
     mass = (factors * moments).sum(axis=0)
     # Where the negative weights all but cancel the rest, the plain kernel is safer.

@@ -29,11 +29,12 @@ def left_inverse(jacobian: Floats) -> Floats | None:
 
 
 def gauss_newton(
-    equations: Callable[[Floats], tuple[Floats, Floats]], start: Floats, noise: float
+    equations: Callable[[Floats], tuple[Floats, Floats]], start: Floats, noise: float, rows: int
 ) -> Minimum:
     """Minimise ‖f‖², where `equations` gives f and its Jacobian.
 
-    `noise` is the sampling variance of an entry of f: steps far within it are not worth taking.
+    `noise` is the sampling variance of an entry of f: steps far within it are not worth taking,
+    unless the rows are so few that steps cost nothing.
     """
     point, (values, jacobian) = start, equations(start)
     influence = left_inverse(jacobian)
@@ -45,9 +46,9 @@ def gauss_newton(
     for steps in range(MOST_STEPS):
         step = influence @ values
         promised = float(np.sum((jacobian @ step) ** 2))
-        if promised <= 1e-6 * noise:
+        if promised <= (1e-6 if rows > 20_000 else 1e-13) * noise:
             return Minimum(point, influence, steps, True)
-        for length in 0.5 ** np.arange(14):
+        for length in 0.5 ** np.arange(14 if promised > 1e-6 * noise else 3):
             trial = equations(point - length * step)
             gain = values @ values - trial[0] @ trial[0]
             if gain > 0.25 * length * promised and (inverse := left_inverse(trial[1])) is not None:

@@ -53,24 +53,24 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
     return rows
 
 
-def restriction_rows(design: Design, order: int) -> Floats:
+def restriction_rows(design: Design, order: int, finest: int) -> Floats:
     """Rows that bound the derivative of this order in each regressor, wherever the others are."""
 
     def everywhere(axis: Axis) -> Floats:
         positive = isinstance(axis.family, BSpline | Indicator)
         return np.eye(axis.size) if positive else derivative_rows(axis, 0, 12)
 
-    pieces = 512 if design.additive else 16
-    fits_in_memory(4 * pieces * design.size**2 / 8, "The shape restriction", "Use a smaller basis.")
+    pieces = int(np.clip((1 << 21) // design.size**2, 128, finest)) if design.additive else 16
+    fits_in_memory(pieces * design.size**2, "The shape restriction", "Use a smaller basis.")
     parts = [
         design.across(a.name, derivative_rows(a, order, pieces), everywhere) for a in design.axes
     ]
     return np.vstack(parts)
 
 
-def shape_rows(design: Design, shapes: tuple[str, ...]) -> Floats:
+def shape_rows(design: Design, shapes: tuple[str, ...], finest: int = 1 << 14) -> Floats:
     """R such that g has these shapes when R @ coefficients ≥ 0."""
-    parts = [SHAPES[name][1] * restriction_rows(design, SHAPES[name][0]) for name in shapes]
+    parts = [SHAPES[name][1] * restriction_rows(design, SHAPES[name][0], finest) for name in shapes]
     return np.vstack([np.zeros((0, design.size)), *parts])
 
 

@@ -45,6 +45,8 @@ def _find_header(rows: list[list[Any]]) -> int:
     width = Counter(len(cells) for cells in filled[::-1]).most_common(1)[0][0]
     full = [k for k, cells in enumerate(filled) if len(cells) >= max(width - 1, min(width, 2))]
     numeric = [k for k in full if any(map(_is_number, filled[k]))]
+    if len(full) > 1 and len(filled[full[0]]) < width and full[1] not in numeric:
+        numeric = [k for k in numeric if k != full[0]]  # a title such as "Survey, 1995"
     worded = [k for k in full if not numeric or k < numeric[0]]
     worded = [k for k in worded if not all(str(cell).lower() in MISSING for cell in filled[k])]
     if not worded:
