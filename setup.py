@@ -34,6 +34,7 @@ if sysconfig.get_platform().endswith("x86_64") and "arm64" not in os.environ.get
     extensions.append(extension("avx2", ["-mavx2", "-mfma"]))
 
 setup(
+    options={"build_ext": {"parallel": 2}},
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
@@ -43,5 +44,5 @@ setup(
             "wraparound": False,
             "cdivision": True,
         },
-    )
+    ),
 )

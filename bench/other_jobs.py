@@ -184,8 +184,9 @@ print(*map(min, times), len(passes) // 2, peak / 1e3)
 
 def parquet():
     with tempfile.TemporaryDirectory() as folder:
-        write = "import fastiv as fi\nfor k in range(20): fi.simulate.benchmark(5 * 10**6, rng=k).data.to_parquet(f'%s/{k:02}.parquet')"
-        python(write % folder)
+        for k in range(20):
+            data = fi.simulate.benchmark(5 * 10**6, rng=k).data
+            data.to_parquet(f"{folder}/{k:02}.parquet")
         ours, theirs, passes, peak = map(float, python(STREAMED.format(folder=folder)).split())
     job = f"sieve_iv on 100 million rows of Parquet, 1 GB cap ({peak:.0f} MB resident)"
     within(job, f"pyarrow reading them {passes:.0f} times", (ours, theirs), 1.5)

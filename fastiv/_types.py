@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
+# Always float64; NumPy's own annotations lose the width too often for it to be declared.
+Floats: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 # A pandas, polars or Arrow frame, a mapping of columns, or a stream (Parquet, Dask).
 Data: TypeAlias = Any

@@ -2,7 +2,7 @@
 
 Points are arrays (variable, point), already divided by their bandwidths. The kernel is the product
 over variables of a polynomial in u², times exp(−u²/2) if `gaussian` and otherwise cut off at
-|u| = 1, where u is source minus target. Each row of `powers` gives the exponents of a monomial in u.
+|u| = 1, where u is source minus target. A row of `powers` gives the exponents of a monomial in u.
 """
 
 import math

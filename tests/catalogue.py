@@ -38,7 +38,7 @@ ALL = (*OPTIONS, *DISCRETE)
 
 
 def base(name, n=200, seed=0):
-    """x = w + v and y = sin x + 0.5 v + 0.1 e, with spare variables; rounded for discrete methods."""
+    """x = w + v and y = sin x + 0.5 v + 0.1 e, with spares; binned for the discrete methods."""
     w, v, e, z, c, w2, v2 = np.random.default_rng(seed).normal(size=(7, n))
     x = w + v
     if name in DISCRETE:

@@ -55,7 +55,8 @@ def test_threads_and_joblib():
 
 def test_importing_and_a_first_fit_load_nothing_heavy():
     code = (
-        "import sys, fastiv as fi; fi.sieve_iv('y ~ [x ~ w]', fi.simulate.benchmark(99).data).band();"
+        "import sys, fastiv as fi; fi.sieve_iv('y ~ [x ~ w]', "
+        "fi.simulate.benchmark(99).data).band();"
         "print(*{'numba', 'matplotlib', 'highspy', 'dask'} & set(sys.modules))"
     )
     assert not python(code).stdout.strip()
@@ -75,7 +76,8 @@ def test_ctrl_c_stops_a_bootstrap_that_shows_progress():
     code = (
         "import signal, fastiv as fi; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "data = fi.simulate.benchmark(10**6).data\n"
-        "with fi.config(progress=True): fi.sieve_iv('y ~ [x ~ w]', data, bootstrap='pairs', draws=10**5, basis=fi.BSpline(3, 4))"
+        "with fi.config(progress=True): fi.sieve_iv('y ~ [x ~ w]', data, bootstrap='pairs', "
+        "draws=10**5, basis=fi.BSpline(3, 4))"
     )
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as child:
         try:

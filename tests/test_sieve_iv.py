@@ -224,22 +224,34 @@ def test_shapes_hold_and_match_a_general_solver(rich, shape):
     for deriv, sign in rules:
         assert (sign * fit.curve(np.linspace(grid[0], grid[-1], 100_003), deriv)).min() > -1e-9
     basis = np.linalg.qr(dense.spline(rich.w, 4, 16)(rich.w))[0] / len(rich) ** 0.5
-    a, target, rows = (
-        basis.T @ psi(rich.x),
-        basis.T @ rich.y,
-        np.vstack([s * psi(grid, k) for k, s in rules]),
+    rotation, triangle = np.linalg.qr(basis.T @ psi(rich.x))
+    free, values = rotation.T @ basis.T @ rich.y, psi(grid) @ np.linalg.inv(triangle)
+    rows = np.vstack([s * psi(grid[1:], k) for k, s in rules]) @ np.linalg.inv(triangle)
+    rows = np.concatenate(
+        [
+            rows.reshape(-1, 2500, 7),
+            np.tile(
+                [s * psi(grid[:1], k) @ np.linalg.inv(triangle) for k, s in rules], (1, 2500, 1)
+            ),
+        ]
     )
-    limits = {"type": "ineq", "fun": rows.dot, "jac": lambda _: rows}
+
+    def binding(theta):  # in each stretch of the grid, the point where the shape is worst
+        return rows[np.arange(len(rows)), (rows @ theta).argmin(axis=1)]
+
+    limits = {"type": "ineq", "fun": lambda theta: binding(theta) @ theta, "jac": binding}
     best = minimize(
-        lambda b: np.sum((a @ b - target) ** 2),
-        np.zeros(7),
-        jac=lambda b: 2 * a.T @ (a @ b - target),
+        lambda t: (np.sum((t - free) ** 2), 2 * (t - free)),
+        free,
+        jac=True,
         constraints=limits,
-        tol=1e-15,
-        method="SLSQP",
+        tol=1e-16,
         options={"maxiter": 500},
     )
-    np.testing.assert_allclose(fit.curve(grid), psi(grid) @ best.x, atol=1e-4)
+    ours = np.linalg.lstsq(values, fit.curve(grid), rcond=None)[0]
+    assert np.sum((ours - free) ** 2) == pytest.approx(best.fun, abs=1e-8)
+    # On a grid, the solver fixes the place where a constraint touches only to within one step.
+    np.testing.assert_allclose(fit.curve(grid), values @ best.x, atol=2 * (grid[1] - grid[0]))
 
 
 def test_a_true_shape_tightens_the_band():

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from itertools import pairwise
 
 import dask
 import dask.dataframe as dd
@@ -41,7 +42,7 @@ def awkward(name):
 
 
 def pieces(data):
-    return [data.iloc[a:b] for a, b in zip(CUTS, CUTS[1:], strict=False)]
+    return [data.iloc[a:b] for a, b in pairwise(CUTS)]
 
 
 @pytest.fixture(params=["file", "folder", "dataset", "dask"])
@@ -84,7 +85,8 @@ def test_every_function_agrees_or_refuses(name, stream):
         ("y ~ [x ~ w]", {}),
         ("y ~ [x ~ w]", {"lags": 5, "basis": fi.BSpline(transform="rank")}),
         (
-            "y ~ scale(c) * C(kind) + poly(z, 3) + standardize(center(w2) ** 2) + [np.exp(x / 4) ~ w]",
+            "y ~ scale(c) * C(kind) + poly(z, 3) + standardize(center(w2) ** 2) + [np.exp(x / "
+            "4) ~ w]",
             {"basis": fi.BSpline(3, 2)},
         ),
     ],

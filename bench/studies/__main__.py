@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import bands, kernels, models, oliva, specification
+from . import bands, kernels, models, oliva, published, specification
 from .running import Runner
 
 STUDIES = {
@@ -11,13 +11,13 @@ STUDIES = {
     "oliva": oliva.tables,
     "oliva-small": oliva.small_samples,
     "oliva-large": oliva.large_sample,
-    "oliva-yogo": oliva.yogo,
     "kernel": kernels.accuracy,
     "partially-linear": kernels.partially_linear,
     "size": specification.size,
     "power": specification.power,
     "consistency": models.consistency,
     "coverage": models.coverage,
+    "published": published.figures,
 }
 
 if __name__ == "__main__":

@@ -1,11 +1,8 @@
-"""Tables 1 to 6 of Escanciano and Li (2020), beside the published figures."""
+"""Tables 1 to 5 of Escanciano and Li (2020), beside the published figures."""
 
-import os
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import fastiv as fi
 
@@ -14,27 +11,27 @@ from .running import header, row
 CELLS = list(product((0.0, 0.3, 0.9), (0.4, 0.8)))
 # By n and DGP, for each (rho, gamma): the bias, MSE and coverage of Tables 1 to 4, times 10,000.
 PUBLISHED = {
-    (100, 1): "10 554 9760, -40 159 9660, 841 729 9820, 61 216 9460, 1753 1569 9020, 287 571 9300",
-    (500, 1): "20 105 9770, -4 30 9570, 347 168 9590, 38 39 9410, 421 296 9480, 30 109 9350",
-    (1000, 1): "20 54 9730, 26 16 9510, 189 80 9650, -12 19 9600, 231 140 9420, 58 50 9510",
-    (
-        100,
-        2,
-    ): "-37 2226 9550, -1 1286 9310, 605 2342 9490, 318 1400 9200, 2155 3615 9430, 491 1921 9210",
-    (500, 2): "126 479 9510, 32 275 9440, 302 594 9500, 208 289 9460, 794 914 9410, 226 435 9490",
-    (1000, 2): "34 228 9560, 30 154 9410, 402 331 9380, 248 168 9410, 493 449 9320, 271 220 9540",
-    (
-        100,
-        3,
-    ): "-717 6817 9030, -1106 4935 8380, 227 8182 9220, -857 5498 8620, 1675 8970 9560, -917 6045 8980",
-    (
-        500,
-        3,
-    ): "-346 1326 9320, -411 1084 9050, 60 1571 9320, -249 1221 9210, 449 2103 9490, -566 1301 9210",
-    (
-        1000,
-        3,
-    ): "-378 681 9300, -330 543 9270, 199 926 9340, -246 570 9230, 158 982 9510, -401 681 9350",
+    (100, 1): (
+        "10 554 9760, -40 159 9660, 841 729 9820, 61 216 9460, 1753 1569 9020, 287 571 9300"
+    ),
+    (500, 1): ("20 105 9770, -4 30 9570, 347 168 9590, 38 39 9410, 421 296 9480, 30 109 9350"),
+    (1000, 1): ("20 54 9730, 26 16 9510, 189 80 9650, -12 19 9600, 231 140 9420, 58 50 9510"),
+    (100, 2): (
+        "-37 2226 9550, -1 1286 9310, 605 2342 9490, 318 1400 9200, 2155 3615 9430, 491 1921 9210"
+    ),
+    (500, 2): ("126 479 9510, 32 275 9440, 302 594 9500, 208 289 9460, 794 914 9410, 226 435 9490"),
+    (1000, 2): ("34 228 9560, 30 154 9410, 402 331 9380, 248 168 9410, 493 449 9320, 271 220 9540"),
+    (100, 3): (
+        "-717 6817 9030, -1106 4935 8380, 227 8182 9220, "
+        "-857 5498 8620, 1675 8970 9560, -917 6045 8980"
+    ),
+    (500, 3): (
+        "-346 1326 9320, -411 1084 9050, 60 1571 9320, "
+        "-249 1221 9210, 449 2103 9490, -566 1301 9210"
+    ),
+    (1000, 3): (
+        "-378 681 9300, -330 543 9270, 199 926 9340, -246 570 9230, 158 982 9510, -401 681 9350"
+    ),
 }
 # Table 5, for each (rho, gamma): the classical and the robust test's rejections, times 1,000.
 REJECTIONS = {
@@ -107,30 +104,3 @@ def large_sample(run):
     ratios = run(500, _exponential)
     header("Coverage", "Bias in standard errors")
     row((abs(ratios) < 1.96).mean(), ratios.mean())
-
-
-def yogo(run):
-    if "FASTIV_DATA" not in os.environ:
-        return print("Skipped: FASTIV_DATA does not name the folder with yogo_usa.csv.")
-    data, formula = (
-        pd.read_csv(Path(os.environ["FASTIV_DATA"], "yogo_usa.csv")),
-        "dc ~ [rrf ~ z1 + z2 + z3 + z4]",
-    )
-    header("Estimator", "Estimate", "Standard error", "Hausman p", "Published")
-    for name, model, published in (
-        ("OLS", "dc ~ rrf", "0.161 (0.054)"),
-        ("2SLS", formula, "0.060 (0.095), p = 0.154"),
-    ):
-        fit = fi.linear_iv(model, data)
-        pvalue = fi.hausman_test(formula, data, against="2sls").pvalue if name == "2SLS" else ""
-        row(name, fit.params["rrf"], fit.std_errors["rrf"], pvalue, published)
-    for segments, published in (
-        (None, ""),
-        (1, "0.151 (0.092), p = 0.897"),
-        (2, "0.160 (0.099), p = 0.995"),
-        (3, "0.162 (0.101), p = 0.984"),
-    ):
-        options = {"instrument_basis": fi.BSpline(3, segments, "quantile")}
-        fit, test = fi.oliva(formula, data, **options), fi.hausman_test(formula, data, **options)
-        name = f"TSIV, {4 * (segments + 2)} instrument functions" if segments else "TSIV, default"
-        row(name, fit.params["rrf"], fit.std_errors["rrf"], test.pvalue, published)

@@ -36,7 +36,11 @@ class Axis:
     @property
     def edges(self) -> Floats:
         uniform = len(self.breaks) == 2
-        return np.linspace(*self.breaks, self.segments + 1) if uniform else self.breaks
+        return (
+            np.linspace(self.breaks[0], self.breaks[1], self.segments + 1)
+            if uniform
+            else self.breaks
+        )
 
     @property
     def constant(self) -> Floats:
@@ -87,7 +91,8 @@ class Axis:
             raise FastIVError(f"{self.name!r} is discrete, so there is no derivative in it.")
         if not (seen := np.isin(values, self.values)).all():
             raise FastIVError(
-                f"{self.name!r} is discrete, and the fit did not see the value {values[~seen][0]:g}."
+                f"{self.name!r} is discrete, and the fit did not see the value "
+                f"{values[~seen][0]:g}."
             )
 
     def _inside(self, values: Floats, deriv: int) -> tuple[Indices, Floats]:

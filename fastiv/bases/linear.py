@@ -78,10 +78,9 @@ def linear_terms(
             saturate = False
             continue
         (low, high), mean = sample.range(name), sample.mean(name)
-        if controls and (low, high) == (0, 1) and sample.nobs > 2 and sample.layout.weights is None:
-            if sample.profile.extents[name].total == 1 and _has_one_row(sample, name):
-                warn(f"The control {name!r} marks a single row, and is dropped.")
-                continue
+        if controls and (low, high) == (0, 1) and _has_one_row(sample, name):
+            warn(f"The control {name!r} marks a single row, and is dropped.")
+            continue
         shift = mean if sample.layout.intercept else 0.0
         scale = 1 / (max(high - shift, shift - low) or 1)
         linear += _column(Column(name, shift, scale), (mean - shift) * scale)
@@ -89,6 +88,8 @@ def linear_terms(
 
 
 def _has_one_row(sample: Sample, name: str) -> bool:
+    if sample.layout.weights is None and sample.profile.extents[name].total != 1:
+        return False
     return sample.reduce(lambda block: np.count_nonzero(block[name])) == 1
 
 

@@ -70,7 +70,7 @@ def _indicators(sample: Sample, name: str) -> Axis:
 def indicator_axis(name: str, values: Floats) -> Axis:
     steps = np.diff(values)
     margin = steps[0] / 2 if len(steps) else 0.5
-    between = values[:-1] + steps / 2 if len(set(steps)) > 1 else []
+    between = values[:-1] + steps / 2 if len(set(steps)) > 1 else steps[:0]
     breaks = np.concatenate([[values[0] - margin], between, [values[-1] + margin]])
     low, high = values[0], values[-1]
     return Axis(

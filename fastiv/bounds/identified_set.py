@@ -148,7 +148,7 @@ class EnvelopeResult(BoundsResult):
 
     @entry_point
     def difference(self, a: Any, b: Any) -> pd.DataFrame:
-        """Bounds on g(a) − g(b), a row for each panel. They are tighter than the envelopes imply."""
+        """Bounds on g(a) − g(b), a row for each panel. The envelopes imply wider ones."""
         return panel_table(
             self._allowed, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
         )

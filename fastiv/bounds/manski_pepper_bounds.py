@@ -32,7 +32,7 @@ def manski_pepper_bounds(
     Parameters
     ----------
     model : str or Arrays
-        ``"y ~ x"``, or ``Arrays(y, x, None)``. To condition on another variable, pass its subsample.
+        ``"y ~ x"``, or ``Arrays(y, x, None)``. To condition on a variable, pass a subsample.
     data, weights, cluster
         As for `sieve_iv`.
     contrast : (low, high), optional

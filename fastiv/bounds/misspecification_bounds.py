@@ -117,7 +117,8 @@ def misspecification_bounds(
     ]
     if regressors.size > MOST_FUNCTIONS:
         raise FastIVError(
-            f"The basis has {regressors.size:,} functions; for bounds the limit is {MOST_FUNCTIONS}."
+            f"The basis has {regressors.size:,} functions; for bounds the limit is "
+            f"{MOST_FUNCTIONS}."
         )
     controls = linear_terms(sample, sample.layout.controls, controls=True)
     check_rows(sample, instruments.size + controls.size)

@@ -82,7 +82,8 @@ def _as_text(cell: Any) -> Any:
 
 def save_table(path: str, result: Result, table: pd.DataFrame) -> None:
     if path.lower().endswith((".html", ".htm")):
-        page = f'<!doctype html>\n<meta charset="utf-8">\n{result._repr_html_()}\n{table.to_html(index=False)}\n'
+        head = '<!doctype html>\n<meta charset="utf-8">'
+        page = "\n".join([head, result._repr_html_(), table.to_html(index=False), ""])
         write_atomically(path, lambda draft: draft.write_text(page, encoding="utf-8"))
     else:
         safe = table.map(_as_text).rename(columns=_as_text)

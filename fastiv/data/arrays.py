@@ -50,7 +50,7 @@ def as_numeric(label: str, values: Any) -> np.ndarray:
     """An array of any real type, copied only when it is not one already."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
             array = np.where(pd.isna(array), np.nan, array).astype(float)

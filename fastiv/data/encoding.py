@@ -107,9 +107,9 @@ def _learn_transformed(terms: Any, frame: pd.DataFrame, constant: bool, known: A
     inputs = tuple(columns_used(terms, list(frame)))
     for name in inputs:
         marked = any(re.search(rf"C\(`?{re.escape(name)}\b", str(term)) for term in terms)
-        if not marked and frame[name].dtype.kind == "O" and frame[name].dtype != "category":
-            if not is_numeric(frame[name]):
-                refuse_stray_words(name, frame[name].dropna().unique())
+        column = frame[name]
+        if not (marked or is_numeric(column) or column.dtype == "category"):
+            refuse_stray_words(name, column.dropna().unique())
     one = [Term([Factor("1", eval_method="literal")])] * constant
     spec = ModelSpec(formula=SimpleFormula([*one, *terms]), na_action="ignore", output="pandas")
     matrix = evaluate(spec, frame[list(inputs)], known)

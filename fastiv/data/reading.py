@@ -53,11 +53,11 @@ class FormulaReader:
     def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
         stream = open_stream(data)
         known = stream.names if stream else column_names(data)
-        design = [name for name in (self.weights, self.cluster) if name in known]
+        design = [name for name in (self.weights, self.cluster) if name and name in known]
         inputs = list(dict.fromkeys([*self._inputs(names), *extra, *design]))
         if stream is None:
             return Memory(self.block(names, extra, None, select(data, inputs)))
-        labels = cluster_labels(stream, self.cluster) if self.cluster in known else None
+        labels = cluster_labels(stream, str(self.cluster)) if self.cluster in design else None
         return Encoded(stream, inputs, partial(self.block, names, extra, labels))
 
     def block(

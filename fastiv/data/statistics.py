@@ -1,6 +1,7 @@
 """Exact quantiles, distinct values and spreads, by passes that hold few rows at a time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,9 +74,7 @@ def _select(sample: Sample, name: str, targets: Floats) -> Floats:
         return _pick(sample.reduce(lambda b: [(b[name], b.row_weights())]), targets)
     breaks, segments = np.array([low, high]), 1 << 14
     for attempt in range(4):
-        weights = sample.reduce(
-            lambda b, cut=(breaks, segments): kernels.histogram((b[name], *cut), b.weights)
-        )
+        weights = sample.reduce(partial(_histogram, name, breaks, segments))
         cells = np.minimum(np.searchsorted(np.cumsum(weights), targets), segments - 1)
         wanted = np.zeros(segments, dtype=np.uint8)
         wanted[cells] = 1
@@ -92,6 +91,10 @@ def _select(sample: Sample, name: str, targets: Floats) -> Floats:
         return [(values, np.bincount(tie, None if block.weights is None else block.weights[rows]))]
 
     return _pick(sample.reduce(gather), targets - np.cumsum(weights * (1 - wanted))[cells])
+
+
+def _histogram(name: str, breaks: Floats, segments: int, block: Block) -> Floats:
+    return kernels.histogram((block[name], breaks, segments), block.weights)
 
 
 def _pick(parts: list[tuple[Floats, Floats]], targets: Floats) -> Floats:

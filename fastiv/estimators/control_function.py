@@ -153,7 +153,8 @@ def _best(
                 break
             raise IdentificationError(
                 f"Only {root.shape[1]} of the second stage's {size} functions are linearly "
-                "independent. Use a smaller basis, and no control that is a function of a regressor."
+                "independent. Use a smaller basis, and no control that is a function of a "
+                "regressor."
             )
         coefficients = root @ (root.T @ joint[:size, size:])
         squares = np.diag(joint[size:, size:] - joint[size:, :size] @ coefficients)

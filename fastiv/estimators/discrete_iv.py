@@ -75,7 +75,8 @@ def discrete_iv(
     if instruments.size < regressors.size:
         raise IdentificationError(
             f"{', '.join(layout.regressors)} takes {regressors.size} values but "
-            f"{', '.join(layout.instruments)} only {instruments.size}, so g is not identified. {WAY_OUT}"
+            f"{', '.join(layout.instruments)} only {instruments.size}, so g is not identified. "
+            f"{WAY_OUT}"
         )
     controls = linear_terms(sample, layout.controls, controls=True)
     check_rows(sample, instruments.size + controls.size)

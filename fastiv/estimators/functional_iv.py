@@ -110,7 +110,8 @@ def functional_iv(
     x, w, outcome = _table("curves", curves), _table("instruments", instruments), _table("y", y)
     if grid.shape != (x.shape[1],) or len(grid) < 2 or (np.diff(grid) <= 0).any():
         raise FastIVError(
-            f"grid must hold {x.shape[1]} increasing points, one for each column of curves, and at least 2."
+            f"grid must hold {x.shape[1]} increasing points, one for each column of curves, and "
+            "at least 2."
         )
     if not len(x) == len(w) == len(outcome):
         raise FastIVError(

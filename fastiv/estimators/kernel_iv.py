@@ -72,8 +72,8 @@ def kernel_iv(
     alpha : float, optional
         Tikhonov's weight; by default the rule of Darolles, Fan, Florens and Renault (2011).
     iterations : int, optional
-        Landweber's steps from the ordinary regression, by default those that minimise k‖r − Tg_k‖². For Tikhonov, how often it
-        is iterated; by default once.
+        Landweber's steps from the ordinary regression, by default the k that minimises
+        k‖r − Tg_k‖². For Tikhonov, how often it is iterated; by default once.
     penalty_order : int
         For Tikhonov: 0 penalises the size of g, and 1 or 2 that of a derivative.
     bandwidth : float, dict or "cv", optional

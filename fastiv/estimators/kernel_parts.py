@@ -72,7 +72,8 @@ def product_kernel(
     for name in smooth:
         if not 1e-12 < widths[name] / np.ptp(sample.range(name)) < 1e6:
             raise FastIVError(
-                f"The bandwidth for {name!r} is out of all proportion to its range; check for outliers."
+                f"The bandwidth for {name!r} is out of all proportion to its range; check for "
+                "outliers."
             )
     return Product(kernel, widths)
 

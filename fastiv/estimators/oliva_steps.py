@@ -150,7 +150,7 @@ def _measure(sample: Sample, left: Design, right: Design) -> tuple[Span, Floats,
     sieve = moments.sieve
     ends = np.cumsum([left.size, sides[0].size - left.size, right.size, sides[1].size - right.size])
     q, w_own, p, x_own, c, y = np.split(np.eye(len(moments.gram)), [*ends, -1], axis=1)
-    if inside:
+    if lines[0] is not None and lines[1] is not None:
         w_own, x_own = q @ lines[0], p @ lines[1]
     linear = INTERCEPT + x + sieve.controls
     endogenous = np.array([label in x.labels and label not in w.labels for label in linear.labels])
@@ -232,7 +232,8 @@ def two_step(
         )
     if not fits:
         raise IdentificationError(
-            f"The instruments do not determine the slopes of {', '.join(sample.layout.regressors)}: "
+            "The instruments do not determine the slopes of "
+            f"{', '.join(sample.layout.regressors)}: "
             "they have too few values, or the regressors and controls are collinear."
         )
     return min(fits, key=lambda fit: fit[0])[1]

@@ -266,7 +266,8 @@ class _System:
         target, unit, path = given @ np.append(-beta, 1), np.eye(self.size), None
         if alpha is None:
             path = choose_alpha(operator, unit, target, unit, alpha_grid(len(left)))
-        inverse = np.linalg.inv(operator + (path.chosen if path else alpha) * unit)
+            alpha = path.chosen
+        inverse = np.linalg.inv(operator + alpha * unit)
         signed = np.concatenate([-inverse @ target, -beta, [1]])
         residuals = self.columns @ signed
         direct = self.net(self.on_w.adjoint(left)) * residuals[:, None]

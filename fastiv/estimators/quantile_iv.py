@@ -124,7 +124,8 @@ def _residual_quantiles(sample: Sample, fit: Solution, levels: list[float]) -> t
     low, high, *shifts = quantiles(residuals, " residual", [0.25, 0.75, *levels])
     if high - low <= 1e-9 * np.sqrt(fit.moments.gram[-1, -1]):
         raise FastIVError(
-            f"{sample.layout.outcome!r} has almost no spread around its mean fit; quantile_iv needs "
+            f"{sample.layout.outcome!r} has almost no spread around its mean fit; quantile_iv "
+            "needs "
             "a continuous outcome."
         )
     return (high - low) / 1.349, np.array(shifts)
@@ -186,7 +187,8 @@ def _curve(
     notes: tuple[str, ...] = ()
     if not found.converged:
         notes = (
-            f"The fit at quantile {level:.3g} did not converge. Try a smaller basis, or a larger penalty or bandwidth.",
+            f"The fit at quantile {level:.3g} did not converge. Try a smaller basis, or a larger "
+            "penalty or bandwidth.",
         )
         warn(notes[0])
     facts = (

@@ -200,7 +200,7 @@ class _Placed:
 
     def fit(self, slopes: Floats) -> tuple[Sample, Solution]:
         """g for other slopes, with the index shifted to keep its mean where the knots are."""
-        shift = self.means @ (self.slopes - slopes)
+        shift = float(self.means @ (self.slopes - slopes))
         moved = self.sample.mapped(
             partial(_with_index, self.sample.layout.regressors, slopes, shift=shift)
         )
@@ -278,7 +278,7 @@ def _search(sample: Sample, place: Callable[[Sample, Floats], _Placed]) -> Float
             moments.instrument_gram
         )
         if left @ left < lowest:
-            best, lowest = slopes, left @ left
+            best, lowest = slopes, float(left @ left)
     if best is None:
         raise IdentificationError(
             "The instruments do not determine g for any index. Use a smaller basis."

@@ -192,6 +192,7 @@ class Setting:
 
         if used.mean() < 0.5:
             raise FastIVError(
-                f"Most rows have no neighbour in {', '.join(names)}. Use fewer of these, or a wider bandwidth."
+                f"Most rows have no neighbour in {', '.join(names)}. Use fewer of these, or a "
+                "wider bandwidth."
             )
         return self.test(title, null, (outcome - smoother(outcome)) * used, correct)

@@ -70,7 +70,7 @@ def largest(draws: Floats, rows: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Multiplier:
-    """The Gaussian multiplier bootstrap. Given the data its draws are normal, so no rows are needed.
+    """The Gaussian multiplier bootstrap. Its draws are normal given the data, so need no rows.
 
     After a choice of size, the band is uniform over several bases and widened by `margin`.
     """

@@ -121,6 +121,7 @@ def pairs_bootstrap(
         )
     if singular > 0.1 * draws.count:
         warn(
-            f"{singular} of {draws.count} resamples are singular and were left out; the basis is large for these data."
+            f"{singular} of {draws.count} resamples are singular and were left out; the basis is "
+            "large for these data."
         )
     return Pairs(solution.moments.sieve.regressors, shifts, covariances, singular, margin)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -55,7 +56,7 @@ def joint_sandwich(sample: Sample, solutions: Sequence[Solution], lags: int | No
         influences.append(solution.influence @ finest.instruments.refine(sieve.instruments).T)
     grams = iter(powers.score_grams(sample, finest, np.transpose(curves)) / sample.weight**2)
     parts = {}
-    for a, b in zip(*np.triu_indices(len(sieves)), strict=True):
+    for a, b in combinations_with_replacement(range(len(sieves)), 2):
         parts[a, b] = influences[a] @ next(grams) @ influences[b].T
         parts[b, a] = parts[a, b].T
     return np.block([[parts[a, b] for b in range(len(sieves))] for a in range(len(sieves))])

@@ -23,7 +23,7 @@ def f_statistic(moments: Moments, exogenous: Floats, target: Floats, nobs: int) 
     gram = moments.metric
     full, rank = explained(gram, np.eye(len(gram))[:, moments.left], target)
     restricted, base = explained(gram, exogenous, target)
-    total = target @ gram @ target
+    total = float(target @ gram @ target)
     if rank == base:
         return 0.0
     unexplained = max(total - full, 1e-12 * total)

@@ -19,7 +19,9 @@ from . import powers
 
 def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:
     """left′ diag(weights) right on one block; `right` None is `left` again."""
-    product = kernels.cross(left.bind(block), right and right.bind(block), len(block), weights)
+    product = kernels.cross(
+        left.bind(block), right.bind(block) if right else None, len(block), weights
+    )
     return product[np.ix_(left.keep, (right or left).keep)]
 
 

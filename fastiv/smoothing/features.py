@@ -80,7 +80,8 @@ class Smoothed:
         for name, values in self.discrete.items():
             if name == wrt or not np.isin(columns[name], values).all():
                 raise FastIVError(
-                    f"{name!r} is discrete: g has no derivative in it, and no value between its own."
+                    f"{name!r} is discrete: g has no derivative in it, and no value between its "
+                    "own."
                 )
         inside = {name: np.ascontiguousarray(columns[name]) for name in self.discrete}
         inside |= {name: np.clip(columns[name], *ends) for name, ends in self.ranges.items()}

@@ -55,8 +55,10 @@ class Field(Protocol):
 class Sums(Protocol):
     """Σⱼ K(uⱼ) uⱼ^power valuesⱼ over a sample's rows."""
 
-    product: Product
-    columns: Columns
+    @property
+    def product(self) -> Product: ...
+    @property
+    def columns(self) -> Columns: ...
 
     def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
         """An array (power, row, column), with each row's own term included."""

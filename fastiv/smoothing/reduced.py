@@ -25,7 +25,8 @@ BATCH = 32
 @dataclass(frozen=True, eq=False)
 class Reduced:
     """With the functions V and the columns Z = [controls, outcome], for a vector e at the rows:
-    T*T e ≈ V (influence @ mean of instruments × e), and T* e ≈ V (mean of regressors × e) × unit."""
+    T*T e ≈ V (influence @ mean of instruments × e),
+    T* e ≈ V (mean of regressors × e) × unit."""
 
     features: Any  # V, and then the constant unless V holds it
     operator: Floats  # the coordinates of T*T [V, Z]

@@ -28,7 +28,7 @@ class Kernel:
         return 9.0 if self.gaussian else 1.0
 
     def __call__(self, u: Any, deriv: int = 0) -> Floats:
-        terms = np.zeros(2 * len(self.coefficients) - 1)
+        terms: Floats = np.zeros(2 * len(self.coefficients) - 1)
         terms[::2] = self.coefficients
         for _ in range(deriv):
             slope = polynomial.polyder(terms)

@@ -18,7 +18,7 @@ class Polyhedron:
         self.columns = np.arange(self.size, dtype=np.int32)
         self.model: Any = highspy.Highs()
         # Only the objective changes, so the last basis stays feasible: the primal simplex (4).
-        options = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}
+        options: dict[str, Any] = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}
         tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in {**options, **tolerances, "small_matrix_value": 1e-12}.items():
             self.model.setOptionValue(name, value)

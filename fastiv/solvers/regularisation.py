@@ -32,7 +32,7 @@ def tikhonov(
 
 
 def landweber(operator: Floats, iterations: int) -> Floats:
-    """The matrix from b − M c₀ to the iterate less c₀, STEP × Σ (I − STEP M)ʲ, by repeated doubling."""
+    """The matrix from b − M c₀ to the iterate less c₀, STEP × Σ (I − STEP M)ʲ, by doubling."""
     unit = np.eye(len(operator))
     step, total, power = unit - STEP * operator, 0 * unit, unit
     for bit in bin(iterations)[2:]:
@@ -49,8 +49,8 @@ def alpha_grid(nobs: int, order: int = 0) -> Floats:
 def choose_alpha(
     operator: Floats, penalty: Floats, target: Floats, root: Floats, alphas: Floats
 ) -> Path:
-    """The rule of Darolles, Fan, Florens and Renault (2011): ‖root (b − M c₂)‖² / α², with c₂ the twice
-    iterated solution. It vanishes at both ends, so only an interior minimum means anything."""
+    """The rule of Darolles, Fan, Florens and Renault (2011): ‖root (b − M c₂)‖² / α², with c₂ the
+    twice iterated solution. It vanishes at both ends, so only an interior minimum has meaning."""
     misfits = (target - operator @ tikhonov(operator, penalty, a, 2, target) for a in alphas)
     criterion = np.maximum([np.sum((root @ misfit) ** 2) for misfit in misfits] / alphas**2, 1e-300)
     slopes = np.diff(np.log(criterion))
@@ -65,7 +65,7 @@ def choose_stop(
     operator: Floats, target: Floats, start: Floats, fitted: Floats, observed: Floats
 ) -> Path:
     """The k that minimises k ‖observed − fitted @ c_k‖²."""
-    triangle = np.linalg.qr(np.column_stack([fitted, observed]), "r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([fitted, observed]), "r"))
     step, solution, criterion = np.eye(len(operator)) - STEP * operator, start, np.empty(0)
     iterates = np.empty((64, len(target)))
     while len(criterion) < min(

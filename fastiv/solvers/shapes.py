@@ -22,7 +22,7 @@ def read_shape(shape: Shape) -> tuple[str, ...]:
     orders = [SHAPES[choice("shape", name, *SHAPES)][0] for name in names]
     if len(set(orders)) < len(orders):
         raise FastIVError(f"shape takes at most one direction and one curvature, not {shape!r}.")
-    return names  # type: ignore[return-value]
+    return names
 
 
 def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:

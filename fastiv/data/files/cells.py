@@ -125,13 +125,11 @@ def _check_lines(body: pd.DataFrame, unnamed: pd.Series, absent: pd.DataFrame, t
     if not len(body):
         raise FastIVError("The file has a header but no rows.")
     label = next(cell for cell in body.iloc[-1] if cell not in (None, ""))
-    if isinstance(label, str) and re.fullmatch(
-        r"(grand )?totals?:?|sum(me)?|mean|average", label.lower()
-    ):
-        if (body == label).to_numpy().sum() == 1:
-            raise FastIVError(
-                f"Line {body.index[-1]} is labelled {label!r}, so it is no observation; remove it."
-            )
+    summary = re.fullmatch(r"(grand )?totals?:?|sum(me)?|mean|average", str(label).lower())
+    if summary and (body == label).to_numpy().sum() == 1:
+        raise FastIVError(
+            f"Line {body.index[-1]} is labelled {label!r}, so it is no observation; remove it."
+        )
     uneven = (absent != unnamed).any(axis=1) & ((~absent).sum(axis=1) > 1)
     if text and uneven.any():
         line = uneven.idxmax()

@@ -135,7 +135,8 @@ def _sheet(raw: bytes, name: str | None) -> pd.DataFrame:
         tables = [key for key, cells in sheets.items() if min(cells.shape) > 1] or list(sheets)[:1]
         if len(tables) > 1:
             raise FastIVError(
-                f"The workbook has the sheets {', '.join(tables)}; choose one with the option sheet."
+                f"The workbook has the sheets {', '.join(tables)}; choose one with the option "
+                "sheet."
             )
         name = tables[0]
     if name not in sheets:

@@ -1,0 +1,34 @@
+# Each target sets up what it needs, given Python 3.11 or later and a C compiler.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml setup.py $(wildcard fastiv_ext/*.pyx fastiv_ext/*.pxi fastiv_ext/*.h)
+
+.PHONY: demo test lint bench studies
+
+demo: $(VENV)/core.installed
+	$(BIN)/fastiv demo
+
+test: $(VENV)/test.installed
+	$(BIN)/pytest -q -n 2
+
+lint: $(VENV)/test.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint fastiv_ext/*.pyx fastiv_ext/*.pxi
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m bench
+
+studies: $(VENV)/core.installed
+	$(BIN)/python -m bench.studies
+
+EXTRAS_test := [test,lint]
+EXTRAS_bench := [bench]
+
+$(VENV)/%.installed: $(SOURCES)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS_$*)"
+	touch $@

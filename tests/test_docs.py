@@ -1,0 +1,25 @@
+import inspect
+import re
+
+import pytest
+
+import fastiv as fi
+from bench.pages import PAGES, ROOT, run_page
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    assert run_page(page) >= text.count("```python")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", fi.__all__)
+def test_the_reference_lists_each_public_name_with_its_options(name):
+    lines = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
+    line, thing = next(line for line in lines if line.startswith(f"| `{name}")), getattr(fi, name)
+    common = {"model", "data", "weights", "cluster", "draws", "rng"}
+    options = set(inspect.signature(thing).parameters) - common if inspect.isfunction(thing) else ()
+    assert all(option in line for option in options)
