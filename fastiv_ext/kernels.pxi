@@ -3,6 +3,7 @@
 include "common.pxi"
 include "columns.pxi"
 include "bspline.pxi"
+include "grouping.pxi"
 include "terms.pxi"
 include "products.pxi"
 include "powers.pxi"

@@ -33,39 +33,73 @@ cdef inline void add_row_products(
             left += a_padded
 
 
-cdef void add_fixed_products(
-    const Term* a, const Term* b, const double* weights, Py_ssize_t count, double* out,
-    Py_ssize_t pitch, bint upper,
+cdef void add_grouped_products(
+    const Term* a, const Term* b, const Order* order, const double* weights, double* out,
+    Py_ssize_t pitch,
 ) noexcept nogil:
-    """Both terms fill the same columns in every row, so the sums stay in registers."""
-    cdef Py_ssize_t i, v, r, k
+    """Rows that fill the same columns of both terms are summed before anything is stored."""
+    cdef Group group
+    cdef Py_ssize_t k, p, i, q, v, height, skipped
     cdef const double* left
-    cdef v4 right
-    cdef v4 sums[4]
-    for i in range(0, a.width, 4):
-        for v in range(i if upper else 0, b.width, 4):
-            for k in range(4):
-                sums[k] = v_all(0)
-            for r in range(count):
-                left = a.values + r * a.stride + i
-                right = v_load(b.values + r * b.stride + v)
-                if weights:
-                    right = v_mul(right, v_all(weights[r]))
-                for k in range(4):
-                    sums[k] = v_fma(v_all(left[k]), right, sums[k])
-            for k in range(4):
-                if i + k < a.width:
-                    v_accumulate(out + (i + k) * pitch + v, sums[k], v_all(1))
+    cdef const double* right
+    cdef double* corner
+    cdef double* waiting
+    group.left_stride, group.right_stride = a.stride, b.stride
+    group.pitch, group.weights = pitch, weights
+    for k in range(order.groups):
+        if not take_group(&group, order, k):
+            continue
+        for p in range(a.runs):
+            i = 0
+            while i < a.width:
+                height = a.width - i if a.width - i <= 6 else 4
+                left, waiting = a.values + p * a.padded + i, NULL
+                corner = out + (a.start[group.rows[0]] + a.offsets[p] + i) * pitch
+                corner += b.start[group.rows[0]]
+                # The right row's vectors go two at a time; in a Gram matrix, from the diagonal on.
+                for q in range(p if a == b else 0, b.runs):
+                    skipped = i if a == b and q == p else 0
+                    for v in range(skipped, b.padded, 4):
+                        if waiting:
+                            add_patch(
+                                &group, left, right, waiting, corner + b.offsets[q] + v, height
+                            )
+                            waiting = NULL
+                        else:
+                            right = b.values + q * b.padded + v
+                            waiting = corner + b.offsets[q] + v
+                if waiting:
+                    add_patch(&group, left, right, waiting, NULL, height)
+                i += height
+
+
+cdef inline Py_ssize_t groups_of(const Term* a, const Term* b) noexcept nogil:
+    """How many groups a pair's rows fall into; zero if ordering them would not pay."""
+    cdef double groups = a.cells if a == b else <double>a.cells * b.cells
+    if groups > 1 and (groups > MAX_GROUPS or a.runs * a.width * b.stride < 16):
+        return 0
+    return <Py_ssize_t>groups
 
 
 cdef void add_products(
     const Term* a, const Term* b, const double* weights, Py_ssize_t count, double* out,
-    Py_ssize_t pitch,
+    Py_ssize_t pitch, Order* by_a,
 ) noexcept nogil:
+    """`by_a` keeps the rows in the order of a's cells, from one b to the next."""
     cdef bint upper = a == b
+    cdef Py_ssize_t groups = groups_of(a, b), r
+    cdef int keys[SPAN]
+    cdef Order by_both
     out += a.first_column * pitch + b.first_column
-    if a.fixed and b.fixed:
-        add_fixed_products(a, b, weights, count, out, pitch, upper)
+    if groups == a.cells:
+        if not by_a.groups:
+            order_by(by_a, a.cell, groups, count)
+        add_grouped_products(a, b, by_a, weights, out, pitch)
+    elif groups:
+        for r in range(count):
+            keys[r] = a.cell[r] * <int>b.cells + b.cell[r]
+        order_by(&by_both, keys, groups, count)
+        add_grouped_products(a, b, &by_both, weights, out, pitch)
     elif a.width == 5 and b.width == 5:
         add_row_products(a, b, weights, count, out, pitch, 5, 5, upper)
     elif a.width == 5 and b.width == 4:
@@ -89,19 +123,31 @@ def cross(list left_terms, list right_terms, Py_ssize_t rows, const double[::1] 
     cdef Design right = left if symmetric else Design(right_terms, rows)
     cdef const double* w = column_of(weights, rows)
     # Padding lanes add zeros up to three places past a row's end, so a spare row follows.
-    cdef Py_ssize_t pitch = pad(right.size) if right.size > 1 else 1, tile, first, count, a, b
+    cdef Py_ssize_t pitch = pad(right.size) if right.size > 1 else 1, part, first, count, a, b
+    cdef Py_ssize_t span = TILE, width = 0
+    cdef Order order
+    for a in range(left.count):
+        for b in range(right.count):
+            span = max(span, 32 * groups_of(&left.terms[a], &right.terms[b]))
+            width = max(width, left.terms[a].stride + right.terms[b].stride)
+    span = min(span, SPAN, max(SPAN * 64 // (width + 1), TILE), rows + 1)
+    left.holding(span)
+    if not symmetric:
+        right.holding(span)
     flat = aligned_zeros(left.size * pitch + 4)
     cdef double* out = first_of(flat)
     with nogil:
-        for tile in range(tiles(rows)):
-            first, count = tile * TILE, min(rows - tile * TILE, TILE)
+        for part in range((rows + span - 1) // span):
+            first, count = part * span, min(rows - part * span, span)
             left.fill(first, count)
             if not symmetric:
                 right.fill(first, count)
             for a in range(left.count):
+                order.groups = 0
                 for b in range(a if symmetric else 0, right.count):
                     add_products(
-                        &left.terms[a], &right.terms[b], w + first if w else NULL, count, out, pitch
+                        &left.terms[a], &right.terms[b], w + first if w else NULL, count, out,
+                        pitch, &order,
                     )
         if symmetric:
             for a in range(left.size):
@@ -147,7 +193,7 @@ cdef void add_dots(
 
 def dot(list terms, Py_ssize_t rows, coefficients):
     """design @ coefficients, for a finite matrix of coefficients."""
-    cdef Design design = Design(terms, rows)
+    cdef Design design = Design(terms, rows).holding(TILE)
     if coefficients.ndim != 2 or coefficients.shape[0] != design.size or not coefficients.shape[1]:
         raise ValueError("the coefficients do not match the design")
     cdef Py_ssize_t fits = coefficients.shape[1], tile, first, count, t
@@ -177,7 +223,7 @@ def dot(list terms, Py_ssize_t rows, coefficients):
 
 def sparse_rows(list terms, Py_ssize_t rows):
     """Each row's possibly non-zero entries: their columns, increasing, and their values."""
-    cdef Design design = Design(terms, rows)
+    cdef Design design = Design(terms, rows).holding(TILE)
     cdef Py_ssize_t entries = 0, tile, first, count, t, r, p, i, k
     cdef Term* term
     for t in range(design.count):

@@ -22,11 +22,12 @@ cdef struct Term:
     Axis axes[MAX_AXES]
     Column* columns
     Py_ssize_t n_axes, first_column, size, width, padded, runs, stride
-    bint fixed  # every row fills the same columns
+    Py_ssize_t cells  # how many different sets of columns a row can fill
     Py_ssize_t* offsets
     double* values
     double* scratch
-    Py_ssize_t start[TILE]
+    Py_ssize_t* start
+    int* cell
 
 
 cdef class Design:
@@ -50,9 +51,18 @@ cdef class Design:
                 self.read_columns(term, described)
             term.padded = pad(term.width)
             term.stride = term.runs * term.padded
-            term.values = self.reserve(TILE * term.stride)
             term.first_column = self.size
             self.size += term.size
+
+    cdef Design holding(self, Py_ssize_t span):
+        """Make room for this many rows at a time."""
+        cdef Term* term
+        for i in range(self.count):
+            term = &self.terms[i]
+            term.values = self.reserve(span * term.stride)
+            term.start = <Py_ssize_t*>self.reserve(span)
+            term.cell = <int*>self.reserve(span // 2 + 1)
+        return self
 
     def __dealloc__(self):
         free(self.terms)
@@ -66,7 +76,7 @@ cdef class Design:
         cdef const double[:] values
         columns, shifts, scales = described
         term.size = term.width = len(columns)
-        term.runs, term.fixed = 1, True
+        term.runs = term.cells = 1
         term.offsets = <Py_ssize_t*>self.reserve(1)
         term.columns = <Column*>self.reserve(4 * term.width)
         for j in range(term.width):
@@ -117,16 +127,20 @@ cdef class Design:
             if <double>term.size * axis.size > 1e12:
                 raise ValueError("the product is too large")
             term.size *= axis.size
-        term.fixed = term.size == term.width
+        term.cells = 1
+        for a in range(term.n_axes):
+            term.cells *= term.axes[a].cells.segments if term.axes[a].step else 1
         return 0
 
     cdef void fill(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t t
+        cdef Py_ssize_t t, tile, at
         for t in range(self.count):
-            if self.terms[t].n_axes:
-                fill_product(&self.terms[t], first, count)
-            else:
-                fill_columns(&self.terms[t], first, count)
+            for tile in range(tiles(count)):
+                at = tile * TILE
+                if self.terms[t].n_axes:
+                    fill_product(&self.terms[t], first + at, min(count - at, TILE), at)
+                else:
+                    fill_columns(&self.terms[t], first + at, min(count - at, TILE), at)
 
 
 cdef inline void horner(
@@ -166,33 +180,43 @@ cdef void fill_axis(
         horner(axis, cell, position, count, out, stride, axis.order, padded)
 
 
-cdef void fill_product(Term* term, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+cdef void fill_product(
+    Term* term, Py_ssize_t first, Py_ssize_t count, Py_ssize_t at
+) noexcept nogil:
     cdef int cell[TILE]
     cdef const Axis* axis = &term.axes[term.n_axes - 1]
-    cdef Py_ssize_t a, r, i, v, padded, filled = term.padded, columns = axis.size
+    cdef Py_ssize_t a, r, i, v, padded, step = axis.step, filled = term.padded, columns = axis.size
+    cdef unsigned int cells = axis.cells.segments if step else 1  # may wrap if too many to order
+    cdef double* values = term.values + at * term.stride
+    cdef Py_ssize_t* start = term.start + at
+    cdef int* key = term.cell + at
     cdef double* row
     cdef v4 factor
-    fill_axis(axis, first, count, cell, term.values, term.stride)
+    fill_axis(axis, first, count, cell, values, term.stride)
     for r in range(count):
-        term.start[r] = cell[r] * axis.step
+        start[r] = key[r] = cell[r] * <int>step
     for a in range(term.n_axes - 2, -1, -1):
         axis = &term.axes[a]
-        padded = pad(axis.width)
+        padded, step = pad(axis.width), axis.step
         fill_axis(axis, first, count, cell, term.scratch, padded)
         for r in range(count):
-            term.start[r] += cell[r] * axis.step * columns
-            row = term.values + r * term.stride
+            start[r] += cell[r] * step * columns
+            key[r] += cell[r] * step * cells
+            row = values + r * term.stride
             for i in range(axis.width - 1, -1, -1):  # downwards: the first copy overwrites last
                 factor = v_all(term.scratch[r * padded + i])
                 for v in range(0, filled, 4):
                     v_store(row + i * filled + v, v_mul(factor, v_load(row + v)))
         filled *= axis.width
         columns *= axis.size
+        cells *= axis.cells.segments if step else 1
 
 
-cdef void fill_columns(Term* term, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+cdef void fill_columns(
+    Term* term, Py_ssize_t first, Py_ssize_t count, Py_ssize_t at
+) noexcept nogil:
     cdef Py_ssize_t j, r, stride = term.stride
-    cdef double* out = term.values
+    cdef double* out = term.values + at * stride
     cdef Column column
     for j in range(term.width):
         column = term.columns[j]
