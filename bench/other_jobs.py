@@ -1,5 +1,6 @@
 """Every other method against its plain counterpart, and how time and memory grow."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -156,6 +157,7 @@ def quantile():
 
 
 def importing():
+    compileall.compile_dir(fi.__path__[0], quiet=1)  # as an install does
     times = in_turns(
         partial(python, "import fastiv"), partial(python, "import pandas, scipy.linalg"), 7, 20
     )
@@ -163,22 +165,19 @@ def importing():
 
 
 STREAMED = """
-import resource, time, pyarrow.dataset as ds, fastiv as fi
-from fastiv.data.streams import ArrowStream
-passes, reduce, times = [], ArrowStream.reduce, [[], []]
-ArrowStream.reduce = lambda *arguments: passes.append(1) or reduce(*arguments)
-resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, resource.RLIM_INFINITY))
-for _ in range(2):
+import os, resource, time
+os.environ["MIMALLOC_ARENA_RESERVE"] = "64MiB"  # or pyarrow reserves the whole cap, unused
+import pyarrow.dataset as ds, fastiv as fi
+
+def timed(function, cap):
+    resource.setrlimit(resource.RLIMIT_DATA, (cap, resource.RLIM_INFINITY))
     start = time.perf_counter()
-    fi.sieve_iv("y ~ [x ~ w]", {folder!r}, rng=0).band()
-    times[0].append(time.perf_counter() - start)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-resource.setrlimit(resource.RLIMIT_DATA, (resource.RLIM_INFINITY,) * 2)
-for _ in range(2):
-    start = time.perf_counter()
-    sum(batch.num_rows for batch in ds.dataset({folder!r}).to_batches())
-    times[1].append((time.perf_counter() - start) * len(passes) / 2)
-print(*map(min, times), len(passes) // 2, peak / 1e3)
+    function()
+    return time.perf_counter() - start
+
+fit = lambda: fi.sieve_iv("y ~ [x ~ w]", {folder!r}, basis=fi.BSpline(3, {segments})).band()
+read = lambda: [sum(b.num_rows for b in ds.dataset({folder!r}).to_batches()) for _ in range(3)]
+print(*(min(timed(f, cap) for _ in range(2)) for f, cap in ((fit, 1 << 30), (read, 1 << 40))))
 """
 
 
@@ -187,6 +186,7 @@ def parquet():
         for k in range(20):
             data = fi.simulate.benchmark(5 * 10**6, rng=k).data
             data.to_parquet(f"{folder}/{k:02}.parquet")
-        ours, theirs, passes, peak = map(float, python(STREAMED.format(folder=folder)).split())
-    job = f"sieve_iv on 100 million rows of Parquet, 1 GB cap ({peak:.0f} MB resident)"
-    within(job, f"pyarrow reading them {passes:.0f} times", (ours, theirs), 1.5)
+        for segments, label in ((4, "4 × 16 segments"), (None, "Size from the data")):
+            times = python(STREAMED.format(folder=folder, segments=segments)).split()
+            job = f"{label}, 100 million rows of Parquet under a 1 GB cap"
+            within(job, "pyarrow reading them three times", [*map(float, times)], 1.5)

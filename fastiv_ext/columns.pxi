@@ -4,36 +4,70 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 
-def extent(const double[::1] values not None, const double[::1] weights):
-    """Minimum, maximum and weighted sum. The sum is not finite if any value is not."""
-    cdef Py_ssize_t n = values.shape[0], whole = n // 8 * 8, i
-    cdef const double* x = column_of(values, n)
-    cdef const double* w = column_of(weights, n)
-    cdef v4 low = v_all(INFINITY), high = v_all(-INFINITY), even = v_all(0), odd = v_all(0), a, b
+cdef struct Extent:
+    const double* values
+    Py_ssize_t stride
+    double low, high, total
+
+
+cdef void widen(
+    Extent* found, const double* x, const double* w, Py_ssize_t count
+) noexcept nogil:
+    cdef Py_ssize_t whole = count // 8 * 8, i
+    cdef v4 low = v_all(found.low), high = v_all(found.high), even = v_all(0), odd = v_all(0), a, b
     cdef double lows[4]
     cdef double highs[4]
-    cdef double total
+    for i in range(0, whole, 8):
+        a = v_load(x + i)
+        b = v_load(x + i + 4)
+        low = v_min(low, v_min(a, b))
+        high = v_max(high, v_max(a, b))
+        if w:
+            a = v_mul(a, v_load(w + i))
+            b = v_mul(b, v_load(w + i + 4))
+        even = v_add(even, a)
+        odd = v_add(odd, b)
+    found.total += v_sum(v_add(even, odd))
+    for i in range(whole, count):
+        low = v_min(low, v_all(x[i]))
+        high = v_max(high, v_all(x[i]))
+        found.total += x[i] * w[i] if w else x[i]
+    v_store(lows, low)
+    v_store(highs, high)
+    found.low = min(lows[0], lows[1], lows[2], lows[3])
+    found.high = max(highs[0], highs[1], highs[2], highs[3])
+
+
+def extents(list columns not None, const double[::1] weights):
+    """Each column's minimum, maximum and weighted sum. The sum is not finite if a value is not.
+
+    The columns advance together, so those of a row-major matrix are read from memory once.
+    """
+    cdef Py_ssize_t n = len(columns[0]), size = len(columns), part, first, count, j, r
+    cdef const double* w = column_of(weights, n)
+    cdef const double[:] values
+    cdef const double* x
+    cdef double gathered[256]
+    space = aligned_zeros(size * sizeof(Extent) // 8)
+    cdef Extent* found = <Extent*>first_of(space)
+    for j in range(size):
+        values = columns[j]
+        if values.shape[0] != n or values.strides[0] % 8:
+            raise ValueError("a column has the wrong length or is not aligned")
+        found[j].stride, found[j].low, found[j].high = values.strides[0] // 8, INFINITY, -INFINITY
+        if n:
+            found[j].values = &values[0]
     with nogil:
-        for i in range(0, whole, 8):
-            a = v_load(x + i)
-            b = v_load(x + i + 4)
-            low = v_min(low, v_min(a, b))
-            high = v_max(high, v_max(a, b))
-            if w:
-                a = v_mul(a, v_load(w + i))
-                b = v_mul(b, v_load(w + i + 4))
-            even = v_add(even, a)
-            odd = v_add(odd, b)
-        total = v_sum(v_add(even, odd))
-        for i in range(whole, n):
-            low = v_min(low, v_all(x[i]))
-            high = v_max(high, v_all(x[i]))
-            total += x[i] * w[i] if w else x[i]
-        v_store(lows, low)
-        v_store(highs, high)
-    return (
-        min(lows[0], lows[1], lows[2], lows[3]), max(highs[0], highs[1], highs[2], highs[3]), total
-    )
+        for part in range((n + 255) // 256):
+            first, count = part * 256, min(n - part * 256, 256)
+            for j in range(size):
+                x = found[j].values + first * found[j].stride
+                if found[j].stride != 1:
+                    for r in range(count):
+                        gathered[r] = x[r * found[j].stride]
+                    x = gathered
+                widen(&found[j], x, w + first if w else NULL, count)
+    return [(found[j].low, found[j].high, found[j].total) for j in range(size)]
 
 
 def few_values(const double[::1] values not None, Py_ssize_t most):

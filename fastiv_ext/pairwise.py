@@ -13,42 +13,40 @@ from numpy.typing import NDArray
 from ._jit import jit
 
 Floats = NDArray[np.float64]
-TILE = 128
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+HEIGHT, WIDTH = 64, 512
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(7, -1, -1))
 
 
 @jit
 def _fill(
     tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, terms: Floats, gaussian: bool
 ) -> None:
-    height, width = tile.shape
-    flat = tile.reshape(-1)
-    flat[:] = 0.0 if gaussian else 1.0
-    if gaussian:
-        for k in range(len(targets)):
-            source = sources[k, j0 : j0 + width]
-            for i in range(height):
-                row, at = tile[i], targets[k, i0 + i]
-                for j in range(width):
-                    row[j] += (source[j] - at) * (source[j] - at)
-        # exp(x) as the 64th power of a Taylor polynomial: unlike a library call, it vectorises.
-        for j in range(len(flat)):
-            x, value = min(flat[j], 81.0) * (-0.5 / 64), 0.0
+    width, last = tile.shape[1], len(targets) - 1
+    a, b, c, d = terms[0], terms[1], terms[2], terms[3]
+    for i in range(len(tile)):
+        row = tile[i]
+        row[:] = 0.0 if gaussian else 1.0
+        for k in range(0, len(targets) if gaussian else 0, 3):  # three variables to a store
+            m, n = min(k + 1, last), min(k + 2, last)
+            x, y, z = sources[k, j0:], sources[m, j0:], sources[n, j0:]
+            p, q, r = targets[k, i0 + i], targets[m, i0 + i], targets[n, i0 + i]
+            second, third = 1.0 * (m > k), 1.0 * (n > m)
+            for j in range(width):
+                row[j] += (x[j] - p) ** 2 + second * (y[j] - q) ** 2 + third * (z[j] - r) ** 2
+        # exp as the 64th power of a Taylor polynomial: unlike a library call, it vectorises. The
+        # error is below 1e-13 of the kernel's peak.
+        for j in range(width if gaussian else 0):
+            scaled, value = row[j] * (-0.5 / 64), 0.0
             for coefficient in _TAYLOR:
-                value = value * x + coefficient
+                value = value * scaled + coefficient
             for _ in range(6):
                 value *= value
-            flat[j] = value if flat[j] < 81.0 else 0.0
-        if terms[0] == 1 and not terms[1:].any():
-            return
-    edge = 81.0 if gaussian else 1.0
-    a, b, c, d = terms[0], terms[1], terms[2], terms[3]
-    for k in range(len(targets)):
-        source = sources[k, j0 : j0 + width]
-        for i in range(height):
-            row, at = tile[i], targets[k, i0 + i]
+            row[j] = value if row[j] < 81.0 else 0.0
+        edge = 81.0 if gaussian else 1.0
+        for k in range(len(targets) if b else 0):
+            source, at = sources[k, j0:], targets[k, i0 + i]
             for j in range(width):
-                square = (source[j] - at) * (source[j] - at)
+                square = (source[j] - at) ** 2
                 row[j] *= a + square * (b + square * (c + square * d)) if square < edge else 0.0
 
 
@@ -78,10 +76,10 @@ def sums_at(
 ) -> Floats:
     """Σ over sources of kernel × monomial × values, as an array (monomial, target, column)."""
     m, n = targets.shape[1], sources.shape[1]
-    sums, space = np.zeros((len(powers), m, values.shape[1])), np.empty(TILE * TILE)
-    for i0 in range(0, m, TILE):
-        for j0 in range(0, n, TILE):
-            height, width = min(TILE, m - i0), min(TILE, n - j0)
+    sums, space = np.zeros((len(powers), m, values.shape[1])), np.empty(HEIGHT * WIDTH)
+    for i0 in range(0, m, HEIGHT):
+        for j0 in range(0, n, WIDTH):
+            height, width = min(HEIGHT, m - i0), min(WIDTH, n - j0)
             tile = space[: height * width].reshape(height, width)
             _fill(tile, targets, sources, i0, j0, terms, gaussian)
             for p in range(len(powers)):
@@ -98,12 +96,16 @@ def _both_ways(
     height, width = weights.shape
     for c in range(len(values)):
         theirs, back = values[c, j0 : j0 + width], sums[c, j0 : j0 + width]
-        for i in range(height):
-            row, own, total = weights[i], sign * values[c, i0 + i], 0.0
+        for i in range(0, height, 2):  # two rows to a store; an odd one out is paired with nothing
+            k, paired = min(i + 1, height - 1), 1.0 * (i + 1 < height)
+            upper, lower, first, second = weights[i], weights[k], 0.0, 0.0
+            above, below = sign * values[c, i0 + i], sign * paired * values[c, i0 + k]
             for j in range(width):
-                total += row[j] * theirs[j]
-                back[j] += row[j] * own
-            sums[c, i0 + i] += total
+                first += upper[j] * theirs[j]
+                second += lower[j] * theirs[j]
+                back[j] += upper[j] * above + lower[j] * below
+            sums[c, i0 + i] += first
+            sums[c, i0 + k] += paired * second
 
 
 @jit
@@ -121,12 +123,13 @@ def sums_over_others(
     Each pair is visited once and added in both directions.
     """
     n, columns = values.shape
-    few, space = columns <= 3, np.empty(TILE * TILE)
+    few, space = columns <= 3, np.empty(HEIGHT * WIDTH)
     across = np.ascontiguousarray(values[: n * few].T)
     narrow, wide = np.zeros((len(powers), columns, n * few)), np.zeros((len(powers), n, columns))
-    for i0 in range(share * TILE, n, shares * TILE):
-        for j0 in range(i0, n, TILE):
-            height, width = min(TILE, n - i0), min(TILE, n - j0)
+    stripe = 4 if few else HEIGHT  # four rows stay in the first-level cache
+    for i0 in range(share * stripe, n, shares * stripe):
+        for j0 in range(i0, n, WIDTH):
+            height, width = min(stripe, n - i0), min(WIDTH, n - j0)
             tile = space[: height * width].reshape(height, width)
             _fill(tile, points, points, i0, j0, terms, gaussian)
             for i in range(height if i0 == j0 else 0):

@@ -14,21 +14,24 @@ def draw_counts(
 ) -> NDArray[np.uint8]:
     """How often each unit is among `totals[d]` uniform picks, as an array (draw, unit).
 
-    Draw d has its own SplitMix64 stream, which starts at `keys[d]`. Each output gives two picks,
-    so `units` should be far below 2³².
+    Draw d has its own SplitMix64 stream, which starts at `keys[d]`. An output gives four picks if
+    `units` is a power of two up to 2¹⁶, and otherwise one.
     """
     counts = np.zeros((len(keys), units), dtype=np.uint8)
-    size, half, low = np.uint64(units), np.uint64(32), np.uint64(0xFFFFFFFF)
+    size, mask = np.uint64(units), np.uint64(units - 1)
     for d in range(len(keys)):
         state, row = keys[d], counts[d]
-        for pick in range(0, totals[d], 2):
+        quartets = totals[d] // 4 if units <= 1 << 16 and not size & mask else 0
+        for output in range(totals[d] - 3 * quartets):
             state += np.uint64(0x9E3779B97F4A7C15)
             bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
             bits ^= bits >> np.uint64(31)
-            row[((bits >> half) * size) >> half] += 1
-            if pick + 1 < totals[d]:
-                row[((bits & low) * size) >> half] += 1
+            if output < quartets:
+                for quarter in range(4):
+                    row[(bits >> np.uint64(16 * quarter)) & mask] += 1
+            else:
+                row[((bits >> np.uint64(20)) * size) >> np.uint64(44)] += 1
     return counts
 
 

@@ -95,7 +95,9 @@ def test_power_sums(kernels, seed, rows, fits, weighted):
 @given(st.lists(st.integers(-4, 4), min_size=1, max_size=40))
 def test_column_summaries(kernels, numbers):
     values = np.array(numbers, dtype=float)
-    assert kernels.extent(values, values) == (min(numbers), max(numbers), values @ values)
+    assert kernels.extents([values, np.repeat(values, 2)[::2]], values) == 2 * [
+        (min(numbers), max(numbers), values @ values)
+    ]
     found = kernels.few_values(values, 5)
     assert found is None if len(set(numbers)) > 5 else sorted(found) == sorted(set(numbers))
     axis = (values, np.array([-4.5, 4.5]), 9)

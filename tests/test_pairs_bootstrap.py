@@ -29,7 +29,7 @@ def test_equals_a_dense_refit_of_each_resample(n, segments, controls, options):
         np.hstack([dense.spline(data.w, 3, segments)(data.w), linear]),
     )
     unit = (
-        data.group.factorize()[0]
+        data.group.factorize(sort=True)[0]
         if "cluster" in options
         else np.arange(n) // (options.get("lags", 0) + 1)
     )

@@ -100,7 +100,12 @@ def test_validity_statistic(rich):
     )
     maker, basis = np.eye(len(rich)) - psi @ dense.influence(psi, fitted), np.linalg.qr(tested)[0]
     residuals = maker @ rich.y
-    test = fi.validity_test("y ~ [x ~ w]", rich, basis=fi.BSpline(3, 1, "quantile"))
+    test = fi.validity_test(
+        "y ~ [x ~ w]",
+        rich,
+        basis=fi.BSpline(3, 1, "quantile"),
+        instrument_basis=fi.BSpline(4, 4, "quantile"),
+    )
     close(test.statistic, np.sum((residuals @ basis) ** 2), 1e-9)
     weights = np.linalg.eigvalsh(dense.score_covariance(maker.T @ basis * residuals[:, None]))
     close(test.pvalue, weighted_chi_square_tail(test.statistic, weights))

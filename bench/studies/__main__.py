@@ -9,6 +9,7 @@ STUDIES = {
     "bands": bands.sieve,
     "other-bands": bands.others,
     "oliva": oliva.tables,
+    "oliva-defaults": oliva.defaults,
     "oliva-small": oliva.small_samples,
     "oliva-large": oliva.large_sample,
     "kernel": kernels.accuracy,

@@ -52,8 +52,8 @@ def _arrays(n, dgp, rho, gamma, seed):
     return fi.Arrays(*data.to_numpy().T)
 
 
-def _estimate(*design):
-    fit = fi.oliva(_arrays(*design))
+def _estimate(tuning, *design):
+    fit = fi.oliva(_arrays(*design), **tuning)
     return fit.params["x"] - 1, fit.std_errors["x"]
 
 
@@ -62,7 +62,7 @@ def _tests(*design):
     return [fi.hausman_test(arrays, against=kind).statistic for kind in ("2sls", "oliva")]
 
 
-def _table(run, sizes, replications):
+def _table(run, sizes, replications, tuning):
     print("Each entry is ours (published). Power is size-corrected.\n")
     header("n", "DGP", "ρ", "γ", "Bias", "MSE", "Coverage", "Classical test", "Robust test")
     for n, dgp in product(sizes, (1, 2, 3)):
@@ -74,7 +74,7 @@ def _table(run, sizes, replications):
         for (rho, gamma), published, rejected in zip(
             CELLS, figures / 1e4, rates / 1e3, strict=True
         ):
-            error, spread = run(replications, _estimate, n, dgp, rho, gamma).T
+            error, spread = run(replications, _estimate, tuning, n, dgp, rho, gamma).T
             statistics = run(replications / (10 if rho else 2.5), _tests, n, dgp, rho, gamma)
             ours = [error.mean(), (error**2).mean(), (abs(error) < 1.96 * spread).mean()]
             ours += [*(statistics > critical.get(gamma, 1.96**2)).mean(axis=0)]
@@ -86,11 +86,16 @@ def _table(run, sizes, replications):
 
 
 def tables(run):
-    _table(run, [1000], 5000)
+    """The estimates have the paper's numbers of functions; the tests have the defaults."""
+    _table(run, [1000], 5000, {"basis": fi.BSpline(3, 9, "quantile")})
+
+
+def defaults(run):
+    _table(run, [1000], 5000, {})
 
 
 def small_samples(run):
-    _table(run, [100, 500], 1000)
+    _table(run, [100, 500], 500, {})
 
 
 def _exponential(seed):

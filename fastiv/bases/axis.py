@@ -50,7 +50,7 @@ class Axis:
 
     def cells(self, values: Floats) -> tuple[Any, ...]:
         inner = values if self.transform is None else self.transform(values, 0)
-        return inner, self.breaks, self.segments
+        return np.ascontiguousarray(inner), self.breaks, self.segments
 
     def term(self, values: Floats) -> tuple[Any, ...]:
         return *self.cells(values), self.table, self.width, self.step

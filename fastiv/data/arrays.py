@@ -9,6 +9,7 @@ import pandas as pd
 from .._errors import FastIVError
 from .._types import Data, Floats
 from .blocks import Block, Layout, Memory
+from .frames import cluster_codes
 from .sample import Sample, open_sample
 
 
@@ -92,7 +93,7 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
         labels = np.asarray(arrays.cluster)
         if labels.ndim != 1:
             raise FastIVError(f"cluster must have one dimension, not shape {labels.shape}.")
-        codes, lengths["cluster"] = pd.factorize(labels)[0], len(labels)
+        codes, lengths["cluster"] = cluster_codes(labels), len(labels)
     if len(set(lengths.values())) != 1:
         raise FastIVError(f"The arrays must have the same number of rows, not {lengths}.")
     layout = Layout(

@@ -1,6 +1,6 @@
 """A block of rows, the roles of its columns, and the source that holds rows in memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -50,10 +50,13 @@ class Block:
     def __getitem__(self, name: str) -> Floats:
         return self.columns[name]
 
-    def take(self, rows: Any) -> "Block":
-        """Some rows, as contiguous floats. A slice of such columns is not copied."""
+    def take(self, rows: Any, strided: Collection[str] = ()) -> "Block":
+        """Some rows as floats, contiguous unless named as `strided`, and copied only if need be."""
         return Block(
-            {name: _floats(column[rows]) for name, column in self.columns.items()},
+            {
+                name: _floats(column[rows], name not in strided)
+                for name, column in self.columns.items()
+            },
             None if self.weights is None else _floats(self.weights[rows]),
             None if self.clusters is None else self.clusters[rows],
         )
@@ -80,9 +83,9 @@ class Block:
         return self if keep.all() else self.take(keep)
 
 
-def _floats(values: Any) -> Floats:
-    array = np.ascontiguousarray(values, dtype=np.float64)
-    return array if array.flags.aligned else array.copy()
+def _floats(values: Any, contiguous: bool = True) -> Floats:
+    array = np.asarray(values, dtype=np.float64, order="C" if contiguous else None)
+    return array if array.flags.aligned and not array.strides[0] % 8 else array.copy()
 
 
 def missing(name: str, column: Floats) -> Any:
@@ -104,9 +107,12 @@ class Memory:
     """Rows in memory, of any numeric type: each block is converted when it is used."""
 
     rows: Block
+    strided: Collection[str] = ()  # the columns that only enter linearly, and need no copy
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
-        return sum_over(lambda part: function(self.rows.take(part)), slices(len(self.rows)))
+        return sum_over(
+            lambda part: function(self.rows.take(part, self.strided)), slices(len(self.rows))
+        )
 
 
 def slices(rows: int, size: int | None = None) -> list[slice]:

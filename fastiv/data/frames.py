@@ -115,5 +115,20 @@ def level_codes(name: str, column: Any, levels: Any) -> Indices:
     return np.append(places, -1)[codes]
 
 
+def cluster_codes(labels: Any) -> Indices:
+    """0, 1, ... for the distinct labels, and -1 where one is missing."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i" and len(labels):
+        values = np.asarray(labels)
+        if values.min() >= 0 and (top := int(values.max())) < len(values):  # a table beats a hash
+            present = np.zeros(top + 1, dtype=bool)
+            present[values] = True
+            return (
+                values.astype(np.intp, copy=False)
+                if present.all()
+                else np.cumsum(present)[values] - 1
+            )
+    return pd.factorize(labels)[0]
+
+
 def level_label(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)

@@ -64,7 +64,7 @@ def profile_block(layout: Layout, block: Block) -> Profile:
     ranges = _ranges(block)
     if ranges is None:
         block = block.complete(layout.weights)
-        ranges = {name: kernels.extent(block[name], block.weights) for name in block.columns}
+        ranges = _extents(block)
     if not len(block):
         return Profile(0, rows, 0.0, True, {}, None)
     extents = {}
@@ -75,7 +75,7 @@ def profile_block(layout: Layout, block: Block) -> Profile:
             axis = (block[name], np.array([-0.5, size - 0.5]), size)
             counts = np.array([kernels.histogram(axis, w) for w in (None, block.weights)])
         if name in layout.regressors or name in layout.instruments:
-            values = kernels.few_values(block[name], FEW)
+            values = kernels.few_values(np.ascontiguousarray(block[name]), FEW)
         extents[name] = Extent(
             low, high, total, values if values is None else np.sort(values), counts
         )
@@ -93,15 +93,21 @@ def profile_block(layout: Layout, block: Block) -> Profile:
     )
 
 
+def _extents(block: Block) -> dict[str, tuple[float, float, float]]:
+    return dict(
+        zip(block.columns, kernels.extents([*block.columns.values()], block.weights), strict=True)
+    )
+
+
 def _ranges(block: Block) -> dict[str, tuple[float, float, float]] | None:
     """Each column's extent; None if any row needs a closer look."""
     if block.clusters is not None and len(block) and block.clusters.min() < 0:
         return None
     if block.weights is not None:
-        low, high, total = kernels.extent(block.weights, None)
+        ((low, high, total),) = kernels.extents([block.weights], None)
         if not (low > 0 and high <= LARGEST and np.isfinite(total)):
             return None
-    ranges = {name: kernels.extent(block[name], block.weights) for name in block.columns}
+    ranges = _extents(block)
     clean = all(
         low >= -LARGEST and high <= LARGEST and total == total
         for low, high, total in ranges.values()

@@ -13,7 +13,7 @@ from .arrays import Arrays, read_arrays
 from .blocks import Block, Memory, Source
 from .encoding import Encoder, learn_encoders, uses_lags
 from .formula import EXAMPLE, columns_used, parse, plain_column
-from .frames import column_names, is_numeric, level_codes, numeric, select
+from .frames import cluster_codes, column_names, is_numeric, level_codes, numeric, select
 from .sample import Sample, needs_memory, open_sample
 from .streams import Encoded, open_stream
 from .survey import cluster_labels, exemplar, settle_transforms
@@ -70,7 +70,7 @@ class FormulaReader:
         if self.cluster is not None and self.cluster in frame:
             groups = frame[self.cluster]
             if labels is None:
-                clusters = pd.factorize(groups)[0]
+                clusters = cluster_codes(groups)
             else:
                 clusters = level_codes(self.cluster, groups, labels)
         return Block({**columns, **self._encode(frame, names)}, weights, clusters)

@@ -129,6 +129,8 @@ def _apply(steps: tuple[Step, ...], function: Callable[[Block], Any], block: Blo
 def open_sample(
     layout: Layout, source: Source, reader: Reader, steps: tuple[Step, ...] = ()
 ) -> Sample:
+    if isinstance(source, Memory):
+        source = replace(source, strided=set(layout.controls) - set(layout.levels))
     profile = source.reduce(partial(_apply, steps, partial(profile_block, layout)))
     if profile is None or not profile.nobs:
         raise FastIVError(

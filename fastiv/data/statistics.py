@@ -16,6 +16,10 @@ SORTED_AT_ONCE = 1 << 15
 MOST_SELECTED = 1 << 20
 
 
+def _column(block: Block, name: str) -> Floats:
+    return np.ascontiguousarray(block[name])
+
+
 def standard_deviation(sample: Sample, name: str) -> float:
     """Weighted, with no correction for degrees of freedom."""
     mean = sample.mean(name)
@@ -42,7 +46,9 @@ def distinct_values(sample: Sample, name: str, most: int) -> Floats | None:
     """The sorted values of a column, or None if there are over `most`."""
     values = sample.few_values(name)
     if values is None:
-        values = sample.reduce(lambda b: _Distinct(kernels.few_values(b[name], most), most)).values
+        values = sample.reduce(
+            lambda b: _Distinct(kernels.few_values(_column(b, name), most), most)
+        ).values
     return None if values is None or len(values) > most else np.sort(values)
 
 
@@ -86,7 +92,7 @@ def _select(sample: Sample, name: str, targets: Floats) -> Floats:
         segments = len(breaks) - 1
 
     def gather(block: Block) -> list[tuple[Floats, Floats]]:
-        rows = kernels.rows_in_cells((block[name], breaks, segments), wanted)
+        rows = kernels.rows_in_cells((_column(block, name), breaks, segments), wanted)
         values, tie = np.unique(block[name][rows], return_inverse=True)
         return [(values, np.bincount(tie, None if block.weights is None else block.weights[rows]))]
 
@@ -94,7 +100,7 @@ def _select(sample: Sample, name: str, targets: Floats) -> Floats:
 
 
 def _histogram(name: str, breaks: Floats, segments: int, block: Block) -> Floats:
-    return kernels.histogram((block[name], breaks, segments), block.weights)
+    return kernels.histogram((_column(block, name), breaks, segments), block.weights)
 
 
 def _pick(parts: list[tuple[Floats, Floats]], targets: Floats) -> Floats:

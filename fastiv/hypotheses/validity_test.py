@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._types import Data
-from ..bases.axis import Axis
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear import linear_terms
 from ..bases.sieve import (
@@ -74,8 +73,14 @@ def validity_test(
     controls = linear_terms(sample, sample.layout.controls, controls=True)
     segments = slow_growth(sample.nobs) if len(sample.layout.instruments) == 1 else 1
     sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments])[0]
+    if instrument_basis is None:  # half the usual segments: many moments make the test conservative
+        axes = [a for a in sieve.instruments.axes if a.name in sample.layout.excluded]
+        halved = {a.name: _rescaled(a.family, 0.5) for a in axes if isinstance(a.family, BSpline)}
+        sieve = place_sieves(sample, basis, halved, None, controls, [segments])[0]
     check_order(sample, sieve)
-    finer = place_side(sample, {axis.name: _finer(axis) for axis in sieve.instruments.axes}, [1])[0]
+    finer = place_side(
+        sample, {axis.name: _rescaled(axis.family, 2) for axis in sieve.instruments.axes}, [1]
+    )[0]
     check_rows(sample, finer.size + controls.size)
     moments = accumulate(sample, replace(sieve, instruments=finer))
     solution, left = two_stage(moments.coarsen(sieve)), whiten(moments.instrument_gram)
@@ -102,15 +107,14 @@ def validity_test(
     return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs)
 
 
-def _finer(axis: Axis) -> Family:
-    family = axis.family
+def _rescaled(family: Family, factor: float) -> Family:
+    """With twice or half the segments or size. Given knots can only be doubled."""
     if isinstance(family, Indicator):
         return family
     if not isinstance(family, BSpline):
-        return replace(family, size=min(2 * family.size, 64))
+        return replace(family, size=min(round(factor * family.size), 64))
     if isinstance(family.knots, str):
-        return replace(family, segments=2 * (family.segments or 1))
+        return replace(family, segments=round(factor * (family.segments or 1)))
     knots = np.array(family.knots)
-    return replace(
-        family, segments=None, knots=np.union1d(knots, (knots[1:] + knots[:-1]) / 2).tolist()
-    )
+    knots = np.union1d(knots, (knots[1:] + knots[:-1]) / 2)
+    return replace(family, segments=None, knots=knots.tolist())

@@ -1,6 +1,7 @@
 """Sums over resamples of rows, clusters or time blocks. A resample is a vector of counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,9 +12,14 @@ from .._checks import fits_in_memory
 from .._types import Floats
 from ..bases.axis import code_term
 from ..bases.design import Design
-from ..data.blocks import Block, slices
+from ..data.blocks import Block
 
 BATCH = 8192  # units whose counts are drawn together
+KEPT = 1 << 17  # with at most this many units, what the two passes share is made only once
+
+
+def batches_of(units: int) -> list[slice]:
+    return [slice(first, min(first + BATCH, units)) for first in range(0, units, BATCH)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +29,11 @@ class Counts:
     batches: list[slice]
     totals: np.ndarray  # (draw, batch)
     keys: np.ndarray  # (draw, batch)
+    kept: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def draw(cls, units: int, seed: int, chunk: slice) -> "Counts":
-        batches = slices(units, BATCH)
+        batches = batches_of(units)
         shares = np.array([batch.stop - batch.start for batch in batches]) / units
         streams = [np.random.default_rng([seed, d]) for d in range(chunk.start, chunk.stop)]
         totals = np.array([stream.multinomial(units, shares) for stream in streams])
@@ -37,9 +44,14 @@ class Counts:
         from fastiv_ext.resampling import draw_counts
 
         batch = self.batches[b]
-        return draw_counts(
+        if b in self.kept:
+            return self.kept.pop(b)
+        counts = draw_counts(
             self.keys[:, b].copy(), self.totals[:, b].copy(), batch.stop - batch.start
         )
+        if self.batches[-1].stop <= KEPT:
+            self.kept[b] = counts
+        return counts
 
 
 class Units(Protocol):
@@ -66,15 +78,16 @@ class RowUnits:
                 cells = (*axis.cells(rows[axis.name]), *code_term(0, 1)[3:])
                 key = key * axis.segments + kernels.sparse_rows([[cells]], len(rows))[0][:, 0]
         self.order = np.argsort(key, kind="stable")
-        self.rows, self.batches = rows, slices(len(rows), BATCH)
+        self.rows, self.batches = rows, batches_of(len(rows))
         width = sum(self._sparse(rows.take(slice(1)), d)[1].size for d in (left, right))
         fits_in_memory(BATCH * width**2, "The pairs bootstrap", "Use bootstrap='multiplier'.")
+        self._batch = cache(self._read) if len(rows) * width <= 32 * KEPT else self._read
 
     @staticmethod
     def _sparse(block: Block, design: Design) -> tuple[np.ndarray, Floats]:
         return kernels.sparse_rows(design.bind(block), len(block))
 
-    def _batch(self, b: int) -> tuple[Any, ...]:
+    def _read(self, b: int) -> tuple[Any, ...]:
         block = self.rows.take(self.order[self.batches[b]])
         (b_at, b_values), (z_at, z_values) = (
             self._sparse(block, d) for d in (self.left, self.right)
@@ -134,7 +147,7 @@ class GroupUnits:
         order = np.argsort(groups, kind="stable")
         codes = np.concatenate([[0], np.cumsum(np.diff(groups[order]) > 0)])
         self.count, self.width = int(codes[-1]) + 1, right.size
-        self.batches, both = slices(self.count, BATCH), right + left
+        self.batches, both = batches_of(self.count), right + left
         advice = "Use bootstrap='multiplier', or a smaller basis."
         fits_in_memory(self.count * left.full_size * both.full_size, "The groups' moments", advice)
         block, parts = rows.take(order), []

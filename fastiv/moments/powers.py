@@ -64,7 +64,9 @@ def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
 
     def sums(block: Block) -> tuple:
         cells = x.cells(block[x.name]), w.cells(block[w.name])
-        return kernels.moment_powers(*cells, block[str(y.name)], y.shift, y.scale, block.weights)
+        return kernels.moment_powers(
+            *cells, np.ascontiguousarray(block[str(y.name)]), y.shift, y.scale, block.weights
+        )
 
     joint, by_w, by_x, square = sample.reduce(sums)
     w_map, x_map = _by_function(w, 5), _by_function(x, 4)
@@ -88,7 +90,7 @@ def score_grams(sample: Sample, sieve: Sieve, coefficients: Floats) -> Floats:
 
     def sums(block: Block) -> Floats:
         cells = x.cells(block[x.name]), w.cells(block[w.name])
-        outcome = block[str(y.name)]
+        outcome = np.ascontiguousarray(block[str(y.name)])
         return kernels.score_powers(*cells, outcome, y.shift, y.scale, block.weights, curves)
 
     return _grams(w, sample.reduce(sums).swapaxes(0, 1))

@@ -56,10 +56,12 @@ def score_covariance(
         block, numbers = factors(block)
         dummies = [[code_term(groups, count)]]
         parts = [
-            kernels.cross(dummies, d.bind(block), len(block), _weigh(block, f))[:, d.keep]
+            kernels.cross(dummies, d.bind(block), len(block), _weigh(block, f))[
+                :, d.keep if d.size < d.full_size else slice(None)
+            ]
             for d, f in zip(designs, numbers, strict=True)
         ]
-        return np.hstack(parts)
+        return np.hstack(parts) if parts[1:] else parts[0]
 
     if sample.clusters:
         total = _clustered(sample, grouped, size)

@@ -15,7 +15,7 @@ from .product import Product
 from .smoother import Smoother, sums_for
 
 Bandwidth: TypeAlias = float | Mapping[str, float] | Literal["cv"] | None
-CV_ROWS = {0: 1, 1: 20_000, 2: 5_000}  # by the number of smooth variables; 2,000 beyond
+CV_ROWS = 2500
 
 
 def is_discrete(sample: Sample, name: str) -> bool:
@@ -55,7 +55,7 @@ def cross_validated(
     count = len(product.smooth)
     if not count:
         return product
-    step = -(-len(rows) // CV_ROWS.get(count, 2000))
+    step = -(-len(rows) // CV_ROWS)
     few, target = rows.take(slice(None, None, step)), target[::step].reshape(-1, target[0].size)
     target = target - np.average(target, axis=0, weights=few.weights)
 

@@ -46,7 +46,7 @@ class _Squeeze:
 
 
 def _spline_axis(name: str, values: Floats, spacing: float, reach: float) -> Axis:
-    low, high, _ = kernels.extent(values, None)
+    low, high = values.min(), values.max()
     squeeze, first, length = None, low - spacing, high - low + 2 * spacing
     if length > 500 * spacing:
         ordered = np.sort(values)
