@@ -6,7 +6,6 @@ import pandas as pd
 import fastiv as fi
 
 SPLINE = {"basis": fi.BSpline(2, 2, "quantile"), "rng": 0}
-# Name: the options, and what it needs besides the bracket's own variables.
 CURVES = {
     "sieve_iv": SPLINE,
     "local_sieve_iv": {**SPLINE, "given": "z", "at": 0.1, "bandwidth": 2.0},

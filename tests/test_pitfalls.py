@@ -101,11 +101,7 @@ def test_controls_and_several_variables(name, roles):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        name
-        for name in WITH_CONTROLS
-        if name not in ("no_effect_test", "exogeneity_test", "parametric_test")
-    ],
+    WITH_CONTROLS,
 )
 def test_redundant_controls_are_named_and_dropped(name):
     data = base(name).assign(twin=lambda d: 2 * d.c + 1, g=["lone"] + ["usual"] * 199)

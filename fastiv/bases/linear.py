@@ -32,6 +32,15 @@ class Linear:
         found = (t.name if isinstance(t, Column) else t[0].name for t in self.design.terms)
         return tuple(name for name in found if name is not None)
 
+    @property
+    def used(self) -> tuple[str, ...]:
+        """The variables that still have a column."""
+        return tuple(
+            name
+            for name in self.names
+            if any(label == name or label.startswith(f"{name}[") for label in self.labels)
+        )
+
     def __add__(self, other: "Linear") -> "Linear":
         return Linear(
             self.design + other.design,

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._checks import finite, numbers
 from .._errors import FastIVError
 from .._types import Floats, Indices
 from .pool import sum_over
@@ -30,6 +31,12 @@ class Layout:
     @property
     def endogenous(self) -> tuple[str, ...]:
         return tuple(name for name in self.regressors if name not in self.instruments)
+
+    @property
+    def exogeneity(self) -> str:
+        """The hypothesis, in words, that the bracket is not needed."""
+        names = self.endogenous
+        return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
 
     @property
     def excluded(self) -> tuple[str, ...]:
@@ -95,6 +102,20 @@ def missing(name: str, column: Floats) -> Any:
     if (np.abs(column) > LARGEST).any():
         raise FastIVError(f"{name!r} holds a value beyond {LARGEST:g}; rescale it.")
     return np.isnan(column)
+
+
+def row_values(option: str, given: Any, names: tuple[str, ...], block: Block) -> Floats:
+    """From a column's name, a constant, or a function of the columns `names`."""
+    if isinstance(given, str):
+        return block[given]
+    if not callable(given):
+        return np.full(len(block), finite(option, given))
+    values = numbers(f"The result of {option}", given(*(block[name].copy() for name in names)))
+    if values.shape not in ((), (len(block),)):
+        raise FastIVError(
+            f"{option} must return one number for each row, not shape {values.shape}."
+        )
+    return np.broadcast_to(values, len(block))
 
 
 class Source(Protocol):

@@ -99,6 +99,15 @@ class Sample:
         """The sample with `step` applied to every block. The profile stays as it is."""
         return replace(self, steps=(*self.steps, step))
 
+    def reweighed(self, factor: Callable[[Block], Floats]) -> "Sample":
+        """With each row's weight multiplied by `factor`. The profile stays as it is."""
+        return self.mapped(partial(_reweigh, factor))
+
+    def recast(self, layout: Layout) -> "Sample":
+        """The same rows, with the columns in other roles."""
+        recast = open_sample(layout, self.source, self.reader, self.steps)
+        return replace(recast, profile=replace(recast.profile, dropped=self.profile.dropped))
+
     def restricted(self, step: Step, layout: Layout) -> "Sample":
         """The sample after a step that drops or reweights rows, profiled afresh."""
         return open_sample(layout, self.source, self.reader, (*self.steps, step))
@@ -117,6 +126,10 @@ def needs_memory(purpose: str) -> NeedsMemory:
         f"{purpose} needs the rows in memory, so it cannot read a Parquet path, an Arrow dataset "
         "or a Dask frame. Load the columns first, for example with fastiv.read_table or .compute()."
     )
+
+
+def _reweigh(factor: Callable[[Block], Floats], block: Block) -> Block:
+    return replace(block, weights=block.weigh(factor(block)))
 
 
 def _apply(steps: tuple[Step, ...], function: Callable[[Block], Any], block: Block) -> Any:

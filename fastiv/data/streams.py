@@ -73,6 +73,10 @@ class DaskStream:
     def __init__(self, frame: Any) -> None:
         self.frame, self.names, self.empty = frame, list(frame.columns), frame._meta
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A task that closes over its sample must not carry the whole frame to every worker."""
+        return {}
+
     def reduce(self, columns: list[str], function: Callable[[pd.DataFrame], Any]) -> Any:
         import dask
 

@@ -197,9 +197,11 @@ def _two_step(
         axis = design.axis(name)
         own = Design.of((axis,)).subset(slice(1, None))
         start = size + sum(design.axis(other).size - 1 for other in names[: names.index(name)])
-        slope = partial(_slope, own, fitted[start : start + own.size], name)
+        slope = partial(
+            own.values, coefficients=fitted[start : start + own.size], deriv=1, wrt=name
+        )
         # An error in the first stage moves each residual, and the correction with it.
-        moved = mean_products(sample.mapped(partial(_reweighed, slope)), design, first.design)
+        moved = mean_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
         shift = select @ second.inverse @ moved - level * (constant @ moved[:size])
         influences.append(shift @ first.inverse)
 
@@ -213,9 +215,5 @@ def _two_step(
     return select @ fitted, influence @ scores @ influence.T
 
 
-def _slope(design: Design, coefficients: Floats, name: str, block: Block) -> Floats:
-    return design.values(block.columns, coefficients, 1, name)
-
-
-def _reweighed(factor: Callable[[Block], Floats], block: Block) -> Block:
-    return replace(block, weights=block.weigh(factor(block)))
+def _on_columns(function: Callable[..., Floats], block: Block) -> Floats:
+    return function(block.columns)

@@ -183,7 +183,7 @@ def _first_stage(
 def _overidentification(
     sample: Sample, fit: Solution, weighting: Floats, rank: int, name: str
 ) -> TestResult:
-    left = (fit.moments.instrument_outcome - fit.moments.cross @ fit.coefficients) @ weighting
+    left = fit.misfit @ weighting
     statistic, freedom = sample.nobs * float(left @ left), rank - len(fit.coefficients)
     about = About.fit(
         f"{name}'s test of overidentification", sample, ("Degrees of freedom", str(freedom))

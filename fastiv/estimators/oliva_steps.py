@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import numbers, positive
+from .._checks import positive
 from .._errors import FastIVError, IdentificationError
 from .._types import Floats
 from ..bases.design import Design
@@ -23,7 +23,7 @@ from ..bases.sieve import (
     place_side,
     regressor_families,
 )
-from ..data.blocks import Block
+from ..data.blocks import Block, row_values
 from ..data.sample import Sample
 from ..moments.gram import accumulate, mean_products
 from ..moments.span import Span
@@ -160,18 +160,10 @@ def _measure(sample: Sample, left: Design, right: Design) -> tuple[Span, Floats,
 
 
 def importance_weights(importance: Importance, names: tuple[str, ...], block: Block) -> Floats:
-    if isinstance(importance, str):
-        values = block[importance]
-    else:
-        assert importance is not None
-        values = numbers("The result of importance", importance(*(block[n].copy() for n in names)))
-    if values.shape != (len(block),) or (values < 0).any():
-        raise FastIVError("importance must give one weight for each row, and none below zero.")
+    values = row_values("importance", importance, names, block)
+    if (values < 0).any():
+        raise FastIVError("importance must not be negative.")
     return values
-
-
-def _reweighed(importance: Importance, names: tuple[str, ...], block: Block) -> Block:
-    return replace(block, weights=block.weigh(importance_weights(importance, names, block)))
 
 
 def two_step(
@@ -203,8 +195,10 @@ def two_step(
     gram, x, y = span.gram, span.regressors, span.outcome
     targets = gram @ x
     if importance is not None:
-        step = partial(_reweighed, importance, sample.layout.regressors)
-        targets = mean_products(sample.mapped(step), span.design, span.linear.design)
+        weighted = sample.reweighed(
+            partial(importance_weights, importance, sample.layout.regressors)
+        )
+        targets = mean_products(weighted, span.design, span.linear.design)
     both = np.column_stack([x, y])
     moments, squares = gram @ both, span.products(both, both)
     norms = np.sqrt(np.diag(squares)[:-1])

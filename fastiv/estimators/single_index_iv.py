@@ -273,10 +273,7 @@ def _search(sample: Sample, place: Callable[[Sample, Floats], _Placed]) -> Float
             solution = place(thinned, slopes).fit(slopes)[1]
         except IdentificationError:
             continue
-        moments = solution.moments
-        left = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ whiten(
-            moments.instrument_gram
-        )
+        left = solution.misfit @ whiten(solution.moments.instrument_gram)
         if left @ left < lowest:
             best, lowest = slopes, float(left @ left)
     if best is None:

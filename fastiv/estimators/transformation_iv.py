@@ -118,7 +118,7 @@ def transformation_iv(
         regressors=(layout.outcome, *curved),
         instruments=layout.instruments or numeric_controls,
     )
-    turned = sample.restricted(_unchanged, roles)
+    turned = sample.recast(roles)
     require_bracket(turned)
     require_bracket(replace(turned, layout=replace(roles, regressors=(unit, *layout.regressors))))
 
@@ -190,10 +190,6 @@ def transformation_iv(
         _components={name: FunctionResult(**function(name, "ψ")) for name in curved},
         _layout=layout,
     )
-
-
-def _unchanged(block: Block) -> Block:
-    return block
 
 
 def _normalised(layout: Layout, curved: tuple[str, ...], asked: str | None) -> str:

@@ -42,8 +42,7 @@ def exogeneity_test(
     True
     """
     setting = Setting.read("exogeneity_test", model, data, weights, cluster, bandwidth, exact)
-    names = setting.sample.layout.endogenous
-    null = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
+    names, null = setting.sample.layout.endogenous, setting.sample.layout.exogeneity
     return setting.test_regression(
         "Test of exogeneity", null, names + setting.exogenous, boundary=False
     )

@@ -115,8 +115,7 @@ def hausman_test(
         ("Covariance", "classical" if classical else covariance_label(sample)),
         ("Degrees of freedom", str(root.shape[1])),
     )
-    names = sample.layout.endogenous
-    null = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
+    null = sample.layout.exogeneity
     return TestResult.of(
         about, null, statistic, chi_square_tail(statistic, max(root.shape[1], 1)), nobs=sample.nobs
     )

@@ -8,11 +8,13 @@ import numpy as np
 from .._checks import fits_in_memory
 from .._errors import FastIVError
 from .._types import Data, Floats
+from ..bases.linear import Linear
 from ..bases.sieve import check_rows
 from ..data.blocks import Block
 from ..data.profile import FEW
 from ..data.reading import Model, read_sample, require_bracket
 from ..data.sample import Sample
+from ..estimators.kernel_parts import screened_controls
 from ..inference.laws import weighted_chi_square_tail
 from ..moments.scores import covariance_label, warn_of_few_clusters
 from ..results.parameters import TestResult
@@ -44,6 +46,7 @@ class Setting:
     """A test's rows, with every variable but the outcome also mapped to [0, 1]."""
 
     sample: Sample
+    controls: Linear
     rows: Block
     ranks: Block
     weights: Floats
@@ -83,12 +86,12 @@ class Setting:
                 "A test's bandwidth is on the scale of ranks, 0 to 1: use 0.0001 to 10."
             )
         ranks = replace(rows, columns={name: found[name][0] for name in names})
-        return cls(sample, rows, ranks, unit, discrete, given, exact)
+        return cls(sample, screened_controls(sample)[0], rows, ranks, unit, discrete, given, exact)
 
     @property
     def exogenous(self) -> tuple[str, ...]:
         layout = self.sample.layout
-        return (*(x for x in layout.regressors if x in layout.instruments), *layout.controls)
+        return (*(x for x in layout.regressors if x in layout.instruments), *self.controls.used)
 
     @property
     def outcome(self) -> Floats:

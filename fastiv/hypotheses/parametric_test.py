@@ -11,7 +11,6 @@ from .._config import entry_point
 from .._errors import FastIVError, IdentificationError, warn
 from .._types import Data, Floats
 from ..data.reading import Model
-from ..estimators.kernel_parts import screened_controls
 from ..results.parameters import TestResult
 from ..smoothing.bandwidths import Bandwidth
 from ..solvers.gauss_newton import gauss_newton, left_inverse
@@ -71,7 +70,7 @@ def parametric_test(
     degree = integer("degree", 1 if degree is None else degree, 0, 10)
     setting = Setting.read("parametric_test", model, data, weights, cluster, bandwidth, exact)
     sample, rows, shares = setting.sample, setting.rows, setting.weights / len(setting.rows)
-    layout, controls = sample.layout, screened_controls(sample)[0]
+    layout, controls = sample.layout, setting.controls
     if null is None and set(layout.regressors) & set(layout.levels):
         raise FastIVError(
             "A polynomial needs numeric regressors; for categories, give null and start."

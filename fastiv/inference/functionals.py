@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import finite, numbers
-from .._errors import FastIVError
 from .._types import Floats
-from ..data.blocks import Block, slices
+from ..data.blocks import Block, row_values, slices
 from ..data.sample import Sample
 from ..moments.scores import ONE, score_covariance
 
@@ -35,17 +33,6 @@ def fingerprint(sample: Sample) -> tuple[float, ...]:
     return (sample.nobs, *np.ravel(spots))
 
 
-def _row_weights(weight: Any, names: tuple[str, ...], block: Block) -> Floats:
-    if isinstance(weight, str):
-        return block[weight]
-    if not callable(weight):
-        return np.full(len(block), finite("weight", weight))
-    values = numbers("The result of weight", weight(*(block[name].copy() for name in names)))
-    if values.shape not in ((), (len(block),)):
-        raise FastIVError(f"weight must return one number for each row, not shape {values.shape}.")
-    return np.broadcast_to(values, len(block))
-
-
 def average(
     sample: Sample,
     fit: Any,
@@ -66,7 +53,7 @@ def average(
         return [block.take(part) for part in slices(len(block), 1 << 14)]
 
     def totals(block: Block) -> Any:
-        weighted = ((b, b.weigh(_row_weights(weight, names, b))) for b in parts(block))
+        weighted = ((b, b.weigh(row_values("weight", weight, names, b))) for b in parts(block))
         return sum(features.totals(b.columns, w, deriv, wrt) for b, w in weighted)
 
     direction = sample.reduce(totals) / sample.weight
@@ -77,7 +64,7 @@ def average(
 
     def scores(block: Block) -> tuple[Block, list[Floats]]:
         values = [features.values(b.columns, coefficients, deriv, wrt) for b in parts(block)]
-        score = np.concatenate(values) * _row_weights(weight, names, block) - estimate
+        score = np.concatenate(values) * row_values("weight", weight, names, block) - estimate
         return block, [score + influence(block, direction) if influence else score]
 
     variance = score_covariance(sample, [ONE], scores, linear.lags if linear else None)[0, 0]

@@ -60,12 +60,11 @@ def refit(
 ) -> tuple[Floats, Floats]:
     """The deviations and covariances of the resamples that are not singular."""
     batches = range(len(counts.batches))
-    moments, size = solution.moments, len(solution.coefficients)
+    size = len(solution.coefficients)
     sums = sum_over(lambda b: units.sums(b, counts.of(b)), batches) / weight
     cross, outcome, grams = sums[:, :, :size], sums[:, :, size], sums[:, :, size + 1 :]
     # The deviation applies the original influence to the resample's scores, centred.
-    original = moments.instrument_outcome - moments.cross @ solution.coefficients
-    shifts = (outcome - cross @ solution.coefficients - original) @ solution.influence.T
+    shifts = (outcome - cross @ solution.coefficients - solution.misfit) @ solution.influence.T
     influences, regular = _influences(solution, cross, grams, penalty)
     coefficients = np.einsum("djk,dk->dj", influences, outcome)
     signed = np.column_stack([-coefficients, np.ones(len(sums))])

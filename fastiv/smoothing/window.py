@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._errors import FastIVError
+from .._types import Floats
 from ..data.blocks import Block, Layout
 from ..data.sample import Sample
 from .shapes import Kernel
@@ -27,9 +28,8 @@ class Window:
         block = block.take(near)
         return replace(block, weights=block.weigh(self.kernel(offset[near] / self.bandwidth)))
 
-    def _tilt(self, scale: float, block: Block) -> Block:
-        factor = 1 + self.slope * (block[self.name] - self.at)
-        return replace(block, weights=block.weigh(scale * factor))
+    def _tilt(self, scale: float, block: Block) -> Floats:
+        return scale * (1 + self.slope * (block[self.name] - self.at))
 
     def positive(self, sample: Sample, layout: Layout) -> Sample:
         """The rows in the window under the plain kernel."""
@@ -49,7 +49,7 @@ class Window:
             raise FastIVError(
                 f"Too few rows lie near this end of {self.name!r}; widen the bandwidth."
             )
-        return positive.mapped(partial(self._tilt, 1 / mass))
+        return positive.reweighed(partial(self._tilt, 1 / mass))
 
     def __call__(self, sample: Sample) -> Sample:
         return self.signed(self.positive(sample, sample.layout))

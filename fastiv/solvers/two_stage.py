@@ -23,6 +23,11 @@ class Solution:
     singular_values: Floats  # canonical correlations between the two sides, if not penalised
     root: Floats  # root @ root.T is the inverse of the criterion's Hessian
 
+    @property
+    def misfit(self) -> Floats:
+        """The mean of instruments × residual."""
+        return self.moments.instrument_outcome - self.moments.cross @ self.coefficients
+
 
 def canonical_correlations(moments: Moments) -> Floats:
     """Decreasing, one for each regressor function: zero for one that no data determine."""
