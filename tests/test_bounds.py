@@ -157,3 +157,10 @@ def test_bounds_on_levels():
     truth = table.x**2 / 2 + 0.5 * norm.ppf(table["rank"])
     assert table.x.tolist() == [1, 2] and ((table.lower < truth) & (truth < table.upper)).all()
     assert fi.manski_pepper_bounds("y ~ x", data.eval("y = -y")).is_empty
+
+
+def test_bounds_that_rest_on_a_few_rows_warn():
+    data = fi.simulate.ordered_choice(500, rng=0).data
+    data.loc[0, "x"] = 3
+    with pytest.warns(fi.FastIVWarning, match="about 1 row"):
+        fi.manski_pepper_bounds("y ~ x", data, contrast=(0, 3))

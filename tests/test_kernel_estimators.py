@@ -99,7 +99,6 @@ def dense_kernel_iv(data, regressors, instruments, controls, points, options):
         rows + weights,
         at_points @ source @ centre + weights,
         ols @ (unit - rows),
-        at_points @ source,
         linear,
     )
 
@@ -121,7 +120,7 @@ def test_kernel_iv_equals_the_dense_solution(options, regressors, instruments, c
     data = make_rich(400)
     x, w = pick(*regressors.split(" + ")), pick(*instruments.split(" + "))
     points = data[list(x)].head(9) * 0.8
-    rows, at_points, gamma, direct, linear = dense_kernel_iv(data, x, w, controls, points, options)
+    rows, at_points, gamma, linear = dense_kernel_iv(data, x, w, controls, points, options)
     formula = f"y ~ {'c + kind +' * controls} [{regressors} ~ {instruments}]"
     for exact, tolerance in ((True, 1e-8), (False, 1e-4)):
         fit = fi.kernel_iv(formula, data, bandwidth=x | w, exact=exact, weights="pop", **options)
@@ -132,7 +131,7 @@ def test_kernel_iv_equals_the_dense_solution(options, regressors, instruments, c
         if "alpha" in options:
             residuals = (data.y - rows @ data.y - linear @ gamma @ data.y).to_numpy()
             np.testing.assert_allclose(
-                fit.band(points).std_error, np.linalg.norm(direct * residuals, axis=1), 0.01
+                fit.band(points).std_error, np.linalg.norm(at_points * residuals, axis=1), 0.01
             )
             np.testing.assert_allclose(
                 fit.std_errors, np.linalg.norm(gamma * residuals, axis=1), 0.02
@@ -307,3 +306,10 @@ def test_functional_iv_converges_where_least_squares_does_not(options):
 
     small, large = error(500, "instruments"), error(20_000, "instruments")
     assert large < 0.6 * small and error(20_000, "curves") > 3 * large
+
+
+def test_landweber_leaves_the_ordinary_regression_on_noisy_data(real):
+    data, formula = real("engel95"), "food ~ [logexp ~ logwages]"
+    slope = fi.kernel_iv(formula, data).average_derivative(data).estimate
+    ols, iv = (fi.linear_iv(model, data).params["logexp"] for model in ("food ~ logexp", formula))
+    assert abs(slope - iv) < abs(ols - iv) / 4

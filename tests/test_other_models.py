@@ -147,3 +147,9 @@ def test_components_of_an_additive_fit():
     assert ((band.lower < 2 * points**2 - 2 / 3) & (2 * points**2 - 2 / 3 < band.upper)).all()
     rest = fit.curve(np.c_[points, points]) - fit.component("x1").curve(points) - band.estimate
     assert np.ptp(rest) < 1e-10
+    assert abs(fit.component("x2").curve(design.data.x2).mean()) < 1e-10
+
+
+def test_a_categorical_psi_is_a_set_of_dummies(rich):
+    fit = fi.transformation_iv("y ~ [x + kind ~ w + kind]", rich, nonparametric="kind")
+    close(fit.predict(rich), rich.x + fit.component("kind").curve(rich.kind))

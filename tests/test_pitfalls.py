@@ -17,6 +17,7 @@ import fastiv as fi
 from .catalogue import ALL, CURVES, DISCRETE, OPTIONS, base, formula, numbers, run
 from .dense import close
 
+pytestmark = pytest.mark.filterwarnings("ignore:Some bounds rest on")
 every = pytest.mark.parametrize("name", ALL)
 curves = pytest.mark.parametrize("name", CURVES)
 IN_X = [name for name in CURVES if name != "transformation_iv"]
@@ -366,3 +367,30 @@ def test_names_stay_text_in_html_and_plots(rich):
 def test_mistakes_in_formulas(rich, model, message):
     with pytest.raises(fi.FastIVError, match=message):
         fi.sieve_iv(model, rich)
+
+
+def test_a_square_that_the_formula_would_swallow(rich):
+    with pytest.warns(fi.FastIVWarning, match=r"Write I\(c\*\*2\)"):
+        fi.linear_iv("y ~ c + c^2", rich)
+
+
+def test_a_term_that_changes_with_the_rows_warns_in_prediction(rich):
+    fit = fi.sieve_iv("y ~ I(c - c.mean()) + kind:w2 + [x ~ w]", rich.convert_dtypes())
+    with pytest.warns(fi.FastIVWarning, match="computed afresh"):
+        fit.predict(rich.head(1))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("sieve_iv", {"penalty_order": 1}),
+        ("kernel_iv", {"alpha": 0.1}),
+        ("linear_iv", {"cov": "classical", "lags": 2}),
+        ("hausman_test", {"against": "2sls", "penalty": 0.1}),
+        ("local_sieve_iv", {"bandwidth": None, "at": 0, "kernel": "gaussian"}),
+        ("partially_linear_iv", {"method": "separate", "alpha": 0.1, "curve_alpha": 0.1}),
+    ],
+)
+def test_an_option_without_effect_is_refused(name, options):
+    with pytest.raises(fi.FastIVError, match=list(options)[-1]):
+        run(name, base(name).assign(z=lambda d: d.z.round()), **options)

@@ -85,8 +85,7 @@ def test_every_function_agrees_or_refuses(name, stream):
         ("y ~ [x ~ w]", {}),
         ("y ~ [x ~ w]", {"lags": 5, "basis": fi.BSpline(transform="rank")}),
         (
-            "y ~ scale(c) * C(kind) + poly(z, 3) + standardize(center(w2) ** 2) + [np.exp(x / "
-            "4) ~ w]",
+            "y ~ scale(c) * kind + poly(z, 3) + standardize(center(w2) ** 2) + [np.exp(x / 4) ~ w]",
             {"basis": fi.BSpline(3, 2)},
         ),
     ],
@@ -104,7 +103,9 @@ def test_chosen_sizes_transforms_and_functionals(stream, model, options):
     close(streamed.predict(data.tail(5)), loaded.predict(data.tail(5)), 1e-9)
 
 
-@pytest.mark.parametrize("term", ["lag(c)", "I(c - c.mean())", "bs(c, df=5)", "C(c > 0)"])
+@pytest.mark.parametrize(
+    "term", ["lag(c)", "I(c - c.mean())", "I(x > np.median(x))", "bs(c, df=5)", "C(c > 0)"]
+)
 def test_terms_that_need_other_rows_are_refused(stream, term):
     with pytest.raises(fi.FastIVError, match=r"in memory|Store it as a column"):
         fi.sieve_iv(f"y ~ {term} + [x ~ w]", stream(awkward("")))

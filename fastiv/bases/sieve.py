@@ -196,8 +196,8 @@ def check_order(sample: Sample, sieve: Sieve) -> None:
         raise IdentificationError(
             f"The instruments ({', '.join(sample.layout.instruments)}) give "
             f"{sieve.instruments.size} functions, fewer than the {sieve.regressors.size} of g. Use "
-            "a smaller basis or a larger instrument_basis. With a discrete instrument see "
-            "discrete_iv, misspecification_bounds and chesher_bounds."
+            "a smaller basis, or a larger instrument_basis if the instruments have the values for "
+            "it. Otherwise see linear_iv, control_function, discrete_iv and the bounds."
         )
 
 

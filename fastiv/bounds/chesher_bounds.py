@@ -87,7 +87,10 @@ def chesher_bounds(
         found = {j: match for j in places if (match := _match(up_to[:, [j]], below[:, [j]]))}
         rows = {name: [labels[j] for j in found], "rank": [match[0] for match in found.values()]}
         gradients = [bracket(j, match[1][0]) for j, match in found.items()]
-        notes = ("Each row bounds g plus the mean error at its rank, so rows are not comparable.",)
+        notes = (
+            "Each row bounds g plus the mean error at its own rank, so rows are not comparable; "
+            "use contrast for that. Values that fail Chesher's condition are left out.",
+        )
     else:
         places = list(contrast_places(name, labels, contrast))
         match, gradients = _match(up_to[:, places], below[:, places]), []
@@ -100,9 +103,7 @@ def chesher_bounds(
     bounds = slopes[..., : len(cells.means)] @ cells.means + (contrast is None) * sample.mean(
         layout.outcome
     )
-    return bounds_result(
-        "Chesher bounds", sample, rows, bounds, slopes, cells.covariance, level, notes
-    )
+    return bounds_result("Chesher bounds", sample, rows, bounds, slopes, cells, level, notes)
 
 
 def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] | None:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import FastIVError
+from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.axis import Axis
 from ..data.frames import level_label
 from ..data.sample import Sample
 from ..inference.laws import imbens_manski
+from ..moments.cells import Cells
 from ..moments.scores import covariance_label
 from ..results.bounds import BoundsResult
 from ..results.report import About
@@ -43,12 +44,22 @@ def bounds_result(
     rows: dict[str, Any],
     bounds: Floats,
     gradients: Floats,
-    covariance: Floats,
+    cells: Cells,
     level: float,
     notes: tuple[str, ...] = (),
 ) -> BoundsResult:
-    """`bounds` is (lower or upper, row), and `gradients` adds an axis that matches `covariance`."""
-    (lower, upper), (below, above) = bounds, (standard_errors(g, covariance) for g in gradients)
+    """`bounds` is (lower or upper, row); `gradients` adds an axis over the means and shares."""
+    heavy = (np.abs(gradients[..., : len(cells.shares)]) > 0.2).any(axis=(0, 1))
+    if (fewest := (cells.shares[heavy] * sample.nobs).min(initial=np.inf)) < 9.5:
+        notes += (
+            f"Some bounds rest on a mean of about {max(fewest, 1):.0f} row(s); their intervals "
+            "are too short.",
+        )
+        warn(notes[-1])
+    (lower, upper), (below, above) = (
+        bounds,
+        (standard_errors(g, cells.covariance) for g in gradients),
+    )
     pairs = zip(upper - lower, np.maximum(below, above), strict=True)
     both, one = (
         np.array([imbens_manski(*pair, level) for pair in pairs]),

@@ -78,6 +78,4 @@ def manski_pepper_bounds(
         found, slopes = (
             np.array([[0 * a[0, 0]], [a[1, high] - a[0, low]]]) for a in (found, slopes)
         )
-    return bounds_result(
-        "Manski–Pepper bounds", sample, rows, found, slopes, cells.covariance, level
-    )
+    return bounds_result("Manski–Pepper bounds", sample, rows, found, slopes, cells, level)

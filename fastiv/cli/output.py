@@ -118,7 +118,14 @@ def _fields(result: Result) -> dict[str, Any]:
         found["parameters"] = result.tidy()
     if isinstance(result, Mapping):
         found["quantiles"] = dict(result)
-    return _plain({"method": result._about.title, **found, "notes": result._about.notes})
+    return _plain(
+        {
+            "method": result._about.title,
+            **found,
+            "summary": dict(result._about.facts),
+            "notes": result._about.notes,
+        }
+    )
 
 
 def as_json(result: Result, table: pd.DataFrame) -> str:

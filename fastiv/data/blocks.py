@@ -11,7 +11,7 @@ from .._errors import FastIVError
 from .._types import Floats, Indices
 from .pool import sum_over
 
-LARGEST = 1e100  # beyond this, sums of squares could overflow
+LARGEST = 1e60  # beyond this and its inverse, a slope's variance could overflow
 
 
 @dataclass(frozen=True)

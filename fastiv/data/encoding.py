@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,21 @@ class Transformed:
     spec: Any
     names: tuple[str, ...]
     inputs: tuple[str, ...]
+    # A term such as I(x - x.mean()), whose value for a row depends on the rows beside it.
+    unstable: str | None = None
+
+    def checked(self, frame: pd.DataFrame) -> "Transformed":
+        """Look for an unstable term, by encoding some rows alone and among others."""
+        if uses_lags(self.spec.formula) or len(frame) < 2:
+            return self
+        frame = frame.iloc[:: len(frame) // 256 + 1]
+        together = np.column_stack([*self.encode(frame).values()])
+        ends = {pick(np.nan_to_num(together).sum(axis=1)) for pick in (np.argmin, np.argmax)}
+        for row in sorted(ends):
+            alone = np.concatenate([*self.encode(frame.iloc[[row]]).values()])
+            if not (same := np.isclose(alone, together[row], 1e-9, 1e-12, equal_nan=True)).all():
+                return replace(self, unstable=self.names[same.argmin()])
+        return replace(self, unstable=None)
 
     def encode(self, frame: pd.DataFrame) -> dict[str, Floats]:
         frame = frame[list(self.inputs)]
@@ -73,6 +88,11 @@ def uses_lags(terms: Any) -> bool:
 def evaluate(spec: Any, frame: pd.DataFrame, known: Any = ()) -> pd.DataFrame:
     from formulaic.errors import DataMismatchWarning
 
+    # formulaic takes only some of pandas' text types for categories.
+    text = [
+        name for name in frame if frame[name].dtype.kind in "OU" and frame[name].dtype != "category"
+    ]
+    frame = frame.astype(dict.fromkeys(text, object)) if text else frame
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
@@ -113,7 +133,7 @@ def _learn_transformed(terms: Any, frame: pd.DataFrame, constant: bool, known: A
     one = [Term([Factor("1", eval_method="literal")])] * constant
     spec = ModelSpec(formula=SimpleFormula([*one, *terms]), na_action="ignore", output="pandas")
     matrix = evaluate(spec, frame[list(inputs)], known)
-    return Transformed(matrix.model_spec, tuple(matrix.columns[constant:]), inputs)
+    return Transformed(matrix.model_spec, tuple(matrix.columns[constant:]), inputs).checked(frame)
 
 
 def learn_encoders(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from .._errors import FastIVError
+from .._errors import FastIVError, warn
 
 EXAMPLE = "as in 'y ~ control + [x ~ w]'"
 
@@ -51,6 +51,13 @@ def parse(formula: str) -> Parsed:
         )
     intercept = any(term == "1" for term in right.root)  # type: ignore[union-attr]
     return Parsed((tuple(left), regressors, instruments, controls), intercept)
+
+
+def warn_of_lost_powers(formula: str, parsed: Parsed) -> None:
+    kept = "".join(f.expr for role in parsed.roles for term in role for f in term.factors)
+    for name, sign, power in re.findall(r"([^\W\d]\w*)\s*(\^|\*\*)\s*(\d+)", formula):
+        if f"{name}{sign}{power}" not in kept.replace(" ", ""):
+            warn(f"In a formula, {name}{sign}{power} is just {name}. Write I({name}**{power}).")
 
 
 def _variables(terms: Any) -> tuple[Any, ...]:

@@ -18,7 +18,8 @@ def _foreign(data: Data) -> Any:
     except TypeError:
         raise FastIVError(
             "data must be a pandas, polars or Arrow frame, a dict of columns, a Parquet path or a "
-            f"Dask frame, not {type(data).__name__}. Collect a lazy frame first."
+            f"Dask frame, not {type(data).__name__}. "
+            + ("Collect it first." if hasattr(data, "collect") else "For bare points, use curve().")
         ) from None
 
 

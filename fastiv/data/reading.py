@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._errors import FastIVError, IdentificationError
+from .._errors import FastIVError, IdentificationError, warn
 from .._types import Data, Floats
 from .arrays import Arrays, read_arrays
 from .blocks import Block, Memory, Source
 from .encoding import Encoder, learn_encoders, uses_lags
-from .formula import EXAMPLE, columns_used, parse, plain_column
+from .formula import EXAMPLE, columns_used, parse, plain_column, warn_of_lost_powers
 from .frames import cluster_codes, column_names, is_numeric, level_codes, numeric, select
 from .sample import Sample, needs_memory, open_sample
 from .streams import Encoded, open_stream
@@ -47,6 +47,12 @@ class FormulaReader:
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         if open_stream(data):
             raise needs_memory("A value for each row")
+        for encoder in self._needed(names):
+            if term := getattr(encoder, "unstable", None):
+                warn(
+                    f"{term} is computed afresh from these rows. Use center or scale, or store "
+                    "it as a column."
+                )
         block = Block(self._encode(select(data, self._inputs(names)), names))
         return dict(block.take(slice(None)).columns)
 
@@ -128,6 +134,7 @@ def read_sample(
         if not isinstance(name, str | None):
             raise FastIVError(f"With a formula, {option} must be the name of a column.")
     parsed, stream = parse(model), open_stream(data)
+    warn_of_lost_powers(model, parsed)
     if stream and in_memory:
         raise needs_memory(in_memory)
     terms = [term for role in parsed.roles for term in role]

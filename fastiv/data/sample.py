@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import FastIVError, NeedsMemory
 from .._types import Data, Floats
-from .blocks import Block, Layout, Memory, Source, slices
+from .blocks import LARGEST, Block, Layout, Memory, Source, slices
 from .pool import sum_over
 from .profile import Profile, profile_block
 
@@ -157,8 +157,8 @@ def open_sample(
     if layout.weights and not 1e-30 < profile.weight / profile.nobs < 1e30:
         raise FastIVError(f"The weights {layout.weights!r} are too large or small; rescale them.")
     for name, extent in profile.extents.items():
-        if 0 < extent.high - extent.low < 1e-100:
-            raise FastIVError(f"{name!r} varies by less than 1e-100; rescale it.")
+        if 0 < extent.high - extent.low < 1 / LARGEST:
+            raise FastIVError(f"{name!r} varies by less than {1 / LARGEST:g}; rescale it.")
     if sample.clusters == 1:
         raise FastIVError(f"{layout.cluster!r} holds one cluster; a variance needs at least two.")
     return sample

@@ -97,10 +97,8 @@ def settle_transforms(
                     learnt = _whole_state(stream, inputs, complete, taught, call, learnt, state)
                 state[call] = learnt
             encoder = replace(encoder, spec=encoder.spec.update(transform_state=state))
-            whole, half = encoder.encode(taught), encoder.encode(taught.iloc[1::2])
-            for name in encoder.names if len(taught) > 1 else ():
-                if not np.allclose(whole[name][1::2], half[name], 1e-12, 0, equal_nan=True):
-                    raise _store_instead(name)
+            if encoder.unstable:
+                raise _store_instead(encoder.unstable)
         settled.append(encoder)
     return tuple(settled)
 

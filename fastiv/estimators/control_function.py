@@ -90,7 +90,7 @@ def control_function(
     layout = sample.layout
     if not layout.endogenous or set(layout.endogenous) & set(layout.levels):
         raise FastIVError("control_function needs a numeric endogenous regressor; see sieve_iv.")
-    counts = [count for count in (1, 2, 4, 8, 16) if count == 1 or 5 * count**4 <= sample.nobs]
+    counts = [count for count in (1, 2, 4, 8, 16, 32) if count == 1 or 10 * count**2 <= sample.nobs]
     controls = linear_terms(sample, layout.controls, controls=True)
     families = regressor_families(sample, basis, QUANTILE_SPLINE)
     first_families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
@@ -114,9 +114,15 @@ def control_function(
             )
 
     corrections = place_side(augmented, dict.fromkeys(names, QUANTILE_SPLINE), counts, "additive")
-    others = (side.subset(slice(1, None)) + controls.design for side in corrections)
+    others = [side.subset(slice(1, None)) + controls.design for side in corrections]
     outcome = Design.of(sieve.outcome)
-    second = _best(augmented, zip(second_sides, others, strict=True), outcome, full_rank=True)
+    # The two splines grow together to settle g's size; the correction's is then chosen for it.
+    curve = second_sides[0]
+    if any(map(is_open, families.values())):
+        curve = _best(
+            augmented, zip(second_sides, others, strict=True), outcome, full_rank=True
+        ).basis
+    second = _best(augmented, ((curve, other) for other in others), outcome, full_rank=True)
     coefficients, covariance = _two_step(augmented, first, second, outcome, names, controls.size)
 
     sieve = replace(sieve, regressors=second.basis, instruments=first.basis, controls=controls)
@@ -172,6 +178,8 @@ def _best(
                 score,
             )
         )
+        if len(fits) > 2 and fits[-1].score > fits[-2].score > fits[-3].score:
+            break
     return min(fits, key=lambda fit: fit.score)
 
 

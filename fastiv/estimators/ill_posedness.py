@@ -98,11 +98,13 @@ def ill_posedness(
     values = np.where(values > SINGULAR, values, 0)
     measure = float(1 / values[-1]) if values[-1] else np.inf
     facts, notes = sieve_facts(sample, moments)
+    noise = float(np.sqrt(moments.sieve.instruments.size / sample.nobs))
+    facts += (("Noise level", f"{noise:.2g} (singular values near or below it mean nothing)"),)
     return SpectrumResult(
         nobs=sample.nobs,
         singular_values=values,
         measure=measure,
-        _noise=float(np.sqrt(moments.sieve.instruments.size / sample.nobs)),
+        _noise=noise,
         _about=About.fit(
             "Ill-posedness", sample, *facts, ("Measure", f"{measure:.3g}"), notes=notes
         ),

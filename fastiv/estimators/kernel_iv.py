@@ -27,6 +27,7 @@ from ..solvers.regularisation import (
     alpha_grid,
     choose_alpha,
     choose_stop,
+    fewest_iterations,
     landweber,
     tikhonov,
 )
@@ -73,7 +74,8 @@ def kernel_iv(
         Tikhonov's weight; by default the rule of Darolles, Fan, Florens and Renault (2011).
     iterations : int, optional
         Landweber's steps from the ordinary regression, by default the k that minimises
-        k‖r − Tg_k‖². For Tikhonov, how often it is iterated; by default once.
+        k‖r − Tg_k‖² once the regression's bias in the trend is gone. For Tikhonov, how often it
+        is iterated; by default once.
     penalty_order : int
         For Tikhonov: 0 penalises the size of g, and 1 or 2 that of a derivative.
     bandwidth : float, dict or "cv", optional
@@ -126,7 +128,8 @@ def kernel_iv(
     if stepping:
         start = reduced.regression @ system.net_outcome
         if iterations is None:
-            path = choose_stop(operator, target, start, *system.net(reduced.on_w))
+            fewest = fewest_iterations(system.strength(on_x.weights), sample.nobs)
+            path = choose_stop(operator, target, start, *system.net(reduced.on_w), fewest)
         iterations = int(path.chosen) if path else iterations
         inverse = landweber(operator, iterations or 1)
     else:
@@ -151,10 +154,11 @@ def kernel_iv(
         curve, inverse, start if stepping else None
     )
     level = sample.mean(sample.layout.outcome)
+    of_level = np.eye(len(middle))[reduced.instruments.size]
     if constant is None:
-        curve, of_curve = np.append(curve, level), np.pad(of_curve, ((0, 1), (0, 0)))
+        curve, of_curve = np.append(curve, level), np.vstack([of_curve, of_level])
     else:
-        curve = curve + level * constant
+        curve, of_curve = curve + level * constant, of_curve + np.outer(constant, of_level)
     covariance = of_curve @ middle @ of_curve.T
     warn_of_few_clusters(sample, controls.size + 4)
 
@@ -185,7 +189,7 @@ def kernel_iv(
             reduced.features,
             curve,
             covariance,
-            Multiplier.single(plan, reduced.features, covariance),
+            Multiplier.single(plan, reduced.features, covariance, common_units=True),
         ),
         _coefficients=control_table(sample, controls, gamma, of_gamma @ middle @ of_gamma.T),
         _controls=controls,

@@ -15,7 +15,15 @@ from ..data.blocks import Block
 from ..data.sample import Sample
 from ..moments.scores import ONE
 from ..smoothing.features import Smoothed
-from ..smoothing.reduced import Reduced, assemble, can_assemble, krylov, restrict, smoother_range
+from ..smoothing.reduced import (
+    Reduced,
+    assemble,
+    can_assemble,
+    criterion_rows,
+    krylov,
+    restrict,
+    smoother_range,
+)
 from ..smoothing.smoother import Smoother
 from .kernel_parts import (
     residual_covariance,
@@ -103,6 +111,27 @@ class System:
         functions, given = np.split(matrix, [len(self.penalty)], axis=1)
         return functions - given @ self.centring @ self.slopes, given @ self.net_outcome
 
+    def strength(self, weights: Floats) -> float:
+        """The least share of an endogenous regressor's own variation that T*T keeps.
+
+        Each regressor is represented in the functions, at the rows that the criteria use.
+        """
+        reduced, (some, scale) = self.reduced, criterion_rows(weights)
+        given = (
+            scale * self.given.dot(reduced.rows.take(some), self.centring)
+            if self.centring.size
+            else scale[:, :0]
+        )
+        operator, shares = self.net(reduced.operator)[0], [1.0]
+        for name in self.sample.layout.endogenous:
+            trend = scale[:, 0] * (reduced.rows[name][some] - self.sample.mean(name))
+            coefficients = np.linalg.lstsq(reduced.on_x, trend, rcond=1e-6)[0]
+            net = trend - given @ (self.slopes @ coefficients)
+            shares.append(
+                float(net @ reduced.on_x @ operator @ coefficients / (trend @ trend or 1))
+            )
+        return min(shares)
+
     def influences(
         self, curve: Floats, inverse: Floats, start: Floats | None
     ) -> tuple[Floats, ...]:
@@ -113,13 +142,15 @@ class System:
         parts = [
             (reduced.instruments + self.given.subset(slice(-1)), outcome - reduced.fitted(curve))
         ]
-        through_controls = -reduced.operator[:, size:] @ self.centring @ self.ols
+        # What centring the outcome and netting out the controls take from it.
+        removed = self.centring @ self.ols + np.eye(self.given.size, 1) * np.eye(
+            1, self.given.size - 1
+        )
+        through_controls = -reduced.operator[:, size:] @ removed
         of_curve = inverse @ np.hstack([reduced.influence, through_controls])
         if start is not None:  # what the iterations leave of the start's own error
             left = np.eye(size) - inverse @ self.net(reduced.operator)[0]
-            of_curve[:, reduced.instruments.size :] -= (
-                left @ reduced.regression @ self.centring @ self.ols
-            )
+            of_curve[:, reduced.instruments.size :] -= left @ reduced.regression @ removed
             of_curve = np.hstack([of_curve, left * reduced.unit])
             parts.append(
                 (

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import choice, finite, positive
 from .._config import entry_point
-from .._errors import FastIVError, unknown_name
+from .._errors import FastIVError
 from .._types import Data, Seed
 from ..bases.families import Basis, BSpline
 from ..data.frames import level_codes
@@ -78,6 +78,10 @@ def local_sieve_iv(
     )
     require_bracket(whole)
     window = _window(whole, given, at, shape, bandwidth)
+    if window.bandwidth is None and kernel != "biweight":
+        raise FastIVError(
+            f"{given!r} is discrete, so no kernel is used unless you give a bandwidth."
+        )
     controls = tuple(name for name in whole.layout.controls if name != window.name)
     near = window.positive(whole, replace(whole.layout, controls=controls))
     require_bracket(near)
@@ -107,7 +111,9 @@ def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: floa
     layout = sample.layout
     name = f"C({given})" if f"C({given})" in layout.controls else given
     if not isinstance(name, str) or name not in layout.controls:
-        raise unknown_name(given, layout.controls, "control in the model named")
+        raise FastIVError(
+            f"given must name one of the model's controls, as in 'y ~ {given} + [x ~ w]'."
+        )
     if name in layout.levels:
         if bandwidth is not None:
             raise FastIVError(f"{given!r} is categorical, so it takes no bandwidth.")

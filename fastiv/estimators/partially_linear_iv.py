@@ -120,6 +120,8 @@ def partially_linear_iv(
         raise FastIVError(
             "linear must name some of the bracket's regressors, and leave some for φ."
         )
+    if separate and alpha is not None and curve_alpha is not None:
+        raise FastIVError("With method='separate' only φ is regularised: give curve_alpha alone.")
     curve_alpha = alpha if curve_alpha is None else positive("curve_alpha", curve_alpha)
     alpha = positive("alpha", 0.1 / sample.nobs if alpha is None else alpha)
     rows, x, controls = (
@@ -174,7 +176,8 @@ def partially_linear_iv(
         sample,
         (
             "Method",
-            f"{method}, {measure} measure, alpha {alpha:.3g} for β and {curve_alpha:.3g} for φ",
+            f"{method}, {measure} measure, alpha {curve_alpha:.3g} for φ"
+            + f" and {alpha:.3g} for β" * (not separate),
         ),
         describe_bandwidths(shape, widths),
         ("Covariance", covariance_label(sample)),
@@ -185,10 +188,12 @@ def partially_linear_iv(
         _path=path,
         nobs=sample.nobs,
         bandwidth=widths,
-        alpha=alpha,
+        alpha=None if separate else alpha,
         _about=about,
         _domain=kernel_domain(sample, z),
-        _expansion=Expansion(features, curve, spread, Multiplier.single(plan, features, spread)),
+        _expansion=Expansion(
+            features, curve, spread, Multiplier.single(plan, features, spread, common_units=True)
+        ),
         _coefficients=control_table(sample, terms, coefficients, covariance),
         _controls=terms,
         _layout=layout,

@@ -5,6 +5,7 @@ from typing import Literal
 
 from .._checks import choice, integer, positive
 from .._config import entry_point
+from .._errors import FastIVError
 from .._types import Data, Seed
 from ..bases.families import Basis, BSpline
 from ..data.reading import Model, read_sample, require_bracket
@@ -90,6 +91,8 @@ def sieve_iv(
         if isinstance(penalty, str) and penalty == "auto"
         else positive("penalty", penalty, or_zero=True)
     )
+    if weight == 0 and penalty_order != 2:
+        raise FastIVError("penalty_order needs a penalty, such as penalty='auto'.")
     sample = read_sample(
         model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
     )

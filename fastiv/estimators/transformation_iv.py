@@ -57,8 +57,11 @@ class TransformationResult(CurveResult):
     def _fitted(self, block: Block) -> Floats:
         linear = self._controls
         at_means = (linear.shifts + linear.means / linear.scales) @ self._coefficients.estimates
-        parts = (part.curve(block[name]) for name, part in self._components.items())
-        return sum(parts, self._linear_part(block) + at_means)
+        fitted = self._linear_part(block) + at_means + np.zeros(len(block))
+        for name, part in self._components.items():
+            part._domain.warn_outside(block.columns)
+            fitted += part._values({name: block[name]}, 0, "")
+        return fitted
 
     def _response(self, block: Block) -> Floats:
         return self.curve(block[self._layout.outcome])
@@ -146,7 +149,7 @@ def transformation_iv(
     # unit − its mean = φ̃(y) − ψ̃(z) − linear terms; move the constants into φ.
     linear, rows = endogenous + moments.sieve.controls, np.eye(len(covariance))
     slopes = np.vstack([0 * rows[:1], -linear.scales[:, None] * rows[functions.size :]])
-    means = functions.constant @ moments.regressor_gram[: functions.size, : functions.size]
+    means = moments.regressor_means[: functions.size]
     y_axis, first = functions.axes[0], functions.axes[0].size
     level = linear.shifts @ slopes[1:] + means[first:] @ rows[first : functions.size]
     maps = {layout.outcome: rows[:first] + np.outer(y_axis.constant, level)}

@@ -96,6 +96,7 @@ def parametric_test(
             min(degree, 4)
         ]
         words = f"g is {form} in {', '.join(layout.regressors)}"
+        words += f", plus linear terms in {', '.join(controls.used)}" * bool(controls.size)
     else:
         theta = np.array(numbers("start", start)).ravel()
         instruments = _instruments(

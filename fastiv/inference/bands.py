@@ -39,7 +39,7 @@ class Draws:
     def normal(self, root: Floats) -> Floats:
         """Draws (in rows) with the covariance root′ root."""
         self.check(max(root.shape))
-        return np.random.default_rng(self.seed).standard_normal((self.count, len(root))) @ root
+        return np.random.default_rng(self.seed).standard_normal((len(root), self.count)).T @ root
 
 
 class Bootstrap(Protocol):
@@ -82,9 +82,13 @@ class Multiplier:
     margin: float = 0.0
 
     @classmethod
-    def single(cls, draws: Draws, basis: Any, covariance: Floats) -> "Multiplier":
+    def single(
+        cls, draws: Draws, basis: Any, covariance: Floats, *, common_units: bool = False
+    ) -> "Multiplier":
         draws.check(len(covariance))
-        return cls(draws, square_root(covariance), ((basis, slice(None)),))
+        return cls(
+            draws, square_root(covariance, common_units=common_units), ((basis, slice(None)),)
+        )
 
     def deviations(self) -> Floats:
         return self.draws.normal(self.root[:, self.own])

@@ -58,4 +58,5 @@ def weakness_notes(statistics: dict[str, float]) -> tuple[str, ...]:
 
 
 def describe_first_stage(statistics: dict[str, float]) -> str:
-    return ", ".join(f"{value:,.1f} ({name})" for name, value in statistics.items())
+    listed = ", ".join(f"{value:,.1f} ({name})" for name, value in statistics.items())
+    return listed and f"{listed}; classical"

@@ -60,6 +60,12 @@ class Moments:
         return self.metric[self.right, self.right]
 
     @property
+    def regressor_means(self) -> Floats:
+        """Of the basis functions of g."""
+        design = self.sieve.regressors
+        return design.constant @ self.regressor_gram[: design.size, : design.size]
+
+    @property
     def cross(self) -> Floats:
         return self.gram[self.left, self.right]
 

@@ -117,6 +117,7 @@ class SieveFit:
             self.bootstrap,
             None if free is None else curve_coefficients(sieve, free),
             self.shapes,
+            self.moments.regressor_means,
         )
         table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
         return CurveResult(

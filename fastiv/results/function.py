@@ -1,6 +1,6 @@
 """An estimated function with its sampling error: values, bands and plots."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -42,6 +42,25 @@ class Expansion:
     # Under a shape restriction: the unrestricted coefficients, on which the band is centred.
     unrestricted: Floats | None = None
     shapes: tuple[str, ...] = ()
+    means: Floats | None = None  # of the features in the data
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One variable's term: the whole function along that variable, less its mean."""
+
+    others: dict[str, float]  # where the other variables are held
+    points: Columns  # these points with these weights give the mean in the data
+    weights: Floats
+
+    def _along(self, features: Features, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
+        count = len(next(iter(columns.values())))
+        held = {name: np.full(count, at) for name, at in self.others.items()}
+        return features.matrix({**held, **columns}, deriv, wrt)
+
+    def rows(self, features: Features, columns: Columns, deriv: int, wrt: str) -> Floats:
+        rows = self._along(features, columns, deriv, wrt)
+        return rows if deriv else rows - self.weights @ self._along(features, self.points)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,22 +69,12 @@ class FunctionResult(Result):
 
     _domain: Domain
     _expansion: Expansion
-    # For a component of an additive function: the point at which the whole is subtracted.
-    _origin: dict[str, Floats] | None = field(default=None)
+    _component: Component | None = None
 
     def _rows(self, columns: Columns, deriv: int, wrt: str, features: Any) -> Floats:
-        if self._origin is None:
+        if self._component is None:
             return features.matrix(columns, deriv, wrt)
-        count = len(next(iter(columns.values())))
-        others = {name: np.repeat(at, count) for name, at in self._origin.items()}
-        rows = features.matrix({**others, **columns}, deriv, wrt)
-        if deriv:
-            return rows
-        # The component is centred over the values that its variable takes in the data.
-        variable = self._domain.variables[0]
-        spread = variable.rug if len(variable.rug) else variable.line(100)
-        others = {name: np.repeat(at, len(spread)) for name, at in self._origin.items()}
-        return rows - features.matrix({**others, variable.name: spread}).mean(axis=0)
+        return self._component.rows(features, columns, deriv, wrt)
 
     def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
         features, coefficients = self._expansion.features, self._expansion.coefficients
@@ -73,7 +82,7 @@ class FunctionResult(Result):
 
         def part(rows: slice) -> Floats:
             piece = block.take(rows)
-            if self._origin is not None:
+            if self._component is not None:
                 return self._rows(piece.columns, deriv, wrt, features) @ coefficients
             smooth = isinstance(features, Design) and all(a.values is None for a in features.axes)
             if smooth and not deriv and not self._domain.outside(piece.columns):
@@ -177,17 +186,23 @@ class FunctionResult(Result):
         return (fit.coefficients + deviations) @ rows.T
 
     def component(self, name: str) -> "FunctionResult":
-        """One regressor's term in an additive fit, centred to a mean of about zero in the data."""
+        """One regressor's term in an additive fit, with a mean of zero in the data."""
         features, variable = self._expansion.features, self._domain.variable(name)
-        if not (isinstance(features, Design) and features.additive):
+        means = self._expansion.means
+        if means is None or not (isinstance(features, Design) and features.additive):
             raise FastIVError("Only a fit with combine='additive' has components.")
+        axis = features.axis(variable.name)
+        points = variable.line(max(200, 8 * axis.size))
+        own_means = means @ features.lift(axis.name, np.eye(axis.size))
+        weights = np.linalg.lstsq(axis.matrix(points).T, own_means, rcond=None)[0]
+        centres = {v.name: v.centre for v in self._domain.variables}
         about = replace(self._about, title=f"Component in {variable.name} of: {self._about.title}")
         return FunctionResult(
             nobs=self.nobs,
             _about=about,
             _domain=replace(self._domain, variables=(variable,)),
             _expansion=self._expansion,
-            _origin={v.name: np.array([v.centre]) for v in self._domain.variables},
+            _component=Component(centres, {axis.name: points}, weights),
         )
 
     @entry_point

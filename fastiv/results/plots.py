@@ -22,8 +22,11 @@ def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarr
         size = (6.4, 4.2) if rows * columns == 1 else (4.0 * columns, 3.2 * rows)
         ax = plt.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
     axes = np.ravel(ax)
-    if len(axes) != rows * columns:
-        raise FastIVError(f"This plot needs {rows * columns} axes in ax, not {len(axes)}.")
+    if len(axes) != rows * columns or not hasattr(axes[0], "plot"):
+        raise FastIVError(
+            f"ax must be {rows * columns} matplotlib axes. To save a plot, call "
+            "matplotlib.pyplot.savefig after it."
+        )
     return axes
 
 

@@ -81,6 +81,10 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         """Points × quantiles."""
         return np.column_stack([curve.curve(points, deriv, wrt) for curve in self._curves])
 
+    def predict(self, data: Any) -> Floats:
+        """Rows × quantiles."""
+        return np.column_stack([curve.predict(data) for curve in self._curves])
+
     def band(self, points: Any = None, **options: Any) -> pd.DataFrame:
         """Each curve's band, stacked, with a column ``quantile``."""
         bands = {q: curve.band(points, **options) for q, curve in self.items()}

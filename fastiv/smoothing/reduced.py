@@ -42,7 +42,7 @@ class Reduced:
     fitted: Callable[[Floats], Floats]  # V @ coefficients at every row
 
 
-def _some_rows(weights: Floats) -> tuple[slice, Floats]:
+def criterion_rows(weights: Floats) -> tuple[slice, Floats]:
     some = slice(None, None, -(-len(weights) // NORM_ROWS))
     return some, np.sqrt(weights[some] / weights[some].sum())[:, None]
 
@@ -93,7 +93,7 @@ def assemble(on_x: Smoother, on_w: Smoother, rows: Block, extra: Design) -> Redu
             list(map_over(lambda part: at(on_x, single, part), slices(len(rows))))
         )[:, 0]
 
-    some, scale = _some_rows(weights)
+    some, scale = criterion_rows(weights)
     smoothed = GridField(w.design, np.ascontiguousarray((w_filters @ forward).swapaxes(0, 1)))
     return Reduced(
         Smoothed.of(on_x, field),
@@ -116,7 +116,7 @@ def restrict(
 ) -> Reduced:
     """Galerkin's method, on functions with these `values` at the rows."""
     weights, both = on_x.weights / len(rows), np.hstack([values, extra])
-    regressors, (some, scale) = on_x.adjoint(values), _some_rows(weights)
+    regressors, (some, scale) = on_x.adjoint(values), criterion_rows(weights)
     instruments, size = on_w.adjoint(regressors), values.shape[1]
     columns = dense_design(2 * size).terms
     return Reduced(

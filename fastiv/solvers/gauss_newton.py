@@ -43,15 +43,20 @@ def gauss_newton(
             "The data do not determine every coefficient at the starting point. Use a smaller "
             "basis, a penalty, or other starting values."
         )
+    length = 1.0
     for steps in range(MOST_STEPS):
         step = influence @ values
         promised = float(np.sum((jacobian @ step) ** 2))
         if promised <= (1e-6 if rows > 20_000 else 1e-13) * noise:
             return Minimum(point, influence, steps, True)
-        for length in 0.5 ** np.arange(14 if promised > 1e-6 * noise else 3):
+        # Near the end a gain is mostly rounding, so the last step's length is taken on trust.
+        trusted = promised < 1e-7 * noise
+        lengths = [length] if trusted else [0.5**k for k in range(14)]
+        for length in lengths:
             trial = equations(point - length * step)
             gain = values @ values - trial[0] @ trial[0]
-            if gain > 0.25 * length * promised and (inverse := left_inverse(trial[1])) is not None:
+            better = trusted or gain > 0.25 * length * promised
+            if better and (inverse := left_inverse(trial[1])) is not None:
                 point, (values, jacobian), influence = point - length * step, trial, inverse
                 break
         else:

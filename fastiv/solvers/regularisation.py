@@ -61,21 +61,29 @@ def choose_alpha(
     return Path("alpha", alphas, criterion, float(alphas[best]))
 
 
+def fewest_iterations(strength: float, nobs: int) -> int:
+    """Until the start's weight is below n^(−1/2), in a direction with this eigenvalue.
+
+    With noisy data the stopping criterion can rise from the first step. The estimate would then be
+    the ordinary regression, with its bias and its narrow band.
+    """
+    rate = -np.log(1 - STEP * np.clip(strength, 1e-3, 1))
+    return int(np.ceil(np.log(nobs) / 2 / rate))
+
+
 def choose_stop(
-    operator: Floats, target: Floats, start: Floats, fitted: Floats, observed: Floats
+    operator: Floats, target: Floats, start: Floats, fitted: Floats, observed: Floats, fewest: int
 ) -> Path:
-    """The k that minimises k ‖observed − fitted @ c_k‖²."""
+    """The k, from `fewest` on, that minimises k ‖observed − fitted @ c_k‖²."""
     triangle = np.asarray(np.linalg.qr(np.column_stack([fitted, observed]), "r"))
     step, solution, criterion = np.eye(len(operator)) - STEP * operator, start, np.empty(0)
-    iterates = np.empty((64, len(target)))
-    while len(criterion) < min(
-        MOST_ITERATIONS, 200 + (3 * criterion.argmin() if len(criterion) else 0)
-    ):
+    iterates, best = np.empty((64, len(target))), fewest
+    while len(criterion) < min(MOST_ITERATIONS, 200 + 3 * best):
         for row in iterates:
             row[:] = solution = step @ solution + STEP * target
         squares = ((triangle[:, -1] - iterates @ triangle[:, :-1].T) ** 2).sum(axis=1)
         criterion = np.append(criterion, (len(criterion) + 1 + np.arange(len(iterates))) * squares)
-    shown = np.unique(
-        np.append(np.geomspace(1, len(criterion), 200).astype(int), criterion.argmin() + 1)
-    )
-    return Path("iterations", shown * 1.0, criterion[shown - 1], int(criterion.argmin()) + 1)
+        if len(criterion) >= fewest:
+            best = fewest + int(criterion[fewest - 1 :].argmin())
+    shown = np.unique(np.append(np.geomspace(1, len(criterion), 200).astype(int), best))
+    return Path("iterations", shown * 1.0, criterion[shown - 1], best)

@@ -76,10 +76,11 @@ def _collinear(moments: Moments) -> IdentificationError:
     size = sieve.regressors.size
     names = ", ".join(repr(axis.name) for axis in sieve.regressors.axes)
     if (rank := whiten(gram[:size, :size]).shape[1]) == size:
+        among = " and the other controls" * (sieve.controls.size > 1)
         kept = independent_columns(gram, 100 * np.diag(gram))
         lost = [label for j, label in enumerate(sieve.controls.labels, size) if j not in kept]
         return IdentificationError(
-            f"The control {', '.join(map(repr, lost))} is a function of the regressors {names}, "
+            f"The control {', '.join(map(repr, lost))} is a function of the regressors{among}, "
             "so its effect cannot be told from theirs. Remove it."
         )
     if not names or len(sieve.regressors.axes) < len(sieve.regressors.terms):

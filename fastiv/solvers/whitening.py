@@ -20,10 +20,12 @@ def whiten(gram: Floats) -> Floats:
     return whitener * scale[:, None]
 
 
-def square_root(covariance: Floats) -> Floats:
+def square_root(covariance: Floats, *, common_units: bool = False) -> Floats:
     """R with R′R = covariance. It is continuous in its input, so draws repeat across runs whose
-    sums differ in the last bits."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    sums differ in the last bits. With `common_units`, negligible entries stay negligible."""
+    scale = (
+        np.ones(len(covariance)) if common_units else np.sqrt(np.maximum(np.diag(covariance), 0))
+    )
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(covariance / safe / safe[:, None])
     roots = np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))
