@@ -153,7 +153,7 @@ def smoother_range(
     def directions(values: Floats) -> Floats:
         _, lengths, vt = np.linalg.svd(np.linalg.qr(root * values, "r"), full_matrices=False)
         kept = lengths > tolerance * lengths[0]
-        return vt[kept].T / lengths[kept]
+        return vt[kept].T / np.copysign(lengths, vt[:, 0])[kept]  # signs that rounding cannot flip
 
     sources = values = np.empty((rows, 0))
     complete = False
