@@ -51,7 +51,8 @@ def validity_test(
     model, data, weights, cluster
         As for `sieve_iv`.
     basis, instrument_basis : optional
-        Of the fit. By default cubic splines on quantile knots, whose segments grow as n^(1/5).
+        Of the fit. By default cubic splines on quantile knots, whose segments grow as the fifth
+        root of the number of rows, or of clusters.
 
     Returns
     -------
@@ -71,7 +72,9 @@ def validity_test(
     sample = read_sample(model, data, weights, cluster)
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls, controls=True)
-    segments = slow_growth(sample.nobs) if len(sample.layout.instruments) == 1 else 1
+    segments = (
+        slow_growth(sample.clusters or sample.nobs) if len(sample.layout.instruments) == 1 else 1
+    )
     sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments])[0]
     if instrument_basis is None:  # half the usual segments: many moments make the test conservative
         axes = [a for a in sieve.instruments.axes if a.name in sample.layout.excluded]
