@@ -110,14 +110,14 @@ def _learn_plain(term: Any, frame: pd.DataFrame) -> Plain:
     column = frame[name]
     if not marked and (is_numeric(column) or column.dtype.kind in "cmM"):
         return Plain(name, name)
-    levels = observed_levels(column)
+    column = column.dropna().drop_duplicates()
     if not marked and not isinstance(column.dtype, pd.CategoricalDtype):
-        refuse_stray_words(name, levels)
-    if len(levels) > MAX_COLUMNS:
+        refuse_stray_words(name, column)
+    if len(column) > MAX_COLUMNS:
         raise FastIVError(
-            f"{name!r} has {len(levels):,} levels, and the limit is {MAX_COLUMNS:,}. Merge some."
+            f"{name!r} has {len(column):,} levels, and the limit is {MAX_COLUMNS:,}. Merge some."
         )
-    return Plain(f"C({name})" if marked else name, name, levels)
+    return Plain(f"C({name})" if marked else name, name, observed_levels(column))
 
 
 def _learn_transformed(terms: Any, frame: pd.DataFrame, constant: bool, known: Any) -> Transformed:
