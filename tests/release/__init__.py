@@ -1,0 +1,1 @@
+"""What released versions promise: their public surface, and their numbers."""
