@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 import fastiv as fi
-from fastiv.smoothing.pairs import PairSums
-from fastiv.smoothing.product import Product
-from fastiv.smoothing.shapes import KERNELS
+from fastiv.smoothing.kernel_functions import KERNELS
+from fastiv.smoothing.pair_sums import PairSums
+from fastiv.smoothing.product_kernel import Product
 
 from . import baselines
 from .main_job import FOUR, engel, sample

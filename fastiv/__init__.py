@@ -7,26 +7,26 @@ from .bases.families import BSpline, Cosine, Indicator, Legendre
 from .bounds.chesher_bounds import chesher_bounds
 from .bounds.manski_pepper_bounds import manski_pepper_bounds
 from .bounds.misspecification_bounds import misspecification_bounds
-from .data.arrays import Arrays
-from .data.files.read_table import read_table
-from .estimators.control_function import control_function
-from .estimators.discrete_iv import discrete_iv
-from .estimators.functional_iv import functional_iv
-from .estimators.ill_posedness import ill_posedness
-from .estimators.kernel_iv import kernel_iv
-from .estimators.linear_iv import linear_iv
-from .estimators.local_sieve_iv import local_sieve_iv
-from .estimators.oliva import oliva
-from .estimators.partially_linear_iv import partially_linear_iv
-from .estimators.quantile_iv import quantile_iv
-from .estimators.sieve_iv import sieve_iv
-from .estimators.single_index_iv import single_index_iv
-from .estimators.transformation_iv import transformation_iv
+from .estimators.kernel.functional_iv import functional_iv
+from .estimators.kernel.kernel_iv import kernel_iv
+from .estimators.kernel.partially_linear_iv import partially_linear_iv
+from .estimators.linear.discrete_iv import discrete_iv
+from .estimators.linear.linear_iv import linear_iv
+from .estimators.linear.oliva import oliva
+from .estimators.series.control_function import control_function
+from .estimators.series.ill_posedness import ill_posedness
+from .estimators.series.local_sieve_iv import local_sieve_iv
+from .estimators.series.quantile_iv import quantile_iv
+from .estimators.series.sieve_iv import sieve_iv
+from .estimators.series.single_index_iv import single_index_iv
+from .estimators.series.transformation_iv import transformation_iv
 from .hypotheses.exogeneity_test import exogeneity_test
 from .hypotheses.hausman_test import hausman_test
 from .hypotheses.no_effect_test import no_effect_test
 from .hypotheses.parametric_test import parametric_test
 from .hypotheses.validity_test import validity_test
+from .sources.arrays import Arrays
+from .sources.files.read_table import read_table
 
 __version__ = "0.1.0"
 __all__ = [

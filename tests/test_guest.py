@@ -14,7 +14,7 @@ import pytest
 import threadpoolctl
 
 import fastiv as fi
-from fastiv.data import pool
+from fastiv.rows import pool
 
 
 def work(_=None):

@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import quad
 
 import fastiv as fi
-from fastiv.data.blocks import Block
-from fastiv.smoothing.product import Product
-from fastiv.smoothing.shapes import KERNELS
+from fastiv.rows.blocks import Block
+from fastiv.smoothing.kernel_functions import KERNELS
+from fastiv.smoothing.product_kernel import Product
 from fastiv.smoothing.smoother import Smoother, over_others, sums_for
 
 from . import dense

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastiv as fi
-from fastiv.data.reading import read_sample
-from fastiv.data.statistics import quantiles
+from fastiv.formulas.reading import read_sample
+from fastiv.rows.column_statistics import quantiles
 
 from .catalogue import ALL, OPTIONS, base, formula, numbers, run
 from .dense import close

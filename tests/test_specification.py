@@ -5,7 +5,7 @@ from scipy.stats import chi2
 
 import fastiv as fi
 from bench.studies.specification import TESTS, rejects
-from fastiv.inference.laws import weighted_chi_square_tail
+from fastiv.inference.reference_laws import weighted_chi_square_tail
 
 from . import dense
 from .conftest import make_rich

@@ -12,8 +12,8 @@ from fastiv_ext import kernels
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._types import Floats
-from ..data.sample import Sample
-from ..data.statistics import distinct_values, quantiles
+from ..rows.column_statistics import distinct_values, quantiles
+from ..rows.sample import Sample
 from .axis import Axis, constant_table
 from .families import BSpline, Cosine, Family, Indicator, Legendre
 from .transforms import learn_transform

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
-from ..data.sample import Sample
+from ..rows.sample import Sample
 from .axis import Axis
 from .design import Column, Design
 from .families import Basis, BSpline, Family, Indicator
-from .linear import Linear
+from .linear_terms import Linear
 from .placing import nested_splines, place
 
 QUANTILE_SPLINE = BSpline(knots="quantile")

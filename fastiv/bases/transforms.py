@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._types import Floats
-from ..data.sample import Sample
-from ..data.statistics import quantiles, standard_deviation
+from ..rows.column_statistics import quantiles, standard_deviation
+from ..rows.sample import Sample
 
 Transform: TypeAlias = Callable[[Floats, int], Floats]
 

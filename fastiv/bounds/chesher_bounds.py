@@ -9,11 +9,11 @@ from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._types import Data, Floats
-from ..data.frames import level_label
-from ..data.reading import Model, read_sample, require_bracket
-from ..moments.cells import Cells
-from ..results.bounds import BoundsResult
-from .intervals import bounds_result, contrast_label, contrast_places, value_labels
+from ..formulas.reading import Model, read_sample, require_bracket
+from ..moments.cell_means import Cells
+from ..results.bounds_table import BoundsResult
+from ..sources.frames import level_label
+from ._discrete_intervals import bounds_result, contrast_label, contrast_places, value_labels
 
 
 @entry_point

@@ -8,10 +8,10 @@ from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Data
-from ..data.reading import Model, read_sample
-from ..moments.cells import Cells
-from ..results.bounds import BoundsResult
-from .intervals import bounds_result, contrast_label, contrast_places, value_labels
+from ..formulas.reading import Model, read_sample
+from ..moments.cell_means import Cells
+from ..results.bounds_table import BoundsResult
+from ._discrete_intervals import bounds_result, contrast_label, contrast_places, value_labels
 
 
 @entry_point

@@ -13,7 +13,7 @@ from .._errors import FastIVError
 from .._types import Data, Floats
 from ..bases.design import Design
 from ..bases.families import Basis, BSpline
-from ..bases.linear import linear_terms
+from ..bases.linear_terms import linear_terms
 from ..bases.sieve import (
     Sieve,
     centred_outcome,
@@ -23,17 +23,17 @@ from ..bases.sieve import (
     place_side,
     regressor_families,
 )
-from ..data.reading import Model, read_sample, require_bracket
-from ..data.sample import Sample
-from ..data.statistics import quantiles
+from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.size_choice import even_grid
 from ..moments.gram import Moments, accumulate
-from ..results.assembly import design_domain
 from ..results.domain import Domain
 from ..results.report import About
-from ..solvers.shapes import Shape, read_shape, shape_rows
+from ..results.sieve_fit import design_domain
+from ..rows.column_statistics import quantiles
+from ..rows.sample import Sample
+from ..solvers.shape_restrictions import Shape, read_shape, shape_rows
 from ..solvers.whitening import whiten
-from .identified_set import (
+from ._identified_set import (
     EnvelopeResult,
     IdentifiedSet,
     Limits,

@@ -16,8 +16,8 @@ import numpy as np
 import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
-from ..data.files.read_table import is_parquet
-from ..data.formula import parse
+from ..formulas.parsing import parse
+from ..sources.files.read_table import is_parquet
 from . import output
 from .demo import demo
 from .options import FLAGS, READING

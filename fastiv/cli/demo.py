@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import simulate
-from ..estimators.sieve_iv import sieve_iv
+from ..estimators.series.sieve_iv import sieve_iv
 from .output import check_destinations, save_plot
 
 

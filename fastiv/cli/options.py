@@ -5,8 +5,8 @@ from typing import Any
 
 from .._errors import FastIVError
 from ..bases.families import BSpline, Cosine, Family, Indicator, Legendre
-from ..smoothing.shapes import KERNELS
-from ..solvers.shapes import SHAPES
+from ..smoothing.kernel_functions import KERNELS
+from ..solvers.shape_restrictions import SHAPES
 
 
 def value(text: str) -> Any:

@@ -1,1 +1,1 @@
-"""One file for each estimator, and `sieves` for the steps that the series estimators share."""
+"""The estimators, by family. A public function's file has its name."""

@@ -1,1 +1,1 @@
-"""One file for each test, and `integrated` for the statistic that the kernel tests share."""
+"""One file for each test."""

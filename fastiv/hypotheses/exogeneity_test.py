@@ -2,10 +2,10 @@
 
 from .._config import entry_point
 from .._types import Data
-from ..data.reading import Model
+from ..formulas.reading import Model
 from ..results.parameters import TestResult
 from ..smoothing.bandwidths import Bandwidth
-from .integrated import Setting
+from ._integrated_statistic import Setting
 
 
 @entry_point

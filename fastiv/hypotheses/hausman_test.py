@@ -10,16 +10,16 @@ from .._errors import FastIVError, IdentificationError
 from .._types import Data, Floats
 from ..bases.design import Design
 from ..bases.families import Basis
-from ..data.blocks import Block
-from ..data.reading import Model, read_sample, require_bracket
-from ..data.sample import Sample
-from ..estimators.linear_iv import linear_moments
-from ..estimators.oliva_steps import two_step
-from ..inference.laws import chi_square_tail
+from ..estimators.linear.linear_iv import linear_moments
+from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference.reference_laws import chi_square_tail
 from ..moments.scores import covariance_label, row_covariance, warn_of_few_clusters
 from ..moments.span import Span
 from ..results.parameters import TestResult
 from ..results.report import About
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from ..solvers.oliva_steps import two_step
 from ..solvers.projection import orthonormal, project
 from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten

@@ -10,12 +10,12 @@ from .._checks import fits_in_memory, integer, numbers
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError, warn
 from .._types import Data, Floats
-from ..data.reading import Model
+from ..formulas.reading import Model
 from ..results.parameters import TestResult
 from ..smoothing.bandwidths import Bandwidth
 from ..solvers.gauss_newton import gauss_newton, left_inverse
 from ..solvers.whitening import whiten
-from .integrated import Setting
+from ._integrated_statistic import Setting
 
 
 @entry_point

@@ -9,7 +9,7 @@ from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._types import Data
 from ..bases.families import Basis, BSpline, Family, Indicator
-from ..bases.linear import linear_terms
+from ..bases.linear_terms import linear_terms
 from ..bases.sieve import (
     QUANTILE_SPLINE,
     check_order,
@@ -18,9 +18,9 @@ from ..bases.sieve import (
     place_side,
     place_sieves,
 )
-from ..data.reading import Model, read_sample, require_bracket
-from ..estimators.sieves import slow_growth
-from ..inference.laws import weighted_chi_square_tail
+from ..estimators.series._sizing import slow_growth
+from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference.reference_laws import weighted_chi_square_tail
 from ..inference.sandwich import moment_covariance
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label, warn_of_few_clusters

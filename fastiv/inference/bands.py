@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import MAX_DRAWS, fits_in_memory, integer, seed_from
 from .._types import Floats, Seed
-from ..data.blocks import slices
+from ..rows.blocks import slices
 from ..solvers.whitening import square_root, standard_errors
 
 # The rows that turn the coefficients on some basis into the values that a band is for.

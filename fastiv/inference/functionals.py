@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
-from ..data.blocks import Block, row_values, slices
-from ..data.sample import Sample
 from ..moments.scores import ONE, score_covariance
+from ..rows.blocks import Block, row_values, slices
+from ..rows.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from .._checks import fits_in_memory
 from .._types import Floats
 from ..bases.axis import code_term
 from ..bases.design import Design
-from ..data.blocks import Block
+from ..rows.blocks import Block
 
 BATCH = 8192  # units whose counts are drawn together
 KEPT = 1 << 17  # with at most this many units, what the two passes share is made only once

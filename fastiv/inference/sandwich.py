@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
-from ..data.blocks import Block
-from ..data.sample import Sample
 from ..moments import powers
 from ..moments.scores import score_covariance
+from ..rows.blocks import Block
+from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 
 

@@ -11,8 +11,8 @@ from .._errors import IdentificationError
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
-from ..data.sample import Sample
 from ..moments.gram import Moments
+from ..rows.sample import Sample
 from ..solvers.two_stage import Solution, two_stage
 from ..solvers.whitening import square_root, standard_errors
 from .bands import Draws, largest, studentised

@@ -12,8 +12,8 @@ from .._errors import warn
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
-from ..data.blocks import Block
-from ..data.sample import Sample
+from ..rows.blocks import Block
+from ..rows.sample import Sample
 from . import powers
 
 

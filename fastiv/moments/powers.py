@@ -7,8 +7,8 @@ from fastiv_ext import kernels
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.sieve import Sieve
-from ..data.blocks import Block
-from ..data.sample import Sample
+from ..rows.blocks import Block
+from ..rows.sample import Sample
 
 MAX_FITS = 8
 

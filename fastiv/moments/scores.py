@@ -13,9 +13,9 @@ from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.axis import code_term
 from ..bases.design import Column, Design
-from ..data.blocks import Block, slices
-from ..data.pool import add
-from ..data.sample import Sample
+from ..rows.blocks import Block, slices
+from ..rows.pool import add
+from ..rows.sample import Sample
 
 ONE = Design.of(Column(None))
 SMALL = 1 << 20  # numbers that each block may return without thought for memory

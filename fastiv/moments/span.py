@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Floats
 from ..bases.design import Design
-from ..bases.linear import Linear
+from ..bases.linear_terms import Linear
 
 
 @dataclass(frozen=True, eq=False)

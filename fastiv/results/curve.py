@@ -10,10 +10,10 @@ from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Data, Floats
 from ..bases.families import Basis
-from ..bases.linear import NOTHING, Linear
-from ..data.blocks import Block, Layout, missing
-from ..data.sample import Sample, open_sample
+from ..bases.linear_terms import NOTHING, Linear
 from ..inference.functionals import Linearisation, average
+from ..rows.blocks import Block, Layout, missing
+from ..rows.sample import Sample, open_sample
 from .function import FunctionResult
 from .parameters import FunctionalResult, ParameterResult
 from .report import About

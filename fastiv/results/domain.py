@@ -11,9 +11,9 @@ from .._checks import integer, numbers
 from .._errors import FastIVError, unknown_name, warn
 from .._types import Floats
 from ..bases.design import Columns
-from ..data.arrays import Arrays
-from ..data.frames import column_names, level_codes, select
-from ..data.sample import Reader, Sample
+from ..rows.sample import Reader, Sample
+from ..sources.arrays import Arrays
+from ..sources.frames import column_names, level_codes, select
 
 
 @dataclass(frozen=True, eq=False)

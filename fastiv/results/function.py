@@ -11,10 +11,10 @@ from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Columns, Design
-from ..data.blocks import Block, slices
-from ..data.pool import map_over
 from ..inference.bands import Bootstrap
-from ..solvers.shapes import SHAPES
+from ..rows.blocks import Block, slices
+from ..rows.pool import map_over
+from ..solvers.shape_restrictions import SHAPES
 from ..solvers.whitening import standard_errors
 from . import plots
 from .domain import Domain

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.sample import Sample
+from ..rows.sample import Sample
 
 Facts = tuple[tuple[str, str], ...]
 

@@ -9,9 +9,9 @@ import numpy as np
 from .._checks import positive
 from .._errors import FastIVError, unknown_name
 from .._types import Floats
-from ..data.blocks import Block
-from ..data.sample import Sample
-from .product import Product
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from .product_kernel import Product
 from .smoother import Smoother, sums_for
 
 Bandwidth: TypeAlias = float | Mapping[str, float] | Literal["cv"] | None

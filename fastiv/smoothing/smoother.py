@@ -10,11 +10,11 @@ from .._checks import choice
 from .._errors import FastIVError
 from .._types import Floats, Indices
 from ..bases.design import Columns
-from ..data.blocks import Block, slices
-from ..data.pool import map_over
-from .grid import GridSums
-from .pairs import PairSums
-from .product import Power, Product, Sums
+from ..rows.blocks import Block, slices
+from ..rows.pool import map_over
+from .grid_sums import GridSums
+from .pair_sums import PairSums
+from .product_kernel import Power, Product, Sums
 
 MOST_EXACT = 50_000
 MOST_PAIRWISE = 200_000

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import FastIVError
 from .._types import Floats
-from ..data.blocks import Block, Layout
-from ..data.sample import Sample
-from .shapes import Kernel
+from ..rows.blocks import Block, Layout
+from ..rows.sample import Sample
+from .kernel_functions import Kernel
 
 
 @dataclass(frozen=True)

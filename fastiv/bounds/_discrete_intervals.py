@@ -1,0 +1,88 @@
+"""What the bounds for a discrete regressor share: its values, and confidence limits."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FastIVError, warn
+from .._types import Floats
+from ..bases.axis import Axis
+from ..inference.reference_laws import imbens_manski
+from ..moments.cell_means import Cells
+from ..moments.scores import covariance_label
+from ..results.bounds_table import BoundsResult
+from ..results.report import About
+from ..rows.sample import Sample
+from ..solvers.whitening import standard_errors
+from ..sources.frames import level_label
+
+
+def value_labels(sample: Sample, axis: Axis) -> list[Any]:
+    assert axis.values is not None
+    levels = sample.layout.levels.get(axis.name)
+    return axis.values.tolist() if levels is None else [levels[int(code)] for code in axis.values]
+
+
+def contrast_places(name: str, labels: list[Any], contrast: Any) -> tuple[int, int]:
+    if not isinstance(contrast, tuple | list) or len(contrast) != 2:
+        raise FastIVError(f"contrast must be a pair (low, high) of values of {name!r}.")
+    for value in contrast:
+        if value not in labels:
+            listed = ", ".join(map(level_label, labels[:30]))
+            raise FastIVError(f"{name!r} never takes the value {value!r}; it takes {listed}.")
+    low, high = map(labels.index, contrast)
+    if low >= high:
+        raise FastIVError(f"contrast must be (low, high) with low first, not {contrast!r}.")
+    return low, high
+
+
+def bounds_result(
+    title: str,
+    sample: Sample,
+    rows: dict[str, Any],
+    bounds: Floats,
+    gradients: Floats,
+    cells: Cells,
+    level: float,
+    notes: tuple[str, ...] = (),
+) -> BoundsResult:
+    """`bounds` is (lower or upper, row); `gradients` adds an axis over the means and shares."""
+    heavy = (np.abs(gradients[..., : len(cells.shares)]) > 0.2).any(axis=(0, 1))
+    if (fewest := (cells.shares[heavy] * sample.nobs).min(initial=np.inf)) < 9.5:
+        notes += (
+            f"Some bounds rest on a mean of about {max(fewest, 1):.0f} row(s); their intervals "
+            "are too short.",
+        )
+        warn(notes[-1])
+    (lower, upper), (below, above) = (
+        bounds,
+        (standard_errors(g, cells.covariance) for g in gradients),
+    )
+    pairs = zip(upper - lower, np.maximum(below, above), strict=True)
+    both, one = (
+        np.array([imbens_manski(*pair, level) for pair in pairs]),
+        NormalDist().inv_cdf(level),
+    )
+    results = {
+        "lower": lower,
+        "upper": upper,
+        "midpoint": (lower + upper) / 2,
+        "ci_lower": lower - both * below,
+        "ci_upper": upper + both * above,
+        "limit_lower": lower - one * below,
+        "limit_upper": upper + one * above,
+    }
+    table = pd.DataFrame({**{key + "_" * (key in results): rows[key] for key in rows}, **results})
+    empty = bool((lower > upper + 1e-12 * np.abs(bounds).max()).any())
+    notes += (
+        "A lower bound exceeds its upper bound: the data contradict the assumptions.",
+    ) * empty
+    facts = ("Covariance", covariance_label(sample)), ("Confidence level", f"{100 * level:g}%")
+    about = About.fit(title, sample, *facts, notes=notes)
+    return BoundsResult(nobs=sample.nobs, table=table, is_empty=empty, _about=about)
+
+
+def contrast_label(labels: list[Any], low: int, high: int) -> dict[str, list[str]]:
+    return {"contrast": [f"g({level_label(labels[high])}) - g({level_label(labels[low])})"]}

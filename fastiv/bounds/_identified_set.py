@@ -1,0 +1,207 @@
+"""The functions that the data allow when the instruments may be slightly invalid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import positive
+from .._config import entry_point
+from .._errors import FastIVError
+from .._types import Floats
+from ..bases.design import Columns, Design
+from ..results import plots
+from ..results.bounds_table import BoundsResult, midpoints
+from ..results.domain import Domain
+from ..solvers.linear_programs import Polyhedron
+
+Limits = tuple[Floats, Floats, Floats]  # rows, lower, upper
+MOST_POINTS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class IdentifiedSet:
+    """Sets of coefficients θ, where g = level + scale × (design @ θ), so that θ is of order one."""
+
+    design: Design
+    level: float
+    scale: float
+    first_stage: Floats  # E[design | w], a row for each grid point
+    reduced_form: Floats  # E[(y − level) / scale | w]
+    fixed: tuple[Limits, ...]  # restrictions on g itself
+    bending: Floats  # rows of second derivatives
+
+    def _restrictions(self, curvature: float | None) -> list[Limits]:
+        parts = list(self.fixed)
+        if curvature is not None:
+            limit = np.full(len(self.bending), curvature)
+            parts.append((self.bending, -limit, limit))
+        return [self._scaled(*part) for part in parts]
+
+    def _scaled(self, rows: Floats, lower: Floats, upper: Floats) -> Limits:
+        offset = self._offset(rows)
+        return rows, (lower - offset) / self.scale, (upper - offset) / self.scale
+
+    def _offset(self, rows: Floats) -> Floats:
+        weight = rows @ self.design.constant
+        return self.level * np.where(np.abs(weight) > 1e-12 * np.abs(rows).sum(axis=1), weight, 0)
+
+    def bounds(
+        self, rows: Floats, violation: float, curvature: float | None
+    ) -> tuple[Floats, Floats]:
+        slack = violation / self.scale
+        moments = self.first_stage, self.reduced_form - slack, self.reduced_form + slack
+        parts = zip(moments, *self._restrictions(curvature), strict=True)
+        lower, upper = Polyhedron(*map(np.concatenate, parts)).ranges(rows)
+        return self._offset(rows) + self.scale * lower, self._offset(rows) + self.scale * upper
+
+    def least_violation(self, curvature: float | None, zero: Floats | None = None) -> float:
+        """Over the allowed g, for which `zero` @ g vanishes if given; inf if there is none."""
+        parts = self._restrictions(curvature)
+        parts += [] if zero is None else [self._scaled(zero, np.zeros(1), np.zeros(1))]
+        parts = [(np.pad(rows, ((0, 0), (0, 1))), low, high) for rows, low, high in parts]
+        ones = np.ones(len(self.reduced_form))
+        for sign in (1, -1):  # sign × (fitted − observed) + violation ≥ 0
+            rows = np.column_stack([sign * self.first_stage, ones])
+            parts.append((rows, sign * self.reduced_form, np.inf * ones))
+        program = Polyhedron(*map(np.concatenate, zip(*parts, strict=True)))
+        least = program.minimum(np.eye(self.design.size + 1)[-1])
+        return np.inf if np.isnan(least) else max(least, 0.0) * self.scale
+
+
+def panel_table(
+    allowed: IdentifiedSet, rows: Floats, panels: tuple[tuple[float, float | None], ...], frame: Any
+) -> pd.DataFrame:
+    """Bounds for each (violation, curvature). With several, the table begins with those two."""
+    tables = []
+    for violation, curvature in panels:
+        lower, upper = allowed.bounds(rows, violation, curvature)
+        table = frame(lower=lower, upper=upper, midpoint=midpoints(lower, upper))
+        if len(panels) > 1:
+            table.insert(
+                0, "curvature", np.inf if curvature is None else curvature, allow_duplicates=True
+            )
+            table.insert(0, "violation", violation, allow_duplicates=True)
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
+
+
+def envelope_points(domain: Domain, points: Any) -> dict[str, Floats]:
+    columns = domain.read(points)
+    if (count := len(columns[domain.names[0]])) > MOST_POINTS:
+        raise FastIVError(
+            f"{count:,} points are too many for bounds; the limit is {MOST_POINTS:,}."
+        )
+    domain.warn_outside(columns)
+    return columns
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EnvelopeResult(BoundsResult):
+    """The envelopes of the identified set. They are estimates, without sampling uncertainty.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The points, ``lower``, ``upper`` and ``midpoint``; with several panels, also ``violation``
+        and ``curvature``. An unbounded side is infinite, and an empty set is NaN.
+    is_empty : bool
+        Whether any panel is empty.
+    smallest_violation : float, or Series by curvature
+        The least violation that the data and the restrictions allow.
+    """
+
+    smallest_violation: Any
+    _allowed: IdentifiedSet
+    _domain: Domain
+    _panels: tuple[tuple[float, float | None], ...]
+    _points: Columns
+
+    def _table(self) -> pd.DataFrame:
+        count = len(self.table) // len(self._panels)
+        shown = np.unique(
+            np.linspace(0, count - 1, 9 if len(self._panels) == 1 else 3).round().astype(int)
+        )
+        return self.table.iloc[
+            (count * np.arange(len(self._panels))[:, None] + shown).ravel()
+        ].reset_index(drop=True)
+
+    @entry_point
+    def derivative(
+        self, points: Any = None, deriv: int = 1, wrt: str | int | None = None
+    ) -> pd.DataFrame:
+        """Bounds on a derivative, laid out like `table`."""
+        columns = self._points if points is None else envelope_points(self._domain, points)
+        rows = self._allowed.design.matrix(columns, *self._domain.derivative(deriv, wrt))
+        return panel_table(
+            self._allowed, rows, self._panels, lambda **b: self._domain.frame(columns, **b)
+        )
+
+    def _contrast(self, a: Any, b: Any) -> Floats:
+        first, second = (
+            self._allowed.design.matrix(envelope_points(self._domain, p)) for p in (a, b)
+        )
+        if len(first) != 1 or len(second) != 1:
+            raise FastIVError("A difference is between two single points.")
+        return first - second
+
+    @entry_point
+    def difference(self, a: Any, b: Any) -> pd.DataFrame:
+        """Bounds on g(a) − g(b), a row for each panel. The envelopes imply wider ones."""
+        return panel_table(
+            self._allowed, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
+        )
+
+    @entry_point
+    def breakdown(self, a: Any, b: Any) -> Any:
+        """The violation up to which g(a) − g(b) keeps its sign; a Series if curvatures differ.
+
+        It equals `smallest_violation` if the sign is never determined, and is infinite if the
+        restrictions alone determine it.
+        """
+        return by_curvature(self._allowed, self._panels, self._contrast(a, b))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the envelopes and the midpoint: violations down the rows, curvatures across."""
+        if len(self._domain.variables) > 1:
+            raise FastIVError("Envelopes can be drawn for one regressor only; use the table.")
+        variable, across = self._domain.variables[0], len({c for _, c in self._panels})
+        axes = plots.panels(ax, len(self._panels) // across, across, sharex=True, sharey=True)
+        order = np.argsort(self._points[variable.name])
+        points = self._points[variable.name][order]
+        values = (
+            self.table[["lower", "upper", "midpoint"]]
+            .to_numpy()
+            .reshape(len(axes), -1, 3)[:, order]
+        )
+        for panel, (violation, curvature), part in zip(axes, self._panels, values, strict=True):
+            lower, upper, middle = np.where(np.isfinite(part), part, np.nan).T
+            plots.draw_curve(
+                panel, variable, points, middle, (lower, upper), ("midpoint", "identified set")
+            )
+            title = f"violation {violation:g}" + (
+                "" if curvature is None else f", curvature {curvature:g}"
+            )
+            remark = (
+                ": empty"
+                if np.isnan(part[:, 0]).all()
+                else ": unbounded" * bool(np.isinf(part).any())
+            )
+            panel.set_title(title + remark, fontsize="medium")
+            plots.finish(panel, variable, points, self._about.outcome)
+        return axes[0] if len(axes) == 1 else axes.reshape(-1, across)
+
+
+def by_curvature(allowed: IdentifiedSet, panels: Any, zero: Floats | None = None) -> Any:
+    found = {c: allowed.least_violation(c, zero) for c in dict.fromkeys(c for _, c in panels)}
+    return (
+        pd.Series(found).rename_axis("curvature") if len(found) > 1 else next(iter(found.values()))
+    )
+
+
+def several(name: str, values: Any) -> list[float]:
+    listed = list(values) if isinstance(values, list | tuple) or np.ndim(values) == 1 else [values]
+    if not 0 < len(listed) <= 100:
+        raise FastIVError(f"{name} takes 1 to 100 values.")
+    return list(dict.fromkeys(positive(name, value, or_zero=True) for value in listed))

@@ -1,1 +1,0 @@
-"""Formulas, frames and files become blocks of rows."""

@@ -1,0 +1,1 @@
+"""Estimators that regularise an estimated operator."""

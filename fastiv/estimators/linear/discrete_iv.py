@@ -1,0 +1,125 @@
+"""A discrete regressor with discrete instruments."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._config import entry_point
+from ..._errors import IdentificationError
+from ..._types import Data
+from ...bases.design import Design
+from ...bases.linear_terms import linear_terms
+from ...bases.sieve import Sieve, centred_outcome, check_rows
+from ...formulas.reading import Model, read_sample, require_bracket
+from ...inference.sandwich import sandwich
+from ...moments.cell_means import cell_design
+from ...moments.gram import accumulate, mean_products
+from ...moments.scores import ONE, covariance_label, warn_of_few_clusters
+from ...results.parameters import ParameterResult
+from ...results.report import About
+from ...results.sieve_fit import coefficient_table, design_domain
+from ...rows.sample import Sample
+from ...solvers.two_stage import two_stage
+from ...solvers.whitening import whiten
+from ...sources.frames import level_label
+
+WAY_OUT = "chesher_bounds, manski_pepper_bounds and misspecification_bounds need no such rank."
+
+
+@entry_point
+def discrete_iv(
+    model: Model,
+    data: Data | None = None,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> ParameterResult:
+    """Estimate g at each value of a discrete regressor: g = (ΠΠ′)⁻¹ΠM.
+
+    Π holds P(x = xⱼ | w = wₖ) and M holds E[y | w = wₖ]. Several variables on a side count as
+    one, whose values are their combinations.
+
+    Parameters
+    ----------
+    model, data, weights, cluster
+        As for `sieve_iv`.
+
+    Returns
+    -------
+    ParameterResult
+        g at each value, with any controls at their means; then the controls' coefficients.
+
+    Raises
+    ------
+    IdentificationError
+        If Π does not have a rank as large as the regressor's number of values.
+
+    References
+    ----------
+    Horowitz (2011), §6, equation (6.2).
+
+    Examples
+    --------
+    >>> data = fi.simulate.ordered_choice(200_000, rng=0).data  # g(x) = x² / 2
+    >>> fi.discrete_iv("y ~ [x ~ w]", data).params.round(1).abs().tolist()
+    [0.0, 0.5, 2.0]
+    """
+    sample = read_sample(model, data, weights, cluster)
+    require_bracket(sample)
+    layout = sample.layout
+    regressors, instruments = (
+        _occupied(sample, side) for side in (layout.regressors, layout.instruments)
+    )
+    if instruments.size < regressors.size:
+        raise IdentificationError(
+            f"{', '.join(layout.regressors)} takes {regressors.size} values but "
+            f"{', '.join(layout.instruments)} only {instruments.size}, so g is not identified. "
+            f"{WAY_OUT}"
+        )
+    controls = linear_terms(sample, layout.controls, controls=True)
+    check_rows(sample, instruments.size + controls.size)
+    moments = accumulate(sample, Sieve(regressors, instruments, controls, centred_outcome(sample)))
+    controls, gram, cells = moments.sieve.controls, moments.instrument_gram, instruments.size
+    # Dividing by a cell's share turns its moment into a conditional mean: each counts equally.
+    shares = np.diag(gram)[:cells]
+    within = np.vstack([-gram[:cells, cells:] / shares[:, None], np.eye(controls.size)])
+    conditional = block_diag(np.diag(1 / shares), np.zeros((controls.size, 0)))
+    try:
+        two_stage(moments)
+    except IdentificationError as error:
+        raise IdentificationError(f"{error} {WAY_OUT}") from None
+    solution = two_stage(
+        moments, weighting=np.hstack([conditional, within @ whiten(within.T @ gram @ within)])
+    )
+
+    step = block_diag(np.eye(regressors.size), np.diag(controls.scales))
+    step[: regressors.size, regressors.size :] = controls.means
+    estimates = step @ solution.coefficients
+    estimates[: regressors.size] += moments.sieve.outcome.shift
+    warn_of_few_clusters(sample, len(estimates))
+    labels = (*_labels(sample, regressors), *controls.labels)
+    facts = (
+        ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
+        ("Covariance", covariance_label(sample)),
+    )
+    return ParameterResult(
+        nobs=sample.nobs,
+        _about=About.fit("Discrete instrumental variables", sample, *facts),
+        _coefficients=coefficient_table(
+            sample, labels, estimates, step @ sandwich(sample, solution) @ step.T
+        ),
+    )
+
+
+def _occupied(sample: Sample, names: tuple[str, ...]) -> Design:
+    design = cell_design(sample, names)
+    return replace(design, keep=np.flatnonzero(mean_products(sample, design, ONE)))
+
+
+def _labels(sample: Sample, design: Design) -> list[str]:
+    variables = design_domain(sample, design).variables
+    values = ([f"{v.name}[{level_label(x)}]" for x in v.labelled(v.line(0))] for v in variables)
+    labels = [":".join(parts) for parts in product(*values)]
+    return [labels[j] for j in design.keep]

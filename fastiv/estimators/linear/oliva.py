@@ -1,0 +1,216 @@
+"""The optimal linear IV approximation to a nonparametric function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._config import entry_point
+from ..._errors import FastIVError
+from ..._types import Data, Floats
+from ...bases.design import Design
+from ...bases.families import Basis
+from ...bases.sieve import describe, reported
+from ...formulas.reading import Model, read_sample, require_bracket
+from ...moments.scores import (
+    covariance_label,
+    dense_design,
+    dense_scores,
+    score_covariance,
+    warn_of_few_clusters,
+)
+from ...moments.span import Span
+from ...results.domain import Domain
+from ...results.parameters import ParameterResult
+from ...results.report import About
+from ...results.sieve_fit import coefficient_table, design_domain
+from ...rows.blocks import Block
+from ...rows.sample import Sample
+from ...solvers.oliva_steps import Importance, Side, TwoStep, importance_weights, two_step
+from ...solvers.projection import orthonormal
+
+
+@dataclass(frozen=True, eq=False)
+class _Function:
+    domain: Domain
+    design: Design
+    coefficients: Floats  # a column for each function
+
+    def __call__(self, points: Any) -> Floats:
+        columns = self.domain.read(points)
+        self.domain.warn_outside(columns)
+        return np.column_stack([self.design.values(columns, c) for c in self.coefficients.T])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OlivaResult(ParameterResult):
+    """The two-step IV estimate.
+
+    Attributes
+    ----------
+    basis, instrument_basis, penalty
+        The tuning that was used, as it can be passed back.
+    comparison : DataFrame
+        The estimate beside ordinary and two-stage least squares.
+    """
+
+    basis: Basis
+    instrument_basis: Basis
+    penalty: float
+    comparison: pd.DataFrame
+    _curve: _Function
+    _instrument: _Function
+
+    def curve(self, points: Any) -> Floats:
+        """ĝ at these values of the regressors, with the controls at their means."""
+        return self._curve(points)[:, 0]
+
+    def instrument(self, points: Any) -> Floats:
+        """ĥ at these values of the instruments, with the controls at their means.
+
+        With several regressors in the bracket, there is a column for each.
+        """
+        values = self._instrument(points)
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def _table(self) -> pd.DataFrame:
+        return self.tidy().join(self.comparison[["ols", "2sls"]])
+
+
+@entry_point
+def oliva(
+    model: Model,
+    data: Data | None = None,
+    *,
+    basis: Basis | None = None,
+    instrument_basis: Basis | None = None,
+    penalty: float | None = None,
+    importance: Importance = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> OlivaResult:
+    """Estimate the β that minimises E[(g(x) − x′β)²], whether or not g is linear or identified.
+
+    The first step solves E[h(w) | x] = x by Tikhonov regularisation, and the second is IV with
+    the instrument h.
+
+    Parameters
+    ----------
+    model, data, weights, cluster
+        As for `sieve_iv`.
+    basis, instrument_basis : optional
+        By default cubic splines on quantile knots, additive in several instruments, and
+        indicators for discrete variables. For ĝ the two splines swap their numbers of segments.
+    penalty : float, optional
+        λ. Whatever tuning is left open is chosen by generalised cross-validation.
+    importance : str or callable, optional
+        Weights the criterion by a function of x: a column's name, or a function with one array
+        argument for each of the bracket's regressors.
+
+    Returns
+    -------
+    OlivaResult
+
+    References
+    ----------
+    Escanciano and Li (2020), §3, equations (16) and (24) to (26).
+
+    Examples
+    --------
+    >>> data = fi.simulate.hermite(50_000, dgp=3, rng=0).data  # cubic g, best linear slope 1
+    >>> fi.oliva("y ~ [x ~ w]", data).comparison.loc["x"].round(1).to_dict()
+    {'oliva': 1.0, 'ols': 1.3, '2sls': 0.8}
+    """
+    if not (importance is None or isinstance(importance, str) or callable(importance)):
+        raise FastIVError("importance must be a column's name or a function of the regressors.")
+    extra = (importance,) if isinstance(importance, str) else ()
+    sample = read_sample(model, data, weights, cluster, extra=extra)
+    require_bracket(sample)
+    fit = two_step(sample, basis, instrument_basis, penalty, importance)
+    span, curve = fit.span, fit.curve()
+    linear, level = span.linear, sample.mean(sample.layout.outcome)
+    units, origin = linear.to_units(), level * np.eye(linear.size)[0]
+    influence = units @ np.linalg.inv(span.products(fit.instrument, span.regressors))
+    covariance = influence @ _score_covariance(sample, fit, curve, importance) @ influence.T
+    warn_of_few_clusters(sample, linear.size)
+
+    rivals = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
+    rivals["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
+    comparison = pd.DataFrame(
+        np.array([*rivals.values()]).dot(units.T).T + origin[:, None], linear.labels, list(rivals)
+    )
+    left, right = fit.left.designs[fit.sizes[0]], fit.right.designs[fit.sizes[1]]
+    bracket = slice(1, linear.size - fit.left.controls.shape[1])
+    raw = (
+        fit.instrument[:, bracket] / linear.scales[bracket]
+        + fit.instrument[:, :1] * linear.shifts[bracket]
+    )
+    about = About.fit(
+        "Optimal linear IV approximation",
+        sample,
+        ("Basis", describe(right)),
+        ("Instruments", describe(left)),
+        ("Penalty", f"{fit.penalty:.3g}" + " (generalised cross-validation)" * (penalty is None)),
+        ("Covariance", covariance_label(sample)),
+    )
+    return OlivaResult(
+        nobs=sample.nobs,
+        basis=reported(right),
+        instrument_basis=reported(left),
+        penalty=fit.penalty,
+        comparison=comparison,
+        _about=about,
+        _coefficients=coefficient_table(
+            sample, linear.labels, units @ fit.coefficients + origin, covariance
+        ),
+        _curve=_function(
+            sample, span, fit.right, (curve + level * fit.right.exogenous[:, 0])[:, None]
+        ),
+        _instrument=_function(sample, span, fit.left, raw),
+    )
+
+
+def _iv(span: Span, instruments: Floats) -> Floats:
+    """Two-stage least squares; NaN where these instruments are too few."""
+    basis = orthonormal(span.gram, instruments)
+    cross, outcome = span.products(basis, span.regressors), span.products(basis, span.outcome)
+    slopes, _, rank, _ = np.linalg.lstsq(cross, outcome, rcond=None)
+    return slopes if rank == len(slopes) else slopes * np.nan
+
+
+def _function(sample: Sample, span: Span, side: Side, variables: Floats) -> _Function:
+    means = span.linear.means[span.linear.size - side.controls.shape[1] :]
+    level = np.outer(side.finest.constant, means @ side.controls.T @ variables)
+    return _Function(
+        design_domain(sample, side.finest), side.finest, side.columns.T @ variables + level
+    )
+
+
+def _score_covariance(
+    sample: Sample, fit: TwoStep, curve: Floats, importance: Importance
+) -> Floats:
+    """Of m = (y − x′β) h − (g − x′β)(h − x), equation (16).
+
+    Without importance weights h = x for the controls, whose scores then stay sparse.
+    """
+    span, size = fit.span, fit.span.linear.size
+    dense = size if importance is not None else size - fit.left.controls.shape[1]
+    line = span.regressors @ fit.coefficients
+    wanted = np.column_stack(
+        [span.outcome - curve, curve - line, fit.instrument[:, :dense], span.regressors[:, :dense]]
+    )
+
+    def factors(block: Block) -> tuple[Block, list[Floats]]:
+        values = span.design.dot(block, wanted)
+        error, gap, h, x = np.split(values, [1, 2, 2 + dense], axis=1)
+        if importance is not None:
+            gap = gap * importance_weights(importance, sample.layout.regressors, block)[:, None]
+        # m rearranged: (y − g) h + (g − x′β) x.
+        factors = [np.ones(len(block)), (error + gap)[:, 0]]
+        return dense_scores(block, error * h + gap * x), factors[: len(designs)]
+
+    designs = [dense_design(dense)] + [span.linear.design.subset(slice(dense, None))] * (
+        dense < size
+    )
+    return score_covariance(sample, designs, factors)

@@ -1,0 +1,1 @@
+"""Estimators that expand g in a basis."""

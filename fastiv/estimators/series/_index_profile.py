@@ -1,0 +1,143 @@
+"""The criterion of `single_index_iv` as a function of β, with g profiled out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._errors import IdentificationError
+from ..._types import Floats
+from ...bases.design import Column, Design
+from ...bases.families import Family
+from ...bases.sieve import (
+    Sieve,
+    place_side,
+)
+from ...inference.sandwich import moment_covariance
+from ...inference.size_choice import even_grid
+from ...moments.gram import Moments, accumulate
+from ...results.sieve_fit import to_curve
+from ...rows.blocks import Block, Memory
+from ...rows.column_statistics import standard_deviation
+from ...rows.sample import Sample, open_sample
+from ...solvers.two_stage import Solution, two_stage
+from ...solvers.whitening import whiten
+
+INDEX = "index"
+SEARCH_ROWS = 4000
+
+
+def with_index(names: tuple[str, ...], slopes: Floats, block: Block, shift: float = 0.0) -> Block:
+    others = sum(slope * block[name] for slope, name in zip(slopes, names[1:], strict=True))
+    return block.with_columns({INDEX: block[names[0]] + others + shift})
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """The model with knots placed on the index at `slopes`, the free entries of β."""
+
+    sample: Sample
+    slopes: Floats
+    indexed: Sample
+    sieve: Sieve
+
+    @classmethod
+    def at(
+        cls, family: Family, segments: int, template: Sieve, sample: Sample, slopes: Floats
+    ) -> "Placed":
+        indexed = sample.restricted(
+            partial(with_index, sample.layout.regressors, slopes), sample.layout
+        )
+        if not np.ptp(indexed.range(INDEX)):
+            raise IdentificationError("The regressors of the index are collinear.")
+        design = place_side(indexed, {INDEX: family}, [segments])[0]
+        return cls(sample, slopes, indexed, replace(template, regressors=design))
+
+    @property
+    def means(self) -> Floats:
+        return np.array([self.sample.mean(name) for name in self.sample.layout.regressors[1:]])
+
+    def fit(self, slopes: Floats) -> tuple[Sample, Solution]:
+        """g for other slopes, with the index shifted to keep its mean where the knots are."""
+        shift = float(self.means @ (self.slopes - slopes))
+        moved = self.sample.mapped(
+            partial(with_index, self.sample.layout.regressors, slopes, shift=shift)
+        )
+        return moved, two_stage(accumulate(moved, self.sieve, screen=False))
+
+    def noise(self) -> float:
+        solution = self.fit(self.slopes)[1]
+        variance = solution.moments.mean_square(solution.coefficients)
+        return max(variance, 1e-10 * solution.moments.gram[-1, -1]) / self.sample.nobs
+
+    def linearised(self, sample: Sample, solution: Solution) -> Moments:
+        """With the regressors g′(index) × x added after g's: their coefficients are steps in β."""
+        names, curve = self.sample.layout.regressors[1:], self.sieve.regressors
+
+        def step(block: Block) -> Block:
+            slope = curve.values(block.columns, solution.coefficients[: curve.size], 1, INDEX)
+            centred = zip(names, self.means, strict=True)
+            return block.with_columns({f" move {x}": slope * (block[x] - at) for x, at in centred})
+
+        size = np.sqrt(solution.moments.gram[-1, -1]) / np.ptp(self.indexed.range(INDEX)) or 1
+        scales = [1 / size / np.ptp(self.sample.range(name)) for name in names]
+        moves = Design.of(*(Column(f" move {x}", 0, s) for x, s in zip(names, scales, strict=True)))
+        return accumulate(
+            sample.mapped(step), replace(self.sieve, regressors=curve + moves), screen=False
+        )
+
+    def _moves(self, moments: Moments) -> tuple[slice, Floats]:
+        size, terms = self.sieve.regressors.size, moments.sieve.regressors.terms
+        scales = np.array([term.scale for term in terms if isinstance(term, Column)])
+        return slice(size, size + len(scales)), scales
+
+    def equations(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """The whitened moments with g profiled out, and their Jacobian in the slopes."""
+        sample, solution = self.fit(slopes)
+        moments, joint = solution.moments, self.linearised(sample, solution)
+        left, (moves, scales) = whiten(moments.instrument_gram), self._moves(joint)
+        columns = np.column_stack([moments.instrument_outcome, -joint.cross[:, moves] / scales])
+        profiled = left.T @ (columns - moments.cross @ (solution.influence @ columns))
+        return profiled[:, 0], profiled[:, 1:]
+
+    def inference(self) -> tuple[Floats, Floats, Floats]:
+        """The sieve's coefficients, the curve's covariance, and that of slopes and controls."""
+        sample, solution = self.fit(self.slopes)
+        joint, curve = self.linearised(sample, solution), self.sieve.regressors
+        (moves, scales), influence = self._moves(joint), two_stage(joint).influence
+        linear = influence[curve.size :] * np.append(scales, self.sieve.controls.scales)[:, None]
+        # An error in β also moves the index's mean, and so slides the curve sideways.
+        grid = even_grid(curve, 200)
+        slope = curve.values(grid, solution.coefficients[: curve.size], 1, INDEX)
+        slide = np.outer(np.linalg.lstsq(curve.matrix(grid), slope, rcond=None)[0], self.means)
+        own = (
+            to_curve(self.sieve) @ np.delete(influence, moves, axis=0)
+            - slide @ linear[: len(scales)]
+        )
+        middle = moment_covariance(sample, self.sieve, solution.coefficients)
+        return solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T
+
+
+def search(sample: Sample, place: Callable[[Sample, Floats], Placed]) -> Floats:
+    """Starting slopes: the best of evenly spread directions, on a few thousand of the rows."""
+    names, rows = sample.layout.regressors, sample.rows("single_index_iv")
+    few = rows.take(slice(None, None, len(rows) // SEARCH_ROWS + 1))
+    thinned = open_sample(sample.layout, Memory(few), sample.reader)
+    deviations = np.array([standard_deviation(sample, name) for name in names])
+    steps = 2.0 ** (np.arange(1, len(names)) / len(names))
+    spots = (np.outer(np.arange(12 * len(steps)), steps) + 0.5) % 1
+    best, lowest = None, np.inf
+    for slopes in np.tan(0.9 * np.pi * (spots - 0.5)) * deviations[0] / deviations[1:]:
+        try:
+            solution = place(thinned, slopes).fit(slopes)[1]
+        except IdentificationError:
+            continue
+        left = solution.misfit @ whiten(solution.moments.instrument_gram)
+        if left @ left < lowest:
+            best, lowest = slopes, float(left @ left)
+    if best is None:
+        raise IdentificationError(
+            "The instruments do not determine g for any index. Use a smaller basis."
+        )
+    return best

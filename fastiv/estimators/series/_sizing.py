@@ -1,0 +1,140 @@
+"""The steps that every series estimator shares: placing the sieve, and choosing its size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._types import Floats
+from ...bases.families import Basis
+from ...bases.linear_terms import linear_terms
+from ...bases.sieve import Sieve, check_order, is_open, place_sieves, regressor_families
+from ...inference.bands import Bootstrap, Draws, Multiplier
+from ...inference.pairs_bootstrap import pairs_bootstrap
+from ...inference.sandwich import sandwich
+from ...inference.size_choice import (
+    CAPS,
+    MOST_INSTRUMENTS,
+    Choice,
+    candidates,
+    choose_size,
+    doublings,
+)
+from ...moments.gram import Moments, accumulate
+from ...results.report import Facts
+from ...results.sieve_fit import SieveFit, to_curve
+from ...rows.sample import Sample
+from ...solvers.penalty_weight import likeliest_penalty
+from ...solvers.two_stage import Solution, padded_penalty, two_stage
+from ...solvers.whitening import square_root
+
+
+@dataclass
+class Placement:
+    """A sample with the user's bases. It screens the controls once, however many passes follow."""
+
+    sample: Sample
+    basis: Basis | None
+    instrument_basis: Basis | None
+    combine: str | None = None
+    signed: Sample | None = None  # the same rows under weights that may be negative
+
+    def __post_init__(self) -> None:
+        self.controls = linear_terms(self.sample, self.sample.layout.controls, controls=True)
+        self.is_open = any(map(is_open, regressor_families(self.sample, self.basis).values()))
+
+    def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
+        """A sieve for each number of segments, and the moments of the finest."""
+        bases = self.basis, self.instrument_basis, self.combine
+        sieves = place_sieves(self.sample, *bases, self.controls, segments, MOST_INSTRUMENTS)
+        check_order(self.sample, sieves[0])
+        moments = accumulate(self.sample, sieves[-1])
+        self.controls = moments.sieve.controls
+        if self.signed is not None:
+            gram = accumulate(self.signed, moments.sieve, screen=False).gram
+            moments = Moments(moments.sieve, gram, moments.gram)
+        return moments, sieves
+
+    def moments(self, segments: int = 1) -> Moments:
+        return self.measure([segments])[0]
+
+    def largest(self) -> Moments:
+        """At the given size, or else at the largest candidate for a choice of size."""
+        if not self.is_open:
+            return self.moments()
+        return candidates(*self.measure(doublings(CAPS[0])), self.sample.nobs)[-1].moments
+
+    def choose(self, draws: Draws, lags: int | None = None) -> Choice:
+        return choose_size(self.signed or self.sample, self.measure, draws, lags)
+
+
+def slow_growth(nobs: int) -> int:
+    """Segments for a model that has no rule for choosing them: 2 at n = 2,000, 6 at 200,000."""
+    return max(round(nobs**0.2 / 2), 1)
+
+
+def multiplier(sieve: Sieve, covariance: Floats, draws: Draws) -> Multiplier:
+    """The bootstrap of the curve, from the covariance of all the coefficients."""
+    step = to_curve(sieve)
+    return Multiplier.single(draws, sieve.regressors, step @ covariance @ step.T)
+
+
+def adaptive_multiplier(choice: Choice, draws: Draws) -> Multiplier:
+    sieves = [choice.solutions[j].moments.sieve for j in choice.in_band]
+    step = block_diag(*map(to_curve, sieves))
+    joint = step @ choice.covariance[: step.shape[1], : step.shape[1]] @ step.T
+    ends = np.cumsum([sieve.regressors.size for sieve in sieves]).tolist()
+    bases = tuple(
+        (sieve.regressors, slice(end - sieve.regressors.size, end))
+        for sieve, end in zip(sieves, ends, strict=True)
+    )
+    return Multiplier(draws, square_root(joint), bases, bases[choice.chosen][1], choice.margin)
+
+
+def describe_choice(choice: Choice) -> str:
+    sizes = ", ".join(str(s.moments.sieve.regressors.size) for s in choice.solutions)
+    if len(choice.solutions) == 1:
+        return "the smallest; the data support no larger one"
+    return f"chosen from the data among {sizes} functions (threshold {choice.threshold:.2f})"
+
+
+def fit_sieve(
+    placement: Placement,
+    draws: Draws,
+    pairs: bool,
+    lags: int | None = None,
+    penalty: float | None = 0.0,
+    penalty_order: int = 2,
+) -> tuple[SieveFit, Solution, Facts, float]:
+    """Size, solution, covariance and bootstrap. A penalty of None is chosen, and returned."""
+    errors: Bootstrap
+    sample, roughness, margin = placement.signed or placement.sample, None, 0.0
+    if placement.is_open and penalty == 0:
+        chosen = placement.choose(draws, lags)
+        solution, place = chosen.solution, chosen.places[chosen.chosen]
+        covariance, margin = chosen.covariance[place, place], chosen.margin
+        errors, size = adaptive_multiplier(chosen, draws), describe_choice(chosen)
+    else:
+        moments = placement.largest()
+        if penalty != 0:
+            roughness = moments.sieve.regressors.roughness(penalty_order)
+            penalty = penalty or likeliest_penalty(moments, roughness, sample.nobs)
+            roughness = penalty * roughness
+        solution = two_stage(moments, roughness)
+        covariance = sandwich(sample, solution, lags)
+        errors = multiplier(moments.sieve, covariance, draws)
+        size = "the largest candidate" if placement.is_open else "given"
+
+    moments, bands = solution.moments, f"multiplier bootstrap, {draws.count:,} draws"
+    if pairs:
+        padded = None if roughness is None else padded_penalty(moments, roughness)
+        errors = pairs_bootstrap(
+            sample, solution, to_curve(moments.sieve), draws, lags, padded, margin
+        )
+        bands = f"pairs bootstrap, {draws.count:,} draws, {errors.singular} singular"
+    if penalty:
+        strength = ("Penalty", f"{penalty:.3g} on derivative {penalty_order}")
+    else:
+        strength = ("Ill-posedness", f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)")
+    fit = SieveFit(moments, solution.coefficients, covariance, errors, lags)
+    return fit, solution, (("Size", size), strength, ("Bands", bands)), penalty or 0.0

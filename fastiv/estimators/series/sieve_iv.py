@@ -1,0 +1,114 @@
+"""Series two-stage least squares."""
+
+from dataclasses import replace
+from typing import Literal
+
+from ..._checks import choice, integer, positive
+from ..._config import entry_point
+from ..._errors import FastIVError
+from ..._types import Data, Seed
+from ...bases.families import Basis, BSpline
+from ...formulas.reading import Model, read_sample, require_bracket
+from ...inference.bands import Draws
+from ...moments.scores import check_lags
+from ...results.curve import CurveResult
+from ...results.sieve_fit import linearise
+from ...solvers.shape_restrictions import Shape, constrained, read_shape, shape_rows
+from ._sizing import Placement, fit_sieve
+
+
+@entry_point
+def sieve_iv(
+    model: Model,
+    data: Data | None = None,
+    *,
+    basis: Basis = BSpline(),
+    instrument_basis: Basis | None = None,
+    combine: Literal["tensor", "additive"] | None = None,
+    penalty: float | Literal["auto"] = 0.0,
+    penalty_order: int = 2,
+    shape: Shape = None,
+    bootstrap: Literal["multiplier", "pairs"] = "multiplier",
+    lags: int | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    draws: int = 999,
+    rng: Seed = None,
+) -> CurveResult:
+    """Estimate g in y = g(x) + c′γ + u, E[u | w, c] = 0, by series two-stage least squares.
+
+    Parameters
+    ----------
+    model : str or Arrays
+        A formula such as ``"y ~ c + [x ~ w]"``, or arrays.
+    data : frame, Parquet path, Arrow dataset or Dask frame
+    basis : BSpline, Legendre, Cosine, Indicator, or a dict of them by variable
+        For g. A spline without ``segments`` gets its size from the data.
+    instrument_basis : the same, optional
+        By default a spline with one degree more and four times the segments, any other family
+        as it is, and indicators for a variable with at most ten values.
+    combine : "tensor" or "additive", optional
+        By default tensor for up to two variables on a side.
+    penalty : float or "auto"
+        λ in the penalty λ∫(Dˢg)², with x scaled to [0, 1]. A penalised spline without
+        ``segments`` takes the largest candidate size.
+    penalty_order : int
+        s, from 0 to 3.
+    shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
+        Holds in each regressor.
+    bootstrap : "multiplier" or "pairs"
+        "pairs" resamples rows, clusters, or blocks of ``lags + 1`` rows.
+    lags : int, optional
+        For rows in time order: the lags of a Bartlett (Newey–West) covariance.
+    weights, cluster : str, optional
+        Columns of sampling weights and of cluster labels.
+    draws : int
+    rng : seed or Generator, optional
+
+    Returns
+    -------
+    CurveResult
+
+    References
+    ----------
+    Horowitz (2011), §4.1. Chen, Christensen and Kankanala (2024) for the size and its bands.
+    Blundell, Chen and Kristensen (2007) for the penalty.
+
+    Examples
+    --------
+    >>> data = fi.simulate.benchmark(200_000, rng=0).data  # g(x) = sin 4x
+    >>> fit = fi.sieve_iv("y ~ [x ~ w]", data, rng=0)
+    >>> fit.curve([0.13, 0.39]).round(1)
+    array([0.5, 1. ])
+    >>> list(fit.band())
+    ['x', 'estimate', 'std_error', 'lower', 'upper']
+    """
+    shapes, plan = read_shape(shape), Draws.of(draws, rng)
+    pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
+    integer("penalty_order", penalty_order, 0, 3)
+    weight = (
+        None
+        if isinstance(penalty, str) and penalty == "auto"
+        else positive("penalty", penalty, or_zero=True)
+    )
+    if weight == 0 and penalty_order != 2:
+        raise FastIVError("penalty_order needs a penalty, such as penalty='auto'.")
+    sample = read_sample(
+        model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
+    )
+    require_bracket(sample)
+    check_lags(sample, lags)
+    placement = Placement(sample, basis, instrument_basis, combine)
+
+    fit, solution, facts, weight = fit_sieve(placement, plan, pairs, lags, weight, penalty_order)
+    if shapes:
+        shaped = constrained(solution, shape_rows(fit.moments.sieve.regressors, shapes))
+        fit = replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)
+    return fit.result(
+        "Sieve instrumental variables",
+        sample,
+        (*facts, ("Shape", " and ".join(shapes))),
+        ("The bands leave out the bias that the penalty brings.",) if weight else (),
+        penalty=weight,
+        _linearisation=linearise(sample, solution, lags),
+    )

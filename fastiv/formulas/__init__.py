@@ -1,0 +1,1 @@
+"""A formula and raw columns become a sample."""

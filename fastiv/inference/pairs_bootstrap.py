@@ -1,0 +1,126 @@
+"""The studentised pairs bootstrap of Horowitz and Lee (Horowitz 2011, §4.1)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import FastIVError, warn
+from .._types import Floats
+from ..bases.design import Design
+from ..rows.blocks import slices
+from ..rows.pool import in_turn, sum_over
+from ..rows.sample import Sample
+from ..solvers.two_stage import Solution
+from ..solvers.whitening import whiten
+from .bands import CHUNK, Draws, Rows
+from .resamples import Counts, GroupUnits, RowUnits, Units
+
+DRAWS_AT_ONCE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    basis: Any
+    shifts: Floats  # draws × coefficients
+    covariances: Floats  # each resample's own
+    singular: int
+    margin: float = 0.0
+
+    def deviations(self) -> Floats:
+        return self.shifts
+
+    def critical(self, rows: Rows, level: float, uniform: bool) -> Floats | float:
+        matrix, found = rows(self.basis), []
+        flat = self.covariances.reshape(len(self.shifts), -1)
+        for part in slices(len(matrix), CHUNK // max(flat.shape) + 1):
+            at = matrix[part]
+            variances = (at[:, :, None] * at[:, None]).reshape(len(at), -1) @ flat.T
+            table = np.abs(at @ self.shifts.T) / np.sqrt(np.where(variances > 0, variances, np.inf))
+            found.append(table.max(axis=0) if uniform else np.quantile(table, level, axis=1))
+        if uniform:
+            return float(np.quantile(np.max(found, axis=0), level)) + self.margin
+        return np.concatenate(found)
+
+
+def resampling_units(
+    sample: Sample, solution: Solution, lags: int | None, penalised: bool
+) -> Units:
+    sieve, rows = solution.moments.sieve, sample.rows("bootstrap='pairs'")
+    sides = sieve.left, sieve.right + Design.of(sieve.outcome)
+    if rows.clusters is not None:
+        return GroupUnits(rows, rows.clusters, *sides)
+    if lags:
+        return GroupUnits(rows, np.arange(len(rows)) // (lags + 1), *sides)
+    return RowUnits(rows, *sides, needs_gram=penalised or sieve.left.size > sieve.right.size)
+
+
+def refit(
+    units: Units, counts: Any, solution: Solution, weight: float, penalty: Floats | None
+) -> tuple[Floats, Floats]:
+    """The deviations and covariances of the resamples that are not singular."""
+    batches = range(len(counts.batches))
+    size = len(solution.coefficients)
+    sums = sum_over(lambda b: units.sums(b, counts.of(b)), batches) / weight
+    cross, outcome, grams = sums[:, :, :size], sums[:, :, size], sums[:, :, size + 1 :]
+    # The deviation applies the original influence to the resample's scores, centred.
+    shifts = (outcome - cross @ solution.coefficients - solution.misfit) @ solution.influence.T
+    influences, regular = _influences(solution, cross, grams, penalty)
+    coefficients = np.einsum("djk,dk->dj", influences, outcome)
+    signed = np.column_stack([-coefficients, np.ones(len(sums))])
+    middle = sum_over(lambda b: units.squares(b, counts.of(b), signed), batches) / weight**2
+    mean = outcome - np.einsum("dkj,dj->dk", cross, coefficients)
+    middle -= mean[:, :, None] * mean[:, None] / units.count
+    return shifts[regular], (influences @ middle @ influences.swapaxes(1, 2))[regular]
+
+
+def _influences(
+    solution: Solution, cross: Floats, grams: Floats, penalty: Floats | None
+) -> tuple[Floats, np.ndarray]:
+    """Each resample's influence matrix, worked out where the sample's Hessian is the identity."""
+    left, right = whiten(solution.moments.instrument_gram), solution.root
+    operator, back = left.T @ cross @ right, left.T[None]
+    if grams.any():  # left empty by units that know it cancels
+        values, vectors = np.linalg.eigh(left.T @ grams @ left)
+        scales = 1 / np.sqrt(np.where(values > 1e-9, values, np.inf))
+        rotation = (vectors * scales[:, None]).swapaxes(1, 2)
+        operator, back = rotation @ operator, rotation @ back
+    hessians = operator.swapaxes(1, 2) @ operator
+    if penalty is not None:
+        hessians = hessians + right.T @ penalty @ right
+    regular = np.linalg.eigvalsh(hessians)[:, 0] > 1e-10
+    hessians[~regular] = np.eye(len(right))
+    return right @ np.linalg.solve(hessians, operator.swapaxes(1, 2)) @ back, regular
+
+
+def pairs_bootstrap(
+    sample: Sample,
+    solution: Solution,
+    to_curve: Floats,
+    draws: Draws,
+    lags: int | None,
+    penalty: Floats | None = None,
+    margin: float = 0.0,
+) -> Pairs:
+    """`to_curve` turns the solution's coefficients into the curve's."""
+    draws.check(len(to_curve) ** 2)
+    units = resampling_units(sample, solution, lags, penalty is not None)
+    at_once = max(min(DRAWS_AT_ONCE, (1 << 21) // len(solution.moments.gram) ** 2), 1)
+
+    def chunk(part: slice) -> tuple[list[Floats], list[Floats]]:
+        counts = Counts.draw(units.count, draws.seed, part)
+        shifts, covariances = refit(units, counts, solution, sample.weight, penalty)
+        return [shifts @ to_curve.T], [to_curve @ covariances @ to_curve.T]
+
+    shifts, covariances = map(np.concatenate, in_turn(chunk, slices(draws.count, at_once)))
+    singular = draws.count - len(shifts)
+    if not len(shifts):
+        raise FastIVError(
+            "Every resample is singular. Use a smaller basis or the multiplier bootstrap."
+        )
+    if singular > 0.1 * draws.count:
+        warn(
+            f"{singular} of {draws.count} resamples are singular and were left out; the basis is "
+            "large for these data."
+        )
+    return Pairs(solution.moments.sieve.regressors, shifts, covariances, singular, margin)

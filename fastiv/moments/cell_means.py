@@ -1,0 +1,42 @@
+"""Discrete variables as cells: their probabilities, mean outcomes and sampling error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.design import Design
+from ..bases.families import Indicator
+from ..bases.placing import place
+from ..bases.sieve import centred_outcome
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from .gram import mean_products
+from .scores import ONE, score_covariance
+
+
+def cell_design(sample: Sample, names: tuple[str, ...]) -> Design:
+    """A dummy for each combination of values, with the last variable changing fastest."""
+    return Design.of(tuple(place(sample, name, Indicator()) for name in names))
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    design: Design
+    shares: Floats
+    means: Floats  # of the outcome less its overall mean; zero in an empty cell
+    covariance: Floats  # of [means, shares], when each gradient in the shares has mean zero
+
+    @classmethod
+    def of(cls, sample: Sample, names: tuple[str, ...]) -> "Cells":
+        design, outcome = cell_design(sample, names), Design.of(centred_outcome(sample))
+        shares, totals = mean_products(sample, design, ONE + outcome).T
+        inverse = 1 / np.where(shares > 0, shares, np.inf)
+        means = totals * inverse
+
+        def factors(block: Block) -> tuple[Block, list[Floats]]:
+            return block, [(design + outcome).dot(block, np.append(-means, 1)), np.ones(len(block))]
+
+        scale = np.append(inverse, np.ones(len(shares)))
+        covariance = score_covariance(sample, [design, design], factors) * np.outer(scale, scale)
+        return cls(design, shares, means, covariance)

@@ -1,0 +1,114 @@
+"""Curves at several quantiles, rearranged so that they do not cross."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Floats
+from ..bases.design import Columns
+from ..rows.blocks import Block
+from . import plots
+from .curve import CurveResult
+from .report import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantileCurve(CurveResult):
+    """The curve at one quantile.
+
+    Attributes
+    ----------
+    quantile : float
+    converged : bool
+    """
+
+    quantile: float
+    converged: bool
+    # The curves as fitted at all the quantiles. At each point, this one is the `_rank`-th lowest.
+    _family: tuple[CurveResult, ...] = ()
+    _rank: int = 0
+
+    def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
+        if not self._family:
+            return super()._values(columns, deriv, wrt)
+        values = np.array([curve._values(columns, 0, "") for curve in self._family])
+        holder = np.argsort(values, axis=0, kind="stable")[self._rank]
+        if deriv:
+            values = np.array([curve._values(columns, deriv, wrt) for curve in self._family])
+        return values[holder, np.arange(len(holder))]
+
+    def _band(
+        self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool
+    ) -> dict[str, Floats]:
+        band = super()._band(columns, deriv, wrt, level, uniform)
+        move = self._values(columns, deriv, wrt) - band["estimate"]
+        return {key: values + move * (key != "std_error") for key, values in band.items()}
+
+    def _fitted(self, block: Block) -> Floats:
+        if not self._family:
+            return super()._fitted(block)
+        self._domain.warn_outside(block.columns)
+        fitted = [c._values(block.columns, 0, "") + c._linear_part(block) for c in self._family]
+        return np.sort(fitted, axis=0)[self._rank]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantileResult(Result, Mapping[float, QuantileCurve]):
+    """A mapping from each quantile, in increasing order, to its curve."""
+
+    _curves: tuple[QuantileCurve, ...]
+
+    def __getitem__(self, quantile: float) -> QuantileCurve:
+        for curve in self._curves:
+            if isinstance(quantile, float) and abs(curve.quantile - quantile) < 1e-12:
+                return curve
+        raise KeyError(quantile)
+
+    def __iter__(self) -> Iterator[float]:
+        return (curve.quantile for curve in self._curves)
+
+    def __len__(self) -> int:
+        return len(self._curves)
+
+    @property
+    def converged(self) -> bool:
+        return all(curve.converged for curve in self._curves)
+
+    def curve(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
+        """Points × quantiles."""
+        return np.column_stack([curve.curve(points, deriv, wrt) for curve in self._curves])
+
+    def predict(self, data: Any) -> Floats:
+        """Rows × quantiles."""
+        return np.column_stack([curve.predict(data) for curve in self._curves])
+
+    def band(self, points: Any = None, **options: Any) -> pd.DataFrame:
+        """Each curve's band, stacked, with a column ``quantile``."""
+        bands = {q: curve.band(points, **options) for q, curve in self.items()}
+        return (
+            pd.concat(bands, names=["quantile"])
+            .reset_index(0, allow_duplicates=True)
+            .reset_index(drop=True)
+        )
+
+    def _table(self) -> pd.DataFrame | None:
+        tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}
+        return pd.concat(tables, names=["quantile", "control"]) if tables else None
+
+    def plot(self, ax: Any = None, *, wrt: str | int | None = None) -> Any:
+        """Draw the curves as a fan along `wrt`, by default the first regressor."""
+        (ax,) = plots.panels(ax)
+        domain = self._curves[0]._domain
+        variable = domain.variable(wrt or 0)
+        columns = domain.slice(variable, 200, central=True)
+        points = columns[variable.name]
+        values = [curve._values(columns, 0, "") for curve in self._curves]
+        for q, line in reversed(list(zip(self, values, strict=True))):
+            plots.draw_curve(ax, variable, points, line, None, [f"quantile {q:.3g}"])
+        for k in range(len(values) // 2 if variable.values is None else 0):
+            ax.fill_between(points, values[k], values[-1 - k], color="C0", alpha=0.12, linewidth=0)
+        plots.finish(ax, variable, points, self._about.outcome)
+        return ax

@@ -1,0 +1,133 @@
+"""From a solved sieve to its result, in the data's own units."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.design import Design
+from ..bases.linear_terms import Linear
+from ..bases.sieve import Sieve, describe, reported
+from ..inference.bands import Bootstrap
+from ..inference.functionals import Linearisation, fingerprint
+from ..inference.sandwich import residual
+from ..inference.strength import describe_first_stage, first_stage, weakness_notes
+from ..moments.gram import Moments
+from ..moments.scores import covariance_label, warn_of_few_clusters
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from ..solvers.two_stage import Solution
+from .curve import CurveResult
+from .domain import Domain
+from .function import Expansion
+from .parameters import Coefficients
+from .report import About, Facts
+
+
+def to_curve(sieve: Sieve) -> Floats:
+    """The matrix from all coefficients to those of g with the controls at their means."""
+    regressors = sieve.regressors
+    return np.hstack([np.eye(regressors.size), np.outer(regressors.constant, sieve.controls.means)])
+
+
+def curve_coefficients(sieve: Sieve, coefficients: Floats) -> Floats:
+    return to_curve(sieve) @ coefficients + sieve.outcome.shift * sieve.regressors.constant
+
+
+def coefficient_table(
+    sample: Sample, labels: Any, estimates: Floats, covariance: Floats, lags: int | None = None
+) -> Coefficients:
+    kind = "clustered" if sample.clusters else "HAC" if lags else "robust"
+    return Coefficients(tuple(labels), estimates, covariance, sample.layout.cluster, kind)
+
+
+def control_table(
+    sample: Sample,
+    controls: Linear,
+    coefficients: Floats,
+    covariance: Floats,
+    lags: int | None = None,
+) -> Coefficients:
+    """The last coefficients, which are the controls'."""
+    last, scales = slice(len(coefficients) - controls.size, None), controls.scales
+    covariance = covariance[last, last] * np.outer(scales, scales)
+    return coefficient_table(sample, controls.labels, coefficients[last] * scales, covariance, lags)
+
+
+def design_domain(sample: Sample, design: Design) -> Domain:
+    return Domain.of(sample, {axis.name: axis.values for axis in design.axes})
+
+
+def sieve_facts(sample: Sample, moments: Moments) -> tuple[Facts, tuple[str, ...]]:
+    """The summary's lines on the bases and the instruments' strength, and its warnings."""
+    sieve, strength = moments.sieve, first_stage(moments, sample.nobs)
+    facts = (
+        ("Basis", describe(sieve.regressors)),
+        ("Instruments", describe(sieve.instruments)),
+        ("First-stage F", describe_first_stage(strength)),
+    )
+    return facts, weakness_notes(strength)
+
+
+def _influence(
+    sieve: Sieve, coefficients: Floats, matrix: Floats, block: Block, direction: Floats
+) -> Floats:
+    return sieve.left.dot(block, direction @ matrix) * residual(sieve, coefficients, block)
+
+
+def linearise(sample: Sample, solution: Solution, lags: int | None) -> Linearisation:
+    sieve = solution.moments.sieve
+    matrix = to_curve(sieve) @ solution.influence
+    influence = partial(_influence, sieve, solution.coefficients, matrix)
+    sensitivity = matrix @ solution.moments.instrument_gram @ matrix.T
+    return Linearisation(fingerprint(sample), influence, sensitivity, lags)
+
+
+@dataclass(frozen=True, eq=False)
+class SieveFit:
+    """Coefficients on a sieve's regressors and controls, with their sampling error."""
+
+    moments: Moments
+    coefficients: Floats
+    covariance: Floats
+    bootstrap: Bootstrap
+    lags: int | None = None
+    unrestricted: Floats | None = None
+    shapes: tuple[str, ...] = ()
+
+    def result(
+        self,
+        title: str,
+        sample: Sample,
+        facts: Facts = (),
+        notes: tuple[str, ...] = (),
+        **fields: Any,
+    ) -> CurveResult:
+        sieve, free = self.moments.sieve, self.unrestricted
+        warn_of_few_clusters(sample, len(self.coefficients))
+        common, weak = sieve_facts(sample, self.moments)
+        errors = ("Covariance", covariance_label(sample, self.lags))
+        step = to_curve(sieve)
+        expansion = Expansion(
+            sieve.regressors,
+            curve_coefficients(sieve, self.coefficients),
+            step @ self.covariance @ step.T,
+            self.bootstrap,
+            None if free is None else curve_coefficients(sieve, free),
+            self.shapes,
+            self.moments.regressor_means,
+        )
+        table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
+        return CurveResult(
+            nobs=sample.nobs,
+            basis=reported(sieve.regressors),
+            instrument_basis=reported(sieve.instruments),
+            _about=About.fit(title, sample, *common, errors, *facts, notes=weak + notes),
+            _domain=design_domain(sample, sieve.regressors),
+            _expansion=expansion,
+            _coefficients=table,
+            _controls=sieve.controls,
+            **{"_layout": sample.layout, **fields},
+        )

@@ -1,0 +1,1 @@
+"""Blocks of rows, the sample that sums over them, and the thread pool."""

@@ -1,0 +1,174 @@
+"""Kernel sums in linear time: K(a, b) ≈ s(a)′ C s(b), with quintic splines s on an even grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from fastiv_ext import kernels
+
+from .._types import Floats
+from ..bases.axis import Axis
+from ..bases.design import Columns, Design
+from ..bases.families import BSpline
+from ..bases.placing import indicator_axis
+from ..rows.blocks import Block, slices
+from ..rows.pool import map_over, sum_over
+from .kernel_functions import Kernel
+from .product_kernel import Power, Product
+
+MOST_CELLS = 1 << 21
+# Knots for each bandwidth. A compact kernel has a kink at its edge, and needs many more.
+KNOTS = {
+    "gaussian": 4,
+    "gaussian4": 5,
+    "triweight": 16,
+    "biweight": 24,
+    "biweight4": 32,
+    "epanechnikov": 64,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Squeeze:
+    """Shortens gaps that no kernel can span, so that a long tail needs few cells."""
+
+    starts: Floats  # of the stretches with data, and of the margins around them
+    ends: Floats
+    places: Floats  # where each start is moved to
+
+    def __call__(self, values: Floats, derivative: int) -> Floats:
+        stretch = np.maximum(np.searchsorted(self.starts, values, "right") - 1, 0)
+        return np.minimum(values, self.ends[stretch]) - self.starts[stretch] + self.places[stretch]
+
+
+def _spline_axis(name: str, values: Floats, spacing: float, reach: float) -> Axis:
+    low, high = values.min(), values.max()
+    squeeze, first, length = None, low - spacing, high - low + 2 * spacing
+    if length > 500 * spacing:
+        ordered = np.sort(values)
+        gaps = np.flatnonzero(np.diff(ordered) > 2 * reach)
+        if len(gaps):
+            starts, ends = (
+                ordered[np.append(0, gaps + 1)] - reach,
+                ordered[np.append(gaps, -1)] + reach,
+            )
+            lengths = np.cumsum(ends - starts)
+            squeeze, first, length = (
+                _Squeeze(starts, ends, lengths - (ends - starts)),
+                0.0,
+                lengths[-1],
+            )
+    segments = math.ceil(min(length / spacing, 1e12))
+    table = kernels.bspline_table(np.arange(12.0), 5)[5:6]
+    breaks = np.array([first, first + segments * spacing])
+    return Axis(name, BSpline(5), low, high, breaks, segments, table, 6, 1, squeeze)
+
+
+@lru_cache(maxsize=64)
+def _taps(kernel: Kernel, knots: int, power: int) -> Floats:
+    """A row of the Toeplitz C, from the centre outward in both directions: the kernel's values
+    at the knots, with the splines' own values there divided out twice."""
+    half = round(kernel.reach * knots) + (0 if kernel.gaussian else 40)
+    u = np.arange(-2 * half, 2 * half + 1) / knots
+    angles = 2 * np.pi * np.fft.fftfreq(len(u))
+    spline = (66 + 52 * np.cos(angles) + 2 * np.cos(2 * angles)) / 120
+    return np.fft.ifft(np.fft.fft(kernel(u) * u**power) / spline**2).real[half:-half]
+
+
+@dataclass(frozen=True, eq=False)
+class GridField:
+    design: Design
+    coefficients: Floats  # (function, power, column)
+
+    def at(self, columns: Columns) -> Floats:
+        block, shape = Block(columns), self.coefficients.shape
+        values = kernels.dot(
+            self.design.bind(block), len(block), self.coefficients.reshape(shape[0], -1)
+        )
+        return values.reshape(len(block), *shape[1:]).swapaxes(0, 1)
+
+    def combined(self, coefficients: Floats) -> "GridField":
+        return replace(self, coefficients=self.coefficients @ coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class GridSums:
+    product: Product
+    columns: Columns
+    design: Design
+    knots: int
+
+    @classmethod
+    def fitting(cls, product: Product, columns: Columns) -> "GridSums | None":
+        """None if the grid would be too large."""
+        kernel, axes = product.kernel, []
+        knots = KNOTS[kernel.name] - (len(product.smooth) > 2)
+        for name, width in product.bandwidths.items():
+            if width:
+                axes.append(_spline_axis(name, columns[name], width / knots, width * kernel.reach))
+            else:
+                axes.append(indicator_axis(name, np.unique(columns[name])))
+        size = math.prod(axis.size for axis in axes)
+        if size > MOST_CELLS or len(axes) > 8 or len(product.smooth) > 3:
+            return None
+        return cls(product, columns, Design((tuple(axes),), np.arange(size)), knots)
+
+    def _parts(self) -> list[slice]:
+        return slices(len(Block(self.columns)), max(1 << 16, self.design.size))
+
+    def collect(self, values: Floats) -> Floats:
+        """s′ values."""
+        rows, count = Block(self.columns), values.shape[1]
+
+        def part(these: slice) -> Floats:
+            block = rows.take(these)
+            dense = [(list(values[these].T), [0.0] * count, [1.0] * count)]
+            return kernels.cross(self.design.bind(block), dense, len(block), None)
+
+        return sum_over(part, self._parts())
+
+    def filter(self, moments: Floats, power: Power) -> Floats:
+        """C moments: the coefficients of the kernel sums."""
+        before, result = 1, moments
+        for axis, exponent in zip(self.design.axes, power, strict=True):
+            if axis.values is None:
+                taps = _taps(self.product.kernel, self.knots, exponent)
+                result = _correlate(result.reshape(before, axis.size, -1), taps)
+            before *= axis.size
+        return result.reshape(moments.shape)
+
+    def field(self, values: Floats, powers: Sequence[Power]) -> GridField:
+        moments = self.collect(values)
+        return GridField(self.design, np.stack([self.filter(moments, p) for p in powers], axis=1))
+
+    def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
+        rows, result = Block(self.columns), np.empty((len(powers), *values.shape))
+
+        def chunk(these: slice) -> None:
+            field = self.field(values[:, these], powers)
+
+            def fill(part: slice) -> None:
+                result[:, part, these] = field.at(rows.take(part).columns)
+
+            sum_over(fill, self._parts())
+
+        width = int(np.clip((1 << 22) // (self.design.size * len(powers)), 1, 32))
+        list(map_over(chunk, slices(values.shape[1], width)))
+        return result
+
+
+def _correlate(array: Floats, taps: Floats) -> Floats:
+    """Along the middle axis."""
+    size, half = array.shape[1], len(taps) // 2
+    if size > 8 * len(taps):
+        from scipy.ndimage import correlate1d
+
+        return correlate1d(array, taps, axis=1, mode="constant")
+    matrix = toeplitz(*(np.pad(side, (0, size))[:size] for side in (taps[half::-1], taps[half:])))
+    if array.shape[2] > 3:
+        return matrix @ array
+    return np.tensordot(array, matrix, (1, 1)).swapaxes(1, 2)

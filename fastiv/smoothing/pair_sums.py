@@ -1,0 +1,73 @@
+"""Kernel sums taken pair by pair: exact, in quadratic time and linear memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.design import Columns
+from ..rows.blocks import slices
+from ..rows.pool import map_over, sum_over
+from .product_kernel import Power, Product
+
+
+def _scaled(product: Product, sources: Columns, columns: Columns) -> Floats:
+    """In bandwidths. Unequal values of a discrete variable land beyond the kernel's reach."""
+    rows = []
+    for name, width in product.bandwidths.items():
+        if width:
+            rows.append((columns[name] - sources[name][0]) / width)
+        else:
+            rows.append(100.0 * np.searchsorted(np.unique(sources[name]), columns[name]))
+    return np.array(rows)
+
+
+def _arguments(product: Product, values: Floats, powers: Sequence[Power]) -> tuple[Any, ...]:
+    terms = np.pad(product.kernel.coefficients, (0, 4))[:4]
+    scaled = np.ascontiguousarray(values * product.peak)
+    return scaled, np.array(powers, dtype=np.intp), terms / terms[0], product.kernel.gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class PairField:
+    product: Product
+    columns: Columns
+    values: Floats
+    powers: Sequence[Power]
+
+    def at(self, columns: Columns) -> Floats:
+        from fastiv_ext.pairwise import sums_at
+
+        targets, sources = (_scaled(self.product, self.columns, c) for c in (columns, self.columns))
+        rest = _arguments(self.product, self.values, self.powers)
+        parts = slices(targets.shape[1], 512)
+        sums = map_over(lambda part: sums_at(targets[:, part].copy(), sources, *rest), parts)
+        return np.concatenate(list(sums), axis=1)
+
+    def combined(self, coefficients: Floats) -> "PairField":
+        return replace(self, values=self.values @ coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class PairSums:
+    product: Product
+    columns: Columns
+
+    def field(self, values: Floats, powers: Sequence[Power]) -> PairField:
+        return PairField(
+            self.product, {n: c.copy() for n, c in self.columns.items()}, values, powers
+        )
+
+    def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
+        from fastiv_ext.pairwise import sums_over_others
+
+        points, rest = (
+            _scaled(self.product, self.columns, self.columns),
+            _arguments(self.product, values, powers),
+        )
+        shares = -(-len(values) // 1024)
+        sums = sum_over(lambda share: sums_over_others(points, *rest, share, shares), range(shares))
+        sums[[not any(power) for power in powers]] += rest[0]
+        return sums

@@ -1,0 +1,66 @@
+"""A product kernel over several variables, and what its two ways of summing have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.design import Columns
+from .kernel_functions import Kernel
+
+Power = tuple[int, ...]  # the exponents of a monomial in u = (source − target) / bandwidth
+
+
+@dataclass(frozen=True)
+class Product:
+    """A bandwidth of zero marks a discrete variable, in which only equal values count."""
+
+    kernel: Kernel
+    bandwidths: Mapping[str, float]
+
+    @property
+    def smooth(self) -> list[str]:
+        return [name for name, bandwidth in self.bandwidths.items() if bandwidth]
+
+    def power(self, *names: str) -> Power:
+        return tuple(names.count(name) for name in self.bandwidths)
+
+    @property
+    def peak(self) -> float:
+        return self.kernel.coefficients[0] ** len(self.smooth)
+
+    def weights(self, sources: Columns, targets: Columns, powers: Sequence[Power]) -> Floats:
+        """Kernel × monomial for matching rows of the two, as an array (power, row)."""
+        result = np.ones((len(powers), len(sources[next(iter(self.bandwidths))])))
+        for k, (name, bandwidth) in enumerate(self.bandwidths.items()):
+            gap = sources[name] - targets[name]
+            result *= self.kernel(gap / bandwidth) if bandwidth else gap == 0
+            for row, power in zip(result, powers, strict=True):
+                row *= (gap / bandwidth) ** power[k] if power[k] else 1
+        return result
+
+
+class Field(Protocol):
+    """Kernel sums of some columns of values, ready to be evaluated anywhere."""
+
+    def at(self, columns: Columns) -> Floats:
+        """An array (power, point, column)."""
+
+    def combined(self, coefficients: Floats) -> "Field":
+        """The field of values @ coefficients."""
+
+
+class Sums(Protocol):
+    """Σⱼ K(uⱼ) uⱼ^power valuesⱼ over a sample's rows."""
+
+    @property
+    def product(self) -> Product: ...
+    @property
+    def columns(self) -> Columns: ...
+
+    def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
+        """An array (power, row, column), with each row's own term included."""
+
+    def field(self, values: Floats, powers: Sequence[Power]) -> Field: ...

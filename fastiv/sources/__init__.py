@@ -1,0 +1,1 @@
+"""Arrays, frames, files, Parquet and Dask, as raw columns."""

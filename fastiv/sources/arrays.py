@@ -1,0 +1,134 @@
+"""A model given as plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FastIVError
+from .._types import Data, Floats
+from ..rows.blocks import Block, Layout, Memory
+from ..rows.sample import Sample, open_sample
+from .frames import cluster_codes
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """A model and its data as arrays: no frame, no parsing and no copy.
+
+    Parameters
+    ----------
+    y : (n,) array
+    endog, instruments : (n,) or (n, k) array
+        A column that appears in both is exogenous. Pass None for both in least squares.
+    exog : (n,) or (n, k) array, optional
+        Linear controls, without a constant.
+    weights : (n,) array, optional
+    cluster : (n,) array of labels, optional
+
+    Notes
+    -----
+    The columns are named ``y``, ``x``, ``w`` and ``c``, or ``x1``, ``x2``, ... when there are
+    several. For prediction, ``y`` and ``instruments`` may be None.
+
+    Examples
+    --------
+    >>> data = fi.simulate.benchmark(1000, rng=0).data
+    >>> fi.sieve_iv(fi.Arrays(data.y, data.x, data.w)).nobs
+    1000
+    """
+
+    y: Any
+    endog: Any
+    instruments: Any
+    exog: Any = None
+    weights: Any = None
+    cluster: Any = None
+
+
+def as_numeric(label: str, values: Any) -> np.ndarray:
+    """An array of any real type, copied only when it is not one already."""
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = np.where(pd.isna(array), np.nan, array).astype(float)
+    except (TypeError, ValueError):
+        raise FastIVError(f"{label} must be a rectangular array of numbers.") from None
+    if array.dtype.kind not in "biuf":
+        raise FastIVError(f"{label} must hold real numbers, not {array.dtype}.")
+    return array
+
+
+def _columns(label: str, stem: str, values: Any) -> dict[str, Floats]:
+    if values is None:
+        return {}
+    array = as_numeric(label, values)
+    if array.ndim not in (1, 2):
+        raise FastIVError(f"{label} must have one or two dimensions, not shape {array.shape}.")
+    if array.ndim == 1 or array.shape[1] == 1:
+        return {stem: array if array.ndim == 1 else array[:, 0]}
+    if label in ("y", "weights") or array.shape[1] > max(array.shape[0], 8):
+        raise FastIVError(f"{label} has shape {array.shape}; observations go in rows.")
+    return {f"{stem}{j + 1}": array[:, j] for j in range(array.shape[1])}
+
+
+def _same(a: Floats, b: Floats) -> bool:
+    return all(np.array_equal(a[:rows], b[:rows], equal_nan=True) for rows in (16, None))
+
+
+def _read(arrays: Arrays) -> tuple[Layout, Block]:
+    outcome, weights = _columns("y", "y", arrays.y), _columns("weights", "weights", arrays.weights)
+    regressors, controls = _columns("endog", "x", arrays.endog), _columns("exog", "c", arrays.exog)
+    instruments = {
+        next((x for x in regressors if _same(regressors[x], column)), name): column
+        for name, column in _columns("instruments", "w", arrays.instruments).items()
+    }
+    columns = {**outcome, **regressors, **instruments, **controls}
+    lengths = {name: len(column) for name, column in {**columns, **weights}.items()}
+    codes = None
+    if arrays.cluster is not None:
+        labels = np.asarray(arrays.cluster)
+        if labels.ndim != 1:
+            raise FastIVError(f"cluster must have one dimension, not shape {labels.shape}.")
+        codes, lengths["cluster"] = cluster_codes(labels), len(labels)
+    if len(set(lengths.values())) != 1:
+        raise FastIVError(f"The arrays must have the same number of rows, not {lengths}.")
+    layout = Layout(
+        "y",
+        tuple(regressors),
+        tuple(instruments),
+        tuple(controls),
+        weights="weights" if weights else None,
+        cluster=None if codes is None else "cluster",
+    )
+    return layout, Block(columns, weights.get("weights"), codes)
+
+
+@dataclass(frozen=True)
+class ArrayReader:
+    def _block(self, data: Data) -> Block:
+        return _read(data if isinstance(data, Arrays) else Arrays(None, data, None))[1]
+
+    def has(self, data: Data, names: tuple[str, ...]) -> bool:
+        return set(names) <= set(self._block(data).columns)
+
+    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Memory:
+        block = self._block(data)
+        if absent := [name for name in names + extra if name not in block.columns]:
+            raise FastIVError(
+                f"The fit was made from Arrays, and needs Arrays that hold {', '.join(absent)}."
+            )
+        return Memory(Block({n: block[n] for n in names + extra}, block.weights, block.clusters))
+
+    def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
+        return dict(self.source(data, names).rows.take(slice(None)).columns)
+
+
+def read_arrays(arrays: Arrays) -> Sample:
+    if arrays.y is None:
+        raise FastIVError("Arrays needs an outcome y for fitting.")
+    layout, block = _read(arrays)
+    return open_sample(layout, Memory(block), ArrayReader())
