@@ -16,7 +16,16 @@ The Numba kernels are in modules of their own, so that Numba loads only when one
 
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+if not find_spec(f"{__name__}.baseline"):
+    raise ImportError(
+        f"The copy of fastiv in {Path(__file__).parent.parent} is not built: its kernels are not "
+        "compiled for this Python. Python prefers a copy in the current folder to an installed "
+        "one, so after 'pip install .' start it from another folder. To work in this one, run "
+        "'pip install --editable .' there."
+    )
 
 from . import baseline as kernels
 

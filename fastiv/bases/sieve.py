@@ -55,6 +55,11 @@ def by_name(option: str, basis: Basis | None, names: Sequence[str]) -> dict[str,
     return families
 
 
+def slow_growth(nobs: int) -> int:
+    """Segments for a model that has no rule for choosing them: 2 at n = 2,000, 6 at 200,000."""
+    return max(round(nobs**0.2 / 2), 1)
+
+
 def is_open(family: Family) -> bool:
     return isinstance(family, BSpline) and family.segments is None
 
@@ -131,10 +136,12 @@ def place_sieves(
     combine: str | None,
     controls: Linear,
     segments: Sequence[int] = (1,),
+    *,
     most_instruments: int = MAX_COLUMNS,
+    ratio: int = INSTRUMENT_SEGMENTS,
 ) -> list[Sieve]:
     """A sieve for each number of segments in the splines that have none, while they grow and
-    stay within `most_instruments` functions."""
+    stay within `most_instruments` functions. An instrument's spline has `ratio` times as many."""
     choice("combine", combine, None, "tensor", "additive")
     layout, families = sample.layout, regressor_families(sample, basis)
     counts = list(segments if any(map(is_open, families.values())) else segments[:1])
@@ -150,7 +157,7 @@ def place_sieves(
         if families.get(name) == family:
             left.append(right[name])
         else:
-            factor = 1 if name in families else INSTRUMENT_SEGMENTS
+            factor = 1 if name in families else ratio
             left.append(_axes(sample, name, family, [factor * max(count, 1) for count in finest]))
     sieves: list[Sieve] = []
     for level in range(len(counts)):

@@ -9,11 +9,12 @@ import pandas as pd
 from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.axis import Axis
+from ..inference.checks import Diagnostics
 from ..inference.reference_laws import imbens_manski
 from ..moments.cell_means import Cells
 from ..moments.scores import covariance_label
 from ..results.bounds_table import BoundsResult
-from ..results.report import About
+from ..results.door import check_and_report
 from ..rows.sample import Sample
 from ..solvers.whitening import standard_errors
 from ..sources.frames import level_label
@@ -80,7 +81,7 @@ def bounds_result(
         "A lower bound exceeds its upper bound: the data contradict the assumptions.",
     ) * empty
     facts = ("Covariance", covariance_label(sample)), ("Confidence level", f"{100 * level:g}%")
-    about = About.fit(title, sample, *facts, notes=notes)
+    about = check_and_report(title, sample, Diagnostics(bounds.size), *facts, notes=notes)
     return BoundsResult(nobs=sample.nobs, table=table, is_empty=empty, _about=about)
 
 

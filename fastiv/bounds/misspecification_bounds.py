@@ -18,17 +18,18 @@ from ..bases.sieve import (
     Sieve,
     centred_outcome,
     check_rows,
-    describe,
     instrument_families,
     place_side,
     regressor_families,
 )
 from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference import strength
+from ..inference.checks import Diagnostics
 from ..inference.size_choice import even_grid
 from ..moments.gram import Moments, accumulate
 from ..results.domain import Domain
-from ..results.report import About
-from ..results.sieve_fit import design_domain
+from ..results.door import check_and_report
+from ..results.sieve_fit import design_domain, sieve_facts
 from ..rows.column_statistics import quantiles
 from ..rows.sample import Sample
 from ..solvers.shape_restrictions import Shape, read_shape, shape_rows
@@ -159,11 +160,11 @@ def misspecification_bounds(
     ] * empty
     if np.isinf(table[["lower", "upper"]].to_numpy()).any():
         notes.append("Some bounds are infinite. Add value_range, curvature or shape to limit them.")
-    about = About.fit(
+    about = check_and_report(
         "Bounds under misspecification",
         sample,
-        ("Basis", describe(regressors)),
-        ("Instruments", describe(instruments)),
+        Diagnostics(moments.sieve.left.size, strength.first_stage(moments, sample.nobs)),
+        *sieve_facts(moments.sieve),
         ("Violation", ", ".join(f"{b:g}" for b in dict.fromkeys(b for b, _ in panels))),
         ("Smallest allowed", ", ".join(f"{b:.3g}" for b in np.atleast_1d(smallest))),
         ("Value range", "" if value_range is None else "{} to {}".format(*value_range)),

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FastIVError
-from ..results.parameters import ParameterResult, TestResult
+from ..results.parameters import ParameterResult
 from ..results.report import Result
+from ..results.scalars import TestResult
 
 
 def check_destinations(source: str | None, *paths: str | None) -> None:

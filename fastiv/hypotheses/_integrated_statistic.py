@@ -10,12 +10,13 @@ from .._errors import FastIVError
 from .._types import Data, Floats
 from ..bases.linear_terms import Linear
 from ..bases.sieve import check_rows
-from ..estimators.kernel._kernel_result import screened_controls
 from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference.checks import Diagnostics
 from ..inference.reference_laws import weighted_chi_square_tail
-from ..moments.scores import covariance_label, warn_of_few_clusters
-from ..results.parameters import TestResult
-from ..results.report import About
+from ..moments.controls import screened_controls
+from ..moments.scores import covariance_label
+from ..results.door import check_and_report
+from ..results.scalars import TestResult
 from ..rows.blocks import Block
 from ..rows.profile import FEW
 from ..rows.sample import Sample
@@ -26,6 +27,7 @@ from ..smoothing.smoother import Smoother, check_exact, over_others, sums_for, u
 
 GAUSSIAN = KERNELS["gaussian"]
 X_NODES, Z_NODES, Z_WIDTH = 24, 4, 0.25
+LEADING_WEIGHTS = 10  # of the null law: about this many matter, and each must be estimated
 
 
 def mid_ranks(values: Floats, weights: Floats) -> tuple[Floats, int]:
@@ -86,7 +88,7 @@ class Setting:
                 "A test's bandwidth is on the scale of ranks, 0 to 1: use 0.0001 to 10."
             )
         ranks = replace(rows, columns={name: found[name][0] for name in names})
-        return cls(sample, screened_controls(sample)[0], rows, ranks, unit, discrete, given, exact)
+        return cls(sample, screened_controls(sample), rows, ranks, unit, discrete, given, exact)
 
     @property
     def exogenous(self) -> tuple[str, ...]:
@@ -167,12 +169,12 @@ class Setting:
         scores *= weighted[:, None]
         if (clusters := self.rows.clusters) is not None:
             scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
-        warn_of_few_clusters(sample, 10)
         pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(scores.T @ scores))
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
-        about = About.fit(
+        about = check_and_report(
             title,
             sample,
+            Diagnostics(LEADING_WEIGHTS),
             ("Bandwidths", listed and f"{listed} (ranks)"),
             ("Covariance", covariance_label(sample)),
         )

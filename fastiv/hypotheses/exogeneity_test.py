@@ -3,7 +3,7 @@
 from .._config import entry_point
 from .._types import Data
 from ..formulas.reading import Model
-from ..results.parameters import TestResult
+from ..results.scalars import TestResult
 from ..smoothing.bandwidths import Bandwidth
 from ._integrated_statistic import Setting
 

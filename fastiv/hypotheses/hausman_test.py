@@ -8,17 +8,16 @@ from .._checks import choice
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._types import Data, Floats
-from ..bases.design import Design
 from ..bases.families import Basis
-from ..estimators.linear.linear_iv import linear_moments
 from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference.checks import Diagnostics
 from ..inference.reference_laws import chi_square_tail
-from ..moments.scores import covariance_label, row_covariance, warn_of_few_clusters
-from ..moments.span import Span
-from ..results.parameters import TestResult
-from ..results.report import About
+from ..inference.strength import linear_first_stage
+from ..moments.linear_model import linear_moments
+from ..moments.scores import covariance_label, row_covariance
+from ..results.door import check_and_report
+from ..results.scalars import TestResult
 from ..rows.blocks import Block
-from ..rows.sample import Sample
 from ..solvers.oliva_steps import two_step
 from ..solvers.projection import orthonormal, project
 from ..solvers.two_stage import two_stage
@@ -76,10 +75,12 @@ def hausman_test(
         raise FastIVError("cov='classical' does not go with clusters.")
     if robust:
         fit = two_step(sample, basis, instrument_basis, penalty)
-        span, instruments = fit.span, fit.instrument
+        span, instruments, functions = fit.span, fit.instrument, fit.instrument_functions
     else:
-        span = _linear_span(sample)
-        instruments = span.instruments
+        linear_model = linear_moments(sample)
+        two_stage(linear_model.moments)  # refuses a model that is not identified
+        span = linear_model.span()
+        instruments = functions = span.instruments
 
     gram, endogenous = span.gram, span.regressors[:, span.endogenous]
     residuals = endogenous - project(gram, endogenous, np.hstack([span.exogenous, instruments]))
@@ -101,7 +102,6 @@ def hausman_test(
         return values[:, 1:] * values[:, :1]
 
     count = len(slopes)
-    warn_of_few_clusters(sample, span.linear.size + count)
     covariance = (
         variance / sample.nobs * np.eye(count)
         if classical
@@ -109,9 +109,10 @@ def hausman_test(
     )
     root = whiten(covariance)
     statistic = float(np.sum((slopes @ root) ** 2))
-    about = About.fit(
+    about = check_and_report(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
+        Diagnostics(span.linear.size + count, linear_first_stage(span, functions, sample.nobs)),
         ("Covariance", "classical" if classical else covariance_label(sample)),
         ("Degrees of freedom", str(root.shape[1])),
     )
@@ -119,16 +120,3 @@ def hausman_test(
     return TestResult.of(
         about, null, statistic, chi_square_tail(statistic, max(root.shape[1], 1)), nobs=sample.nobs
     )
-
-
-def _linear_span(sample: Sample) -> Span:
-    moments, regressors, instruments = linear_moments(sample)
-    two_stage(moments)  # refuses a model that is not identified
-    sieve, unit = moments.sieve, np.eye(len(moments.gram))
-    linear = regressors + sieve.controls
-    flags = np.array(
-        [label in regressors.labels and label not in instruments.labels for label in linear.labels]
-    )
-    design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
-    parts = unit[:, moments.right], unit[:, : instruments.size], unit[:, -1]
-    return Span(design, moments.gram, linear, *parts, flags)

@@ -11,7 +11,7 @@ from .._config import entry_point
 from .._errors import FastIVError, IdentificationError, warn
 from .._types import Data, Floats
 from ..formulas.reading import Model
-from ..results.parameters import TestResult
+from ..results.scalars import TestResult
 from ..smoothing.bandwidths import Bandwidth
 from ..solvers.gauss_newton import gauss_newton, left_inverse
 from ..solvers.whitening import whiten

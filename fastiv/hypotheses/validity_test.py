@@ -11,21 +11,24 @@ from .._types import Data
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear_terms import linear_terms
 from ..bases.sieve import (
+    INSTRUMENT_SEGMENTS,
     QUANTILE_SPLINE,
     check_order,
     check_rows,
     describe,
     place_side,
     place_sieves,
+    slow_growth,
 )
-from ..estimators.series._sizing import slow_growth
 from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference.checks import Diagnostics
 from ..inference.reference_laws import weighted_chi_square_tail
 from ..inference.sandwich import moment_covariance
+from ..inference.strength import first_stage
 from ..moments.gram import accumulate
-from ..moments.scores import covariance_label, warn_of_few_clusters
-from ..results.parameters import TestResult
-from ..results.report import About
+from ..moments.scores import covariance_label
+from ..results.door import check_and_report
+from ..results.scalars import TestResult
 from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten
 
@@ -75,14 +78,14 @@ def validity_test(
     segments = (
         slow_growth(sample.clusters or sample.nobs) if len(sample.layout.instruments) == 1 else 1
     )
-    sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments])[0]
-    if instrument_basis is None:  # half the usual segments: many moments make the test conservative
-        axes = [a for a in sieve.instruments.axes if a.name in sample.layout.excluded]
-        halved = {a.name: _rescaled(a.family, 0.5) for a in axes if isinstance(a.family, BSpline)}
-        sieve = place_sieves(sample, basis, halved, None, controls, [segments])[0]
+    # Half the usual segments for the instruments: many moments make the test conservative.
+    ratio = INSTRUMENT_SEGMENTS // 2 if instrument_basis is None else INSTRUMENT_SEGMENTS
+    sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments], ratio=ratio)[
+        0
+    ]
     check_order(sample, sieve)
     finer = place_side(
-        sample, {axis.name: _rescaled(axis.family, 2) for axis in sieve.instruments.axes}, [1]
+        sample, {axis.name: _doubled(axis.family) for axis in sieve.instruments.axes}, [1]
     )[0]
     check_rows(sample, finer.size + controls.size)
     moments = accumulate(sample, replace(sieve, instruments=finer))
@@ -101,23 +104,28 @@ def validity_test(
     covariance = (
         remainder @ moment_covariance(sample, moments.sieve, solution.coefficients) @ remainder.T
     )
-    warn_of_few_clusters(sample, left.shape[1])
     statistic = sample.nobs * float(misfit @ misfit)
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
-    facts = ("Basis", describe(sieve.regressors)), ("Tested against", describe(finer))
-    about = About.fit("Test of validity", sample, *facts, ("Covariance", covariance_label(sample)))
+    about = check_and_report(
+        "Test of validity",
+        sample,
+        Diagnostics(left.shape[1], first_stage(solution.moments, sample.nobs)),
+        ("Basis", describe(sieve.regressors)),
+        ("Tested against", describe(finer)),
+        ("Covariance", covariance_label(sample)),
+    )
     null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
     return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs)
 
 
-def _rescaled(family: Family, factor: float) -> Family:
-    """With twice or half the segments or size. Given knots can only be doubled."""
+def _doubled(family: Family) -> Family:
+    """With twice the segments or size."""
     if isinstance(family, Indicator):
         return family
     if not isinstance(family, BSpline):
-        return replace(family, size=min(round(factor * family.size), 64))
+        return replace(family, size=min(2 * family.size, 64))
     if isinstance(family.knots, str):
-        return replace(family, segments=round(factor * (family.segments or 1)))
+        return replace(family, segments=2 * (family.segments or 1))
     knots = np.array(family.knots)
     knots = np.union1d(knots, (knots[1:] + knots[:-1]) / 2)
     return replace(family, segments=None, knots=knots.tolist())

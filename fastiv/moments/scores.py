@@ -1,7 +1,7 @@
 """The score pass: the covariance of a sum over independent rows, clusters or a time series."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -9,11 +9,11 @@ import numpy as np
 from fastiv_ext import kernels
 
 from .._checks import MAX_ENTRIES, fits_in_memory, integer
-from .._errors import FastIVError, warn
+from .._errors import FastIVError
 from .._types import Floats
 from ..bases.axis import code_term
 from ..bases.design import Column, Design
-from ..rows.blocks import Block, slices
+from ..rows.blocks import Block, Memory, slices
 from ..rows.pool import add
 from ..rows.sample import Sample
 
@@ -35,14 +35,6 @@ def covariance_label(sample: Sample, lags: int | None = None) -> str:
     if sample.clusters:
         return f"clustered by {sample.layout.cluster} ({sample.clusters:,} clusters)"
     return f"HAC (Bartlett, {lags} lags)" if lags else "heteroscedasticity-robust (HC0)"
-
-
-def warn_of_few_clusters(sample: Sample, coefficients: int) -> None:
-    if sample.clusters and sample.clusters <= coefficients:
-        warn(
-            f"There are {sample.clusters} clusters for {coefficients} coefficients, so their "
-            "covariance is singular and the standard errors are not reliable."
-        )
 
 
 def score_covariance(
@@ -155,3 +147,13 @@ def row_covariance(sample: Sample, count: int, scores: Callable[[Block], Floats]
         return dense_scores(block, scores(block)), [np.ones(len(block))]
 
     return score_covariance(sample, [dense_design(count)], factors)
+
+
+def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Floats]) -> Floats:
+    """Of the means of design × residual, side by side. `rows` are the sample's complete ones."""
+    errors = {f" error {j}": residuals for j, (_, residuals) in enumerate(parts)}
+    extended = replace(sample, source=Memory(rows.with_columns(errors)), steps=())
+    designs = [design for design, _ in parts]
+    return score_covariance(
+        extended, designs, lambda block: (block, [block[name] for name in errors])
+    )

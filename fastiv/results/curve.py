@@ -11,12 +11,14 @@ from .._errors import FastIVError
 from .._types import Data, Floats
 from ..bases.families import Basis
 from ..bases.linear_terms import NOTHING, Linear
+from ..inference.checks import DERIVED
 from ..inference.functionals import Linearisation, average
 from ..rows.blocks import Block, Layout, missing
 from ..rows.sample import Sample, open_sample
+from .door import check_and_report
 from .function import FunctionResult
-from .parameters import FunctionalResult, ParameterResult
-from .report import About
+from .parameters import ParameterResult
+from .scalars import FunctionalResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -134,7 +136,7 @@ class CurveResult(FunctionResult, ParameterResult):
         )
         return FunctionalResult(
             nobs=sample.nobs,
-            _about=About.fit(title, sample),
+            _about=check_and_report(title, sample, DERIVED),
             estimate=estimate,
             std_error=error,
             _sensitivity=sensitivity,

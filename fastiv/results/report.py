@@ -7,8 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from ..rows.sample import Sample
-
 Facts = tuple[tuple[str, str], ...]
 
 
@@ -26,20 +24,12 @@ class Summary(str):
 
 @dataclass(frozen=True)
 class About:
-    """The words of a summary."""
+    """The words of a summary. A fit gets them from `door.check_and_report`."""
 
     title: str
     outcome: str
     facts: Facts = ()
     notes: tuple[str, ...] = ()
-
-    @classmethod
-    def fit(cls, title: str, sample: Sample, *facts: tuple[str, str], notes: Any = ()) -> "About":
-        layout, dropped = sample.layout, sample.profile.dropped
-        rows = f"{sample.nobs:,} used, {dropped:,} dropped"
-        rows += " (missing or without weight)" if dropped else ""
-        common = [("Outcome", layout.outcome), ("Rows", rows), ("Weights", layout.weights or "")]
-        return cls(title, layout.outcome, tuple(f for f in (*common, *facts) if f[1]), tuple(notes))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

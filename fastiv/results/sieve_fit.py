@@ -11,19 +11,21 @@ from ..bases.design import Design
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve, describe, reported
 from ..inference.bands import Bootstrap
+from ..inference.checks import Diagnostics
 from ..inference.functionals import Linearisation, fingerprint
 from ..inference.sandwich import residual
-from ..inference.strength import describe_first_stage, first_stage, weakness_notes
+from ..inference.strength import first_stage
 from ..moments.gram import Moments
-from ..moments.scores import covariance_label, warn_of_few_clusters
+from ..moments.scores import covariance_label
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 from .curve import CurveResult
 from .domain import Domain
+from .door import check_and_report
 from .function import Expansion
 from .parameters import Coefficients
-from .report import About, Facts
+from .report import Facts
 
 
 def to_curve(sieve: Sieve) -> Floats:
@@ -60,15 +62,9 @@ def design_domain(sample: Sample, design: Design) -> Domain:
     return Domain.of(sample, {axis.name: axis.values for axis in design.axes})
 
 
-def sieve_facts(sample: Sample, moments: Moments) -> tuple[Facts, tuple[str, ...]]:
-    """The summary's lines on the bases and the instruments' strength, and its warnings."""
-    sieve, strength = moments.sieve, first_stage(moments, sample.nobs)
-    facts = (
-        ("Basis", describe(sieve.regressors)),
-        ("Instruments", describe(sieve.instruments)),
-        ("First-stage F", describe_first_stage(strength)),
-    )
-    return facts, weakness_notes(strength)
+def sieve_facts(sieve: Sieve) -> Facts:
+    """The summary's lines on the bases."""
+    return ("Basis", describe(sieve.regressors)), ("Instruments", describe(sieve.instruments))
 
 
 def _influence(
@@ -96,6 +92,7 @@ class SieveFit:
     lags: int | None = None
     unrestricted: Floats | None = None
     shapes: tuple[str, ...] = ()
+    unconverged: str | None = None  # as for `Diagnostics`
 
     def result(
         self,
@@ -106,9 +103,16 @@ class SieveFit:
         **fields: Any,
     ) -> CurveResult:
         sieve, free = self.moments.sieve, self.unrestricted
-        warn_of_few_clusters(sample, len(self.coefficients))
-        common, weak = sieve_facts(sample, self.moments)
-        errors = ("Covariance", covariance_label(sample, self.lags))
+        strength = first_stage(self.moments, sample.nobs)
+        about = check_and_report(
+            title,
+            sample,
+            Diagnostics(len(self.coefficients), strength, self.unconverged),
+            *sieve_facts(sieve),
+            ("Covariance", covariance_label(sample, self.lags)),
+            *facts,
+            notes=notes,
+        )
         step = to_curve(sieve)
         expansion = Expansion(
             sieve.regressors,
@@ -124,7 +128,7 @@ class SieveFit:
             nobs=sample.nobs,
             basis=reported(sieve.regressors),
             instrument_basis=reported(sieve.instruments),
-            _about=About.fit(title, sample, *common, errors, *facts, notes=weak + notes),
+            _about=about,
             _domain=design_domain(sample, sieve.regressors),
             _expansion=expansion,
             _coefficients=table,

@@ -1,6 +1,6 @@
 """Bandwidths: as given, or by leave-one-out cross-validation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
@@ -11,6 +11,7 @@ from .._errors import FastIVError, unknown_name
 from .._types import Floats
 from ..rows.blocks import Block
 from ..rows.sample import Sample
+from .kernel_functions import Kernel
 from .product_kernel import Product
 from .smoother import Smoother, sums_for
 
@@ -42,6 +43,27 @@ def given_bandwidths(
         if width and name in sample.layout.levels:
             raise FastIVError(f"{name!r} is categorical, so its bandwidth must be 0.")
     return {name: float(width) for name, width in bandwidth.items()}
+
+
+def product_kernel(
+    sample: Sample,
+    kernel: Kernel,
+    names: Sequence[str],
+    given: dict[str, float],
+    rule: Callable[[str, int], float],
+) -> Product:
+    """`rule` gives a Gaussian bandwidth from a variable's name and the number of smooth ones."""
+    smooth = [name for name in names if given.get(name, not is_discrete(sample, name))]
+    widths = {name: given.get(name, 0.0) for name in names}
+    for name in smooth:
+        if name not in given:
+            widths[name] = kernel.equivalent * rule(name, len(smooth))
+        if not 1e-12 < widths[name] / np.ptp(sample.range(name)) < 1e6:
+            raise FastIVError(
+                f"The bandwidth for {name!r} is out of all proportion to its range; check for "
+                "outliers."
+            )
+    return Product(kernel, widths)
 
 
 def cross_validated(

@@ -61,6 +61,11 @@ class TwoStep:
     instrument: Floats  # h, a variable for each regressor
     coefficients: Floats
 
+    @property
+    def instrument_functions(self) -> Floats:
+        """The basis that h was sought in, as variables."""
+        return self.left.orthonormal(self.span.gram, self.sizes[0])
+
     def curve(self) -> Floats:
         """ĝ of (26), with the two sizes swapped."""
         gram, outcome = self.span.gram, self.span.outcome[:, None]

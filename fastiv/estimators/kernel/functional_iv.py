@@ -1,6 +1,6 @@
 """The linear model whose regressor is a curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,19 @@ from ...bases.axis import Axis
 from ...bases.design import Design
 from ...bases.families import BSpline
 from ...inference.bands import Draws, Multiplier
-from ...moments.scores import covariance_label, dense_design, dense_scores
+from ...inference.checks import Diagnostics
+from ...moments.controls import SMALLEST_CURVE
+from ...moments.scores import covariance_label, dense_design, dense_scores, residual_covariance
 from ...results.domain import Domain, Variable
+from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...results.report import About
 from ...rows.blocks import missing
 from ...smoothing.smoother import unit_weights
 from ...solvers.regularisation import Path
 from ...solvers.whitening import square_root
 from ...sources.arrays import Arrays, as_numeric, read_arrays
 from ...sources.streams import open_stream
-from ._kernel_result import KernelResult, residual_covariance
+from ._kernel_result import KernelResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -165,9 +167,10 @@ def functional_iv(
         ("Weighting", "efficient" if efficient else ""),
     )
     notes = ["The bands leave out the bias from regularisation."]
-    about = About.fit(
+    about = check_and_report(
         "Functional instrumental variables",
         sample,
+        Diagnostics(SMALLEST_CURVE),
         *facts,
         ("Covariance", covariance_label(sample)),
         notes=notes,
@@ -176,7 +179,7 @@ def functional_iv(
         nobs=sample.nobs,
         alpha=alpha,
         intercept=float(sample.mean("y") - x_mean * quadrature @ beta),
-        _about=About(about.title, "β(t)", about.facts, about.notes),
+        _about=replace(about, outcome="β(t)"),
         _domain=Domain((Variable("t", grid[0], grid[-1], grid.mean()),)),
         _expansion=Expansion(
             design, beta, root.T @ root, Multiplier(plan, root, ((design, slice(None)),))

@@ -2,28 +2,37 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._checks import choice, integer, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
-from ..._types import Data, Seed
+from ..._types import Data, Floats, Seed
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
-from ...moments.scores import covariance_label, warn_of_few_clusters
+from ...inference.checks import Diagnostics
+from ...moments.controls import SMALLEST_CURVE, control_moments
+from ...moments.scores import covariance_label
+from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...results.report import About
 from ...results.sieve_fit import control_table
 from ...rows.blocks import Block
 from ...rows.sample import Sample
-from ...smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths, wants_cv
+from ...smoothing.bandwidths import (
+    Bandwidth,
+    cross_validated,
+    given_bandwidths,
+    product_kernel,
+    wants_cv,
+)
 from ...smoothing.kernel_functions import Kernel, kernel_named
 from ...smoothing.rules_of_thumb import rule_of_thumb
 from ...smoothing.smoother import Smoother, check_exact, sums_for
 from ...solvers.regularisation import (
     MOST_ITERATIONS,
+    Path,
     alpha_grid,
     choose_alpha,
     choose_stop,
@@ -37,10 +46,8 @@ from ._kernel_result import (
     KernelResult,
     describe_bandwidths,
     kernel_domain,
-    product_kernel,
-    screened_controls,
 )
-from ._kernel_system import System
+from ._kernel_system import Netting, System
 
 
 @entry_point
@@ -119,83 +126,98 @@ def kernel_iv(
     sample = read_sample(model, data, weights, cluster, in_memory="kernel_iv")
     require_bracket(sample)
     check_exact(sample.nobs, exact)
-    rows, (controls, gram) = sample.rows("kernel_iv"), screened_controls(sample)
+    rows = sample.rows("kernel_iv")
+    controls, gram = control_moments(sample)
     on_x, on_w = _smoothers(sample, rows, shape, bandwidth, degree, exact)
-    system = System.of(sample, rows, on_x, on_w, controls, gram, penalty_order, exact, stepping)
-    reduced, constant, penalty = system.reduced, system.constant, system.penalty
-    (operator, target), path = system.net(reduced.operator), None
+    netting = Netting.of(sample, controls, gram)
+    system = System.of(
+        sample,
+        rows,
+        netting,
+        on_x=on_x,
+        on_w=on_w,
+        order=penalty_order,
+        exact=exact,
+        stepping=stepping,
+    )
 
     if stepping:
-        start = reduced.regression @ system.net_outcome
-        if iterations is None:
-            fewest = fewest_iterations(system.strength(on_x.weights), sample.nobs)
-            path = choose_stop(operator, target, start, *system.net(reduced.on_w), fewest)
-        iterations = int(path.chosen) if path else iterations
-        inverse = landweber(operator, iterations or 1)
+        solver = _landweber(system, iterations, on_x.weights)
     else:
-        if alpha is None:
-            root = reduced.on_x
-            if penalty_order:  # the equations are then moments, which take the dual norm
-                root = whiten(root.T @ root + penalty).T
-            path = choose_alpha(
-                operator, penalty, target, root, alpha_grid(sample.nobs, penalty_order)
-            )
-        alpha, iterations = positive("alpha", path.chosen if path else alpha), iterations or 1
-        start, inverse = (
-            0 * target,
-            tikhonov(operator, penalty, alpha, iterations, np.eye(len(target))),
-        )
-    if not np.isfinite(inverse).all() or np.abs(inverse).max() > 1e30:
+        solver = _tikhonov(system, alpha, iterations or 1, penalty_order)
+    if not np.isfinite(solver.inverse).all() or np.abs(solver.inverse).max() > 1e30:
         raise FastIVError(
             "The solution diverges. Use fewer iterations, a larger alpha, or degree=0."
         )
-    curve = start + inverse @ (target - operator @ start)
-    gamma, middle, of_curve, of_gamma = system.influences(
-        curve, inverse, start if stepping else None
-    )
-    level = sample.mean(sample.layout.outcome)
-    of_level = np.eye(len(middle))[reduced.instruments.size]
-    if constant is None:
-        curve, of_curve = np.append(curve, level), np.vstack([of_curve, of_level])
-    else:
-        curve, of_curve = curve + level * constant, of_curve + np.outer(constant, of_level)
-    covariance = of_curve @ middle @ of_curve.T
-    warn_of_few_clusters(sample, controls.size + 4)
+    fit = system.solve(solver.inverse, from_regression=stepping)
 
+    features = system.reduced.features
     widths = {**on_x.sums.product.bandwidths, **on_w.sums.product.bandwidths}
-    tuning = (
-        f"Landweber, {iterations:,} iterations"
-        if stepping
-        else f"Tikhonov, alpha {alpha:.3g}, {iterations} iteration(s)"
-    )
-    about = About.fit(
+    about = check_and_report(
         "Kernel instrumental variables",
         sample,
-        ("Method", tuning + ", chosen from the data" * bool(path)),
+        Diagnostics(controls.size + SMALLEST_CURVE),
+        ("Method", solver.describe()),
         ("Penalty", f"on derivative {penalty_order}" if penalty_order else ""),
         ("Smoothers", f"local {'linear' if degree else 'constant'}"),
         describe_bandwidths(shape, widths),
         ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE],
     )
+    bootstrap = Multiplier.single(plan, features, fit.curve_covariance, common_units=True)
     return KernelResult(
         nobs=sample.nobs,
         bandwidth=widths,
-        alpha=alpha,
-        iterations=iterations,
+        alpha=solver.alpha,
+        iterations=solver.iterations,
         _about=about,
         _domain=kernel_domain(sample, on_x.sums.product),
-        _expansion=Expansion(
-            reduced.features,
-            curve,
-            covariance,
-            Multiplier.single(plan, reduced.features, covariance, common_units=True),
-        ),
-        _coefficients=control_table(sample, controls, gamma, of_gamma @ middle @ of_gamma.T),
+        _expansion=Expansion(features, fit.curve, fit.curve_covariance, bootstrap),
+        _coefficients=control_table(sample, controls, fit.gamma, fit.gamma_covariance),
         _controls=controls,
         _layout=sample.layout,
-        _path=path,
+        _path=solver.path,
     )
+
+
+class _Solver(NamedTuple):
+    inverse: Floats  # a regularised inverse of T*T
+    iterations: int
+    alpha: float | None  # None for Landweber
+    path: Path | None  # how the tuning was chosen, unless it was given
+
+    def describe(self) -> str:
+        if self.alpha is None:
+            text = f"Landweber, {self.iterations:,} iterations"
+        else:
+            text = f"Tikhonov, alpha {self.alpha:.3g}, {self.iterations} iteration(s)"
+        return f"{text}, chosen from the data" if self.path else text
+
+
+def _landweber(system: System, iterations: int | None, weights: Floats) -> _Solver:
+    operator, target = system.equations
+    path = None
+    if iterations is None:
+        fewest = fewest_iterations(system.strength(weights), system.sample.nobs)
+        fitted, observed = system.net(system.reduced.on_w)
+        path = choose_stop(operator, target, system.regression, fitted, observed, fewest)
+        iterations = int(path.chosen)
+    return _Solver(landweber(operator, iterations), iterations, None, path)
+
+
+def _tikhonov(system: System, alpha: float | None, iterations: int, order: int) -> _Solver:
+    operator, target = system.equations
+    path = None
+    if alpha is None:
+        root = system.reduced.on_x
+        if order:  # the equations are then moments, which take the dual norm
+            root = whiten(root.T @ root + system.penalty).T
+        candidates = alpha_grid(system.sample.nobs, order)
+        path = choose_alpha(operator, system.penalty, target, root, candidates)
+        alpha = path.chosen
+    alpha = positive("alpha", alpha)
+    inverse = tikhonov(operator, system.penalty, alpha, iterations, np.eye(len(target)))
+    return _Solver(inverse, iterations, alpha, path)
 
 
 def _smoothers(

@@ -14,14 +14,29 @@ from ..._types import Data, Seed
 from ...bases.linear_terms import linear_terms
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
-from ...moments.scores import covariance_label, dense_design, dense_scores, warn_of_few_clusters
+from ...inference.checks import Diagnostics
+from ...moments.controls import SMALLEST_CURVE, screened_controls
+from ...moments.scores import (
+    covariance_label,
+    dense_design,
+    dense_scores,
+    residual_covariance,
+)
+from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...results.report import About
 from ...results.sieve_fit import control_table
+from ...rows.blocks import Block
 from ...rows.column_statistics import standard_deviation
 from ...rows.sample import Sample
-from ...smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths, wants_cv
-from ...smoothing.kernel_functions import kernel_named
+from ...smoothing.bandwidths import (
+    Bandwidth,
+    cross_validated,
+    given_bandwidths,
+    product_kernel,
+    wants_cv,
+)
+from ...smoothing.kernel_functions import Kernel, kernel_named
+from ...smoothing.product_kernel import Product
 from ...smoothing.reduced_operator import smoother_range
 from ...smoothing.rules_of_thumb import rule_of_thumb
 from ...smoothing.smoothed_functions import Smoothed
@@ -31,9 +46,6 @@ from ._kernel_result import (
     KernelResult,
     describe_bandwidths,
     kernel_domain,
-    product_kernel,
-    residual_covariance,
-    screened_controls,
 )
 from ._partially_linear_system import Measure, System, emphasis_under
 
@@ -108,40 +120,20 @@ def partially_linear_iv(
     require_bracket(sample)
     check_exact(sample.nobs, exact)
     layout, linear = sample.layout, names("linear", linear)
-    for name in linear:
-        if name not in layout.regressors:
-            raise unknown_name(name, layout.regressors, "regressor in the bracket named")
-    curved = [name for name in layout.regressors if name not in linear]
-    if not linear or not curved:
-        raise FastIVError(
-            "linear must name some of the bracket's regressors, and leave some for φ."
-        )
+    curved = _curved_regressors(layout.regressors, linear)
     if separate and alpha is not None and curve_alpha is not None:
         raise FastIVError("With method='separate' only φ is regularised: give curve_alpha alone.")
     curve_alpha = alpha if curve_alpha is None else positive("curve_alpha", curve_alpha)
     alpha = positive("alpha", 0.1 / sample.nobs if alpha is None else alpha)
-    rows, x, controls = (
-        sample.rows("partially_linear_iv"),
-        linear_terms(sample, linear),
-        screened_controls(sample)[0],
-    )
-
-    given = given_bandwidths(sample, bandwidth, [*curved, *layout.instruments])
-    w = product_kernel(sample, shape, layout.instruments, given, partial(_wide_rule, sample))
-    z = product_kernel(sample, shape, curved, given, partial(rule_of_thumb, sample))
+    rows = sample.rows("partially_linear_iv")
     outcome = rows[layout.outcome] - sample.mean(layout.outcome)
-    if wants_cv(bandwidth):
-        w, z = cross_validated(w, rows, outcome), cross_validated(z, rows, outcome)
-    w = product_kernel(
-        sample,
-        shape,
-        layout.instruments,
-        {**w.bandwidths, **z.bandwidths},
-        partial(_wide_rule, sample),
-    )
-    on_w, on_z = (Smoother.of(sums_for(product, rows.columns, exact), rows) for product in (w, z))
-    (functions, sources), terms = smoother_range(on_z, exact), x + controls
+    x = linear_terms(sample, linear)
+    terms = x + screened_controls(sample)
     centred = terms.design.dot(rows, np.eye(terms.size)) - terms.means
+
+    w, z = _product_kernels(sample, rows, curved, kernel=shape, bandwidth=bandwidth)
+    on_w, on_z = (Smoother.of(sums_for(product, rows.columns, exact), rows) for product in (w, z))
+    functions, sources = smoother_range(on_z, exact)
     system = System.of(
         on_w, on_z.adjoint(functions), centred[:, : x.size], centred[:, x.size :], outcome
     )
@@ -159,22 +151,19 @@ def partially_linear_iv(
     covariance = residual_covariance(
         sample, scored, (dense_design(scores.shape[1]), np.ones(len(rows)))
     )
-    warn_of_few_clusters(sample, terms.size + 4)
 
     size, features = functions.shape[1], Smoothed.of(on_z, sources)
-    curve, spread = (
-        np.append(coefficients[:size], sample.mean(layout.outcome)),
-        np.pad(covariance[:size, :size], (0, 1)),
-    )
+    curve = np.append(coefficients[:size], sample.mean(layout.outcome))
+    spread = np.pad(covariance[:size, :size], (0, 1))
     widths = {**z.bandwidths, **w.bandwidths}
-    about = About.fit(
+    tuning = f"{method}, {measure} measure, alpha {curve_alpha:.3g} for φ"
+    if not separate:
+        tuning += f" and {alpha:.3g} for β"
+    about = check_and_report(
         "Partially linear instrumental variables",
         sample,
-        (
-            "Method",
-            f"{method}, {measure} measure, alpha {curve_alpha:.3g} for φ"
-            + f" and {alpha:.3g} for β" * (not separate),
-        ),
+        Diagnostics(terms.size + SMALLEST_CURVE),
+        ("Method", tuning),
         describe_bandwidths(shape, widths),
         ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE],
@@ -194,6 +183,33 @@ def partially_linear_iv(
         _controls=terms,
         _layout=layout,
     )
+
+
+def _curved_regressors(regressors: tuple[str, ...], linear: tuple[str, ...]) -> list[str]:
+    for name in linear:
+        if name not in regressors:
+            raise unknown_name(name, regressors, "regressor in the bracket named")
+    curved = [name for name in regressors if name not in linear]
+    if not linear or not curved:
+        raise FastIVError(
+            "linear must name some of the bracket's regressors, and leave some for φ."
+        )
+    return curved
+
+
+def _product_kernels(
+    sample: Sample, rows: Block, curved: list[str], *, kernel: Kernel, bandwidth: Bandwidth
+) -> tuple[Product, Product]:
+    """For the instruments and for φ's arguments. A variable among both has φ's bandwidth."""
+    layout, wide = sample.layout, partial(_wide_rule, sample)
+    given = given_bandwidths(sample, bandwidth, [*curved, *layout.instruments])
+    w = product_kernel(sample, kernel, layout.instruments, given, wide)
+    z = product_kernel(sample, kernel, curved, given, partial(rule_of_thumb, sample))
+    if wants_cv(bandwidth):
+        outcome = rows[layout.outcome] - sample.mean(layout.outcome)
+        w, z = cross_validated(w, rows, outcome), cross_validated(z, rows, outcome)
+    widths = {**w.bandwidths, **z.bandwidths}
+    return product_kernel(sample, kernel, layout.instruments, widths, wide), z
 
 
 def _wide_rule(sample: Sample, name: str, dimensions: int) -> float:

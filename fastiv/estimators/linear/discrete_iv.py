@@ -13,12 +13,14 @@ from ...bases.design import Design
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import Sieve, centred_outcome, check_rows
 from ...formulas.reading import Model, read_sample, require_bracket
+from ...inference.checks import Diagnostics
 from ...inference.sandwich import sandwich
+from ...inference.strength import first_stage
 from ...moments.cell_means import cell_design
 from ...moments.gram import accumulate, mean_products
-from ...moments.scores import ONE, covariance_label, warn_of_few_clusters
+from ...moments.scores import ONE, covariance_label
+from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
-from ...results.report import About
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.sample import Sample
 from ...solvers.two_stage import two_stage
@@ -98,15 +100,17 @@ def discrete_iv(
     step[: regressors.size, regressors.size :] = controls.means
     estimates = step @ solution.coefficients
     estimates[: regressors.size] += moments.sieve.outcome.shift
-    warn_of_few_clusters(sample, len(estimates))
     labels = (*_labels(sample, regressors), *controls.labels)
-    facts = (
+    about = check_and_report(
+        "Discrete instrumental variables",
+        sample,
+        Diagnostics(len(estimates), first_stage(moments, sample.nobs)),
         ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
         ("Covariance", covariance_label(sample)),
     )
     return ParameterResult(
         nobs=sample.nobs,
-        _about=About.fit("Discrete instrumental variables", sample, *facts),
+        _about=about,
         _coefficients=coefficient_table(
             sample, labels, estimates, step @ sandwich(sample, solution) @ step.T
         ),

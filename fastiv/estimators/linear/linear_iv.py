@@ -8,18 +8,22 @@ import pandas as pd
 
 from ..._checks import choice, positive
 from ..._config import entry_point
-from ..._errors import FastIVError, IdentificationError
+from ..._errors import FastIVError
 from ..._types import Data, Floats
-from ...bases.linear_terms import INTERCEPT, NOTHING, Linear, linear_terms
-from ...bases.sieve import Sieve, centred_outcome, check_rows
-from ...formulas.reading import Model, read_sample, require_bracket
+from ...bases.linear_terms import Linear
+from ...formulas.reading import Model, read_sample
+from ...inference.checks import DERIVED, Diagnostics
 from ...inference.reference_laws import chi_square_tail
 from ...inference.sandwich import moment_covariance
-from ...inference.strength import describe_first_stage, f_statistic, weakness_notes
-from ...moments.gram import Moments, accumulate
-from ...moments.scores import check_lags, covariance_label, warn_of_few_clusters
-from ...results.parameters import ParameterResult, TestResult
-from ...results.report import About
+from ...inference.strength import (
+    linear_first_stage,
+)
+from ...moments.gram import Moments
+from ...moments.linear_model import linear_moments
+from ...moments.scores import check_lags, covariance_label
+from ...results.door import check_and_report
+from ...results.parameters import ParameterResult
+from ...results.scalars import TestResult
 from ...results.sieve_fit import coefficient_table
 from ...rows.sample import Sample
 from ...solvers.two_stage import Solution, two_stage
@@ -91,14 +95,16 @@ def linear_iv(
         raise FastIVError("cov='classical' does not go with clusters, lags or method='gmm'.")
     if ridge and (gmm or not sample.layout.excluded):
         raise FastIVError("ridge needs instruments, and method='2sls'.")
-    moments, regressors, instruments = linear_moments(sample, many=bool(ridge))
+    linear_model = linear_moments(sample, many=bool(ridge))
+    moments, span = linear_model.moments, linear_model.span()
 
     def spread(fit: Solution) -> Floats:
         if classical:
             return moments.mean_square(fit.coefficients) * moments.instrument_gram / sample.nobs
         return moment_covariance(sample, moments.sieve, fit.coefficients, lags)
 
-    solution = two_stage(moments, weighting=_ridge(moments, instruments, ridge) if ridge else None)
+    weighting = _ridge(moments, linear_model.instruments, ridge) if ridge else None
+    solution = two_stage(moments, weighting=weighting)
     middle, test = spread(solution), None
     rank, efficient = whiten(moments.instrument_gram).shape[1], whiten(middle * sample.nobs)
     if gmm and efficient.shape[1] < rank:
@@ -114,25 +120,23 @@ def linear_iv(
         if gmm:
             solution, middle = second, spread(second)
 
-    linear = regressors + moments.sieve.controls
+    linear = span.linear
     units = linear.to_units()
     estimates, influence = units @ solution.coefficients, units @ solution.influence
     estimates[0] += moments.sieve.outcome.shift
-    warn_of_few_clusters(sample, linear.size)
     table = coefficient_table(
         sample, linear.labels, estimates, influence @ middle @ influence.T, lags
     )
-    strength = _first_stage(moments, regressors, instruments, sample.nobs)
+    strength = linear_first_stage(span, span.instruments, sample.nobs)
     title = "Two-step GMM" if gmm else "Two-stage least squares"
-    about = About.fit(
+    about = check_and_report(
         title if sample.layout.regressors else "Least squares",
         sample,
+        Diagnostics(linear.size, strength),
         ("Instruments", ", ".join(sample.layout.excluded)),
         ("Ridge", f"{ridge:g}" if ridge else ""),
         ("Covariance", "classical" if classical else covariance_label(sample, lags)),
-        ("First-stage F", describe_first_stage(strength)),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
-        notes=weakness_notes(strength),
     )
     return LinearResult(
         nobs=sample.nobs,
@@ -143,41 +147,10 @@ def linear_iv(
     )
 
 
-def linear_moments(sample: Sample, *, many: bool = False) -> tuple[Moments, Linear, Linear]:
-    """The moments, and the bracket's two sides, each led by the constant if there is one."""
-    layout = sample.layout
-    if layout.regressors or layout.instruments:
-        require_bracket(sample, nonparametric=False)
-    constant = INTERCEPT if layout.intercept else NOTHING
-    regressors = constant + linear_terms(sample, layout.regressors)
-    instruments = constant + linear_terms(sample, layout.instruments)
-    controls = linear_terms(sample, layout.controls, controls=True, saturate=not layout.intercept)
-    if not regressors.size + controls.size:
-        raise FastIVError("The model has no regressors.")
-    if instruments.size < regressors.size:
-        raise IdentificationError(
-            f"The regressors {', '.join(layout.endogenous)} need at least as many instruments; "
-            f"there are {regressors.size - instruments.size} too few."
-        )
-    check_rows(sample, (regressors if many else instruments).size + controls.size)
-    sieve = Sieve(regressors.design, instruments.design, controls, centred_outcome(sample))
-    return accumulate(sample, sieve), regressors, instruments
-
-
 def _ridge(moments: Moments, instruments: Linear, ridge: float) -> Floats:
     gram = moments.instrument_gram
     variances = np.diag(gram)[: instruments.size] - instruments.means**2
     return whiten(gram + np.diag(np.pad(ridge * variances, (0, len(gram) - len(variances)))))
-
-
-def _first_stage(
-    moments: Moments, regressors: Linear, instruments: Linear, nobs: int
-) -> dict[str, float]:
-    unit = np.eye(len(moments.gram))[:, moments.right]
-    labels = regressors.labels
-    endogenous = [j for j, label in enumerate(labels) if label not in instruments.labels]
-    exogenous = np.delete(unit, endogenous, axis=1)
-    return {labels[j]: f_statistic(moments, exogenous, unit[:, j], nobs) for j in endogenous}
 
 
 def _overidentification(
@@ -185,8 +158,11 @@ def _overidentification(
 ) -> TestResult:
     left = fit.misfit @ weighting
     statistic, freedom = sample.nobs * float(left @ left), rank - len(fit.coefficients)
-    about = About.fit(
-        f"{name}'s test of overidentification", sample, ("Degrees of freedom", str(freedom))
+    about = check_and_report(
+        f"{name}'s test of overidentification",
+        sample,
+        DERIVED,
+        ("Degrees of freedom", str(freedom)),
     )
     null = "the error of the linear model is uncorrelated with all the instruments"
     return TestResult.of(

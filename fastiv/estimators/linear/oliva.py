@@ -13,17 +13,18 @@ from ...bases.design import Design
 from ...bases.families import Basis
 from ...bases.sieve import describe, reported
 from ...formulas.reading import Model, read_sample, require_bracket
+from ...inference.checks import Diagnostics
+from ...inference.strength import linear_first_stage
 from ...moments.scores import (
     covariance_label,
     dense_design,
     dense_scores,
     score_covariance,
-    warn_of_few_clusters,
 )
 from ...moments.span import Span
 from ...results.domain import Domain
+from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
-from ...results.report import About
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.blocks import Block
 from ...rows.sample import Sample
@@ -133,7 +134,6 @@ def oliva(
     units, origin = linear.to_units(), level * np.eye(linear.size)[0]
     influence = units @ np.linalg.inv(span.products(fit.instrument, span.regressors))
     covariance = influence @ _score_covariance(sample, fit, curve, importance) @ influence.T
-    warn_of_few_clusters(sample, linear.size)
 
     rivals = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
     rivals["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
@@ -146,9 +146,10 @@ def oliva(
         fit.instrument[:, bracket] / linear.scales[bracket]
         + fit.instrument[:, :1] * linear.shifts[bracket]
     )
-    about = About.fit(
+    about = check_and_report(
         "Optimal linear IV approximation",
         sample,
+        Diagnostics(linear.size, linear_first_stage(span, fit.instrument_functions, sample.nobs)),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
         ("Penalty", f"{fit.penalty:.3g}" + " (generalised cross-validation)" * (penalty is None)),

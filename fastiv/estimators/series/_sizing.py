@@ -1,6 +1,7 @@
 """The steps that every series estimator shares: placing the sieve, and choosing its size."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -46,7 +47,9 @@ class Placement:
     def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
         """A sieve for each number of segments, and the moments of the finest."""
         bases = self.basis, self.instrument_basis, self.combine
-        sieves = place_sieves(self.sample, *bases, self.controls, segments, MOST_INSTRUMENTS)
+        sieves = place_sieves(
+            self.sample, *bases, self.controls, segments, most_instruments=MOST_INSTRUMENTS
+        )
         check_order(self.sample, sieves[0])
         moments = accumulate(self.sample, sieves[-1])
         self.controls = moments.sieve.controls
@@ -66,11 +69,6 @@ class Placement:
 
     def choose(self, draws: Draws, lags: int | None = None) -> Choice:
         return choose_size(self.signed or self.sample, self.measure, draws, lags)
-
-
-def slow_growth(nobs: int) -> int:
-    """Segments for a model that has no rule for choosing them: 2 at n = 2,000, 6 at 200,000."""
-    return max(round(nobs**0.2 / 2), 1)
 
 
 def multiplier(sieve: Sieve, covariance: Floats, draws: Draws) -> Multiplier:
@@ -98,15 +96,23 @@ def describe_choice(choice: Choice) -> str:
     return f"chosen from the data among {sizes} functions (threshold {choice.threshold:.2f})"
 
 
+class Sized(NamedTuple):
+    fit: SieveFit
+    solution: Solution
+    facts: Facts  # the summary's lines on the size, the penalty and the bands
+    penalty: float
+
+
 def fit_sieve(
     placement: Placement,
     draws: Draws,
+    *,
     pairs: bool,
     lags: int | None = None,
     penalty: float | None = 0.0,
     penalty_order: int = 2,
-) -> tuple[SieveFit, Solution, Facts, float]:
-    """Size, solution, covariance and bootstrap. A penalty of None is chosen, and returned."""
+) -> Sized:
+    """Size, solution, covariance and bootstrap. A penalty of None is chosen from the data."""
     errors: Bootstrap
     sample, roughness, margin = placement.signed or placement.sample, None, 0.0
     if placement.is_open and penalty == 0:
@@ -137,4 +143,4 @@ def fit_sieve(
     else:
         strength = ("Ill-posedness", f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)")
     fit = SieveFit(moments, solution.coefficients, covariance, errors, lags)
-    return fit, solution, (("Size", size), strength, ("Bands", bands)), penalty or 0.0
+    return Sized(fit, solution, (("Size", size), strength, ("Bands", bands)), penalty or 0.0)

@@ -11,7 +11,6 @@ from ..._errors import FastIVError, IdentificationError
 from ..._types import Data, Floats, Seed
 from ...bases.design import Column, Design
 from ...bases.families import Basis
-from ...bases.linear_terms import linear_terms
 from ...bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
@@ -24,6 +23,7 @@ from ...bases.sieve import (
 )
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
+from ...moments.controls import screened_controls
 from ...moments.gram import accumulate, mean_products
 from ...moments.scores import ONE, score_covariance
 from ...results.curve import CurveResult
@@ -91,7 +91,7 @@ def control_function(
     if not layout.endogenous or set(layout.endogenous) & set(layout.levels):
         raise FastIVError("control_function needs a numeric endogenous regressor; see sieve_iv.")
     counts = [count for count in (1, 2, 4, 8, 16, 32) if count == 1 or 10 * count**2 <= sample.nobs]
-    controls = linear_terms(sample, layout.controls, controls=True)
+    controls = screened_controls(sample)
     families = regressor_families(sample, basis, QUANTILE_SPLINE)
     first_families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
     first_sides = place_side(
@@ -100,7 +100,6 @@ def control_function(
     second_sides = place_side(sample, families, counts)
     sieve = Sieve(second_sides[0], first_sides[0], controls, centred_outcome(sample))
     check_rows(sample, max(sieve.left.size, sieve.right.size + 3 * len(layout.endogenous)))
-    controls = accumulate(sample, sieve).sieve.controls
 
     targets = Design.of(*(Column(name, sample.mean(name)) for name in layout.endogenous))
     first = _best(sample, ((side, controls.design) for side in first_sides), targets)
@@ -125,7 +124,7 @@ def control_function(
     second = _best(augmented, ((curve, other) for other in others), outcome, full_rank=True)
     coefficients, covariance = _two_step(augmented, first, second, outcome, names, controls.size)
 
-    sieve = replace(sieve, regressors=second.basis, instruments=first.basis, controls=controls)
+    sieve = replace(sieve, regressors=second.basis, instruments=first.basis)
     errors = multiplier(sieve, covariance, plan)
     fit = SieveFit(accumulate(sample, sieve, screen=False), coefficients, covariance, errors)
     size = second.design.size - second.basis.size - controls.size

@@ -12,9 +12,12 @@ from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import QUANTILE_SPLINE, place_sieves
 from ...formulas.reading import Model, read_sample, require_bracket
+from ...inference.checks import Diagnostics
+from ...inference.strength import first_stage
 from ...moments.gram import accumulate
 from ...results import plots
-from ...results.report import About, Result
+from ...results.door import check_and_report
+from ...results.report import Result
 from ...results.sieve_fit import sieve_facts
 from ...solvers.two_stage import SINGULAR, canonical_correlations
 
@@ -97,15 +100,15 @@ def ill_posedness(
     values = canonical_correlations(moments)[moments.sieve.controls.size :]
     values = np.where(values > SINGULAR, values, 0)
     measure = float(1 / values[-1]) if values[-1] else np.inf
-    facts, notes = sieve_facts(sample, moments)
     noise = float(np.sqrt(moments.sieve.instruments.size / sample.nobs))
-    facts += (("Noise level", f"{noise:.2g} (singular values near or below it mean nothing)"),)
+    about = check_and_report(
+        "Ill-posedness",
+        sample,
+        Diagnostics(moments.sieve.right.size, first_stage(moments, sample.nobs)),
+        *sieve_facts(moments.sieve),
+        ("Noise level", f"{noise:.2g} (singular values near or below it mean nothing)"),
+        ("Measure", f"{measure:.3g}"),
+    )
     return SpectrumResult(
-        nobs=sample.nobs,
-        singular_values=values,
-        measure=measure,
-        _noise=noise,
-        _about=About.fit(
-            "Ill-posedness", sample, *facts, ("Measure", f"{measure:.3g}"), notes=notes
-        ),
+        nobs=sample.nobs, singular_values=values, measure=measure, _noise=noise, _about=about
     )

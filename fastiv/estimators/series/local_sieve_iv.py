@@ -88,7 +88,7 @@ def local_sieve_iv(
     signed = window.signed(near)
 
     placement = Placement(near, basis, instrument_basis, signed=signed if window.slope else None)
-    fit, solution, facts, _ = fit_sieve(placement, plan, pairs)
+    fit, solution, facts, _ = fit_sieve(placement, plan, pairs=pairs)
     where = f"{given} = {at}: {near.nobs:,} of {whole.nobs:,} rows"
     if window.bandwidth is not None:
         where += (

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import fraction, numbers, positive
 from ..._config import entry_point
-from ..._errors import FastIVError, warn
+from ..._errors import FastIVError
 from ..._types import Data, Floats, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_sample, require_bracket
@@ -184,24 +184,28 @@ def _curve(
         return block, [step - level, residual(sieve, mean_fit.coefficients, block)]
 
     covariance = influence @ score_covariance(sample, [sieve.left] * 2, factors) @ influence.T
-    notes: tuple[str, ...] = ()
+    unconverged = None
     if not found.converged:
-        notes = (
+        unconverged = (
             f"The fit at quantile {level:.3g} did not converge. Try a smaller basis, or a larger "
-            "penalty or bandwidth.",
+            "penalty or bandwidth."
         )
-        warn(notes[0])
     facts = (
         ("Smoothing", f"bandwidth {problem.bandwidth:.3g}, penalty {penalty:.3g}"),
         ("Quantile", f"{level:.3g}"),
         ("Steps", f"{found.steps}, {'converged' if found.converged else 'not converged'}"),
     )
-    fit = SieveFit(moments, found.point, covariance, multiplier(sieve, covariance, draws))
+    fit = SieveFit(
+        moments,
+        found.point,
+        covariance,
+        multiplier(sieve, covariance, draws),
+        unconverged=unconverged,
+    )
     plain = fit.result(
         "Quantile instrumental variables",
         sample,
         facts,
-        notes,
         penalty=penalty,
         bandwidth=problem.bandwidth,
         iterations=found.steps,

@@ -100,7 +100,9 @@ def sieve_iv(
     check_lags(sample, lags)
     placement = Placement(sample, basis, instrument_basis, combine)
 
-    fit, solution, facts, weight = fit_sieve(placement, plan, pairs, lags, weight, penalty_order)
+    fit, solution, facts, weight = fit_sieve(
+        placement, plan, pairs=pairs, lags=lags, penalty=weight, penalty_order=penalty_order
+    )
     if shapes:
         shaped = constrained(solution, shape_rows(fit.moments.sieve.regressors, shapes))
         fit = replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)

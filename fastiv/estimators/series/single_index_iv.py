@@ -6,33 +6,32 @@ from functools import partial
 import numpy as np
 
 from ..._config import entry_point
-from ..._errors import FastIVError, warn
+from ..._errors import FastIVError
 from ..._types import Data, Floats, Seed
 from ...bases.families import Basis, BSpline, Indicator
-from ...bases.linear_terms import linear_terms
 from ...bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
     by_name,
     centred_outcome,
     check_rows,
-    describe,
     instrument_families,
     place_side,
     reported,
+    slow_growth,
 )
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
-from ...moments.gram import accumulate
-from ...moments.scores import covariance_label, warn_of_few_clusters
+from ...inference.checks import Diagnostics
+from ...moments.controls import screened_controls
+from ...moments.scores import covariance_label
 from ...results.curve import CurveResult
+from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...results.report import About
-from ...results.sieve_fit import coefficient_table, curve_coefficients, design_domain
+from ...results.sieve_fit import coefficient_table, curve_coefficients, design_domain, sieve_facts
 from ...rows.blocks import Block
 from ...solvers.gauss_newton import gauss_newton
 from ._index_profile import INDEX, Placed, search, with_index
-from ._sizing import slow_growth
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -107,11 +106,9 @@ def single_index_iv(
     families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
     given = family.segments or segments if isinstance(family, BSpline) else family.size
     instruments = place_side(sample, families, [given * (4 if len(families) == 1 else 1)])[0]
-    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    controls = screened_controls(sample)
     check_rows(sample, instruments.size + controls.size)
-    template = accumulate(
-        sample, Sieve(instruments, instruments, controls, centred_outcome(sample))
-    ).sieve
+    template = Sieve(instruments, instruments, controls, centred_outcome(sample))
     place = partial(Placed.at, family, segments, template)
 
     slopes, converged = np.empty(0), True
@@ -121,31 +118,28 @@ def single_index_iv(
             placed = place(sample, slopes)
             found = gauss_newton(placed.equations, slopes, placed.noise(), sample.nobs)
             slopes, converged = found.point, found.converged
-    notes = () if converged else ("The search for β did not converge. Try a smaller basis.",)
-    for note in notes:
-        warn(note)
+    unconverged = None if converged else "The search for β did not converge. Try a smaller basis."
 
     placed = place(sample, slopes)
-    sieve, controls = placed.sieve, template.controls
+    sieve = placed.sieve
     coefficients, curve_covariance, linear_covariance = placed.inference()
-    warn_of_few_clusters(sample, len(coefficients) + len(slopes))
     estimates = np.concatenate(
         [[1], slopes, coefficients[sieve.regressors.size :] * controls.scales]
     )
     errors = Multiplier.single(plan, sieve.regressors, curve_covariance)
-    facts = ("Basis", describe(sieve.regressors)), ("Instruments", describe(instruments))
+    about = check_and_report(
+        "Single-index instrumental variables",
+        sample,
+        Diagnostics(len(coefficients) + len(slopes), unconverged=unconverged),
+        *sieve_facts(sieve),
+        ("Covariance", covariance_label(sample)),
+    )
     return IndexResult(
         nobs=sample.nobs,
         basis=reported(sieve.regressors),
         instrument_basis=reported(instruments),
         converged=converged,
-        _about=About.fit(
-            "Single-index instrumental variables",
-            sample,
-            *facts,
-            ("Covariance", covariance_label(sample)),
-            notes=notes,
-        ),
+        _about=about,
         _domain=design_domain(placed.indexed, sieve.regressors),
         _expansion=Expansion(
             sieve.regressors, curve_coefficients(sieve, coefficients), curve_covariance, errors

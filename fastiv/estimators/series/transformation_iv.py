@@ -21,19 +21,20 @@ from ...bases.sieve import (
     place_side,
     regressor_families,
     reported,
+    slow_growth,
 )
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
+from ...inference.checks import Diagnostics
 from ...inference.sandwich import sandwich
 from ...moments.gram import accumulate
-from ...moments.scores import covariance_label, warn_of_few_clusters
+from ...moments.scores import covariance_label
 from ...results.curve import CurveResult
+from ...results.door import check_and_report
 from ...results.function import Expansion, FunctionResult
-from ...results.report import About
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.blocks import Block, Layout
 from ...solvers.two_stage import two_stage
-from ._sizing import slow_growth
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -144,7 +145,6 @@ def transformation_iv(
     sieve = Sieve(functions + endogenous.design, left, controls, Column(unit, sample.mean(unit)))
     solution = two_stage(accumulate(sample, sieve))
     moments, covariance = solution.moments, sandwich(sample, solution)
-    warn_of_few_clusters(sample, len(covariance))
 
     # unit − its mean = φ̃(y) − ψ̃(z) − linear terms; move the constants into φ.
     linear, rows = endogenous + moments.sieve.controls, np.eye(len(covariance))
@@ -160,9 +160,10 @@ def transformation_iv(
         )
 
     facts = ("Basis", describe(functions)), ("Instruments", describe(instruments))
-    about = About.fit(
+    about = check_and_report(
         "Transformation model",
         sample,
+        Diagnostics(len(covariance)),
         *facts,
         ("Covariance", covariance_label(sample)),
         ("Normalised", unit),

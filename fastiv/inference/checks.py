@@ -1,0 +1,61 @@
+"""The checks that every estimator, test and bound undergoes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .._errors import warn
+from ..rows.sample import Sample
+from .strength import measure_first_stage
+
+WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What a fit tells the checks about itself."""
+
+    coefficients: int  # how many it estimates
+    # F by endogenous regressor, from a fit whose moments hold it. Otherwise a pass measures it.
+    first_stage: Mapping[str, float] | None = None
+    unconverged: str | None = None  # if a solver stopped short: which, and what to try
+
+
+# For a result that is worked out from a fit, which has had its checks.
+DERIVED = Diagnostics(coefficients=0, first_stage={})
+
+
+@dataclass(frozen=True)
+class Findings:
+    first_stage: Mapping[str, float]
+    notes: tuple[str, ...]
+
+
+def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
+    """Every finding becomes a note. Few clusters and failure to converge are warnings as well."""
+    first_stage = diagnostics.first_stage
+    if first_stage is None:
+        first_stage = measure_first_stage(sample)
+    faults = [_few_clusters(sample, diagnostics.coefficients), diagnostics.unconverged]
+    warnings = [fault for fault in faults if fault]
+    for message in warnings:
+        warn(message)
+    return Findings(first_stage, (*_weak_instruments(first_stage), *warnings))
+
+
+def _few_clusters(sample: Sample, coefficients: int) -> str | None:
+    if not sample.clusters or sample.clusters > coefficients:
+        return None
+    return (
+        f"There are {sample.clusters} clusters for {coefficients} coefficients, so their "
+        "covariance is singular and the result is not reliable."
+    )
+
+
+def _weak_instruments(first_stage: Mapping[str, float]) -> list[str]:
+    return [
+        f"Warning: the instruments are weak for {name} (first-stage F = {value:.1f}, below "
+        f"{WEAK:.0f}). Estimates lean toward least squares, intervals may be too short, and tests "
+        "have little power."
+        for name, value in first_stage.items()
+        if value < WEAK
+    ]

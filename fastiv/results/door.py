@@ -1,0 +1,35 @@
+"""The one door that every fit leaves by. No result exists without the `About` that it gives."""
+
+from collections.abc import Sequence
+
+from ..inference.checks import Diagnostics, check_fit
+from ..inference.strength import describe_first_stage
+from ..rows.sample import Sample
+from .report import About
+
+
+def check_and_report(
+    title: str,
+    sample: Sample,
+    diagnostics: Diagnostics,
+    *facts: tuple[str, str],
+    notes: Sequence[str] = (),
+) -> About:
+    """Run the checks, and write the summary: the rows, the fit's own facts, then the findings.
+
+    A fact whose text is empty is left out.
+    """
+    findings = check_fit(sample, diagnostics)
+    layout, dropped = sample.layout, sample.profile.dropped
+    rows = f"{sample.nobs:,} used, {dropped:,} dropped"
+    if dropped:
+        rows += " (missing or without weight)"
+    every_fact = (
+        ("Outcome", layout.outcome),
+        ("Rows", rows),
+        ("Weights", layout.weights or ""),
+        *facts,
+        ("First-stage F", describe_first_stage(findings.first_stage)),
+    )
+    shown = tuple((label, text) for label, text in every_fact if text)
+    return About(title, layout.outcome, shown, (*findings.notes, *notes))

@@ -1,0 +1,79 @@
+"""Results that are one number: a mean of a curve, or a test."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from .._checks import fraction, positive
+from .._errors import FastIVError
+from ..inference.bands import normal_quantile
+from .report import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FunctionalResult(Result):
+    """One number computed from a curve.
+
+    Attributes
+    ----------
+    estimate, std_error : float
+    nobs : int
+        The rows that were averaged over.
+    """
+
+    estimate: float
+    std_error: float
+    _sensitivity: float | None
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The lower and upper limit."""
+        half = normal_quantile(fraction("level", level)) * self.std_error
+        return self.estimate - half, self.estimate + half
+
+    def worst_case_bias(self, b: float) -> float:
+        """The largest bias if E[u | w] is not zero but has root mean square `b` (Deaner 2019)."""
+        if self._sensitivity is None:
+            raise FastIVError(
+                "The worst-case bias needs an estimator that is linear in the outcome and assumes "
+                "E[u | w] = 0, such as sieve_iv."
+            )
+        return positive("b", b, or_zero=True) * self._sensitivity
+
+    def _table(self) -> pd.DataFrame:
+        row = (self.estimate, self.std_error, *self.conf_int())
+        return pd.DataFrame([row], columns=["estimate", "std_error", "lower", "upper"])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TestResult(Result):
+    """A test of a hypothesis.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    null : str
+        The hypothesis in words.
+    bandwidth : dict or None
+        For a kernel test, by variable, on the scale from 0 to 1.
+    nobs : int
+    """
+
+    __test__ = False  # pytest would collect this class by its name
+
+    statistic: float
+    pvalue: float
+    null: str
+    bandwidth: dict[str, float] | None = None
+
+    @classmethod
+    def of(
+        cls, about: Any, null: str, statistic: float, pvalue: float, **rest: Any
+    ) -> "TestResult":
+        verdict = "reject" if pvalue < 0.05 else "do not reject"
+        facts = (("Null", null), ("Statistic", f"{statistic:.4g}"), ("p-value", f"{pvalue:.4g}"))
+        note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
+        about = replace(about, facts=about.facts + facts, notes=(note, *about.notes))
+        return cls(
+            _about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest
+        )
