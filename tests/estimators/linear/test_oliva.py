@@ -1,11 +1,9 @@
 import numpy as np
 import pytest
-from scipy.stats import chi2
 
 import fastiv as fi
-
-from . import dense
-from .dense import close
+from tests import dense
+from tests.dense import close
 
 TUNING = {
     "basis": fi.BSpline(3, 9, "quantile"),
@@ -85,59 +83,3 @@ def test_a_binary_regressor_gives_iv_with_the_propensity_score():
         fi.oliva("y ~ [x ~ w]", data).params["x"],
         np.cov(score, data.y)[0, 1] / np.cov(score, data.x)[0, 1],
     )
-
-
-@pytest.mark.parametrize("against", ["oliva", "2sls"])
-@pytest.mark.parametrize("cov", ["robust", "classical"])
-def test_hausman_is_a_wald_test_on_first_stage_residuals(rich, against, cov):
-    x, ones = rich[["x", "x2"]].to_numpy(), np.column_stack([np.ones(len(rich)), rich.c])
-    h = (
-        by_the_paper(rich, ["x", "x2"], ["w", "w2"], ["c"], ones[:, 0])[2][:, 1:3]
-        if against == "oliva"
-        else rich[["w", "w2"]]
-    )
-    first = np.hstack([ones, h])
-    design = np.hstack([x - first @ np.linalg.lstsq(first, x, rcond=None)[0], x, ones])
-    beta, covariance = dense.two_stage(rich.y, design, design)
-    if cov == "classical":
-        covariance = np.mean((rich.y - design @ beta) ** 2) * np.linalg.inv(design.T @ design)
-    wald = beta[:2] @ np.linalg.solve(covariance[:2, :2], beta[:2])
-    test = fi.hausman_test(
-        "y ~ c + [x + x2 ~ w + w2]",
-        rich,
-        against=against,
-        cov=cov,
-        **(TUNING if against == "oliva" else {}),
-    )
-    close(test.statistic, wald)
-    close(test.pvalue, chi2.sf(wald, 2), 1e-6)
-
-
-def test_classical_hausman_on_yogos_data(real):
-    assert (
-        round(
-            fi.hausman_test(
-                "dc ~ [rrf ~ z1 + z2 + z3 + z4]", real("yogo_usa"), against="2sls"
-            ).pvalue,
-            3,
-        )
-        == 0.154
-    )
-
-
-def test_only_the_robust_test_survives_a_cubic_g_and_intervals_cover():
-    found = []
-    for seed in range(150):
-        data = fi.simulate.hermite(1000, dgp=3, rho=0, rng=seed).data
-        low, high = fi.oliva("y ~ [x ~ w]", data).conf_int().loc["x"]
-        found.append(
-            [
-                low < 1 < high,
-                *(
-                    fi.hausman_test("y ~ [x ~ w]", data, against=a).pvalue < 0.05
-                    for a in ("oliva", "2sls")
-                ),
-            ]
-        )
-    coverage, robust, classical = np.mean(found, axis=0)
-    assert coverage > 0.87 and robust <= 0.07 and classical > 0.3

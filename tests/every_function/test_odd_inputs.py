@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 import fastiv as fi
 from fastiv.formulas.reading import read_sample
 from fastiv.rows.column_statistics import quantiles
-
-from .catalogue import ALL, OPTIONS, base, formula, numbers, run
-from .dense import close
+from tests.catalogue import ALL, OPTIONS, base, formula, numbers, run
+from tests.dense import close
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
 

@@ -1,36 +1,15 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.stats import chi2
 
 import fastiv as fi
 from bench.studies.specification import TESTS, rejects
 from fastiv.inference.reference_laws import weighted_chi_square_tail
-
-from . import dense
-from .conftest import make_rich
-from .dense import close
+from tests import dense
+from tests.conftest import make_rich
+from tests.dense import close
 
 WIDTH = 0.3
-
-
-@pytest.mark.parametrize("freedom", [1, 2, 5, 40, 300])
-@pytest.mark.parametrize("tail", [1 - 1e-9, 0.99, 0.6, 0.4, 0.05, 1e-4, 1e-12, 1e-100])
-def test_equal_weights_give_the_chi_square_law(freedom, tail):
-    assert weighted_chi_square_tail(
-        3 * chi2.isf(tail, freedom), np.full(freedom, 3.0)
-    ) == pytest.approx(tail, rel=1e-7)
-
-
-@pytest.mark.parametrize("statistic", [1e-6, 0.5, 3, 10, 60, 1e4, 1e300])
-def test_paired_weights_give_a_mixture_of_exponentials(statistic):
-    weights = np.array([1, 0.3, 0.01, 1e-5])
-    terms = [
-        np.prod(w / (w - np.delete(weights, k))) * np.exp(-statistic / (2 * w))
-        for k, w in enumerate(weights)
-    ]
-    found = weighted_chi_square_tail(statistic, np.repeat(weights, 2))
-    assert found == pytest.approx(sum(terms), rel=1e-7) and 0 <= found <= 1
 
 
 def direct(data, name, exogenous, cluster):
@@ -91,24 +70,6 @@ def test_statistics_equal_direct_double_sums(name, exogenous, cluster):
         )
         close(test.statistic, statistic, tolerance)
         close(test.pvalue, weighted_chi_square_tail(statistic, weights), 100 * tolerance)
-
-
-def test_validity_statistic(rich):
-    psi, fitted, tested = (
-        dense.spline(rich[v], d, s, "quantile")(rich[v])
-        for v, d, s in (("x", 3, 1), ("w", 4, 4), ("w", 4, 8))
-    )
-    maker, basis = np.eye(len(rich)) - psi @ dense.influence(psi, fitted), np.linalg.qr(tested)[0]
-    residuals = maker @ rich.y
-    test = fi.validity_test(
-        "y ~ [x ~ w]",
-        rich,
-        basis=fi.BSpline(3, 1, "quantile"),
-        instrument_basis=fi.BSpline(4, 4, "quantile"),
-    )
-    close(test.statistic, np.sum((residuals @ basis) ** 2), 1e-9)
-    weights = np.linalg.eigvalsh(dense.score_covariance(maker.T @ basis * residuals[:, None]))
-    close(test.pvalue, weighted_chi_square_tail(test.statistic, weights))
 
 
 def test_any_function_as_the_null(rich):

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import fastiv_ext
-
-from .dense import close, tensor
+from tests.dense import close, tensor
 
 BUILDS = sorted({"fastiv_ext.baseline", fastiv_ext.kernels.__name__})
 

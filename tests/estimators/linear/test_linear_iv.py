@@ -4,8 +4,7 @@ from linearmodels.iv import IV2SLS, IVGMM
 from maketables import ETable
 
 import fastiv as fi
-
-from .dense import close
+from tests.dense import close
 
 FORMULA = "y ~ 1 + c + kind + [x ~ w + w2]"
 

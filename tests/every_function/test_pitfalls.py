@@ -13,9 +13,8 @@ import pyarrow as pa
 import pytest
 
 import fastiv as fi
-
-from .catalogue import ALL, CURVES, DISCRETE, OPTIONS, base, formula, numbers, run
-from .dense import close
+from tests.catalogue import ALL, CURVES, DISCRETE, OPTIONS, base, formula, numbers, run
+from tests.dense import close
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some bounds rest on")
 every = pytest.mark.parametrize("name", ALL)
@@ -233,16 +232,6 @@ def test_integer_weights_repeat_rows(name):
         )
     else:
         close(numbers(weighted, errors=False), numbers(repeated, errors=False), 1e-6)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [name for name in WITH_CONTROLS if name not in ("ill_posedness", "misspecification_bounds")],
-)
-def test_two_clusters(name):
-    with pytest.warns(fi.FastIVWarning, match="2 clusters"):
-        result = run(name, base(name).assign(g=np.arange(200) % 2), cluster="g")
-    assert np.isfinite(numbers(result)).all() and getattr(result, "statistic", 0) >= 0
 
 
 @every

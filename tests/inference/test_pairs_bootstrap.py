@@ -5,10 +5,9 @@ import pytest
 
 import fastiv as fi
 from fastiv.inference.resamples import Counts
-
-from . import dense
-from .conftest import make_rich
-from .dense import close
+from tests import dense
+from tests.conftest import make_rich
+from tests.dense import close
 
 
 def all_counts(units, draws, rng):

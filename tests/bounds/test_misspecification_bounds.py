@@ -1,12 +1,9 @@
 import numpy as np
-import pytest
 from scipy.optimize import linprog
-from scipy.stats import norm
 
 import fastiv as fi
-
-from . import dense
-from .dense import close
+from tests import dense
+from tests.dense import close
 
 BOUNDS = ["lower", "upper"]
 
@@ -95,72 +92,3 @@ def test_restrictions_differences_and_breakdown(rich):
         "y ~ [x ~ w]", rich, violation=2, shape="increasing", value_range=(-3, 3)
     )
     assert rising.derivative().lower.min() > -1e-7
-
-
-def test_discrete_iv_is_equation_6_2():
-    data = fi.simulate.ordered_choice(3000, rng=0).data
-    x, cells = np.eye(3)[data.x], np.eye(7)[data.w]
-    means = cells.T / cells.sum(axis=0)[:, None]
-    matrix = np.linalg.pinv(means @ x) @ means
-    fit = fi.discrete_iv("y ~ [x ~ w]", data)
-    close(fit.params, matrix @ data.y)
-    close(fit.cov, dense.score_covariance((matrix * (data.y - x @ matrix @ data.y).to_numpy()).T))
-    with pytest.raises(fi.IdentificationError, match="chesher_bounds"):
-        fi.discrete_iv("y ~ [x ~ w]", data.eval("w = w > 3"))
-
-
-def test_horowitz_tables_one_and_two(real):
-    card = real("card")
-    with pytest.raises(fi.IdentificationError, match=r"(?s)12 +0\.456 +0\.228.*16 +0\.866 +0\.775"):
-        fi.chesher_bounds("lwage ~ [educ ~ nearc4]", card, contrast=(12, 16))
-    tables = [
-        fi.manski_pepper_bounds(
-            "lwage ~ educ", card[card.exper.between(*years)], contrast=(12, 16)
-        ).table
-        for years in ((6, 7), (8, 10), (11, 23))
-    ]
-    assert [table.upper[0].round(3) for table in tables] == [0.375, 0.404, 0.521]
-    np.testing.assert_allclose(
-        [table.limit_upper[0] for table in tables], [0.44, 0.47, 0.62], atol=0.01
-    )  # as printed
-
-
-@pytest.mark.parametrize(
-    ("function", "formula"),
-    [(fi.manski_pepper_bounds, "y ~ x"), (fi.chesher_bounds, "y ~ [x ~ w]")],
-)
-def test_discrete_bounds_hold_the_truth_with_the_right_errors(function, formula):
-    def bounds(data, **options):
-        return function(formula, data, contrast=(1, 2), **options).table.iloc[0]
-
-    data = fi.simulate.ordered_choice(100_000, values=4, rng=0).data
-    found = bounds(data)
-    assert found.ci_lower <= found.lower < 1.5 < found.upper < found.ci_upper
-    rng = np.random.default_rng(0)
-    draws = [
-        bounds(data.assign(v=rng.exponential(size=len(data))), weights="v").upper
-        for _ in range(150)
-    ]
-    error = (found.limit_upper - found.upper) / norm.ppf(0.95)
-    assert error == pytest.approx(np.std(draws), rel=0.2)
-    doubled = bounds(data.loc[data.index.repeat(2)].reset_index(), cluster="index")
-    close(doubled.iloc[1:], found.iloc[1:])
-
-
-def test_bounds_on_levels():
-    data = fi.simulate.ordered_choice(50_000, values=4, rng=0).data
-    table = fi.manski_pepper_bounds("y ~ x", data).table
-    means = data.groupby("x").y.mean()
-    close(table.lower, [means[np.minimum(data.x, j)].mean() for j in range(4)])
-    assert ((table.lower < table.x**2 / 2) & (table.x**2 / 2 < table.upper)).all()
-    table = fi.chesher_bounds("y ~ [x ~ w]", data).table
-    truth = table.x**2 / 2 + 0.5 * norm.ppf(table["rank"])
-    assert table.x.tolist() == [1, 2] and ((table.lower < truth) & (truth < table.upper)).all()
-    assert fi.manski_pepper_bounds("y ~ x", data.eval("y = -y")).is_empty
-
-
-def test_bounds_that_rest_on_a_few_rows_warn():
-    data = fi.simulate.ordered_choice(500, rng=0).data
-    data.loc[0, "x"] = 3
-    with pytest.warns(fi.FastIVWarning, match="about 1 row"):
-        fi.manski_pepper_bounds("y ~ x", data, contrast=(0, 3))

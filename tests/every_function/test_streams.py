@@ -13,9 +13,8 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 import fastiv as fi
-
-from .catalogue import ALL, base, formula, numbers, run
-from .dense import close
+from tests.catalogue import ALL, base, formula, numbers, run
+from tests.dense import close
 
 IN_MEMORY = (
     "kernel_iv",

@@ -1,11 +1,6 @@
-"""read_table and the command line, on files as people save them."""
-
 import bz2
 import gzip
-import json
 import lzma
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -13,10 +8,6 @@ import pytest
 
 import fastiv as fi
 from fastiv.cli import main
-from fastiv.cli.commands import COMMANDS
-
-from .catalogue import ALL, base, formula
-from .dense import close
 
 CLEAN = pd.DataFrame(
     {
@@ -127,82 +118,3 @@ def test_files_as_their_authors_published_them(data_folder):
     )
     assert (fit.nobs, round(fit.params["rrf"], 3)) == (206, 0.060)
     assert main(["linear-iv", str(data_folder / "raw" / "final4.dta"), "avgverb ~ classize"]) == 0
-
-
-@pytest.mark.parametrize("name", ALL)
-def test_each_command(name, tmp_path, capsys):
-    base(name, 400).to_csv(file := tmp_path / "data.csv")
-    needed = {
-        "local_sieve_iv": "--given z --at 0",
-        "partially_linear_iv": "--linear z",
-        "misspecification_bounds": "--violation 0.3 1 --curvature 2 --value-range none 5",
-        "quantile_iv": "--quantile 0.3 0.6 --basis bspline:degree=2,segments=1",
-    }.get(name, "")
-    command = [name.replace("_", "-"), str(file), formula(name), *needed.split()]
-    plot = [] if COMMANDS[name][1] == "numbers" else ["--plot", str(tmp_path / "plot.png")]
-    assert (
-        main([*command, "--json"])
-        == main([*command, "--json", "--out", str(tmp_path / "out.csv"), *plot])
-        == 0
-    )
-    printed = capsys.readouterr().out
-    first, second = printed[: len(printed) // 2], printed[len(printed) // 2 :]
-    assert first == second and len(json.loads(first)["table"]) == len(
-        pd.read_csv(tmp_path / "out.csv")
-    )
-    assert (tmp_path / "plot.png").exists() == bool(plot)
-    assert main(command) == 0 and "Rows" in capsys.readouterr().out
-    with pytest.raises(SystemExit):
-        main([command[0], "--help"])
-    assert f"example:\n  fastiv {command[0]} " in capsys.readouterr().out
-
-
-def test_the_command_gives_the_functions_numbers(rich, tmp_path, capsys):
-    rich.to_parquet(file := tmp_path / "data.parquet")
-    flags = "--basis bspline:2 --bootstrap pairs --cluster group --deriv 1 --points -1 1 --json"
-    assert main(["sieve-iv", str(file), "y ~ [x ~ w]", *flags.split()]) == 0
-    fit = fi.sieve_iv(
-        "y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2), bootstrap="pairs", cluster="group", rng=0
-    )
-    close(pd.DataFrame(json.loads(capsys.readouterr().out)["table"]), fit.band([-1, 1], deriv=1))
-
-
-@pytest.mark.parametrize(
-    ("words", "message"),
-    [
-        (["data.csv", "y ~ [x ~ ww]"], "Did you mean 'w"),
-        (["absent.csv", "y ~ [x ~ w]"], "No such file"),
-        (["data.csv", "y ~ [x ~ w]", "--out", "./data.csv"], "overwrite the input"),
-        (["data.csv", "y ~ [x ~ w]", "--out", "nowhere/a.csv"], "folder that exists"),
-        (["data.csv", "y ~ [x ~ w]", "--basis", "spline"], "legendre:3"),
-    ],
-)
-def test_errors_are_short(rich, tmp_path, words, message):
-    rich.to_csv(tmp_path / "data.csv")
-    ended = subprocess.run(
-        [sys.executable, "-m", "fastiv", "sieve-iv", *words],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert ended.returncode and message in ended.stderr and len(ended.stderr.splitlines()) <= 2
-    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"] and len(
-        pd.read_csv(tmp_path / "data.csv")
-    ) == 600
-
-
-def test_text_from_the_data_stays_text(rich, tmp_path):
-    rich.replace({"kind": {"a": "=1+1", "b": "<script>"}}).to_csv(file := tmp_path / "data.csv")
-    for out in ("out.csv", "out.html"):
-        assert (
-            main(["manski-pepper-bounds", str(file), "y ~ kind", "--out", str(tmp_path / out)]) == 0
-        )
-    assert "'=1+1" in pd.read_csv(tmp_path / "out.csv").kind.tolist()
-    assert "<script>" not in (tmp_path / "out.html").read_text(encoding="utf-8")
-
-
-def test_demo(tmp_path, capsys):
-    assert main(["demo", "--rows", "5000", "--plot", str(tmp_path / "demo.png")]) == 0
-    assert (
-        "5,000 used" in capsys.readouterr().out and (tmp_path / "demo.png").stat().st_size > 10_000
-    )

@@ -6,10 +6,9 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 import fastiv as fi
-
-from . import dense
-from .conftest import make_rich
-from .dense import close
+from tests import dense
+from tests.conftest import make_rich
+from tests.dense import close
 
 ENGEL, POINTS = "food ~ [logexp ~ logwages]", np.linspace(-2, 2, 9)
 
@@ -321,3 +320,13 @@ def test_ten_million_rows_need_little_memory_and_threads_change_no_bit():
         tracemalloc.stop()
         assert peak < 100e6
     assert bands[0].equals(bands[1])
+
+
+def test_components_of_an_additive_fit():
+    design, points = fi.simulate.additive(20_000, rng=0), np.linspace(0.1, 0.9, 9)
+    fit = fi.sieve_iv(design.formula, design.data, combine="additive", rng=0)
+    band = fit.component("x2").band(points)
+    assert ((band.lower < 2 * points**2 - 2 / 3) & (2 * points**2 - 2 / 3 < band.upper)).all()
+    rest = fit.curve(np.c_[points, points]) - fit.component("x1").curve(points) - band.estimate
+    assert np.ptp(rest) < 1e-10
+    assert abs(fit.component("x2").curve(design.data.x2).mean()) < 1e-10

@@ -1,0 +1,149 @@
+import numpy as np
+import pytest
+
+import fastiv as fi
+from tests import dense
+from tests.conftest import make_rich
+from tests.dense import close
+from tests.smoothing.test_smoother import pick
+
+
+def dense_kernel_iv(data, regressors, instruments, controls, points, options):
+    """The matrices from the outcome to g at the rows, g at the points, and γ."""
+    n, weights, degree = len(data), data["pop"].to_numpy() / data["pop"].sum(), options["degree"]
+    kernel, unit = options.get("kernel", "gaussian"), np.eye(len(data))
+    on_x, at_points = (
+        dense.smoother(at, data, regressors, degree, weights, kernel) for at in (data, points)
+    )
+    linear = dense.controls(data, weights)[:, : 3 * controls]
+    ols, centre = np.linalg.solve(linear.T * weights @ linear, linear.T * weights), unit - weights
+    on_w = dense.smoother(data, data, instruments, degree, weights, kernel) @ (unit - linear @ ols)
+    if "alpha" in options:
+        source = np.zeros((n, n))
+        for _ in range(options.get("iterations", 1)):
+            source = np.linalg.solve(
+                options["alpha"] * unit + on_w @ on_x, on_w + options["alpha"] * source
+            )
+    else:
+        source = unit - linear @ ols
+        for _ in range(options["iterations"]):
+            source = source + 0.5 * on_w @ (unit - on_x @ source)
+    rows = on_x @ source @ centre
+    return (
+        rows + weights,
+        at_points @ source @ centre + weights,
+        ols @ (unit - rows),
+        linear,
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"iterations": 15, "degree": 1},
+        {"iterations": 15, "degree": 0, "kernel": "gaussian4"},
+        {"method": "tikhonov", "alpha": 0.003, "degree": 0},
+        {"method": "tikhonov", "alpha": 0.02, "iterations": 3, "degree": 1},
+    ],
+)
+@pytest.mark.parametrize(
+    ("regressors", "instruments", "controls"),
+    [("x", "w", False), ("x", "w + w2", True), ("x", "w", True), ("x + x2", "w + w2", False)],
+)
+def test_kernel_iv_equals_the_dense_solution(options, regressors, instruments, controls):
+    data = make_rich(400)
+    x, w = pick(*regressors.split(" + ")), pick(*instruments.split(" + "))
+    points = data[list(x)].head(9) * 0.8
+    rows, at_points, gamma, linear = dense_kernel_iv(data, x, w, controls, points, options)
+    formula = f"y ~ {'c + kind +' * controls} [{regressors} ~ {instruments}]"
+    for exact, tolerance in ((True, 1e-8), (False, 1e-4)):
+        fit = fi.kernel_iv(formula, data, bandwidth=x | w, exact=exact, weights="pop", **options)
+        np.testing.assert_allclose(
+            fit.curve(points), at_points @ data.y, 0, tolerance * data.y.std()
+        )
+        np.testing.assert_allclose(fit.params, gamma @ data.y, 0, tolerance * data.y.std())
+        if "alpha" in options:
+            residuals = (data.y - rows @ data.y - linear @ gamma @ data.y).to_numpy()
+            np.testing.assert_allclose(
+                fit.band(points).std_error, np.linalg.norm(at_points * residuals, axis=1), 0.01
+            )
+            np.testing.assert_allclose(
+                fit.std_errors, np.linalg.norm(gamma * residuals, axis=1), 0.02
+            )
+
+
+@pytest.mark.parametrize("skew", [lambda v: v, np.exp, lambda v: np.sinh(2 * v)])
+@pytest.mark.parametrize("options", [{"iterations": 20}, {"method": "tikhonov", "alpha": 0.005}])
+def test_the_fast_path_holds_with_long_tails(skew, options):
+    data = fi.simulate.triangular(1000, rng=0).data.assign(
+        x=lambda d: skew(d.x), w=lambda d: skew(d.w)
+    )
+    fast, exact = (
+        fi.kernel_iv("y ~ [x ~ w]", data, exact=exact, **options) for exact in (False, True)
+    )
+    assert np.abs(fast.predict(data) - exact.predict(data)).max() < 1e-4 * data.y.std()
+    assert np.isfinite(fast.band()).all(axis=None)
+
+
+def test_the_derivative_penalty_is_galerkins_solution(rich):
+    psi, (nodes, weights) = dense.spline(rich.x, 3, 20), np.polynomial.legendre.leggauss(4)
+    rows = psi(
+        rich.x.min() + np.ptp(rich.x) * ((np.arange(20)[:, None] + (nodes + 1) / 2) / 20).ravel(), 1
+    ) * np.ptp(rich.x)
+    moments = (
+        psi(rich.x).T
+        @ dense.smoother(rich, rich, pick("x"))
+        @ dense.smoother(rich, rich, pick("w"))
+        / len(rich)
+    )
+    beta = np.linalg.solve(
+        1e-4 * rows.T * np.tile(weights / 40, 20) @ rows + moments @ psi(rich.x), moments @ rich.y
+    )
+    fit = fi.kernel_iv(
+        "y ~ [x ~ w]",
+        rich,
+        method="tikhonov",
+        alpha=1e-4,
+        penalty_order=1,
+        bandwidth=pick("x", "w"),
+        exact=True,
+    )
+    close(fit.predict(rich), psi(rich.x) @ beta)
+
+
+def test_default_accuracy_and_the_choice_of_alpha():
+    points, errors = np.linspace(0.05, 0.95, 40), []
+    for seed in range(20):
+        design = fi.simulate.benchmark(2000, rng=seed)
+        tunings = [
+            {},
+            {"bandwidth": "cv"},
+            *({"method": "tikhonov", "alpha": a} for a in (None, *np.logspace(-3, -1, 7))),
+        ]
+        curves = [
+            fi.kernel_iv(design.formula, design.data, **tuning).curve(points) for tuning in tunings
+        ]
+        errors.append(np.sqrt(np.mean((curves - design.truth(points)) ** 2, axis=1)))
+    errors = np.array(errors)
+    assert np.median(errors[:, :2], axis=0).max() <= 0.05
+    assert np.median(errors[:, 2] / errors[:, 3:].min(axis=1)) < 1.5
+
+
+def test_landwebers_standard_errors_match_its_spread():
+    points, options = [0.2, 0.5, 0.8], {"iterations": 8, "bandwidth": 0.07}
+    bands = [
+        fi.kernel_iv("y ~ [x ~ w]", fi.simulate.benchmark(1000, rng=s).data, **options).band(points)
+        for s in range(200)
+    ]
+    spread, error = (
+        np.std([b.estimate for b in bands], axis=0),
+        np.mean([b.std_error for b in bands], axis=0),
+    )
+    np.testing.assert_allclose(error, spread, 0.2)
+
+
+def test_landweber_leaves_the_ordinary_regression_on_noisy_data(real):
+    data, formula = real("engel95"), "food ~ [logexp ~ logwages]"
+    slope = fi.kernel_iv(formula, data).average_derivative(data).estimate
+    ols, iv = (fi.linear_iv(model, data).params["logexp"] for model in ("food ~ logexp", formula))
+    assert abs(slope - iv) < abs(ols - iv) / 4

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+import fastiv as fi
+from tests import dense
+from tests.dense import close
+
+
+def test_discrete_iv_is_equation_6_2():
+    data = fi.simulate.ordered_choice(3000, rng=0).data
+    x, cells = np.eye(3)[data.x], np.eye(7)[data.w]
+    means = cells.T / cells.sum(axis=0)[:, None]
+    matrix = np.linalg.pinv(means @ x) @ means
+    fit = fi.discrete_iv("y ~ [x ~ w]", data)
+    close(fit.params, matrix @ data.y)
+    close(fit.cov, dense.score_covariance((matrix * (data.y - x @ matrix @ data.y).to_numpy()).T))
+    with pytest.raises(fi.IdentificationError, match="chesher_bounds"):
+        fi.discrete_iv("y ~ [x ~ w]", data.eval("w = w > 3"))

@@ -1,0 +1,66 @@
+"""The checks that every fit leaves by."""
+
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastiv as fi
+from tests.catalogue import ALL, base, numbers, run
+
+pytestmark = pytest.mark.filterwarnings("ignore:Some bounds rest on")
+FUNCTIONS = {
+    name: inspect.signature(getattr(fi, name)).parameters
+    for name in fi.__all__
+    if inspect.isfunction(getattr(fi, name))
+}
+# These have no instruments, or refuse ones that barely move x.
+NEVER_WEAK = ("manski_pepper_bounds", "chesher_bounds")
+
+
+def test_the_catalogue_has_every_function_that_takes_a_model():
+    assert {name for name, options in FUNCTIONS.items() if "model" in options} == set(ALL)
+
+
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if "cluster" in FUNCTIONS[name]])
+def test_too_few_clusters(name):
+    def fit(count):
+        labels = np.arange(200) % count
+        if name == "functional_iv":
+            return fi.functional_iv(**fi.simulate.functional(200, rng=0).data, cluster=labels)
+        return run(name, base(name).assign(g=labels), cluster="g")
+
+    with pytest.warns(fi.FastIVWarning, match="There are 2 clusters"):
+        result = fit(2)
+    assert "There are 2 clusters" in result.summary()
+    assert np.isfinite(numbers(result)).all() and getattr(result, "statistic", 0) >= 0
+    assert "There are" not in fit(100).summary()
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.parametrize("name", [name for name in ALL if name not in NEVER_WEAK])
+def test_weak_instruments(name):
+    data = base(name, 1000)
+    noise = np.random.default_rng(1).permutation(data.w)
+    assert "instruments are weak for x" in run(name, data.assign(w=noise)).summary()
+    assert "weak" not in run(name, data).summary()
+
+
+@pytest.mark.parametrize("name", ["kernel_iv", "parametric_test", "single_index_iv"])
+def test_the_measured_first_stage_is_the_f_test_of_a_cubic(name):
+    data = base(name).eval("x = x + 2 * c")
+    powers = np.vander(data.w, 4, increasing=True)
+    restricted, full = (
+        np.linalg.lstsq(np.column_stack([data.c, powers[:, :k]]), data.x, rcond=None)[1][0]
+        for k in (1, 4)
+    )
+    expected = (restricted - full) / 3 / full * (len(data) - 5)
+    assert f"{expected:.1f} (x); classical" in run(name, data, "y ~ c + [x ~ w]").summary()
+
+
+def test_no_summary_is_written_around_the_door():
+    sources = Path(fi.__file__).parent.rglob("*.py")
+    writers = [p.name for p in sources if re.search(r"\bAbout\(", p.read_text(encoding="utf-8"))]
+    assert writers == ["door.py"]
