@@ -20,12 +20,18 @@ cdef extern from "simd.h" nogil:
 
 cdef enum:
     TILE = 128  # rows handled at a time, so that scratch space stays in the first-level cache
+    SLOTS = 1024  # equal stretches in a guide to unequal cells
+    MOST_STEPS = 3  # with more breakpoints in one slot, bisection is as quick
 
 cdef struct Cells:
     const double* values
     const double* breaks  # all breakpoints, or just the two ends when the cells are equal
     Py_ssize_t segments
     bint uniform
+    # The guide: a slot's first cell, from which a value's own is at most `steps` further on.
+    unsigned char first_cell[SLOTS]
+    double origin, scale
+    int steps  # zero if there is no guide
 
 
 def has_avx2():
@@ -62,6 +68,25 @@ cdef const double* column_of(const double[::1] values, Py_ssize_t rows) except? 
     return &values[0] if rows else NULL
 
 
+cdef inline int slot_of(double value, double origin, double scale) noexcept nogil:
+    cdef double place = (value - origin) * scale
+    place = place if place > 0 else 0  # in this order, NaN becomes 0
+    return <int>(place if place < SLOTS - 1 else SLOTS - 1)
+
+
+cdef void build_guide(Cells* cells) noexcept nogil:
+    """Slots never fall as values rise, so a breakpoint in an earlier slot is below the value."""
+    cdef const double* inner = cells.breaks + 1
+    cdef int count = <int>cells.segments - 1, passed = 0, slot, most = 1
+    cells.origin, cells.scale = inner[0], SLOTS / (inner[count - 1] - inner[0])
+    for slot in range(SLOTS):
+        cells.first_cell[slot] = passed
+        while passed < count and slot_of(inner[passed], cells.origin, cells.scale) <= slot:
+            passed += 1
+        most = max(most, passed - cells.first_cell[slot])
+    cells.steps = most if most <= MOST_STEPS else 0
+
+
 cdef Cells read_cells(tuple axis, Py_ssize_t rows) except *:
     """Read (values, breaks, segments, ...). The caller keeps `axis` alive."""
     cdef const double[::1] breaks = axis[1]
@@ -74,6 +99,9 @@ cdef Cells read_cells(tuple axis, Py_ssize_t rows) except *:
     cells.values = column_of(axis[0], rows)
     cells.breaks = &breaks[0]
     cells.uniform = breaks.shape[0] == 2
+    cells.steps = 0
+    if not cells.uniform and 2 < cells.segments <= 256 and rows >= SLOTS:
+        build_guide(&cells)
     return cells
 
 
@@ -96,15 +124,25 @@ cdef void locate(
             cell[r] = c
             position[r] = place - c - 0.5
         return
-    # Bisect all rows in step: no branch to mispredict, and no wait for the last comparison.
-    for r in range(count):
-        cell[r] = 0
-    while span > 1:
-        half = span // 2
+    if cells.steps:
         for r in range(count):
-            c = cell[r]
-            cell[r] = c + half * <int>(values[r] >= breaks[c + half])
-        span -= half
+            cell[r] = slot_of(values[r], cells.origin, cells.scale)
+        for r in range(count):
+            cell[r] = cells.first_cell[cell[r]]
+        for _ in range(cells.steps):
+            for r in range(count):
+                c = cell[r] + <int>(values[r] >= breaks[cell[r] + 1])
+                cell[r] = c if c < span else span - 1
+    else:
+        # Bisect all rows in step: no branch to mispredict, and no wait for the last comparison.
+        for r in range(count):
+            cell[r] = 0
+        while span > 1:
+            half = span // 2
+            for r in range(count):
+                c = cell[r]
+                cell[r] = c + half * <int>(values[r] >= breaks[c + half])
+            span -= half
     for r in range(count):
         c = cell[r]
         position[r] = (values[r] - breaks[c]) / (breaks[c + 1] - breaks[c]) - 0.5

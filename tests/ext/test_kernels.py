@@ -61,6 +61,22 @@ def test_products_equal_those_of_the_dense_design(kernels, seed, rows, degrees):
 
 @given(
     seed=st.integers(0, 10**6),
+    segments=st.sampled_from([3, 4, 25, 256, 257]),
+    power=st.sampled_from([1, 2, 9]),
+)
+def test_many_rows_find_their_unequal_cells(kernels, seed, segments, power):
+    """From 1,024 rows a guide replaces bisection, unless a high power crowds the breakpoints."""
+    rng = np.random.default_rng(seed)
+    breaks = np.r_[0, np.sort(rng.random(segments - 1)) ** power, 1]
+    values = np.r_[breaks, np.nextafter(breaks, -1), rng.uniform(-0.1, 1.1, 1100), -1e300, 1e300]
+    axis = (np.r_[values, np.nan], breaks, segments, kernels.bspline_table(breaks, 0), 1, 1)
+    cells = kernels.sparse_rows([[axis]], len(values) + 1)[0][:, 0]
+    assert (cells[:-1] == np.searchsorted(breaks[1:-1], values, "right")).all()
+    assert 0 <= cells[-1] < segments
+
+
+@given(
+    seed=st.integers(0, 10**6),
     rows=st.integers(1, 3000),
     fits=st.integers(1, 8),
     weighted=st.booleans(),
