@@ -1,0 +1,46 @@
+"""Simulated designs, each with its true function.
+
+Each function takes ``rng`` and returns a `Simulation`. All but `planted` take the number of rows.
+"""
+
+from ._drawing import Simulation
+from ._examples import (
+    additive,
+    benchmark,
+    duration,
+    functional,
+    hermite,
+    horowitz,
+    location_scale,
+    markov,
+    ordered_choice,
+    panel,
+    partially_linear,
+    single_index,
+    transformation,
+    triangular,
+    varying,
+)
+from ._trials import demand, planted, trial
+
+__all__ = [
+    "Simulation",
+    "additive",
+    "benchmark",
+    "demand",
+    "duration",
+    "functional",
+    "hermite",
+    "horowitz",
+    "location_scale",
+    "markov",
+    "ordered_choice",
+    "panel",
+    "partially_linear",
+    "planted",
+    "single_index",
+    "transformation",
+    "trial",
+    "triangular",
+    "varying",
+]
