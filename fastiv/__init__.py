@@ -19,6 +19,7 @@ from .estimators.series.local_sieve_iv import local_sieve_iv
 from .estimators.series.quantile_iv import quantile_iv
 from .estimators.series.sieve_iv import sieve_iv
 from .estimators.series.single_index_iv import single_index_iv
+from .estimators.series.smooth_iv import smooth_iv
 from .estimators.series.transformation_iv import transformation_iv
 from .hypotheses.exogeneity_test import exogeneity_test
 from .hypotheses.hausman_test import hausman_test
@@ -60,6 +61,7 @@ __all__ = [
     "sieve_iv",
     "simulate",
     "single_index_iv",
+    "smooth_iv",
     "transformation_iv",
     "validity_test",
 ]

@@ -7,6 +7,7 @@ import fastiv as fi
 
 SPLINE = {"basis": fi.BSpline(2, 2, "quantile"), "rng": 0}
 CURVES = {
+    "smooth_iv": {"rng": 0},
     "sieve_iv": SPLINE,
     "local_sieve_iv": {**SPLINE, "given": "z", "at": 0.1, "bandwidth": 2.0},
     "control_function": SPLINE,

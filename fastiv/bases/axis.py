@@ -131,6 +131,11 @@ class Axis:
             return np.linalg.solve(design, values)
         return np.linalg.lstsq(design, values, rcond=None)[0]
 
+    def line(self) -> Floats:
+        """Coefficients of the transformed variable itself, centred and scaled to a range of one."""
+        nodes = self.nodes()
+        return self.represent((nodes - np.median(nodes)) / np.ptp(nodes))
+
     def roughness(self, order: int) -> Floats:
         """∫ of products of the functions' derivatives, with the range scaled to [0, 1]."""
         if self.values is not None:

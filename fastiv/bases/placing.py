@@ -58,6 +58,15 @@ def nested_splines(sample: Sample, name: str, family: BSpline, counts: list[int]
     return axes
 
 
+def spline_on(sample: Sample, name: str, degree: int, knots: Floats) -> Axis:
+    """A spline on these knots. Those that all but coincide, with another or with an end, merge."""
+    low, high = sample.range(name)
+    rounding = 64 * np.spacing(max(abs(low), abs(high)))
+    inside = np.unique(knots[(knots > low + rounding) & (knots < high - rounding)])
+    inside = inside[np.diff(inside, prepend=-np.inf) > rounding]
+    return place(sample, name, BSpline(degree, knots=[low, *inside, high]))
+
+
 def _indicators(sample: Sample, name: str) -> Axis:
     values = distinct_values(sample, name, MAX_COLUMNS)
     if values is None:

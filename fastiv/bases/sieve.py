@@ -210,7 +210,7 @@ def check_order(sample: Sample, sieve: Sieve) -> None:
 
 def reported(design: Design) -> Basis:
     """The families as a user would pass them to get this design again."""
-    families = {axis.name: axis.family for axis in design.axes}
+    families = {axis.name: design.axis(axis.name).family for axis in design.axes}
     return families if len(set(families.values())) > 1 else design.axes[0].family
 
 

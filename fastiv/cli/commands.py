@@ -25,7 +25,8 @@ from .options import FLAGS, READING
 ENGEL = 'engel.csv "food ~ [logexp ~ logwages]"'
 # Each command's example, and what it gives: a curve, something else to plot, or numbers alone.
 COMMANDS = {
-    "sieve_iv": (f"{ENGEL} --plot engel.png --out band.csv", "curve"),
+    "smooth_iv": (f"{ENGEL} --plot engel.png --out band.csv", "curve"),
+    "sieve_iv": (f"{ENGEL} --basis bspline:segments=2 --plot engel.png", "curve"),
     "local_sieve_iv": ('classes.dta "score ~ poor + [size ~ rule]" --given poor --at 10', "curve"),
     "control_function": (ENGEL, "curve"),
     "kernel_iv": (f"{ENGEL} --method tikhonov", "curve"),
@@ -132,7 +133,7 @@ def _parser() -> _Parser:
     parser = _Parser(
         prog="fastiv",
         description="Nonparametric instrumental variables on a data file.",
-        epilog=f"examples:\n  fastiv demo\n  fastiv sieve-iv {ENGEL}\n  fastiv sieve-iv --help",
+        epilog=f"examples:\n  fastiv demo\n  fastiv smooth-iv {ENGEL}\n  fastiv smooth-iv --help",
     )
     parser.add_argument("--version", action="version", version=f"fastiv {fastiv.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

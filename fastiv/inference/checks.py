@@ -8,6 +8,7 @@ from ..rows.sample import Sample
 from .strength import measure_first_stage
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
+DISAGREEMENT = 0.01  # the p-value below which the moments count as unmet
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Diagnostics:
     # F by endogenous regressor, from a fit whose moments hold it. Otherwise a pass measures it.
     first_stage: Mapping[str, float] | None = None
     unconverged: str | None = None  # if a solver stopped short: which, and what to try
+    misfit_pvalue: float | None = None  # of the moments that the fit had to spare
 
 
 # For a result that is worked out from a fit, which has had its checks.
@@ -31,11 +33,15 @@ class Findings:
 
 
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
-    """Every finding becomes a note. Few clusters and failure to converge are warnings as well."""
+    """Every finding becomes a note. All but weak instruments are warnings as well."""
     first_stage = diagnostics.first_stage
     if first_stage is None:
         first_stage = measure_first_stage(sample)
-    faults = [_few_clusters(sample, diagnostics.coefficients), diagnostics.unconverged]
+    faults = [
+        _few_clusters(sample, diagnostics.coefficients),
+        diagnostics.unconverged,
+        _disagreement(diagnostics.misfit_pvalue),
+    ]
     warnings = [fault for fault in faults if fault]
     for message in warnings:
         warn(message)
@@ -48,6 +54,16 @@ def _few_clusters(sample: Sample, coefficients: int) -> str | None:
     return (
         f"There are {sample.clusters} clusters for {coefficients} coefficients, so their "
         "covariance is singular and the result is not reliable."
+    )
+
+
+def _disagreement(pvalue: float | None) -> str | None:
+    if pvalue is None or pvalue >= DISAGREEMENT:
+        return None
+    return (
+        f"The instruments disagree: no smooth curve meets their moments (p = {pvalue:.2g}). One of "
+        "them may be invalid, a control may be missing, or g may jump. The curve's bends can come "
+        "from that, and its band does not allow for it."
     )
 
 

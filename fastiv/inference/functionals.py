@@ -22,6 +22,8 @@ class Linearisation:
     # The covariance of the coefficients' responses to a unit of E[u | w].
     sensitivity: Floats | None
     lags: int | None = None
+    # The part of the coefficients' covariance that no row's influence accounts for.
+    remainder: Floats | None = None
 
 
 def fingerprint(sample: Sample) -> tuple[float, ...]:
@@ -70,6 +72,8 @@ def average(
     variance = score_covariance(sample, [ONE], scores, linear.lags if linear else None)[0, 0]
     if influence is None:
         variance += direction @ fit.covariance @ direction
+    elif linear and linear.remainder is not None:
+        variance += max(direction @ linear.remainder @ direction, 0)
     sensitivity = None
     if linear and linear.sensitivity is not None:
         sensitivity = float(np.sqrt(max(direction @ linear.sensitivity @ direction, 0)))

@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Floats
 
 
-def chi_square_tail(statistic: float, freedom: int) -> float:
+def chi_square_tail(statistic: float, freedom: float) -> float:
     from scipy.special import chdtrc
 
     return float(chdtrc(freedom, max(statistic, 0.0)))

@@ -49,9 +49,7 @@ def first_stage(moments: Moments, nobs: int) -> dict[str, float]:
     statistics = {}
     for axis in design.axes:
         if axis.name not in shared and axis.size > 1:
-            nodes = axis.nodes()
-            line = axis.represent((nodes[:, None] - nodes.mean()) / np.ptp(nodes))
-            target = functions @ design.lift(axis.name, line)[:, 0]
+            target = functions @ design.lift(axis.name, axis.line()[:, None])[:, 0]
             statistics[axis.name] = f_statistic(
                 moments.metric, target, instruments=instruments, exogenous=exogenous, nobs=nobs
             )

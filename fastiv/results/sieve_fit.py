@@ -13,6 +13,7 @@ from ..bases.sieve import Sieve, describe, reported
 from ..inference.bands import Bootstrap
 from ..inference.checks import Diagnostics
 from ..inference.functionals import Linearisation, fingerprint
+from ..inference.posterior_fit import PosteriorFit
 from ..inference.sandwich import residual
 from ..inference.strength import first_stage
 from ..moments.gram import Moments
@@ -25,7 +26,7 @@ from .domain import Domain
 from .door import check_and_report
 from .function import Expansion
 from .parameters import Coefficients
-from .report import Facts
+from .report import About, Facts
 
 
 def to_curve(sieve: Sieve) -> Floats:
@@ -73,12 +74,21 @@ def _influence(
     return sieve.left.dot(block, direction @ matrix) * residual(sieve, coefficients, block)
 
 
-def linearise(sample: Sample, solution: Solution, lags: int | None) -> Linearisation:
+def linearise(
+    sample: Sample,
+    solution: Solution | PosteriorFit,
+    lags: int | None,
+    remainder: Floats | None = None,
+) -> Linearisation:
+    """`remainder` is as in `Linearisation`, for the sieve's coefficients."""
     sieve = solution.moments.sieve
-    matrix = to_curve(sieve) @ solution.influence
+    step = to_curve(sieve)
+    matrix = step @ solution.influence
     influence = partial(_influence, sieve, solution.coefficients, matrix)
     sensitivity = matrix @ solution.moments.instrument_gram @ matrix.T
-    return Linearisation(fingerprint(sample), influence, sensitivity, lags)
+    if remainder is not None:
+        remainder = step @ remainder @ step.T
+    return Linearisation(fingerprint(sample), influence, sensitivity, lags, remainder)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +112,7 @@ class SieveFit:
         notes: tuple[str, ...] = (),
         **fields: Any,
     ) -> CurveResult:
-        sieve, free = self.moments.sieve, self.unrestricted
+        sieve = self.moments.sieve
         strength = first_stage(self.moments, sample.nobs)
         about = check_and_report(
             title,
@@ -113,6 +123,11 @@ class SieveFit:
             *facts,
             notes=notes,
         )
+        return self.described(about, sample, **fields)
+
+    def described(self, about: About, sample: Sample, **fields: Any) -> CurveResult:
+        """The result, for a fit that has been through the door with words of its own."""
+        sieve, free = self.moments.sieve, self.unrestricted
         step = to_curve(sieve)
         expansion = Expansion(
             sieve.regressors,

@@ -1,5 +1,6 @@
-"""Exact quantiles, distinct values and spreads, by passes that hold few rows at a time."""
+"""Quantiles, distinct values and spreads, by passes that hold few rows at a time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from .sample import Sample
 
 SORTED_AT_ONCE = 1 << 15
 MOST_SELECTED = 1 << 20
+ROUGH_CELLS = (1 << 14) - 1
 
 
 def _column(block: Block, name: str) -> Floats:
@@ -66,6 +68,44 @@ def quantiles(sample: Sample, name: str, levels: Any) -> Floats:
     # Aim at the middle of each unit of weight, out of the reach of rounding.
     below, above = np.split(_select(sample, name, ranks + 0.5), 2)
     return below + (position - rank) * (above - below)
+
+
+def rough_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Quantiles of the unweighted rows, for several columns in one pass.
+
+    In a large sample they are the centres of a histogram's cells, and so within 1/32,000 of the
+    range. They are exact in a small one, and where outliers or ties make the cells too coarse.
+    """
+    rows = sample.unweighted()
+    if not levels:
+        return {}
+    if rows.nobs <= SORTED_AT_ONCE:
+        columns = rows.reduce(lambda block: tuple([block[name]] for name in levels))
+        pairs = zip(levels, columns, strict=True)
+        return {name: np.quantile(np.concatenate(parts), levels[name]) for name, parts in pairs}
+    spans = {name: _padded_range(*rows.range(name)) for name in levels}
+    histograms = rows.reduce(
+        lambda block: tuple(_histogram(name, spans[name], ROUGH_CELLS, block) for name in levels)
+    )
+    found = {}
+    for name, counts in zip(levels, histograms, strict=True):
+        ranks = np.append(levels[name], [0.25, 0.75]) * (rows.nobs - 1) + 0.5
+        *cells, lower_quartile, upper_quartile = np.searchsorted(np.cumsum(counts), ranks)
+        if upper_quartile - lower_quartile < 128:
+            found[name] = quantiles(rows, name, levels[name])
+            continue
+        centres = (
+            spans[name][0] + np.ptp(spans[name]) * (np.arange(ROUGH_CELLS) + 0.5) / ROUGH_CELLS
+        )
+        centres[[0, -1]] = rows.range(name)
+        found[name] = centres[cells]
+    return found
+
+
+def _padded_range(low: float, high: float) -> Floats:
+    """Wider by an irrational share, so that no round value lies where rounding picks its cell."""
+    margin = (high - low) / ROUGH_CELLS / np.pi
+    return np.array([low - margin, high + margin])
 
 
 def _select(sample: Sample, name: str, targets: Floats) -> Floats:

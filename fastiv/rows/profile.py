@@ -38,6 +38,7 @@ class Profile:
     nobs: int
     dropped: int
     weight: float
+    squared_weight: float
     whole_weights: bool
     extents: dict[str, Extent]
     clusters: np.ndarray | None  # by code, whether the cluster has rows
@@ -53,6 +54,7 @@ class Profile:
             self.nobs + other.nobs,
             self.dropped + other.dropped,
             self.weight + other.weight,
+            self.squared_weight + other.squared_weight,
             self.whole_weights and other.whole_weights,
             {name: extent + other.extents[name] for name, extent in self.extents.items()},
             clusters,
@@ -66,7 +68,7 @@ def profile_block(layout: Layout, block: Block) -> Profile:
         block = block.complete(layout.weights)
         ranges = _extents(block)
     if not len(block):
-        return Profile(0, rows, 0.0, True, {}, None)
+        return Profile(0, rows, 0.0, 0.0, True, {}, None)
     extents = {}
     for name, (low, high, total) in ranges.items():
         values = counts = present = None
@@ -87,6 +89,7 @@ def profile_block(layout: Layout, block: Block) -> Profile:
         len(block),
         rows - len(block),
         len(block) if weights is None else float(weights.sum()),
+        len(block) if weights is None else float(weights @ weights),
         weights is None or not ((weights[:64] % 1).any() or (np.floor(weights) != weights).any()),
         extents,
         present,

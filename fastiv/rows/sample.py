@@ -103,6 +103,11 @@ class Sample:
         """With each row's weight multiplied by `factor`. The profile stays as it is."""
         return self.mapped(partial(_reweigh, factor))
 
+    def unweighted(self) -> "Sample":
+        """With every row counting once. The profile's means do not hold for it."""
+        profile = replace(self.profile, weight=self.nobs, whole_weights=True)
+        return replace(self.mapped(_unweigh), profile=profile)
+
     def recast(self, layout: Layout) -> "Sample":
         """The same rows, with the columns in other roles."""
         recast = open_sample(layout, self.source, self.reader, self.steps)
@@ -130,6 +135,10 @@ def needs_memory(purpose: str) -> NeedsMemory:
 
 def _reweigh(factor: Callable[[Block], Floats], block: Block) -> Block:
     return replace(block, weights=block.weigh(factor(block)))
+
+
+def _unweigh(block: Block) -> Block:
+    return replace(block, weights=None)
 
 
 def _apply(steps: tuple[Step, ...], function: Callable[[Block], Any], block: Block) -> Any:

@@ -1,6 +1,8 @@
 """Monotonicity and convexity as linear inequalities, and least squares under them."""
 
+import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -8,9 +10,8 @@ from .._checks import choice, fits_in_memory
 from .._errors import FastIVError
 from .._types import Floats
 from ..bases.axis import Axis
-from ..bases.design import Design
+from ..bases.design import Column, Design
 from ..bases.families import BSpline, Indicator
-from .two_stage import Solution
 
 Shape = str | Sequence[str] | None
 # The derivative that each shape restricts, and its sign.
@@ -56,6 +57,10 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
 def restriction_rows(design: Design, order: int, finest: int) -> Floats:
     """Rows that bound the derivative of this order in each regressor, wherever the others are."""
 
+    if len({axis.name for axis in design.axes}) < len(design.axes):
+        names = dict.fromkeys(axis.name for axis in design.axes)
+        return np.vstack([_overlapping_rows(design, name, order) for name in names])
+
     def everywhere(axis: Axis) -> Floats:
         positive = isinstance(axis.family, BSpline | Indicator)
         return np.eye(axis.size) if positive else derivative_rows(axis, 0, 12)
@@ -68,25 +73,52 @@ def restriction_rows(design: Design, order: int, finest: int) -> Floats:
     return np.vstack(parts)
 
 
+def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
+    """For main effects and pairs on nested knots. The other variables' functions are positive and
+    sum to one, so there are rows for each way of picking one function from every pair."""
+    own = design.axis(name)
+    derivative = derivative_rows(own, order, 16)
+    rows, first = np.zeros((len(derivative), 1, design.size)), 0
+    for term in design.terms:
+        assert not isinstance(term, Column)
+        size = math.prod(axis.size for axis in term)
+        first += size
+        if all(axis.name != name for axis in term):
+            continue
+        factors = [
+            (derivative @ own.represent(axis.inner_matrix(own.nodes())))[:, None]
+            if axis.name == name
+            else np.eye(axis.size)[None]
+            for axis in term
+        ]
+        part = reduce(np.kron, factors)  # derivative's row × other function × the term's columns
+        advice = "Use combine='additive'."
+        fits_in_memory(rows.size * part.shape[1], "The shape restriction", advice)
+        picks = rows.shape[1]
+        rows = np.repeat(rows, part.shape[1], axis=1)
+        rows[:, :, first - size : first] = np.tile(part, (1, picks, 1))
+    return rows.reshape(-1, design.size)
+
+
 def shape_rows(design: Design, shapes: tuple[str, ...], finest: int = 1 << 14) -> Floats:
     """R such that g has these shapes when R @ coefficients ≥ 0."""
     parts = [SHAPES[name][1] * restriction_rows(design, SHAPES[name][0], finest) for name in shapes]
     return np.vstack([np.zeros((0, design.size)), *parts])
 
 
-def constrained(solution: Solution, rows: Floats) -> Floats:
-    """The coefficients that minimise the same criterion subject to rows @ (those of g) ≥ 0.
+def constrained(coefficients: Floats, root: Floats, rows: Floats) -> Floats:
+    """The b nearest to `coefficients` in the norm ‖root⁻¹ b‖, subject to rows @ (those of g) ≥ 0.
 
-    In coordinates where the criterion is a distance this is a projection on a cone, whose dual
-    is non-negative least squares.
+    In coordinates where that norm is a length this is a projection on a cone, whose dual is
+    non-negative least squares.
     """
     from scipy.optimize import nnls
 
-    free = np.linalg.solve(solution.root, solution.coefficients)
-    cone = rows @ solution.root[: rows.shape[1]]
+    free = np.linalg.solve(root, coefficients)
+    cone = rows @ root[: rows.shape[1]]
     norms, length = np.linalg.norm(cone, axis=1), np.linalg.norm(free)
     if not length or not norms.any():
-        return solution.coefficients
+        return coefficients
     cone = (cone / np.maximum(norms, 1e-300)[:, None])[norms > 1e-12 * norms.max()]
     multipliers = nnls(cone.T, -free / length, maxiter=30 * len(cone))[0]
-    return solution.root @ (free + length * multipliers @ cone)
+    return root @ (free + length * multipliers @ cone)

@@ -71,19 +71,30 @@ def two_stage(
     return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
 
 
+def check_controls_apart(moments: Moments) -> None:
+    """Refuse a control that the basis for g and the other controls can reproduce."""
+    sieve, gram = moments.sieve, moments.regressor_gram
+    size = sieve.regressors.size
+    if not sieve.controls.size:
+        return
+    explained = whiten(gram[:size, :size]).T @ gram[:size, size:]
+    remainder = gram[size:, size:] - explained.T @ explained
+    kept = independent_columns(remainder, 100 * np.diag(gram)[size:])
+    if lost := [label for j, label in enumerate(sieve.controls.labels) if j not in kept]:
+        among = " and the other controls" if sieve.controls.size > 1 else ""
+        raise IdentificationError(
+            f"The control {', '.join(map(repr, lost))} is a function of the regressors{among}, "
+            "so its effect cannot be told from theirs. Remove it."
+        )
+
+
 def _collinear(moments: Moments) -> IdentificationError:
     sieve, gram = moments.sieve, moments.regressor_gram
     size = sieve.regressors.size
     names = ", ".join(repr(axis.name) for axis in sieve.regressors.axes)
     if (rank := whiten(gram[:size, :size]).shape[1]) == size:
-        among = " and the other controls" * (sieve.controls.size > 1)
-        kept = independent_columns(gram, 100 * np.diag(gram))
-        lost = [label for j, label in enumerate(sieve.controls.labels, size) if j not in kept]
-        return IdentificationError(
-            f"The control {', '.join(map(repr, lost))} is a function of the regressors{among}, "
-            "so its effect cannot be told from theirs. Remove it."
-        )
-    if not names or len(sieve.regressors.axes) < len(sieve.regressors.terms):
+        check_controls_apart(moments)
+    if rank == size or not names or len(sieve.regressors.axes) < len(sieve.regressors.terms):
         return IdentificationError("The regressors are collinear. Remove the redundant one.")
     return IdentificationError(
         f"The values of {names} support only {rank} of the {size} basis functions: there are "

@@ -46,6 +46,7 @@ def test_too_few_values_for_the_basis(name):
         run(name, data.assign(w=data.w > 0), basis=fi.BSpline())
 
 
+@pytest.mark.filterwarnings("ignore:The instruments disagree")  # y follows the uncensored x
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_regressor_that_is_mostly_zero(name):
     data = base(name, 600).assign(x=lambda d: d.x.where(d.x > d.x.quantile(0.8), 0))
@@ -165,7 +166,7 @@ def test_slopes_follow_the_units(name):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((name, {}) for name in (*CURVES, "oliva", "parametric_test")),
+        *((name, {}) for name in (*CURVES, "oliva", "parametric_test") if name != "smooth_iv"),
         ("sieve_iv", {"penalty": "auto"}),
         ("kernel_iv", {"method": "tikhonov", "bandwidth": "cv"}),
     ],
@@ -220,7 +221,8 @@ def test_integer_weights_repeat_rows(name):
         run(name, data, weights="pop", **fixed),
         run(name, data.loc[data.index.repeat(data["pop"])], **fixed),
     )
-    if name.endswith("_test"):  # a test counts rows, not weight; the weights' scale is immaterial
+    # A test or a posterior counts rows, not weight; the weights' scale is immaterial.
+    if name.endswith("_test") or name == "smooth_iv":
         close(
             numbers(run(name, data.eval("pop = pop * 1.0 / 8"), weights="pop")),
             numbers(weighted),

@@ -74,6 +74,10 @@ def sieve_iv(
     Horowitz (2011), §4.1. Chen, Christensen and Kankanala (2024) for the size and its bands.
     Blundell, Chen and Kristensen (2007) for the penalty.
 
+    See Also
+    --------
+    smooth_iv : The default curve, whose band includes bias.
+
     Examples
     --------
     >>> data = fi.simulate.benchmark(200_000, rng=0).data  # g(x) = sin 4x
@@ -104,13 +108,24 @@ def sieve_iv(
         placement, plan, pairs=pairs, lags=lags, penalty=weight, penalty_order=penalty_order
     )
     if shapes:
-        shaped = constrained(solution, shape_rows(fit.moments.sieve.regressors, shapes))
+        rows = shape_rows(fit.moments.sieve.regressors, shapes)
+        shaped = constrained(solution.coefficients, solution.root, rows)
         fit = replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)
     return fit.result(
         "Sieve instrumental variables",
         sample,
         (*facts, ("Shape", " and ".join(shapes))),
-        ("The bands leave out the bias that the penalty brings.",) if weight else (),
+        _bias_notes(chosen_size=placement.is_open, penalised=bool(weight)),
         penalty=weight,
         _linearisation=linearise(sample, solution, lags),
+    )
+
+
+def _bias_notes(*, chosen_size: bool, penalised: bool) -> tuple[str, ...]:
+    if not (chosen_size or penalised):
+        return ()
+    source = "that the penalty brings" if penalised else "of too small a basis"
+    return (
+        f"The band can leave out the bias {source}, and then covers less often than it says. "
+        "smooth_iv gives one that includes such bias.",
     )

@@ -1,0 +1,98 @@
+"""A rich sieve's moments net of the constant and the controls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._errors import IdentificationError
+from .._types import Floats
+from ..moments.gram import Moments, independent_columns
+from ..rows.blocks import Layout
+from ..rows.sample import Sample
+from .instrument_choice import choose_instruments
+from .two_stage import SINGULAR, check_controls_apart
+from .whitening import whiten
+
+
+@dataclass(frozen=True, eq=False)
+class NetMoments:
+    """z′y ≈ z′Ψ b, where the instruments z are orthonormal and all is net of X = [1, controls]."""
+
+    moments: Moments
+    instruments: Floats  # z, as combinations of the sieve's left side
+    excluded: int  # how many of them are no functions of exogenous regressors alone
+    operator: Floats  # the mean of z × Ψ
+    target: Floats  # the mean of z × y
+    gram: Floats  # of [Ψ, y]
+    slopes: Floats  # of [Ψ, y] on X
+    ols: Floats  # a variable's slopes on X, from its moments with the sieve's left side
+    first_stage: dict[str, float]
+
+    @property
+    def spread(self) -> float:
+        """The outcome's standard deviation; positive even when the controls fit it exactly."""
+        return float(np.sqrt(max(self.gram[-1, -1], 1e-14 * self.moments.gram[-1, -1], 1e-200)))
+
+    def residual_variance(self, curve: Floats) -> float:
+        """Not below what rounding can tell from zero."""
+        signed = np.append(-curve, 1)
+        return max(float(signed @ self.gram @ signed), 1e-12 * self.spread**2)
+
+    def lift(self) -> Floats:
+        """The matrix from coefficients on X to the sieve's, in which Ψ holds the constant."""
+        sieve = self.moments.sieve
+        return block_diag(sieve.regressors.constant[:, None], np.eye(sieve.controls.size))
+
+    def completion(self) -> Floats:
+        """How the sieve's coefficients move with b, as X takes up what it can of the change."""
+        lift = self.lift()
+        return np.eye(len(lift), self.operator.shape[1]) - lift @ self.slopes[:, :-1]
+
+    def coefficients(self, curve: Floats) -> Floats:
+        """The sieve's, given b."""
+        return self.completion() @ curve + self.lift() @ self.slopes[:, -1]
+
+    def check_lines(self, lines: Floats, layout: Layout) -> None:
+        """Refuse a model in which the instruments leave a direction open that no prior settles."""
+        size = len(lines)
+        lengths = np.einsum("ji,jk,ki->i", lines, self.moments.regressor_gram[:size, :size], lines)
+        gram = lines.T @ self.gram[:-1, :-1] @ lines
+        if len(independent_columns(gram, lengths)) < len(gram):
+            raise IdentificationError("The regressors are collinear. Remove the redundant one.")
+        correlations = np.linalg.svd(self.operator @ lines @ whiten(gram), compute_uv=False)
+        if (found := np.count_nonzero(correlations > SINGULAR)) < len(gram):
+            raise IdentificationError(
+                f"Net of any controls, the instruments ({', '.join(layout.instruments)}) determine "
+                f"only {found} of the {len(gram)} slopes or levels of "
+                f"{', '.join(layout.regressors)}. Use more instruments, or see chesher_bounds and "
+                "misspecification_bounds."
+            )
+
+
+def net_moments(sample: Sample, moments: Moments) -> NetMoments:
+    check_controls_apart(moments)
+    sieve, gram = moments.sieve, moments.gram
+    count = sieve.instruments.size
+    right = np.r_[count : count + sieve.regressors.size, -1]  # [Ψ, y]
+    # X, as combinations of the sieve's left side
+    given = block_diag(sieve.instruments.constant[:, None], np.eye(sieve.controls.size))
+    products = given.T @ gram[moments.left]
+    ols = np.linalg.solve(products[:, moments.left] @ given, given.T)
+    slopes = ols @ gram[moments.left]
+    net = gram - products.T @ slopes
+
+    chosen = choose_instruments(sample, moments, net)
+    cross = chosen.functions.T @ net[:count, right]
+    padded = np.pad(chosen.functions, ((0, sieve.controls.size), (0, 0)))
+    return NetMoments(
+        moments=moments,
+        instruments=padded - given @ slopes[:, :count] @ chosen.functions,
+        excluded=chosen.excluded,
+        operator=cross[:, :-1],
+        target=cross[:, -1],
+        gram=net[np.ix_(right, right)],
+        slopes=slopes[:, right],
+        ols=ols,
+        first_stage=chosen.first_stage,
+    )
