@@ -2,10 +2,14 @@
 
 import argparse
 
-from . import bands, kernels, models, oliva, published, specification
+from . import bands, kernels, models, oliva, published, rivals, specification, trials
 from .running import Runner
 
 STUDIES = {
+    "curves": trials.curves,
+    "settings": trials.settings,
+    "real": trials.real,
+    "rivals": rivals.errors,
     "bands": bands.sieve,
     "other-bands": bands.others,
     "oliva": oliva.tables,

@@ -1,0 +1,136 @@
+"""smooth_iv beside sieve_iv on many curves, in hard settings, and on real regressors."""
+
+import json
+import os
+import zlib
+from functools import cache, partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+import fastiv as fi
+
+from .running import covers, header, rmse, row
+
+METHODS = ("smooth_iv", "sieve_iv")
+MEASURES = ("g", "slope", "average", "width", "error")
+CENTRAL = ndtri(np.linspace(0.02, 0.98, 49))  # the central 96% of a standard normal
+UNIFORM = ("line", "sine", "sigmoid", "sine-log", "bump", "kink", "ripple", "exponential")
+POINTS = (
+    dict.fromkeys(UNIFORM, ndtr(CENTRAL))
+    | dict.fromkeys(("newey-powell", "square", "normal-sine", "normal-line"), CENTRAL)
+    | dict.fromkeys(("log", "saturating"), np.exp(0.8 * CENTRAL))
+)
+SETTINGS = (
+    "heteroscedastic",
+    "controls",
+    "300-clusters",
+    "40-clusters",
+    "five-values",
+    "rough-confounding",
+    "eight-instruments",
+    "weak",
+)
+DATA_SETS = ("adh", "airfare", "blp", "classsize", "engel", "fish", "gasoline", "mroz", "rueda")
+
+
+def simulated(curve, n, strength, setting, rng):
+    """A design, the points at which it is judged, and the fit's options."""
+    design = fi.simulate.trial(n, curve=curve, setting=setting, strength=strength, rng=rng)
+    return design, POINTS[curve], {"cluster": "group"} if "group" in design.data else {}
+
+
+@cache
+def _real_model(name):
+    folder = Path(os.environ["FASTIV_DATA"])
+    model = json.loads((folder / "models.json").read_text())[name]
+    return pd.read_csv(folder / model["file"]), model["formula"], model["options"].get("cluster")
+
+
+def planted(name, g, rng):
+    rows, formula, cluster = _real_model(name)
+    design = fi.simulate.planted(rows, formula, g=getattr(np, g), cluster=cluster, rng=rng)
+    points = np.quantile(rows[_regressor(formula)], np.linspace(0.05, 0.95, 19))
+    return design, points, {"cluster": cluster}
+
+
+def _regressor(formula):
+    return formula.partition("[")[2].partition(" ~")[0]
+
+
+def _slope(g, points):
+    step = 1e-6 * np.maximum(np.abs(points), 1e-3)
+    return (g(points + step) - g(points - step)) / (2 * step)
+
+
+def judge(make, cell, seed, methods=METHODS):
+    """Each method's MEASURES on one sample. No two cells share their random numbers."""
+    rng = np.random.default_rng([zlib.crc32(repr(cell).encode()), seed])
+    design, points, options = make(*cell, rng)
+    truth, slope = design.truth(points), _slope(design.truth, points)
+    average = _slope(design.truth, design.data[_regressor(design.formula)].to_numpy(float)).mean()
+    found = []
+    for method in methods:
+        fit = getattr(fi, method)(design.formula, design.data, rng=seed, **options)
+        band = fit.band(points)
+        low, high = fit.average_derivative(design.data).conf_int()
+        found.append(
+            [
+                covers(band, truth).all(),
+                covers(fit.band(points, deriv=1), slope).all(),
+                low <= average <= high,
+                np.mean(band["upper"] - band["lower"]),
+                rmse(band["estimate"], truth),
+            ]
+        )
+    return found
+
+
+def summarise(samples):
+    """A cell's rates of coverage, and its median width and error, as method × measure."""
+    return np.hstack([np.mean(samples, axis=0)[:, :3], np.median(samples, axis=0)[:, 3:]])
+
+
+def pooled(cells):
+    """The cells' mean rates and geometric mean width and error, as method × measure."""
+    cells = np.array(cells)
+    return np.hstack([cells[..., :3].mean(axis=0), np.exp(np.log(cells[..., 3:]).mean(axis=0))])
+
+
+def compare(run, replications, make, groups):
+    """A row for each group of cells, and one for them all."""
+    header("", "Covers g", "Covers g′", "Average derivative", "Width", "Error", "Cells under 75%")
+
+    def report(name, cells):
+        poor = np.mean(np.array(cells)[..., 0] < 0.75, axis=0)
+        measures = [f"{ours:.3f} ({theirs:.3f})" for ours, theirs in pooled(cells).T]
+        row(name, *measures, f"{poor[0]:.0%} ({poor[1]:.0%})")
+
+    everything = []
+    for name, cells in groups.items():
+        found = [summarise(run(replications, partial(judge, make, cell))) for cell in cells]
+        report(name, found)
+        everything += found
+    report("**All**", everything)
+    width, error = np.divide(*pooled(everything))[3:]
+    print(f"\nsmooth_iv's width is {width:.2f} times sieve_iv's, and its error {error:.2f} times.")
+
+
+def curves(run):
+    cells = list(product((1_000, 10_000, 100_000), (0.5, 0.8), [None]))
+    compare(run, 100, simulated, {curve: [(curve, *cell) for cell in cells] for curve in POINTS})
+
+
+def settings(run):
+    groups = {name: list(product(POINTS, (1_000, 10_000), [0.65], [name])) for name in SETTINGS}
+    compare(run, 25, simulated, groups)
+
+
+def real(run):
+    if "FASTIV_DATA" not in os.environ:
+        print("FASTIV_DATA must name the folder of real data.")
+        return
+    compare(run, 200, planted, {name: [(name, "positive"), (name, "tanh")] for name in DATA_SETS})
