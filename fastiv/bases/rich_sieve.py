@@ -70,12 +70,14 @@ def _interacts(sample: Sample, combine: str | None) -> bool:
 
 
 def _regressor_levels(sample: Sample) -> Floats:
-    """Twenty central knots; fewer in a small sample, and more in a large simple regression, which
-    can see finer detail than any instrument."""
+    """Twenty central knots, or fewer in a small sample. A simple regression can see finer detail
+    than any instrument, so it has more, and they crowd toward the ends."""
     layout, nobs = sample.layout, sample.nobs
-    count = min(20, max(nobs // (10 * len(layout.regressors)), 1))
     if not layout.endogenous and len(layout.regressors) == 1:
-        count = round(count * np.clip((nobs / 5000) ** 0.25, 1, 4))
+        count = max(min(nobs // 10, round(6 * nobs**0.25), 100), 1)
+        levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
+        return levels[np.minimum(levels, 1 - levels) >= min(3 / nobs, 0.4)]
+    count = min(20, max(nobs // (10 * len(layout.regressors)), 1))
     central = (np.arange(count) + 0.5) / count
     tails = TAIL_LEVELS[(TAIL_LEVELS * nobs >= 5) & (central[0] / 2 > TAIL_LEVELS)]
     return np.concatenate([tails, central, 1 - tails[::-1]])

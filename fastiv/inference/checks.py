@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from .._errors import warn
 from ..rows.sample import Sample
+from .reference_laws import describe_pvalue
 from .strength import measure_first_stage
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
-DISAGREEMENT = 0.01  # the p-value below which the moments count as unmet
+DISAGREEMENT = 0.01  # the p-value below which the moments, or a shape, count as unmet
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Diagnostics:
     first_stage: Mapping[str, float] | None = None
     unconverged: str | None = None  # if a solver stopped short: which, and what to try
     misfit_pvalue: float | None = None  # of the moments that the fit had to spare
+    shape_pvalue: float | None = None  # of the move that a shape restriction forced on the fit
 
 
 # For a result that is worked out from a fit, which has had its checks.
@@ -41,6 +43,7 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
         _few_clusters(sample, diagnostics.coefficients),
         diagnostics.unconverged,
         _disagreement(diagnostics.misfit_pvalue),
+        _contradicted_shape(diagnostics.shape_pvalue),
     ]
     warnings = [fault for fault in faults if fault]
     for message in warnings:
@@ -61,9 +64,18 @@ def _disagreement(pvalue: float | None) -> str | None:
     if pvalue is None or pvalue >= DISAGREEMENT:
         return None
     return (
-        f"The instruments disagree: no smooth curve meets their moments (p = {pvalue:.2g}). One of "
-        "them may be invalid, a control may be missing, or g may jump. The curve's bends can come "
-        "from that, and its band does not allow for it."
+        "The instruments disagree: no smooth curve meets their moments "
+        f"({describe_pvalue(pvalue)}). One of them may be invalid, a control may be missing, or g "
+        "may jump. The curve's bends can come from that, and its band does not allow for it."
+    )
+
+
+def _contradicted_shape(pvalue: float | None) -> str | None:
+    if pvalue is None or pvalue >= DISAGREEMENT:
+        return None
+    return (
+        f"The data contradict the shape that was given ({describe_pvalue(pvalue)}), so neither the "
+        "curve nor its band can be trusted. Fit again without it."
     )
 
 

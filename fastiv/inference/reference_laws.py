@@ -7,6 +7,10 @@ import numpy as np
 from .._types import Floats
 
 
+def describe_pvalue(pvalue: float) -> str:
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+
+
 def chi_square_tail(statistic: float, freedom: float) -> float:
     from scipy.special import chdtrc
 

@@ -9,12 +9,12 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from .._types import Floats, Indices
 from ..bases.axis import Axis
 from ..bases.design import Column, Design
-from ..moments.gram import Moments, independent_columns
+from ..moments.gram import Moments
 from ..rows.blocks import Layout
 from ..rows.sample import Sample
 
@@ -34,15 +34,10 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
     basis = slice(sieve.instruments.size)
     curve = slice(basis.stop, basis.stop + sieve.regressors.size)
 
-    # Gram–Schmidt, by degree. A function with next to no data of its own is passed over.
     functions, degrees = _by_degree(sieve.instruments, layout)
     lengths = np.sum(functions * (moments.gram[basis, basis] @ functions), axis=0)
-    gram = functions.T @ net[basis, basis] @ functions
-    kept = independent_columns(gram, 1e4 * lengths)
-    functions, degrees = functions[:, kept], degrees[kept]
-    if kept:
-        factor = np.linalg.cholesky(gram[np.ix_(kept, kept)])
-        functions = solve_triangular(factor, functions.T, lower=True).T
+    combinations, kept = _orthonormal(functions.T @ net[basis, basis] @ functions, lengths)
+    functions, degrees = functions @ combinations, degrees[kept]
     exogenous = int(np.count_nonzero(degrees == 0))
     if not layout.endogenous or exogenous == len(degrees):
         return Instruments(functions, len(degrees) - exogenous, dict.fromkeys(layout.endogenous, 0))
@@ -50,28 +45,58 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
     # A first stage for each degree: it has the `counts` excluded functions up to that degree.
     counts = np.cumsum(np.unique(degrees[exogenous:], return_counts=True)[1])
     freedom = np.maximum(sample.nobs - 1 - sieve.controls.size - exogenous - counts, 1)
-    walds = {}
-    for name in layout.endogenous:
-        targets = _first_stage_targets(sieve.regressors, name, layout)
+
+    def wald(targets: Floats) -> Floats:
+        """For the worst predicted of these combinations of g's basis."""
         total = np.sum(targets * (net[curve, curve] @ targets), axis=0)
         gains = (functions.T @ net[basis, curve] @ targets) ** 2
         explained = np.cumsum(gains[exogenous:], axis=0)[counts - 1]
         unexplained = total - gains[:exogenous].sum(axis=0) - explained
         ratios = explained / np.maximum(unexplained, np.maximum(1e-12 * total, 1e-300))
-        walds[name] = freedom * ratios.min(axis=1)
+        return freedom * ratios.min(axis=1)
 
-    mu = np.sqrt(np.maximum(np.min([*walds.values()], axis=0) - counts, 0))
+    first_stage, walds = {}, []
+    for name in layout.endogenous:
+        own, rank = map(wald, _first_stage_targets(sieve.regressors, name, layout))
+        first_stage[name] = float((own / counts)[:3].max())
+        walds.append(np.maximum(own, rank))  # an outlier can hide the strength from x itself
+
+    mu = np.sqrt(np.maximum(np.min(walds, axis=0) - counts, 0))
     allowed = len(walds) * np.maximum(FUNCTIONS_PER_MU * mu, FEWEST_FUNCTIONS)
     allowed = np.minimum(allowed, (sample.clusters or sample.nobs) / 3)
     excluded = int(counts[counts <= allowed].max(initial=counts[0]))
-    first_stage = {name: float((wald / counts)[:3].max()) for name, wald in walds.items()}
     return Instruments(functions[:, : exogenous + excluded], excluded, first_stage)
 
 
-def _first_stage_targets(design: Design, name: str, layout: Layout) -> Floats:
-    """The regressor itself, or a category's dummies, as combinations of the design."""
+def _orthonormal(gram: Floats, lengths: Floats) -> tuple[Floats, list[int]]:
+    """Gram–Schmidt in the given order: the new functions' coefficients, and which were kept.
+
+    A function is passed over when what it adds is tiny beside the terms that cancel to give it,
+    whose squared lengths are `lengths`. It has next to no data of its own, and rounding would
+    decide its moment.
+    """
+    rows = np.zeros_like(gram)
+    kept: list[int] = []
+    for j in range(len(gram)):
+        earlier = rows[: len(kept)]
+        added = -(earlier @ gram[j]) @ earlier
+        added[j] += 1
+        square = added @ gram @ added
+        if square > 1e-7 * (added**2 @ lengths):
+            rows[len(kept)] = added / np.sqrt(square)
+            kept.append(j)
+    return rows[: len(kept)].T, kept
+
+
+def _first_stage_targets(design: Design, name: str, layout: Layout) -> tuple[Floats, Floats]:
+    """The regressor itself and about its rank, as combinations of the design. For a category,
+    both are its dummies."""
     axis = design.axis(name)
-    return design.lift(name, np.eye(axis.size) if name in layout.levels else axis.line()[:, None])
+    if name in layout.levels:
+        dummies = design.lift(name, np.eye(axis.size))
+        return dummies, dummies
+    places = np.linspace(-1, 1, axis.size)
+    return design.lift(name, axis.line()[:, None]), design.lift(name, places[:, None])
 
 
 def _by_degree(design: Design, layout: Layout) -> tuple[Floats, Indices]:

@@ -99,11 +99,13 @@ def curve_prior(
 
 def _main_effect(columns: slice, axis: Axis, mass: Floats, own_lines: bool) -> Part:
     """Five processes on each of three scales: x itself, x made symmetric, and that with its
-    tails drawn in, on which g bends mostly where the data are dense."""
+    tails drawn in, on which g bends mostly where the data are dense. The last one's line levels
+    off far out, so that a few extreme rows do not settle its slope."""
     own = _standardised(axis.nodes(), mass)
     symmetric = _symmetrised(own, mass)
     scales = np.array([own, symmetric, _standardised(np.arcsinh(symmetric), mass)])
-    lines = np.array([own, own, own] if own_lines else [own, symmetric, symmetric])
+    levelled = _standardised(symmetric / _tamed(symmetric, mass)[0], mass)
+    lines = np.array([own, own, own] if own_lines else [own, symmetric, levelled])
     roots = np.concatenate([_processes(scale, mass) for scale in scales])
     to_coefficients = axis.represent(np.eye(axis.size))
     lines = np.repeat(lines, len(roots) // len(scales), axis=0)[:, :, None]

@@ -13,6 +13,7 @@ from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, studentised
 from ...inference.checks import Diagnostics
 from ...inference.posterior_fit import Misfit, fit_posterior
+from ...inference.reference_laws import chi_square_tail, describe_pvalue
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import accumulate
 from ...moments.scores import check_lags, covariance_label
@@ -103,12 +104,15 @@ def smooth_iv(
 
     bootstrap = multiplier(sieve, found.covariance, plan)
     fit = SieveFit(moments, found.coefficients, found.covariance, bootstrap, lags)
+    shape_pvalue = None
     if shapes:
-        fit = _with_shapes(fit, shapes, net.spread)
+        fit, distance = _with_shapes(fit, shapes, net.spread)
+        shape_pvalue = chi_square_tail(distance**2, found.parameters)  # errs on the quiet side
     diagnostics = Diagnostics(
         coefficients=sieve.controls.size + SMALLEST_CURVE,
         first_stage=net.first_stage,
         misfit_pvalue=found.misfit.pvalue if found.misfit else None,
+        shape_pvalue=shape_pvalue,
     )
     about = check_and_report(
         "Smooth instrumental variables",
@@ -122,21 +126,22 @@ def smooth_iv(
         ("Moments", _describe_misfit(found.misfit)),
         ("Straight line", _describe_misfit(found.line_misfit) if prior.parts else ""),
         ("Shape", " and ".join(shapes)),
-        ("Covariance", covariance_label(sample, lags)),
+        ("Covariance", f"{covariance_label(sample, lags)}, with small-sample and bias terms"),
         notes=_notes(fit, found.line_misfit) if prior.parts else [],
     )
     linearisation = linearise(sample, found, lags, found.remainder)
     return fit.described(about, sample, _linearisation=linearisation)
 
 
-def _with_shapes(fit: SieveFit, shapes: tuple[str, ...], spread: float) -> SieveFit:
-    """The nearest curve of these shapes, in the posterior's own metric."""
+def _with_shapes(fit: SieveFit, shapes: tuple[str, ...], spread: float) -> tuple[SieveFit, float]:
+    """The nearest curve of these shapes, and how far it is, in the posterior's own metric."""
     values, vectors = np.linalg.eigh(fit.covariance)
     # Overlapping terms leave the covariance singular; the floor makes its metric a norm.
     floor = max(1e-10 * values[-1], (1e-8 * spread) ** 2)
     root = vectors * np.sqrt(np.maximum(values, floor))
     shaped = constrained(fit.coefficients, root, shape_rows(fit.moments.sieve.regressors, shapes))
-    return replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)
+    distance = float(np.linalg.norm(np.linalg.solve(root, shaped - fit.coefficients)))
+    return replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes), distance
 
 
 def _notes(fit: SieveFit, line: Misfit | None) -> list[str]:
@@ -144,6 +149,9 @@ def _notes(fit: SieveFit, line: Misfit | None) -> list[str]:
         "The band includes what the instruments cannot see. It assumes that g's unseen detail is "
         "no larger than its seen detail suggests."
     ]
+    design = fit.moments.sieve.regressors
+    if len({axis.name for axis in design.axes}) > 2 and not design.additive:
+        notes.append("It also assumes that the regressors interact only in pairs.")
     if line is None or line.pvalue > 0.01:
         notes.append("A straight line is not ruled out, so read little into the curve's bends.")
     elif _turns_in_doubt(fit):
@@ -180,5 +188,5 @@ def _describe_misfit(misfit: Misfit | None) -> str:
         return "met exactly; none are to spare for a check"
     return (
         f"misfit {misfit.statistic:.1f} on {misfit.freedom:.1f} degrees of freedom "
-        f"(p = {misfit.pvalue:.2g})"
+        f"({describe_pvalue(misfit.pvalue)})"
     )
