@@ -21,6 +21,9 @@ from .sandwich import moment_covariance, residual
 # The moments' robust covariance and a multiple of the identity get equal say in their weighting
 # when there are this many independent units for each moment.
 UNITS_PER_MOMENT = 30
+# A regression leaves little unseen, and its bias gathers at g's sharpest features, where a prior
+# that is the same everywhere understates it. So the prior's share of its variance is scaled up.
+REGRESSION_ALLOWANCE = 2.0
 
 
 class Misfit(NamedTuple):
@@ -61,7 +64,9 @@ def fit_posterior(sample: Sample, net: NetMoments, prior: Prior, lags: int | Non
     found = posterior(operator, target, 1.0, prior)
 
     lean = _lean(net, found)
-    bias = found.covariance - found.influence @ found.influence.T + np.outer(lean, lean)
+    left_open = found.covariance - found.influence @ found.influence.T
+    allowance = 1.0 if sample.layout.endogenous else REGRESSION_ALLOWANCE
+    bias = allowance * left_open + np.outer(lean, lean)
     completion = net.completion()
     influence = completion @ found.influence @ whitener @ net.instruments.T + net.lift() @ net.ols
     covariance = completion @ bias @ completion.T + influence @ corrected @ influence.T

@@ -115,6 +115,7 @@ def constrained(coefficients: Floats, root: Floats, rows: Floats) -> Floats:
     from scipy.optimize import nnls
 
     free = np.linalg.solve(root, coefficients)
+    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)  # free of units
     cone = rows @ root[: rows.shape[1]]
     norms, length = np.linalg.norm(cone, axis=1), np.linalg.norm(free)
     if not length or not norms.any():
