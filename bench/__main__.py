@@ -2,10 +2,11 @@
 
 import argparse
 
-from . import main_job, other_jobs
+from . import main_job, other_jobs, smooth_job
 from .timing import header
 
 JOBS = {
+    "smooth": smooth_job.smooth,
     "peers": main_job.peers,
     "large": main_job.large,
     "cases": main_job.real_cases,
