@@ -2,13 +2,26 @@
 
 import argparse
 
-from . import bands, kernels, models, oliva, published, rivals, specification, trials
+from . import (
+    bands,
+    held_out,
+    kernels,
+    models,
+    oliva,
+    other_data,
+    published,
+    rivals,
+    specification,
+    trials,
+)
 from .running import Runner
 
 STUDIES = {
     "curves": trials.curves,
     "settings": trials.settings,
     "real": trials.real,
+    "held-out": held_out.curves,
+    "other-data": other_data.coverage,
     "rivals": rivals.errors,
     "bands": bands.sieve,
     "other-bands": bands.others,

@@ -133,10 +133,11 @@ def _interaction_segments(sample: Sample) -> int:
 
 
 def _coarsened(sample: Sample, axis: Axis, segments: int) -> Axis:
-    """The spline on some of the axis' knots."""
+    """The spline on some of the axis' knots, picked alike from both ends."""
     if not isinstance(axis.family, BSpline) or axis.segments <= segments:
         return axis
-    kept = np.round(np.linspace(0, axis.segments, segments + 1)).astype(int)
+    lower = np.round(np.arange(segments // 2 + 1) * axis.segments / segments).astype(int)
+    kept = np.union1d(lower, axis.segments - lower)
     return spline_on(sample, axis.name, axis.family.degree, axis.edges[kept])
 
 

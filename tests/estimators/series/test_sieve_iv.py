@@ -253,6 +253,26 @@ def test_shapes_hold_and_match_a_general_solver(rich, shape):
     np.testing.assert_allclose(fit.curve(grid), values @ best.x, atol=2 * (grid[1] - grid[0]))
 
 
+def test_a_shape_binds_whatever_the_regressors_units(rich):
+    def fitted(data):
+        model = "y ~ [x + x2 ~ w + w2]"
+        return fi.sieve_iv(model, data, basis=fi.BSpline(3, 1), shape="concave").predict(data)
+
+    close(fitted(rich.eval("x = x * 1e-7")), fitted(rich))
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({}, True),
+        ({"basis": fi.Legendre(4), "penalty": 0.1}, True),
+        ({"basis": fi.Legendre(4)}, False),
+    ],
+)
+def test_the_summary_says_when_the_band_can_leave_out_bias(rich, options, said):
+    assert ("smooth_iv" in fi.sieve_iv("y ~ [x ~ w]", rich, **options).summary()) == said
+
+
 def test_a_true_shape_tightens_the_band():
     data = fi.simulate.benchmark(500, g=np.sqrt, rng=0).data
     free, shaped = (

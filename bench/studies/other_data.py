@@ -1,0 +1,93 @@
+"""smooth_iv's coverage on data that are not one continuous regressor in independent rows."""
+
+import zlib
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+from scipy.special import ndtr, ndtri, stdtrit
+
+import fastiv as fi
+
+from .running import covers, header, rmse, row
+from .trials import CENTRAL, POINTS
+
+SIZES = (1_000, 10_000)
+# The map from a standard normal to x, and g.
+REGRESSORS = {
+    "Half of x at zero": (lambda z: np.maximum(z, 0), np.sqrt),
+    "A gap in x": (lambda z: z + 3 * (z > 0), lambda x: np.sin(x / 1.5)),
+    "x a count": (lambda z: np.floor(np.exp(1 + z)), np.log1p),
+    "x with three values": (lambda z: np.digitize(z, [-0.5, 0.5]), lambda x: x**2 / 2),
+    "Cauchy x": (lambda z: stdtrit(1, ndtr(z)), np.arctan),
+}
+# How the rows come: the fit's options.
+SAMPLING = {
+    "Log-normal weights": {"weights": "weight"},
+    "12 clusters": {"cluster": "group"},
+    "A time series": {"lags": 10},
+}
+# The map to both regressors, g, and whether the second regressor is exogenous.
+SURFACES = {
+    "sin 4x₁ + 2x₂², uniform": (ndtr, lambda a, b: np.sin(4 * a) + 2 * b**2, False),
+    "x₁^0.4 x₂^0.5, log-normal": (lambda z: np.exp(0.8 * z), lambda a, b: a**0.4 * b**0.5, False),
+    "sin(x₁ + x₂), normal, x₂ exogenous": (np.asarray, lambda a, b: np.sin(a + b), True),
+}
+
+
+def _generator(*cell):
+    return np.random.default_rng(zlib.crc32(repr(cell).encode()))
+
+
+def _judged(formula, data, points, truth, **options):
+    band = fi.smooth_iv(formula, data, rng=0, **options).band(points)
+    return covers(band, truth).all(), rmse(band["estimate"], truth)
+
+
+def one_regressor(name, n, seed):
+    to_x, g = REGRESSORS.get(name, (np.asarray, np.sin))
+    rng, group = _generator(name, n, seed), np.arange(n) % 12
+    shocks = rng.standard_normal((3, n))
+    if name == "12 clusters":
+        shocks = (shocks + rng.standard_normal((3, 12))[:, group]) / np.sqrt(2)
+    elif name == "A time series":
+        shocks = lfilter([0.8], [1, -0.6], shocks)
+    a, v, e = shocks
+    x, points = to_x(0.8 * a + 0.6 * v), to_x(CENTRAL)
+    columns = {"x": x, "w": a, "group": group, "weight": rng.lognormal(size=n)}
+    data = pd.DataFrame({"y": g(x) + 0.3 * v + 0.4 * e, **columns})
+    return _judged("y ~ [x ~ w]", data, points, g(points), **SAMPLING.get(name, {}))
+
+
+def regression(n, seed):
+    """The seeds take `trial`'s curves in turn."""
+    curve, rng = list(POINTS)[seed % len(POINTS)], _generator(n, seed)
+    design, points = fi.simulate.trial(n, curve=curve, rng=rng), POINTS[curve]
+    data = design.data.assign(y=design.truth(design.data.x) + rng.normal(0, 0.5, n))
+    return _judged("y ~ [x ~ x]", data, points, design.truth(points))
+
+
+def surface(name, n, seed):
+    to_x, g, exogenous = SURFACES[name]
+    a1, other, v1, v2, e = _generator(name, n, seed).standard_normal((5, n))
+    a2 = 0.3 * a1 + 0.91**0.5 * other
+    x1, x2 = to_x(0.8 * a1 + 0.6 * v1), to_x(a2 if exogenous else 0.8 * a2 + 0.6 * v2)
+    y = g(x1, x2) + 0.25 * v1 + 0.2 * v2 + 0.4 * e
+    data = pd.DataFrame({"y": y, "x1": x1, "x2": x2, "w1": a1, "w2": a2})
+    points = np.array(list(product(to_x(ndtri(np.linspace(0.05, 0.95, 8))), repeat=2)))
+    formula = f"y ~ [x1 + x2 ~ w1 + {'x2' if exogenous else 'w2'}]"
+    return _judged(formula, data, points, g(*points.T))
+
+
+def coverage(run):
+    def report(label, replications, function, *arguments):
+        found = [run(replications, function, *arguments, n) for n in SIZES]
+        row(label, *(f"{f[:, 0].mean():.3f} ({np.median(f[:, 1]):.3f})" for f in found))
+
+    header("Data", *(f"n = {n:,}" for n in SIZES))
+    for name in REGRESSORS | SAMPLING:
+        report(name, 400, one_regressor, name)
+    report("Regression, the 14 curves", 700, regression)
+    for name in SURFACES:
+        report(name, 200, surface, name)
