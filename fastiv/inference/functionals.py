@@ -16,7 +16,7 @@ from ..rows.sample import Sample
 class Linearisation:
     """How a curve's coefficients depend on the rows of the sample that it was fitted to."""
 
-    fingerprint: tuple[float, ...]
+    fingerprint: dict[str, Floats]
     # Given a block and a combination of the coefficients: each row's influence on it.
     influence: Callable[[Block, Floats], Floats] | None
     # The covariance of the coefficients' responses to a unit of E[u | w].
@@ -26,13 +26,23 @@ class Linearisation:
     remainder: Floats | None = None
 
 
-def fingerprint(sample: Sample) -> tuple[float, ...]:
-    """Enough to tell whether a sample is the one that was fitted."""
-    names = (sample.layout.outcome, *sample.layout.instruments)
-    if not set(names) <= set(sample.profile.extents):
-        return ()
-    spots = [(sample.mean(name) - sample.range(name)[0], *sample.range(name)) for name in names]
-    return (sample.nobs, *np.ravel(spots))
+def fingerprint(sample: Sample) -> dict[str, Floats]:
+    """By column, enough to tell whether a sample is the one that was fitted."""
+    layout = sample.layout
+    names = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
+    return {name: _marks(sample, name) for name in names}
+
+
+def _marks(sample: Sample, name: str) -> Floats:
+    low, high = sample.range(name)
+    return np.array([sample.nobs, low, high, sample.mean(name) - low])
+
+
+def _was_fitted(sample: Sample, linear: Linearisation) -> bool:
+    return all(
+        name in sample.profile.extents and np.allclose(_marks(sample, name), marks, 1e-9, 0)
+        for name, marks in linear.fingerprint.items()
+    )
 
 
 def average(
@@ -60,9 +70,7 @@ def average(
 
     direction = sample.reduce(totals) / sample.weight
     estimate = float(direction @ coefficients)
-    influence = None
-    if linear and len(found := fingerprint(sample)) == len(linear.fingerprint):
-        influence = linear.influence if np.allclose(found, linear.fingerprint, 1e-9, 0) else None
+    influence = linear.influence if linear and _was_fitted(sample, linear) else None
 
     def scores(block: Block) -> tuple[Block, list[Floats]]:
         values = [features.values(b.columns, coefficients, deriv, wrt) for b in parts(block)]
