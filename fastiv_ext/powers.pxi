@@ -112,7 +112,8 @@ def score_powers(
     tuple regressor, tuple instrument, const double[::1] outcome not None, double shift,
     double scale, const double[::1] weights, curves,
 ):
-    """Sums of weight² u_a u_b t^k (k < 9), as an array (instrument cell, pair a <= b, k).
+    """Sums of weight² u_a u_b t^k (k < 9), as an array (instrument cell, pair a <= b, k), and
+    each fit's sum of weight² u⁴.
 
     `curves` (regressor cell, power < 4, fit) holds the fits, whose residuals are the u.
     """
@@ -132,19 +133,26 @@ def score_powers(
     cdef int cell[TILE]
     cdef double position[TILE]
     cdef double residuals[TILE * MAX_FITS]
-    cdef v4 s, u
+    fourth_powers = aligned_zeros(stride)
+    cdef double* fourths = first_of(fourth_powers)
+    cdef v4 s, u, weighted, share, fourth
     with nogil:
         for tile in range(tiles(n)):
             first, count = tile * TILE, min(n - tile * TILE, TILE)
             locate(&xs, first, count, cell, position)
             for v in range(0, stride, 4):
+                fourth = v_load(fourths + v)
                 for r in range(count):
                     piece = negated + cell[r] * 4 * stride + v
                     s = v_all(position[r])
                     u = v_fma(v_load(piece + 3 * stride), s, v_load(piece + 2 * stride))
                     u = v_fma(v_fma(u, s, v_load(piece + stride)), s, v_load(piece))
                     u = v_add(u, v_all((y[first + r] - shift) * scale))
-                    v_store(residuals + r * stride + v, v_mul(u, v_all(w[first + r])) if w else u)
+                    weighted = v_mul(u, v_all(w[first + r])) if w else u
+                    v_store(residuals + r * stride + v, weighted)
+                    share = v_mul(weighted, u)
+                    fourth = v_fma(share, share, fourth)
+                v_store(fourths + v, fourth)
             locate(&ws, first, count, cell, position)
             if fits == 1:
                 add_score_powers(residuals, cell, position, count, sums, 1)
@@ -153,6 +161,7 @@ def score_powers(
             else:
                 add_score_powers(residuals, cell, position, count, sums, fits)
     by_cell = flat.reshape(ws.segments, -1)
-    return np.concatenate(
+    powers = np.concatenate(
         [by_cell[:, 8 * pairs:9 * pairs, None], by_cell[:, :8 * pairs].reshape(-1, pairs, 8)], 2
     )
+    return powers, fourth_powers[:fits]

@@ -125,13 +125,14 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     p = np.ones(n) / n if weights is None else weights / weights.sum()
     given, rows = np.column_stack([np.ones(n), controls]), spline(x)
     net_y, net_rows, mass = net_of(given, y, p), net_of(given, rows, p), p @ rows
+    rank = rows @ np.arange(len(mass))
     clusters = n if cluster is None else len(set(cluster))
 
     if instruments:
         families = fit.instrument_basis
         families = families if isinstance(families, dict) else dict.fromkeys(instruments, families)
         functions = np.dstack([by_degree(w, families[name]) for name, w in instruments.items()])
-        z = chosen(functions, x, rows @ np.arange(len(mass)), given, p, clusters)
+        z = chosen(functions, x, rank, given, p, clusters)
     else:
         z = rows[:, 1:]
     z = np.linalg.qr(net_of(given, z, p) * np.sqrt(p)[:, None])[0] / np.sqrt(p)[:, None]
@@ -139,8 +140,9 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
 
     nodes = np.convolve(spline.t[1:-1], np.ones(3) / 3, "valid")
     inverse = np.linalg.inv(spline(nodes))
+    unit = p @ net_y**2 * (p @ (rank - p @ rank) ** 2) / (p @ net_of(given, rank, p) ** 2)
     members = [
-        (chance, inverse @ line[:, None], tau**2 * (p @ net_y**2) * inverse @ kernel @ inverse.T)
+        (chance, inverse @ line[:, None], tau**2 * unit * inverse @ kernel @ inverse.T)
         for line, kernel in candidates(nodes, mass)
         for tau, chance in zip(AMPLITUDES, CHANCES, strict=True)
     ]
@@ -155,6 +157,8 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     factor = (stats.t.ppf(0.975, units - 1) / stats.norm.ppf(0.975)) ** 2
     factor *= units / (units - 2) * n / (n - controls.shape[1])
     robust = factor * score_covariance(z * (p * u)[:, None], cluster, lags)
+    shares = (p * u**2 / (p @ u**2))[:, None]
+    units = min(units, 3 / score_covariance(shares, cluster, lags).item())
     trust = units / (units + 30 * count)
     values, vectors = np.linalg.eigh(robust)
     whitener = (vectors / np.sqrt(trust * values + (1 - trust) * values.mean())).T

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import expit, ndtr, ndtri, stdtrit
 
 import fastiv as fi
 
@@ -68,6 +68,22 @@ def regression(n, seed):
     return _judged("y ~ [x ~ x]", data, points, design.truth(points))
 
 
+def rare_outcome(n, seed):
+    rng = _generator("rare", n, seed)
+    x = rng.standard_normal(n)
+    data = pd.DataFrame({"y": 1.0 * (rng.random(n) < 0.03 * expit(2 * x)), "x": x})
+    return _judged("y ~ [x ~ x]", data, CENTRAL, 0.03 * expit(2 * CENTRAL))
+
+
+def absorbed_regressor(n, seed):
+    rng, group = _generator("absorbed", n, seed), np.arange(n) % 40
+    a, v, e = rng.standard_normal((3, n))
+    x = rng.standard_normal(40)[group] + 0.05 * (0.8 * a + 0.6 * v)
+    data = pd.DataFrame({"y": x**2 + 0.06 * v + 0.08 * e, "x": x, "w": a, "group": group})
+    points = np.quantile(x, ndtr(CENTRAL))
+    return _judged("y ~ C(group) + [x ~ w]", data, points, points**2)
+
+
 def surface(name, n, seed):
     to_x, g, exogenous = SURFACES[name]
     a1, other, v1, v2, e = _generator(name, n, seed).standard_normal((5, n))
@@ -88,6 +104,8 @@ def coverage(run):
     header("Data", *(f"n = {n:,}" for n in SIZES))
     for name in REGRESSORS | SAMPLING:
         report(name, 400, one_regressor, name)
+    report("Dummies absorb nearly all of x", 400, absorbed_regressor)
+    report("Regression, an outcome that is 1 in 1.5% of rows", 400, rare_outcome)
     report("Regression, the 14 curves", 700, regression)
     for name in SURFACES:
         report(name, 200, surface, name)

@@ -136,6 +136,10 @@ class Axis:
         nodes = self.nodes()
         return self.represent((nodes - np.median(nodes)) / np.ptp(nodes))
 
+    def places(self) -> Floats:
+        """Evenly rising coefficients. On quantile knots they give about the variable's rank."""
+        return np.linspace(-1, 1, self.size)
+
     def roughness(self, order: int) -> Floats:
         """∫ of products of the functions' derivatives, with the range scaled to [0, 1]."""
         if self.values is not None:

@@ -55,7 +55,7 @@ def rich_sieve(sample: Sample, combine: str | None) -> Sieve:
             f"g would have {sieve.regressors.size:,} functions, and the limit is "
             f"{MOST_FUNCTIONS:,}. Use combine='additive', or make some regressors controls."
         )
-    check_rows(sample, max(sieve.left.size, sieve.right.size))
+    check_rows(sample, max(sieve.left.size, sieve.right.size), "Use fewer variables, or linear_iv.")
     return sieve
 
 

@@ -177,16 +177,17 @@ def place_sieves(
     return sieves
 
 
-def check_rows(sample: Sample, columns: int) -> None:
+def check_rows(
+    sample: Sample, columns: int, advice: str = "Use a smaller basis or fewer controls."
+) -> None:
     if columns > MAX_COLUMNS:
         raise FastIVError(
-            f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use a "
-            "smaller basis or fewer controls."
+            f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {advice}"
         )
     if columns >= sample.nobs:
         raise FastIVError(
             f"The model has {columns:,} basis functions and controls on one side, but only "
-            f"{sample.nobs:,} rows. Use a smaller basis or fewer controls."
+            f"{sample.nobs:,} rows. {advice}"
         )
 
 

@@ -22,6 +22,7 @@ class Diagnostics:
     unconverged: str | None = None  # if a solver stopped short: which, and what to try
     misfit_pvalue: float | None = None  # of the moments that the fit had to spare
     shape_pvalue: float | None = None  # of the move that a shape restriction forced on the fit
+    joint_first_stage: float | None = None  # of several regressors' worst predicted combination
 
 
 # For a result that is worked out from a fit, which has had its checks.
@@ -42,13 +43,14 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     faults = [
         _few_clusters(sample, diagnostics.coefficients),
         diagnostics.unconverged,
-        _disagreement(diagnostics.misfit_pvalue),
+        _disagreement(sample, diagnostics.misfit_pvalue),
         _contradicted_shape(diagnostics.shape_pvalue),
     ]
     warnings = [fault for fault in faults if fault]
     for message in warnings:
         warn(message)
-    return Findings(first_stage, (*_weak_instruments(first_stage), *warnings))
+    weakness = _weak_instruments(first_stage) or _jointly_weak(diagnostics.joint_first_stage)
+    return Findings(first_stage, (*weakness, *warnings))
 
 
 def _few_clusters(sample: Sample, coefficients: int) -> str | None:
@@ -60,9 +62,14 @@ def _few_clusters(sample: Sample, coefficients: int) -> str | None:
     )
 
 
-def _disagreement(pvalue: float | None) -> str | None:
+def _disagreement(sample: Sample, pvalue: float | None) -> str | None:
     if pvalue is None or pvalue >= DISAGREEMENT:
         return None
+    if not sample.layout.excluded:
+        return (
+            f"No smooth curve fits the data ({describe_pvalue(pvalue)}). g may jump or have a "
+            "sharp feature, and the band does not allow for that."
+        )
     return (
         "The instruments disagree: no smooth curve meets their moments "
         f"({describe_pvalue(pvalue)}). One of them may be invalid, a control may be missing, or g "
@@ -77,6 +84,15 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
         f"The data contradict the shape that was given ({describe_pvalue(pvalue)}), so neither the "
         "curve nor its band can be trusted. Fit again without it."
     )
+
+
+def _jointly_weak(joint: float | None) -> list[str]:
+    if joint is None or joint >= WEAK:
+        return []
+    return [
+        f"Warning: the instruments are weak at telling the regressors apart (Cragg–Donald F = "
+        f"{joint:.1f}, below {WEAK:g}). Estimates lean toward least squares."
+    ]
 
 
 def _weak_instruments(first_stage: Mapping[str, float]) -> list[str]:

@@ -30,7 +30,7 @@ def moment_covariance(
 ) -> Floats:
     """The covariance of the mean of instruments × residual."""
     if powers.suits(sieve) and not (sample.clusters or lags):
-        return powers.score_grams(sample, sieve, coefficients[:, None])[0] / sample.weight**2
+        return powers.score_sums(sample, sieve, coefficients[:, None]).grams[0] / sample.weight**2
     return score_covariance(
         sample, [sieve.left], partial(_residuals, [(sieve, coefficients)]), lags
     )
@@ -54,7 +54,7 @@ def joint_sandwich(sample: Sample, solutions: Sequence[Solution], lags: int | No
     for sieve, solution in zip(sieves, solutions, strict=True):
         curves.append(finest.regressors.refine(sieve.regressors) @ solution.coefficients)
         influences.append(solution.influence @ finest.instruments.refine(sieve.instruments).T)
-    grams = iter(powers.score_grams(sample, finest, np.transpose(curves)) / sample.weight**2)
+    grams = iter(powers.score_sums(sample, finest, np.transpose(curves)).grams / sample.weight**2)
     parts = {}
     for a, b in combinations_with_replacement(range(len(sieves)), 2):
         parts[a, b] = influences[a] @ next(grams) @ influences[b].T

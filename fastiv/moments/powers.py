@@ -1,5 +1,7 @@
 """The fast passes for one regressor and one instrument: power sums by cell, then products."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastiv_ext import kernels
@@ -83,14 +85,20 @@ def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
     )
 
 
-def score_grams(sample: Sample, sieve: Sieve, coefficients: Floats) -> Floats:
-    """Σ weight² u_a u_b b b′ for the pairs a ≤ b of fits, whose coefficients are in columns."""
+class ScoreSums(NamedTuple):
+    grams: Floats  # Σ weight² u_a u_b b b′, for the pairs a ≤ b of fits
+    fourth_powers: Floats  # Σ weight² u⁴, for each fit
+
+
+def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
+    """The fits' coefficients are in columns."""
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome
     curves = _pieces(x, 4) @ coefficients[_columns(x)]
 
-    def sums(block: Block) -> Floats:
+    def sums(block: Block) -> tuple[Floats, Floats]:
         cells = x.cells(block[x.name]), w.cells(block[w.name])
         outcome = np.ascontiguousarray(block[str(y.name)])
         return kernels.score_powers(*cells, outcome, y.shift, y.scale, block.weights, curves)
 
-    return _grams(w, sample.reduce(sums).swapaxes(0, 1))
+    by_cell, fourth_powers = sample.reduce(sums)
+    return ScoreSums(_grams(w, by_cell.swapaxes(0, 1)), fourth_powers)

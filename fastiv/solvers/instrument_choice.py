@@ -2,7 +2,8 @@
 
 With K excluded functions and the concentration μ², an estimate leans toward least squares by about
 K / μ standard errors, times the correlation of the two stages' errors. So the functions are
-ordered from smooth to rough, and K is held to a multiple of μ. The outcome plays no part.
+ordered from smooth to rough, and K is held to a multiple of μ. With several endogenous
+regressors, μ² is that of their worst predicted combination. The outcome plays no part.
 """
 
 from functools import reduce
@@ -17,15 +18,17 @@ from ..bases.design import Column, Design
 from ..moments.gram import Moments
 from ..rows.blocks import Layout
 from ..rows.sample import Sample
+from .whitening import whiten
 
 FUNCTIONS_PER_MU = 1.5
-FEWEST_FUNCTIONS = 3  # for each endogenous regressor
+SPARE_FUNCTIONS = 2  # for each endogenous regressor, beyond its slope or levels, however small μ
 
 
 class Instruments(NamedTuple):
     functions: Floats  # orthonormal net of the controls, as combinations of the basis
     excluded: int  # how many of them are no functions of exogenous regressors alone
-    first_stage: dict[str, float]  # the classical F, at the best of the degrees one to three
+    first_stage: dict[str, float]  # the classical F, at the best degree
+    joint_first_stage: float | None = None  # Cragg and Donald's, for several regressors
 
 
 def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instruments:
@@ -47,25 +50,40 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
     freedom = np.maximum(sample.nobs - 1 - sieve.controls.size - exogenous - counts, 1)
 
     def wald(targets: Floats) -> Floats:
-        """For the worst predicted of these combinations of g's basis."""
-        total = np.sum(targets * (net[curve, curve] @ targets), axis=0)
-        gains = (functions.T @ net[basis, curve] @ targets) ** 2
-        explained = np.cumsum(gains[exogenous:], axis=0)[counts - 1]
-        unexplained = total - gains[:exogenous].sum(axis=0) - explained
-        ratios = explained / np.maximum(unexplained, np.maximum(1e-12 * total, 1e-300))
-        return freedom * ratios.min(axis=1)
+        """For the worst predicted combination of these functions of g's basis, by degree."""
+        predicted = functions.T @ net[basis, curve] @ targets
+        total = targets.T @ net[curve, curve] @ targets
+        total -= predicted[:exogenous].T @ predicted[:exogenous]
+        predicted = predicted[exogenous:] @ whiten(total)
+        if not predicted.size:
+            return np.zeros(len(counts))
+        explained = np.array([predicted[:count].T @ predicted[:count] for count in counts])
+        r_squared = np.clip(np.linalg.eigvalsh(explained)[:, 0], 0, 1 - 1e-12)
+        return freedom * r_squared / (1 - r_squared)
 
-    first_stage, walds = {}, []
-    for name in layout.endogenous:
-        own, rank = map(wald, _first_stage_targets(sieve.regressors, name, layout))
-        first_stage[name] = float((own / counts)[:3].max())
-        walds.append(np.maximum(own, rank))  # an outlier can hide the strength from x itself
-
-    mu = np.sqrt(np.maximum(np.min(walds, axis=0) - counts, 0))
-    allowed = len(walds) * np.maximum(FUNCTIONS_PER_MU * mu, FEWEST_FUNCTIONS)
+    own, ranks = zip(
+        *(_first_stage_targets(sieve.regressors, name, layout) for name in layout.endogenous),
+        strict=True,
+    )
+    directions = sum(targets.shape[1] for targets in own)
+    # An outlier can hide the strength from a regressor itself, but not from its rank.
+    joint = np.maximum(wald(np.hstack(own)), wald(np.hstack(ranks)))
+    mu = np.sqrt(np.maximum(joint - counts, 0))
+    allowed = np.maximum(FUNCTIONS_PER_MU * mu, directions + SPARE_FUNCTIONS * len(own))
     allowed = np.minimum(allowed, (sample.clusters or sample.nobs) / 3)
-    excluded = int(counts[counts <= allowed].max(initial=counts[0]))
-    return Instruments(functions[:, : exogenous + excluded], excluded, first_stage)
+    fewest = counts[counts >= directions].min(initial=counts[-1])
+    excluded = int(counts[counts <= allowed].max(initial=fewest))
+
+    def best_f(walds: Floats) -> float:
+        """Among the first three degrees and any others that are kept."""
+        return float((walds / counts)[: max(3, np.count_nonzero(counts <= excluded))].max())
+
+    return Instruments(
+        functions[:, : exogenous + excluded],
+        excluded,
+        {name: best_f(wald(targets)) for name, targets in zip(layout.endogenous, own, strict=True)},
+        best_f(joint) if len(own) > 1 else None,
+    )
 
 
 def _orthonormal(gram: Floats, lengths: Floats) -> tuple[Floats, list[int]]:
@@ -93,10 +111,9 @@ def _first_stage_targets(design: Design, name: str, layout: Layout) -> tuple[Flo
     both are its dummies."""
     axis = design.axis(name)
     if name in layout.levels:
-        dummies = design.lift(name, np.eye(axis.size))
+        dummies = design.lift(name, np.eye(axis.size)[:, 1:])
         return dummies, dummies
-    places = np.linspace(-1, 1, axis.size)
-    return design.lift(name, axis.line()[:, None]), design.lift(name, places[:, None])
+    return design.lift(name, axis.line()[:, None]), design.lift(name, axis.places()[:, None])
 
 
 def _by_degree(design: Design, layout: Layout) -> tuple[Floats, Indices]:
@@ -126,7 +143,7 @@ def _polynomials(axis: Axis, layout: Layout) -> tuple[Floats, Indices]:
     if axis.name in layout.levels:
         return np.eye(axis.size)[:, 1:], np.ones(axis.size - 1, dtype=np.intp)
     # Lanczos' process: a Vandermonde matrix would lose the high degrees to rounding.
-    places = np.linspace(-1, 1, axis.size)
+    places = axis.places()
     rows = np.full((axis.size, axis.size), axis.size**-0.5)
     for k in range(1, axis.size):
         following = places * rows[k - 1]

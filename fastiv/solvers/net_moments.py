@@ -28,11 +28,27 @@ class NetMoments:
     slopes: Floats  # of [Ψ, y] on X
     ols: Floats  # a variable's slopes on X, from its moments with the sieve's left side
     first_stage: dict[str, float]
+    joint_first_stage: float | None
 
     @property
     def spread(self) -> float:
         """The outcome's standard deviation; positive even when the controls fit it exactly."""
         return float(np.sqrt(max(self.gram[-1, -1], 1e-14 * self.moments.gram[-1, -1], 1e-200)))
+
+    def amplitudes(self) -> dict[str, float]:
+        """For each regressor, how large a curve in it would account for the outcome's spread.
+
+        Controls that absorb most of a regressor hide as much of its curve, so this is the spread
+        times the ratio of the standard deviations of its rank, before and after netting.
+        """
+        design, found = self.moments.sieve.regressors, {}
+        raw = self.moments.regressor_gram[: design.size, : design.size]
+        for name in dict.fromkeys(axis.name for axis in design.axes):
+            rank = design.lift(name, design.axis(name).places()[:, None])[:, 0]
+            before = rank @ raw @ rank - (self.moments.regressor_means[: design.size] @ rank) ** 2
+            after = max(rank @ self.gram[:-1, :-1] @ rank, 1e-8 * before)
+            found[name] = self.spread * float(np.sqrt(before / after))
+        return found
 
     def residual_variance(self, curve: Floats) -> float:
         """Not below what rounding can tell from zero."""
@@ -95,4 +111,5 @@ def net_moments(sample: Sample, moments: Moments) -> NetMoments:
         slopes=slopes[:, right],
         ols=ols,
         first_stage=chosen.first_stage,
+        joint_first_stage=chosen.joint_first_stage,
     )

@@ -4,7 +4,7 @@ The choices here were settled by simulation, for coverage first and then for err
 says what else was tried.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -35,6 +35,9 @@ class Part:
     columns: slice  # among g's coefficients
     lines: Floats  # candidates × coefficients × (0 or 1)
     roots: Floats  # candidates × coefficients × any number
+
+    def scaled(self, factor: float) -> "Part":
+        return replace(self, roots=factor * self.roots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,33 +71,33 @@ class Prior:
 def curve_prior(
     design: Design,
     means: Floats,
-    spread: float,
+    sizes: Mapping[str, float],
     *,
     categorical: Collection[str] = (),
     own_lines: bool = False,
 ) -> Prior:
     """For g on `design` less its mean. `means` are those of the design's columns.
 
-    `spread` is the outcome's standard deviation. With `own_lines` a free line is always one in the
+    `sizes` is the unit of τ for each regressor. With `own_lines` a free line is always one in the
     regressor itself, for instruments that could not tell it from one in its logarithm.
     """
     free, parts, first = [], [], 0
     for term in design.terms:
         assert not isinstance(term, Column)
-        sizes = [axis.size for axis in term]
-        columns = slice(first, first + int(np.prod(sizes)))
-        masses = np.maximum(means[columns], 0).reshape(sizes)
+        shape, size = [axis.size for axis in term], max(sizes[axis.name] for axis in term)
+        columns = slice(first, first + int(np.prod(shape)))
+        masses = np.maximum(means[columns], 0).reshape(shape)
         first = columns.stop
         unpenalised = np.empty((masses.size, 0))
         if len(term) == 2:
             margins = masses.sum(axis=1), masses.sum(axis=0)
-            parts.append(_interaction(columns, term, margins, categorical))
+            parts.append(_interaction(columns, term, margins, categorical).scaled(size))
         elif term[0].name in categorical or masses.size == 2:
             unpenalised = np.eye(masses.size)[:, 1:] - masses[1:]
         else:
-            parts.append(_main_effect(columns, term[0], masses, own_lines))
+            parts.append(_main_effect(columns, term[0], masses, own_lines).scaled(size))
         free.append(unpenalised)
-    return Prior(block_diag(*free), tuple(parts), spread * AMPLITUDES, AMPLITUDE_WEIGHTS)
+    return Prior(block_diag(*free), tuple(parts), AMPLITUDES, AMPLITUDE_WEIGHTS)
 
 
 def _main_effect(columns: slice, axis: Axis, mass: Floats, own_lines: bool) -> Part:

@@ -104,7 +104,9 @@ def test_power_sums(kernels, seed, rows, fits, weighted):
     )
     a, b = np.triu_indices(fits)
     expected = np.einsum("nc,np,nk->cpk", in_w, residuals[:, a] * residuals[:, b], t)
-    close(kernels.score_powers(*axes, y, 0.25, 2.0, weights, curves), expected, 1e-12)
+    scores, fourths = kernels.score_powers(*axes, y, 0.25, 2.0, weights, curves)
+    close(scores, expected, 1e-12)
+    close(fourths, mass**-2 @ residuals**4, 1e-12)
 
 
 @given(st.lists(st.integers(-4, 4), min_size=1, max_size=40))

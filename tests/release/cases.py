@@ -40,6 +40,8 @@ def functional():
 curve = partial(case, rng=0, **DESIGN)
 # A key is a function's name, and after a space what sets a further case apart.
 CASES = {
+    "smooth_iv": curve("smooth_iv"),
+    "smooth_iv two": curve("smooth_iv", TWO),
     "sieve_iv": curve("sieve_iv", **BASES),
     "sieve_iv chosen size": case("sieve_iv", "y ~ [x ~ w]", rng=0),
     "sieve_iv penalty": curve("sieve_iv", penalty=1e-5, shape="increasing", **BASES),

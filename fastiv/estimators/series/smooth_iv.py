@@ -95,7 +95,7 @@ def smooth_iv(
     prior = curve_prior(
         sieve.regressors,
         moments.regressor_means,
-        net.spread,
+        net.amplitudes(),
         categorical=layout.levels,
         own_lines=0 < net.excluded <= len(layout.endogenous),
     )
@@ -111,9 +111,11 @@ def smooth_iv(
     diagnostics = Diagnostics(
         coefficients=sieve.controls.size + SMALLEST_CURVE,
         first_stage=net.first_stage,
+        joint_first_stage=net.joint_first_stage,
         misfit_pvalue=found.misfit.pvalue if found.misfit else None,
         shape_pvalue=shape_pvalue,
     )
+    curved = any(part.lines.size for part in prior.parts)
     about = check_and_report(
         "Smooth instrumental variables",
         sample,
@@ -124,10 +126,10 @@ def smooth_iv(
         ),
         ("Instruments", f"{_describe_terms(sieve.instruments)}; {len(net.target) + 1} functions"),
         ("Moments", _describe_misfit(found.misfit)),
-        ("Straight line", _describe_misfit(found.line_misfit) if prior.parts else ""),
+        ("Straight line", _describe_misfit(found.line_misfit) if curved else ""),
         ("Shape", " and ".join(shapes)),
         ("Covariance", f"{covariance_label(sample, lags)}, with small-sample and bias terms"),
-        notes=_notes(fit, found.line_misfit) if prior.parts else [],
+        notes=_notes(fit, found.line_misfit) if curved else [],
     )
     linearisation = linearise(sample, found, lags, found.remainder)
     return fit.described(about, sample, _linearisation=linearisation)
@@ -156,7 +158,7 @@ def _notes(fit: SieveFit, line: Misfit | None) -> list[str]:
         notes.append("A straight line is not ruled out, so read little into the curve's bends.")
     elif _turns_in_doubt(fit):
         notes.append(
-            "The estimate both rises and falls, but its slope's band does not confirm that, so "
+            "The estimate both rises and falls, but the evidence for that is slight, so "
             "read little into its turns. If theory says which way g runs, give shape."
         )
     return notes
@@ -185,7 +187,7 @@ def _describe_terms(design: Design) -> str:
 
 def _describe_misfit(misfit: Misfit | None) -> str:
     if misfit is None:
-        return "met exactly; none are to spare for a check"
+        return "met exactly, so they check nothing"
     return (
         f"misfit {misfit.statistic:.1f} on {misfit.freedom:.1f} degrees of freedom "
         f"({describe_pvalue(misfit.pvalue)})"

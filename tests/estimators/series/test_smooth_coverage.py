@@ -41,6 +41,11 @@ def test_odd_regressors_and_dependent_rows(name):
     assert sum(other_data.one_regressor(name, 4000, seed)[0] for seed in range(12)) >= 9
 
 
+@pytest.mark.parametrize("study", [other_data.rare_outcome, other_data.absorbed_regressor])
+def test_a_rare_outcome_and_controls_that_absorb_x(study):
+    assert sum(study(2000, seed)[0] for seed in range(20)) >= 16
+
+
 def test_regression():
     assert np.mean([other_data.regression(2000, seed)[0] for seed in range(42)]) > 0.85
 

@@ -182,6 +182,45 @@ def test_an_invalid_instrument_is_noticed_and_valid_ones_are_left_alone():
     assert sum(disagree(seed, 0) for seed in range(40)) <= 2
 
 
+def test_a_regression_has_no_instruments_to_blame():
+    data = make_rich(20_000).assign(y=lambda d: np.sign(d.w * d.w2))
+    with pytest.warns(fi.FastIVWarning, match="No smooth curve fits"):
+        fi.smooth_iv("y ~ [w + w2 ~ w + w2]", data)
+
+
+def test_regressors_that_the_instruments_barely_tell_apart():
+    """Each has a first-stage F in the thousands. Least squares gives 1.6, with no error."""
+    for seed in range(3):
+        w, w2, v, v2, e = np.random.default_rng(seed).normal(size=(5, 2000))
+        data = pd.DataFrame({"x": w + w2 + v, "x2": w + 1.05 * w2 + v2, "w": w, "w2": w2})
+        data["y"] = data.x + data.x2 + 0.6 * (v - v2) + 0.4 * e
+        fit = fi.smooth_iv("y ~ [x + x2 ~ w + w2]", data)
+        low, high = fit.average_derivative(data, "x").conf_int()
+        assert low < 1 < high and "telling the regressors apart" in fit.summary()
+
+
+def test_few_clusters_leave_enough_functions_for_a_category():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 5000))
+    x = pd.Categorical(np.digitize(w + 0.2 * v, [-1, -0.3, 0.3, 1]))
+    data = pd.DataFrame({"y": 0.2 * x.codes + e, "x": x, "w": w, "group": np.arange(5000) % 11})
+    band = fi.smooth_iv("y ~ [x ~ w]", data, cluster="group").band()
+    assert (np.abs(band.estimate - 0.2 * np.arange(5)) < 3 * band.std_error).all()
+
+
+def test_a_cyclical_first_stage_is_not_called_weak():
+    v, e = np.random.default_rng(0).normal(size=(2, 5000))
+    w = np.linspace(0, 24, 5000)
+    x = np.cos(2 * np.pi * (w - 12) / 4.8) + 0.5 * v
+    assert "weak" not in fi.smooth_iv(fi.Arrays(x + v + e, x, w)).summary()
+
+
+@pytest.mark.parametrize("name", ["smooth_iv", "sieve_iv"])
+@pytest.mark.parametrize("change", ["x = x / 2", "c = c + 1"])
+def test_edited_rows_do_not_pass_for_the_fitted_sample(rich, name, change):
+    fit, edited = getattr(fi, name)("y ~ c + [x ~ w]", rich), rich.eval(change)
+    close(fit.functional(edited, 1).std_error, fit.functional(edited[["x"]], 1).std_error)
+
+
 @pytest.mark.parametrize(
     ("model", "options", "error", "message"),
     [
@@ -210,7 +249,7 @@ def test_refusals(rich, model, options, error, message):
         ("fish", "not ruled out"),
         ("gasoline", "not ruled out"),
         ("mroz", "not ruled out"),
-        ("rueda", "not ruled out"),
+        ("rueda", "read little into"),
     ],
 )
 def test_real_curves_stay_in_range_and_say_how_to_read_them(data_folder, name, words):

@@ -1,0 +1,75 @@
+"""The moments' robust covariance, and how far a sample of this kind lets it be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._types import Floats
+from ..bases.sieve import Sieve
+from ..moments import powers
+from ..moments.scores import ONE, score_covariance
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from .bands import normal_quantile
+from .sandwich import residual
+
+# The robust covariance and a multiple of the identity get equal say in the moments' weighting when
+# there are this many independent units for each moment.
+UNITS_PER_MOMENT = 30
+
+
+@dataclass(frozen=True, eq=False)
+class MomentNoise:
+    covariance: Floats  # of the mean of the sieve's left side × residual, uncorrected
+    factor: float  # its small-sample correction
+    units: float  # how many equal, independent units with normal errors it is worth
+
+    def whitener(self, covariance: Floats, floor: float) -> Floats:
+        """For some combinations' covariance, shrunk toward its mean eigenvalue as far as units
+        are scarce. Weights that follow the sample's own noise would bias the fit."""
+        count = len(covariance)
+        trust = self.units / (self.units + UNITS_PER_MOMENT * count)
+        level = max(np.trace(covariance) / count, floor)
+        shrunk = trust * covariance + (1 - trust) * level * np.eye(count)
+        return solve_triangular(np.linalg.cholesky(shrunk), np.eye(count), lower=True)
+
+
+def moment_noise(
+    sample: Sample, sieve: Sieve, coefficients: Floats, variance: float, lags: int | None
+) -> MomentNoise:
+    """One pass, for the residuals of a fit, whose mean square is `variance`.
+
+    The units are (Σ weight)² / Σ weight² over the rows or clusters, and for a time series the
+    degrees of freedom of Bartlett's estimate. Heavy tails, as of a rare outcome, make them worth
+    less: the same count with weight × residual² for the weight is a third of it for normal errors.
+    """
+
+    def factors(block: Block) -> tuple[Block, list[Floats]]:
+        errors = residual(sieve, coefficients, block)
+        return block, [errors, errors**2 / variance, np.ones(len(block))]
+
+    units = sample.weight**2 / sample.profile.squared_weight
+    if powers.suits(sieve) and not (sample.clusters or lags):
+        sums = powers.score_sums(sample, sieve, coefficients[:, None])
+        covariance = sums.grams[0] / sample.weight**2
+        unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
+    else:
+        whole = score_covariance(sample, [sieve.left, ONE, ONE], factors, lags)
+        covariance, unevenness = whole[:-2, :-2], whole[-2, -2]
+        if sample.clusters:
+            units = 1 / whole[-1, -1]
+        elif lags:
+            units *= 1.5 / (lags + 1)
+    factor = _small_sample_factor(sample, sieve, units)
+    return MomentNoise(covariance, factor, 1 / max(1 / units, unevenness / 3))
+
+
+def _small_sample_factor(sample: Sample, sieve: Sieve, units: float) -> float:
+    """For the units that the line uses up, the rows that the controls do, and Student's t in place
+    of the normal law, matched at 95%."""
+    from scipy.special import stdtrit
+
+    student = stdtrit(max(units - 1, 1), 0.975) / normal_quantile(0.95)
+    rows = sample.nobs / (sample.nobs - sieve.controls.size)
+    return float(max(units, 3) / max(units - 2, 1) * rows * student**2)
