@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import simulate
+from ..estimators.series.sieve_iv import sieve_iv
 from ..estimators.series.smooth_iv import smooth_iv
 from .output import check_destinations, save_plot
 
@@ -13,7 +14,7 @@ from .output import check_destinations, save_plot
 def demo(rows: int, plot: str, seed: int) -> None:
     check_destinations(None, plot)
     design = simulate.benchmark(rows, rng=seed)
-    regression = smooth_iv("y ~ [x ~ x]", design.data, rng=seed)
+    regression = sieve_iv("y ~ [x ~ x]", design.data, rng=seed)
     start = time.perf_counter()
     fit = smooth_iv(design.formula, design.data, rng=seed)
     fit.band()

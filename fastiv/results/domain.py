@@ -32,10 +32,11 @@ class Variable:
             return self.values
         low, high = self.low, self.high
         if central and len(self.rug) > 50:
-            inner = np.quantile(self.rug, [0.02, 0.98])
-            margin = 0.03 * (inner[1] - inner[0])
-            if margin:
-                low, high = max(low, inner[0] - margin), min(high, inner[1] + margin)
+            first, second, next_to_last, last = np.quantile(self.rug, [0.02, 0.07, 0.93, 0.98])
+            if margin := 0.03 * (last - first):
+                # On a skewed variable's short side, a full margin would pass the last of the data.
+                low = max(low, first - min(margin, 0.6 * (second - first)))
+                high = min(high, last + min(margin, 0.6 * (last - next_to_last)))
         return np.linspace(low, high, count)
 
     def labelled(self, values: Floats) -> Any:
