@@ -49,6 +49,7 @@ def moment_noise(
         errors = residual(sieve, coefficients, block)
         return block, [errors, errors**2 / variance, np.ones(len(block))]
 
+    # unevenness = Σ (a unit's share of the squared residuals)², and ONE × 1 gives that of weight.
     units = sample.weight**2 / sample.profile.squared_weight
     if powers.suits(sieve) and not (sample.clusters or lags):
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
