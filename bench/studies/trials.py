@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import fastiv as fi
+from fastiv.simulate._trials import SETTINGS
 
 from .running import covers, header, rmse, row
 
@@ -23,16 +24,6 @@ POINTS = (
     dict.fromkeys(UNIFORM, ndtr(CENTRAL))
     | dict.fromkeys(("newey-powell", "square", "normal-sine", "normal-line"), CENTRAL)
     | dict.fromkeys(("log", "saturating"), np.exp(0.8 * CENTRAL))
-)
-SETTINGS = (
-    "heteroscedastic",
-    "controls",
-    "300-clusters",
-    "40-clusters",
-    "five-values",
-    "rough-confounding",
-    "eight-instruments",
-    "weak",
 )
 DATA_SETS = ("adh", "airfare", "blp", "classsize", "engel", "fish", "gasoline", "mroz", "rueda")
 

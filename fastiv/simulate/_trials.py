@@ -38,7 +38,7 @@ _CURVES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "log": (_skewed, np.log),
     "saturating": (_skewed, lambda x: 2 * x / (1 + x)),
 }
-_SETTINGS = (
+SETTINGS = (
     "heteroscedastic",
     "controls",
     "300-clusters",
@@ -83,7 +83,7 @@ def trial(
     'y ~ c1 + c2 + c3 + [x ~ w]'
     """
     to_x, g = _CURVES[choice("curve", curve, *_CURVES)]
-    choice("setting", setting, None, *_SETTINGS)
+    choice("setting", setting, None, *SETTINGS)
     strength, noise = fraction("strength", strength), positive("noise", noise)
     rng = np.random.default_rng(rng)
     shocks, others = normals(3, n, rng), {}

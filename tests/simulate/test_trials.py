@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fastiv as fi
-from bench.studies.trials import SETTINGS
+from fastiv.simulate._trials import SETTINGS
 
 
 @pytest.mark.parametrize("setting", [None, *SETTINGS])
