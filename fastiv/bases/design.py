@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +18,31 @@ from .axis import Axis, densify
 Columns = Mapping[str, Floats]
 
 
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """A combination of another design's columns."""
+
+    design: "Design"
+    weights: Floats
+
+    def values(self, columns: Any) -> Floats:
+        rows = len(columns[self.design.variables[0]])
+        weights = self.design.expand(self.weights)[:, None]
+        return kernels.dot(self.design.bind(columns), rows, weights)[:, 0]
+
+
 class Column(NamedTuple):
     """(column − shift) × scale; without a name, a column of ones."""
 
     name: str | None
     shift: float = 0.0
     scale: float = 1.0
+    blend: Blend | None = None  # gives the values, in place of the column of that name
+
+    def values(self, columns: Any) -> Floats | None:
+        if self.blend is not None:
+            return self.blend.values(columns)
+        return None if self.name is None else columns[self.name]
 
 
 Term = Column | tuple[Axis, ...]
@@ -77,6 +96,23 @@ class Design:
     def axes(self) -> tuple[Axis, ...]:
         return tuple(axis for term in self.terms if not isinstance(term, Column) for axis in term)
 
+    @cached_property
+    def sources(self) -> tuple[Axis | Column, ...]:
+        """The axes and columns that read the rows, those behind blends included."""
+        found: list[Axis | Column] = []
+        for term in self.terms:
+            if not isinstance(term, Column):
+                found += term
+            elif term.blend is not None:
+                found += term.blend.design.sources
+            elif term.name is not None:
+                found.append(term)
+        return tuple(dict.fromkeys(found))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(str(source.name) for source in self.sources))
+
     @property
     def additive(self) -> bool:
         return len(self.axes) == len(self.terms)
@@ -93,8 +129,8 @@ class Design:
                 continue
             if not bound or isinstance(bound[-1], list):
                 bound.append(([], [], []))
-            values = None if term.name is None else columns[term.name]
-            for entries, entry in zip(bound[-1], (values, *term[1:]), strict=True):
+            parts = (term.values(columns), term.shift, term.scale)
+            for entries, entry in zip(bound[-1], parts, strict=True):
                 entries.append(entry)
         return bound
 
@@ -116,8 +152,8 @@ class Design:
         for term in self.terms:
             place, entry = np.zeros((rows, 1), dtype=np.intp), np.ones((rows, 1))
             if isinstance(term, Column):
-                if term.name is not None:
-                    entry = (columns[term.name][:, None] - term.shift) * term.scale
+                if (own := term.values(columns)) is not None:
+                    entry = (own[:, None] - term.shift) * term.scale
                 entry = entry * (not deriv)
             else:
                 entry = entry * (not deriv or any(axis.name == wrt for axis in term))

@@ -1,27 +1,33 @@
-"""Variables that enter linearly: numeric columns, and dummies for categories."""
+"""Variables that enter linearly: numeric columns, and dummies, contrasts and slopes by category."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._errors import warn
 from .._types import Floats
+from ..rows.blocks import Block
+from ..rows.categories import Category
 from ..rows.sample import Sample
-from ..sources.frames import level_label
-from .design import Column, Design
-from .families import Indicator
-from .placing import place
+from .axis import Axis
+from .design import Blend, Column, Design
+from .families import Legendre
+from .placing import indicator_axis
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """A design in which column j is (variable j − shift) × scale."""
+    """A design whose columns are (labelled variables × scales) @ mixing − offsets."""
 
     design: Design
     labels: tuple[str, ...]
-    shifts: Floats
+    owners: tuple[str, ...]  # for each column, the sample's column that it comes from
+    offsets: Floats
     scales: Floats
     means: Floats  # of the design's columns
+    mixing: Floats | None = None  # only where columns were too nearly collinear as they stood
 
     @property
     def size(self) -> int:
@@ -29,90 +35,132 @@ class Linear:
 
     @property
     def names(self) -> tuple[str, ...]:
-        found = (t.name if isinstance(t, Column) else t[0].name for t in self.design.terms)
-        return tuple(name for name in found if name is not None)
+        """The sample's columns that it reads."""
+        return self.design.variables
 
     @property
     def used(self) -> tuple[str, ...]:
         """The variables that still have a column."""
-        return tuple(
-            name
-            for name in self.names
-            if any(label == name or label.startswith(f"{name}[") for label in self.labels)
-        )
+        return tuple(dict.fromkeys(self.owners))
+
+    def _mixing(self) -> Floats:
+        return np.eye(self.size) if self.mixing is None else self.mixing
 
     def __add__(self, other: "Linear") -> "Linear":
+        is_mixed = self.mixing is not None or other.mixing is not None
         return Linear(
             self.design + other.design,
             self.labels + other.labels,
-            np.append(self.shifts, other.shifts),
+            self.owners + other.owners,
+            np.append(self.offsets, other.offsets),
             np.append(self.scales, other.scales),
             np.append(self.means, other.means),
+            block_diag(self._mixing(), other._mixing()) if is_mixed else None,
         )
 
-    def subset(self, columns: list[int]) -> "Linear":
-        labels = tuple(self.labels[j] for j in columns)
-        parts = (self.shifts[columns], self.scales[columns], self.means[columns])
-        return Linear(self.design.subset(columns), labels, *parts)
+    def subset(self, columns: Any) -> "Linear":
+        """No column that stays may be mixed from one that goes."""
+        return Linear(
+            self.design.subset(columns),
+            tuple(self.labels[j] for j in columns),
+            tuple(self.owners[j] for j in columns),
+            self.offsets[columns],
+            self.scales[columns],
+            self.means[columns],
+            None if self.mixing is None else self.mixing[np.ix_(columns, columns)],
+        )
+
+    def mixed(self, weights: Floats, constants: Floats) -> "Linear":
+        """With the columns design @ weights − constants, which span the same."""
+        changed = np.flatnonzero((weights != np.eye(self.size)).any(axis=0) | (constants != 0))
+        blends = [
+            Column(self.labels[j], constants[j], blend=Blend(self.design, weights[:, j]))
+            for j in changed
+        ]
+        places = np.arange(self.size)
+        places[changed] = self.size + np.arange(len(changed))
+        return replace(
+            self,
+            design=(self.design + Design.of(*blends)).subset(places),
+            offsets=self.offsets @ weights + constants,
+            means=self.means @ weights - constants,
+            mixing=self._mixing() @ weights,
+        )
+
+    def in_units(self, coefficients: Floats) -> Floats:
+        """Coefficients (along axis 0) on the variables themselves, from those on the design."""
+        mixed = coefficients if self.mixing is None else self.mixing @ coefficients
+        return (mixed.T * self.scales).T
+
+    def on_design(self, estimates: Floats) -> Floats:
+        """The inverse of `in_units`."""
+        scaled = estimates / self.scales
+        return scaled if self.mixing is None else np.linalg.solve(self.mixing, scaled)
 
     def to_units(self) -> Floats:
-        """The matrix from coefficients on the design to those on the variables themselves."""
-        matrix = np.diag(self.scales)
+        """The matrix of `in_units`, by which a leading constant also takes up the offsets."""
+        matrix = self.in_units(np.eye(self.size))
         if self.labels[:1] == ("Intercept",):
-            matrix[0] -= self.shifts * self.scales
+            matrix[0] -= self.offsets
         return matrix
 
 
 def _column(column: Column, mean: float) -> Linear:
-    parts = (np.array([value]) for value in (column.shift, column.scale, mean))
-    return Linear(Design.of(column), (column.name or "Intercept",), *parts)
+    name = column.name or "Intercept"
+    parts = (np.array([value]) for value in (column.shift * column.scale, column.scale, mean))
+    return Linear(Design.of(column), (name,), (name,), *parts)
 
 
 INTERCEPT = _column(Column(None), 1.0)
-NOTHING = Linear(Design.of(), (), np.empty(0), np.empty(0), np.empty(0))
+NOTHING = Linear(Design.of(), (), (), np.empty(0), np.empty(0), np.empty(0))
 
 
-def linear_terms(
-    sample: Sample, names: tuple[str, ...], *, controls: bool = False, saturate: bool = False
-) -> Linear:
-    """Without the constant. With `saturate`, the first category keeps a dummy for every level.
-
-    Among `controls`, a dummy for a single row is dropped: it would fit that row exactly, and
-    claim to do so without error.
-    """
-    linear = NOTHING
-    for name in sorted(names, key=lambda name: name in sample.layout.levels):
-        if name in sample.layout.levels:
-            linear += _dummies(sample, name, controls, saturate)
-            saturate = False
-            continue
-        (low, high), mean = sample.range(name), sample.mean(name)
-        if controls and (low, high) == (0, 1) and _has_one_row(sample, name):
-            warn(f"The control {name!r} marks a single row, and is dropped.")
-            continue
-        shift = mean if sample.layout.intercept else 0.0
-        scale = 1 / (max(high - shift, shift - low) or 1)
-        linear += _column(Column(name, shift, scale), (mean - shift) * scale)
+def linear_terms(sample: Sample, names: tuple[str, ...]) -> Linear:
+    """Without the constant. The bracket's categories come last."""
+    layout, linear = sample.layout, NOTHING
+    last = layout.categories.keys() - set(layout.controls)
+    for name in sorted(names, key=last.__contains__):
+        category = layout.categories.get(name)
+        linear += _numeric(sample, name) if category is None else _coded(sample, name, category)
     return linear
 
 
-def _has_one_row(sample: Sample, name: str) -> bool:
-    if sample.layout.weights is None and sample.profile.extents[name].total != 1:
-        return False
-    return sample.reduce(lambda block: np.count_nonzero(block[name])) == 1
+def _numeric(sample: Sample, name: str) -> Linear:
+    (low, high), mean = sample.range(name), sample.mean(name)
+    shift = mean if sample.layout.intercept else 0.0
+    scale = 1 / (max(high - shift, shift - low) or 1)
+    return _column(Column(name, shift, scale), (mean - shift) * scale)
 
 
-def _dummies(sample: Sample, name: str, drop_single: bool, saturate: bool) -> Linear:
-    axis, counts = place(sample, name, Indicator()), sample.profile.extents[name].counts
-    assert axis.values is not None and counts is not None
-    codes = axis.values.astype(int)
-    rows, weights = counts[:, codes]
-    form = "{}[{}]" if saturate else "{}[T.{}]"
-    labels = tuple(form.format(name, level_label(sample.layout.levels[name][c])) for c in codes)
-    kept = [j for j in range(len(codes)) if rows[j] > 1 or not drop_single]
-    if single := [label for j, label in enumerate(labels) if rows[j] == 1 and drop_single]:
-        listed = ", ".join(single[:5]) + (f" and {len(single) - 5} more" if single[5:] else "")
-        warn(f"Dropped for marking a single row: {listed}.")
-    ones = np.ones(len(codes))
-    dummies = Linear(Design.of((axis,)), labels, 0 * ones, ones, weights / sample.weight)
-    return dummies.subset(kept if saturate else kept[1:])
+def _coded(sample: Sample, name: str, category: Category) -> Linear:
+    counts = sample.profile.extents[name].counts
+    assert counts is not None
+    codes = np.flatnonzero(counts[0])
+    axes, scale, totals = (indicator_axis(name, codes.astype(float)),), 1.0, counts[1]
+    if category.times is not None:
+        scale = 1 / (max(map(abs, sample.range(category.times))) or 1)
+        axes += (_line(sample, category.times, scale),)  # type: ignore[assignment]
+        totals = scale * sample.reduce(partial(_totals, name, category.times, len(totals)))
+    by_cell, means = Design.of(axes), totals[codes] / sample.weight
+    labels, chosen, matrix = category.coding(codes)
+    if matrix is None:
+        design, means = by_cell.subset(chosen), means[chosen]
+    else:
+        pairs = zip(labels, matrix.T, strict=True)
+        design = Design.of(*(Column(label, blend=Blend(by_cell, own)) for label, own in pairs))
+        means = means @ matrix
+    size = len(labels)
+    return Linear(design, labels, (name,) * size, np.zeros(size), np.full(size, scale), means)
+
+
+def _totals(name: str, times: str, cells: int, block: Block) -> Floats:
+    return np.bincount(block[name].astype(np.intp), block.weigh(block[times]), cells)
+
+
+def _line(sample: Sample, name: str, scale: float) -> Axis:
+    """An axis whose one function is the variable × scale, within its range and beyond."""
+    low, high = sample.range(name)
+    high = high if low < high else low + 1 / scale
+    table = np.zeros((1, 2, 4))  # powers of the distance from the middle, in units of the range
+    table[0, :, 0] = (low + high) / 2 * scale, (high - low) * scale
+    return Axis(name, Legendre(2), low, high, np.array([low, high]), 1, table, 1, 0)

@@ -48,7 +48,7 @@ def rich_sieve(sample: Sample, combine: str | None) -> Sieve:
         right += combinations([coarse[name] for name in layout.regressors], 2)
         left += _instrument_pairs(sample, [coarse[name] for name in layout.instruments])
 
-    controls = linear_terms(sample, layout.controls, controls=True)
+    controls = linear_terms(sample, layout.controls)
     sieve = Sieve(Design.of(*right), Design.of(*left), controls, centred_outcome(sample))
     if sieve.regressors.size > MOST_FUNCTIONS:
         raise FastIVError(

@@ -15,9 +15,9 @@ from ..moments.cell_means import Cells
 from ..moments.scores import covariance_label
 from ..results.bounds_table import BoundsResult
 from ..results.door import check_and_report
+from ..rows.categories import level_label
 from ..rows.sample import Sample
 from ..solvers.whitening import standard_errors
-from ..sources.frames import level_label
 
 
 def value_labels(sample: Sample, axis: Axis) -> list[Any]:

@@ -12,7 +12,7 @@ from .._types import Data, Floats
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..moments.cell_means import Cells
 from ..results.bounds_table import BoundsResult
-from ..sources.frames import level_label
+from ..rows.categories import level_label
 from ._discrete_intervals import bounds_result, contrast_label, contrast_places, value_labels
 
 

@@ -54,7 +54,8 @@ def manski_pepper_bounds(
     >>> bool(table.lower[0] <= 2 <= table.upper[0])
     True
     """
-    level, sample = fraction("level", level), read_sample(model, data, weights, cluster)
+    level = fraction("level", level)
+    sample = read_sample(model, data, weights, cluster, keep_lone=True)
     names = sample.layout.regressors + sample.layout.controls
     if len(names) != 1 or sample.layout.instruments or not sample.layout.intercept:
         raise FastIVError(

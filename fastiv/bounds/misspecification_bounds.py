@@ -121,7 +121,7 @@ def misspecification_bounds(
             f"The basis has {regressors.size:,} functions; for bounds the limit is "
             f"{MOST_FUNCTIONS}."
         )
-    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    controls = linear_terms(sample, sample.layout.controls)
     check_rows(sample, instruments.size + controls.size)
     domain = design_domain(sample, regressors)
     columns = envelope_points(domain, points)

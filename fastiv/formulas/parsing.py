@@ -1,11 +1,17 @@
 """Split a formula into outcome, regressors, instruments and controls."""
 
-import re
-from dataclasses import dataclass
+import ast
+import math
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from .._errors import FastIVError, warn
+import numpy as np
+
+from .._errors import FastIVError
+from ..sources.frames import check_names
+from .expressions import Expression, compile_expression, lookup
+from .slips import Slips, find_slips
 
 EXAMPLE = "as in 'y ~ control + [x ~ w]'"
 
@@ -16,24 +22,100 @@ class Parsed:
 
     roles: tuple[tuple[Any, ...], ...]  # outcome, regressors, instruments, controls
     intercept: bool
+    slips: Slips
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors. Two terms are equal whatever the order of those."""
+
+    key: frozenset[str]
+    factors: tuple[Expression, ...] = field(compare=False)
+    scale: float = 1.0
+
+    @property
+    def text(self) -> str:
+        return ":".join(factor.text for factor in self.factors)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """A formula whose names have been looked up in some data."""
+
+    outcome: Term
+    regressors: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+    controls: tuple[Term, ...]
+    intercept: bool
+    slips: Slips
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self.outcome, *self.regressors, *self.instruments, *self.controls)
+
+    @property
+    def factors(self) -> tuple[Expression, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+
+@lru_cache(maxsize=256)
+def read_roles(formula: str, known: tuple[Any, ...]) -> Roles:
+    parsed, expressions = parse(formula), {}
+
+    def expression(factor: Any) -> Expression:
+        if factor.expr not in expressions:
+            is_name = factor.eval_method.value == "lookup"
+            found = lookup(factor.expr) if is_name else compile_expression(factor.expr, known)
+            check_names(found.columns, list(known))
+            expressions[factor.expr] = found
+        return expressions[factor.expr]
+
+    def term(given: Any) -> Term:
+        literals = [f for f in given.factors if f.eval_method.value == "literal"]
+        factors = tuple(expression(f) for f in given.factors if f not in literals)
+        scale = math.prod(float(ast.literal_eval(literal.expr)) for literal in literals)
+        return Term(frozenset(factor.text for factor in factors), factors, scale)
+
+    (outcome,), *others = (tuple(map(term, terms)) for terms in parsed.roles)
+    regressors, instruments, controls = others
+    return Roles(outcome, regressors, instruments, controls, parsed.intercept, parsed.slips)
+
+
+def _read(formula: str) -> tuple[Any, Any]:
+    """formulaic's terms, and the tree of operators that they came from."""
+    from formulaic import Formula
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
+    # formulaic draws a name from NumPy's global generator when a quoted one occurs twice.
+    generator = np.random.get_state() if "`" in formula else None  # noqa: NPY002
+    try:
+        return Formula(formula, _parser=parser), parser.get_ast(formula)
+    except Exception as error:  # formulaic lets Python's own errors through
+        reason = (str(error).splitlines() or [type(error).__name__])[0]
+        raise FastIVError(f"Cannot read the formula {formula!r}: {reason}") from None
+    finally:
+        if generator is not None:
+            np.random.set_state(generator)  # noqa: NPY002
 
 
 @lru_cache(maxsize=256)
 def parse(formula: str) -> Parsed:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.parser import DefaultFormulaParser
+    from formulaic import SimpleFormula
 
-    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
-    try:
-        parsed: Any = Formula(formula, _parser=parser)
-    except Exception as error:  # formulaic lets Python's own errors through
-        reason = (str(error).splitlines() or [type(error).__name__])[0]
-        raise FastIVError(f"Cannot read the formula {formula!r}: {reason}") from None
+    parsed, tree = _read(formula)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(left, SimpleFormula) or len(left) != 1:
-        raise FastIVError(f"The formula needs one outcome before its '~', {EXAMPLE}.")
+    if not isinstance(left, SimpleFormula) or len(_variables(left)) != 1 or len(left) != 1:
+        raise FastIVError(
+            f"The formula needs one outcome before its '~', {EXAMPLE}. For arithmetic, use I(...)."
+        )
+    slips = find_slips(tree)
     if isinstance(right, SimpleFormula):
-        return Parsed((tuple(left), (), (), _variables(right)), any(t == "1" for t in right))
+        return Parsed((tuple(left), (), (), _variables(right)), any(t == "1" for t in right), slips)
     stages = getattr(right, "deps", ())
     sides = [getattr(stage, side, None) for stage in stages for side in ("lhs", "rhs")]
     if len(sides) != 2 or not all(isinstance(side, SimpleFormula) for side in sides):
@@ -50,40 +132,8 @@ def parse(formula: str) -> Parsed:
             "after a regressor with '_hat' added."
         )
     intercept = any(term == "1" for term in right.root)  # type: ignore[union-attr]
-    return Parsed((tuple(left), regressors, instruments, controls), intercept)
-
-
-def warn_of_lost_powers(formula: str, parsed: Parsed) -> None:
-    kept = "".join(f.expr for role in parsed.roles for term in role for f in term.factors)
-    for name, sign, power in re.findall(r"([^\W\d]\w*)\s*(\^|\*\*)\s*(\d+)", formula):
-        if f"{name}{sign}{power}" not in kept.replace(" ", ""):
-            warn(f"In a formula, {name}{sign}{power} is just {name}. Write I({name}**{power}).")
+    return Parsed((tuple(left), regressors, instruments, controls), intercept, slips)
 
 
 def _variables(terms: Any) -> tuple[Any, ...]:
     return tuple(term for term in terms if term != "1")
-
-
-def plain_column(term: Any) -> tuple[str, bool] | None:
-    """For a term `name` or `C(name)`: the name, and whether it is marked as categorical."""
-    if len(term.factors) != 1:
-        return None
-    factor = term.factors[0]
-    if factor.eval_method.value == "lookup":
-        return factor.expr, False
-    match = re.fullmatch(r"C\((?:([^\W\d]\w*)|`([^`]+)`)\)", factor.expr)
-    return (match[1] or match[2], True) if match else None
-
-
-def columns_used(terms: Any, known: list[Any]) -> list[str]:
-    """The data's columns that these terms read, and any plain name that the data lack."""
-    used = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            used.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            # Quoted names, then bare ones that are no function, attribute or keyword.
-            pattern = r"`([^`]+)`|Q\(['\"](.+?)['\"]\)|(?<![\w.'\"])([^\W\d]\w*)(?![\w(]|=[^=])"
-            names = ("".join(groups) for groups in re.findall(pattern, factor.expr))
-            used += [name for name in names if name in known]
-    return list(dict.fromkeys(used))

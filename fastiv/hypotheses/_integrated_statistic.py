@@ -74,7 +74,7 @@ class Setting:
         layout, rows = sample.layout, sample.rows(name)
         if not layout.endogenous or not layout.excluded:
             raise FastIVError(f"{name} needs an endogenous regressor and an instrument for it.")
-        names = list(dict.fromkeys(layout.regressors + layout.instruments + layout.controls))
+        names = layout.with_multipliers(layout.regressors + layout.instruments + layout.controls)
         unit = unit_weights(rows)
         found = {name: mid_ranks(rows[name], unit) for name in names}
         discrete = frozenset(
@@ -93,7 +93,8 @@ class Setting:
     @property
     def exogenous(self) -> tuple[str, ...]:
         layout = self.sample.layout
-        return (*(x for x in layout.regressors if x in layout.instruments), *self.controls.used)
+        shared = tuple(name for name in layout.regressors if name in layout.instruments)
+        return layout.with_multipliers(shared + self.controls.used)
 
     @property
     def outcome(self) -> Floats:

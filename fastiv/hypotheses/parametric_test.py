@@ -10,6 +10,7 @@ from .._checks import fits_in_memory, integer, numbers
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError, warn
 from .._types import Data, Floats
+from ..bases.linear_terms import linear_terms
 from ..formulas.reading import Model
 from ..results.scalars import TestResult
 from ..smoothing.bandwidths import Bandwidth
@@ -100,7 +101,11 @@ def parametric_test(
     else:
         theta = np.array(numbers("start", start)).ravel()
         instruments = _instruments(
-            setting, linear, layout.instruments + layout.controls, len(theta), 1
+            setting,
+            linear,
+            layout.with_multipliers(layout.instruments + layout.controls),
+            len(theta),
+            1,
         )
         residuals, jacobian = _fit_function(setting, null, theta, instruments)
         influence, words = (
@@ -148,15 +153,26 @@ def _influence(jacobian: Floats) -> Floats:
     return inverse
 
 
+def _control_columns(setting: Setting) -> list[Floats]:
+    """A plain category comes as its codes. Beside interactions, or with options, as dummies."""
+    layout, columns = setting.sample.layout, []
+    interact = any(":" in name for name in layout.controls)
+    for name in layout.controls:
+        if name in layout.categories and (interact or "," in name):
+            linear = linear_terms(setting.sample, (name,))
+            columns.append(linear.design.dot(setting.rows, np.diag(1 / linear.scales)))
+        else:
+            columns.append(setting.rows[name])
+    return columns
+
+
 def _fit_function(
     setting: Setting, null: Any, start: Floats, instruments: Floats
 ) -> tuple[Floats, Floats]:
     """The residuals of the GMM fit, and G's derivatives there."""
     layout, rows = setting.sample.layout, setting.rows
-    x, z = (
-        np.squeeze(np.column_stack([rows[name] for name in names])) if names else None
-        for names in (layout.regressors, layout.controls)
-    )
+    x = np.squeeze(np.column_stack([rows[name] for name in layout.regressors]))
+    z = np.squeeze(np.column_stack(_control_columns(setting))) if layout.controls else None
     outcome, weighted = rows[layout.outcome], instruments.T * setting.weights / len(rows)
 
     def fitted(theta: Floats) -> Floats:

@@ -74,7 +74,7 @@ def validity_test(
     """
     sample = read_sample(model, data, weights, cluster)
     require_bracket(sample)
-    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    controls = linear_terms(sample, sample.layout.controls)
     segments = (
         slow_growth(sample.clusters or sample.nobs) if len(sample.layout.instruments) == 1 else 1
     )

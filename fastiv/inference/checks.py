@@ -41,6 +41,7 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     if first_stage is None:
         first_stage = measure_first_stage(sample)
     faults = [
+        *(() if diagnostics is DERIVED else sample.layout.doubts),
         _few_clusters(sample, diagnostics.coefficients),
         diagnostics.unconverged,
         _disagreement(sample, diagnostics.misfit_pvalue),

@@ -12,7 +12,7 @@ SMALLEST_CURVE = 4  # the coefficients of a cubic, which stands for a curve that
 
 def control_moments(sample: Sample) -> tuple[Linear, Floats]:
     """The controls that are not redundant, and the Gram matrix of [1, controls, outcome]."""
-    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    controls = linear_terms(sample, sample.layout.controls)
     check_rows(sample, controls.size + SMALLEST_CURVE)
     moments = accumulate(sample, Sieve(ONE, ONE, controls, centred_outcome(sample)))
     return moments.sieve.controls, moments.gram[1:, 1:]

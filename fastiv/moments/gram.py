@@ -1,6 +1,7 @@
 """The moment pass: every mean product that a linear or sieve estimator needs."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from fastiv_ext import kernels
 from .._errors import warn
 from .._types import Floats
 from ..bases.design import Design
+from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from . import powers
+from .collinearity import screen
 
 
 def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:
@@ -92,7 +95,7 @@ class Moments:
         return Moments(replace(sieve, controls=own.controls), step.T @ self.gram @ step, positive)
 
 
-def accumulate(sample: Sample, sieve: Sieve, *, screen: bool = True) -> Moments:
+def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moments:
     if powers.suits(sieve):
         return Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
     right = sieve.right + Design.of(sieve.outcome)
@@ -102,31 +105,26 @@ def accumulate(sample: Sample, sieve: Sieve, *, screen: bool = True) -> Moments:
     else:
         gram = mean_products(sample, sieve.instruments + right)
     moments = Moments(sieve, gram)
-    return _screened(moments, sample.layout.intercept) if screen else moments
+    return _screened(sample, moments) if screened else moments
 
 
-def _screened(moments: Moments, constant: bool) -> Moments:
+def own_products(sample: Sample, linear: Linear) -> Floats:
+    return mean_products(sample, linear.design)
+
+
+def _screened(sample: Sample, moments: Moments) -> Moments:
     """Drop, by name, each control that is a combination of the constant and those before it."""
-    controls = moments.sieve.controls
-    first = len(moments.gram) - 1 - controls.size
+    given = moments.sieve.controls
+    first = len(moments.gram) - 1 - given.size
     gram = moments.gram[first:-1, first:-1]
-    left = gram - constant * np.outer(controls.means, controls.means)
-    kept = independent_columns(left, np.diag(gram))
-    if len(kept) == controls.size:
+    controls, kept = screen(sample, given, gram, partial(own_products, sample))
+    if len(kept) < given.size:
+        lost = ", ".join(repr(label) for j, label in enumerate(given.labels) if j not in kept)
+        warn(f"Dropped as constant, or as a combination of the other controls: {lost}.")
+    elif controls is given:
         return moments
-    lost = ", ".join(repr(label) for j, label in enumerate(controls.labels) if j not in kept)
-    warn(f"Dropped as constant, or as a combination of the other controls: {lost}.")
-    places = np.r_[:first, first + np.array(kept, dtype=int), -1]
     sieve = replace(moments.sieve, controls=controls.subset(kept))
+    if controls is not given:
+        return accumulate(sample, sieve, screened=False)
+    places = np.r_[:first, first + np.array(kept, dtype=int), -1]
     return Moments(sieve, moments.gram[np.ix_(places, places)])
-
-
-def independent_columns(gram: Floats, norms: Floats) -> list[int]:
-    """The columns that are no combination of those before them."""
-    factor, kept = np.zeros_like(gram), []
-    for j in range(len(gram)):
-        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > 1e-11 * norms[j]:
-            factor[j:, j] = rest / np.sqrt(rest[0])
-            kept.append(j)
-    return kept

@@ -1,16 +1,20 @@
 """The moments of a model in which every variable enters linearly."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import FastIVError, IdentificationError
+from .._types import Floats
 from ..bases.design import Design
 from ..bases.linear_terms import INTERCEPT, NOTHING, Linear, linear_terms
 from ..bases.sieve import Sieve, centred_outcome, check_rows
 from ..formulas.reading import require_bracket
 from ..rows.sample import Sample
-from .gram import Moments, accumulate
+from .collinearity import independent_columns, screen
+from .gram import Moments, accumulate, own_products
 from .span import Span
 
 
@@ -41,10 +45,11 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
     layout = sample.layout
     if layout.regressors or layout.instruments:
         require_bracket(sample, nonparametric=False)
+    controls = linear_terms(sample, layout.controls)
+    sample = _with_one_constant(sample, controls)
     constant = INTERCEPT if layout.intercept else NOTHING
-    regressors = constant + linear_terms(sample, layout.regressors)
-    instruments = constant + linear_terms(sample, layout.instruments)
-    controls = linear_terms(sample, layout.controls, controls=True, saturate=not layout.intercept)
+    sides = [linear_terms(sample, names) for names in (layout.regressors, layout.instruments)]
+    regressors, instruments = (constant + side for side in sides)
     if not regressors.size + controls.size:
         raise FastIVError("The model has no regressors.")
     if instruments.size < regressors.size:
@@ -54,4 +59,41 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
         )
     check_rows(sample, (regressors if many else instruments).size + controls.size)
     sieve = Sieve(regressors.design, instruments.design, controls, centred_outcome(sample))
-    return LinearModel(accumulate(sample, sieve), regressors, instruments)
+    moments = accumulate(sample, sieve)
+    if many:  # the ridge penalises the instruments as they stand
+        return LinearModel(moments, regressors, instruments)
+
+    ends = (instruments.size + regressors.size, instruments.size)
+    sound = []
+    for side, end in zip(sides, ends, strict=True):
+        own = slice(end - side.size, end)
+        sound.append(_well_conditioned(sample, side, moments.gram[own, own]))
+    if sound != sides:
+        regressors, instruments = (constant + side for side in sound)
+        sieve = replace(moments.sieve, regressors=regressors.design, instruments=instruments.design)
+        moments = accumulate(sample, sieve, screened=False)
+    return LinearModel(moments, regressors, instruments)
+
+
+def _with_one_constant(sample: Sample, controls: Linear) -> Sample:
+    """If numeric controls stand for the constant, the bracket's categories need a base level."""
+    layout = sample.layout
+    bracket = {*layout.regressors, *layout.instruments} - {*layout.controls}
+    full = {n: c for n, c in layout.categories.items() if n in bracket and c.spans_constant}
+    if layout.intercept or not full or not controls.size:
+        return sample
+    gram = own_products(sample, controls + INTERCEPT)
+    if controls.size in independent_columns(gram, np.diag(gram)):
+        return sample
+    reduced = {name: category.without_constant() for name, category in full.items()}
+    return replace(sample, layout=replace(layout, categories={**layout.categories, **reduced}))
+
+
+def _well_conditioned(sample: Sample, side: Linear, gram: Floats) -> Linear:
+    """The exogenous columns go first, so that no other is mixed into them."""
+    layout = sample.layout
+    shared = set(layout.regressors) & set(layout.instruments)
+    order = np.argsort([owner not in shared for owner in side.owners], kind="stable")
+    ordered, measure = side.subset(order), partial(own_products, sample)
+    found = screen(sample, ordered, gram[np.ix_(order, order)], measure, doubtful=1e-10).linear
+    return side if found is ordered else found.subset(np.argsort(order))

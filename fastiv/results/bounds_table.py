@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Floats
-from ..sources.frames import level_label
+from ..rows.categories import level_label
 from . import plots
 from .report import Result
 

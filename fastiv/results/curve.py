@@ -9,11 +9,12 @@ import numpy as np
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Data, Floats
+from ..bases.axis import Axis
 from ..bases.families import Basis
 from ..bases.linear_terms import NOTHING, Linear
 from ..inference.checks import DERIVED
 from ..inference.functionals import Linearisation, average
-from ..rows.blocks import Block, Layout, missing
+from ..rows.blocks import Block, Layout
 from ..rows.sample import Sample, open_sample
 from .door import check_and_report
 from .function import FunctionResult
@@ -49,10 +50,7 @@ class CurveResult(FunctionResult, ParameterResult):
 
     def _columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         assert self._domain.reader is not None
-        columns = self._domain.reader.columns(data, names)
-        for name, column in columns.items():
-            missing(name, column)
-        return columns
+        return self._domain.reader.columns(data, names)
 
     def _inputs(self) -> tuple[str, ...]:
         return self._domain.names + self._controls.names
@@ -68,14 +66,15 @@ class CurveResult(FunctionResult, ParameterResult):
         controls = self._controls
         if not controls.size:
             return 0.0
-        for axis in controls.design.axes:
-            axis.check_discrete(block[axis.name])
-        slopes = self._coefficients.estimates[-controls.size :] / controls.scales
+        for source in controls.design.sources:
+            if isinstance(source, Axis) and source.values is not None:
+                source.check_discrete(block[source.name])
+        slopes = controls.on_design(self._coefficients.estimates[-controls.size :])
         return controls.design.dot(block, slopes) - controls.means @ slopes
 
     def _on_complete_rows(self, columns: dict[str, Floats], function: Any) -> Floats:
-        complete = ~np.any([np.isnan(column) for column in columns.values()], axis=0)
-        result, block = np.full(len(complete), np.nan), Block(columns)
+        block = Block(columns)
+        complete, result = block.usable(), np.full(len(block), np.nan)
         if complete.any():
             result[complete] = function(block if complete.all() else block.take(complete))
         return result
@@ -123,7 +122,7 @@ class CurveResult(FunctionResult, ParameterResult):
         if reader is None or not set(self._domain.names) <= set(layout.regressors):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
         everything = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
-        names = tuple(dict.fromkeys(everything))
+        names = layout.with_multipliers(everything)
         if not reader.has(data, names):
             names = self._domain.names + self._given
         extra = (weight,) if isinstance(weight, str) and weight not in names else ()

@@ -13,7 +13,9 @@ from .._types import Floats
 from ..bases.design import Columns
 from ..rows.sample import Reader, Sample
 from ..sources.arrays import Arrays
-from ..sources.frames import column_names, level_codes, select
+from ..sources.columns import Column, as_numbers, level_codes
+from ..sources.conversion import read_column
+from ..sources.frames import column_names, read_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +45,13 @@ class Variable:
         return values if self.levels is None else [self.levels[int(code)] for code in values]
 
     def read(self, values: Any) -> Floats:
+        what = f"The points for {self.name!r}"
         if self.levels is None:
-            return np.array(numbers(f"The points for {self.name!r}", values))
-        codes = level_codes(self.name, np.asarray(values, dtype=object), self.levels)
-        return numbers(f"The points for {self.name!r}", np.where(codes < 0, np.nan, codes))
+            given = as_numbers(self.name, values) if isinstance(values, Column) else values
+            return np.array(numbers(what, given))
+        column = values if isinstance(values, Column) else read_column(self.name, values)
+        codes = level_codes(self.name, column, self.levels)
+        return numbers(what, np.where(codes < 0, np.nan, codes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +130,7 @@ class Domain:
     def _from_frame(self, frame: Any) -> dict[str, Floats]:
         named = not isinstance(frame, Arrays) and set(self.names) <= set(column_names(frame))
         if named or self.reader is None:
-            table = select(frame, self.names)
+            table = read_columns(frame, self.names)
             return {v.name: v.read(table[v.name]) for v in self.variables}
         columns = self.reader.columns(frame, self.names)
         return {name: numbers(f"The points for {name!r}", columns[name]) for name in self.names}

@@ -20,16 +20,25 @@ def check_and_report(
     A fact whose text is empty is left out.
     """
     findings = check_fit(sample, diagnostics)
-    layout, dropped = sample.layout, sample.profile.dropped
-    rows = f"{sample.nobs:,} used, {dropped:,} dropped"
-    if dropped:
-        rows += " (missing or without weight)"
+    layout = sample.layout
     every_fact = (
         ("Outcome", layout.outcome),
-        ("Rows", rows),
+        ("Rows", _describe_rows(sample)),
         ("Weights", layout.weights or ""),
         *facts,
         ("First-stage F", describe_first_stage(findings.first_stage)),
     )
     shown = tuple((label, text) for label, text in every_fact if text)
     return About(title, layout.outcome, shown, (*findings.notes, *notes))
+
+
+def _describe_rows(sample: Sample) -> str:
+    dropped, lone = sample.profile.dropped, sample.profile.lone
+    counts = {"missing or without weight": dropped - lone, "fitted exactly by a dummy": lone}
+    causes = [
+        cause if count == dropped else f"{count:,} {cause}"
+        for cause, count in counts.items()
+        if count
+    ]
+    rows = f"{sample.nobs:,} used, {dropped:,} dropped"
+    return f"{rows} ({', '.join(causes)})" if causes else rows

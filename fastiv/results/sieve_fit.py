@@ -54,9 +54,10 @@ def control_table(
     lags: int | None = None,
 ) -> Coefficients:
     """The last coefficients, which are the controls'."""
-    last, scales = slice(len(coefficients) - controls.size, None), controls.scales
-    covariance = covariance[last, last] * np.outer(scales, scales)
-    return coefficient_table(sample, controls.labels, coefficients[last] * scales, covariance, lags)
+    last = slice(len(coefficients) - controls.size, None)
+    estimates = controls.in_units(coefficients[last])
+    covariance = controls.in_units(controls.in_units(covariance[last, last]).T)
+    return coefficient_table(sample, controls.labels, estimates, covariance, lags)
 
 
 def design_domain(sample: Sample, design: Design) -> Domain:

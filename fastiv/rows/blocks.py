@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._checks import finite, numbers
 from .._errors import FastIVError
 from .._types import Floats, Indices
+from .categories import Category
 from .pool import sum_over
 
 LARGEST = 1e60  # beyond this and its inverse, a slope's variance could overflow
@@ -22,11 +24,21 @@ class Layout:
     regressors: tuple[str, ...]
     instruments: tuple[str, ...]
     controls: tuple[str, ...]
-    # Categorical columns hold codes 0, 1, ... into these levels.
-    levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    categories: Mapping[str, Category] = field(default_factory=dict)  # the columns that hold codes
     intercept: bool = True
     weights: str | None = None
     cluster: str | None = None
+    doubts: tuple[str, ...] = ()  # about the formula, for a fit to warn of
+
+    @cached_property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """For each categorical column, the labels of its codes 0, 1, ..."""
+        return {name: category.levels for name, category in self.categories.items()}
+
+    def with_multipliers(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """These columns, and the numbers in which any of them has a slope for each cell."""
+        slopes = (self.categories[name].times for name in names if name in self.categories)
+        return tuple(dict.fromkeys((*names, *filter(None, slopes))))
 
     @property
     def endogenous(self) -> tuple[str, ...]:
@@ -77,16 +89,23 @@ class Block:
     def with_columns(self, columns: Mapping[str, Floats]) -> "Block":
         return replace(self, columns={**self.columns, **columns})
 
+    def usable(self, weight_name: str | None = None) -> Any:
+        """Which rows have every value and some weight. An impossible value in one is an error."""
+        keep = np.ones(len(self), dtype=bool) if self.clusters is None else self.clusters >= 0
+        for column in self.columns.values():
+            keep &= ~np.isnan(column)
+        if self.weights is not None:
+            keep &= (self.weights != 0) & ~np.isnan(self.weights)
+            check_finite(weight_name or "weights", self.weights, keep)
+            if (keep & (self.weights < 0)).any():
+                raise FastIVError(f"The weights {weight_name!r} hold a negative value; drop it.")
+        for name, column in self.columns.items():
+            check_finite(name, column, keep)
+        return keep
+
     def complete(self, weight_name: str | None = None) -> "Block":
         """Without the rows that have a missing value or no weight."""
-        keep = np.ones(len(self), dtype=bool) if self.clusters is None else self.clusters >= 0
-        for name, column in self.columns.items():
-            keep &= ~missing(name, column)
-        if self.weights is not None:
-            missing(weight_name or "weights", self.weights)
-            if (self.weights < 0).any():
-                raise FastIVError(f"The weights {weight_name!r} hold a negative value; drop it.")
-            keep &= self.weights > 0
+        keep = self.usable(weight_name)
         return self if keep.all() else self.take(keep)
 
 
@@ -95,13 +114,14 @@ def _floats(values: Any, contiguous: bool = True) -> Floats:
     return array if array.flags.aligned and not array.strides[0] % 8 else array.copy()
 
 
-def missing(name: str, column: Floats) -> Any:
-    """Which entries are NaN. Infinite ones are an error."""
-    if np.isinf(column).any():
+def check_finite(name: str, column: Floats, among: Any = True) -> None:
+    """Refuse infinite and huge values in the rows marked by `among`. NaN passes."""
+    huge = (np.abs(column) > LARGEST) & among
+    if not huge.any():
+        return
+    if np.isinf(column[huge]).any():
         raise FastIVError(f"{name!r} holds an infinite value; drop it or mark it as missing.")
-    if (np.abs(column) > LARGEST).any():
-        raise FastIVError(f"{name!r} holds a value beyond {LARGEST:g}; rescale it.")
-    return np.isnan(column)
+    raise FastIVError(f"{name!r} holds a value beyond {LARGEST:g}; rescale it.")
 
 
 def row_values(option: str, given: Any, names: tuple[str, ...], block: Block) -> Floats:

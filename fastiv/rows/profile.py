@@ -42,6 +42,7 @@ class Profile:
     whole_weights: bool
     extents: dict[str, Extent]
     clusters: np.ndarray | None  # by code, whether the cluster has rows
+    lone: int = 0  # how many of the dropped rows a dummy would have fitted exactly
 
     def __add__(self, other: "Profile") -> "Profile":
         if not (self.nobs and other.nobs):

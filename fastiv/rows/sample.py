@@ -110,8 +110,12 @@ class Sample:
 
     def recast(self, layout: Layout) -> "Sample":
         """The same rows, with the columns in other roles."""
-        recast = open_sample(layout, self.source, self.reader, self.steps)
-        return replace(recast, profile=replace(recast.profile, dropped=self.profile.dropped))
+        return open_sample(layout, self.source, self.reader, self.steps).counted_as(self)
+
+    def counted_as(self, other: "Sample") -> "Sample":
+        """With the other's counts of dropped rows."""
+        counts = replace(self.profile, dropped=other.profile.dropped, lone=other.profile.lone)
+        return replace(self, profile=counts)
 
     def restricted(self, step: Step, layout: Layout) -> "Sample":
         """The sample after a step that drops or reweights rows, profiled afresh."""
@@ -131,6 +135,10 @@ def needs_memory(purpose: str) -> NeedsMemory:
         f"{purpose} needs the rows in memory, so it cannot read a Parquet path, an Arrow dataset "
         "or a Dask frame. Load the columns first, for example with fastiv.read_table or .compute()."
     )
+
+
+def no_rows_left() -> FastIVError:
+    return FastIVError("No rows are left: each has a missing value in a used column, or no weight.")
 
 
 def _reweigh(factor: Callable[[Block], Floats], block: Block) -> Block:
@@ -155,11 +163,7 @@ def open_sample(
         source = replace(source, strided=set(layout.controls) - set(layout.levels))
     profile = source.reduce(partial(_apply, steps, partial(profile_block, layout)))
     if profile is None or not profile.nobs:
-        raise FastIVError(
-            "No rows are left: each has a missing value in a used column, or no weight."
-            if profile
-            else "The data have no rows."
-        )
+        raise no_rows_left() if profile else FastIVError("The data have no rows.")
     if profile.dropped:
         steps = (*steps, Block.complete)
     sample = Sample(layout, source, reader, profile, steps)

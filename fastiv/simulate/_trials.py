@@ -8,8 +8,10 @@ import numpy as np
 from .._checks import choice, fraction, positive
 from .._errors import FastIVError
 from .._types import Data, Floats, Seed
-from ..formulas.parsing import parse, plain_column
-from ..sources.frames import cluster_codes, column_names, numeric, select
+from ..formulas.parsing import parse
+from ..sources.clusters import cluster_codes
+from ..sources.columns import as_numbers
+from ..sources.frames import as_pandas, read_columns
 from ._drawing import Simulation, normals, simulation, sine, uniform
 
 
@@ -139,15 +141,16 @@ def planted(
     0.0
     """
     outcomes, regressors = parse(formula).roles[:2]
-    names = [found[0] for term in outcomes + regressors if (found := plain_column(term))]
-    if len(names) != 2 or len(regressors) != 1:
+    factors = [factor for term in outcomes + regressors for factor in term.factors]
+    names = [factor.expr for factor in factors if factor.eval_method.value == "lookup"]
+    if not len(names) == len(factors) == 2:
         raise FastIVError("planted needs an outcome and one regressor that are plain columns.")
-    rows, rng = select(data, column_names(data)), np.random.default_rng(rng)
-    x = numeric(names[1], select(rows, names[1:])[names[1]])
+    rows, rng = as_pandas(data), np.random.default_rng(rng)
+    x = as_numbers(names[1], read_columns(data, names[1:])[names[1]]).astype(float)
     centre, spread = np.nanmedian(x), np.nanstd(x)
     error = normals(1, len(rows), rng)[0]
     if cluster is not None:
-        codes = cluster_codes(select(rows, [cluster])[cluster])
+        codes = cluster_codes(read_columns(data, [cluster])[cluster])
         error = 0.8 * error + 0.6 * normals(1, codes.max() + 1, rng)[0, codes]
 
     def truth(x: Any) -> Any:

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 
 from .._errors import IdentificationError
 from .._types import Floats
-from ..moments.gram import Moments, independent_columns
+from ..moments.collinearity import independent_columns
+from ..moments.gram import Moments
 from ..rows.blocks import Layout
 from ..rows.sample import Sample
 from .instrument_choice import choose_instruments

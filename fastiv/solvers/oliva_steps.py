@@ -130,7 +130,7 @@ def _place(
     return dict(zip(counts, place_side(sample, opened, counts, combine), strict=True))
 
 
-def _line(design: Design, shift: float, scale: float) -> Floats | None:
+def _line(design: Design, offset: float, scale: float) -> Floats | None:
     """The coefficients of the variable itself, if the design is one plain spline."""
     axis = design.axes[0]
     if (
@@ -140,17 +140,17 @@ def _line(design: Design, shift: float, scale: float) -> Floats | None:
         or axis.width < 2
     ):
         return None
-    return axis.represent((axis.nodes() - shift) * scale)[:, None]
+    return axis.represent(axis.nodes() * scale - offset)[:, None]
 
 
 def _measure(sample: Sample, left: Design, right: Design) -> tuple[Span, Floats, Floats, Floats]:
     """One pass for both bases and the linear terms. Also the bases and controls as variables."""
     layout = sample.layout
     x, w = linear_terms(sample, layout.regressors), linear_terms(sample, layout.instruments)
-    lines = [_line(d, v.shifts[0], v.scales[0]) for d, v in ((left, w), (right, x))]
+    lines = [_line(d, v.offsets[0], v.scales[0]) for d, v in ((left, w), (right, x))]
     inside = lines[0] is not None and lines[1] is not None
     sides = (left, right) if inside else (left + w.design, right + x.design)
-    controls = linear_terms(sample, layout.controls, controls=True)
+    controls = linear_terms(sample, layout.controls)
     moments = accumulate(sample, Sieve(sides[1], sides[0], controls, centred_outcome(sample)))
     sieve = moments.sieve
     ends = np.cumsum([left.size, sides[0].size - left.size, right.size, sides[1].size - right.size])

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 
 from .._errors import IdentificationError
 from .._types import Floats
-from ..moments.gram import Moments, independent_columns
+from ..moments.collinearity import independent_columns
+from ..moments.gram import Moments
 from .whitening import square_root, whiten
 
 SINGULAR = 1e-7  # canonical correlations below this are rounding

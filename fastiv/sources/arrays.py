@@ -9,8 +9,12 @@ import pandas as pd
 from .._errors import FastIVError
 from .._types import Data, Floats
 from ..rows.blocks import Block, Layout, Memory
-from ..rows.sample import Sample, open_sample
-from .frames import cluster_codes
+from ..rows.dropping import open_complete
+from ..rows.sample import Sample
+from .clusters import cluster_codes
+from .columns import Numbers
+from .conversion import read_column
+from .frames import check_pairing
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,9 @@ class Arrays:
     Notes
     -----
     The columns are named ``y``, ``x``, ``w`` and ``c``, or ``x1``, ``x2``, ... when there are
-    several. For prediction, ``y`` and ``instruments`` may be None.
+    several. For prediction, ``y`` and ``instruments`` may be None. Rows are paired by position:
+    pandas objects whose row labels come in different orders are refused, and other differences
+    between their labels are warned of.
 
     Examples
     --------
@@ -49,6 +55,12 @@ class Arrays:
 
 def as_numeric(label: str, values: Any) -> np.ndarray:
     """An array of any real type, copied only when it is not one already."""
+    if type(values).__module__.startswith(("polars", "pyarrow")):
+        if hasattr(values, "columns"):
+            columns = values.iter_columns() if hasattr(values, "iter_columns") else values.columns
+            return np.column_stack([as_numeric(label, column) for column in columns])
+        if isinstance(column := read_column(label, values), Numbers):
+            return column.array()
     try:
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(float), np.nan)
@@ -80,6 +92,7 @@ def _same(a: Floats, b: Floats) -> bool:
 
 
 def _read(arrays: Arrays) -> tuple[Layout, Block]:
+    check_pairing(vars(arrays))
     outcome, weights = _columns("y", "y", arrays.y), _columns("weights", "weights", arrays.weights)
     regressors, controls = _columns("endog", "x", arrays.endog), _columns("exog", "c", arrays.exog)
     instruments = {
@@ -90,10 +103,8 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
     lengths = {name: len(column) for name, column in {**columns, **weights}.items()}
     codes = None
     if arrays.cluster is not None:
-        labels = np.asarray(arrays.cluster)
-        if labels.ndim != 1:
-            raise FastIVError(f"cluster must have one dimension, not shape {labels.shape}.")
-        codes, lengths["cluster"] = cluster_codes(labels), len(labels)
+        codes = cluster_codes(read_column("cluster", arrays.cluster))
+        lengths["cluster"] = len(codes)
     if len(set(lengths.values())) != 1:
         raise FastIVError(f"The arrays must have the same number of rows, not {lengths}.")
     layout = Layout(
@@ -127,8 +138,8 @@ class ArrayReader:
         return dict(self.source(data, names).rows.take(slice(None)).columns)
 
 
-def read_arrays(arrays: Arrays) -> Sample:
+def read_arrays(arrays: Arrays, *, keep_lone: bool = False) -> Sample:
     if arrays.y is None:
         raise FastIVError("Arrays needs an outcome y for fitting.")
     layout, block = _read(arrays)
-    return open_sample(layout, Memory(block), ArrayReader())
+    return open_complete(layout, Memory(block), ArrayReader(), keep_lone=keep_lone)

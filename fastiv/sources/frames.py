@@ -1,16 +1,24 @@
-"""Columns of pandas, polars and Arrow frames, as pandas holds them."""
+"""Tables in memory: pandas, polars and Arrow frames, and dicts of columns."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .._errors import FastIVError, unknown_name
-from .._types import Data, Floats, Indices
+from .._errors import FastIVError, unknown_name, warn
+from .._types import Data
+from .columns import Piece
+from .conversion import pandas_categoricals, read_arrow_columns, read_column
 
 
-def _foreign(data: Data) -> Any:
+def _native(data: Data) -> Any:
+    """`data` itself if its columns can be read as they are; another library's frame as pandas'."""
+    polars = sys.modules.get("polars")
+    if isinstance(data, pd.DataFrame | Mapping) or _is_arrow(data):
+        return data
+    if polars and isinstance(data, polars.DataFrame):
+        return data
     import narwhals.stable.v2 as nw
 
     try:
@@ -23,113 +31,95 @@ def _foreign(data: Data) -> Any:
         ) from None
 
 
+def _is_arrow(data: Data) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(data, arrow.Table | arrow.RecordBatch)
+
+
 def column_names(data: Data) -> list[Any]:
-    return list(data) if isinstance(data, pd.DataFrame | Mapping) else _foreign(data).columns
+    frame = _native(data)
+    if _is_arrow(frame):
+        return frame.schema.names
+    return list(frame if isinstance(frame, Mapping) else frame.columns)
 
 
-def select(data: Data, names: Sequence[str]) -> pd.DataFrame:
-    """These columns under a fresh index, without copying numbers where that can be helped."""
-    known = column_names(data)
+def check_names(names: Sequence[str], known: list[Any]) -> None:
     for name in names:
         if name not in known:
             raise unknown_name(name, known)
         if known.count(name) > 1:
             raise FastIVError(f"The data have two columns named {name!r}; rename one.")
-    if isinstance(data, pd.DataFrame | Mapping):
-        columns = {name: getattr(data[name], "array", data[name]) for name in names}
-    else:
-        frame = _foreign(data)
-        columns = {name: _from_foreign(frame[name]) for name in names}
-    try:
-        return pd.DataFrame(columns, copy=False)
-    except ValueError as error:
-        raise FastIVError(
-            f"The columns must be one-dimensional and equally long: {error}"
-        ) from None
 
 
-def _from_foreign(series: Any) -> Any:
-    import narwhals.stable.v2 as nw
-
-    if series.dtype.is_numeric() or series.dtype == nw.Boolean:
-        plain = not series.null_count() and series.dtype != nw.Decimal
-        return (series if plain else series.cast(nw.Float64)).to_numpy()
-    if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), series.dtype.categories)
-    return (series.cast(nw.String) if series.dtype == nw.Categorical else series).to_numpy()
-
-
-def is_numeric(column: pd.Series) -> bool:
-    if column.dtype == object:
-        kinds = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
-        return pd.api.types.infer_dtype(column) in kinds
-    return column.dtype.kind in "biuf"
-
-
-def numeric(name: str, column: pd.Series) -> Floats:
-    if not is_numeric(column):
-        refuse_stray_words(name, column.dropna().unique())
-        raise FastIVError(f"{name!r} must hold real numbers, but its type is {column.dtype}.")
-    if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        return column.to_numpy()
-    return column.to_numpy(dtype=float, na_value=np.nan)
+def read_columns(data: Data, names: Sequence[str]) -> Piece:
+    """These columns, without copying numbers where that can be helped."""
+    frame = _native(data)
+    check_names(names, column_names(frame))
+    if _is_arrow(frame):
+        return read_arrow_columns(frame, list(names), pandas_categoricals(frame.schema))
+    stored = {name: frame[name] for name in names}
+    if not isinstance(frame, Mapping):
+        unwrapped = {name: _unwrap(values) for name, values in stored.items()}
+        return {name: read_column(name, values) for name, values in unwrapped.items()}
+    check_pairing(stored)
+    rows = max((len(values) for values in stored.values() if _has_rows(values)), default=1)
+    columns = {
+        name: read_column(name, values if _has_rows(values) else [values] * rows)
+        for name, values in stored.items()
+    }
+    if any(len(column) != rows for column in columns.values()):
+        lengths = {name: len(column) for name, column in columns.items()}
+        raise FastIVError(f"The columns must be equally long, not {lengths}.")
+    return columns
 
 
-def refuse_stray_words(name: str, values: Any) -> None:
-    """Text that is mostly numbers is a damaged numeric column, and no category."""
-    text = pd.Series(np.asarray(values, dtype=object)).astype(str)
-    words = text[
-        ~text.str.fullmatch("[-+−($€£¥ ]*[0-9.,' \xa0]*[0-9](?:[eE][-+]?[0-9]+)?[-)%$€£¥ \xa0]*")
+def _unwrap(series: Any) -> Any:
+    return series.to_pandas() if type(series).__module__.startswith("narwhals") else series
+
+
+def _has_rows(values: Any) -> bool:
+    return pd.api.types.is_list_like(values)
+
+
+def as_pandas(data: Data) -> pd.DataFrame:
+    """Every column, under a fresh index."""
+    frame = _native(data)
+    if isinstance(frame, pd.DataFrame):
+        return frame.reset_index(drop=True)
+    if isinstance(frame, Mapping):
+        return pd.DataFrame({name: getattr(v, "array", v) for name, v in frame.items()})
+    return frame.to_pandas()
+
+
+def check_pairing(columns: Mapping[str, Any]) -> None:
+    """Rows are paired by position, so pandas' row labels must not say otherwise."""
+    indexed = [
+        (name, values.index)
+        for name, values in columns.items()
+        if isinstance(values, pd.Series | pd.DataFrame)
     ]
-    if len(text) and len(text) >= 2 * len(words):
-        cause = (
-            f"the text {words.iloc[0]!r} among its numbers"
-            if len(words)
-            else f"numbers as text, like {text[0]!r} (is there a row of units or a note?)"
-        )
-        raise FastIVError(
-            f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({name}) for "
-            "categories."
-        )
-
-
-def observed_levels(column: pd.Series) -> tuple[Any, ...]:
-    """The values that occur: in a categorical's own order, otherwise sorted."""
-    found = column.dropna().unique()
-    if isinstance(found, pd.Categorical):
-        return tuple(found.sort_values().tolist())
-    return sort_levels(found.tolist())
-
-
-def sort_levels(values: Any) -> tuple[Any, ...]:
-    return tuple(sorted(values, key=lambda v: (isinstance(v, str), v)))
-
-
-def level_codes(name: str, column: Any, levels: Any) -> Indices:
-    """Each value's place among `levels`, and -1 where it is missing."""
-    codes, found = pd.factorize(column)
-    index = levels if isinstance(levels, pd.Index) else pd.Index(list(levels))
-    places = index.get_indexer(np.asarray(found))
-    if (places < 0).any():
-        unseen = np.asarray(found, dtype=object)[places < 0][0]
-        raise FastIVError(f"{name!r} has the level {unseen!r}, which the fit did not see.")
-    return np.append(places, -1)[codes]
-
-
-def cluster_codes(labels: Any) -> Indices:
-    """0, 1, ... for the distinct labels, and -1 where one is missing."""
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i" and len(labels):
-        values = np.asarray(labels)
-        if values.min() >= 0 and (top := int(values.max())) < len(values):  # a table beats a hash
-            present = np.zeros(top + 1, dtype=bool)
-            present[values] = True
-            return (
-                values.astype(np.intp, copy=False)
-                if present.all()
-                else np.cumsum(present)[values] - 1
+    for place, (name, index) in enumerate(indexed):
+        for other, other_index in indexed[:place]:
+            if _reorders(index, other_index):
+                raise FastIVError(
+                    f"{other} and {name} have the same row labels in different orders, but rows "
+                    "are paired by position. Align them with reindex, or pass .to_numpy()."
+                )
+    for name, index in indexed[1:]:
+        first, first_index = indexed[0]
+        if len(index) == len(first_index) and not index.equals(first_index):
+            warn(
+                f"{first} and {name} have different row labels, and their rows are paired by "
+                "position. If that is meant, pass .to_numpy()."
             )
-    return pd.factorize(labels)[0]
+            break
 
 
-def level_label(level: Any) -> str:
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+def _reorders(index: pd.Index, other: pd.Index) -> bool:
+    if len(index) != len(other) or index.equals(other):
+        return False
+    codes = index.append(other).factorize(use_na_sentinel=False)[0]
+    first, second = codes[: len(index)], codes[len(index) :]
+    first.sort()
+    second.sort()
+    return bool((first == second).all())

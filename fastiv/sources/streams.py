@@ -14,7 +14,9 @@ from .._errors import FastIVError
 from .._types import Data
 from ..rows.blocks import Block, slices
 from ..rows.pool import add, sum_over
-from .frames import select
+from .columns import Piece
+from .conversion import pandas_categoricals, read_arrow_columns
+from .frames import read_columns
 
 BATCH_ROWS = 1 << 18
 FAN_IN = 8
@@ -24,9 +26,11 @@ class Stream(Protocol):
     """A table that is read a piece at a time."""
 
     names: list[str]
-    empty: pd.DataFrame  # no rows, but the columns' types
 
-    def reduce(self, columns: list[str], function: Callable[[pd.DataFrame], Any]) -> Any:
+    def is_numeric(self, name: str) -> bool:
+        """Whether a column's declared type is one of numbers."""
+
+    def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
         """The sum of `function` over pieces that hold these columns, in the rows' order."""
 
 
@@ -35,33 +39,35 @@ class ArrowStream:
         import pyarrow.dataset as ds
 
         self.dataset, self.names = dataset, dataset.schema.names
-        self.empty = dataset.schema.empty_table().to_pandas(ignore_metadata=True)
-        self.pieces = [dataset]
         # A filtered dataset does not give out its fragments, so it is read as one piece.
+        self.pieces: list[tuple[Any, dict[str, Any]]] = [(dataset, {})]
         if not getattr(dataset, "_scan_options", None):
             self.pieces = []
             for fragment in dataset.get_fragments():
                 parquet = isinstance(fragment, ds.ParquetFileFragment)
-                self.pieces += fragment.split_by_row_group() if parquet else [fragment]
+                groups = fragment.split_by_row_group() if parquet else [fragment]
+                schema = _own_schema(dataset.schema, fragment.physical_schema)
+                self.pieces += [(group, {"schema": schema}) for group in groups]
 
-    def reduce(self, columns: list[str], function: Callable[[pd.DataFrame], Any]) -> Any:
+    def is_numeric(self, name: str) -> bool:
+        return _holds_numbers(self.dataset.schema.field(name).type)
+
+    def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
         import pyarrow as pa
 
-        def read(piece: Any) -> Any:
-            schema = {} if piece is self.dataset else {"schema": self.dataset.schema}
-            batches = piece.to_batches(
+        declared = pandas_categoricals(self.dataset.schema)
+
+        def read(piece: tuple[Any, dict[str, Any]]) -> Any:
+            rows, options = piece
+            batches = rows.to_batches(
                 columns=columns,
                 batch_size=BATCH_ROWS,
                 batch_readahead=0,
                 use_threads=False,
-                **schema,
+                **options,
             )
-            frames = (
-                batch.to_pandas(split_blocks=True, ignore_metadata=True, use_threads=False)
-                for batch in batches
-                if batch.num_rows
-            )
-            return reduce(add, map(function, frames), None)
+            pieces = (read_arrow_columns(b, columns, declared) for b in batches if b.num_rows)
+            return reduce(add, map(function, pieces), None)
 
         try:
             return sum_over(read, self.pieces)
@@ -69,15 +75,37 @@ class ArrowStream:
             raise FastIVError(f"Cannot read the dataset: {error}") from None
 
 
+def _holds_numbers(kind: Any) -> bool:
+    from pyarrow import types
+
+    tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    return any(test(kind) for test in tests)
+
+
+def _own_schema(common: Any, stored: Any) -> Any:
+    """A dataset takes its types from its first file. The others keep their own, because a cast
+    to those could fail or round; only a dataset that asks for text or times has its way."""
+    from pyarrow import types
+
+    for place, field in enumerate(common):
+        free = _holds_numbers(field.type) or types.is_null(field.type)
+        if (free or types.is_dictionary(field.type)) and stored.names.count(field.name) == 1:
+            common = common.set(place, stored.field(field.name))
+    return common
+
+
 class DaskStream:
     def __init__(self, frame: Any) -> None:
-        self.frame, self.names, self.empty = frame, list(frame.columns), frame._meta
+        self.frame, self.names = frame, list(frame.columns)
+
+    def is_numeric(self, name: str) -> bool:
+        return self.frame.dtypes[name].kind in "biuf"
 
     def __getstate__(self) -> dict[str, Any]:
         """A task that closes over its sample must not carry the whole frame to every worker."""
         return {}
 
-    def reduce(self, columns: list[str], function: Callable[[pd.DataFrame], Any]) -> Any:
+    def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
         import dask
 
         visit = dask.delayed(partial(_visit_partition, columns, function), name="fastiv-pass")
@@ -90,8 +118,8 @@ class DaskStream:
 
 @entry_point
 def _visit_partition(columns: list[str], function: Any, partition: pd.DataFrame) -> Any:
-    frame = select(partition, columns)
-    return _add_all(*(function(frame.iloc[part]) for part in slices(len(frame), BATCH_ROWS)))
+    parts = (partition.iloc[part] for part in slices(len(partition), BATCH_ROWS))
+    return _add_all(*(function(read_columns(part, columns)) for part in parts))
 
 
 def _add_all(*parts: Any) -> Any:
@@ -131,11 +159,11 @@ class Encoded:
 
     stream: Stream
     columns: list[str]
-    encode: Callable[[pd.DataFrame], Block]
+    encode: Callable[[Piece], Block]
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         return self.stream.reduce(self.columns, partial(_on_block, self.encode, function))
 
 
-def _on_block(encode: Any, function: Any, frame: pd.DataFrame) -> Any:
-    return function(encode(frame).take(slice(None)))
+def _on_block(encode: Any, function: Any, piece: Piece) -> Any:
+    return function(encode(piece).take(slice(None)))

@@ -109,7 +109,7 @@ def test_redundant_controls_are_named_and_dropped(name):
     with pytest.warns(fi.FastIVWarning) as caught:
         result = run(name, data, formula(name, "c + twin + g +"))
     assert all(word in " ".join(str(w.message) for w in caught) for word in ("twin", "lone"))
-    close(numbers(result), numbers(run(name, data, formula(name, "c +"))), 1e-6)
+    close(numbers(result), numbers(run(name, data[1:], formula(name, "c +"))), 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_chosen_sizes_transforms_and_functionals(stream, model, options):
 
 
 @pytest.mark.parametrize(
-    "term", ["lag(c)", "I(c - c.mean())", "I(x > np.median(x))", "bs(c, df=5)", "C(c > 0)"]
+    "term", ["lag(c)", "I(c - c.mean())", "I(x > np.median(x))", "bs(c, df=5)", "C(c.rank())"]
 )
 def test_terms_that_need_other_rows_are_refused(stream, term):
     with pytest.raises(fi.FastIVError, match=r"in memory|Store it as a column"):

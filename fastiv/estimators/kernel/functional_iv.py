@@ -22,11 +22,12 @@ from ...moments.scores import covariance_label, dense_design, dense_scores, resi
 from ...results.domain import Domain, Variable
 from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...rows.blocks import missing
+from ...rows.blocks import check_finite
 from ...smoothing.smoother import unit_weights
 from ...solvers.regularisation import Path
 from ...solvers.whitening import square_root
 from ...sources.arrays import Arrays, as_numeric, read_arrays
+from ...sources.frames import check_pairing
 from ...sources.streams import open_stream
 from ._kernel_result import KernelResult
 
@@ -109,6 +110,15 @@ def functional_iv(
     """
     plan, grid = Draws.of(draws, rng), np.array(numbers("grid", grid))
     integer("penalty_order", penalty_order, 0, 4)
+    check_pairing(
+        {
+            "y": y,
+            "curves": curves,
+            "instruments": instruments,
+            "weights": weights,
+            "cluster": cluster,
+        }
+    )
     x, w, outcome = _table("curves", curves), _table("instruments", instruments), _table("y", y)
     if grid.shape != (x.shape[1],) or len(grid) < 2 or (np.diff(grid) <= 0).any():
         raise FastIVError(
@@ -199,7 +209,7 @@ def _table(name: str, values: Any) -> Floats:
             f"{name} must have rows and 1 to {MAX_COLUMNS:,} columns, not shape {array.shape}."
         )
     table = array.reshape(len(array), -1).astype(float, copy=False)
-    missing(name, table)
+    check_finite(name, table)
     return table
 
 

@@ -22,10 +22,10 @@ from ...moments.scores import ONE, covariance_label
 from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
 from ...results.sieve_fit import coefficient_table, design_domain
+from ...rows.categories import level_label
 from ...rows.sample import Sample
 from ...solvers.two_stage import two_stage
 from ...solvers.whitening import whiten
-from ...sources.frames import level_label
 
 WAY_OUT = "chesher_bounds, manski_pepper_bounds and misspecification_bounds need no such rank."
 
@@ -80,7 +80,7 @@ def discrete_iv(
             f"{', '.join(layout.instruments)} only {instruments.size}, so g is not identified. "
             f"{WAY_OUT}"
         )
-    controls = linear_terms(sample, layout.controls, controls=True)
+    controls = linear_terms(sample, layout.controls)
     check_rows(sample, instruments.size + controls.size)
     moments = accumulate(sample, Sieve(regressors, instruments, controls, centred_outcome(sample)))
     controls, gram, cells = moments.sieve.controls, moments.instrument_gram, instruments.size
@@ -96,7 +96,7 @@ def discrete_iv(
         moments, weighting=np.hstack([conditional, within @ whiten(within.T @ gram @ within)])
     )
 
-    step = block_diag(np.eye(regressors.size), np.diag(controls.scales))
+    step = block_diag(np.eye(regressors.size), controls.in_units(np.eye(controls.size)))
     step[: regressors.size, regressors.size :] = controls.means
     estimates = step @ solution.coefficients
     estimates[: regressors.size] += moments.sieve.outcome.shift

@@ -142,10 +142,8 @@ def oliva(
     )
     left, right = fit.left.designs[fit.sizes[0]], fit.right.designs[fit.sizes[1]]
     bracket = slice(1, linear.size - fit.left.controls.shape[1])
-    raw = (
-        fit.instrument[:, bracket] / linear.scales[bracket]
-        + fit.instrument[:, :1] * linear.shifts[bracket]
-    )
+    uncentred = fit.instrument[:, bracket] + fit.instrument[:, :1] * linear.offsets[bracket]
+    raw = uncentred / linear.scales[bracket]
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,

@@ -64,7 +64,7 @@ class Placed:
         moved = self.sample.mapped(
             partial(with_index, self.sample.layout.regressors, slopes, shift=shift)
         )
-        return moved, two_stage(accumulate(moved, self.sieve, screen=False))
+        return moved, two_stage(accumulate(moved, self.sieve, screened=False))
 
     def noise(self) -> float:
         solution = self.fit(self.slopes)[1]
@@ -84,7 +84,7 @@ class Placed:
         scales = [1 / size / np.ptp(self.sample.range(name)) for name in names]
         moves = Design.of(*(Column(f" move {x}", 0, s) for x, s in zip(names, scales, strict=True)))
         return accumulate(
-            sample.mapped(step), replace(self.sieve, regressors=curve + moves), screen=False
+            sample.mapped(step), replace(self.sieve, regressors=curve + moves), screened=False
         )
 
     def _moves(self, moments: Moments) -> tuple[slice, Floats]:
@@ -106,7 +106,8 @@ class Placed:
         sample, solution = self.fit(self.slopes)
         joint, curve = self.linearised(sample, solution), self.sieve.regressors
         (moves, scales), influence = self._moves(joint), two_stage(joint).influence
-        linear = influence[curve.size :] * np.append(scales, self.sieve.controls.scales)[:, None]
+        of_slopes, of_controls = np.split(influence[curve.size :], [len(scales)])
+        linear = np.vstack([of_slopes * scales[:, None], self.sieve.controls.in_units(of_controls)])
         # An error in β also moves the index's mean, and so slides the curve sideways.
         grid = even_grid(curve, 200)
         slope = curve.values(grid, solution.coefficients[: curve.size], 1, INDEX)

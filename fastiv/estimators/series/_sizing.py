@@ -41,7 +41,7 @@ class Placement:
     signed: Sample | None = None  # the same rows under weights that may be negative
 
     def __post_init__(self) -> None:
-        self.controls = linear_terms(self.sample, self.sample.layout.controls, controls=True)
+        self.controls = linear_terms(self.sample, self.sample.layout.controls)
         self.is_open = any(map(is_open, regressor_families(self.sample, self.basis).values()))
 
     def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
@@ -54,7 +54,7 @@ class Placement:
         moments = accumulate(self.sample, sieves[-1])
         self.controls = moments.sieve.controls
         if self.signed is not None:
-            gram = accumulate(self.signed, moments.sieve, screen=False).gram
+            gram = accumulate(self.signed, moments.sieve, screened=False).gram
             moments = Moments(moments.sieve, gram, moments.gram)
         return moments, sieves
 

@@ -126,7 +126,7 @@ def control_function(
 
     sieve = replace(sieve, regressors=second.basis, instruments=first.basis)
     errors = multiplier(sieve, covariance, plan)
-    fit = SieveFit(accumulate(sample, sieve, screen=False), coefficients, covariance, errors)
+    fit = SieveFit(accumulate(sample, sieve, screened=False), coefficients, covariance, errors)
     size = second.design.size - second.basis.size - controls.size
     return fit.result(
         "Control function",

@@ -92,7 +92,7 @@ def ill_posedness(
     """
     sample = read_sample(model, data, weights, cluster)
     require_bracket(sample)
-    controls = linear_terms(sample, sample.layout.controls, controls=True)
+    controls = linear_terms(sample, sample.layout.controls)
     segments = [4 if len(sample.layout.regressors) == 1 else 2]
     moments = accumulate(
         sample, place_sieves(sample, basis, instrument_basis, None, controls, segments)[0]

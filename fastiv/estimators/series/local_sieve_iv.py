@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from ..._checks import choice, finite, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
@@ -15,12 +13,14 @@ from ...inference.bands import Draws
 from ...results.curve import CurveResult
 from ...results.sieve_fit import linearise
 from ...rows.column_statistics import distinct_values
+from ...rows.dropping import without_lone_rows
 from ...rows.profile import FEW
 from ...rows.sample import Sample
 from ...smoothing.kernel_functions import Kernel, kernel_named
 from ...smoothing.rules_of_thumb import rule_of_thumb
 from ...smoothing.window import Window
-from ...sources.frames import level_codes
+from ...sources.columns import level_codes
+from ...sources.conversion import read_column
 from ._sizing import Placement, fit_sieve
 
 
@@ -83,7 +83,7 @@ def local_sieve_iv(
             f"{given!r} is discrete, so no kernel is used unless you give a bandwidth."
         )
     controls = tuple(name for name in whole.layout.controls if name != window.name)
-    near = window.positive(whole, replace(whole.layout, controls=controls))
+    near = without_lone_rows(window.positive(whole, replace(whole.layout, controls=controls)))
     require_bracket(near)
     signed = window.signed(near)
 
@@ -94,10 +94,9 @@ def local_sieve_iv(
         where += (
             f", {kernel}{' boundary' * bool(window.slope)} kernel, bandwidth {window.bandwidth:.4g}"
         )
-    counted = replace(near, profile=replace(near.profile, dropped=whole.profile.dropped))
     return fit.result(
         "Local sieve instrumental variables",
-        counted,
+        near.counted_as(whole),
         (("Given", where), *facts),
         bandwidth=window.bandwidth,
         _layout=whole.layout,
@@ -117,13 +116,8 @@ def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: floa
     if name in layout.levels:
         if bandwidth is not None:
             raise FastIVError(f"{given!r} is categorical, so it takes no bandwidth.")
-        return Window(
-            name,
-            level_codes(given, np.array([at], dtype=object), layout.levels[name])[0],
-            kernel,
-            None,
-            0,
-        )
+        code = level_codes(given, read_column("at", [at]), layout.levels[name])[0]
+        return Window(name, code, kernel, None, 0)
     at, (low, high) = finite("at", at), sample.range(name)
     if not low <= at <= high:
         raise FastIVError(f"at={at:g} is outside the range of {given!r}, {low:g} to {high:g}.")

@@ -124,7 +124,7 @@ def single_index_iv(
     sieve = placed.sieve
     coefficients, curve_covariance, linear_covariance = placed.inference()
     estimates = np.concatenate(
-        [[1], slopes, coefficients[sieve.regressors.size :] * controls.scales]
+        [[1], slopes, controls.in_units(coefficients[sieve.regressors.size :])]
     )
     errors = Multiplier.single(plan, sieve.regressors, curve_covariance)
     about = check_and_report(

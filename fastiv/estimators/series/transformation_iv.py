@@ -57,7 +57,7 @@ class TransformationResult(CurveResult):
 
     def _fitted(self, block: Block) -> Floats:
         linear = self._controls
-        at_means = (linear.shifts + linear.means / linear.scales) @ self._coefficients.estimates
+        at_means = (linear.offsets + linear.means) @ linear.on_design(self._coefficients.estimates)
         fitted = self._linear_part(block) + at_means + np.zeros(len(block))
         for name, part in self._components.items():
             part._domain.warn_outside(block.columns)
@@ -139,7 +139,7 @@ def transformation_iv(
     endogenous = linear_terms(
         sample, tuple(x for x in layout.regressors if x not in (*curved, unit))
     )
-    controls = linear_terms(sample, tuple(c for c in layout.controls if c != unit), controls=True)
+    controls = linear_terms(sample, tuple(c for c in layout.controls if c != unit))
     left = instruments + lead.design if unit in layout.controls else instruments
     check_rows(sample, left.size + controls.size)
     sieve = Sieve(functions + endogenous.design, left, controls, Column(unit, sample.mean(unit)))
@@ -148,10 +148,10 @@ def transformation_iv(
 
     # unit − its mean = φ̃(y) − ψ̃(z) − linear terms; move the constants into φ.
     linear, rows = endogenous + moments.sieve.controls, np.eye(len(covariance))
-    slopes = np.vstack([0 * rows[:1], -linear.scales[:, None] * rows[functions.size :]])
+    slopes = np.vstack([0 * rows[:1], -linear.in_units(rows[functions.size :])])
     means = moments.regressor_means[: functions.size]
     y_axis, first = functions.axes[0], functions.axes[0].size
-    level = linear.shifts @ slopes[1:] + means[first:] @ rows[first : functions.size]
+    level = means[first:] @ rows[first : functions.size] - linear.offsets @ rows[functions.size :]
     maps = {layout.outcome: rows[:first] + np.outer(y_axis.constant, level)}
     for axis in functions.axes[1:]:
         own = slice(first, first := first + axis.size - 1)

@@ -1,0 +1,143 @@
+"""Read any data as a fit's own were read."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import warn
+from .._types import Data, Floats
+from ..rows.blocks import Block, Memory, Source
+from ..rows.sample import needs_memory
+from ..sources.clusters import cluster_codes, stream_clusters
+from ..sources.columns import Piece, as_numbers, level_codes
+from ..sources.frames import check_names, column_names, read_columns
+from ..sources.streams import Encoded, Stream, open_stream
+from .encoders import UNSEEN, Cells, Dummies, Encoder, Product
+from .evaluation import Evaluator, State
+from .expressions import Expression
+from .scanning import store_instead
+
+
+@dataclass(frozen=True)
+class FormulaReader:
+    encoders: tuple[Encoder, ...]
+    state: State
+    weights: str | None
+    cluster: str | None
+
+    def _needed(self, names: tuple[str, ...]) -> list[Encoder]:
+        wanted = set(names)
+        return [encoder for encoder in self.encoders if not wanted.isdisjoint(encoder.names)]
+
+    def _factors(self, names: tuple[str, ...]) -> list[Expression]:
+        return list(dict.fromkeys(f for encoder in self._needed(names) for f in encoder.factors))
+
+    def _inputs(self, names: tuple[str, ...]) -> list[str]:
+        return list(dict.fromkeys(c for factor in self._factors(names) for c in factor.columns))
+
+    def has(self, data: Data, names: tuple[str, ...]) -> bool:
+        stream = open_stream(data)
+        return set(self._inputs(names)) <= set(stream.names if stream else column_names(data))
+
+    def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
+        if open_stream(data):
+            raise needs_memory("A value for each row")
+        rows = self._new_rows(read_columns(data, self._inputs(names)), names)
+        return dict(self.block(rows, names).take(slice(None)).columns)
+
+    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
+        stream = open_stream(data)
+        known = stream.names if stream else column_names(data)
+        design = [name for name in (self.weights, self.cluster) if name and name in known]
+        inputs = list(dict.fromkeys([*self._inputs(names), *extra, *design]))
+        if stream is not None:
+            check_names(inputs, known)
+            return self.streamed(stream, inputs, names, extra, checked=False)
+        rows = self._new_rows(read_columns(data, inputs), names)
+        return Memory(self.block(rows, names, extra, with_design=True))
+
+    def _new_rows(self, piece: Piece, names: tuple[str, ...]) -> Evaluator:
+        rows = Evaluator(piece, self.state)
+        for factor in self._factors(names):
+            if rows.reads_other_rows(factor, but_lags=True):
+                warn(
+                    f"{factor.text} is computed afresh from these rows. Use center or scale, or "
+                    "store it as a column."
+                )
+        return rows
+
+    def streamed(
+        self,
+        stream: Stream,
+        inputs: list[str],
+        names: tuple[str, ...],
+        extra: tuple[str, ...],
+        *,
+        checked: bool,
+    ) -> Source:
+        """Unless the factors were `checked` on this stream, each piece does that."""
+        labels = stream_clusters(stream, self.cluster) if self.cluster in inputs else None
+        return Encoded(stream, inputs, partial(self._piece, names, extra, labels, checked))
+
+    def _piece(self, names: Any, extra: Any, labels: Any, checked: bool, piece: Piece) -> Block:
+        rows = Evaluator(piece, self.state)
+        for factor in () if checked else self._factors(names):
+            if rows.reads_other_rows(factor):
+                raise store_instead(factor.text)
+        return self.block(rows, names, extra, with_design=True, labels=labels)
+
+    def block(
+        self,
+        rows: Evaluator,
+        names: tuple[str, ...],
+        extra: tuple[str, ...] = (),
+        *,
+        with_design: bool = False,
+        labels: pd.Index | None = None,
+    ) -> Block:
+        """`with_design`, it has any weights and clusters. A stream gives the clusters' `labels`."""
+        piece, weights, clusters = rows.piece, None, None
+        if with_design and self.weights in piece:
+            weights = as_numbers(self.weights, piece[self.weights])
+        if with_design and self.cluster in piece:
+            groups = piece[self.cluster]
+            clusters = (
+                cluster_codes(groups)
+                if labels is None
+                else level_codes(self.cluster, groups, labels)
+            )
+        columns = {name: as_numbers(name, piece[name]) for name in extra}
+        coded = {}
+        for encoder in self._needed(names):
+            if isinstance(encoder, Product):
+                columns[encoder.names[0]] = encoder.encode(rows)
+                continue
+            cells = encoder if isinstance(encoder, Cells) else encoder.cells
+            coded[cells] = codes = cells.encode(rows)
+            built = encoder.encode(rows, codes) if isinstance(encoder, Dummies) else [codes]
+            columns.update(zip(encoder.names, built, strict=True))
+        block = Block({name: columns[name] for name in (*extra, *names)}, weights, clusters)
+        _settle_unseen(coded, block, rows, self._factors(names), extra)
+        return block
+
+
+def _settle_unseen(
+    coded: dict[Cells, Floats], block: Block, rows: Evaluator, factors: Any, extra: Any
+) -> None:
+    """A level that the fit did not see is an error, but only in a row that would be used."""
+    for cells, codes in coded.items():
+        unseen = np.flatnonzero(codes == UNSEEN)
+        if not len(unseen):
+            continue
+        others = block.take(unseen)
+        used = np.nan_to_num(others.row_weights()) != 0
+        if others.clusters is not None:
+            used &= others.clusters >= 0
+        for value in (*map(rows.factor, factors), *(rows.piece[name] for name in extra)):
+            used &= ~value.take(unseen).missing()
+        if used.any():
+            raise cells.unseen(rows, unseen[used.argmax()])
+        codes[unseen] = np.nan

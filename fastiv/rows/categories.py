@@ -1,0 +1,140 @@
+"""A categorical column's cells, and the dummies or contrasts by which it enters linearly."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import FastIVError
+from .._types import Floats, Indices
+
+
+def level_label(level: Any) -> str:
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One categorical variable of a term."""
+
+    name: str
+    levels: tuple[Any, ...]
+    reduced: bool = True  # whether other terms hold what a column for the base level would add
+    base: int = 0
+    contrasts: Any = None  # one of formulaic's, in place of dummies
+
+    def label(self, place: int) -> str:
+        return f"{self.name}[{'T.' if self.reduced else ''}{level_label(self.levels[place])}]"
+
+    def with_dummy(self, observed: Indices) -> Indices:
+        """The observed levels that have a dummy. If the base has no rows, the first is the base."""
+        if not self.reduced:
+            return observed
+        return observed[observed != (self.base if self.base in observed else observed[0])]
+
+    def coding(self, observed: Indices) -> tuple[list[str], Floats]:
+        """The columns' labels, and their values (levels × columns)."""
+        if self.contrasts is None:
+            places = self.with_dummy(observed)
+            values = np.arange(len(self.levels))[:, None] == places
+            return [self.label(place) for place in places], values.astype(float)
+        if self.reduced and len(observed) == 1:
+            return [], np.zeros((len(self.levels), 0))
+        # Contrasts that are written out have a row for each level, whether it has rows or not.
+        for places in (observed, np.arange(len(self.levels))):
+            levels = [self.levels[place] for place in places]
+            try:
+                table = self.contrasts.get_coding_matrix(levels, self.reduced)
+            except ValueError as error:
+                fault = error
+                continue
+            form = self.contrasts.get_factor_format(levels, self.reduced)
+            matrix = np.zeros((len(self.levels), table.shape[1]))
+            matrix[places] = table
+            return [form.format(name=self.name, field=level_label(f)) for f in table], matrix
+        raise FastIVError(f"The contrasts do not suit the levels of {self.name}: {fault}")
+
+
+class Coding(NamedTuple):
+    """Linear columns on some cells: dummies for the cells `chosen`, or else a matrix."""
+
+    labels: tuple[str, ...]
+    chosen: Indices | None
+    matrix: Floats | None  # cells × columns
+
+    def as_matrix(self, cells: int) -> Floats:
+        if self.matrix is not None:
+            return self.matrix
+        return (np.arange(cells)[:, None] == self.chosen).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """What the codes 0, 1, ... of a column stand for: the cells of one factor or of several."""
+
+    # The factors, and between them the names of numbers that multiply them, as the term has them.
+    pattern: tuple[Factor | str, ...]
+    cells: Indices  # cells × factors: places among each factor's levels
+    times: str | None = None  # the column that multiplies the dummies, for a slope in each cell
+    fixed: Coding | None = None  # its linear columns, if they are not those of its pattern
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(entry for entry in self.pattern if isinstance(entry, Factor))
+
+    @cached_property
+    def levels(self) -> tuple[Any, ...]:
+        factors = self.factors
+        if len(factors) == 1:
+            return tuple(factors[0].levels[place] for place in self.cells[:, 0])
+        return tuple(
+            ":".join(level_label(f.levels[place]) for f, place in zip(factors, cell, strict=True))
+            for cell in self.cells
+        )
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.times is None and not any(factor.reduced for factor in self.factors)
+
+    @property
+    def fits_each_cell(self) -> bool:
+        """Whether the model has a free coefficient for every cell, unlike with a lone trend."""
+        return all(
+            factor.contrasts is None
+            or len(factor.coding(np.arange(len(factor.levels)))[0]) >= len(factor.levels) - 1
+            for factor in self.factors
+        )
+
+    def without_constant(self) -> "Category":
+        """For a single factor: with a base level."""
+        fixed = self.fixed
+        if fixed is not None:
+            fixed = Coding(fixed.labels[1:], None, fixed.as_matrix(len(self.cells))[:, 1:])
+        return replace(self, pattern=(replace(self.factors[0], reduced=True),), fixed=fixed)
+
+    def coding(self, codes: Indices) -> Coding:
+        """The columns, when only these cells have rows."""
+        if self.fixed is not None:
+            return Coding(self.fixed.labels, None, self.fixed.as_matrix(len(self.cells))[codes])
+        factors, cells = self.factors, self.cells[codes]
+        observed = [np.unique(places) for places in cells.T]
+        if all(factor.contrasts is None for factor in factors):
+            has_dummy = np.ones(len(cells), dtype=bool)
+            for factor, places, seen in zip(factors, cells.T, observed, strict=True):
+                has_dummy &= np.isin(places, factor.with_dummy(seen))
+            chosen = np.flatnonzero(has_dummy)
+            labels = (self._label(map(Factor.label, factors, cell)) for cell in cells[chosen])
+            return Coding(tuple(labels), chosen, None)
+        names, tables = zip(*map(Factor.coding, factors, observed), strict=True)
+        by_cell = [table[places] for table, places in zip(tables, cells.T, strict=True)]
+        # The first factor's columns change fastest.
+        matrix = reduce(lambda a, b: (b[:, :, None] * a[:, None]).reshape(len(a), -1), by_cell)
+        labels = (self._label(iter(chain[::-1])) for chain in itertools.product(*names[::-1]))
+        return Coding(tuple(labels), None, matrix)
+
+    def _label(self, of_factors: Any) -> str:
+        return ":".join(
+            entry if isinstance(entry, str) else next(of_factors) for entry in self.pattern
+        )

@@ -1,0 +1,176 @@
+"""Drop, once and for all, incomplete rows and those that a dummy would fit exactly.
+
+A row that is alone in its category says nothing about any other coefficient, and its residual is
+zero. Dropping the dummy instead would pool the row with the base level, and change the model.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import FastIVError, warn
+from .._types import Data, Floats
+from .blocks import Block, Layout, Memory, Source
+from .categories import level_label
+from .sample import Reader, Sample, open_sample
+
+
+@dataclass(frozen=True)
+class LoneRows:
+    """By column, the values that mark such rows."""
+
+    marks: Mapping[str, Floats]
+
+    def __add__(self, other: "LoneRows") -> "LoneRows":
+        both = {n: np.append(self.marks.get(n, ()), values) for n, values in other.marks.items()}
+        return LoneRows({**self.marks, **both})
+
+    def among(self, block: Block) -> Any:
+        lone = np.zeros(len(block), dtype=bool)
+        for name, values in self.marks.items():
+            if name in block.columns:
+                lone |= np.isin(block[name], values)
+        return lone
+
+    def drop(self, block: Block) -> Block:
+        lone = self.among(block)
+        return block.take(~lone) if lone.any() else block
+
+    def blank(self, block: Block) -> Block:
+        """With missing values in those rows."""
+        lone = self.among(block)
+        columns = {name: np.where(lone, np.nan, values) for name, values in block.columns.items()}
+        return replace(block, columns=columns)
+
+
+@dataclass(frozen=True)
+class _Blanked:
+    source: Source
+    lone: LoneRows
+
+    def reduce(self, function: Callable[[Block], Any]) -> Any:
+        return self.source.reduce(lambda block: function(self.lone.blank(block)))
+
+
+@dataclass(frozen=True)
+class _BlankingReader:
+    """Reads the dropped rows as missing, since the fit has no coefficient for them."""
+
+    reader: Reader
+    lone: LoneRows
+    outcome: str
+
+    def _with_marks(self, data: Data, names: tuple[str, ...]) -> tuple[str, ...]:
+        marked = tuple(dict.fromkeys((*names, *self.lone.marks)))
+        return marked if self.outcome in names and self.has(data, marked) else names
+
+    def has(self, data: Data, names: tuple[str, ...]) -> bool:
+        return self.reader.has(data, names)
+
+    def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
+        block = self.lone.blank(Block(self.reader.columns(data, self._with_marks(data, names))))
+        return {name: block[name] for name in names}
+
+    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
+        source = self.reader.source(data, self._with_marks(data, names), extra)
+        if isinstance(source, Memory):
+            return Memory(self.lone.blank(source.rows))
+        return _Blanked(source, self.lone)
+
+
+def open_complete(
+    layout: Layout, source: Source, reader: Reader, *, keep_lone: bool = False
+) -> Sample:
+    """The sample of the rows that a fit can use."""
+    sample = open_sample(layout, source, reader)
+    if isinstance(sample.source, Memory) and sample.profile.dropped:
+        keep = np.concatenate(sample.source.reduce(lambda block: [block.usable()]))
+        rows = replace(sample.source, rows=sample.source.rows.take(keep))
+        sample = replace(sample, source=rows, steps=())
+    return sample if keep_lone else without_lone_rows(sample)
+
+
+def without_lone_rows(sample: Sample) -> Sample:
+    """Dropping one row can leave another alone, so this repeats until none is."""
+    whole, lone = sample, LoneRows({})
+    while (found := _find(sample)).marks:
+        lone += found
+        layout = sample.layout
+        # A numeric dummy is constant without its row.
+        controls = (c for c in layout.controls if c in layout.levels or c not in found.marks)
+        sample = _without(whole, lone, replace(layout, controls=tuple(controls)))
+    if not lone.marks:
+        return sample
+    count = whole.nobs - sample.nobs
+    rows = "1 row" if count == 1 else f"{count:,} rows"
+    warn(f"Dropped {rows} that a dummy would fit exactly: {_listed(whole.layout, lone)}.")
+    dropped, before = whole.profile.dropped + count, whole.profile.lone
+    return replace(
+        sample,
+        layout=_without_emptied_instruments(whole, sample),
+        reader=_BlankingReader(whole.reader, lone, whole.layout.outcome),
+        profile=replace(sample.profile, dropped=dropped, lone=before + count),
+    )
+
+
+def _without(sample: Sample, lone: LoneRows, layout: Layout) -> Sample:
+    if not sample.reduce(lambda block: int((~lone.among(block)).sum())):
+        raise FastIVError(
+            f"No rows are left: a dummy would fit each exactly ({_listed(layout, lone)}). Merge "
+            "some levels, or remove the control."
+        )
+    if isinstance(sample.source, Memory) and not sample.steps:
+        return open_sample(layout, Memory(lone.drop(sample.source.rows)), sample.reader)
+    return sample.restricted(lone.drop, layout)
+
+
+def _find(sample: Sample) -> LoneRows:
+    layout, marks, suspects = sample.layout, {}, []
+    for name in layout.controls:
+        counts = sample.profile.extents[name].counts
+        if counts is not None:
+            codes = np.flatnonzero(counts[0] == 1)
+            if len(codes) and layout.categories[name].fits_each_cell:
+                marks[name] = codes.astype(float)
+        elif _may_mark_one_row(sample, name):
+            suspects.append(name)
+    if not suspects:
+        return LoneRows(marks)
+    ends = {name: sample.range(name) for name in suspects}
+    away = sample.reduce(
+        lambda block: np.array([[(block[n] != end).sum() for end in ends[n]] for n in suspects])
+    )
+    for name, counts in zip(suspects, away, strict=True):
+        for usual, odd, count in zip(ends[name], ends[name][::-1], counts, strict=True):
+            if count == 1 and (layout.intercept or usual == 0):
+                marks[name] = np.array([odd])
+    return LoneRows(marks)
+
+
+def _may_mark_one_row(sample: Sample, name: str) -> bool:
+    """Whether the mean is so near an end of the range that one row could account for it."""
+    (low, high), mean = sample.range(name), sample.mean(name)
+    heaviest = 1.0 if sample.layout.weights is None else np.sqrt(sample.profile.squared_weight)
+    weight_away = min(mean - low, high - mean) * sample.weight
+    return low < high and weight_away <= 1.001 * heaviest * (high - low)
+
+
+def _without_emptied_instruments(whole: Sample, sample: Sample) -> Layout:
+    """An instrument such as w:C(firm) has a column for each firm, the lone ones included."""
+    layout = sample.layout
+    emptied = {w for w in layout.excluded if sample.range(w) == (0, 0) != whole.range(w)}
+    if emptied == set(layout.excluded):
+        return layout
+    return replace(layout, instruments=tuple(w for w in layout.instruments if w not in emptied))
+
+
+def _listed(layout: Layout, lone: LoneRows) -> str:
+    labels = []
+    for name, values in lone.marks.items():
+        if name in layout.levels:
+            labels += [f"{name}[{level_label(layout.levels[name][int(code)])}]" for code in values]
+        else:
+            labels.append(name)
+    return ", ".join(labels[:5]) + (f" and {len(labels) - 5:,} more" if labels[5:] else "")

@@ -1,0 +1,66 @@
+"""Codes for clusters.
+
+A bootstrap's draws follow the codes, so their order depends on the values alone: it is that of the
+labels if they count from about zero, and otherwise that of their first rows.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from .._types import Indices
+from .columns import Column, Labels, Piece
+from .streams import Stream
+
+
+def cluster_codes(column: Column) -> Indices:
+    """0, 1, ... for the distinct labels, and -1 where one is missing."""
+    labels = column.labels()
+    observed = labels.observed()
+    levels = labels.levels[observed]
+    order = observed[levels.argsort()] if _count_up(levels, len(labels)) else _by_first_row(labels)
+    if np.array_equal(order, np.arange(len(order))):
+        return labels.codes
+    recoded = np.full(len(labels.levels) + 1, -1)
+    recoded[order] = np.arange(len(order))
+    return recoded[labels.codes]
+
+
+def _count_up(levels: pd.Index, rows: int) -> bool:
+    return (
+        levels.dtype.kind in "iub" and len(levels) > 0 and 0 <= levels.min() <= levels.max() < rows
+    )
+
+
+def _by_first_row(labels: Labels) -> Indices:
+    order = pd.unique(labels.codes)
+    return order[order >= 0]
+
+
+@dataclass(frozen=True)
+class _Found:
+    levels: pd.Index  # in the order of their first rows
+    rows: int
+
+    def __add__(self, other: "_Found") -> "_Found":
+        first, second = self.levels, other.levels
+        if not (len(first) and len(second)):
+            return _Found(first if len(first) else second, self.rows + other.rows)
+        if first.dtype != second.dtype:  # a common type could be a float's
+            first, second = first.astype(object), second.astype(object)
+        return _Found(first.append(second).unique(), self.rows + other.rows)
+
+
+def _find(name: str, piece: Piece) -> _Found:
+    labels = piece[name].labels()
+    return _Found(labels.levels[_by_first_row(labels)], len(labels))
+
+
+def stream_clusters(stream: Stream, name: str) -> pd.Index:
+    """The distinct labels, in the order of their codes."""
+    found = stream.reduce([name], partial(_find, name))
+    if found is None:
+        return pd.Index([])
+    return found.levels.sort_values() if _count_up(found.levels, found.rows) else found.levels

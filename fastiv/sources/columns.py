@@ -1,0 +1,187 @@
+"""The three kinds of column: numbers, labels, and nothing but missing values."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from .._checks import MAX_COLUMNS
+from .._errors import FastIVError
+from .._types import Floats, Indices
+
+EXACT = 1 << 53  # a float holds every whole number up to this
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Codes into distinct levels, with -1 where the value is missing. A level may have no rows."""
+
+    codes: Indices
+    levels: pd.Index
+    # Text can be a damaged numeric column, and dates or times can be meant as a trend.
+    sort: Literal["text", "category", "dates", "times"] = "category"
+    ordered: bool = False  # whether the levels stand in an order that their owner declared
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def missing(self) -> Any:
+        return self.codes < 0
+
+    def take(self, rows: Any) -> "Labels":
+        return replace(self, codes=self.codes[rows])
+
+    def labels(self) -> "Labels":
+        return self
+
+    def observed(self) -> Indices:
+        """The codes that occur."""
+        return np.flatnonzero(_occurring(self.codes, len(self.levels)))
+
+    def compact(self) -> "Labels":
+        """Without the levels that have no rows."""
+        observed = self.observed()
+        if len(observed) == len(self.levels):
+            return self
+        recoded = np.full(len(self.levels) + 1, -1)
+        recoded[observed] = np.arange(len(observed))
+        return replace(self, codes=recoded[self.codes], levels=self.levels[observed])
+
+    def bounded(self) -> "Labels":
+        """Compact, if there are so many levels that going through them would take time."""
+        return self.compact() if len(self.levels) > MAX_COLUMNS else self
+
+    def level_places(self, levels: Sequence[Any] | pd.Index) -> Indices:
+        """By code, the place among other `levels`, or -2 if it is not there. The last is -1."""
+        if isinstance(levels, pd.Index) and levels.dtype == self.levels.dtype:
+            found = levels.get_indexer(self.levels)
+        else:  # Python compares whole numbers, floats and truth values exactly, as pandas does not
+            place = {level: k for k, level in enumerate(levels)}
+            found = np.array([place.get(level, -1) for level in self.levels.tolist()], np.intp)
+        return np.append(np.where(found < 0, -2, found), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """Real numbers as they are stored. Whole ones stay whole, for they may yet serve as labels."""
+
+    values: np.ndarray  # of any real type; Python's integers if 64 bits are too few
+    gaps: np.ndarray | None = None  # where whole numbers are missing; floats hold NaN instead
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def missing(self) -> Any:
+        if self.values.dtype.kind == "f":
+            return np.isnan(self.values)
+        return np.zeros(len(self), dtype=bool) if self.gaps is None else self.gaps
+
+    def take(self, rows: Any) -> "Numbers":
+        return Numbers(self.values[rows], None if self.gaps is None else self.gaps[rows])
+
+    def array(self) -> np.ndarray:
+        """With NaN where a value is missing, and not copied if that can be helped."""
+        return self.values if self.gaps is None and self.values.dtype != object else self.floats()
+
+    def floats(self) -> Floats:
+        floats = self.values.astype(float, copy=False)
+        return floats if self.gaps is None else np.where(self.gaps, np.nan, floats)
+
+    def is_exact_as_floats(self) -> bool:
+        if self.values.dtype.kind in "bf" or not len(self):
+            return True
+        return int(self.values.min()) >= -EXACT and int(self.values.max()) <= EXACT
+
+    def labels(self) -> Labels:
+        codes, levels = _factorize(self.values)
+        return Labels(codes if self.gaps is None else np.where(self.gaps, -1, codes), levels)
+
+
+@dataclass(frozen=True)
+class Missing:
+    """No value at all, and so no kind: a stream's other pieces may hold numbers or labels."""
+
+    rows: int
+
+    def __len__(self) -> int:
+        return self.rows
+
+    def missing(self) -> Any:
+        return np.ones(self.rows, dtype=bool)
+
+    def take(self, rows: Any) -> "Missing":
+        return Missing(len(self.missing()[rows]))
+
+    def labels(self) -> Labels:
+        return Labels(np.full(self.rows, -1), pd.Index([], dtype=object))
+
+
+Column: TypeAlias = Numbers | Labels | Missing
+Piece: TypeAlias = dict[str, Column]  # some rows of a table
+
+
+def _occurring(codes: Indices, count: int) -> np.ndarray:
+    seen = np.zeros(count + 1, dtype=bool)  # the last place takes the missing values
+    seen[codes] = True
+    return seen[:-1]
+
+
+def _factorize(values: np.ndarray) -> tuple[Indices, pd.Index]:
+    kind = values.dtype.kind
+    if kind == "b":
+        return values.astype(np.intp), pd.Index([False, True])
+    if kind in "iu" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low < max(len(values), 4096) and high < 1 << 62:  # a table beats a hash
+            codes = values.astype(np.intp, copy=False)
+            return codes - low if low else codes, pd.RangeIndex(low, high + 1)
+    native = float if kind == "f" else values.dtype.newbyteorder("=")
+    codes, levels = pd.factorize(values.astype(native, copy=False))
+    if kind != "O" and (np.abs(levels) < 2.0**63).all() and (levels % 1 == 0).all():
+        levels = levels.astype(np.int64)
+    return codes, pd.Index(levels, dtype=levels.dtype)
+
+
+def as_numbers(name: str, column: Column) -> np.ndarray:
+    """The values of a column that has to be numeric, with NaN where they are missing."""
+    if isinstance(column, Numbers):
+        return column.array()
+    if column.missing().all():
+        return np.full(len(column), np.nan)
+    labels = column.labels()
+    if labels.sort == "text":
+        refuse_stray_words(name, labels.levels[labels.observed()])
+    what = "categories" if labels.sort == "category" else labels.sort
+    raise FastIVError(f"{name!r} must hold real numbers, but it holds {what}.")
+
+
+def refuse_stray_words(name: str, levels: Iterable[Any]) -> None:
+    """Text that is mostly numbers is a damaged numeric column, and no category."""
+    text = pd.Series([str(level) for level in levels], dtype=object)
+    number = "[-+−($€£¥ ]*[0-9.,' \xa0]*[0-9](?:[eE][-+]?[0-9]+)?[-)%$€£¥ \xa0]*"
+    words = text[~text.str.fullmatch(number).astype(bool)]
+    if not len(text) or len(text) < 2 * len(words):
+        return
+    if len(words):
+        cause = f"the text {words.iloc[0]!r} among its numbers"
+    else:
+        cause = f"numbers as text, like {text[0]!r} (is there a row of units or a note?)"
+    raise FastIVError(
+        f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({name}) for "
+        "categories."
+    )
+
+
+def level_codes(name: str, column: Column, levels: Sequence[Any] | pd.Index) -> Indices:
+    """Each value's place among `levels`, and -1 where it is missing."""
+    labels = column.labels().bounded()
+    places = labels.level_places(levels)[labels.codes]
+    if (places == -2).any():
+        raise unseen_level(name, labels.levels.tolist()[labels.codes[places.argmin()]])
+    return places
+
+
+def unseen_level(name: str, level: Any) -> FastIVError:
+    return FastIVError(f"{name!r} has the level {level!r}, which the fit did not see.")
