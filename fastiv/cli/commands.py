@@ -8,6 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,8 +17,9 @@ import numpy as np
 import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
-from ..formulas.parsing import parse
-from ..sources.files.read_table import is_parquet
+from ..formulas.parsing import parse, read_roles
+from ..sources.files.read_table import is_parquet, read_file
+from ..sources.frames import check_names
 from . import output
 from .demo import demo
 from .options import FLAGS, READING
@@ -156,6 +158,12 @@ def _parser() -> _Parser:
     return parser
 
 
+def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> list[str]:
+    named = [options[key] for key in ("weights", "cluster", "importance") if key in options]
+    check_names(named, known)
+    return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))
+
+
 def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> Any:
     reading = {option: options.pop(option) for option in READING if option in options}
     if is_parquet(Path(file)) and not reading:
@@ -163,7 +171,8 @@ def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> Any:
             return getattr(fastiv, name)(formula, file, **options)
         except NeedsMemory:
             pass
-    return getattr(fastiv, name)(formula, fastiv.read_table(file, **reading), **options)
+    table = read_file(file, partial(_columns_used, formula, options), **reading)
+    return getattr(fastiv, name)(formula, table, **options)
 
 
 def _run(name: str, options: dict[str, Any]) -> None:

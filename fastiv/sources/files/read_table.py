@@ -1,6 +1,5 @@
 """One reader for the formats that economists keep data in."""
 
-import io
 import lzma
 import os
 import zipfile
@@ -11,9 +10,13 @@ from typing import Any, Literal
 import pandas as pd
 
 from ..._checks import choice, integer
-from ..._errors import FastIVError, unknown_name
-from .tabulate import tabulate
-from .text import decode, decompress, split
+from ..._errors import FastIVError
+from .delimited import read_delimited
+from .records import find_records
+from .tabulate import Choose
+from .text import decode, decompress
+from .typed import read_parquet, read_stata
+from .workbook import read_workbook
 
 
 def read_table(
@@ -47,7 +50,7 @@ def read_table(
     Returns
     -------
     DataFrame
-        Stata's labelled values keep their numbers.
+        Stata's labelled values keep their numbers. Whole numbers too long for floats stay exact.
 
     Examples
     --------
@@ -56,16 +59,23 @@ def read_table(
     >>> fi.read_table(path).to_dict("list")
     {'price': [1234.5, 7.25], 'size': [2.0, nan]}
     """
+    return read_file(
+        path,
+        None,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header_row=header_row,
+        sheet=sheet,
+    )
+
+
+def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: Any) -> pd.DataFrame:
+    """With `choose`, which picks from the columns' names, the others may be left out."""
+    decimal, header_row = options.get("decimal"), options.get("header_row")
     choice("decimal", decimal, None, ".", ",")
     if header_row is not None:
         integer("header_row", header_row, 1, 10**9)
-    options = {
-        "encoding": encoding,
-        "separator": separator,
-        "decimal": decimal,
-        "header_row": header_row,
-        "sheet": sheet,
-    }
 
     def only(kind: str, *names: str) -> None:
         if extra := [
@@ -77,11 +87,11 @@ def read_table(
     try:
         if is_parquet(file):
             only("a Parquet")
-            return pd.read_parquet(file.absolute())
+            return read_parquet(file.absolute(), choose)
         raw = file.read_bytes()
         if raw.startswith(b"PK") and b"xl/workbook" in raw:
             only("an Excel", "decimal", "header_row", "sheet")
-            return tabulate(_sheet(raw, sheet), header_row, decimal, None)
+            return read_workbook(raw, options.get("sheet"), header_row, decimal)
         raw = decompress(raw)
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise FastIVError(
@@ -89,10 +99,10 @@ def read_table(
             )
         if raw.startswith(b"<stata_dta>") or ".dta" in file.name.lower()[-8:]:
             only("a Stata")
-            return _stata(raw)
+            return read_stata(raw, choose)
         only("a text", "encoding", "separator", "decimal", "header_row")
-        grid, separator = split(decode(raw, encoding), separator)
-        return tabulate(grid, header_row, decimal, separator)
+        records = find_records(decode(raw, options.get("encoding")), options.get("separator"))
+        return read_delimited(records, header_row, decimal, choose)
     except FastIVError:
         raise
     except ImportError:
@@ -119,26 +129,3 @@ def is_parquet(file: Path) -> bool:
         with file.open("rb") as stream:
             return stream.read(4) == b"PAR1"
     return file.is_dir()
-
-
-def _stata(raw: bytes) -> pd.DataFrame:
-    try:
-        return pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-    except Exception as error:  # a damaged file fails in many ways
-        raise FastIVError(f"This is not a readable Stata file: {str(error)[:100]}") from None
-
-
-def _sheet(raw: bytes, name: str | None) -> pd.DataFrame:
-    options: dict[str, Any] = {"header": None, "dtype": object, "keep_default_na": False}
-    sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, engine="openpyxl", **options)
-    if name is None:
-        tables = [key for key, cells in sheets.items() if min(cells.shape) > 1] or list(sheets)[:1]
-        if len(tables) > 1:
-            raise FastIVError(
-                f"The workbook has the sheets {', '.join(tables)}; choose one with the option "
-                "sheet."
-            )
-        name = tables[0]
-    if name not in sheets:
-        raise unknown_name(name, sheets, "sheet")
-    return sheets[name].set_axis(sheets[name].index + 1)

@@ -1,4 +1,4 @@
-"""From a text file's bytes to a grid of cells: compression, encoding and separator."""
+"""From a text file's bytes to its text: compression, encoding and separator."""
 
 import bz2
 import codecs
@@ -11,8 +11,6 @@ import zipfile
 from collections import Counter
 from itertools import islice
 from typing import Any
-
-import pandas as pd
 
 from ..._errors import FastIVError, warn
 
@@ -69,7 +67,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _reader(text: str, separator: str, strict: bool) -> Any:
+def csv_reader(text: str, separator: str, strict: bool) -> Any:
     source = (line.strip() for line in io.StringIO(text)) if separator == " " else io.StringIO(text)
     return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
 
@@ -79,7 +77,7 @@ def find_separator(text: str) -> str:
     shares = {}
     for separator in SEPARATORS:
         try:
-            rows = islice(_reader(text[: 1 << 20], separator, False), 200)
+            rows = islice(csv_reader(text[: 1 << 20], separator, False), 200)
             widths = [len(row) for row in rows if any(cell.strip() for cell in row)]
         except csv.Error:
             continue
@@ -88,23 +86,3 @@ def find_separator(text: str) -> str:
             shares[separator] = count / len(widths) * (0.5 if separator == " " else 1)
     best = max(shares.values(), default=0)
     return next((separator for separator, share in shares.items() if share >= best - 0.05), ",")
-
-
-def split(text: str, separator: str | None) -> tuple[pd.DataFrame, str]:
-    """The cells, indexed by line from 1, and the separator."""
-    first = 1
-    if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's own way of naming it
-        text, separator, first = text[hint.end() :], separator or hint[1], 2
-    separator = separator or find_separator(text)
-    if len(separator) != 1:
-        raise FastIVError(f"separator must be one character, not {separator!r}.")
-    reader = _reader(text, separator, True)
-    try:
-        rows = list(reader)
-    except csv.Error as error:
-        raise FastIVError(
-            f"A quotation mark is misplaced near line {reader.line_num}: {error}."
-        ) from None
-    if len(rows) * max(map(len, rows), default=0) > 20 * len(text) + 10_000:
-        raise FastIVError("The lines differ too much in length to be a table; check the separator.")
-    return pd.DataFrame(rows, index=range(first, first + len(rows)), dtype=object), separator
