@@ -36,3 +36,6 @@ def score_powers(
     weights: _Floats | None,
     curves: _Floats,
 ) -> tuple[_Floats, _Floats]: ...
+def find_records(
+    text: bytes, delimiter: int
+) -> tuple[NDArray[np.intp], NDArray[np.intp]] | None: ...

@@ -13,7 +13,7 @@ import pandas as pd
 from ..._errors import FastIVError
 from ..._types import Indices
 from ...rows.categories import level_label
-from ..columns import EXACT
+from ..columns import EXACT, Numbers
 
 MISSING = {"", ".", "na", "n/a", "#n/a", "#na", "#nv", "nan", "null", "<na>"}
 TRUTH = {"true": 1.0, "false": 0.0}
@@ -37,7 +37,7 @@ def clean(cell: Any) -> Any:
     """An empty cell becomes ""."""
     if isinstance(cell, str):
         cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
-        return " ".join(cell.split()) if "\n" in cell else cell.strip().strip("\u200b")
+        return " ".join(cell.split()) if "\n" in cell else cell.strip().strip("\u200b\ufeff")
     return "" if pd.isna(cell) else cell
 
 
@@ -56,7 +56,9 @@ class Written:
 
     @classmethod
     def of(cls, texts: Any) -> "Written":
-        codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
+        codes, distinct = pd.factorize(
+            np.array(texts, dtype=object) if isinstance(texts, list) else texts
+        )
         return cls(codes, [*map(clean, distinct.tolist())])
 
     @cached_property
@@ -74,6 +76,12 @@ class Written:
         """The decimal marks under which every cell is a number."""
         return [mark for mark in allowed if all(map(NUMBERS[mark].fullmatch, self.texts))]
 
+    def holds_words(self) -> bool:
+        return not self.marks(".,") and not self.holds_truths()
+
+    def holds_truths(self) -> bool:
+        return bool(self.texts) and all(text.lower() in TRUTH for text in self.texts)
+
     def with_mark(self) -> str | None:
         """A cell that has a point or a comma."""
         return next((cell for cell in self.texts if "." in cell or "," in cell), None)
@@ -84,7 +92,7 @@ class Written:
         read: Callable[[str], Any] = _label
         if decimal is not None:
             read = _number_reader(decimal)
-        elif all(text.lower() in TRUTH for text in self.texts):
+        elif self.holds_truths():
             read = lambda text: TRUTH[text.lower()]  # noqa: E731
         values = []
         for cell in self.cells:
@@ -154,10 +162,40 @@ class Parsed:
         if decimal != self.decimal and self.may_have_mark:
             raise UnclearMark("Another column's decimal mark may hold for this one too.")
         is_signed = self.values.dtype.kind == "i" and self.values.min() < 0
-        return self.values.astype(float) if is_signed else self.values
+        return (
+            self.values.astype(float)
+            if is_signed and Numbers(self.values).is_exact_as_floats()
+            else self.values
+        )
 
 
-FileColumn: TypeAlias = Written | Parsed
+@dataclass(frozen=True, eq=False)
+class Words:
+    """A column that is sure to stay text, and whose cells need no cleaning."""
+
+    values: pd.Series
+
+    def may_equal(self, cell: Any) -> Any:
+        return (self.values.isna() if cell.lower() in MISSING else self.values == cell).to_numpy()
+
+    def take(self, rows: Any) -> "Words":
+        return Words(self.values[rows])
+
+    def marks(self, allowed: str) -> list[str]:
+        return []
+
+    def with_mark(self) -> str | None:
+        return None
+
+    def converted(self, decimal: str | None) -> Any:
+        return (
+            self.values.array
+            if isinstance(self.values.dtype, pd.StringDtype)
+            else self.values.to_numpy()
+        )
+
+
+FileColumn: TypeAlias = Written | Parsed | Words
 
 
 class UnclearMark(FastIVError):

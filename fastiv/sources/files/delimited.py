@@ -4,6 +4,7 @@ import io
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,13 @@ from ..._types import Indices
 from ...rows.blocks import slices
 from ...rows.pool import map_over
 from ..columns import EXACT
-from .cells import MISSING, FileColumn, Parsed, UnclearMark, Written, convert
+from .cells import MISSING, FileColumn, Parsed, UnclearMark, Words, Written, convert
 from .records import Records
 from .tabulate import Body, Choose, Opening, summary_label
 
 BLOCK_FIELDS = 1 << 18
-# The usual spellings. A column with another is read cell by cell, which knows them all.
 SPELLINGS = sorted(
-    {"NaN", *(case(m) for m in MISSING for case in (str.lower, str.upper, str.title))}
+    {"".join(way) for m in MISSING for way in product(*zip(m, m.upper(), strict=True))}
 )
 PLAIN = {mark: re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?", re.ASCII) for mark in ".,"}
 # From pandas 3.1 on, the parser rounds correctly without being asked.
@@ -33,8 +33,7 @@ def read_delimited(
     records: Records, header_row: int | None, decimal: str | None, choose: Choose | None
 ) -> pd.DataFrame:
     opening = Opening.of(records.rows(header_row or 1), header_first=header_row is not None)
-    lines = records.filled(opening.line + 1)
-    lines = lines[~records.repeats(opening.line, lines)]
+    lines = records.below(opening.line)
     if not len(lines):
         raise FastIVError("The file has a header but no rows.")
     file = _File(records, opening, lines, decimal)
@@ -50,34 +49,46 @@ class _File:
     decimal: str | None  # as given
 
     @cached_property
-    def counts(self) -> Indices:
-        return self.records.counts[self.lines - self.records.first]
+    def is_rectangular(self) -> bool:
+        counts, width = self.records.counts, len(self.opening.header)
+        below = counts[self.lines[0] - self.records.first :]
+        return bool(
+            (below == width).all() or (counts[self.lines - self.records.first] == width).all()
+        )
 
     @cached_property
     def width(self) -> int:
-        above = (len(row) for row in (*self.opening.titles, self.opening.header))
-        return max(int(self.counts.max()), *above)
+        """The most fields in a line."""
+        named = len(self.opening.header)
+        if self.is_rectangular:
+            return named
+        return max(named, int(self.records.counts[self.lines - self.records.first].max()))
 
     @cached_property
     def samples(self) -> list[Written]:
         """Each column's first cells."""
-        rows = [row for row in self.opening.below if row != self.opening.header]
+        rows = self.opening.below
         return [
             Written.of([row[place] for row in rows if place < len(row)])
             for place in range(self.width)
         ]
 
     @cached_property
+    def votes(self) -> list[list[str]]:
+        """For each column, the decimal marks that fit its first cells."""
+        return [sample.marks(".,") for sample in self.samples]
+
+    @cached_property
     def mark(self) -> str:
         """The decimal mark that the parser tries."""
-        votes = [sample.marks(".,") for sample in self.samples]
-        likely = "," if votes.count([","]) > votes.count(["."]) else "."
+        likely = "," if self.votes.count([","]) > self.votes.count(["."]) else "."
         return self.decimal or likely
 
     def table(self) -> pd.DataFrame:
         body = self._body(list(range(self.width)))
         body.check_last_row()
-        self._check_lengths(body)
+        if not self.is_rectangular:
+            self._check_lengths(body)
         try:
             return convert(
                 body.named(self.opening), self.decimal, self.records.separator, whole=True
@@ -94,7 +105,7 @@ class _File:
         """Some columns. None if the others have a say in how those are read, or in a refusal."""
         header = self.opening.header
         names = [name for name in header if name]
-        is_regular = (self.counts == len(header)).all() and len(set(names)) == len(names)
+        is_regular = self.is_rectangular and len(set(names)) == len(names)
         try:
             places = sorted({header.index(name) for name in choose(names)})
         except FastIVError:  # the name may be one that a column without any is given
@@ -129,22 +140,29 @@ class _File:
             )
 
     def _body(self, places: list[int]) -> Body:
-        numeric = [place for place in places if self._looks_numeric(place)]
-        parts = self._parse(places, numeric)
-        columns: dict[int, FileColumn] = {}
-        may_have_mark = self._may_hold(self.mark)
-        for place in places:
-            own = [part[place] for part in parts]
-            if place not in numeric:
-                columns[place] = Written.of(np.concatenate(own))
-            elif all(map(_is_exact, own)):
-                values = np.concatenate(own)
-                is_certain = self.samples[place].marks(".,") == [self.mark]
-                is_marked = may_have_mark and values.dtype.kind == "f"
-                columns[place] = Parsed(values, self.mark, is_certain, is_marked)
-        columns |= self._written([place for place in places if place not in columns])
-        ordered = {place: columns[place] for place in places}
-        return Body(self.lines, ordered, self.records.cells).without_fillers(self.opening)
+        numeric = {place for place in places if self._looks_numeric(place)}
+        others = (place for place in places if place not in numeric)
+        worded = {k for k in others if self.samples[k].holds_words() and self.records.is_ascii}
+        truths = {k for k in places if self.samples[k].holds_truths()}
+        columns: dict[int, FileColumn | None] = {}
+        for place, parts in self._parse(places, numeric | worded | truths).items():
+            if place in numeric:
+                columns[place] = self._numbers(place, parts)
+            elif place in worded:
+                columns[place] = _words(parts)
+            elif place in truths:
+                columns[place] = _truths(parts)
+            else:
+                columns[place] = Written.of(pd.concat(parts))
+        written = self._written([place for place in places if columns[place] is None])
+        found = {place: columns[place] or written[place] for place in places}
+        body = Body(self.lines, found, self.records.cells).without_fillers(self.opening)
+        # A blank row would leave a column of whole numbers as floats.
+        is_whole = len(body.lines) == len(self.lines)
+        if is_whole:
+            return body
+        rest = replace(self, lines=body.lines)
+        return rest._body([place for place in places if place < rest.width])
 
     def _looks_numeric(self, place: int) -> bool:
         texts, name = self.samples[place].texts, self.opening.name(place)
@@ -152,39 +170,65 @@ class _File:
         can_parse = self.mark != self.records.delimiter and (is_named or bool(texts))
         return can_parse and all(map(PLAIN[self.mark].fullmatch, texts))
 
-    def _written(self, places: list[int]) -> dict[int, FileColumn]:
-        parts = self._parse(places, []) if places else []
-        return {k: Written.of(np.concatenate([part[k] for part in parts])) for k in places}
+    def _numbers(self, place: int, parts: list[pd.Series]) -> Parsed | None:
+        """None unless all are numbers, and none so large that it may be a whole one, rounded."""
+        if any(part.dtype.kind not in "if" for part in parts):
+            return None
+        values = np.concatenate([part.to_numpy() for part in parts])
+        is_float = values.dtype.kind == "f"
+        if is_float and max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= EXACT:
+            return None
+        is_certain = self.votes[place] == [self.mark]
+        return Parsed(values, self.mark, is_certain, is_float and self._may_hold(self.mark))
 
-    def _parse(self, places: list[int], numeric: list[int]) -> list[dict[int, np.ndarray]]:
-        """The columns, block by block: as text, or as numbers if `numeric` and all are."""
+    def _written(self, places: list[int]) -> dict[int, FileColumn]:
+        found = self._parse(places, set()) if places else {}
+        return {place: Written.of(pd.concat(parts)) for place, parts in found.items()}
+
+    def _parse(self, places: list[int], inferred: set[int]) -> dict[int, list[pd.Series]]:
+        """Each column, block by block. The parser finds the type and the missing values of those
+        in `inferred`, and leaves the others as they are written."""
+        verbatim = set(places) - inferred
         options = {
             "sep": self.records.delimiter,
-            "decimal": self.mark if numeric else ".",
+            "decimal": "." if self.mark == self.records.delimiter else self.mark,
             "header": None,
             "names": range(self.width),
-            "usecols": places,
-            "dtype": dict.fromkeys(set(places) - set(numeric), object),
-            "na_values": dict.fromkeys(numeric, SPELLINGS),
+            "usecols": places if len(places) < self.width else None,
+            "dtype": dict.fromkeys(verbatim, object) or None,
+            "na_values": dict.fromkeys(inferred, SPELLINGS) if verbatim else SPELLINGS,
             "keep_default_na": False,
-            "skipinitialspace": True,
+            "skipinitialspace": b" " in self.records.data,
             "skip_blank_lines": False,
             "low_memory": False,
             **EXACTLY,
         }
 
-        def read(part: slice) -> dict[int, np.ndarray]:
+        def read(part: slice) -> pd.DataFrame:
             block = io.BytesIO(self.records.block(self.lines[part], self.width))
             try:
-                frame = pd.read_csv(block, **options)
+                return pd.read_csv(block, **options)
             except OverflowError:  # of a whole number with hundreds of digits
                 block.seek(0)
-                frame = pd.read_csv(block, **(options | {"dtype": object}))
-            return {place: frame[place].to_numpy() for place in places}
+                return pd.read_csv(block, **(options | {"dtype": object}))
 
-        return list(map_over(read, slices(len(self.lines), max(BLOCK_FIELDS // self.width, 4096))))
+        blocks = slices(len(self.lines), max(BLOCK_FIELDS // self.width, 4096))
+        frames = list(map_over(read, blocks))
+        return {place: [frame[place] for frame in frames] for place in places}
 
 
-def _is_exact(values: np.ndarray) -> bool:
-    """Whether they are numbers, none so large that it may have been a whole one and rounded."""
-    return values.dtype.kind in "if" and not ((values >= EXACT) | (values <= -EXACT)).any()
+def _words(parts: list[pd.Series]) -> Words | None:
+    def is_clean(texts: pd.Series) -> bool:
+        if pd.api.types.infer_dtype(texts) != "string":
+            return False
+        # After a whole number too long for it, the parser overlooks missing values.
+        is_odd = texts.isin(SPELLINGS).any() or texts.str.contains("\n", regex=False).any()
+        return not is_odd and texts.str.strip().equals(texts)
+
+    return Words(pd.concat(parts, ignore_index=True)) if all(map_over(is_clean, parts)) else None
+
+
+def _truths(parts: list[pd.Series]) -> Written | None:
+    if any(part.dtype != bool for part in parts):
+        return None
+    return Written(np.concatenate(parts).astype(np.intp), ["false", "true"])

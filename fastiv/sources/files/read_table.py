@@ -14,7 +14,7 @@ from ..._errors import FastIVError
 from .delimited import read_delimited
 from .records import find_records
 from .tabulate import Choose
-from .text import decode, decompress
+from .text import as_utf8, decompress
 from .typed import read_parquet, read_stata
 from .workbook import read_workbook
 
@@ -101,7 +101,7 @@ def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: An
             only("a Stata")
             return read_stata(raw, choose)
         only("a text", "encoding", "separator", "decimal", "header_row")
-        records = find_records(decode(raw, options.get("encoding")), options.get("separator"))
+        records = find_records(as_utf8(raw, options.get("encoding")), options.get("separator"))
         return read_delimited(records, header_row, decimal, choose)
     except FastIVError:
         raise

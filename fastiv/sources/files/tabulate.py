@@ -34,7 +34,8 @@ class Opening:
             raise FastIVError("The file holds no table.")
         cells = [row for _, row in found]
         top = 0 if header_first else _find_header(cells)
-        return cls(cells[:top], found[top][0], cells[top], cells[top + 1 :])
+        below = [row for row in cells[top + 1 :] if _trimmed(row) != _trimmed(cells[top])]
+        return cls(cells[:top], found[top][0], cells[top], below)
 
     def name(self, place: int) -> Any:
         return self.header[place] if place < len(self.header) else ""
@@ -116,8 +117,7 @@ class Body:
 
     def check_last_row(self) -> None:
         label = summary_label(self.cells_at(self.lines[-1]))
-        written = [column for column in self.columns.values() if isinstance(column, Written)]
-        if label and sum(column.may_equal(label).sum() for column in written) == 1:
+        if label and sum(column.may_equal(label).sum() for column in self.columns.values()) == 1:
             raise FastIVError(
                 f"Line {self.lines[-1]} is labelled {label!r}, so it is no observation; remove it."
             )

@@ -37,7 +37,13 @@ def decompress(raw: bytes) -> bytes:
     return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
 
 
-def decode(raw: bytes, encoding: str | None) -> str:
+def as_utf8(raw: bytes, encoding: str | None) -> bytes:
+    if encoding is None and raw.isascii() and b"\0" not in raw:
+        return raw.rstrip(b"\x1a")
+    return _decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a").encode()
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
     """By the byte-order mark, else UTF-8 if that fits, else the Western code page."""
     encoding = encoding or next(
         (name for mark, name in MARKS.items() if raw.startswith(mark)), None
@@ -57,32 +63,36 @@ def decode(raw: bytes, encoding: str | None) -> str:
             f"The file is not in {encoding}; name its encoding with the option encoding."
         )
     if not encoding and candidate != "utf-8" and "\0" not in text:
-        word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
+        place = re.search(rb"[\x80-\xff]", raw).start()  # type: ignore[union-attr]
+        word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(place - 40, 0) : place + 40])[0]
         warn(
             f"The file is not UTF-8, and was read as Western text. If {word!r} is garbled, give "
             "the option encoding."
         )
     if "\0" in text:
         raise FastIVError("The file is not a text table; if it is one, give the option encoding.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
-def csv_reader(text: str, separator: str, strict: bool) -> Any:
-    source = (line.strip() for line in io.StringIO(text)) if separator == " " else io.StringIO(text)
+def csv_reader(data: bytes, separator: str, strict: bool) -> Any:
+    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline=None)
+    source = (line.strip() for line in lines) if separator == " " else lines
     return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def find_separator(text: str) -> str:
+def find_separator(data: bytes) -> str:
     """The first that splits nearly all of the opening lines into the same number of fields."""
     shares = {}
     for separator in SEPARATORS:
         try:
-            rows = islice(csv_reader(text[: 1 << 20], separator, False), 200)
+            rows = islice(csv_reader(data, separator, False), 200)
             widths = [len(row) for row in rows if any(cell.strip() for cell in row)]
         except csv.Error:
             continue
         width, count = (Counter(widths[::-1]).most_common(1) or [(1, 0)])[0]
         if width > 1:
             shares[separator] = count / len(widths) * (0.5 if separator == " " else 1)
+    if shares.get("|", 0) > shares.get(",", 1):  # then the commas are decimal ones
+        del shares[","]
     best = max(shares.values(), default=0)
     return next((separator for separator, share in shares.items() if share >= best - 0.05), ",")
