@@ -19,7 +19,7 @@ from .cells import MISSING, FileColumn, Parsed, UnclearMark, Words, Written, con
 from .records import Records
 from .tabulate import Body, Choose, Opening, summary_label
 
-BLOCK_FIELDS = 1 << 18
+BLOCK_FIELDS = 1 << 19
 SPELLINGS = sorted(
     {"".join(way) for m in MISSING for way in product(*zip(m, m.upper(), strict=True))}
 )
@@ -144,16 +144,17 @@ class _File:
         others = (place for place in places if place not in numeric)
         worded = {k for k in others if self.samples[k].holds_words() and self.records.is_ascii}
         truths = {k for k in places if self.samples[k].holds_truths()}
-        columns: dict[int, FileColumn | None] = {}
-        for place, parts in self._parse(places, numeric | worded | truths).items():
+        parts = self._parse(places, numeric | worded | truths)
+
+        def join(place: int) -> FileColumn | None:
+            """None for a column that is not what its first cells promised."""
             if place in numeric:
-                columns[place] = self._numbers(place, parts)
-            elif place in worded:
-                columns[place] = _words(parts)
-            elif place in truths:
-                columns[place] = _truths(parts)
-            else:
-                columns[place] = Written.of(pd.concat(parts))
+                return self._numbers(place, parts[place])
+            if place in worded:
+                return _words(parts[place])
+            return _truths(parts[place]) if place in truths else Written.of(pd.concat(parts[place]))
+
+        columns = dict(zip(places, map_over(join, places), strict=True))
         written = self._written([place for place in places if columns[place] is None])
         found = {place: columns[place] or written[place] for place in places}
         body = Body(self.lines, found, self.records.cells).without_fillers(self.opening)
@@ -198,7 +199,7 @@ class _File:
             "dtype": dict.fromkeys(verbatim, object) or None,
             "na_values": dict.fromkeys(inferred, SPELLINGS) if verbatim else SPELLINGS,
             "keep_default_na": False,
-            "skipinitialspace": b" " in self.records.data,
+            "skipinitialspace": self.records.data.find(b" ") >= 0,
             "skip_blank_lines": False,
             "low_memory": False,
             **EXACTLY,
@@ -221,11 +222,12 @@ def _words(parts: list[pd.Series]) -> Words | None:
     def is_clean(texts: pd.Series) -> bool:
         if pd.api.types.infer_dtype(texts) != "string":
             return False
+        texts = texts if texts[:100].is_unique else pd.Series(texts.unique())
         # After a whole number too long for it, the parser overlooks missing values.
         is_odd = texts.isin(SPELLINGS).any() or texts.str.contains("\n", regex=False).any()
         return not is_odd and texts.str.strip().equals(texts)
 
-    return Words(pd.concat(parts, ignore_index=True)) if all(map_over(is_clean, parts)) else None
+    return Words(pd.concat(parts, ignore_index=True)) if all(map(is_clean, parts)) else None
 
 
 def _truths(parts: list[pd.Series]) -> Written | None:

@@ -14,7 +14,7 @@ from ..._errors import FastIVError
 from .delimited import read_delimited
 from .records import find_records
 from .tabulate import Choose
-from .text import as_utf8, decompress
+from .text import Text, as_utf8, decompress, mapped_plain_text
 from .typed import read_parquet, read_stata
 from .workbook import read_workbook
 
@@ -83,11 +83,18 @@ def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: An
         ]:
             raise FastIVError(f"The option {extra[0]} does not apply to {kind} file.")
 
+    def as_text(text: Text) -> pd.DataFrame:
+        only("a text", "encoding", "separator", "decimal", "header_row")
+        records = find_records(text, options.get("separator"))
+        return read_delimited(records, header_row, decimal, choose)
+
     file = Path(path)
     try:
         if is_parquet(file):
             only("a Parquet")
             return read_parquet(file.absolute(), choose)
+        if options.get("encoding") is None and (text := mapped_plain_text(file)):
+            return as_text(text)
         raw = file.read_bytes()
         if raw.startswith(b"PK") and b"xl/workbook" in raw:
             only("an Excel", "decimal", "header_row", "sheet")
@@ -100,9 +107,7 @@ def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: An
         if raw.startswith(b"<stata_dta>") or ".dta" in file.name.lower()[-8:]:
             only("a Stata")
             return read_stata(raw, choose)
-        only("a text", "encoding", "separator", "decimal", "header_row")
-        records = find_records(as_utf8(raw, options.get("encoding")), options.get("separator"))
-        return read_delimited(records, header_row, decimal, choose)
+        return as_text(as_utf8(raw, options.get("encoding")))
     except FastIVError:
         raise
     except ImportError:

@@ -16,7 +16,7 @@ from ..._errors import FastIVError
 from ..._types import Indices
 from .cells import clean
 from .tabulate import Row
-from .text import csv_reader, find_separator
+from .text import Text, csv_reader, find_separator, is_ascii
 
 DIRECT = ("\t", ";", ",", "|")  # text with another separator is written anew, with tabs
 
@@ -25,7 +25,7 @@ DIRECT = ("\t", ";", ",", "|")  # text with another separator is written anew, w
 class Records:
     """A record is a line, but for line breaks within quotes. Records are numbered as lines."""
 
-    data: bytes  # UTF-8, in which every quotation mark is where the CSV standard has it
+    data: Text  # in which every quotation mark is where the CSV standard has it
     delimiter: str  # in the data
     separator: str  # in the file
     ends: Indices  # the places of the records' line feeds
@@ -40,12 +40,12 @@ class Records:
 
     @cached_property
     def is_ascii(self) -> bool:
-        return self.data.isascii()
+        return is_ascii(self.data)
 
     @cached_property
     def stops(self) -> Indices:
         """Where the records' own text ends, which is before any carriage return."""
-        if b"\r" not in self.data:
+        if self.data.find(b"\r") < 0:
             return self.ends
         return self.ends - (np.frombuffer(self.data, np.uint8)[self.ends - 1] == ord("\r"))
 
@@ -99,7 +99,7 @@ class Records:
         return b"".join(chain.from_iterable(pieces))
 
 
-def find_records(text: bytes, separator: str | None) -> Records:
+def find_records(text: Text, separator: str | None) -> Records:
     first = 1
     if hint := re.match(rb'"?sep=([^\r\n][\x80-\xbf]*)"?(\r\n?|\n)', text):  # Excel's own way
         text, separator, first = text[hint.end() :], separator or hint[1].decode(), 2
@@ -107,7 +107,7 @@ def find_records(text: bytes, separator: str | None) -> Records:
     if len(separator) != 1:
         raise FastIVError(f"separator must be one character, not {separator!r}.")
     delimiter = separator if separator in DIRECT else "\t"
-    data = text if text.endswith(b"\n") else text + b"\n"
+    data = text if text[-1:] == b"\n" else text[:] + b"\n"
     records = _scan(data, delimiter, separator, first) if separator in DIRECT else None
     if records is None or records.lengths.max() > csv.field_size_limit():
         records = _scan(_rewritten(text, separator, delimiter), delimiter, separator, first)
@@ -117,12 +117,12 @@ def find_records(text: bytes, separator: str | None) -> Records:
     return records
 
 
-def _scan(data: bytes, delimiter: str, separator: str, first: int) -> Records | None:
+def _scan(data: Text, delimiter: str, separator: str, first: int) -> Records | None:
     found = kernels.find_records(data, ord(delimiter))
     return None if found is None else Records(data, delimiter, separator, *found, first)
 
 
-def _rewritten(text: bytes, separator: str, delimiter: str) -> bytes:
+def _rewritten(text: Text, separator: str, delimiter: str) -> bytes:
     reader, output = csv_reader(text, separator, True), io.StringIO()
     try:
         csv.writer(output, delimiter=delimiter, lineterminator="\n").writerows(reader)

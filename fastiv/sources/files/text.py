@@ -6,14 +6,19 @@ import csv
 import gzip
 import io
 import lzma
+import mmap
 import re
 import zipfile
 from collections import Counter
 from itertools import islice
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from ..._errors import FastIVError, warn
 
+Text: TypeAlias = bytes | mmap.mmap  # in UTF-8
 SEPARATORS = ("\t", ";", ",", "|", " ")
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,6 +26,22 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def mapped_plain_text(file: Path) -> mmap.mmap | None:
+    """A large file in ASCII, without the copy that reading it would make."""
+    if not file.is_file() or file.stat().st_size < 1 << 22:
+        return None
+    try:
+        with file.open("rb") as stream:
+            mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError:  # not every file system allows it
+        return None
+    return mapped if mapped.find(b"\0") < 0 and is_ascii(mapped) and mapped[-1] != 0x1A else None
+
+
+def is_ascii(text: Text) -> bool:
+    return bool(np.frombuffer(text, np.uint8).max(initial=0) < 0x80)
 
 
 def decompress(raw: bytes) -> bytes:
@@ -74,18 +95,18 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     return text
 
 
-def csv_reader(data: bytes, separator: str, strict: bool) -> Any:
-    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline=None)
+def csv_reader(data: Text, separator: str, strict: bool) -> Any:
+    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "ignore", newline=None)
     source = (line.strip() for line in lines) if separator == " " else lines
     return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def find_separator(data: bytes) -> str:
+def find_separator(data: Text) -> str:
     """The first that splits nearly all of the opening lines into the same number of fields."""
     shares = {}
     for separator in SEPARATORS:
         try:
-            rows = islice(csv_reader(data, separator, False), 200)
+            rows = islice(csv_reader(data[: 1 << 20], separator, False), 200)
             widths = [len(row) for row in rows if any(cell.strip() for cell in row)]
         except csv.Error:
             continue
