@@ -117,12 +117,19 @@ NOTHING = Linear(Design.of(), (), (), np.empty(0), np.empty(0), np.empty(0))
 
 def linear_terms(sample: Sample, names: tuple[str, ...]) -> Linear:
     """Without the constant. The bracket's categories come last."""
-    layout, linear = sample.layout, NOTHING
-    last = layout.categories.keys() - set(layout.controls)
+    categories, linear = sample.layout.categories, NOTHING
+    last = categories.keys() - set(sample.layout.controls)
+    starts: dict[str, int] = {}
+    places = []
     for name in sorted(names, key=last.__contains__):
-        category = layout.categories.get(name)
-        linear += _numeric(sample, name) if category is None else _coded(sample, name, category)
-    return linear
+        category = categories.get(name)
+        own = _numeric(sample, name) if category is None else _coded(sample, name, category)
+        start = starts.setdefault((category and category.table) or name, linear.size)
+        places += [(start, k) for k in range(own.size)]
+        linear += own
+    if places == sorted(places):
+        return linear
+    return linear.subset(sorted(range(linear.size), key=places.__getitem__))
 
 
 def _numeric(sample: Sample, name: str) -> Linear:

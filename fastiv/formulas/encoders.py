@@ -53,7 +53,7 @@ class Product:
         columns = [multiplier.numbers(rows) for multiplier in self.multipliers]
         if len(columns) == 1 and self.scale == 1:
             return columns[0]
-        product = np.full(rows.length, self.scale)
+        product = np.full(rows.length, self.scale, dtype=float)
         with np.errstate(all="ignore"):
             for column in columns:
                 product *= column

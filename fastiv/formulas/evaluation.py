@@ -102,8 +102,6 @@ class Evaluator:
             result = functions()[name](numbers, *options, **by_name, _state=state)
         found = from_result(written(call), result, pd.RangeIndex(len(numbers)))
         assert found is not None
-        if isinstance(value, Table) and isinstance(found, Table):
-            found = Table(value.fields, found.values)
         return found if wanted.all() else spread_value(found, rows, self.length)
 
     def reads_other_rows(self, expression: Expression, *, but_lags: bool = False) -> bool:
@@ -163,7 +161,7 @@ def _is_own(call: ast.Call) -> bool:
         return False
     if not call.args and columns_in(call):
         raise FastIVError(f"In {written(call)}, give the column first, without a keyword.")
-    return bool(call.args) and (name in OWN or bool(columns_in(call)))
+    return bool(columns_in(call)) or (bool(call.args) and name in ("C", "hashed"))
 
 
 def transform_input(call: ast.Call, value: Value) -> np.ndarray:

@@ -64,7 +64,7 @@ class Expression:
         own = {"np", "I", "C", "hashed", "abs", "exp10", "where", "isin", *LEARNING}
         unknown = (word for word in self.words if word not in own)
         return bool(self.columns) and all(
-            isinstance(getattr(np, word, None), np.ufunc) for word in unknown
+            isinstance(vars(np).get(word), np.ufunc) for word in unknown
         )
 
     @cached_property
@@ -168,7 +168,7 @@ class _Resolver(ast.NodeTransformer):
             return node
         if is_function and (id(node) in self.callees or node.id not in self.known):
             return node
-        if id(node) in self.callees and hasattr(np, node.id):
+        if id(node) in self.callees and node.id in vars(np):
             raise FastIVError(f"A formula has no function {node.id!r}. Write np.{node.id}.")
         if id(node) in self.callees:
             raise unknown_name(node.id, functions(), "function")

@@ -68,6 +68,7 @@ def _variables(term: Term, part: Part, census: Census) -> Iterator[Variable]:
     factors = {f.text: _factor(f, kinds[f.text], reduced) for f, reduced in categorical}
     if categorical:
         cells = _cells(term, [f for f, _ in categorical], list(factors.values()), census)
+    table = ":".join(f.text for f, _ in part) if part and kinds[part[0][0].text].fields else None
     for backwards in product(*choices[::-1]):
         times = Product(backwards[::-1], term.scale)
         if not categorical:
@@ -77,7 +78,7 @@ def _variables(term: Term, part: Part, census: Census) -> Iterator[Variable]:
         pattern = tuple(factors.get(f.text) or named[f.text] for f, _ in part)
         name = ":".join(entry if isinstance(entry, str) else entry.name for entry in pattern)
         has_slope = bool(numeric) or term.scale != 1
-        category = Category(pattern, cells.cells, times.names[0] if has_slope else None)
+        category = Category(pattern, cells.cells, times.names[0] if has_slope else None, table)
         yield Variable(term, replace(cells, name=name), category, times if has_slope else None)
 
 

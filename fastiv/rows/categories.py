@@ -78,6 +78,8 @@ class Category:
     pattern: tuple[Factor | str, ...]
     cells: Indices  # cells × factors: places among each factor's levels
     times: str | None = None  # the column that multiplies the dummies, for a slope in each cell
+    # Slopes in the columns of one table, such as poly's, that share this are listed cell by cell.
+    table: str | None = None
     fixed: Coding | None = None  # its linear columns, if they are not those of its pattern
 
     @property
