@@ -22,7 +22,8 @@ WINDOWS = LAGS | {
     *("roll", "convolve", "gradient", "ediff1d", "iloc", "iat", "len", "size", "shape", "index"),
 }
 RUNNING = frozenset({"cumsum", "cumprod", "cummax", "cummin", "accumulate", "rank", "argsort"})
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+# A string, or else a name in backticks.
+QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
 @cache
@@ -138,7 +139,7 @@ def lookup(name: str) -> Expression:
 @lru_cache(maxsize=1024)
 def compile_expression(text: str, known: tuple[Any, ...]) -> Expression:
     """Python code, in which each name is told to be a function or one of the `known` columns."""
-    code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
+    code = QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
     try:
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError as error:

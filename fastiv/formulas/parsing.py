@@ -2,18 +2,18 @@
 
 import ast
 import math
+import re
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
-
-import numpy as np
 
 from .._errors import FastIVError
 from ..sources.frames import check_names
-from .expressions import Expression, compile_expression, lookup
+from .expressions import QUOTED, Expression, compile_expression, lookup
 from .slips import Slips, find_slips
 
 EXAMPLE = "as in 'y ~ control + [x ~ w]'"
+_HIDDEN = re.compile(r"\b_quoted_(\d+)_\b")
 
 
 @dataclass(frozen=True)
@@ -88,19 +88,38 @@ def read_roles(formula: str, known: tuple[Any, ...]) -> Roles:
 def _read(formula: str) -> tuple[Any, Any]:
     """formulaic's terms, and the tree of operators that they came from."""
     from formulaic import Formula
-    from formulaic.parser import DefaultFormulaParser
 
-    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
-    # formulaic draws a name from NumPy's global generator when a quoted one occurs twice.
-    generator = np.random.get_state() if "`" in formula else None  # noqa: NPY002
+    parser = _parser()
     try:
         return Formula(formula, _parser=parser), parser.get_ast(formula)
     except Exception as error:  # formulaic lets Python's own errors through
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         raise FastIVError(f"Cannot read the formula {formula!r}: {reason}") from None
-    finally:
-        if generator is not None:
-            np.random.set_state(generator)  # noqa: NPY002
+
+
+@cache
+def _parser() -> Any:
+    from formulaic.parser import DefaultFormulaParser
+
+    class Parser(DefaultFormulaParser):
+        """Hides names in backticks from formulaic, which makes s`c`ale(`c`) of scale(`c`), and
+        draws from NumPy's global generator when one occurs twice."""
+
+        def get_tokens_from_formula(self, formula: str, *, context: Any) -> list[Any]:
+            names = [match[2] for match in QUOTED.finditer(formula) if not match[1]]
+            hidden = QUOTED.sub(lambda m: m[1] or f" _quoted_{names.index(m[2])}_ ", formula)
+            tokens = list(super().get_tokens_from_formula(hidden, context=context))
+            for token in tokens:
+                quote = "`" if token.kind.value == "python" else ""
+                shown = [quote + name + quote for name in names]
+                token.token = _HIDDEN.sub(partial(_restored, shown), token.token)
+            return tokens
+
+    return Parser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
+
+
+def _restored(names: list[str], match: re.Match[str]) -> str:
+    return names[int(match[1])] if int(match[1]) < len(names) else match[0]
 
 
 @lru_cache(maxsize=256)
