@@ -5,7 +5,6 @@ its residual from the columns before it, row by row, which spans the same and lo
 """
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +14,13 @@ from .._errors import FastIVError
 from .._types import Floats
 from ..bases.linear_terms import Linear
 from ..rows.sample import Sample
+from .precision import DOUBLE, Precision
 
 # Shares of a column's mean square that the columns before it leave unexplained.
 DOUBTFUL = 1e-8  # below this, products leave too few digits
 REPEATED = 1e-11  # below this, it is taken for a rounded copy, unless there is another reason
-CLEAR = 1e4  # a residual counts if it is this many times its rounding error
-FAR = 10  # a variable is far from zero if its size is this many times its half range
+CLEAR = 20  # a residual counts if it is this many times its rounding error
 ROUNDS = 8
-EPSILON, SINGLE_EPSILON = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
 
 
 class Elimination(NamedTuple):
@@ -30,14 +28,35 @@ class Elimination(NamedTuple):
     shares: Floats  # for every column
     factor: Floats  # Cholesky's, with columns of zeros for those not kept
 
+    @property
+    def left_out(self) -> list[int]:
+        return sorted({*range(len(self.shares))} - {*self.kept})
 
-def eliminate(gram: Floats, norms: Floats, least: float) -> Elimination:
-    """Keep each column of which those kept before it leave more than the share `least`."""
-    factor, kept, shares = np.zeros_like(gram), [], np.zeros(len(gram))
+    def slopes(self) -> Floats:
+        """Of each column left out, on those kept before it: kept × left out.
+
+        A row of the factor L holds L⁻¹X′x, so the slopes are L′⁻¹ times that.
+        """
+        own, rows = (self.factor[np.ix_(part, self.kept)] for part in (self.kept, self.left_out))
+        return solve_triangular(own.T, rows.T) if self.kept else rows.T
+
+
+def eliminate(gram: Floats, norms: Floats, least: float, *, wary: bool = False) -> Elimination:
+    """Keep each column of which those kept before it leave more than the share `least`.
+
+    If `wary`, that is a share of the terms of its regression on them, which may be large and
+    cancel, and which the rounding error grows with.
+    """
+    factor, shares = np.zeros_like(gram), np.zeros(len(gram))
+    kept: list[int] = []
     for j in range(len(gram)):
         rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         shares[j] = rest[0] / norms[j] if norms[j] else 0.0
-        if shares[j] > least:
+        scale = norms[j]
+        if wary and kept and least < shares[j] < 1e-2:
+            slopes = solve_triangular(factor[np.ix_(kept, kept)].T, factor[j, kept])
+            scale = max(scale, slopes**2 @ norms[kept])
+        if scale and rest[0] > least * scale:
             factor[j:, j] = rest / np.sqrt(rest[0])
             kept.append(j)
     return Elimination(kept, shares, factor)
@@ -63,113 +82,142 @@ def screen(
     """`gram` holds the columns' mean products, and `measure` makes a pass for those of others."""
     constant = sample.layout.intercept
     first = _eliminated(linear, gram, constant, doubtful)
-    variables = [_variable(sample, owner) for owner in linear.owners]
-    suspects = [j for j in sorted({*range(linear.size)} - {*first.kept}) if variables[j]]
-    if not suspects:
-        return Screened(linear, first.kept)
-    products = _products(sample)
-    for j in suspects:
-        if variables[j] in products and products[variables[j]].is_blurred:
-            raise _centre_it(linear.labels[j], products[variables[j]].root)
-    hopeful = [
-        j
-        for j in suspects
-        if gram[j, j] and (first.shares[j] > REPEATED or variables[j] in products)
-    ]
-    candidates = sorted(first.kept + hopeful)
+    hopeful = _worth_a_pass(sample, linear, gram, first) if first.left_out else []
     if not hopeful:
         return Screened(linear, first.kept)
-
-    # The rounding error of each column: that of the stored values, before they were centred.
-    rounding = EPSILON * (1 + np.abs(linear.offsets))
-    weights, constants = np.eye(linear.size), np.zeros(linear.size)
-    mixed, current = linear, gram
-    for _ in range(ROUNDS):
-        among = np.ix_(candidates, candidates)
-        step = _eliminated(mixed.subset(candidates), current[among], constant, doubtful)
-        unsettled = [k for k in range(len(candidates)) if k not in step.kept]
-        if not unsettled:
-            break
-        kept = [candidates[k] for k in step.kept]
-        for k in unsettled:
-            # The factor's row holds L⁻¹ X′x, so the regression's slopes are L′⁻¹ times that.
-            slopes = solve_triangular(
-                step.factor[np.ix_(step.kept, step.kept)].T, step.factor[k, step.kept]
-            )
-            weights[:, candidates[k]] -= weights[:, kept] @ slopes
-        redone = [candidates[k] for k in unsettled]
-        constants[redone] = constant * linear.means @ weights[:, redone]
-        current = measure(linear.mixed(weights, constants))
-        sizes = np.ones(linear.size)
-        for j in redone:
-            if np.sqrt(current[j, j]) > CLEAR * rounding @ np.abs(weights[:, j]):
-                sizes[j] = np.sqrt(current[j, j])
-            else:
-                candidates.remove(j)
-        weights, constants, current = (
-            weights / sizes,
-            constants / sizes,
-            current / np.outer(sizes, sizes),
-        )
-        mixed = linear.mixed(weights, constants)
-    lost = [j for j in range(linear.size) if j not in candidates]
-    weights[:, lost], constants[lost] = np.eye(linear.size)[:, lost], 0
-    return Screened(
-        linear if candidates == first.kept else linear.mixed(weights, constants), candidates
+    is_dummy = np.array([name is None for name in _numbers(sample, linear)])
+    order = np.argsort(~is_dummy, kind="stable")
+    if is_dummy[first.left_out].any() and (np.diff(order) < 0).any():
+        # A trend beside its years' dummies: those are sound, and what it leaves of them is not.
+        ordered = linear.subset(order)
+        found, kept = screen(sample, ordered, gram[np.ix_(order, order)], measure, doubtful)
+        restored = linear if found is ordered else found.subset(np.argsort(order))
+        return Screened(restored, sorted(order[kept].tolist()))
+    return _refined(
+        linear,
+        gram,
+        measure,
+        sound=first.kept,
+        hopeful=hopeful,
+        constant=constant,
+        doubtful=doubtful,
     )
+
+
+def _refined(
+    linear: Linear,
+    gram: Floats,
+    measure: Callable[[Linear], Floats],
+    *,
+    sound: list[int],
+    hopeful: list[int],
+    constant: bool,
+    doubtful: float,
+) -> Screened:
+    """Take residuals of residuals, until each is either clear of the others or mere rounding."""
+    mixture = _Mixture(np.eye(linear.size), np.zeros(linear.size), gram)
+    columns = sorted(sound + hopeful)
+    for _ in range(ROUNDS):
+        among = mixture.gram[np.ix_(columns, columns)]
+        step = _eliminated(mixture.of(linear).subset(columns), among, constant, doubtful)
+        if not step.left_out:
+            break
+        kept, redone = ([columns[k] for k in part] for part in (step.kept, step.left_out))
+        mixture = mixture.with_residuals(
+            linear, measure, redone=redone, kept=kept, slopes=step.slopes(), constant=constant
+        )
+        columns = sorted(kept + [j for j in redone if mixture.is_clear(linear, j)])
+        mixture = mixture.normalised([j for j in redone if j in columns])
+    if columns == sound:
+        return Screened(linear, columns)
+    return Screened(mixture.only_in(columns).of(linear), columns)
+
+
+def _numbers(sample: Sample, linear: Linear) -> list[str | None]:
+    """Behind each column: none for a dummy, and for a slope those that multiply its dummy."""
+    categories = sample.layout.categories
+    return [categories[name].times if name in categories else name for name in linear.owners]
 
 
 def _eliminated(linear: Linear, gram: Floats, constant: bool, least: float) -> Elimination:
     centred = gram - np.outer(linear.means, linear.means) if constant else gram
-    return eliminate(centred, np.diag(gram), least)
+    return eliminate(centred, np.diag(gram), least, wary=True)
 
 
-def _variable(sample: Sample, owner: str) -> str | None:
-    """The numbers behind a column. A dummy has none, and is collinear exactly or not at all."""
-    category = sample.layout.categories.get(owner)
-    return owner if category is None else category.times
+def _worth_a_pass(sample: Sample, linear: Linear, gram: Floats, first: Elimination) -> list[int]:
+    """The columns left out that may be more than copies.
+
+    All but exact collinearity has one of two causes. Either the column is a rounded copy, or a
+    variable is so far from zero that its functions look alike.
+    """
+    categories, precision = sample.layout.categories, Precision(sample)
+    numbers = _numbers(sample, linear)
+    is_far = np.array([numbers[j] in precision.far for j in first.kept], dtype=bool)
+    sizes = np.sqrt(np.diag(gram))
+    from_far = (sizes[first.kept] * is_far) @ np.abs(first.slopes())
+    hopeful = []
+    for j, part in zip(first.left_out, from_far, strict=True):
+        power = precision.powers.get(numbers[j] or "")
+        if power and power.is_blurred:
+            raise _centre_it(linear.labels[j], power.root)
+        is_near_far = numbers[j] in precision.far or part > 1e-3 * sizes[j]
+        if numbers[j] is None and sample.layout.intercept:  # then far variables are centred
+            is_near_far = False
+        is_exact = is_near_far and (
+            linear.owners[j] in categories or not precision.is_rounded(linear.owners[j])
+        )
+        if sizes[j] and (abs(first.shares[j]) > REPEATED or power or is_exact):
+            hopeful.append(j)
+    return hopeful
 
 
-class _Product(NamedTuple):
-    root: str  # the factor that is far from zero
-    spread: float  # of the part that the factors do not explain
-    is_blurred: bool  # whether rounding has wiped that part out
+class _Mixture(NamedTuple):
+    """The columns design @ weights − constants, and their mean products."""
 
+    weights: Floats
+    constants: Floats
+    gram: Floats
 
-def _products(sample: Sample) -> dict[str, _Product]:
-    """The variables that are the product of two others, of which one is far from zero."""
-    layout = sample.layout
-    used = layout.with_multipliers((*layout.controls, *layout.regressors, *layout.instruments))
-    half = {n: np.ptp(sample.range(n)) / 2 for n in used if n not in layout.categories}
-    size = {name: max(map(abs, sample.range(name))) for name in half}
-    far = [name for name in half if 0 < FAR * half[name] < size[name]]
-    if not far:
-        return {}
-    names = sorted((name for name in half if half[name]), key=size.__getitem__)
-    parts = sample.reduce(lambda b: [np.array([b[n][:: len(b) // 32 + 1] for n in names])])
-    values = np.hstack(parts[:: len(parts) // 8 + 1])
-    found: dict[str, _Product] = {}
-    for a, b in combinations_with_replacement(range(len(names)), 2):
-        roots = [names[k] for k in (a, b) if names[k] in far]
-        if not roots:
-            continue
-        product = values[a] * values[b]
-        errors = np.abs(values - product).max(axis=1) / (np.abs(product).max() or 1)
-        for k in np.flatnonzero(errors < 4 * SINGLE_EPSILON):
-            if k in (a, b) or names[k] in found:
-                continue
-            spread = (
-                np.prod([found[n].spread if n in found else half[n] for n in (names[a], names[b])])
-                / 2
-            )
-            noise = CLEAR * EPSILON if errors[k] < 16 * EPSILON else 10 * SINGLE_EPSILON
-            root = found[roots[0]].root if roots[0] in found else roots[0]
-            found[names[k]] = _Product(root, spread, spread < 4 * noise * size[names[k]])
-    return found
+    def of(self, linear: Linear) -> Linear:
+        return linear.mixed(self.weights, self.constants)
+
+    def with_residuals(
+        self,
+        linear: Linear,
+        measure: Callable[[Linear], Floats],
+        *,
+        redone: list[int],
+        kept: list[int],
+        slopes: Floats,
+        constant: bool,
+    ) -> "_Mixture":
+        weights, constants = self.weights.copy(), self.constants.copy()
+        weights[:, redone] -= weights[:, kept] @ slopes
+        if constant:
+            constants[redone] = linear.means @ weights[:, redone]
+        return _Mixture(weights, constants, measure(linear.mixed(weights, constants)))
+
+    def is_clear(self, linear: Linear, j: int) -> bool:
+        """Of rounding, which struck the stored values before they were centred."""
+        rounding = DOUBLE * (1 + np.abs(linear.offsets))
+        return np.sqrt(self.gram[j, j]) > CLEAR * rounding @ np.abs(self.weights[:, j])
+
+    def normalised(self, columns: list[int]) -> "_Mixture":
+        sizes = np.ones(len(self.gram))
+        sizes[columns] = np.sqrt(np.diag(self.gram)[columns])
+        gram = self.gram / np.outer(sizes, sizes)
+        return _Mixture(self.weights / sizes, self.constants / sizes, gram)
+
+    def only_in(self, columns: list[int]) -> "_Mixture":
+        """With the other columns as they were given."""
+        is_mixed = np.isin(np.arange(len(self.gram)), columns)
+        weights = np.where(is_mixed, self.weights, np.eye(len(self.gram)))
+        return self._replace(weights=weights, constants=self.constants * is_mixed)
 
 
 def _centre_it(label: str, root: str) -> FastIVError:
     return FastIVError(
         f"{label!r} cannot be told from the terms before it at the precision of its values, "
-        f"because {root} is far from zero. Centre {root} first, or use poly({root}, degree)."
+        f"because {root} is far from zero. Centre that variable first, or use orthogonal "
+        "polynomials, as in poly(year, 3)."
     )

@@ -1,0 +1,95 @@
+"""How many digits a model's variables have to spare, judged from their ranges and a few rows."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+
+DOUBLE, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
+FAR = 10  # a variable is far from zero if its size is this many times its half range
+# Where rows are looked at, as shares of a block. Even steps could fall in with a panel's years.
+SPOTS = np.arange(32) * (5**0.5 - 1) / 2 % 1
+MOST_BLOCKS = 8
+
+
+class Power(NamedTuple):
+    """A variable that is the product of two others, of which one is far from zero."""
+
+    root: str  # that one, or the one that it is in turn a power of
+    spread: float  # about that of the part which the factors do not explain
+    is_blurred: bool  # whether rounding has wiped that part out
+
+
+@dataclass(frozen=True)
+class Precision:
+    sample: Sample
+
+    @cached_property
+    def _half_ranges(self) -> dict[str, float]:
+        layout = self.sample.layout
+        used = layout.with_multipliers((*layout.controls, *layout.regressors, *layout.instruments))
+        ranges = {name: self.sample.range(name) for name in used if name not in layout.categories}
+        return {name: (high - low) / 2 for name, (low, high) in ranges.items() if low < high}
+
+    def _size(self, name: str) -> float:
+        return max(map(abs, self.sample.range(name)))
+
+    @cached_property
+    def far(self) -> frozenset[str]:
+        """The variables that are far from zero."""
+        return frozenset(n for n, half in self._half_ranges.items() if FAR * half < self._size(n))
+
+    @cached_property
+    def _rows(self) -> dict[str, Floats]:
+        """Some values of each variable, the variables in order of size."""
+        names = sorted(self._half_ranges, key=self._size)
+        parts = self.sample.reduce(partial(_some_rows, names))
+        return dict(zip(names, np.hstack(parts[:: len(parts) // MOST_BLOCKS + 1]), strict=True))
+
+    def is_rounded(self, name: str) -> bool:
+        """Whether its values seem to have been kept in single precision, or as short decimals."""
+        values = self._rows.get(name, np.zeros(1))
+        if (values % 1 == 0).all() and self._size(name) < 1 / SINGLE:
+            return False
+        is_short = (values % 1 != 0).any() and all(float(f"{v:.9g}") == v for v in values)
+        with np.errstate(over="ignore"):
+            return bool(is_short or (values.astype(np.float32) == values).all())
+
+    @cached_property
+    def powers(self) -> dict[str, Power]:
+        if not self.far:
+            return {}
+        names, values = list(self._rows), np.array(list(self._rows.values()))
+        found: dict[str, Power] = {}
+        for pair in combinations_with_replacement(names, 2):
+            if self.far.isdisjoint(pair):
+                continue
+            product = self._rows[pair[0]] * self._rows[pair[1]]
+            errors = np.abs(values - product).max(axis=1) / (np.abs(product).max() or 1)
+            for k in np.flatnonzero(errors < 4 * SINGLE):
+                if names[k] not in pair and names[k] not in found:
+                    found[names[k]] = self._power(names[k], pair, errors[k], found)
+        return found
+
+    def _power(
+        self, name: str, factors: tuple[str, str], error: float, known: dict[str, Power]
+    ) -> Power:
+        """(A + a)(B + b) leaves ab unexplained, for centres A, B and deviations a, b."""
+        first, second = (known[n].spread if n in known else self._half_ranges[n] for n in factors)
+        spread = first * second / 2
+        # The least that leaves a few digits, with a margin for the roughness of `spread`.
+        least = 4e4 * DOUBLE if error < 16 * DOUBLE else 40 * SINGLE
+        far = next(factor for factor in factors if factor in self.far)
+        root = known[far].root if far in known else far
+        return Power(root, spread, spread < least * self._size(name))
+
+
+def _some_rows(names: list[str], block: Block) -> list[Floats]:
+    rows = (SPOTS * len(block)).astype(np.intp)
+    return [np.array([block[name][rows] for name in names])] if len(block) else []
