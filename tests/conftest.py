@@ -58,3 +58,11 @@ def _close_figures():
 
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def store(source, tmp_path):
+    """For a test with the parameter `source`: a function that stores a table in that way."""
+    from tests.storage import stored
+
+    return lambda data: stored(data, source, tmp_path)

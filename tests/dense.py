@@ -99,3 +99,17 @@ def smoother(targets, sources, bandwidths, degree=0, weights=1.0, kernel="gaussi
     design = np.stack([np.ones_like(matrix), *gaps], axis=1)
     weighted = design * matrix[:, None]
     return np.linalg.solve(weighted @ design.swapaxes(1, 2), weighted)[:, 0]
+
+
+def same_fit(actual, expected, tolerance=1e-8):
+    """Two linear fits with the same rows, and the same coefficients in any order."""
+    assert actual.nobs == expected.nobs
+    close(np.sort(actual.params), np.sort(expected.params), tolerance)
+    close(np.sort(actual.std_errors), np.sort(expected.std_errors), tolerance)
+
+
+def same_slope(actual, expected, tolerance=1e-8):
+    """Two linear fits that span the same, perhaps by other columns."""
+    assert (actual.nobs, len(actual.params)) == (expected.nobs, len(expected.params))
+    close(actual.params["x"], expected.params["x"], tolerance)
+    close(actual.std_errors["x"], expected.std_errors["x"], tolerance)

@@ -1,0 +1,102 @@
+"""Categories and their interactions: dummies, cells, slopes and contrasts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels import IV2SLS
+
+import fastiv as fi
+from tests import catalogue
+from tests.dense import close, same_slope
+from tests.storage import SOURCES, base
+
+
+def treated(n=900):
+    data = base(n).assign(k=lambda d: np.digitize(d.w, [-1, -0.3, 0.3, 1]))
+    return data.assign(t=np.digitize(data.x, [-0.6, 0.6]), h=np.where(data.z > 0, "up", "down"))
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_without_a_constant_the_first_level_stays(store):
+    model, data = "y ~ 0 + [C(t) ~ C(k)]", treated()
+    fit, expected = fi.linear_iv(model, store(data)), IV2SLS.from_formula(model, data).fit()
+    assert list(fit.params.index) == ["C(t)[0]", "C(t)[1]", "C(t)[2]"]
+    close(fit.params, expected.params)
+    close(fit.std_errors, expected.std_errors)
+
+
+@pytest.mark.parametrize("constant", ["0", "1"])
+@pytest.mark.parametrize(
+    "controls",
+    [
+        "C(g)",
+        "C(g) + C(h)",
+        "C(g):C(h)",
+        "C(g) * C(h)",
+        "C(g) * c",
+        "C(g):c",
+        "c + C(g):C(h):c",
+        "C(g) + C(g):C(h)",
+        "C(g, contr.sum) * C(h)",
+        "C(g, contr.poly):c + c",
+        "C(g, contr.helmert)",
+        "C(g, contr.treatment('c'))",
+        "C(g):poly(c, 2)",
+        "bs(c, df=4):C(h)",
+    ],
+)
+def test_controls_have_the_labels_and_values_of_linearmodels(constant, controls):
+    model, data = f"y ~ {constant} + {controls} + [x ~ w]", treated()
+    fit, expected = fi.linear_iv(model, data), IV2SLS.from_formula(model, data).fit()
+    assert sorted(fit.params.index) == sorted(expected.params.index)
+    close(fit.params[expected.params.index], expected.params)
+    close(fit.std_errors[expected.params.index], expected.std_errors)
+
+
+@pytest.mark.parametrize("name", [n for n in catalogue.ALL if not n.endswith("r_bounds")])
+@pytest.mark.parametrize("controls", ["C(g):c", "C(g, contr.sum)"])
+def test_slopes_and_contrasts_in_every_function(name, controls):
+    data = catalogue.base(name, 300).assign(g=np.arange(300) % 2)
+    data = data.eval("a = c * (1 - g)").eval("b = c * g").eval("d = 1.0 - 2 * g")
+    by_hand = "a + b" if controls == "C(g):c" else "d"
+    if name in ("no_effect_test", "exogeneity_test") and controls == "C(g):c":
+        by_hand = "g + c"  # they condition on the variables behind a term
+    coded, dense = (
+        catalogue.run(name, data, catalogue.formula(name, f"{terms} +"))
+        for terms in (controls, by_hand)
+    )
+    if name == "parametric_test":  # and so does this one, around the same null model
+        assert coded.nobs == dense.nobs and (coded.pvalue < 0.05) == (dense.pvalue < 0.05)
+    else:
+        close(catalogue.numbers(coded), catalogue.numbers(dense), 1e-6)
+
+
+@pytest.mark.parametrize("name", [n for n in catalogue.ALL if n != "manski_pepper_bounds"])
+def test_crossed_instruments_are_their_cells(name):
+    data = catalogue.base(name, 600)
+    data = data.assign(a=pd.qcut(data.w.rank(), 4, labels=False, duplicates="drop"))
+    data = data.assign(b=1 * (data.x + data.z > data.x.mean()), z=data.c)
+    data["cell"] = data.a + 4 * data.b
+    crossed, single = (
+        catalogue.run(name, data, catalogue.formula(name, instruments=instruments))
+        for instruments in ("C(a):C(b)", "C(cell)")
+    )
+    close(catalogue.numbers(crossed), catalogue.numbers(single), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["linear_iv", "smooth_iv", "sieve_iv", "kernel_iv"])
+def test_angrist_and_krueger(data_folder, name):
+    data = pd.read_csv(data_folder / "angrist_krueger.csv.gz")[::8]
+    data["cell"] = data.qob + 4 * data.yob
+    options = {} if name == "linear_iv" else {"rng": 0}
+    crossed, single = (
+        getattr(fi, name)(f"lwage ~ C(yob) + [education ~ {cells}]", data, **options)
+        for cells in ("C(qob):C(yob)", "C(cell)")
+    )
+    close(catalogue.numbers(crossed), catalogue.numbers(single), 1e-7)
+
+
+def test_cells_without_rows_have_no_dummy():
+    data = treated().query("not (g == 'b' and h == 'up')")
+    crossed = fi.linear_iv("y ~ g * h + [x ~ w]", data)
+    same_slope(crossed, fi.linear_iv("y ~ cell + [x ~ w]", data.assign(cell=data.g + data.h)))

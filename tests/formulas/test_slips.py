@@ -1,0 +1,80 @@
+"""Formulas that would run, but not as they were meant."""
+
+import re
+
+import numpy as np
+import pytest
+
+import fastiv as fi
+from tests.dense import same_fit
+from tests.storage import base
+
+DATA = base(300).assign(age=20 + np.arange(300) % 40, y0=lambda d: d.c + d.z)
+
+
+@pytest.mark.parametrize("source", ["pandas", "polars", "parquet", "dask"])
+@pytest.mark.parametrize(
+    ("model", "advice"),
+    [
+        ("y ~ I(age^2) + [x ~ w]", "Write ** for ^"),
+        ("y ~ log(c^2) + [x ~ w]", "Write ** for ^"),
+        ("y ~ [x ~ I(age^3)]", "Write ** for ^"),
+        ("y ~ I((age > 30)^2) + [x ~ w]", "Write ** for ^"),
+        ("y ~ log(age)**2 + [x ~ w]", "I(log(age)**2)"),
+        ("y ~ [x ~ w + np.exp(w)^2]", "I(np.exp(w)**2)"),
+        ("y ~ c*c + [x ~ w]", "I(c**2)"),
+        ("y ~ c:c + [x ~ w]", "I(c**2)"),
+        ("y - y0 ~ [x ~ w]", "I(y - y0)"),
+        ("y ~ c - z + [x ~ w]", "I(c - z)"),
+        ("y ~ [x - c ~ w]", "I(x - c)"),
+        ("y + y0 ~ [x ~ w]", "I(...)"),
+        ("y / y0 ~ [x ~ w]", "I(...)"),
+        ("y ~ sqrt(age) + [x ~ w]", "np.sqrt"),
+    ],
+)
+def test_a_slip_shows_what_to_write(store, model, advice):
+    with pytest.raises(fi.FastIVError, match=re.escape(advice)):
+        fi.linear_iv(model, store(DATA))
+
+
+@pytest.mark.parametrize(
+    ("controls", "advice"),
+    [
+        ("age + age**2", "I(age**2)"),
+        ("age^2", "I(age**2)"),
+        ("c / age", "I(c / age)"),
+        ("c + x:c", "[x + x:c ~ w + w:c]"),
+        ("I(g == 'a'):x", "[x + I(g == 'a'):x ~ w + w:I(g == 'a')]"),
+        ("I(x**2)", "[x + I(x ** 2) ~ w + another instrument]"),
+        ("I(y > 0)", "made from the outcome"),
+    ],
+)
+def test_a_doubtful_term_is_warned_of(controls, advice):
+    with pytest.warns(fi.FastIVWarning, match=re.escape(advice)):
+        fi.linear_iv(f"y ~ {controls} + [x ~ w]", DATA)
+
+
+@pytest.mark.parametrize(
+    ("model", "meant"),
+    [
+        ("y ~ I((c > 0) ^ (z > 0)) + [x ~ w]", "y ~ I((c > 0) != (z > 0)) + [x ~ w]"),
+        ("y ~ (c + z)**2 + [x ~ w]", "y ~ c + z + c:z + [x ~ w]"),
+        ("y ~ c * z - z + [x ~ w]", "y ~ c + c:z + [x ~ w]"),
+        ("y ~ c - 1 + [x ~ w]", "y ~ 0 + c + [x ~ w]"),
+        ("y ~ g / c + [x ~ w]", "y ~ g + g:c + [x ~ w]"),
+        ("y ~ c + [x + x:c ~ w + w:c]", "y ~ c + [x + I(x * c) ~ w + I(w * c)]"),
+        ("y ~ lag(x) + lag(y) + [x ~ w]", "y ~ x.shift() + y.shift() + [x ~ w]"),
+        ("y ~ exp10(c) + [x ~ w]", "y ~ I(10**c) + [x ~ w]"),
+    ],
+)
+def test_what_is_meant_as_it_stands_passes_in_silence(model, meant):
+    same_fit(fi.linear_iv(model, DATA), fi.linear_iv(meant, DATA))
+
+
+@pytest.mark.parametrize(
+    "name", ["scale", "e", "C", "I", "np", "max", "my c", "class", "it's", "0", "."]
+)
+def test_a_column_may_have_any_name(name):
+    data, quoted = DATA.rename(columns={"c": name}), f"`{name}`"
+    fit = fi.linear_iv(f"y ~ {quoted} + scale(np.exp({quoted})) + C(g) + [x ~ w]", data)
+    same_fit(fit, fi.linear_iv("y ~ c + scale(np.exp(c)) + C(g) + [x ~ w]", DATA))
