@@ -92,6 +92,11 @@ class Design:
     def full_size(self) -> int:
         return sum(map(_size, self.terms))
 
+    @cached_property
+    def kept(self) -> Indices | slice:
+        """`keep`, as an index that takes no copy where it picks every column in order."""
+        return slice(None) if np.array_equal(self.keep, np.arange(self.full_size)) else self.keep
+
     @property
     def axes(self) -> tuple[Axis, ...]:
         return tuple(axis for term in self.terms if not isinstance(term, Column) for axis in term)

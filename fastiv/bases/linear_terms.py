@@ -136,6 +136,8 @@ def _numeric(sample: Sample, name: str) -> Linear:
     (low, high), mean = sample.range(name), sample.mean(name)
     shift = mean if sample.layout.intercept else 0.0
     scale = 1 / (max(high - shift, shift - low) or 1)
+    if sample.layout.intercept and low < high and sample.is_constant(name):
+        scale = 0.0  # or its rounding errors would pass for a variable
     return _column(Column(name, shift, scale), (mean - shift) * scale)
 
 
@@ -146,7 +148,7 @@ def _coded(sample: Sample, name: str, category: Category) -> Linear:
     axes, scale, totals = (indicator_axis(name, codes.astype(float)),), 1.0, counts[1]
     if category.times is not None:
         scale = 1 / (max(map(abs, sample.range(category.times))) or 1)
-        axes += (_line(sample, category.times, scale),)  # type: ignore[assignment]
+        axes += (_line(category.times, scale),)  # type: ignore[assignment]
         totals = scale * sample.reduce(partial(_totals, name, category.times, len(totals)))
     by_cell, means = Design.of(axes), totals[codes] / sample.weight
     labels, chosen, matrix = category.coding(codes)
@@ -164,10 +166,13 @@ def _totals(name: str, times: str, cells: int, block: Block) -> Floats:
     return np.bincount(block[name].astype(np.intp), block.weigh(block[times]), cells)
 
 
-def _line(sample: Sample, name: str, scale: float) -> Axis:
-    """An axis whose one function is the variable × scale, within its range and beyond."""
-    low, high = sample.range(name)
-    high = high if low < high else low + 1 / scale
+def _line(name: str, scale: float) -> Axis:
+    """An axis whose one function is the variable × scale, within its range and beyond.
+
+    Its ends are powers of two, so that zero stays exactly zero. Otherwise a cell in which the
+    variable is always zero would get a column of rounding errors, which acts as a dummy.
+    """
+    end = 2.0 ** np.ceil(-np.log2(scale) + 1e-9)
     table = np.zeros((1, 2, 4))  # powers of the distance from the middle, in units of the range
-    table[0, :, 0] = (low + high) / 2 * scale, (high - low) * scale
-    return Axis(name, Legendre(2), low, high, np.array([low, high]), 1, table, 1, 0)
+    table[0, 1, 0] = 2 * end * scale
+    return Axis(name, Legendre(2), -end, end, np.array([-end, end]), 1, table, 1, 0)

@@ -82,8 +82,7 @@ def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:
     if nonparametric and not layout.intercept:
         raise FastIVError("The constant is part of the unknown function; remove '0 +' or '- 1'.")
     for name in (*layout.regressors, *layout.instruments):
-        low, high = sample.range(name)
-        if low == high:
+        if sample.is_constant(name):
             raise IdentificationError(
                 f"{name!r} has 1 distinct value in the {sample.nobs:,} rows used; it must vary."
             )

@@ -34,8 +34,9 @@ class Precision:
     def _half_ranges(self) -> dict[str, float]:
         layout = self.sample.layout
         used = layout.with_multipliers((*layout.controls, *layout.regressors, *layout.instruments))
-        ranges = {name: self.sample.range(name) for name in used if name not in layout.categories}
-        return {name: (high - low) / 2 for name, (low, high) in ranges.items() if low < high}
+        numeric = (name for name in used if name not in layout.categories)
+        ranges = {n: self.sample.range(n) for n in numeric if not self.sample.is_constant(n)}
+        return {name: (high - low) / 2 for name, (low, high) in ranges.items()}
 
     def _size(self, name: str) -> float:
         return max(map(abs, self.sample.range(name)))

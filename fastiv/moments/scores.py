@@ -48,9 +48,7 @@ def score_covariance(
         block, numbers = factors(block)
         dummies = [[code_term(groups, count)]]
         parts = [
-            kernels.cross(dummies, d.bind(block), len(block), _weigh(block, f))[
-                :, d.keep if d.size < d.full_size else slice(None)
-            ]
+            kernels.cross(dummies, d.bind(block), len(block), _weigh(block, f))[:, d.kept]
             for d, f in zip(designs, numbers, strict=True)
         ]
         return np.hstack(parts) if parts[1:] else parts[0]

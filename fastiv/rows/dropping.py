@@ -154,7 +154,7 @@ def _may_mark_one_row(sample: Sample, name: str) -> bool:
     (low, high), mean = sample.range(name), sample.mean(name)
     heaviest = 1.0 if sample.layout.weights is None else np.sqrt(sample.profile.squared_weight)
     weight_away = min(mean - low, high - mean) * sample.weight
-    return low < high and weight_away <= 1.001 * heaviest * (high - low)
+    return not sample.is_constant(name) and weight_away <= 1.001 * heaviest * (high - low)
 
 
 def _without_emptied_instruments(whole: Sample, sample: Sample) -> Layout:

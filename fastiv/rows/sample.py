@@ -14,6 +14,7 @@ from .pool import sum_over
 from .profile import Profile, profile_block
 
 Step = Callable[[Block], Block]
+ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
 
 
 class Reader(Protocol):
@@ -66,6 +67,11 @@ class Sample:
 
     def range(self, name: str) -> tuple[float, float]:
         return self.profile.extents[name].low, self.profile.extents[name].high
+
+    def is_constant(self, name: str) -> bool:
+        """Up to rounding, as a sum of shares is."""
+        low, high = self.range(name)
+        return high - low <= ROUNDING * max(-low, high)
 
     def few_values(self, name: str) -> Floats | None:
         extent = self.profile.extents[name]

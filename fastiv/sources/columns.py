@@ -168,8 +168,10 @@ def refuse_stray_words(name: str, levels: Iterable[Any]) -> None:
         cause = f"the text {words.iloc[0]!r} among its numbers"
     else:
         cause = f"numbers as text, like {text[0]!r} (is there a row of units or a note?)"
+    is_code = name.isidentifier() or name.endswith(")")
+    code = name if is_code else f"`{name}`"
     raise FastIVError(
-        f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({name}) for "
+        f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({code}) for "
         "categories."
     )
 

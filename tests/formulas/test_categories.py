@@ -7,7 +7,7 @@ from linearmodels import IV2SLS
 
 import fastiv as fi
 from tests import catalogue
-from tests.dense import close, same_slope
+from tests.dense import close, same_fit, same_slope
 from tests.storage import SOURCES, base
 
 
@@ -100,3 +100,20 @@ def test_cells_without_rows_have_no_dummy():
     data = treated().query("not (g == 'b' and h == 'up')")
     crossed = fi.linear_iv("y ~ g * h + [x ~ w]", data)
     same_slope(crossed, fi.linear_iv("y ~ cell + [x ~ w]", data.assign(cell=data.g + data.h)))
+
+
+@pytest.mark.parametrize("options", [{"cluster": "town"}, {"lags": 3}])
+def test_curves_by_category_with_dependent_rows(options):
+    data = treated().assign(town=np.arange(900) // 10, up=lambda d: 1 * (d.z > 0))
+    data = data.eval("a = c * up").eval("b = c**2 * up").eval("d = c - a").eval("e = c**2 - b")
+    coded = fi.linear_iv("y ~ poly(c, 2, raw=True):C(h) + [x ~ w]", data, **options)
+    same_fit(coded, fi.linear_iv("y ~ a + b + d + e + [x ~ w]", data, **options))
+
+
+@pytest.mark.parametrize("constant", ["0", "1"])
+def test_a_dose_that_is_zero_in_one_period_has_no_slope_there(constant):
+    data = treated().assign(dose=lambda d: (d.c + 0.3) * (d.g != "a"))
+    data = data.assign(b=data.dose * (data.g == "b"), later=data.dose * (data.g == "c"))
+    with pytest.warns(fi.FastIVWarning, match=r"Dropped as constant.*'dose:C\(g\)\[a\]'"):
+        coded = fi.linear_iv(f"y ~ {constant} + dose:C(g) + [x ~ w]", data)
+    same_fit(coded, fi.linear_iv(f"y ~ {constant} + b + later + [x ~ w]", data))

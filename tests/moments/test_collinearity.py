@@ -1,5 +1,7 @@
 """A control is dropped if it repeats others, and never because it only seems to."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -127,3 +129,20 @@ def test_true_repeats_are_dropped(controls, rest):
     with pytest.warns(fi.FastIVWarning, match="Dropped as constant"):
         fit = fitted(controls, data)
     same_slope(fit, fitted(rest, data), 1e-6)
+
+
+@pytest.mark.parametrize("name", [n for n in catalogue.ALL if not n.endswith("r_bounds")])
+def test_a_control_that_varies_by_rounding_alone_is_a_constant(name):
+    data = catalogue.base(name, 300)
+    data = data.assign(one=(data.c + 7.1) * (1 / (data.c + 7.1)))
+    assert data.one.nunique() > 1
+    model = catalogue.formula(name, "c + one +")
+    with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
+        rounded, exact = (catalogue.run(name, rows, model) for rows in (data, data.assign(one=1.0)))
+    close(catalogue.numbers(rounded), catalogue.numbers(exact), 1e-7)
+
+
+@pytest.mark.parametrize("bracket", ["I(c * (1 / c)) ~ w", "x ~ I(c * (1 / c))"])
+def test_nor_does_rounding_make_a_regressor_or_instrument(bracket):
+    with pytest.raises(fi.IdentificationError, match="must vary"):
+        fi.linear_iv(f"y ~ [{bracket}]", base())
