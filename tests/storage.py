@@ -61,14 +61,18 @@ def stored(data, source, folder):
         frame = table.to_pandas()
         texts = [name for name in frame if frame[name].dtype.kind == "O"]
         frame[texts] = frame[texts].astype(object).infer_objects()
-        frame.to_stata(path, write_index=False, version=118)
-    else:
-        frame = stored(table, "objects", folder)
-        (frame.to_csv if source == "csv" else frame.to_excel)(path, index=False)
+        frame.rename(columns=lambda name: name.replace(" ", "_")).to_stata(
+            path, write_index=False, version=118
+        )
+        return fi.read_table(path).set_axis(frame.columns, axis=1)
+    frame = stored(table, "objects", folder)
+    (frame.to_csv if source == "csv" else frame.to_excel)(path, index=False)
     return fi.read_table(path)
 
 
 def _nullable(kind):
+    if pa.types.is_decimal(kind):  # as objects, Dask would turn them into text
+        return pd.ArrowDtype(kind)
     if pa.types.is_integer(kind):
         return pd.api.types.pandas_dtype(str(kind).capitalize().replace("Ui", "UI"))
     named = {"bool": "boolean", "float": "Float32", "double": "Float64", "string": "string"}
