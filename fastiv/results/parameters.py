@@ -76,6 +76,8 @@ class ParameterResult(Result):
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        if table.empty:  # maketables cannot format empty columns of floats
+            table = table.astype(object)
         return table.rename_axis("Coefficient")
 
     def __maketables_stat__(self, key: str) -> Any:

@@ -95,3 +95,9 @@ def test_maketables_renders_results(rich):
     ]
     table = ETable(fits).make(type="tex")
     assert all(f"{fit.params['c']:.3f}" in table for fit in fits) and "600" in table
+
+
+def test_maketables_renders_a_curve_without_controls(rich):
+    curve, line = fi.smooth_iv("y ~ [x ~ w]", rich), fi.linear_iv(FORMULA, rich)
+    assert "600" in ETable([curve]).make(type="tex")
+    assert f"{line.params['c']:.3f}" in ETable([curve, line]).make(type="tex")
