@@ -1,6 +1,8 @@
 """The compiled kernels, in every build, against NumPy and SciPy."""
 
+import csv
 import importlib
+import io
 
 import numpy as np
 import pytest
@@ -145,3 +147,24 @@ def test_mismatched_arguments_are_errors(kernels):
             kernels.cross(terms, None, rows, None)
     with pytest.raises(ValueError):
         kernels.dot([[axis]], 5, np.ones((4, 1)))
+
+
+@given(
+    st.lists(st.lists(st.text('a1,;" \né', max_size=300), min_size=2, max_size=5), min_size=1),
+    st.sampled_from(",;"),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_records_are_those_that_the_csv_module_wrote(kernels, rows, delimiter, end):
+    output, ends = io.StringIO(), []
+    for row in rows:
+        csv.writer(output, delimiter=delimiter, lineterminator=end).writerow(row)
+        ends.append(len(output.getvalue().encode()) - 1)
+    found, counts = kernels.find_records(output.getvalue().encode(), ord(delimiter))
+    assert (found.tolist(), counts.tolist()) == (ends, [len(row) for row in rows])
+
+
+@pytest.mark.parametrize("text", [b'a,"b\n', b'a,b"c"\n', b'a,"b"c\n', b"a\rb\n", b'"\n'])
+def test_records_outside_the_standard_are_declined(kernels, text):
+    assert kernels.find_records(text, ord(",")) is None
+    with pytest.raises(ValueError, match="line feed"):
+        kernels.find_records(text[:-1], ord(","))

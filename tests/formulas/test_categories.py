@@ -1,5 +1,7 @@
 """Categories and their interactions: dummies, cells, slopes and contrasts."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,22 +55,50 @@ def test_controls_have_the_labels_and_values_of_linearmodels(constant, controls)
     close(fit.std_errors[expected.params.index], expected.std_errors)
 
 
-@pytest.mark.parametrize("name", [n for n in catalogue.ALL if not n.endswith("r_bounds")])
-@pytest.mark.parametrize("controls", ["C(g):c", "C(g, contr.sum)"])
+BY_HAND = {
+    "C(g):c": "I(c * (1 - g)) + I(c * g)",
+    "C(g, contr.sum)": "I(1 - 2 * g)",
+    "C(g):poly(c, 2, raw=True)": "I(c * (1 - g)) + I(c * g) + I(c**2 * (1 - g)) + I(c**2 * g)",
+}
+KERNEL_TESTS = ("parametric_test", "no_effect_test", "exogeneity_test")
+
+
+def with_controls(name, controls, **options):
+    data = catalogue.base(name, 300).assign(g=np.arange(300) % 2, town=np.arange(300) // 3)
+    return catalogue.run(name, data, catalogue.formula(name, f"{controls} +"), **options), data
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in catalogue.ALL if not n.endswith("r_bounds") and n not in KERNEL_TESTS]
+)
+@pytest.mark.parametrize("controls", BY_HAND)
 def test_slopes_and_contrasts_in_every_function(name, controls):
-    data = catalogue.base(name, 300).assign(g=np.arange(300) % 2)
-    data = data.eval("a = c * (1 - g)").eval("b = c * g").eval("d = 1.0 - 2 * g")
-    by_hand = "a + b" if controls == "C(g):c" else "d"
-    if name in ("no_effect_test", "exogeneity_test") and controls == "C(g):c":
-        by_hand = "g + c"  # they condition on the variables behind a term
-    coded, dense = (
-        catalogue.run(name, data, catalogue.formula(name, f"{terms} +"))
-        for terms in (controls, by_hand)
-    )
-    if name == "parametric_test":  # and so does this one, around the same null model
-        assert coded.nobs == dense.nobs and (coded.pvalue < 0.05) == (dense.pvalue < 0.05)
-    else:
-        close(catalogue.numbers(coded), catalogue.numbers(dense), 1e-6)
+    has_clusters = "cluster" in inspect.signature(getattr(fi, name)).parameters
+    options = {"cluster": "town"} if has_clusters and "poly" in controls else {}
+    coded, dense = (with_controls(name, c, **options)[0] for c in (controls, BY_HAND[controls]))
+    close(catalogue.numbers(coded), catalogue.numbers(dense), 1e-6)
+
+
+@pytest.mark.parametrize("name", KERNEL_TESTS)
+def test_kernel_tests_condition_on_the_variables_behind_a_term(name):
+    pairs = [("C(g, contr.sum)", "C(g)"), ("C(g, contr.sum) * c", "C(g) * c")]
+    if name != "parametric_test":  # whose null model has the slopes
+        pairs.append(("C(g):c", "g + c"))
+    for pair in pairs:
+        close(*(catalogue.numbers(with_controls(name, controls)[0]) for controls in pair), 1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "town"}])
+@pytest.mark.parametrize("controls", BY_HAND)
+def test_slopes_and_contrasts_in_resamples_and_functionals(controls, options):
+    # Rows are resampled in the order of their cells, so both models must have the same ones.
+    found, cells = [], "" if "contr" in controls else "C(g) +"
+    for terms in (controls, BY_HAND[controls]):
+        fit, data = with_controls("sieve_iv", cells + terms, bootstrap="pairs", draws=50, **options)
+        slope = fit.average_derivative(data)
+        reported = np.sort(catalogue.numbers(fit))  # the controls come in another order
+        found.append([*reported, *catalogue.numbers(slope), *fit.predict(data)])
+    close(*found, 1e-6)
 
 
 @pytest.mark.parametrize("name", [n for n in catalogue.ALL if n != "manski_pepper_bounds"])
