@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from statistics import NormalDist
 from typing import Any, Protocol
 
@@ -65,7 +66,7 @@ def tables(draws: Floats, rows: Floats) -> Iterator[Floats]:
 
 def largest(draws: Floats, rows: Floats) -> Floats:
     """Each draw's largest absolute value over the rows."""
-    return np.max([table.max(axis=0) for table in tables(draws, rows)], axis=0)
+    return reduce(np.maximum, (table.max(axis=0) for table in tables(draws, rows)))
 
 
 @dataclass(frozen=True, eq=False)
