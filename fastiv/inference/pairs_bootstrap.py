@@ -1,6 +1,8 @@
 """The studentised pairs bootstrap of Horowitz and Lee (Horowitz 2011, §4.1)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,16 +33,19 @@ class Pairs:
         return self.shifts
 
     def critical(self, rows: Rows, level: float, uniform: bool) -> Floats | float:
-        matrix, found = rows(self.basis), []
+        tables = self._statistics(rows(self.basis))
+        if not uniform:
+            return np.concatenate([np.quantile(table, level, axis=1) for table in tables])
+        maxima = reduce(np.maximum, (table.max(axis=0) for table in tables))
+        return float(np.quantile(maxima, level)) + self.margin
+
+    def _statistics(self, matrix: Floats) -> Iterator[Floats]:
+        """Absolute t statistics, points × draws, a few points at a time."""
         flat = self.covariances.reshape(len(self.shifts), -1)
         for part in slices(len(matrix), CHUNK // max(flat.shape) + 1):
             at = matrix[part]
             variances = (at[:, :, None] * at[:, None]).reshape(len(at), -1) @ flat.T
-            table = np.abs(at @ self.shifts.T) / np.sqrt(np.where(variances > 0, variances, np.inf))
-            found.append(table.max(axis=0) if uniform else np.quantile(table, level, axis=1))
-        if uniform:
-            return float(np.quantile(np.max(found, axis=0), level)) + self.margin
-        return np.concatenate(found)
+            yield np.abs(at @ self.shifts.T) / np.sqrt(np.where(variances > 0, variances, np.inf))
 
 
 def resampling_units(
