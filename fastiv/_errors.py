@@ -18,6 +18,10 @@ class NeedsMemory(FastIVError):
     """A stream was given to a method that needs the rows in memory."""
 
 
+class NoRowsLeft(FastIVError):
+    """Every row is incomplete."""
+
+
 class FastIVWarning(UserWarning):
     """A result was computed, but needs care."""
 

@@ -2,16 +2,16 @@
 
 from typing import TypeAlias
 
-from .._errors import FastIVError, IdentificationError, warn
+from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Data
-from ..rows.blocks import Memory, Source
+from ..rows.blocks import Layout, Memory, Source
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample, needs_memory
 from ..sources.arrays import Arrays, read_arrays
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import open_stream
 from .census import take_census
-from .parsing import EXAMPLE, parse, read_roles
+from .parsing import EXAMPLE, Roles, parse, read_roles
 from .reader import FormulaReader
 from .roles import assign_roles
 from .scanning import Needs, Scan
@@ -58,17 +58,29 @@ def read_sample(
         scan = Scan.of_stream(needs, stream)
     else:
         scan = Scan.of_piece(needs, read_columns(data, needs.inputs))
+    try:
+        return open_complete(*_encode(roles, scan, cluster, extra), keep_lone=keep_lone)
+    except NoRowsLeft:
+        if empty := scan.empty_columns():
+            raise NoRowsLeft(f"No rows are left: {empty[0]!r} is missing in every row.") from None
+        raise
+
+
+def _encode(
+    roles: Roles, scan: Scan, cluster: str | None, extra: tuple[str, ...]
+) -> tuple[Layout, Source, FormulaReader]:
+    weights = scan.needs.weights
     learn_transforms(scan)
     layout, encoders = assign_roles(roles, take_census(scan, roles.terms), weights, cluster)
 
     reader = FormulaReader(encoders, scan.state, weights, cluster)
     names = tuple(dict.fromkeys(name for encoder in encoders for name in encoder.names))
-    if stream:
-        source: Source = reader.streamed(stream, needs.inputs, names, extra, checked=True)
+    if scan.stream:
+        source = reader.streamed(scan.stream, scan.needs.inputs, names, extra, checked=True)
     else:
         assert scan.whole is not None
         source = Memory(reader.block(scan.whole, names, extra, with_design=True))
-    return open_complete(layout, source, reader, keep_lone=keep_lone)
+    return layout, source, reader
 
 
 def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:

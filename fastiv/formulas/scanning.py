@@ -87,6 +87,14 @@ class Scan:
             return function(self.whole)
         return self.stream.reduce(self.needs.inputs, partial(_visit, self.state, function))
 
+    def empty_columns(self) -> list[str]:
+        present = self.reduce(partial(_present, self.needs.inputs))
+        return [name for name, count in zip(self.needs.inputs, present, strict=True) if not count]
+
+
+def _present(names: list[str], rows: Evaluator) -> Any:
+    return np.array([(~rows.piece[name].missing()).sum() for name in names])
+
 
 def _visit(state: Any, function: Callable[[Evaluator], Any], piece: Piece) -> Any:
     return function(Evaluator(piece, state))

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._errors import FastIVError, NeedsMemory
+from .._errors import FastIVError, NeedsMemory, NoRowsLeft
 from .._types import Data, Floats
 from .blocks import LARGEST, Block, Layout, Memory, Source, slices
 from .pool import sum_over
@@ -143,8 +143,8 @@ def needs_memory(purpose: str) -> NeedsMemory:
     )
 
 
-def no_rows_left() -> FastIVError:
-    return FastIVError("No rows are left: each has a missing value in a used column, or no weight.")
+def no_rows_left() -> NoRowsLeft:
+    return NoRowsLeft("No rows are left: each has a missing value in a used column, or no weight.")
 
 
 def _reweigh(factor: Callable[[Block], Floats], block: Block) -> Block:

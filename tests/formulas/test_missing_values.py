@@ -121,3 +121,10 @@ def test_a_level_that_only_dropped_rows_have_is_no_level():
     for controls in ("g", "g:c", "g * k"):
         fit, expected = fitted(controls, data), fitted(controls, data.dropna())
         pd.testing.assert_series_equal(fit.params, expected.params, rtol=1e-9)
+
+
+@pytest.mark.parametrize("source", ["pandas", "polars", "parquet", "dask", "csv"])
+@pytest.mark.parametrize("term", ["c", "C(c)", "center(c) + g"])
+def test_an_empty_column_is_named(store, term):
+    with pytest.raises(fi.FastIVError, match="No rows are left: 'c' is missing in every row"):
+        fi.linear_iv(f"y ~ {term} + [x ~ w]", store(base(50).assign(c=np.nan)))
