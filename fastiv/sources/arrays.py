@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import FastIVError
+from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Layout, Memory
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample
 from .clusters import cluster_codes
-from .columns import Numbers
+from .columns import Labels, Numbers
 from .conversion import read_column
 from .frames import check_pairing
 
@@ -55,6 +55,23 @@ class Arrays:
 
 def as_numeric(label: str, values: Any) -> np.ndarray:
     """An array of any real type, copied only when it is not one already."""
+    array = _as_array(label, values)
+    if _holds_labels(values):
+        warn(
+            f"{label} holds categories or text, which are taken as numbers. Convert them if that "
+            "is meant; for dummies, use a formula."
+        )
+    return array
+
+
+def _holds_labels(values: Any) -> bool:
+    if isinstance(values, pd.DataFrame):
+        return any(_holds_labels(column) for _, column in values.items())
+    is_column = isinstance(values, pd.Series | pd.Categorical) and values.dtype.kind == "O"
+    return is_column and isinstance(read_column("", values), Labels)
+
+
+def _as_array(label: str, values: Any) -> np.ndarray:
     if type(values).__module__.startswith(("polars", "pyarrow")):
         if hasattr(values, "columns"):
             columns = values.iter_columns() if hasattr(values, "iter_columns") else values.columns
@@ -118,10 +135,22 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
     return layout, Block(columns, weights.get("weights"), codes)
 
 
+def _headers(arrays: Arrays) -> dict[str, list[Any]]:
+    tables = {label: table for label, table in vars(arrays).items() if hasattr(table, "columns")}
+    return {label: list(getattr(t, "column_names", t.columns)) for label, t in tables.items()}
+
+
 @dataclass(frozen=True)
 class ArrayReader:
+    headers: dict[str, list[Any]]  # the columns' names in those of the fit's arrays that had any
+
     def _block(self, data: Data) -> Block:
-        return _read(data if isinstance(data, Arrays) else Arrays(None, data, None))[1]
+        arrays = data if isinstance(data, Arrays) else Arrays(None, data, None)
+        for label, header in _headers(arrays).items():
+            known = self.headers.get(label, header)
+            if header != known and set(header) == set(known):
+                raise FastIVError(f"The columns of {label} must be in the fit's order: {known}.")
+        return _read(arrays)[1]
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         return set(names) <= set(self._block(data).columns)
@@ -142,4 +171,4 @@ def read_arrays(arrays: Arrays, *, keep_lone: bool = False) -> Sample:
     if arrays.y is None:
         raise FastIVError("Arrays needs an outcome y for fitting.")
     layout, block = _read(arrays)
-    return open_complete(layout, Memory(block), ArrayReader(), keep_lone=keep_lone)
+    return open_complete(layout, Memory(block), ArrayReader(_headers(arrays)), keep_lone=keep_lone)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from .._errors import FastIVError
 from .._types import Indices
 from .columns import Column, Labels, Piece
 from .streams import Stream
@@ -63,4 +64,6 @@ def stream_clusters(stream: Stream, name: str) -> pd.Index:
     found = stream.reduce([name], partial(_find, name))
     if found is None:
         return pd.Index([])
+    if found.levels.dtype == object and len({isinstance(v, str) for v in found.levels}) > 1:
+        raise FastIVError(f"{name!r} holds numbers in some pieces of the data, labels in others.")
     return found.levels.sort_values() if _count_up(found.levels, found.rows) else found.levels

@@ -1,5 +1,6 @@
 """The three kinds of column: numbers, labels, and nothing but missing values."""
 
+import datetime
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
@@ -23,6 +24,7 @@ class Labels:
     # Text can be a damaged numeric column, and dates or times can be meant as a trend.
     sort: Literal["text", "category", "dates", "times"] = "category"
     ordered: bool = False  # whether the levels stand in an order that their owner declared
+    ranked: int = 0  # how many of them, from the first on, compare in that order
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -58,8 +60,9 @@ class Labels:
         if isinstance(levels, pd.Index) and levels.dtype == self.levels.dtype:
             found = levels.get_indexer(self.levels)
         else:  # Python compares whole numbers, floats and truth values exactly, as pandas does not
-            place = {level: k for k, level in enumerate(levels)}
-            found = np.array([place.get(level, -1) for level in self.levels.tolist()], np.intp)
+            place = {comparable(level): k for k, level in enumerate(levels)}
+            own = map(comparable, self.levels.tolist())
+            found = np.array([place.get(level, -1) for level in own], np.intp)
         return np.append(np.where(found < 0, -2, found), -1)
 
 
@@ -120,6 +123,13 @@ class Missing:
 
 Column: TypeAlias = Numbers | Labels | Missing
 Piece: TypeAlias = dict[str, Column]  # some rows of a table
+
+
+def comparable(level: Any) -> Any:
+    """A date is its midnight."""
+    if type(level) is datetime.date:
+        return datetime.datetime.combine(level, datetime.time())
+    return level
 
 
 def _occurring(codes: Indices, count: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
@@ -12,7 +13,7 @@ import pandas as pd
 
 from .._errors import FastIVError
 from ..rows.categories import level_label
-from .columns import EXACT, Column, Labels, Missing, Numbers
+from .columns import EXACT, Column, Labels, Missing, Numbers, comparable
 
 
 def read_column(name: str, values: Any) -> Column:
@@ -23,6 +24,8 @@ def read_column(name: str, values: Any) -> Column:
             return _from_polars(values)
         if arrow and isinstance(values, arrow.Array | arrow.ChunkedArray):
             return _from_arrow(values)
+        if isinstance(values, pd.MultiIndex):
+            values = values.to_flat_index()
         if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
             return _from_pandas(getattr(values, "array", values))
         if isinstance(values, list | tuple):  # NumPy would turn large whole numbers into floats
@@ -74,11 +77,17 @@ def _from_objects(array: np.ndarray) -> Column:
     if any(isinstance(level, complex) for level in levels):
         raise TypeError("it holds complex numbers")
     if all(isinstance(level, datetime.date) for level in levels):
+        if len({*map(type, levels)}) > 1:
+            codes, distinct = _merged(codes, map(comparable, levels))
         return Labels(codes, pd.Index(distinct, dtype=object), "dates")
     if any(isinstance(level, str) for level in levels):  # then 1 and "1" are one label
-        merged, distinct = pd.factorize(np.array([*map(level_label, levels)], dtype=object))
-        codes = np.append(merged, -1)[codes]
+        codes, distinct = _merged(codes, map(level_label, levels))
     return Labels(codes, pd.Index(distinct, dtype=object, tupleize_cols=False), "text")
+
+
+def _merged(codes: np.ndarray, levels: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+    merged, distinct = pd.factorize(np.array([*levels], dtype=object))
+    return np.append(merged, -1)[codes], distinct
 
 
 def _from_python_numbers(codes: np.ndarray, levels: list[Any]) -> Numbers:
@@ -96,7 +105,8 @@ def _from_python_numbers(codes: np.ndarray, levels: list[Any]) -> Numbers:
 def _from_pandas(array: Any) -> Column:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Labels(array.codes.astype(np.intp), dtype.categories, ordered=True)
+        ranked = len(dtype.categories) if dtype.ordered else 0
+        return Labels(array.codes.astype(np.intp), dtype.categories, ordered=True, ranked=ranked)
     if isinstance(dtype, pd.ArrowDtype):
         return _from_arrow(array.__arrow_array__())
     if isinstance(dtype, pd.StringDtype):
@@ -105,7 +115,7 @@ def _from_pandas(array: Any) -> Column:
     if isinstance(array, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
         return _whole(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
     if isinstance(array, pd.arrays.FloatingArray):
-        return Numbers(array.to_numpy(float, na_value=np.nan))
+        return Numbers(array.to_numpy(dtype.numpy_dtype, na_value=np.nan))
     if dtype.kind in "mM":
         return _times(array)
     if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
@@ -142,7 +152,8 @@ def _coded_polars(series: Any, sort: Any, *, ordered: bool) -> Labels:
     import polars as pl
 
     codes = series.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
-    return Labels(codes, pd.Index(series.dtype.categories.to_list(), dtype=object), sort, ordered)
+    levels = pd.Index(series.dtype.categories.to_list(), dtype=object)
+    return Labels(codes, levels, sort, ordered=ordered, ranked=len(levels) if ordered else 0)
 
 
 def _from_arrow(array: Any) -> Column:
@@ -194,6 +205,7 @@ def _from_dictionary(array: Any) -> Labels:
         np.concatenate(codes),
         index.infer_objects() if numeric else index,
         ordered=array.type.ordered,
+        ranked=len(index) if array.type.ordered else 0,
     )
 
 
@@ -212,18 +224,3 @@ def spread(column: Column, rows: np.ndarray, length: int) -> Column:
     if column.values.dtype.kind == "f":
         return Numbers(placed(column.values, np.nan))
     return _whole(placed(column.values, 0), placed(column.missing(), True))
-
-
-def read_arrow_columns(table: Any, names: list[str], declared: set[str]) -> dict[str, Column]:
-    """From a table or a batch. The columns named in `declared` list their levels in order."""
-    columns = {name: read_column(name, table.column(name)) for name in names}
-    for name, column in columns.items():
-        if name in declared and isinstance(column, Labels) and column.sort == "category":
-            columns[name] = replace(column, ordered=True)
-    return columns
-
-
-def pandas_categoricals(schema: Any) -> set[str]:
-    """The columns that came from pandas' categoricals, whose order counts even if unordered."""
-    columns = (schema.pandas_metadata or {}).get("columns", [])
-    return {column["name"] for column in columns if column["pandas_type"] == "categorical"}

@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._errors import FastIVError, unknown_name, warn
 from .._types import Data
+from .arrow_tables import noted_labels, read_arrow_columns
 from .columns import Piece
-from .conversion import pandas_categoricals, read_arrow_columns, read_column
+from .conversion import read_column
 
 
 def _native(data: Data) -> Any:
@@ -56,11 +57,12 @@ def read_columns(data: Data, names: Sequence[str]) -> Piece:
     frame = _native(data)
     check_names(names, column_names(frame))
     if _is_arrow(frame):
-        return read_arrow_columns(frame, list(names), pandas_categoricals(frame.schema))
+        return read_arrow_columns(frame, list(names), noted_labels(frame.schema))
     stored = {name: frame[name] for name in names}
     if not isinstance(frame, Mapping):
         unwrapped = {name: _unwrap(values) for name, values in stored.items()}
         return {name: read_column(name, values) for name, values in unwrapped.items()}
+    stored = {name: pd.Series(v) if isinstance(v, dict) else v for name, v in stored.items()}
     check_pairing(stored)
     rows = max((len(values) for values in stored.values() if _has_rows(values)), default=1)
     columns = {

@@ -14,8 +14,8 @@ from .._errors import FastIVError
 from .._types import Data
 from ..rows.blocks import Block, slices
 from ..rows.pool import add, sum_over
+from .arrow_tables import noted_labels, read_arrow_columns
 from .columns import Piece
-from .conversion import pandas_categoricals, read_arrow_columns
 from .frames import read_columns
 
 BATCH_ROWS = 1 << 18
@@ -39,6 +39,7 @@ class ArrowStream:
         import pyarrow.dataset as ds
 
         self.dataset, self.names = dataset, dataset.schema.names
+        self.notes = noted_labels(dataset.schema)
         # A filtered dataset does not give out its fragments, so it is read as one piece.
         self.pieces: list[tuple[Any, dict[str, Any]]] = [(dataset, {})]
         if not getattr(dataset, "_scan_options", None):
@@ -50,12 +51,10 @@ class ArrowStream:
                 self.pieces += [(group, {"schema": schema}) for group in groups]
 
     def is_numeric(self, name: str) -> bool:
-        return _holds_numbers(self.dataset.schema.field(name).type)
+        return _holds_numbers(self.dataset.schema.field(name).type) and name not in self.notes
 
     def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
         import pyarrow as pa
-
-        declared = pandas_categoricals(self.dataset.schema)
 
         def read(piece: tuple[Any, dict[str, Any]]) -> Any:
             rows, options = piece
@@ -66,7 +65,7 @@ class ArrowStream:
                 use_threads=False,
                 **options,
             )
-            pieces = (read_arrow_columns(b, columns, declared) for b in batches if b.num_rows)
+            pieces = (read_arrow_columns(b, columns, self.notes) for b in batches if b.num_rows)
             return reduce(add, map(function, pieces), None)
 
         try:
@@ -84,13 +83,16 @@ def _holds_numbers(kind: Any) -> bool:
 
 def _own_schema(common: Any, stored: Any) -> Any:
     """A dataset takes its types from its first file. The others keep their own, because a cast
-    to those could fail or round; only a dataset that asks for text or times has its way."""
+    to those could fail or round. But text and times are cast, so that "1" is the first file's 1."""
     from pyarrow import types
 
     for place, field in enumerate(common):
-        free = _holds_numbers(field.type) or types.is_null(field.type)
-        if (free or types.is_dictionary(field.type)) and stored.names.count(field.name) == 1:
-            common = common.set(place, stored.field(field.name))
+        if stored.names.count(field.name) != 1:
+            continue
+        own = stored.field(field.name)
+        are_numbers = _holds_numbers(field.type) and _holds_numbers(own.type)
+        if are_numbers or types.is_null(field.type) or types.is_dictionary(field.type):
+            common = common.set(place, own)
     return common
 
 

@@ -45,6 +45,7 @@ def test_a_filler_is_removed(tmp_path, place, line):
         ('"1,234.5",−2,1\u00a0000, a ,7', [1234.5, -2, 1000, "a", 7]),
         ('1,2,3,"two\nlines",7', [1, 2, 3, "two lines", 7]),
         (f"1,2,3,a,{10**17 + 1}", [1, 2, 3, "a", 10**17 + 1]),
+        (f"1,2,3,a,{10**17 + 1}.0", [1, 2, 3, "a", 10**17 + 1]),
     ],
 )
 def test_an_odd_cell_is_read(tmp_path, place, line, values):

@@ -55,7 +55,12 @@ class CoefficientFunction(KernelResult):
 
     def residuals(self, data: tuple[Any, Any]) -> Floats:
         """From the pair ``(y, curves)``."""
-        return as_numeric("y", data[0]) - self.predict(data[1])
+        y, curves = data
+        check_pairing({"y": y, "curves": curves})
+        outcome, fitted = _table("y", y), self.predict(curves)
+        if outcome.shape != (len(fitted), 1):
+            raise FastIVError(f"y needs one value for each of the {len(fitted):,} curves.")
+        return outcome[:, 0] - fitted
 
 
 @entry_point

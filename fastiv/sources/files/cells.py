@@ -113,9 +113,10 @@ def _number_reader(decimal: str) -> Callable[[str], int | float]:
 
     def read(text: str) -> int | float:
         digits = text.translate(plain)
-        is_whole = digits.lstrip("+-").isdecimal() and len(digits) < 40
-        stays_whole = is_whole and (digits.isdecimal() or abs(int(digits)) > EXACT)
-        return int(digits) if stays_whole else float(digits)
+        whole, _, fraction = digits.partition(".")
+        is_whole = whole.lstrip("+-").isdecimal() and len(whole) < 40 and not fraction.strip("0")
+        stays_whole = is_whole and (digits.isdecimal() or abs(int(whole)) > EXACT)
+        return int(whole) if stays_whole else float(digits)
 
     return read
 

@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 
 from ..._errors import FastIVError
+from ..arrow_tables import noted_labels
 from ..columns import EXACT
 from .tabulate import Choose
 
 
 def read_stata(raw: bytes, choose: Choose | None) -> pd.DataFrame:
-    """Numbers come in 64 bits, for Stata computes in those whatever it stores."""
+    """Whole numbers come in 64 bits, for Stata's arithmetic does not wrap round."""
 
     def read(columns: list[str] | None, **options: Any) -> pd.DataFrame:
         return pd.read_stata(
@@ -22,9 +23,9 @@ def read_stata(raw: bytes, choose: Choose | None) -> pd.DataFrame:
     try:
         with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
             names = list(reader.variable_labels())
-        table = read(choose(names) if choose else None, preserve_dtypes=False)
+        table = read(choose(names) if choose else None)
         times = [name for name in table if table[name].dtype.kind == "M"]
-        stored = read(times, convert_dates=False, preserve_dtypes=False) if times else {}
+        stored = read(times, convert_dates=False) if times else {}
     except FastIVError:
         raise
     except Exception as error:  # a damaged file fails in many ways
@@ -33,8 +34,10 @@ def read_stata(raw: bytes, choose: Choose | None) -> pd.DataFrame:
         if name in times:
             # Only in the yearly format is the stored number the date's own year.
             if ((stored[name] == column.dt.year) | column.isna()).all():
-                table[name] = stored[name]
-        elif column.dtype.kind not in "if":
+                table[name] = stored[name].astype(float)
+        elif column.dtype.kind == "i":
+            table[name] = column.astype("int64")
+        elif column.dtype.kind != "f":
             table[name] = column.mask(column == "")  # which is Stata's missing text
     return table
 
@@ -52,10 +55,14 @@ def read_parquet(path: Path, choose: Choose | None) -> pd.DataFrame:
         if any(not schema.equals(schemas[0]) for schema in schemas):
             every = [dataset.schema, *schemas]
             options["schema"] = pa.unify_schemas(every, promote_options="permissive")
-        table = pq.read_table(path, use_pandas_metadata=True, **options)
+        # As in a stream, and not as categories, which is pq's way with the folders' names.
+        parts = dataset.partitioning if path.is_dir() else None
+        table = pq.read_table(path, use_pandas_metadata=True, partitioning=parts, **options)
     except pa.ArrowException as error:
         raise ValueError(str(error)) from None
     frame = table.to_pandas()
+    if indexed := [name for name in options["columns"] or () if name in frame.index.names]:
+        frame = frame.reset_index(indexed)
     for name, column in zip(table.column_names, table.columns, strict=True):
         is_rounded = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
         if (
@@ -65,4 +72,7 @@ def read_parquet(path: Path, choose: Choose | None) -> pd.DataFrame:
         ):
             kind = pd.Int64Dtype() if column.type == pa.int64() else pd.UInt64Dtype()
             frame[name] = column.to_pandas(types_mapper={column.type: kind}.get).array
+    for name, note in noted_labels(dataset.schema).items():
+        if note["pandas_type"] == "categorical" and name in frame:
+            frame[name] = frame[name].astype("category")
     return frame

@@ -1,0 +1,43 @@
+"""An Arrow table's columns, with the meaning that pandas noted when it wrote them."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from .columns import Column, Labels, Numbers, Piece
+from .conversion import read_column
+
+Notes = dict[str, dict[str, Any]]  # by column, pandas' entry in the schema's metadata
+
+
+def noted_labels(schema: Any) -> Notes:
+    """The columns that were categoricals or periods. Parquet may hold them as plain numbers."""
+    return {
+        note["name"]: note
+        for note in (schema.pandas_metadata or {}).get("columns", [])
+        if note["pandas_type"] == "categorical" or _is_period(note)
+    }
+
+
+def _is_period(note: dict[str, Any]) -> bool:
+    return str(note.get("numpy_type")).startswith("period[")
+
+
+def read_arrow_columns(table: Any, names: list[str], notes: Notes) -> Piece:
+    """From a table or a batch."""
+    columns = {name: read_column(name, table.column(name)) for name in names}
+    return columns | {name: _as_noted(columns[name], notes[name]) for name in notes.keys() & names}
+
+
+def _as_noted(column: Column, note: dict[str, Any]) -> Column:
+    if isinstance(column, Labels) and column.sort == "category":
+        return replace(column, ordered=True)  # pandas' order counts even if it is no ranking
+    if not isinstance(column, Numbers):
+        return column
+    labels = column.labels().compact()
+    if _is_period(note):
+        kind = pd.PeriodDtype(note["numpy_type"])
+        periods = pd.arrays.PeriodArray(labels.levels.to_numpy("int64"), dtype=kind)
+        return replace(labels, levels=pd.Index(periods))
+    return labels
