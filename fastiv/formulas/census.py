@@ -15,6 +15,7 @@ from .._errors import FastIVError
 from .._types import Indices
 from ..rows.sample import no_rows_left
 from ..sources.columns import Labels, Missing, Numbers, refuse_stray_words
+from .categoricals import orders_used
 from .evaluation import Evaluator
 from .expressions import Expression
 from .parsing import Term
@@ -74,6 +75,7 @@ class Census:
     texts: dict[str, tuple[str, ...]] = field(default_factory=dict)  # some values, by column
     complete: int = 1  # rows, counted only if there are levels to find
     longest: int = 0  # the rows of the largest piece
+    orders: dict[str, Labels] = field(default_factory=dict)  # of the columns that code compares
 
     def __add__(self, other: "Census") -> "Census":
         kinds, cells, texts = dict(self.kinds), dict(self.cells), dict(self.texts)
@@ -84,8 +86,11 @@ class Census:
         for key, found in other.cells.items():
             cells[key] = cells.get(key, frozenset()) | found
             _check_count(":".join(key), len(cells[key]), "cells", at_least=True)
-        longest = max(self.longest, other.longest)
-        return Census(kinds, cells, texts, self.complete + other.complete, longest)
+        for name in self.orders.keys() & other.orders:
+            if not self.orders[name].levels.equals(other.orders[name].levels):
+                raise store_instead(f"The order of the levels of {name!r}")
+        complete, longest = self.complete + other.complete, max(self.longest, other.longest)
+        return Census(kinds, cells, texts, complete, longest, self.orders | other.orders)
 
 
 def _joined(text: str, first: Kind, second: Kind, texts: dict[str, tuple[str, ...]]) -> Kind:
@@ -111,7 +116,7 @@ def take_census(scan: Scan, terms: Sequence[Term]) -> Census:
     factors, stream = scan.needs.factors, scan.stream
     if stream and all(f.column is not None and stream.is_numeric(f.column) for f in factors):
         return Census({factor.text: Kind() for factor in factors})
-    census = scan.reduce(partial(_count, scan.needs, terms, stream is not None))
+    census = scan.reduce(partial(_survey, scan.needs, terms, stream is not None))
     if census is None or not census.longest:
         raise FastIVError("The data have no rows.")
     for name, values in census.texts.items():
@@ -119,6 +124,11 @@ def take_census(scan: Scan, terms: Sequence[Term]) -> Census:
     if not census.complete:
         raise no_rows_left()
     return census
+
+
+def _survey(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> Census:
+    census = _count(needs, terms, streamed, rows)
+    return replace(census, orders=orders_used(needs.factors, rows.piece))
 
 
 def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> Census:

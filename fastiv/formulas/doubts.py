@@ -3,21 +3,20 @@
 from collections.abc import Iterator
 
 from .census import Census
+from .expressions import WINDOWS
 from .parsing import Roles, Term
 
 
 def doubts(roles: Roles, census: Census) -> tuple[str, ...]:
-    return (*_ratios(roles, census), *_dates(census), *_hidden_endogeneity(roles))
+    slips = (*_ratios(roles, census), *_dates(census))
+    return (*slips, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
 
 
 def _ratios(roles: Roles, census: Census) -> Iterator[str]:
-    for top, bottom in roles.slips.ratios:
-        kinds = [census.kinds.get(text) for text in (top, bottom)]
+    for code, factors in roles.slips.ratios:
+        kinds = [census.kinds.get(text) for text in factors]
         if all(kind and not kind.is_categorical for kind in kinds):
-            yield (
-                f"In a formula, {top}/{bottom} means {top} + {top}:{bottom}. For the ratio, write "
-                f"I({top} / {bottom})."
-            )
+            yield f"In a formula, a/b means a + a:b. For the ratio, write I({code})."
 
 
 def _dates(census: Census) -> Iterator[str]:
@@ -46,6 +45,23 @@ def _hidden_endogeneity(roles: Roles) -> Iterator[str]:
         for source in endogenous:
             if (own := _read_now(source) - exogenous) and own <= read:
                 yield _show_bracket(term, source, excluded)
+                break
+
+
+def _endogenous_instruments(roles: Roles) -> Iterator[str]:
+    """Group means of x are instruments by design, and [log(x) ~ x] is a regression."""
+    excluded = [term for term in roles.instruments if term not in roles.regressors]
+    endogenous = [term for term in roles.regressors if term not in roles.instruments]
+    everything = frozenset().union(*map(_read_now, excluded))
+    plain = {term.factors[0].column for term in excluded if len(term.factors) == 1}
+    for term in excluded:
+        if any(factor.words & WINDOWS for factor in term.factors):
+            continue
+        for source in (roles.outcome, *endogenous):
+            own = _read_now(source)
+            is_meant = source != roles.outcome and (own == everything or own <= plain)
+            if own and own <= _read_now(term) and not is_meant:
+                yield f"The instrument {term.text} is made from {source.text}, which is endogenous."
                 break
 
 

@@ -24,7 +24,8 @@ from .expressions import (
     functions,
     written,
 )
-from .operations import apply, cannot_evaluate, operation
+from .operations import operation
+from .running import apply, cannot_evaluate
 from .values import Marked, Marking, Table, Value, check_width, from_result, spread_value
 
 State = Mapping[str, dict[str, Any]]  # what each transform has learnt, by its code
@@ -112,7 +113,8 @@ class Evaluator:
         windows = expression.words & (WINDOWS | RUNNING)
         if windows & LAGS and but_lags and windows <= LAGS | {"groupby"}:
             return False
-        if windows or any(node in self._summaries for node in _outside_options(expression.tree)):
+        has_summary = any(node in self._summaries for node in _outside_options(expression.tree))
+        if windows or has_summary or expression.has_hidden_summary:
             return True
         return not expression.is_row_by_row and self._differs_alone(expression)
 

@@ -22,6 +22,11 @@ WINDOWS = LAGS | {
     *("roll", "convolve", "gradient", "ediff1d", "iloc", "iat", "len", "size", "shape", "index"),
 }
 RUNNING = frozenset({"cumsum", "cumprod", "cummax", "cummin", "accumulate", "rank", "argsort"})
+ORDERING = frozenset(
+    {"lt", "le", "gt", "ge", "between", "clip", "min", "max", "minimum", "maximum"}
+    | {"rank", "cummin", "cummax"}
+)
+SUMMARIES = frozenset({"mean", "median", "quantile", "std", "var", "sum", "min", "max", "mode"})
 # A string, or else a name in backticks.
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
@@ -69,6 +74,16 @@ class Expression:
         )
 
     @cached_property
+    def uses_order(self) -> bool:
+        return uses_order(self.tree)
+
+    @cached_property
+    def has_hidden_summary(self) -> bool:
+        """Whether a lambda takes a mean or the like, which the evaluation would not see."""
+        lambdas = (node for node in ast.walk(self.tree) if isinstance(node, ast.Lambda))
+        return any(method(part) in SUMMARIES for node in lambdas for part in ast.walk(node))
+
+    @cached_property
     def learning_calls(self) -> tuple[ast.Call, ...]:
         """Its transforms that learn from the data, each after those inside it."""
         calls: Any = [node for node in ast.walk(self.tree) if called(node) in LEARNING]
@@ -85,7 +100,7 @@ class Expression:
         texts = (node for node in ast.walk(self.tree) if isinstance(node, ast.Constant))
         if "str" in self.words or any(isinstance(node.value, str) for node in texts):
             return frozenset()
-        return frozenset(_columns_outside(self.tree, {"C", "hashed", "groupby"}))
+        return frozenset(_columns_outside(self.tree, {"C", "hashed", "groupby", "astype"}))
 
 
 def column_of(node: ast.AST) -> str | None:
@@ -103,6 +118,12 @@ def words_in(node: ast.AST) -> frozenset[str]:
     parts = list(ast.walk(node))
     names = {part.id for part in parts if isinstance(part, ast.Name) and part.id[0] != MARK}
     return frozenset(names | {part.attr for part in parts if isinstance(part, ast.Attribute)})
+
+
+def uses_order(node: ast.AST) -> bool:
+    """Whether it asks which of two values is the greater."""
+    has_sign = any(isinstance(part, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for part in ast.walk(node))
+    return has_sign or bool(words_in(node) & ORDERING)
 
 
 def called(node: ast.AST) -> str | None:
@@ -160,6 +181,11 @@ class _Resolver(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if called(node) == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
+        if method(node) == "groupby" and any(keyword.arg == "level" for keyword in node.keywords):
+            raise FastIVError(
+                "A formula does not see the data's index. Call reset_index first, and group by "
+                "the column."
+            )
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:

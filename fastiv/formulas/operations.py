@@ -1,27 +1,29 @@
-"""One step of a formula's code, run under the one rule for missing values.
-
-A function sees only the rows in which its arguments are present, and is missing in the others.
-The exceptions are those that read other rows or ask about missing values, which see every row.
-"""
+"""One step of a formula's code: a node of its tree, with holes for the parts that read data."""
 
 import ast
 import copy
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._errors import FastIVError
-from ..sources.columns import Labels, Missing, refuse_stray_words
-from .expressions import WINDOWS, column_of, columns_in, functions, method, words_in, written
-from .values import ROW, Manner, Value, as_operand, from_result, is_truth, spread_value
+from .expressions import (
+    ORDERING,
+    WINDOWS,
+    column_of,
+    columns_in,
+    method,
+    words_in,
+)
 
 ABOUT_MISSING = frozenset(
-    {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"}
-    | {"combine_first", "fmax", "fmin", "nansum", "nanmean", "nanmax", "nanmin"}
+    {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "combine_first"}
+    | {"fmax", "fmin", *(name for name in vars(np) if name.startswith("nan") and name != "nan")}
 )
+LOOKUPS = frozenset({"isin", "map", "replace", "eq", "ne", "digitize"})  # match against constants
+# These move or replace some of a column's values.
+KEEPING = ("fillna", "where", "mask", "replace", "combine_first", "ffill", "bfill", "shift", "copy")
 CHOICES = ("where", "mask", "select")  # missing only where the condition or the choice is
 # These give an object whose only use is the method that follows.
 LINKS = ("rolling", "expanding", "ewm", "groupby")
@@ -36,12 +38,46 @@ class Operation:
     code: Any  # the node, with the names _0, _1, ... for its operands
     operands: tuple[ast.expr, ...]  # the parts that depend on the data
     conditions: frozenset[int]  # the operands that choose rows
-    words: frozenset[str]
+    shell: ast.expr  # that code's tree
+
+    @cached_property
+    def words(self) -> frozenset[str]:
+        return words_in(self.shell)
+
+    @cached_property
+    def constants(self) -> list[Any]:
+        return [part.value for part in ast.walk(self.shell) if isinstance(part, ast.Constant)]
+
+    @cached_property
+    def has_lambda(self) -> bool:
+        return any(isinstance(part, ast.Lambda) for part in ast.walk(self.shell))
 
     @property
+    def keeps_kind(self) -> bool:
+        """Whether it is a method that gives back its first operand with some values changed."""
+        call: Any = self.node
+        return method(call) in KEEPING and bool(columns_in(call.func))
+
+    @property
+    def looks_up_truths(self) -> bool:
+        """As b.map({True: 1, False: 0}) does, for which 1.0 is no key."""
+        call: Any = self.node
+        if method(call) not in LOOKUPS or not (call.args and columns_in(call.func)):
+            return False
+        first = call.args[0]
+        keys = getattr(first, "keys", None) or getattr(first, "elts", None) or [first]
+        return all(isinstance(key, ast.Constant) and type(key.value) is bool for key in keys)
+
+    @property
+    def compares(self) -> bool:
+        return isinstance(self.node, ast.Compare) or bool(self.words & (ORDERING | LOOKUPS))
+
+    @cached_property
     def required(self) -> Any:
         """The operands that must be present."""
-        if self.words & (WINDOWS | ABOUT_MISSING):
+        options = {keyword.arg for keyword in getattr(self.node, "keywords", ())}
+        fills = "fill_value" in options or {"replace", "nan"} <= self.words
+        if fills or self.words & (WINDOWS | ABOUT_MISSING):
             return ()
         return self.conditions if method(self.node) in CHOICES else range(len(self.operands))
 
@@ -72,82 +108,19 @@ def operation(node: ast.expr) -> Operation:
 
     shell = hollow(node, whole=True)
     condition = None
-    if method(node) in CHOICES and shell.args:
-        condition = shell.args[0]
+    if method(node) in CHOICES:
+        by_name = (
+            keyword.value for keyword in shell.keywords if str(keyword.arg).startswith("cond")
+        )
+        condition = next(iter([*shell.args, *by_name]), None)
     elif isinstance(node, ast.Subscript) and columns_in(node.value):
         condition = shell.slice
     names = words_in(condition) if condition else frozenset()
     conditions = frozenset(k for k in range(len(operands)) if f"_{k}" in names)
     code = compile(ast.fix_missing_locations(ast.Expression(shell)), "<formula>", "eval")
-    return Operation(node, code, tuple(operands), conditions, words_in(shell))
+    return Operation(node, code, tuple(operands), conditions, shell)
 
 
 def _is_link(node: ast.AST) -> bool:
     is_accessor = isinstance(node, ast.Attribute) and node.attr in ACCESSORS
     return is_accessor or method(node) in LINKS or isinstance(node, CONTAINERS)
-
-
-def apply(step: Operation, operands: list[Any], length: int) -> Any:
-    """A `Value`, or whatever else the code gives, such as a mean."""
-    needed = (operands[k] for k in step.required)
-    gaps = [operand.missing() for operand in needed if isinstance(operand, Value)]
-    absent = np.logical_or.reduce(gaps) if gaps else np.False_
-    if not absent.any():
-        return _run(step, operands, pd.RangeIndex(length, name=ROW))
-    if absent.all():
-        return Missing(length)
-    rows = np.flatnonzero(~absent)
-    present = [value.take(rows) if isinstance(value, Value) else value for value in operands]
-    result = _run(step, present, pd.Index(rows, name=ROW))
-    return spread_value(result, rows, length) if isinstance(result, Value) else result
-
-
-def _run(step: Operation, operands: list[Any], index: pd.Index) -> Any:
-    truths = _truth_operands(step, operands)
-    coded = isinstance(step.node, ast.Compare) or bool(step.words & {"isin", "cat"})
-    # As text, the whole number 3 must read "3" however it is stored.
-    manners: tuple[Manner, ...] = ("narrow",) if "str" in step.words else ("usual",)
-    faults = []
-    for manner in (*manners, "loose", "narrow"):
-        names = {}
-        for k, operand in enumerate(operands):
-            if isinstance(operand, Value):
-                operand = as_operand(operand, index, manner, coded=coded)
-            names[f"_{k}"] = operand == 1 if k in truths else operand
-        try:
-            with np.errstate(all="ignore"):
-                result = eval(step.code, {**functions(), **names})
-        except Exception as error:  # a formula can run any Python
-            faults.append(error)
-            continue
-        value = from_result(written(step.node), result, index) if operands else None
-        return result if value is None else value
-    _blame_stray_words(step, operands)
-    raise cannot_evaluate(step.node, faults[0])
-
-
-def _truth_operands(step: Operation, operands: list[Any]) -> set[int]:
-    """Which operands stand for true and false, whether they are stored so or as 0 and 1."""
-    node = step.node
-    if not step.logical:
-        return {k for k in step.conditions if is_truth(operands[k])}
-    sides = (node.left, node.right) if isinstance(node, ast.BinOp) else ()
-    constants = [side.value for side in sides if isinstance(side, ast.Constant)]
-    if all(map(is_truth, [*operands, *constants])):
-        return set(range(len(operands)))
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-        raise FastIVError(
-            f"In {written(node)}, ^ is Python's exclusive or, and not a power. Write ** for ^."
-        )
-    return set()
-
-
-def _blame_stray_words(step: Operation, operands: list[Any]) -> None:
-    for node, operand in zip(step.operands, operands, strict=True):
-        if isinstance(operand, Labels) and operand.sort == "text":
-            refuse_stray_words(written(node), operand.levels[operand.observed()])
-
-
-def cannot_evaluate(node: ast.expr, error: Exception) -> FastIVError:
-    reason = (str(error).splitlines() or [type(error).__name__])[0]
-    return FastIVError(f"Cannot evaluate the formula at {written(node)}: {reason}")

@@ -94,7 +94,8 @@ def _read(formula: str) -> tuple[Any, Any]:
         return Formula(formula, _parser=parser), parser.get_ast(formula)
     except Exception as error:  # formulaic lets Python's own errors through
         reason = (str(error).splitlines() or [type(error).__name__])[0]
-        raise FastIVError(f"Cannot read the formula {formula!r}: {reason}") from None
+        advice = ". Put a chain of methods in I(...)." if ")." in formula else ""
+        raise FastIVError(f"Cannot read the formula {formula!r}: {reason}{advice}") from None
 
 
 @cache

@@ -15,16 +15,18 @@ from ..sources.clusters import cluster_codes, stream_clusters
 from ..sources.columns import Piece, as_numbers, level_codes
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import Encoded, Stream, open_stream
+from .categoricals import Orders, with_orders
 from .encoders import UNSEEN, Cells, Dummies, Encoder, Product
 from .evaluation import Evaluator, State
-from .expressions import Expression
-from .scanning import store_instead
+from .expressions import SPLINES, Expression
+from .scanning import Needs, store_instead
 
 
 @dataclass(frozen=True)
 class FormulaReader:
     encoders: tuple[Encoder, ...]
     state: State
+    orders: Orders
     weights: str | None
     cluster: str | None
 
@@ -60,8 +62,12 @@ class FormulaReader:
         return Memory(self.block(rows, names, extra, with_design=True))
 
     def _new_rows(self, piece: Piece, names: tuple[str, ...]) -> Evaluator:
-        rows = Evaluator(piece, self.state)
-        for factor in self._factors(names):
+        rows, factors = Evaluator(with_orders(piece, self.orders), self.state), self._factors(names)
+        if any(factor.words & SPLINES for factor in factors):  # they end at the complete rows' ends
+            design = tuple(name for name in (self.weights, self.cluster) if name and name in piece)
+            weights = self.weights if self.weights in piece else None
+            rows.teaching = Needs(tuple(factors), design, weights).teaching(rows)
+        for factor in factors:
             if rows.reads_other_rows(factor, but_lags=True):
                 warn(
                     f"{factor.text} is computed afresh from these rows. Use center or scale, or "
@@ -83,7 +89,7 @@ class FormulaReader:
         return Encoded(stream, inputs, partial(self._piece, names, extra, labels, checked))
 
     def _piece(self, names: Any, extra: Any, labels: Any, checked: bool, piece: Piece) -> Block:
-        rows = Evaluator(piece, self.state)
+        rows = Evaluator(with_orders(piece, self.orders), self.state)
         for factor in () if checked else self._factors(names):
             if rows.reads_other_rows(factor):
                 raise store_instead(factor.text)

@@ -71,9 +71,10 @@ def _encode(
 ) -> tuple[Layout, Source, FormulaReader]:
     weights = scan.needs.weights
     learn_transforms(scan)
-    layout, encoders = assign_roles(roles, take_census(scan, roles.terms), weights, cluster)
+    census = take_census(scan, roles.terms)
+    layout, encoders = assign_roles(roles, census, weights, cluster)
 
-    reader = FormulaReader(encoders, scan.state, weights, cluster)
+    reader = FormulaReader(encoders, scan.state, census.orders, weights, cluster)
     names = tuple(dict.fromkeys(name for encoder in encoders for name in encoder.names))
     if scan.stream:
         source = reader.streamed(scan.stream, scan.needs.inputs, names, extra, checked=True)

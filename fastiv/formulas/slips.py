@@ -2,9 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._errors import FastIVError
+
+
+class Ratio(NamedTuple):
+    """a / b, which is a slip if all its factors are numbers."""
+
+    code: str
+    factors: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -12,7 +19,7 @@ class Slips:
     """Those that may have been meant as they stand. The others are errors."""
 
     lost_powers: tuple[str, ...]  # as warnings
-    ratios: tuple[tuple[str, str], ...]  # a / b, which is a slip if both are numbers
+    ratios: tuple[Ratio, ...]
 
 
 def find_slips(tree: Any) -> Slips:
@@ -32,9 +39,28 @@ def find_slips(tree: Any) -> Slips:
             raise FastIVError(
                 f"In a formula, {square} is just {_code(left)}. Write I({_code(left)}**2)."
             )
-        elif symbol == "/" and _is_token(left) and _is_token(right):
-            ratios.append((left.token, right.token))
+        elif symbol in ("*", ":") and _is_token(right) and _code(right) in _multiplied(left):
+            name = _code(right)
+            powers.append(f"In a formula, a term has {name} only once. Write I({name}**2).")
+        elif symbol == "/":
+            ratios.append(_ratio(left, right))
     return Slips(tuple(powers), tuple(ratios))
+
+
+def _multiplied(node: Any) -> list[str]:
+    if _is_token(node):
+        return [_code(node)]
+    is_product = node.operator.symbol in ("*", ":")
+    return [code for part in node.args for code in _multiplied(part)] if is_product else []
+
+
+def _ratio(top: Any, bottom: Any) -> Ratio:
+    code = " / ".join(
+        _code(side) if _is_token(side) else f"({_code(side)})" for side in (top, bottom)
+    )
+    if _is_token(top) and top.kind.value == "value":
+        raise FastIVError(f"In a formula, '/' nests terms and does not divide. Write I({code}).")
+    return Ratio(code, tuple(token.token for side in (top, bottom) for token in _tokens(side)))
 
 
 def _lost_power(symbol: str, base: Any, power: Any) -> str:

@@ -15,7 +15,7 @@ from ..rows.blocks import check_finite
 from ..rows.sample import no_rows_left
 from .evaluation import Evaluator, transform_input
 from .expressions import SPLINES, Expression, called, columns_in, functions, written
-from .operations import cannot_evaluate
+from .running import cannot_evaluate
 from .scanning import Needs, Scan, store_instead
 from .values import check_width
 

@@ -103,8 +103,8 @@ def as_operand(value: Value, index: pd.Index, manner: Manner, *, coded: bool = F
     if isinstance(value, Numbers):
         return pd.Series(_numbers(value, manner), index, copy=False)
     labels = value.labels if isinstance(value, Marked) else value
-    if coded and manner == "usual" and labels.sort in ("text", "category"):
-        kind = pd.CategoricalDtype(labels.levels, ordered=labels.ordered)
+    if coded and labels.sort in ("text", "category"):
+        kind = pd.CategoricalDtype(labels.levels, ordered=labels.ranked == len(labels.levels))
         return pd.Series(pd.Categorical.from_codes(labels.codes, dtype=kind), index)
     if labels.levels.dtype.kind in "biuf":
         present = np.flatnonzero(~labels.missing())

@@ -81,6 +81,9 @@ NUMBERS = [
     Factor("I((a > 40) & ~(c > 0))", lambda t: where((t.a > 40) & (t.c <= 0), t.a, t.c)),
     Factor("np.where(c > 0, a, 0)", lambda t: t.a.where(t.c > 0, 0).where(t.c.notna())),
     Factor("I(c.fillna(1))", lambda t: t.c.fillna(1)),
+    Factor("I(c.replace(np.nan, 1))", lambda t: t.c.fillna(1)),
+    Factor("I(d.map({True: 3, False: 1}))", lambda t: 1 + 2 * t.d),
+    Factor("I(d.map({0: True, 1: False}))", lambda t: 1 - t.d),
     Factor("center(a)", lambda t: t.a, centred),
     Factor("center(`my z`)", lambda t: t["my z"], centred),
     Factor("scale(b)", lambda t: t.b, scaled),
@@ -111,6 +114,7 @@ CATEGORIES = [
     Factor("C(g, contr.sum)", lambda t: t.g, dummies, is_category=True),
     Factor("C(a // 45)", lambda t: t.a // 45, dummies, is_category=True),
     Factor("C(c > 0.3)", lambda t: where(t.c > 0.3, t.c), dummies, is_category=True),
+    Factor("C(g.ffill())", lambda t: t.g.ffill(), dummies, is_category=True, is_window=True),
     Factor("C(lag(g))", lambda t: t.g.shift(), dummies, is_category=True, is_window=True),
 ]
 OUTCOMES = [

@@ -29,6 +29,9 @@ DATA = base(300).assign(age=20 + np.arange(300) % 40, y0=lambda d: d.c + d.z)
         ("y ~ [x - c ~ w]", "I(x - c)"),
         ("y + y0 ~ [x ~ w]", "I(...)"),
         ("y / y0 ~ [x ~ w]", "I(...)"),
+        ("y ~ 1/age + [x ~ w]", "I(1 / age)"),
+        ("y ~ I(c.groupby(level=0).shift()) + [x ~ w]", "reset_index"),
+        ("y ~ c.groupby(g).shift() + [x ~ w]", "chain of methods in I(...)"),
         ("y ~ sqrt(age) + [x ~ w]", "np.sqrt"),
     ],
 )
@@ -43,6 +46,9 @@ def test_a_slip_shows_what_to_write(store, model, advice):
         ("age + age**2", "I(age**2)"),
         ("age^2", "I(age**2)"),
         ("c / age", "I(c / age)"),
+        ("age / (c + z)", "I(age / (c + z))"),
+        ("c:age:age", "I(age**2)"),
+        ("age * c * age", "I(age**2)"),
         ("c + x:c", "[x + x:c ~ w + w:c]"),
         ("I(g == 'a'):x", "[x + I(g == 'a'):x ~ w + w:I(g == 'a')]"),
         ("I(x**2)", "[x + I(x ** 2) ~ w + another instrument]"),
@@ -64,6 +70,7 @@ def test_a_doubtful_term_is_warned_of(controls, advice):
         ("y ~ g / c + [x ~ w]", "y ~ g + g:c + [x ~ w]"),
         ("y ~ c + [x + x:c ~ w + w:c]", "y ~ c + [x + I(x * c) ~ w + I(w * c)]"),
         ("y ~ lag(x) + lag(y) + [x ~ w]", "y ~ x.shift() + y.shift() + [x ~ w]"),
+        ("y ~ [I(2 * x) ~ x]", "y ~ I(2 * x)"),
         ("y ~ exp10(c) + [x ~ w]", "y ~ I(10**c) + [x ~ w]"),
     ],
 )
@@ -78,3 +85,9 @@ def test_a_column_may_have_any_name(name):
     data, quoted = DATA.rename(columns={"c": name}), f"`{name}`"
     fit = fi.linear_iv(f"y ~ {quoted} + scale(np.exp({quoted})) + C(g) + [x ~ w]", data)
     same_fit(fit, fi.linear_iv("y ~ c + scale(np.exp(c)) + C(g) + [x ~ w]", DATA))
+
+
+@pytest.mark.parametrize("instrument", ["log(y + 20)", "y:c", "x:w", "I(x**2)"])
+def test_an_instrument_made_from_what_is_endogenous_is_warned_of(instrument):
+    with pytest.warns(fi.FastIVWarning, match="The instrument .* is made from [xy]"):
+        fi.linear_iv(f"y ~ [x ~ w + {instrument}]", DATA)
