@@ -21,7 +21,10 @@ WINDOWS = LAGS | {
     *("rolling", "expanding", "ewm", "groupby", "ffill", "bfill", "interpolate", "duplicated"),
     *("roll", "convolve", "gradient", "ediff1d", "iloc", "iat", "len", "size", "shape", "index"),
 }
-RUNNING = frozenset({"cumsum", "cumprod", "cummax", "cummin", "accumulate", "rank", "argsort"})
+RUNNING = frozenset(
+    {"cumsum", "cumprod", "cummax", "cummin", "accumulate", "rank", "argsort"}
+    | {"nlargest", "nsmallest", "drop_duplicates", "head", "tail"}
+)
 ORDERING = frozenset(
     {"lt", "le", "gt", "ge", "between", "clip", "min", "max", "minimum", "maximum"}
     | {"rank", "cummin", "cummax"}
@@ -186,6 +189,9 @@ class _Resolver(ast.NodeTransformer):
                 "A formula does not see the data's index. Call reset_index first, and group by "
                 "the column."
             )
+        if method(node) in ("droplevel", "reset_index") and "groupby" in words_in(node):
+            # A group's result is put back in the rows' order as soon as it is computed.
+            return self.visit(node.func.value)  # type: ignore[attr-defined]
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:

@@ -19,6 +19,7 @@ DATA = base(400).assign(
 RANK = DATA.step.mask(DATA.index % 7 == 0)
 DATA["edu"] = pd.Categorical.from_codes(RANK.fillna(-1).astype(int), LEVELS, ordered=True)
 DATA["code"] = DATA.step.astype("category").mask(RANK.isna())
+IN_GROUPS = DATA.z + DATA.z.groupby(DATA.g).shift()
 PLAIN = DATA[["y", "x", "w", "z", "m", "g", "step", "firm"]]
 
 
@@ -131,6 +132,8 @@ def test_single_precision_equals_the_decimal_that_it_was_stored_from(store, term
             np.sign(DATA.m - DATA.m.groupby(DATA.firm).transform("mean")).clip(lower=0),
         ),
         ("I(m.groupby(firm).transform(lambda s: s.shift()))", DATA.m.groupby(DATA.firm).shift()),
+        ("I(z.groupby(g).rolling(2).sum().droplevel(0))", IN_GROUPS),
+        ("I(z.groupby(g).rolling(2).sum().reset_index(level=0, drop=True))", IN_GROUPS),
         ("m.add(z, fill_value=0)", DATA.m.fillna(0) + DATA.z),
         ("np.nanmedian([m, z], axis=0)", DATA[["m", "z"]].mean(axis=1)),
         ("z.where(cond=m > 0, other=0)", (DATA.z * (DATA.m > 0)).mask(DATA.m.isna())),
