@@ -8,14 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .expressions import (
-    ORDERING,
-    WINDOWS,
-    column_of,
-    columns_in,
-    method,
-    words_in,
-)
+from .expressions import ORDERING, WINDOWS, column_of, columns_in, method, words_in
 
 ABOUT_MISSING = frozenset(
     {"isna", "notna", "isnull", "notnull", "isnan", "isfinite", "fillna", "combine_first"}
