@@ -14,7 +14,7 @@ from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._types import Indices
 from ..rows.sample import no_rows_left
-from ..sources.columns import Labels, Missing, Numbers, refuse_stray_words
+from ..sources.columns import Labels, Missing, Numbers, mixed_kinds, refuse_stray_words
 from .categoricals import orders_used
 from .evaluation import Evaluator
 from .expressions import Expression
@@ -99,7 +99,7 @@ def _joined(text: str, first: Kind, second: Kind, texts: dict[str, tuple[str, ..
         refuse_stray_words(text, texts.get(text, ()))
     mixed = len({isinstance(level, str) for level in levels}) > 1
     if mixed or (first.is_categorical, first.fields) != (second.is_categorical, second.fields):
-        raise FastIVError(f"{text!r} holds numbers in some pieces of the data, labels in others.")
+        raise mixed_kinds(text)
     _check_count(text, len(levels), "levels", at_least=True)
     return replace(first, levels=levels, orders=first.orders | second.orders)
 

@@ -35,29 +35,25 @@ def _read_now(term: Term) -> frozenset[str]:
 def _hidden_endogeneity(roles: Roles) -> Iterator[str]:
     """A term that is taken as exogenous, though it is made from an endogenous one."""
     shared = [term for term in roles.regressors if term in roles.instruments]
-    excluded = [term for term in roles.instruments if term not in shared]
-    exogenous = frozenset().union(*map(_read_now, excluded))
-    endogenous = [term for term in roles.regressors if term not in shared]
+    exogenous = frozenset().union(*map(_read_now, roles.excluded))
     for term in (*roles.controls, *shared):
         read = _read_now(term)
         if (outcome := _read_now(roles.outcome)) and outcome <= read:
             yield f"{term.text} is made from the outcome, so it cannot be exogenous."
-        for source in endogenous:
+        for source in roles.endogenous:
             if (own := _read_now(source) - exogenous) and own <= read:
-                yield _show_bracket(term, source, excluded)
+                yield _show_bracket(term, source, roles.excluded)
                 break
 
 
 def _endogenous_instruments(roles: Roles) -> Iterator[str]:
     """Group means of x are instruments by design, and [log(x) ~ x] is a regression."""
-    excluded = [term for term in roles.instruments if term not in roles.regressors]
-    endogenous = [term for term in roles.regressors if term not in roles.instruments]
-    everything = frozenset().union(*map(_read_now, excluded))
-    plain = {term.factors[0].column for term in excluded if len(term.factors) == 1}
-    for term in excluded:
+    everything = frozenset().union(*map(_read_now, roles.excluded))
+    plain = {term.factors[0].column for term in roles.excluded if len(term.factors) == 1}
+    for term in roles.excluded:
         if any(factor.words & WINDOWS for factor in term.factors):
             continue
-        for source in (roles.outcome, *endogenous):
+        for source in (roles.outcome, *roles.endogenous):
             own = _read_now(source)
             is_meant = source != roles.outcome and (own == everything or own <= plain)
             if own and own <= _read_now(term) and not is_meant:
@@ -65,7 +61,7 @@ def _endogenous_instruments(roles: Roles) -> Iterator[str]:
                 break
 
 
-def _show_bracket(term: Term, source: Term, excluded: list[Term]) -> str:
+def _show_bracket(term: Term, source: Term, excluded: tuple[Term, ...]) -> str:
     instrument = excluded[0].text if excluded else "w"
     others = [f.text for f in term.factors if not f.current_columns & _read_now(source)]
     added = ":".join([instrument, *others]) if others else "another instrument"

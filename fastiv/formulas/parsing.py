@@ -54,6 +54,14 @@ class Roles:
         return (self.outcome, *self.regressors, *self.instruments, *self.controls)
 
     @property
+    def endogenous(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.regressors if term not in self.instruments)
+
+    @property
+    def excluded(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.instruments if term not in self.regressors)
+
+    @property
     def factors(self) -> tuple[Expression, ...]:
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 

@@ -1,5 +1,6 @@
 """Read any data as a fit's own were read."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,6 +41,10 @@ class FormulaReader:
     def _inputs(self, names: tuple[str, ...]) -> list[str]:
         return list(dict.fromkeys(c for factor in self._factors(names) for c in factor.columns))
 
+    def _design(self, known: Container[str]) -> tuple[str, ...]:
+        """The weights and clusters, as far as the data have them."""
+        return tuple(name for name in (self.weights, self.cluster) if name and name in known)
+
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         stream = open_stream(data)
         return set(self._inputs(names)) <= set(stream.names if stream else column_names(data))
@@ -53,8 +58,7 @@ class FormulaReader:
     def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
         stream = open_stream(data)
         known = stream.names if stream else column_names(data)
-        design = [name for name in (self.weights, self.cluster) if name and name in known]
-        inputs = list(dict.fromkeys([*self._inputs(names), *extra, *design]))
+        inputs = list(dict.fromkeys([*self._inputs(names), *extra, *self._design(known)]))
         if stream is not None:
             check_names(inputs, known)
             return self.streamed(stream, inputs, names, extra, checked=False)
@@ -64,9 +68,8 @@ class FormulaReader:
     def _new_rows(self, piece: Piece, names: tuple[str, ...]) -> Evaluator:
         rows, factors = Evaluator(with_orders(piece, self.orders), self.state), self._factors(names)
         if any(factor.words & SPLINES for factor in factors):  # they end at the complete rows' ends
-            design = tuple(name for name in (self.weights, self.cluster) if name and name in piece)
             weights = self.weights if self.weights in piece else None
-            rows.teaching = Needs(tuple(factors), design, weights).teaching(rows)
+            rows.teaching = Needs(tuple(factors), self._design(piece), weights).teaching(rows)
         for factor in factors:
             if rows.reads_other_rows(factor, but_lags=True):
                 warn(

@@ -10,9 +10,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._errors import FastIVError
 from .._types import Indices
-from .columns import Column, Labels, Piece
+from .columns import Column, Labels, Piece, mixed_kinds
 from .streams import Stream
 
 
@@ -65,5 +64,5 @@ def stream_clusters(stream: Stream, name: str) -> pd.Index:
     if found is None:
         return pd.Index([])
     if found.levels.dtype == object and len({isinstance(v, str) for v in found.levels}) > 1:
-        raise FastIVError(f"{name!r} holds numbers in some pieces of the data, labels in others.")
+        raise mixed_kinds(name)
     return found.levels.sort_values() if _count_up(found.levels, found.rows) else found.levels

@@ -197,3 +197,7 @@ def level_codes(name: str, column: Column, levels: Sequence[Any] | pd.Index) -> 
 
 def unseen_level(name: str, level: Any) -> FastIVError:
     return FastIVError(f"{name!r} has the level {level!r}, which the fit did not see.")
+
+
+def mixed_kinds(name: str) -> FastIVError:
+    return FastIVError(f"{name!r} holds numbers in some pieces of the data, labels in others.")
