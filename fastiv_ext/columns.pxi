@@ -5,8 +5,6 @@ from libc.string cimport memcpy
 
 
 cdef struct Extent:
-    const double* values
-    Py_ssize_t stride
     double low, high, total
 
 
@@ -38,6 +36,26 @@ cdef void widen(
     found.high = max(highs[0], highs[1], highs[2], highs[3])
 
 
+cdef void widen_four(
+    Extent* four, const double* x, Py_ssize_t stride, const double* w, Py_ssize_t count
+) noexcept nogil:
+    """For four columns that lie side by side."""
+    cdef v4 low = v_load(x), high = low, total = v_all(0), row
+    cdef double found[12]
+    cdef Py_ssize_t r, j
+    for r in range(count):
+        prefetch(x + (r + TILE) * stride)
+        row = v_load(x + r * stride)
+        low, high = v_min(low, row), v_max(high, row)
+        total = v_add(total, v_mul(row, v_all(w[r])) if w else row)
+    v_store(found, low)
+    v_store(found + 4, high)
+    v_store(found + 8, total)
+    for j in range(4):
+        four[j].low, four[j].high = min(four[j].low, found[j]), max(four[j].high, found[4 + j])
+        four[j].total += found[8 + j]
+
+
 def extents(list columns not None, const double[::1] weights):
     """Each column's minimum, maximum and weighted sum. The sum is not finite if a value is not.
 
@@ -45,28 +63,31 @@ def extents(list columns not None, const double[::1] weights):
     """
     cdef Py_ssize_t n = len(columns[0]), size = len(columns), part, first, count, j, r
     cdef const double* w = column_of(weights, n)
-    cdef const double[:] values
     cdef const double* x
+    cdef const double* own
     cdef double gathered[256]
-    space = aligned_zeros(size * sizeof(Extent) // 8)
-    cdef Extent* found = <Extent*>first_of(space)
+    spaces = aligned_zeros(size * sizeof(Extent) // 8), aligned_zeros(size * sizeof(Column) // 8)
+    cdef Extent* found = <Extent*>first_of(spaces[0])
+    cdef Column* read = <Column*>first_of(spaces[1])
     for j in range(size):
-        values = columns[j]
-        if values.shape[0] != n or values.strides[0] % 8:
-            raise ValueError("a column has the wrong length or is not aligned")
-        found[j].stride, found[j].low, found[j].high = values.strides[0] // 8, INFINITY, -INFINITY
-        if n:
-            found[j].values = &values[0]
+        read[j] = read_column(columns[j], n)
+        found[j].low, found[j].high = INFINITY, -INFINITY
     with nogil:
         for part in range((n + 255) // 256):
             first, count = part * 256, min(n - part * 256, 256)
-            for j in range(size):
-                x = found[j].values + first * found[j].stride
-                if found[j].stride != 1:
+            own, j = w + first if w else NULL, 0
+            while j < size:
+                x = read[j].values + first * read[j].stride
+                if j + 4 <= size and side_by_side(&read[j]):
+                    widen_four(&found[j], x, read[j].stride, own, count)
+                    j += 4
+                    continue
+                if read[j].stride != 1:
                     for r in range(count):
-                        gathered[r] = x[r * found[j].stride]
+                        gathered[r] = x[r * read[j].stride]
                     x = gathered
-                widen(&found[j], x, w + first if w else NULL, count)
+                widen(&found[j], x, own, count)
+                j += 1
     return [(found[j].low, found[j].high, found[j].total) for j in range(size)]
 
 

@@ -1,10 +1,16 @@
 # Every Cython kernel, in the order of their dependence. Each build of them includes this file.
 
 include "common.pxi"
+include "dense_terms.pxi"
 include "columns.pxi"
 include "bspline.pxi"
 include "grouping.pxi"
 include "terms.pxi"
+include "cell_sums.pxi"
 include "products.pxi"
+include "dots.pxi"
+include "group_sums.pxi"
+include "levels.pxi"
+include "laplacian.pxi"
 include "powers.pxi"
 include "records.pxi"

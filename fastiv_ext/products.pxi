@@ -125,10 +125,19 @@ def cross(list left_terms, list right_terms, Py_ssize_t rows, const double[::1] 
     # Padding lanes add zeros up to three places past a row's end, so a spare row follows.
     cdef Py_ssize_t pitch = pad(right.size) if right.size > 1 else 1, part, first, count, a, b
     cdef Py_ssize_t span = TILE, width = 0
+    cdef Py_ssize_t room = 8 * MOST_CELL_SUMS, needed
     cdef Order order
+    cdef CellSums* plans = <CellSums*>left.reserve(left.count * right.count * sizeof(CellSums) // 8)
+    cdef CellSums* plan
     for a in range(left.count):
-        for b in range(right.count):
-            span = max(span, 32 * groups_of(&left.terms[a], &right.terms[b]))
+        for b in range(a if symmetric else 0, right.count):
+            plan = &plans[a * right.count + b]
+            needed = plan_cell_sums(plan, &left.terms[a], &right.terms[b], rows)
+            if 0 < needed <= room:
+                plan.sums, room = left.reserve(needed), room - needed
+                span = max(span, min(needed // 16, 8 * TILE))
+            else:
+                span = max(span, 32 * groups_of(&left.terms[a], &right.terms[b]))
             width = max(width, left.terms[a].stride + right.terms[b].stride)
     span = min(span, SPAN, max(SPAN * 64 // (width + 1), TILE), rows + 1)
     left.holding(span)
@@ -145,107 +154,19 @@ def cross(list left_terms, list right_terms, Py_ssize_t rows, const double[::1] 
             for a in range(left.count):
                 order.groups = 0
                 for b in range(a if symmetric else 0, right.count):
-                    add_products(
-                        &left.terms[a], &right.terms[b], w + first if w else NULL, count, out,
-                        pitch, &order,
-                    )
+                    plan = &plans[a * right.count + b]
+                    if plan.sums:
+                        add_cell_sums(plan, w + first if w else NULL, count)
+                    else:
+                        add_products(
+                            &left.terms[a], &right.terms[b], w + first if w else NULL, count, out,
+                            pitch, &order,
+                        )
+        for a in range(left.count * right.count):
+            if plans[a].sums:
+                join_cell_sums(&plans[a], out, pitch)
         if symmetric:
             for a in range(left.size):
                 for b in range(a):
                     out[a * pitch + b] = out[b * pitch + a]
     return flat[:left.size * pitch].reshape(left.size, pitch)[:, :right.size]
-
-
-cdef void add_dot(
-    const Term* term, const double* coefficients, Py_ssize_t count, double* out
-) noexcept nogil:
-    cdef Py_ssize_t r, p, v
-    cdef const double* values = term.values
-    cdef const double* run
-    cdef v4 total
-    for r in range(count):
-        total = v_all(0)
-        for p in range(term.runs):
-            run = coefficients + term.start[r] + term.offsets[p]
-            for v in range(0, term.padded, 4):
-                total = v_fma(v_load(values + v), v_load(run + v), total)
-            values += term.padded
-        out[r] += v_sum(total)
-
-
-cdef void add_dots(
-    const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
-) noexcept nogil:
-    cdef Py_ssize_t r, p, i, v, width = term.width
-    cdef const double* values = term.values
-    cdef const double* run
-    cdef v4 total
-    for r in range(count):
-        for p in range(term.runs):
-            run = coefficients + (term.start[r] + term.offsets[p]) * pitch
-            for v in range(0, pitch, 4):
-                total = v_load(out + r * pitch + v)
-                for i in range(width):
-                    total = v_fma(v_all(values[i]), v_load(run + i * pitch + v), total)
-                v_store(out + r * pitch + v, total)
-            values += term.padded
-
-
-def dot(list terms, Py_ssize_t rows, coefficients):
-    """design @ coefficients, for a finite matrix of coefficients."""
-    cdef Design design = Design(terms, rows).holding(TILE)
-    if coefficients.ndim != 2 or coefficients.shape[0] != design.size or not coefficients.shape[1]:
-        raise ValueError("the coefficients do not match the design")
-    cdef Py_ssize_t fits = coefficients.shape[1], tile, first, count, t
-    cdef Py_ssize_t pitch = pad(fits) if fits > 1 else 1
-    padded = coefficients
-    if fits % 4 or not coefficients.flags.c_contiguous:
-        padded = np.zeros((design.size + 4, pitch))
-        padded[:design.size, :fits] = coefficients
-    cdef const double* source = column_of(padded.reshape(-1), padded.size)
-    flat = aligned_zeros(rows * pitch)
-    cdef double* out = first_of(flat)
-    cdef Term* term
-    with nogil:
-        for tile in range(tiles(rows)):
-            first, count = tile * TILE, min(rows - tile * TILE, TILE)
-            design.fill(first, count)
-            for t in range(design.count):
-                term = &design.terms[t]
-                if fits == 1:
-                    add_dot(term, source + term.first_column, count, out + first)
-                else:
-                    add_dots(
-                        term, source + term.first_column * pitch, count, out + first * pitch, pitch
-                    )
-    return flat.reshape(rows, pitch)[:, :fits]
-
-
-def sparse_rows(list terms, Py_ssize_t rows):
-    """Each row's possibly non-zero entries: their columns, increasing, and their values."""
-    cdef Design design = Design(terms, rows).holding(TILE)
-    cdef Py_ssize_t entries = 0, tile, first, count, t, r, p, i, k
-    cdef Term* term
-    for t in range(design.count):
-        entries += design.terms[t].runs * design.terms[t].width
-    result = np.empty((rows, entries), dtype=np.intp), np.empty((rows, entries))
-    cdef Py_ssize_t[:, ::1] columns = result[0]
-    cdef double[:, ::1] values = result[1]
-    with nogil:
-        for tile in range(tiles(rows)):
-            first, count = tile * TILE, min(rows - tile * TILE, TILE)
-            design.fill(first, count)
-            for r in range(count):
-                k = 0
-                for t in range(design.count):
-                    term = &design.terms[t]
-                    for p in range(term.runs):
-                        for i in range(term.width):
-                            columns[first + r, k] = (
-                                term.first_column + term.start[r] + term.offsets[p] + i
-                            )
-                            values[first + r, k] = (
-                                term.values[r * term.stride + p * term.padded + i]
-                            )
-                            k += 1
-    return result

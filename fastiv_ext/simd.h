@@ -28,6 +28,12 @@ static inline v4 v_max(v4 a, v4 b) { LANES(a.lane[i] > b.lane[i] ? a.lane[i] : b
 static inline v4 v_all(double a) { LANES(a); }
 #endif
 
+#if defined(__GNUC__)
+#define prefetch __builtin_prefetch
+#else
+#define prefetch(address) ((void)0)
+#endif
+
 /* p[0..3] += a * b */
 static inline void v_accumulate(double *p, v4 a, v4 b) { v_store(p, v_fma(a, b, v_load(p))); }
 

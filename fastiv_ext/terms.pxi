@@ -11,16 +11,19 @@ cdef struct Axis:
     Py_ssize_t table_step  # zero when all cells share one polynomial table
     Py_ssize_t order, width, step, size
 
-cdef struct Column:
-    const double* values  # NULL for a column of ones
-    Py_ssize_t stride
-    double shift, scale
+cdef struct Lookup:
+    const double* codes
+    const double* table
+    Py_ssize_t levels, pitch
 
 # A row of a term is `runs` stretches of `width` adjacent columns; run p starts in column
 # start[row] + offsets[p]. In `values` each run is padded with zeros to whole vectors.
 cdef struct Term:
     Axis axes[MAX_AXES]
     Column* columns
+    Term* inner  # the terms from which the lookups are subtracted
+    Lookup* lookups
+    Py_ssize_t n_inner, n_lookups
     Py_ssize_t n_axes, first_column, size, width, padded, runs, stride
     Py_ssize_t cells  # how many different sets of columns a row can fill
     Py_ssize_t* offsets
@@ -47,6 +50,8 @@ cdef class Design:
             term = &self.terms[i]
             if isinstance(described, list):
                 self.read_product(term, described)
+            elif isinstance(described, dict):
+                self.read_net(term, described["terms"], described["codes"], described["tables"])
             else:
                 self.read_columns(term, described)
             term.padded = pad(term.width)
@@ -72,22 +77,42 @@ cdef class Design:
         self.held.append(space)
         return first_of(space)
 
-    cdef int read_columns(self, Term* term, tuple described) except -1:
-        cdef const double[:] values
-        columns, shifts, scales = described
-        term.size = term.width = len(columns)
+    cdef int make_dense(self, Term* term, Py_ssize_t size) except -1:
+        term.size = term.width = size
         term.runs = term.cells = 1
         term.offsets = <Py_ssize_t*>self.reserve(1)
-        term.columns = <Column*>self.reserve(4 * term.width)
-        for j in range(term.width):
-            term.columns[j].shift, term.columns[j].scale = shifts[j], scales[j]
-            if columns[j] is not None:
-                values = columns[j]
-                if values.shape[0] != self.rows or values.strides[0] % 8:
-                    raise ValueError("a column has the wrong length or is not aligned")
-                if self.rows:
-                    term.columns[j].values = &values[0]
-                    term.columns[j].stride = values.strides[0] // 8
+        return 0
+
+    cdef int read_columns(self, Term* term, tuple described) except -1:
+        cdef Py_ssize_t j
+        columns, shifts, scales = described
+        self.make_dense(term, len(columns))
+        term.columns = <Column*>self.reserve(4 * pad(term.width))
+        for j in range(pad(term.width)):
+            term.columns[j] = constant_column(j < term.width)
+            if j < term.width and columns[j] is not None:
+                term.columns[j] = read_column(columns[j], self.rows)
+                term.columns[j].shift, term.columns[j].scale = shifts[j], scales[j]
+        return 0
+
+    cdef int read_net(self, Term* term, list terms, list codes, list tables) except -1:
+        cdef Design inner = Design(terms, self.rows).holding(TILE)
+        cdef const double[:, :] table
+        self.held.append(inner)
+        self.make_dense(term, inner.size)
+        term.inner, term.n_inner, term.n_lookups = inner.terms, inner.count, len(tables)
+        term.lookups = <Lookup*>self.reserve(4 * term.n_lookups)
+        for k in range(term.n_lookups):
+            table = tables[k]
+            if (
+                table is None or codes[k] is None or not table.shape[0] or not inner.size
+                or table.shape[1] != inner.size or table.strides[0] % 8
+                or (inner.size > 1 and table.strides[1] != 8)
+            ):
+                raise ValueError("a table does not match its terms")
+            term.lookups[k].codes = column_of(codes[k], self.rows)
+            term.lookups[k].table, term.lookups[k].levels = &table[0, 0], table.shape[0]
+            term.lookups[k].pitch = table.strides[0] // 8
         return 0
 
     cdef int read_product(self, Term* term, list axes) except -1:
@@ -137,10 +162,21 @@ cdef class Design:
         for t in range(self.count):
             for tile in range(tiles(count)):
                 at = tile * TILE
-                if self.terms[t].n_axes:
-                    fill_product(&self.terms[t], first + at, min(count - at, TILE), at)
-                else:
-                    fill_columns(&self.terms[t], first + at, min(count - at, TILE), at)
+                fill_term(&self.terms[t], first + at, min(count - at, TILE), at)
+
+
+cdef void fill_term(Term* term, Py_ssize_t first, Py_ssize_t count, Py_ssize_t at) noexcept nogil:
+    """At most a tile of rows, from `first` on, into the term's space from row `at` on."""
+    cdef Py_ssize_t j
+    if term.n_axes:
+        fill_product(term, first, count, at)
+    elif term.inner:
+        fill_net(term, first, count, term.values + at * term.stride)
+    else:
+        for j in range(0, term.width, 4):
+            fill_four(
+                term.columns + j, first, count, term.values + at * term.stride + j, term.stride
+            )
 
 
 cdef inline void horner(
@@ -170,6 +206,8 @@ cdef void fill_axis(
     # Constant sizes let the compiler unroll the common splines.
     if axis.order == 1 and padded == 4:
         horner(axis, cell, position, count, out, stride, 1, 4)
+    elif axis.order == 3 and padded == 4:
+        horner(axis, cell, position, count, out, stride, 3, 4)
     elif axis.order == 4 and padded == 4:
         horner(axis, cell, position, count, out, stride, 4, 4)
     elif axis.order == 5 and padded == 8:
@@ -212,20 +250,39 @@ cdef void fill_product(
         cells *= axis.cells.segments if step else 1
 
 
-cdef void fill_columns(
-    Term* term, Py_ssize_t first, Py_ssize_t count, Py_ssize_t at
-) noexcept nogil:
-    cdef Py_ssize_t j, r, stride = term.stride
-    cdef double* out = term.values + at * stride
-    cdef Column column
-    for j in range(term.width):
-        column = term.columns[j]
-        if column.values:
-            column.values += first * column.stride
-            for r in range(count):
-                out[r * stride + j] = (
-                    (column.values[r * column.stride] - column.shift) * column.scale
-                )
-        else:
-            for r in range(count):
-                out[r * stride + j] = 1
+cdef inline const double* looked_up(const Lookup* lookup, Py_ssize_t row) noexcept nogil:
+    """Any code gives a valid row of the table."""
+    cdef double code = lookup.codes[row] if lookup.codes[row] > 0 else 0
+    return lookup.table + <Py_ssize_t>min(code, <double>lookup.levels - 1) * lookup.pitch
+
+
+cdef void fill_net(Term* term, Py_ssize_t first, Py_ssize_t count, double* out) noexcept nogil:
+    cdef Py_ssize_t k, r, j, p, width = term.width, whole = width // 4 * 4, stride = term.stride
+    cdef const double* source
+    cdef double* target
+    cdef Term* inner
+    for r in range(count):
+        for k in range(term.n_lookups):
+            source = looked_up(&term.lookups[k], first + r)
+            for j in range(0, width + 7, 8):
+                prefetch(source + j)
+    memset(out, 0, count * stride * sizeof(double))
+    for k in range(term.n_inner):
+        inner = &term.inner[k]
+        fill_term(inner, first, count, 0)
+        for r in range(count):
+            for p in range(inner.runs):
+                source = inner.values + r * inner.stride + p * inner.padded
+                target = out + r * stride + inner.first_column + inner.start[r] + inner.offsets[p]
+                for j in range(0, inner.width, 4):  # a later term overwrites the padding
+                    if target + j + 4 <= out + (r + 1) * stride:
+                        v_store(target + j, v_load(source + j))
+                    else:
+                        memcpy(target + j, source + j, (inner.width - j) * sizeof(double))
+    for k in range(term.n_lookups):
+        for r in range(count):
+            source, target = looked_up(&term.lookups[k], first + r), out + r * stride
+            for j in range(0, whole, 4):
+                v_accumulate(target + j, v_all(-1), v_load(source + j))
+            for j in range(whole, width):
+                target[j] -= source[j]

@@ -1,0 +1,55 @@
+# Plain columns, read four at a time.
+
+cdef struct Column:
+    const double* values
+    Py_ssize_t stride  # zero for a constant
+    double shift, scale
+
+cdef double[2] CONSTANTS = [0, 1]
+
+
+cdef Column constant_column(int value) noexcept nogil:
+    cdef Column column
+    column.values, column.stride, column.shift, column.scale = &CONSTANTS[value], 0, 0, 1
+    return column
+
+
+cdef Column read_column(const double[:] values, Py_ssize_t rows) except *:
+    """The caller keeps the array alive."""
+    cdef Column column = constant_column(0)
+    if values is None or values.shape[0] != rows or values.strides[0] % 8:
+        raise ValueError("a column has the wrong length or is not aligned")
+    if rows:
+        column.values, column.stride = &values[0], values.strides[0] // 8
+    return column
+
+
+cdef inline bint side_by_side(const Column* four) noexcept nogil:
+    """Whether they are neighbours in a row-major matrix, so that one load gets a row of them."""
+    cdef int j
+    for j in range(1, 4):
+        if four[j].stride != four.stride or four[j].values != four.values + j:
+            return False
+    return True
+
+
+cdef void fill_four(
+    const Column* four, Py_ssize_t first, Py_ssize_t count, double* out, Py_ssize_t stride
+) noexcept nogil:
+    cdef Column a = four[0], b = four[1], c = four[2], d = four[3]
+    cdef v4 shifts = v_make(-a.shift, -b.shift, -c.shift, -d.shift), row
+    cdef v4 scales = v_make(a.scale, b.scale, c.scale, d.scale)
+    cdef Py_ssize_t r
+    if side_by_side(four):
+        for r in range(first, first + count):
+            prefetch(a.values + (r + TILE) * a.stride)
+            v_store(out, v_mul(v_add(v_load(a.values + r * a.stride), shifts), scales))
+            out += stride
+        return
+    for r in range(first, first + count):
+        row = v_make(
+            a.values[r * a.stride], b.values[r * b.stride], c.values[r * c.stride],
+            d.values[r * d.stride],
+        )
+        v_store(out, v_mul(v_add(row, shifts), scales))
+        out += stride
