@@ -12,3 +12,4 @@ Indices: TypeAlias = NDArray[np.intp]
 Data: TypeAlias = Any
 # Whatever numpy.random.default_rng takes.
 Seed: TypeAlias = Any
+Cluster: TypeAlias = str | list[str] | tuple[str, ...] | None  # one column, or two

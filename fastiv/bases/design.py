@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +84,13 @@ class Design:
 
     def subset(self, columns: Any) -> "Design":
         return replace(self, keep=self.keep[columns])
+
+    def without_unused(self) -> "Design":
+        """The same columns, without the terms that have none among them."""
+        sizes = list(map(_size, self.terms))
+        is_used = np.isin(np.arange(len(sizes)), np.repeat(np.arange(len(sizes)), sizes)[self.keep])
+        places = np.cumsum(np.repeat(is_used, sizes)) - 1
+        return Design(tuple(compress(self.terms, is_used)), places[self.keep])
 
     @property
     def size(self) -> int:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
+from ..formulas.absorbing import absorb_advice
+from ..rows.levels import absorbed_dummies, free_rows
 from ..rows.sample import Sample
 from .axis import Axis
 from .design import Column, Design
@@ -14,6 +16,7 @@ from .placing import nested_splines, place
 
 QUANTILE_SPLINE = BSpline(knots="quantile")
 INSTRUMENT_SEGMENTS = 4  # for each segment of the regressor's spline
+MANY_LEVELS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +171,7 @@ def place_sieves(
             if not sieves:
                 raise
             break
-        rows = sample.nobs - controls.size
+        rows = free_rows(sample) - controls.size
         if sieves and not regressors.size <= instruments.size <= min(most_instruments, rows):
             break
         if not sieves or regressors.size > sieves[-1].regressors.size:
@@ -177,17 +180,36 @@ def place_sieves(
     return sieves
 
 
+def largest_category(sample: Sample) -> str | None:
+    """The control that has the most dummies, if they are many."""
+    layout = sample.layout
+    names = [n for n in layout.controls if n in layout.levels and not layout.categories[n].times]
+    name = max(names, key=lambda name: len(layout.levels[name]), default=None)
+    return name if name and len(layout.levels[name]) > MANY_LEVELS else None
+
+
+def absorbing_advice(sample: Sample) -> str:
+    name = largest_category(sample)
+    return f" {absorb_advice(name)}" if name else ""
+
+
 def check_rows(
     sample: Sample, columns: int, advice: str = "Use a smaller basis or fewer controls."
 ) -> None:
     if columns > MAX_COLUMNS:
         raise FastIVError(
             f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {advice}"
+            + absorbing_advice(sample)
         )
-    if columns >= sample.nobs:
+    if columns >= free_rows(sample):
+        effects = (
+            f", of which the effects use {absorbed_dummies(sample):,}"
+            if sample.layout.absorbed
+            else ""
+        )
         raise FastIVError(
             f"The model has {columns:,} basis functions and controls on one side, but only "
-            f"{sample.nobs:,} rows. {advice}"
+            f"{sample.nobs:,} rows{effects}. {advice}"
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
-from .._types import Data, Floats
+from .._types import Cluster, Data, Floats
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..moments.cell_means import Cells
 from ..results.bounds_table import BoundsResult
@@ -24,7 +24,7 @@ def chesher_bounds(
     contrast: tuple[Any, Any] | None = None,
     level: float = 0.95,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> BoundsResult:
     """Bound g when x = H(w, e) rises with a uniform e, and c(e) = E[u | e, w] is monotone in e.
 

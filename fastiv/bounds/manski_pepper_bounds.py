@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError
-from .._types import Data
+from .._types import Cluster, Data
 from ..formulas.reading import Model, read_sample
 from ..moments.cell_means import Cells
 from ..results.bounds_table import BoundsResult
@@ -22,7 +22,7 @@ def manski_pepper_bounds(
     contrast: tuple[Any, Any] | None = None,
     level: float = 0.95,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> BoundsResult:
     """Bound g, the mean outcome at each value of a discrete x, with no instrument.
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import numbers
 from .._config import entry_point
 from .._errors import FastIVError
-from .._types import Data, Floats
+from .._types import Cluster, Data, Floats
 from ..bases.design import Design
 from ..bases.families import Basis, BSpline
 from ..bases.linear_terms import linear_terms
@@ -23,8 +23,8 @@ from ..bases.sieve import (
     regressor_families,
 )
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference import strength
 from ..inference.checks import Diagnostics
+from ..inference.first_stage import sieve_stage
 from ..inference.size_choice import even_grid
 from ..moments.gram import Moments, accumulate
 from ..results.domain import Domain
@@ -62,7 +62,7 @@ def misspecification_bounds(
     basis: Basis = BSpline(),
     instrument_basis: Basis | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> EnvelopeResult:
     """Bound g over all functions with |E[y − g(x) | w]| ≤ b that meet the restrictions.
 
@@ -88,7 +88,7 @@ def misspecification_bounds(
         By default, 100 points across the data's range.
     basis, instrument_basis : optional
         Splines without ``segments`` get seven and three.
-    cluster : str, optional
+    cluster : str or a list of two, optional
         Selects the same rows as a clustered fit; the envelopes have no standard errors.
 
     Returns
@@ -163,7 +163,7 @@ def misspecification_bounds(
     about = check_and_report(
         "Bounds under misspecification",
         sample,
-        Diagnostics(moments.sieve.left.size, strength.first_stage(moments, sample.nobs)),
+        Diagnostics(moments.sieve.left.size, sieve_stage(sample, moments)),
         *sieve_facts(moments.sieve),
         ("Violation", ", ".join(f"{b:g}" for b in dict.fromkeys(b for b, _ in panels))),
         ("Smallest allowed", ", ".join(f"{b:.3g}" for b in np.atleast_1d(smallest))),

@@ -98,7 +98,7 @@ def _add_command(commands: Any, name: str) -> None:
     for parameter in inspect.signature(function).parameters.values():
         if parameter.name in FLAGS:
             flag = dict(FLAGS[parameter.name], required=parameter.default is parameter.empty)
-            if parameter.name == "method":
+            if parameter.name in ("method", "cov"):
                 flag["choices"] = parameter.annotation.__args__
             parser.add_argument(_flag(parameter.name), **flag)
         elif parameter.name == "rng":
@@ -159,7 +159,8 @@ def _parser() -> _Parser:
 
 
 def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> list[str]:
-    named = [options[key] for key in ("weights", "cluster", "importance") if key in options]
+    named = [options[key] for key in ("weights", "importance") if key in options]
+    named += options.get("cluster", [])
     check_names(named, known)
     return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))
 

@@ -58,7 +58,11 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "basis": {"type": basis, "help": BASES},
     "bootstrap": {"choices": ["multiplier", "pairs"], "help": "the bootstrap for the band"},
-    "cluster": {"metavar": "COLUMN", "help": "cluster labels"},
+    "cluster": {
+        "metavar": "COLUMN",
+        "action": "append",
+        "help": "cluster labels; repeat it for two ways",
+    },
     "combine": {"choices": ["tensor", "additive"], "help": "how several variables' bases combine"},
     "contrast": {
         "type": value,
@@ -66,7 +70,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         "metavar": ("LOW", "HIGH"),
         "help": "bound g(HIGH) - g(LOW)",
     },
-    "cov": {"choices": ["robust", "classical"], "help": "the covariance"},
+    "cov": {"help": "the covariance"},
     "curvature": {**_MANY, "help": "limits on the second derivative's size"},
     "curve_alpha": {"type": float, "help": "Tikhonov's weight for the curve"},
     "degree": {"type": int, "help": "the polynomial's degree"},

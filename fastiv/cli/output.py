@@ -117,6 +117,8 @@ def _fields(result: Result) -> dict[str, Any]:
     found = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
     if isinstance(result, ParameterResult) and len(result.params):
         found["parameters"] = result.tidy()
+    if len(result.effective_f):
+        found["effective_f"] = result.effective_f
     if isinstance(result, Mapping):
         found["quantiles"] = dict(result)
     return _plain(

@@ -15,6 +15,7 @@ from .._errors import FastIVError
 from .._types import Indices
 from ..rows.sample import no_rows_left
 from ..sources.columns import Labels, Missing, Numbers, mixed_kinds, refuse_stray_words
+from .absorbing import absorb_advice
 from .categoricals import orders_used
 from .evaluation import Evaluator
 from .expressions import Expression
@@ -108,7 +109,8 @@ def _check_count(text: str, count: int, what: str, *, at_least: bool = False) ->
     if count > MAX_COLUMNS:
         shown = f"over {MAX_COLUMNS:,}" if at_least else f"{count:,}"
         raise FastIVError(
-            f"{text!r} has {shown} {what}, and the limit is {MAX_COLUMNS:,}. Merge some."
+            f"{text!r} has {shown} {what}, and the limit is {MAX_COLUMNS:,}. Merge some. "
+            + absorb_advice(text)
         )
 
 

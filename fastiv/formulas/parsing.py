@@ -3,12 +3,13 @@
 import ast
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
 from typing import Any
 
 from .._errors import FastIVError
 from ..sources.frames import check_names
+from .absorbing import split_absorbed
 from .expressions import QUOTED, Expression, compile_expression, lookup
 from .slips import Slips, find_slips
 
@@ -23,6 +24,7 @@ class Parsed:
     roles: tuple[tuple[Any, ...], ...]  # outcome, regressors, instruments, controls
     intercept: bool
     slips: Slips
+    absorbed: tuple[tuple[str, ...], ...] = ()  # each factor's columns
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Roles:
     controls: tuple[Term, ...]
     intercept: bool
     slips: Slips
+    absorbed: tuple[tuple[str, ...], ...]
+
+    @property
+    def absorbed_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for columns in self.absorbed for name in columns))
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -67,7 +74,8 @@ class Roles:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+        read = (name for factor in self.factors for name in factor.columns)
+        return tuple(dict.fromkeys((*read, *self.absorbed_columns)))
 
 
 @lru_cache(maxsize=256)
@@ -90,7 +98,11 @@ def read_roles(formula: str, known: tuple[Any, ...]) -> Roles:
 
     (outcome,), *others = (tuple(map(term, terms)) for terms in parsed.roles)
     regressors, instruments, controls = others
-    return Roles(outcome, regressors, instruments, controls, parsed.intercept, parsed.slips)
+    roles = Roles(
+        outcome, regressors, instruments, controls, parsed.intercept, parsed.slips, parsed.absorbed
+    )
+    check_names(roles.absorbed_columns, list(known))
+    return roles
 
 
 def _read(formula: str) -> tuple[Any, Any]:
@@ -133,6 +145,13 @@ def _restored(names: list[str], match: re.Match[str]) -> str:
 
 @lru_cache(maxsize=256)
 def parse(formula: str) -> Parsed:
+    model, absorbed = split_absorbed(formula)
+    parsed = _parse_terms(model)
+    # The effects hold a constant, whatever the rest says.
+    return replace(parsed, intercept=True, absorbed=absorbed) if absorbed else parsed
+
+
+def _parse_terms(formula: str) -> Parsed:
     from formulaic import SimpleFormula
 
     parsed, tree = _read(formula)
@@ -147,7 +166,7 @@ def parse(formula: str) -> Parsed:
     stages = getattr(right, "deps", ())
     sides = [getattr(stage, side, None) for stage in stages for side in ("lhs", "rhs")]
     if len(sides) != 2 or not all(isinstance(side, SimpleFormula) for side in sides):
-        raise FastIVError(f"The formula takes one bracket and no '|', {EXAMPLE}.")
+        raise FastIVError(f"The formula takes one bracket, with no '|' inside it, {EXAMPLE}.")
     regressors, instruments = map(_variables, sides)
     controls = _variables(term for term in right.root if term.origin is None)  # type: ignore[union-attr]
     fitted = [term for term in right.root if term.origin is not None]  # type: ignore[union-attr]

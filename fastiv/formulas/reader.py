@@ -1,6 +1,6 @@
 """Read any data as a fit's own were read."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,8 +12,9 @@ from .._errors import warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Memory, Source
 from ..rows.sample import needs_memory
-from ..sources.clusters import cluster_codes, stream_clusters
+from ..sources.clusters import cluster_codes, stream_labels
 from ..sources.columns import Piece, as_numbers, level_codes
+from ..sources.factors import Factor, refuse_unseen
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import Encoded, Stream, open_stream
 from .categoricals import Orders, with_orders
@@ -29,7 +30,11 @@ class FormulaReader:
     state: State
     orders: Orders
     weights: str | None
-    cluster: str | None
+    clusters: tuple[str, ...]
+    absorbed: tuple[Factor, ...]
+
+    def _absorbed(self, names: tuple[str, ...]) -> list[Factor]:
+        return [factor for factor in self.absorbed if factor.name in names]
 
     def _needed(self, names: tuple[str, ...]) -> list[Encoder]:
         wanted = set(names)
@@ -39,11 +44,12 @@ class FormulaReader:
         return list(dict.fromkeys(f for encoder in self._needed(names) for f in encoder.factors))
 
     def _inputs(self, names: tuple[str, ...]) -> list[str]:
-        return list(dict.fromkeys(c for factor in self._factors(names) for c in factor.columns))
+        factors: list[Expression | Factor] = [*self._factors(names), *self._absorbed(names)]
+        return list(dict.fromkeys(column for factor in factors for column in factor.columns))
 
     def _design(self, known: Container[str]) -> tuple[str, ...]:
         """The weights and clusters, as far as the data have them."""
-        return tuple(name for name in (self.weights, self.cluster) if name and name in known)
+        return tuple(name for name in (self.weights, *self.clusters) if name and name in known)
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         stream = open_stream(data)
@@ -53,7 +59,9 @@ class FormulaReader:
         if open_stream(data):
             raise needs_memory("A value for each row")
         rows = self._new_rows(read_columns(data, self._inputs(names)), names)
-        return dict(self.block(rows, names).take(slice(None)).columns)
+        columns = dict(self.block(rows, names).take(slice(None)).columns)
+        refuse_unseen(self._absorbed(names), rows.piece, columns)
+        return columns
 
     def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
         stream = open_stream(data)
@@ -88,7 +96,8 @@ class FormulaReader:
         checked: bool,
     ) -> Source:
         """Unless the factors were `checked` on this stream, each piece does that."""
-        labels = stream_clusters(stream, self.cluster) if self.cluster in inputs else None
+        ways = [name for name in self.clusters if name in inputs]
+        labels = dict(zip(ways, stream_labels(stream, ways), strict=True))
         return Encoded(stream, inputs, partial(self._piece, names, extra, labels, checked))
 
     def _piece(self, names: Any, extra: Any, labels: Any, checked: bool, piece: Piece) -> Block:
@@ -105,20 +114,22 @@ class FormulaReader:
         extra: tuple[str, ...] = (),
         *,
         with_design: bool = False,
-        labels: pd.Index | None = None,
+        labels: Mapping[str, pd.Index] | None = None,
+        factor_codes: Mapping[str, Any] | None = None,
     ) -> Block:
-        """`with_design`, it has any weights and clusters. A stream gives the clusters' `labels`."""
-        piece, weights, clusters = rows.piece, None, None
+        """`with_design`, it has any weights and clusters. A stream gives the clusters' `labels`,
+        and a fit in memory the absorbed factors' codes, which it found along with their levels."""
+        piece, weights = rows.piece, None
         if with_design and self.weights in piece:
             weights = as_numbers(self.weights, piece[self.weights])
-        if with_design and self.cluster in piece:
-            groups = piece[self.cluster]
-            clusters = (
-                cluster_codes(groups)
-                if labels is None
-                else level_codes(self.cluster, groups, labels)
-            )
+        clusters = tuple(
+            level_codes(name, piece[name], labels[name]) if labels else cluster_codes(piece[name])
+            for name in self.clusters
+            if with_design and name in piece
+        )
         columns = {name: as_numbers(name, piece[name]) for name in extra}
+        absorbed = self._absorbed(names)
+        columns |= factor_codes or {factor.name: factor.encode(piece) for factor in absorbed}
         coded = {}
         for encoder in self._needed(names):
             if isinstance(encoder, Product):
@@ -129,7 +140,8 @@ class FormulaReader:
             built = encoder.encode(rows, codes) if isinstance(encoder, Dummies) else [codes]
             columns.update(zip(encoder.names, built, strict=True))
         block = Block({name: columns[name] for name in (*extra, *names)}, weights, clusters)
-        _settle_unseen(coded, block, rows, self._factors(names), extra)
+        others = (*extra, *(column for factor in absorbed for column in factor.columns))
+        _settle_unseen(coded, block, rows, self._factors(names), others)
         return block
 
 
@@ -143,8 +155,8 @@ def _settle_unseen(
             continue
         others = block.take(unseen)
         used = np.nan_to_num(others.row_weights()) != 0
-        if others.clusters is not None:
-            used &= others.clusters >= 0
+        for clusters in others.clusters:
+            used &= clusters >= 0
         for value in (*map(rows.factor, factors), *(rows.piece[name] for name in extra)):
             used &= ~value.take(unseen).missing()
         if used.any():

@@ -1,13 +1,15 @@
 """The way in: a model and its data become a sample."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
-from .._types import Data
+from .._types import Cluster, Data
 from ..rows.blocks import Layout, Memory, Source
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample, needs_memory
 from ..sources.arrays import Arrays, read_arrays
+from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import open_stream
 from .census import take_census
@@ -24,25 +26,31 @@ def read_sample(
     model: Model,
     data: Data | None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     *,
     extra: tuple[str, ...] = (),
     in_memory: str | None = None,
     keep_lone: bool = False,
+    absorbs: bool = False,
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
     With `keep_lone`, for a method that fits no dummies, a row alone in its category stays.
+    Fixed effects after '|' are refused, unless the caller `absorbs` them.
     """
     if isinstance(model, Arrays):
         if data is not None or weights is not None or cluster is not None or extra:
             raise FastIVError("Arrays holds its own data, weights and clusters; pass them there.")
+        if model.absorb is not None and not absorbs:
+            raise _cannot_absorb()
         return read_arrays(model, keep_lone=keep_lone)
     if not isinstance(model, str) or data is None:
         raise FastIVError(f"Give a formula, {EXAMPLE}, and then its data; or give fastiv.Arrays.")
-    for option, name in (("weights", weights), ("cluster", cluster)):
-        if not isinstance(name, str | None):
-            raise FastIVError(f"With a formula, {option} must be the name of a column.")
+    if not isinstance(weights, str | None):
+        raise FastIVError("With a formula, weights must be the name of a column.")
+    clusters = cluster_names(cluster)
+    if parse(model).absorbed and not absorbs:
+        raise _cannot_absorb()
     for message in parse(model).slips.lost_powers:
         warn(message)
     stream = open_stream(data)
@@ -50,8 +58,8 @@ def read_sample(
         raise needs_memory(in_memory)
     known = stream.names if stream else column_names(data)
     roles = read_roles(model, tuple(known))
-    design = [name for name in (weights, cluster) if name is not None]
-    needs = Needs(roles.factors, (*extra, *design), weights)
+    design = [name for name in (weights, *clusters) if name is not None]
+    needs = Needs(roles.factors, (*extra, *design, *roles.absorbed_columns), weights)
     check_names(needs.columns, known)
 
     if stream:
@@ -59,28 +67,59 @@ def read_sample(
     else:
         scan = Scan.of_piece(needs, read_columns(data, needs.inputs))
     try:
-        return open_complete(*_encode(roles, scan, cluster, extra), keep_lone=keep_lone)
+        return open_complete(*_encode(roles, scan, clusters, extra), keep_lone=keep_lone)
     except NoRowsLeft:
         if empty := scan.empty_columns():
             raise NoRowsLeft(f"No rows are left: {empty[0]!r} is missing in every row.") from None
         raise
 
 
+def cluster_names(cluster: Cluster) -> tuple[str, ...]:
+    if cluster is None:
+        return ()
+    names = (cluster,) if isinstance(cluster, str) else cluster
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise FastIVError("With a formula, cluster must be the name of a column, or a list of two.")
+    if not 0 < len(set(names)) <= 2:
+        raise FastIVError(f"cluster takes one column or two, not {len(names)}.")
+    return tuple(dict.fromkeys(names))
+
+
+def _cannot_absorb() -> FastIVError:
+    return FastIVError(
+        "This function cannot absorb fixed effects. Where it takes controls, write them as "
+        "C(name) before the bracket. The functions that absorb them are smooth_iv, sieve_iv, "
+        "linear_iv, oliva, hausman_test, validity_test and ill_posedness."
+    )
+
+
 def _encode(
-    roles: Roles, scan: Scan, cluster: str | None, extra: tuple[str, ...]
+    roles: Roles, scan: Scan, clusters: tuple[str, ...], extra: tuple[str, ...]
 ) -> tuple[Layout, Source, FormulaReader]:
     weights = scan.needs.weights
     learn_transforms(scan)
     census = take_census(scan, roles.terms)
-    layout, encoders = assign_roles(roles, census, weights, cluster)
+    layout, encoders = assign_roles(roles, census, weights, clusters)
+    if scan.stream:
+        factors = {Factor.of_stream(columns, scan.stream): None for columns in roles.absorbed}
+    else:
+        assert scan.whole is not None
+        factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
+    layout = replace(layout, absorbed={factor.name: factor.columns for factor in factors})
 
-    reader = FormulaReader(encoders, scan.state, census.orders, weights, cluster)
-    names = tuple(dict.fromkeys(name for encoder in encoders for name in encoder.names))
+    reader = FormulaReader(encoders, scan.state, census.orders, weights, clusters, tuple(factors))
+    names = (
+        *dict.fromkeys(name for encoder in encoders for name in encoder.names),
+        *layout.absorbed,
+    )
     if scan.stream:
         source = reader.streamed(scan.stream, scan.needs.inputs, names, extra, checked=True)
     else:
         assert scan.whole is not None
-        source = Memory(reader.block(scan.whole, names, extra, with_design=True))
+        codes = {factor.name: own for factor, own in factors.items()}
+        source = Memory(
+            reader.block(scan.whole, names, extra, with_design=True, factor_codes=codes)
+        )
     return layout, source, reader
 
 
@@ -98,4 +137,11 @@ def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:
         if sample.is_constant(name):
             raise IdentificationError(
                 f"{name!r} has 1 distinct value in the {sample.nobs:,} rows used; it must vary."
+            )
+    for name in layout.instruments:
+        counts = sample.profile.extents[name].counts
+        if nonparametric and counts is not None and counts[0].max() == 1:
+            raise FastIVError(
+                f"{name!r} has a level for each of the {sample.nobs:,} rows, so it fits the "
+                "regressors exactly and the result would be least squares. Merge its levels."
             )

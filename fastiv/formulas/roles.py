@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from ..rows.blocks import Layout
+from .absorbing import absorb_advice
 from .census import Census
 from .doubts import doubts
 from .encoders import Encoder, Product
@@ -20,7 +21,7 @@ class Assigned(NamedTuple):
 
 
 def assign_roles(
-    roles: Roles, census: Census, weights: str | None, cluster: str | None
+    roles: Roles, census: Census, weights: str | None, clusters: tuple[str, ...]
 ) -> Assigned:
     outcome = variables_of([roles.outcome], census, constant=False)
     if len(outcome) != 1 or outcome[0].category:
@@ -41,7 +42,7 @@ def assign_roles(
         categories={v.encoder.names[0]: v.category for v in variables if v.category},
         intercept=roles.intercept,
         weights=weights,
-        cluster=cluster,
+        clusters=clusters,
         doubts=doubts(roles, census),
     )
     encoders = [v.encoder for v in variables] + [v.times for v in variables if v.times]
@@ -128,9 +129,13 @@ def _check_size(variables: list[Variable], rows: int) -> None:
     # A category of the bracket may go to a kernel or a bound, and so never become columns.
     largest = max((variable.width for variable in variables if variable.category), default=0)
     if columns - largest > MAX_COLUMNS:
+        widest = max(variables, key=lambda variable: variable.width)
+        advice = (
+            f" {absorb_advice(widest.term.text)}" if widest.category and not widest.times else ""
+        )
         raise FastIVError(
             f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use "
-            "fewer terms, or merge some levels."
+            f"fewer terms, or merge some levels.{advice}"
         )
     computed = sum(len(v.encoder.names) for v in variables if not _is_stored(v.encoder))
     check_width("The formula's terms", computed, rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import fits_in_memory
 from .._errors import FastIVError
-from .._types import Data, Floats
+from .._types import Cluster, Data, Floats
 from ..bases.linear_terms import Linear
 from ..bases.sieve import check_rows
 from ..formulas.reading import Model, read_sample, require_bracket
@@ -15,9 +15,11 @@ from ..inference.checks import Diagnostics
 from ..inference.reference_laws import weighted_chi_square_tail
 from ..moments.controls import screened_controls
 from ..moments.scores import covariance_label
+from ..moments.spread import Spread
 from ..results.door import check_and_report
 from ..results.scalars import TestResult
 from ..rows.blocks import Block
+from ..rows.clusterings import signed_clusterings
 from ..rows.profile import FEW
 from ..rows.sample import Sample
 from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
@@ -63,7 +65,7 @@ class Setting:
         model: Model,
         data: Data,
         weights: str | None,
-        cluster: str | None,
+        cluster: Cluster,
         bandwidth: Bandwidth,
         exact: bool,
     ) -> "Setting":
@@ -168,9 +170,13 @@ class Setting:
         statistic = float(np.sum((weighted @ densities) ** 2))
         scores = correct(densities)
         scores *= weighted[:, None]
-        if (clusters := self.rows.clusters) is not None:
-            scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
-        pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(scores.T @ scores))
+        sums = [
+            np.column_stack([np.bincount(codes, column) for column in scores.T])
+            for codes, _ in signed_clusterings(self.rows.clusters)
+        ]
+        # Two ways of clustering can give negative eigenvalues, which the law leaves out.
+        covariance = Spread(tuple(own.T @ own for own in sums or [scores])).signed()
+        pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(covariance))
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
         about = check_and_report(
             title,

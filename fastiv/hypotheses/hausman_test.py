@@ -7,14 +7,16 @@ import numpy as np
 from .._checks import choice
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
-from .._types import Data, Floats
+from .._types import Cluster, Data, Floats
 from ..bases.families import Basis
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.checks import Diagnostics
+from ..inference.first_stage import linear_stage, oliva_stage
 from ..inference.reference_laws import chi_square_tail
-from ..inference.strength import linear_first_stage
+from ..inference.strength import classical_covariance, measure_strength
 from ..moments.linear_model import linear_moments
 from ..moments.scores import covariance_label, row_covariance
+from ..moments.variables import variables
 from ..results.door import check_and_report
 from ..results.scalars import TestResult
 from ..rows.blocks import Block
@@ -35,7 +37,7 @@ def hausman_test(
     instrument_basis: Basis | None = None,
     penalty: float | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> TestResult:
     """Test exogeneity by adding the first-stage residuals to the least-squares regression.
 
@@ -69,18 +71,18 @@ def hausman_test(
     classical = choice("cov", cov, "robust", "classical") == "classical"
     if not robust and any(option is not None for option in (basis, instrument_basis, penalty)):
         raise FastIVError("basis, instrument_basis and penalty belong to against='oliva'.")
-    sample = read_sample(model, data, weights, cluster)
+    sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample, nonparametric=robust)
     if classical and sample.clusters:
         raise FastIVError("cov='classical' does not go with clusters.")
     if robust:
         fit = two_step(sample, basis, instrument_basis, penalty)
-        span, instruments, functions = fit.span, fit.instrument, fit.instrument_functions
+        span, instruments, stage = fit.span, fit.instrument, oliva_stage(sample, fit)
     else:
         linear_model = linear_moments(sample)
         two_stage(linear_model.moments)  # refuses a model that is not identified
         span = linear_model.span()
-        instruments = functions = span.instruments
+        instruments, stage = span.instruments, linear_stage(sample, span, span.instruments)
 
     gram, endogenous = span.gram, span.regressors[:, span.endogenous]
     residuals = endogenous - project(gram, endogenous, np.hstack([span.exogenous, instruments]))
@@ -97,8 +99,10 @@ def hausman_test(
     if variance <= 1e-13 * span.products(span.outcome, span.outcome):
         raise FastIVError("The regression fits the outcome exactly; there is nothing to test.")
 
+    factors = variables(sample, span.design, np.column_stack([error, added]))
+
     def scores(block: Block) -> Floats:
-        values = span.design.dot(block, np.column_stack([error, added]))
+        values = factors(block)
         return values[:, 1:] * values[:, :1]
 
     count = len(slopes)
@@ -109,10 +113,13 @@ def hausman_test(
     )
     root = whiten(covariance)
     statistic = float(np.sum((slopes @ root) ** 2))
+    strength = measure_strength(
+        sample, stage, None, classical_covariance(sample, stage) if classical else None
+    )
     about = check_and_report(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
-        Diagnostics(span.linear.size + count, linear_first_stage(span, functions, sample.nobs)),
+        Diagnostics(span.linear.size + count, strength),
         ("Covariance", "classical" if classical else covariance_label(sample)),
         ("Degrees of freedom", str(root.shape[1])),
     )

@@ -1,7 +1,7 @@
 """Whether the endogenous regressors matter at all."""
 
 from .._config import entry_point
-from .._types import Data
+from .._types import Cluster, Data
 from ..formulas.reading import Model
 from ..results.scalars import TestResult
 from ..smoothing.bandwidths import Bandwidth
@@ -16,7 +16,7 @@ def no_effect_test(
     bandwidth: Bandwidth = None,
     exact: bool = False,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> TestResult:
     """Test that g(x, z) does not depend on x, where the controls are the exogenous z.
 

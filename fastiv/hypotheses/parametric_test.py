@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import fits_in_memory, integer, numbers
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError, warn
-from .._types import Data, Floats
+from .._types import Cluster, Data, Floats
 from ..bases.linear_terms import linear_terms
 from ..formulas.reading import Model
 from ..results.scalars import TestResult
@@ -30,7 +30,7 @@ def parametric_test(
     bandwidth: Bandwidth = None,
     exact: bool = False,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> TestResult:
     """Test that g(x, z) = G(x, z, θ) for some θ, without estimating g.
 

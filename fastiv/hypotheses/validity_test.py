@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
-from .._types import Data
+from .._types import Cluster, Data
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear_terms import linear_terms
 from ..bases.sieve import (
@@ -22,9 +22,9 @@ from ..bases.sieve import (
 )
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.checks import Diagnostics
+from ..inference.first_stage import sieve_stage
 from ..inference.reference_laws import weighted_chi_square_tail
-from ..inference.sandwich import moment_covariance
-from ..inference.strength import first_stage
+from ..inference.sandwich import moment_spread
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
 from ..results.door import check_and_report
@@ -41,7 +41,7 @@ def validity_test(
     basis: Basis = QUANTILE_SPLINE,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> TestResult:
     """Test that some smooth g has E[y − g(x) − c′γ | w] = 0.
 
@@ -72,7 +72,7 @@ def validity_test(
     >>> fi.validity_test("y ~ [x ~ w]", invalid).pvalue < 0.001
     True
     """
-    sample = read_sample(model, data, weights, cluster)
+    sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls)
     segments = (
@@ -101,15 +101,15 @@ def validity_test(
     misfit = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ left
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
     remainder = left.T - left.T @ moments.cross @ solution.influence @ coarse.T
-    covariance = (
-        remainder @ moment_covariance(sample, moments.sieve, solution.coefficients) @ remainder.T
-    )
+    covariance = moment_spread(sample, moments.sieve, solution.coefficients).of(remainder).matrix()
     statistic = sample.nobs * float(misfit @ misfit)
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
+    stage = sieve_stage(sample, moments)
+    stage = replace(stage, classical=sieve_stage(sample, solution.moments).classical)
     about = check_and_report(
         "Test of validity",
         sample,
-        Diagnostics(left.shape[1], first_stage(solution.moments, sample.nobs)),
+        Diagnostics(left.shape[1], stage),
         ("Basis", describe(sieve.regressors)),
         ("Tested against", describe(finer)),
         ("Covariance", covariance_label(sample)),

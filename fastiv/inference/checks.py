@@ -1,15 +1,18 @@
 """The checks that every estimator, test and bound undergoes."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from .._errors import warn
+from ..rows.clusterings import nested_dummies, nested_factors
+from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
+from .first_stage import FirstStage, measured_stage
 from .reference_laws import describe_pvalue
-from .strength import measure_first_stage
+from .strength import Strength, measure_strength
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 DISAGREEMENT = 0.01  # the p-value below which the moments, or a shape, count as unmet
+MOST_SPENT = 0.2  # the share of the rows that effects may use up before a covariance must know
 
 
 @dataclass(frozen=True)
@@ -17,49 +20,80 @@ class Diagnostics:
     """What a fit tells the checks about itself."""
 
     coefficients: int  # how many it estimates
-    # F by endogenous regressor, from a fit whose moments hold it. Otherwise a pass measures it.
-    first_stage: Mapping[str, float] | None = None
+    # From a fit whose moments hold the first stage, or that has measured its strength already.
+    # Otherwise a pass finds it.
+    first_stage: FirstStage | Strength | None = None
     unconverged: str | None = None  # if a solver stopped short: which, and what to try
     misfit_pvalue: float | None = None  # of the moments that the fit had to spare
     shape_pvalue: float | None = None  # of the move that a shape restriction forced on the fit
-    joint_first_stage: float | None = None  # of several regressors' worst predicted combination
+    lags: int | None = None
+    # Whether its uncertainty allows for the rows that absorbed effects use up, or it states none.
+    corrected: bool = False
 
 
 # For a result that is worked out from a fit, which has had its checks.
-DERIVED = Diagnostics(coefficients=0, first_stage={})
+DERIVED = Diagnostics(coefficients=0, first_stage=Strength(), corrected=True)
 
 
 @dataclass(frozen=True)
 class Findings:
-    first_stage: Mapping[str, float]
+    strength: Strength
     notes: tuple[str, ...]
 
 
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
-    """Every finding becomes a note. All but weak instruments are warnings as well."""
-    first_stage = diagnostics.first_stage
-    if first_stage is None:
-        first_stage = measure_first_stage(sample)
+    """Every finding becomes a warning and a note."""
+    strength = _strength(sample, diagnostics)
     faults = [
         *(() if diagnostics is DERIVED else sample.layout.doubts),
         _few_clusters(sample, diagnostics.coefficients),
+        None if diagnostics.corrected else _spent_rows(sample),
         diagnostics.unconverged,
         _disagreement(sample, diagnostics.misfit_pvalue),
         _contradicted_shape(diagnostics.shape_pvalue),
     ]
-    warnings = [fault for fault in faults if fault]
+    weakness = _weak_instruments(sample, strength)
+    warnings = [*weakness, *(fault for fault in faults if fault)]
     for message in warnings:
         warn(message)
-    weakness = _weak_instruments(first_stage) or _jointly_weak(diagnostics.joint_first_stage)
-    return Findings(first_stage, (*weakness, *warnings))
+    return Findings(strength, tuple(warnings))
+
+
+def _strength(sample: Sample, diagnostics: Diagnostics) -> Strength:
+    stage, layout = diagnostics.first_stage, sample.layout
+    if isinstance(stage, Strength):
+        return stage
+    if stage is None and not (layout.endogenous and layout.excluded):
+        return Strength()
+    return measure_strength(sample, stage or measured_stage(sample), diagnostics.lags)
 
 
 def _few_clusters(sample: Sample, coefficients: int) -> str | None:
     if not sample.clusters or sample.clusters > coefficients:
         return None
+    # The dummies of levels within clusters are partialled out, and do the others no harm.
+    nested = nested_factors(sample)
+    dummies = sum(count - 1 for name, count in nested.items() if name in sample.layout.controls)
+    coefficients = max(coefficients - dummies, 2)
+    if sample.clusters > coefficients:
+        return None
     return (
         f"There are {sample.clusters} clusters for {coefficients} coefficients, so their "
         "covariance is singular and the result is not reliable."
+    )
+
+
+def _spent_rows(sample: Sample) -> str | None:
+    """Residuals net of many effects are too small, unless each level lies within a cluster."""
+    if absorbed_dummies(sample) <= MOST_SPENT * sample.nobs:
+        return None
+    share = (absorbed_dummies(sample) - nested_dummies(sample)) / sample.nobs
+    if share <= MOST_SPENT:
+        return None
+    return (
+        f"The absorbed effects use up {share:.0%} of the rows, and the covariance has no "
+        f"correction for that, so standard errors are about {1 - (1 - share) ** 0.5:.0%} too "
+        "small. Cluster by the factor with the most levels."
     )
 
 
@@ -87,20 +121,17 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
     )
 
 
-def _jointly_weak(joint: float | None) -> list[str]:
-    if joint is None or joint >= WEAK:
-        return []
+def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
+    cause = ""
+    if strength.crowded:
+        units = f"{sample.clusters:,} clusters" if sample.clusters else f"{sample.nobs:,} rows"
+        cause = f" {units} are too few for {strength.functions:,} instrument(s)."
+    elif len(strength.effective) > 1:
+        cause = " That is net of what they predict of the other regressors."
     return [
-        f"Warning: the instruments are weak at telling the regressors apart (Cragg–Donald F = "
-        f"{joint:.1f}, below {WEAK:g}). Estimates lean toward least squares."
-    ]
-
-
-def _weak_instruments(first_stage: Mapping[str, float]) -> list[str]:
-    return [
-        f"Warning: the instruments are weak for {name} (first-stage F = {value:.1f}, below "
-        f"{WEAK:.0f}). Estimates lean toward least squares, intervals may be too short, and tests "
-        "have little power."
-        for name, value in first_stage.items()
+        f"The instruments are weak for {name} (effective F = {value:.1f}, below {WEAK:.0f})."
+        f"{cause} Estimates lean toward least squares, intervals may be too short, and tests have "
+        "little power."
+        for name, value in strength.effective.items()
         if value < WEAK
     ]

@@ -17,8 +17,8 @@ class Linearisation:
     """How a curve's coefficients depend on the rows of the sample that it was fitted to."""
 
     fingerprint: dict[str, Floats]
-    # Given a block and a combination of the coefficients: each row's influence on it.
-    influence: Callable[[Block, Floats], Floats] | None
+    # Given that sample and a combination of the coefficients: a block's rows' influences on it.
+    influence: Callable[[Sample, Floats], Callable[[Block], Floats]] | None
     # The covariance of the coefficients' responses to a unit of E[u | w].
     sensitivity: Floats | None
     lags: int | None = None
@@ -29,7 +29,13 @@ class Linearisation:
 def fingerprint(sample: Sample) -> dict[str, Floats]:
     """By column, enough to tell whether a sample is the one that was fitted."""
     layout = sample.layout
-    names = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
+    names = (
+        layout.outcome,
+        *layout.regressors,
+        *layout.instruments,
+        *layout.controls,
+        *layout.absorbed,
+    )
     return {name: _marks(sample, name) for name in names}
 
 
@@ -70,12 +76,14 @@ def average(
 
     direction = sample.reduce(totals) / sample.weight
     estimate = float(direction @ coefficients)
-    influence = linear.influence if linear and _was_fitted(sample, linear) else None
+    influence = None
+    if linear and linear.influence and _was_fitted(sample, linear):
+        influence = linear.influence(sample, direction)
 
     def scores(block: Block) -> tuple[Block, list[Floats]]:
         values = [features.values(b.columns, coefficients, deriv, wrt) for b in parts(block)]
         score = np.concatenate(values) * row_values("weight", weight, names, block) - estimate
-        return block, [score + influence(block, direction) if influence else score]
+        return block, [score + influence(block) if influence else score]
 
     variance = score_covariance(sample, [ONE], scores, linear.lags if linear else None)[0, 0]
     if influence is None:

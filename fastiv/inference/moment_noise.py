@@ -8,11 +8,14 @@ from scipy.linalg import solve_triangular
 from .._types import Floats
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.scores import ONE, score_covariance
+from ..moments.effects import netted
+from ..moments.scores import ONE, score_spread
+from ..moments.variables import residuals
 from ..rows.blocks import Block
+from ..rows.clusterings import nested_dummies
+from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
 from .bands import normal_quantile
-from .sandwich import residual
 
 # The robust covariance and a multiple of the identity get equal say in the moments' weighting when
 # there are this many independent units for each moment.
@@ -45,21 +48,24 @@ def moment_noise(
     less: the same count with weight × residual² for the weight is a third of it for normal errors.
     """
 
-    def factors(block: Block) -> tuple[Block, list[Floats]]:
-        errors = residual(sieve, coefficients, block)
-        return block, [errors, errors**2 / variance, np.ones(len(block))]
-
     # unevenness = Σ (a unit's share of the squared residuals)², and ONE × 1 gives that of weight.
     units = sample.weight**2 / sample.profile.squared_weight
-    if powers.suits(sieve) and not (sample.clusters or lags):
+    if powers.suits_scores(sample, sieve, lags):
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
         covariance = sums.grams[0] / sample.weight**2
         unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
     else:
-        whole = score_covariance(sample, [sieve.left, ONE, ONE], factors, lags)
-        covariance, unevenness = whole[:-2, :-2], whole[-2, -2]
-        if sample.clusters:
-            units = 1 / whole[-1, -1]
+        errors, clustered = residuals(sample, sieve, coefficients), bool(sample.clusters)
+        designs = [netted(sample, sieve.left), ONE, *[ONE] * clustered]
+
+        def factors(block: Block) -> tuple[Block, list[Floats]]:
+            own = errors(block)[:, 0]
+            return block, [own, own * own / variance, *[np.ones(len(block))] * clustered]
+
+        whole, size = score_spread(sample, designs, factors, lags, joint=False), sieve.left.size
+        covariance, unevenness = whole.among(slice(size)).matrix(), whole.signed()[size, size]
+        if clustered:
+            units = 1 / whole.signed()[-1, -1]
         elif lags:
             units *= 1.5 / (lags + 1)
     factor = _small_sample_factor(sample, sieve, units)
@@ -67,10 +73,11 @@ def moment_noise(
 
 
 def _small_sample_factor(sample: Sample, sieve: Sieve, units: float) -> float:
-    """For the units that the line uses up, the rows that the controls do, and Student's t in place
+    """For the units that the line uses up, the rows that the controls and effects do, and Student's t in place
     of the normal law, matched at 95%."""
     from scipy.special import stdtrit
 
     student = stdtrit(max(units - 1, 1), 0.975) / normal_quantile(0.95)
-    rows = sample.nobs / (sample.nobs - sieve.controls.size)
+    spent = max(sieve.controls.size + absorbed_dummies(sample) - nested_dummies(sample), 0)
+    rows = sample.nobs / (sample.nobs - spent)
     return float(max(units, 3) / max(units - 2, 1) * rows * student**2)

@@ -10,7 +10,9 @@ import numpy as np
 from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.design import Design
+from ..moments.effects import netted
 from ..rows.blocks import slices
+from ..rows.clusterings import nested_factors
 from ..rows.pool import in_turn, sum_over
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
@@ -53,8 +55,16 @@ def resampling_units(
 ) -> Units:
     sieve, rows = solution.moments.sieve, sample.rows("bootstrap='pairs'")
     sides = sieve.left, sieve.right + Design.of(sieve.outcome)
-    if rows.clusters is not None:
-        return GroupUnits(rows, rows.clusters, *sides)
+    if len(rows.clusters) > 1:
+        raise FastIVError("bootstrap='pairs' resamples one way of clustering; use 'multiplier'.")
+    if not set(sample.layout.absorbed) <= set(nested_factors(sample)):
+        raise FastIVError(
+            "bootstrap='pairs' goes with absorbed effects only when each of their levels lies "
+            "within one cluster. Cluster by the absorbed factor and make any other a control, or "
+            "use bootstrap='multiplier'."
+        )
+    if rows.clusters:
+        return GroupUnits(rows, rows.clusters[0], *(netted(sample, side) for side in sides))
     if lags:
         return GroupUnits(rows, np.arange(len(rows)) // (lags + 1), *sides)
     return RowUnits(rows, *sides, needs_gram=penalised or sieve.left.size > sieve.right.size)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Floats
 from ..moments.gram import Moments
+from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.sample import Sample
 from ..solvers.net_moments import NetMoments
 from ..solvers.posterior import Posterior, posterior
@@ -60,9 +61,10 @@ def fit_posterior(sample: Sample, net: NetMoments, prior: Prior, lags: int | Non
     left_open = found.covariance - found.influence @ found.influence.T
     allowance = 1.0 if sample.layout.endogenous else REGRESSION_ALLOWANCE
     bias = allowance * left_open + np.outer(lean, lean)
-    completion = net.completion()
+    completion, level = net.completion(), net.lift()[:, 0]
     influence = completion @ found.influence @ whitener @ net.instruments.T + net.lift() @ net.ols
     covariance = completion @ bias @ completion.T + influence @ corrected @ influence.T
+    covariance += _level_variance(sample, net, found.mean) * np.outer(level, level)
     hat = operator @ found.influence
     lines = np.linalg.qr(operator @ prior.lines())[0]
     return PosteriorFit(
@@ -75,6 +77,15 @@ def fit_posterior(sample: Sample, net: NetMoments, prior: Prior, lags: int | Non
         misfit=_misfit(target, hat, whitened),
         line_misfit=_misfit(target, lines @ lines.T, whitened),
     )
+
+
+def _level_variance(sample: Sample, net: NetMoments, curve: Floats) -> float:
+    """That of the errors' mean, which a sandwich misses when effects zero each cluster's sum."""
+    if not nested_factors(sample):
+        return 0.0
+    rows = sample.weight**2 / sample.profile.squared_weight
+    share_left = max(1 - nested_dummies(sample) / sample.nobs, 0.5)
+    return net.residual_variance(curve) / share_left / rows
 
 
 def _pilot(net: NetMoments, prior: Prior, nobs: int) -> Floats:

@@ -12,6 +12,7 @@ from .._checks import fits_in_memory
 from .._types import Floats
 from ..bases.axis import code_term
 from ..bases.design import Design
+from ..moments.group_products import group_products
 from ..rows.blocks import Block
 
 BATCH = 8192  # units whose counts are drawn together
@@ -147,19 +148,13 @@ class GroupUnits:
         order = np.argsort(groups, kind="stable")
         codes = np.concatenate([[0], np.cumsum(np.diff(groups[order]) > 0)])
         self.count, self.width = int(codes[-1]) + 1, right.size
-        self.batches, both = batches_of(self.count), right + left
+        self.batches = batches_of(self.count)
         advice = "Use bootstrap='multiplier', or a smaller basis."
-        fits_in_memory(self.count * left.full_size * both.full_size, "The groups' moments", advice)
-        block, parts = rows.take(order), []
-        dummies = code_term(codes, self.count)
-        for term in left.terms:
-            bound = Design.of(term).bind(block)[0]
-            weights = block.weights
-            if isinstance(bound, tuple):  # one column: it joins the weights
-                weights, bound = block.weigh(Design.of(term).dot(block, np.ones(1))), []
-            product = kernels.cross([[dummies, *bound]], both.bind(block), len(block), weights)
-            parts.append(product.reshape(self.count, -1, both.full_size))
-        self.moments = np.concatenate(parts, axis=1)[:, left.keep][:, :, both.keep]
+        entries = self.count * left.full_size * (left.full_size + right.full_size)
+        fits_in_memory(entries, "The groups' moments", advice)
+        block = rows.take(order)
+        parts = [group_products(left, side, block, codes, self.count) for side in (right, left)]
+        self.moments = np.concatenate(parts, axis=2)
 
     def sums(self, b: int, counts: np.ndarray) -> Floats:
         return np.tensordot(counts.astype(float), self.moments[self.batches[b]], 1)

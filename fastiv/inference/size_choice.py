@@ -87,12 +87,14 @@ def even_grid(design: Design, count: int) -> dict[str, Floats]:
     return {axis.name: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
 
 
-def compare(sample: Sample, solutions: list[Solution], draws: Draws, lags: int | None) -> Choice:
+def compare(
+    sample: Sample, solutions: list[Solution], finest: Sieve, draws: Draws, lags: int | None
+) -> Choice:
     """Lepski's rule: the smallest candidate that no larger one contradicts."""
     ends = np.cumsum([0] + [len(solution.coefficients) for solution in solutions])
     places = [slice(*pair) for pair in pairwise(ends.tolist())]
     draws.check(ends[-1])
-    covariance = joint_sandwich(sample, solutions, lags)
+    covariance = joint_sandwich(sample, solutions, finest, lags)
     if len(solutions) == 1:
         return Choice(solutions, covariance, places, 0, 0.0)
     sieves = [solution.moments.sieve for solution in solutions]
@@ -128,8 +130,9 @@ def choose_size(
     """`measure` places a sieve for each number of segments, and takes the finest's moments."""
     for cap in CAPS:
         segments = doublings(cap)
-        solutions = candidates(*measure(segments), sample.nobs)
-        choice = compare(sample, solutions, draws, lags)
+        finest, sieves = measure(segments)
+        solutions = candidates(finest, sieves, sample.nobs)
+        choice = compare(sample, solutions, finest.sieve, draws, lags)
         if len(solutions) < len(segments) or choice.chosen < len(solutions) - 2:
             break
     return choice

@@ -1,98 +1,144 @@
-"""How strong the instruments are: the classical first-stage F of each endogenous regressor."""
+"""How strong the instruments are, under the covariance that the fit itself uses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Design
-from ..bases.families import Indicator, Legendre
-from ..bases.linear_terms import INTERCEPT, linear_terms
-from ..bases.placing import place
-from ..moments.gram import Moments, mean_products
-from ..moments.span import Span
+from ..moments.effects import netted
+from ..moments.scores import dense_design, dense_scores, score_spread
+from ..moments.spread import Spread
+from ..moments.variables import Variables, pruned, variables
+from ..rows.blocks import Block
+from ..rows.levels import free_rows
 from ..rows.sample import Sample
-from ..solvers.whitening import whiten
+from ..solvers.projection import orthonormal_beside, project
+from .first_stage import FirstStage
+from .sandwich import as_factors
+
+FEW_INSTRUMENTS = 8  # up to this many, their values are cheaper than their sparse basis
+UNITS_PER_FUNCTION = 6  # rows or clusters, for a set of functions beyond the smallest
+# Given orthonormal instruments and some residuals, both as variables (in columns): the covariance
+# of the means of instruments × each residual in turn.
+Covariance = Callable[[Floats, Floats], Spread]
 
 
-def explained(gram: Floats, columns: Floats, target: Floats) -> tuple[float, int]:
-    """The mean square of the projection of `target` on `columns`, and their rank.
+@dataclass(frozen=True)
+class Strength:
+    """By endogenous regressor."""
 
-    Both are combinations of the variables whose Gram matrix is `gram`.
+    effective: Mapping[str, float] = field(default_factory=dict)
+    classical: Mapping[str, float] = field(default_factory=dict)
+    functions: int = 0  # of the instruments, that the effective F rests on
+    crowded: bool = False  # whether those are too many for the rows or clusters
+
+
+class _Conditional(NamedTuple):
+    """One target's first stage, net of what the instruments predict of the other targets."""
+
+    directions: Floats  # the combinations of the instruments that the others leave free
+    slopes: Floats  # on those
+    target: Floats
+    residual: Floats
+    variance: float  # of the residual
+
+    def classical_f(self, freedom: int) -> float:
+        return float(self.slopes @ self.slopes) / max(len(self.slopes), 1) / self.variance * freedom
+
+
+def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -> _Conditional:
+    """Sanderson and Windmeijer (2016): the target less its two-stage fit on the others."""
+    slopes, others = instruments.T @ gram @ targets, np.arange(targets.shape[1]) != own
+    target, directions = targets[:, own], np.eye(len(slopes))
+    if others.any():
+        weights = np.linalg.lstsq(slopes[:, others], slopes[:, own], rcond=1e-9)[0]
+        target = target - targets[:, others] @ weights
+        directions = np.linalg.qr(slopes[:, others], "complete")[0][:, others.sum() :]
+    own_slopes = instruments.T @ (gram @ target)
+    residual = target - instruments @ own_slopes
+    floor = 1e-12 * max(target @ gram @ target, targets[:, own] @ gram @ targets[:, own], 1e-200)
+    variance = max(float(residual @ gram @ residual), floor)
+    return _Conditional(directions, directions.T @ own_slopes, target, residual, variance)
+
+
+def robust_covariance(
+    sample: Sample, stage: FirstStage, lags: int | None, joint: bool, z: Floats, errors: Floats
+) -> Spread:
+    """A `Covariance`, once all but the last two are given. `joint` is as for `score_spread`."""
+    count, fits = z.shape[1], errors.shape[1]
+    if count <= FEW_INSTRUMENTS:
+        both = variables(sample, stage.design, np.hstack([z, errors]))
+        factors = partial(_dense_factors, both, count)
+        return score_spread(sample, [dense_design(count)] * fits, factors, lags, joint=joint)
+    factors = partial(as_factors, variables(sample, stage.design, errors))
+    design, combinations = pruned(stage.design, z)
+    spread = score_spread(sample, [netted(sample, design)] * fits, factors, lags, joint=joint)
+    return spread.of(np.kron(np.eye(fits), combinations.T))
+
+
+def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
+    def covariance(z: Floats, errors: Floats) -> Spread:
+        freedom = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
+        return Spread((np.kron(errors.T @ stage.gram @ errors, np.eye(z.shape[1])) / freedom,))
+
+    return covariance
+
+
+def _dense_factors(both: Variables, count: int, block: Block) -> tuple[Block, list[Floats]]:
+    values = both(block)
+    return dense_scores(block, values[:, :count]), list(values[:, count:].T)
+
+
+def is_crowded(sample: Sample, count: int, rows: int) -> bool:
+    """With a function for every other row or cluster, the first stage's residuals are fitted away
+    and their covariance means nothing. The regressor then stands for them, as in a score test."""
+    return 2 * count >= (sample.clusters or rows)
+
+
+def measure_strength(
+    sample: Sample,
+    stage: FirstStage,
+    lags: int | None = None,
+    covariance: Covariance | None = None,
+) -> Strength:
+    """The effective F of Montiel Olea and Pflueger (2013): π′π / tr V, where π are the slopes on
+    orthonormal instruments and V is their covariance.
+
+    It takes the set of instrument functions with the largest classical F: a line, unless a curve
+    explains so much more that it pays for its functions.
     """
-    whitener = whiten(columns.T @ gram @ columns)
-    return float(np.sum((target @ gram @ columns @ whitener) ** 2)), whitener.shape[1]
+    if not stage.targets:
+        return Strength()
+    gram, owners = stage.gram, [n for n, own in stage.targets.items() for _ in own.T]
+    targets = np.hstack(list(stage.targets.values()))
+    targets = targets - project(gram, targets, stage.exogenous)
+    rows = free_rows(sample) - stage.exogenous.shape[1]
+    units = sample.clusters or rows
+    best, z, parts = -1.0, np.zeros((len(gram), 0)), []
+    for functions in stage.instruments:
+        found = orthonormal_beside(gram, functions, stage.exogenous)
+        count = found.shape[1]
+        if count < len(owners) or (parts and count * UNITS_PER_FUNCTION > units):
+            continue
+        fits = [_conditional(gram, found, targets, j) for j in range(len(owners))]
+        if (least := min(fit.classical_f(max(rows - count, 1)) for fit in fits)) > best:
+            best, z, parts = least, found, fits
+    count = z.shape[1]
+    if not parts:
+        return Strength(dict.fromkeys(stage.targets, 0.0), stage.classical)
 
-
-def f_statistic(
-    gram: Floats, target: Floats, *, instruments: Floats, exogenous: Floats, nobs: int
-) -> float:
-    """Of the regression of `target` on `instruments`, against that on their part `exogenous`."""
-    full, rank = explained(gram, instruments, target)
-    restricted, base = explained(gram, exogenous, target)
-    total = float(target @ gram @ target)
-    if rank == base:
-        return 0.0
-    unexplained = max(total - full, 1e-12 * total)
-    return max(full - restricted, 0) / (rank - base) / unexplained * max(nobs - rank, 1)
-
-
-def first_stage(moments: Moments, nobs: int) -> dict[str, float]:
-    """From a sieve's moments, with each regressor on the scale on which its basis is placed."""
-    sieve, unit = moments.sieve, np.eye(len(moments.gram))
-    design = sieve.regressors
-    functions, controls = np.split(unit[:, moments.right], [design.size], axis=1)
-    shared = {axis.name for axis in sieve.instruments.axes}
-    own = [design.lift(a.name, np.eye(a.size)) for a in design.axes if a.name in shared]
-    exogenous = np.hstack([functions @ np.column_stack([design.constant, *own]), controls])
-    instruments = unit[:, moments.left]
-    statistics = {}
-    for axis in design.axes:
-        if axis.name not in shared and axis.size > 1:
-            target = functions @ design.lift(axis.name, axis.line()[:, None])[:, 0]
-            statistics[axis.name] = f_statistic(
-                moments.metric, target, instruments=instruments, exogenous=exogenous, nobs=nobs
-            )
-    return statistics
-
-
-def linear_first_stage(span: Span, instruments: Floats, nobs: int) -> dict[str, float]:
-    """For a linear model's regressors. `instruments` are variables of the span."""
-    both = np.hstack([span.exogenous, instruments])
-    return {
-        label: f_statistic(span.gram, target, instruments=both, exogenous=span.exogenous, nobs=nobs)
-        for label, target, endogenous in zip(
-            span.linear.labels, span.regressors.T, span.endogenous, strict=True
-        )
-        if endogenous
-    }
-
-
-def measure_first_stage(sample: Sample) -> dict[str, float]:
-    """By a pass of its own, on a cubic in each instrument, or on a discrete one's indicators."""
-    layout = sample.layout
-    if not (layout.endogenous and layout.excluded):
-        return {}
-    shared = tuple(name for name in layout.regressors if name in layout.instruments)
-    endogenous = linear_terms(sample, layout.endogenous)
-    linear = INTERCEPT + linear_terms(sample, shared + layout.controls) + endogenous
-    design = linear.design
-    for name in layout.excluded:
-        family = Legendre(4) if sample.few_values(name) is None else Indicator()
-        design += Design.of((place(sample, name, family),))
-    regressors, instruments = np.split(np.eye(design.size), [linear.size], axis=1)
-    span = Span(
-        design=design,
-        gram=mean_products(sample, design),
-        linear=linear,
-        regressors=regressors,
-        instruments=instruments,
-        outcome=np.zeros(design.size),  # the first stage has no use for it
-        endogenous=np.arange(linear.size) >= linear.size - endogenous.size,
-    )
-    return linear_first_stage(span, instruments, sample.nobs)
-
-
-def describe_first_stage(statistics: Mapping[str, float]) -> str:
-    listed = ", ".join(f"{value:,.1f} ({name})" for name, value in statistics.items())
-    return listed and f"{listed}; classical"
+    crowded = is_crowded(sample, count, rows)
+    errors = np.column_stack([part.target if crowded else part.residual for part in parts])
+    spread = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
+    effective = dict.fromkeys(stage.targets, np.inf)
+    for j, (name, part) in enumerate(zip(owners, parts, strict=True)):
+        own = spread.among(slice(j * count, (j + 1) * count))
+        own = own.of(part.directions.T) if len(parts) > 1 else own
+        noise = max(np.trace(own.signed()), own.least_variances().sum())
+        explained = float(part.slopes @ part.slopes)
+        floor = 1e-12 * (explained + part.variance) * len(part.slopes) / sample.nobs
+        effective[name] = min(effective[name], explained / float(max(noise, floor)))
+    return Strength(effective, stage.classical, count, crowded)

@@ -1,5 +1,6 @@
 """The moment pass: every mean product that a linear or sieve estimator needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +18,9 @@ from ..bases.sieve import Sieve
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from . import powers
+from .absorbed import absorbed_columns, check_bracket, describe_effects, listed
 from .collinearity import screen
+from .effects import net_products
 
 
 def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:
@@ -29,6 +32,10 @@ def cross(block: Block, left: Design, right: Design | None, weights: Floats | No
 
 
 def mean_products(sample: Sample, left: Design, right: Design | None = None) -> Floats:
+    """Net of any absorbed effects."""
+    if sample.layout.absorbed:
+        assert right is None
+        return net_products(sample, left).net
     return sample.reduce(lambda block: cross(block, left, right, block.weights)) / sample.weight
 
 
@@ -40,6 +47,21 @@ class Moments:
     gram: Floats  # of [instruments, regressors, controls, outcome]
     # Where some weights are negative: the same matrix under positive ones, to measure lengths by.
     positive: Floats | None = None
+    # Where effects are absorbed: the same matrix before they were.
+    before_effects: Floats | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.sieve.instruments + self.sieve.right + Design.of(self.sieve.outcome)
+
+    @property
+    def gross(self) -> Floats:
+        """The metric as it would be if the absorbed effects were among the controls."""
+        return self.metric if self.before_effects is None else self.before_effects
+
+    def transformed(self, sieve: Sieve, change: Callable[[Floats], Floats]) -> "Moments":
+        others = (None if m is None else change(m) for m in (self.positive, self.before_effects))
+        return Moments(sieve, change(self.gram), *others)
 
     @property
     def metric(self) -> Floats:
@@ -91,25 +113,49 @@ class Moments:
             own.regressors.refine(sieve.regressors),
             np.eye(own.controls.size + 1),
         )
-        positive = None if self.positive is None else step.T @ self.positive @ step
-        return Moments(replace(sieve, controls=own.controls), step.T @ self.gram @ step, positive)
+        return self.transformed(replace(sieve, controls=own.controls), lambda m: step.T @ m @ step)
 
 
 def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moments:
-    if powers.suits(sieve):
+    if powers.suits(sample, sieve):
         return Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
     right = sieve.right + Design.of(sieve.outcome)
+    design, places = sieve.instruments + right, np.arange(sieve.instruments.size + right.size)
     if sieve.instruments.terms == sieve.regressors.terms:  # a regression: one side is enough
-        places: Any = np.r_[: sieve.instruments.size, : right.size]
-        gram = mean_products(sample, right)[np.ix_(places, places)]
-    else:
-        gram = mean_products(sample, sieve.instruments + right)
-    moments = Moments(sieve, gram)
-    return _screened(sample, moments) if screened else moments
+        design, places = right, np.r_[: sieve.instruments.size, : right.size]
+    both = np.ix_(places, places)
+    if not sample.layout.absorbed:
+        moments = Moments(sieve, mean_products(sample, design)[both])
+        return _screened(sample, moments) if screened else moments
+    net, gross, means = net_products(sample, design)
+    moments = Moments(sieve, net[both], before_effects=gross[both])
+    if not screened:
+        return moments
+    return _screened(sample, _without_absorbed(sample, moments, means[places]))
 
 
 def own_products(sample: Sample, linear: Linear) -> Floats:
     return mean_products(sample, linear.design)
+
+
+def _with_controls(moments: Moments, kept: Any) -> Moments:
+    controls = moments.sieve.controls
+    first = len(moments.gram) - 1 - controls.size
+    places = np.r_[:first, first + np.array(kept, dtype=int), -1]
+    sieve = replace(moments.sieve, controls=controls.subset(kept))
+    return moments.transformed(sieve, lambda matrix: matrix[np.ix_(places, places)])
+
+
+def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moments:
+    """Refuse a bracket that the effects absorb, and drop, by name, each control that they do."""
+    sieve, net, gross = moments.sieve, moments.gram, moments.gross
+    check_bracket(sample, (sieve.instruments, sieve.regressors), net, gross, means)
+    absorbed = absorbed_columns(net, gross, means)[-1 - sieve.controls.size : -1]
+    if not absorbed.any():
+        return moments
+    labels = [sieve.controls.labels[j] for j in np.flatnonzero(absorbed)]
+    warn(f"Dropped as absorbed by {describe_effects(sample)}: {listed(labels)}.")
+    return _with_controls(moments, np.flatnonzero(~absorbed))
 
 
 def _screened(sample: Sample, moments: Moments) -> Moments:
@@ -120,11 +166,11 @@ def _screened(sample: Sample, moments: Moments) -> Moments:
     controls, kept = screen(sample, given, gram, partial(own_products, sample))
     if len(kept) < given.size:
         lost = ", ".join(repr(label) for j, label in enumerate(given.labels) if j not in kept)
-        warn(f"Dropped as constant, or as a combination of the other controls: {lost}.")
-    elif controls is given:
-        return moments
-    sieve = replace(moments.sieve, controls=controls.subset(kept))
+        others = "the other controls"
+        if sample.layout.absorbed:
+            others += f" and {describe_effects(sample)}"
+        warn(f"Dropped as constant, or as a combination of {others}: {lost}.")
     if controls is not given:
+        sieve = replace(moments.sieve, controls=controls.subset(kept))
         return accumulate(sample, sieve, screened=False)
-    places = np.r_[:first, first + np.array(kept, dtype=int), -1]
-    return Moments(sieve, moments.gram[np.ix_(places, places)])
+    return moments if len(kept) == given.size else _with_controls(moments, kept)

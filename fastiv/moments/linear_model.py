@@ -8,7 +8,6 @@ import numpy as np
 
 from .._errors import FastIVError, IdentificationError
 from .._types import Floats
-from ..bases.design import Design
 from ..bases.linear_terms import INTERCEPT, NOTHING, Linear, linear_terms
 from ..bases.sieve import Sieve, centred_outcome, check_rows
 from ..formulas.reading import require_bracket
@@ -24,13 +23,19 @@ class LinearModel(NamedTuple):
     regressors: Linear
     instruments: Linear
 
+    def exogenous(self) -> Floats:
+        """The instruments that are regressors too, as combinations of the sieve's left side."""
+        shared = [label in self.regressors.labels for label in self.instruments.labels]
+        both = np.append(shared, np.ones(self.moments.sieve.controls.size)).astype(bool)
+        return np.eye(len(both))[:, both]
+
     def span(self) -> Span:
         moments, regressors, instruments = self
         sieve, unit = moments.sieve, np.eye(len(moments.gram))
         linear = regressors + sieve.controls
         endogenous = set(regressors.labels) - set(instruments.labels)
         return Span(
-            design=sieve.instruments + sieve.right + Design.of(sieve.outcome),
+            design=moments.design,
             gram=moments.gram,
             linear=linear,
             regressors=unit[:, moments.right],
@@ -50,7 +55,7 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
     constant = INTERCEPT if layout.intercept else NOTHING
     sides = [linear_terms(sample, names) for names in (layout.regressors, layout.instruments)]
     regressors, instruments = (constant + side for side in sides)
-    if not regressors.size + controls.size:
+    if regressors.size + controls.size <= bool(layout.absorbed):
         raise FastIVError("The model has no regressors.")
     if instruments.size < regressors.size:
         raise IdentificationError(

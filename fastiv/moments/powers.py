@@ -15,9 +15,9 @@ from ..rows.sample import Sample
 MAX_FITS = 8
 
 
-def suits(sieve: Sieve) -> bool:
+def suits(sample: Sample, sieve: Sieve) -> bool:
     right, left = sieve.regressors, sieve.instruments
-    if sieve.controls.design.terms:
+    if sieve.controls.design.terms or sample.layout.absorbed:
         return False
     if not len(right.terms) == len(right.axes) == len(left.terms) == len(left.axes) == 1:
         return False
@@ -29,6 +29,10 @@ def suits(sieve: Sieve) -> bool:
         and w.table.shape[1] <= 5
         and x.segments * w.segments <= 1 << 14
     )
+
+
+def suits_scores(sample: Sample, sieve: Sieve, lags: int | None) -> bool:
+    return suits(sample, sieve) and not (sample.clusters or lags)
 
 
 def _pieces(axis: Axis, order: int) -> Floats:

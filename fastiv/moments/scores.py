@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +11,19 @@ from fastiv_ext import kernels
 
 from .._checks import MAX_ENTRIES, fits_in_memory, integer
 from .._errors import FastIVError
-from .._types import Floats
-from ..bases.axis import code_term
+from .._types import Floats, Indices
 from ..bases.design import Column, Design
 from ..rows.blocks import Block, Memory, slices
-from ..rows.pool import add
+from ..rows.clusterings import Crossing, crossing
+from ..rows.group_sums import GroupSums, Summand
+from ..rows.pool import add, sum_over
 from ..rows.sample import Sample
+from .serial_scores import Serial
+from .spread import Spread
 
 ONE = Design.of(Column(None))
 SMALL = 1 << 20  # numbers that each block may return without thought for memory
+MOST_HELD = 2 * MAX_ENTRIES  # of all the clusters' scores together
 # A row's score is, side by side, each design's row times a number of its own. Given a block,
 # this returns the block with any columns that the designs need added, and those numbers.
 Factors = Callable[[Block], tuple[Block, Sequence[Floats]]]
@@ -33,100 +38,138 @@ def check_lags(sample: Sample, lags: int | None) -> None:
 
 def covariance_label(sample: Sample, lags: int | None = None) -> str:
     if sample.clusters:
-        return f"clustered by {sample.layout.cluster} ({sample.clusters:,} clusters)"
+        ways = zip(sample.layout.clusters, sample.cluster_counts, strict=True)
+        return "clustered by " + " and ".join(
+            f"{name} ({count:,} clusters)" for name, count in ways
+        )
     return f"HAC (Bartlett, {lags} lags)" if lags else "heteroscedasticity-robust (HC0)"
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores:
+    designs: Sequence[Design]
+    factors: Factors
+    joint: bool
+
+    @property
+    def size(self) -> int:
+        return sum(design.full_size for design in self.designs)
+
+    @property
+    def keep(self) -> Indices:
+        return reduce(Design.__add__, self.designs).keep
+
+    def summands(self, block: Block) -> list[Summand]:
+        block, numbers = self.factors(block)
+        return [
+            Summand(design.bind(block), design.full_size, np.ascontiguousarray(block.weigh(own)))
+            for design, own in zip(self.designs, numbers, strict=True)
+        ]
+
+    def by_row(self, summands: list[Summand], among: Any = None) -> Floats:
+        """Σ score score′, over the rows that `among` marks."""
+        total, ends = np.zeros((self.size, self.size)), np.cumsum([s.size for s in summands])
+        places = [
+            slice(end - summand.size, end) for summand, end in zip(summands, ends, strict=True)
+        ]
+        for a, left in enumerate(summands):
+            assert left.weights is not None
+            weights = left.weights if among is None else left.weights * among
+            for b in range(a, len(summands) if self.joint else a + 1):
+                other = None if self.designs[a] is self.designs[b] else summands[b].terms
+                product = kernels.cross(
+                    left.terms, other, len(weights), weights * summands[b].weights
+                )
+                total[places[a], places[b]], total[places[b], places[a]] = product, product.T
+        return total
+
+    def independent(self, block: Block) -> Floats:
+        return self.by_row(self.summands(block))
+
+    def serial(self, lags: int, block: Block) -> Serial:
+        parts = (block.take(part) for part in slices(len(block), SMALL // self.size + 1))
+        rows = (self.grouped(part, np.arange(len(part))) for part in parts)
+        return reduce(add, (Serial.of(own, lags) for own in rows))
+
+    def grouped(self, block: Block, codes: Indices) -> Floats:
+        """For rising codes from zero on."""
+        return GroupSums.of(self.summands(block), codes, codes[-1] + 1).table()
+
+    def clustered(self, counts: tuple[int, ...], cells: Crossing | None, block: Block) -> Any:
+        """Each way's sums. Of the intersection: its cells' sums, and its lone rows' products."""
+        summands = self.summands(block)
+        ways = zip(block.clusters, counts, strict=True)
+        sums = tuple(GroupSums.of(summands, codes, count) for codes, count in ways)
+        if cells is None:
+            return sums
+        codes = cells.codes(block)
+        lone = None if codes.all() else self.by_row(summands, codes == 0)
+        return *sums, GroupSums.of(summands, codes, cells.count), lone
+
+
+def score_spread(
+    sample: Sample,
+    designs: Sequence[Design],
+    factors: Factors,
+    lags: int | None = None,
+    *,
+    joint: bool = True,
+) -> Spread:
+    """The covariance of the weighted mean of the scores, with no small-sample correction.
+
+    Unless it is to be `joint`, only each design's own block of it is valid.
+    """
+    scores = _Scores(designs, factors, joint)
+    fits_in_memory(
+        scores.size**2, "The scores' covariance", "Use a smaller basis or fewer controls."
+    )
+    if sample.clusters:
+        parts = _clustered(sample, scores)
+    elif lags:
+        parts = [sample.reduce(partial(scores.serial, lags)).total]
+    else:
+        parts = [sample.reduce(scores.independent)]
+    return Spread(tuple(part / sample.weight**2 for part in parts)).among(scores.keep)
 
 
 def score_covariance(
     sample: Sample, designs: Sequence[Design], factors: Factors, lags: int | None = None
 ) -> Floats:
-    """The covariance of the weighted mean of the scores, with no small-sample correction."""
-    size = sum(design.full_size for design in designs)
-    fits_in_memory(size**2, "The scores' covariance", "Use a smaller basis or fewer controls.")
-
-    def grouped(block: Block, groups: np.ndarray, count: int) -> Floats:
-        block, numbers = factors(block)
-        dummies = [[code_term(groups, count)]]
-        parts = [
-            kernels.cross(dummies, d.bind(block), len(block), _weigh(block, f))[:, d.kept]
-            for d, f in zip(designs, numbers, strict=True)
-        ]
-        return np.hstack(parts) if parts[1:] else parts[0]
-
-    if sample.clusters:
-        total = _clustered(sample, grouped, size)
-    elif lags:
-
-        def serial(block: Block) -> _Serial:
-            parts = (block.take(part) for part in slices(len(block), SMALL // size + 1))
-            runs = (_Serial.of(grouped(b, np.arange(len(b)), len(b)), lags) for b in parts)
-            return reduce(add, runs)
-
-        total = sample.reduce(serial).total
-    else:
-        total = sample.reduce(lambda block: _independent(designs, *factors(block)))
-    return total / sample.weight**2
+    return score_spread(sample, designs, factors, lags).matrix()
 
 
-def _weigh(block: Block, factor: Floats) -> Floats:
-    return np.ascontiguousarray(block.weigh(factor))
+def _squared(table: Floats) -> Floats:
+    return sum_over(lambda part: table[part].T @ table[part], slices(len(table)) or [slice(0)])
 
 
-def _independent(designs: Sequence[Design], block: Block, factors: Sequence[Floats]) -> Floats:
-    bound, weighted = [d.bind(block) for d in designs], [block.weigh(f) for f in factors]
-    parts: dict[tuple[int, int], Floats] = {}
-    for a, left in enumerate(designs):
-        for b, right in enumerate(designs[a:], a):
-            other = None if right is left else bound[b]
-            product = kernels.cross(bound[a], other, len(block), weighted[a] * weighted[b])
-            parts[a, b] = product[np.ix_(left.keep, right.keep)]
-            parts[b, a] = parts[a, b].T
-    return np.block([[parts[a, b] for b in range(len(designs))] for a in range(len(designs))])
-
-
-def _clustered(sample: Sample, grouped: Callable[..., Floats], size: int) -> Floats:
-    count = sample.cluster_codes
-    if count * size > SMALL and sample.in_memory:
-
-        def whole_clusters(block: Block) -> Floats:
-            assert block.clusters is not None
-            scores = grouped(block, block.clusters, block.clusters[-1] + 1)
-            return scores.T @ scores
-
-        by_rows = (1 << 17) * (sample.clusters or 1) // sample.nobs
-        return sample.reduce_by_cluster(whole_clusters, min(SMALL // size, by_rows) + 1)
+def _clustered(sample: Sample, scores: _Scores) -> list[Floats]:
+    counts = sample.cluster_codes
+    cells = crossing(sample) if len(counts) == 2 else None
+    held = (sum(counts) + (cells.count if cells else 0)) * scores.size
+    if held > MOST_HELD and sample.in_memory:
+        return _cluster_by_cluster(sample, scores)
     advice = "Load the data into memory, or give a smaller basis."
-    fits_in_memory(count * size, "The clusters' scores", advice, MAX_ENTRIES // 2)
-    scores = sample.reduce(lambda block: grouped(block, block.clusters, count))
-    return scores.T @ scores
+    fits_in_memory(held, "The clusters' scores", advice, MOST_HELD)
+    sums = sample.reduce(partial(scores.clustered, counts, cells))
+    parts = [_squared(own.table()) for own in sums[: len(counts)]]
+    if cells:
+        parts.append(add(_squared(sums[2].table()[1:]), sums[3]))
+    return parts
 
 
-@dataclass(frozen=True)
-class _Serial:
-    """A run of rows: its Bartlett sum, and the scores at its ends, which its neighbours need."""
+def _cluster_by_cluster(sample: Sample, scores: _Scores) -> list[Floats]:
+    """With the rows sorted, so that only a few clusters' scores are held at a time."""
 
-    total: Floats
-    head: Floats
-    tail: Floats
-    lags: int
+    def whole_clusters(block: Block, codes: Indices) -> Floats:
+        table = scores.grouped(block, codes)
+        return table.T @ table
 
-    @classmethod
-    def of(cls, scores: Floats, lags: int) -> "_Serial":
-        # Bartlett's weights are those of the squared sums over every window of lags + 1 rows.
-        running = np.cumsum(np.pad(scores, ((lags + 1, lags), (0, 0))), axis=0)
-        windows = running[lags + 1 :] - running[: -lags - 1]
-        total = windows.T @ windows / (lags + 1)
-        return cls(total, scores[:lags].copy(), scores[-lags:].copy(), lags)
-
-    def __add__(self, later: "_Serial") -> "_Serial":
-        gaps = np.add.outer(np.arange(len(self.tail), 0, -1), np.arange(len(later.head)))
-        seam = self.tail.T @ np.maximum(1 - gaps / (self.lags + 1), 0) @ later.head
-        return _Serial(
-            self.total + later.total + seam + seam.T,
-            np.vstack([self.head, later.head])[: self.lags],
-            np.vstack([self.tail, later.tail])[-self.lags :],
-            self.lags,
-        )
+    ways: list[Callable[[Block], Indices]] = [lambda block: block.clusters[0]]
+    if len(sample.cluster_codes) == 2:
+        ways += [lambda block: block.clusters[1], crossing(sample).keys]
+    by_rows = (1 << 17) * max(sample.cluster_counts) // sample.nobs
+    size = min(SMALL // scores.size, by_rows) + 1
+    return [sample.reduce_by_group(way, whole_clusters, size) for way in ways]
 
 
 def dense_scores(block: Block, scores: Floats) -> Block:
@@ -138,13 +181,15 @@ def dense_design(count: int) -> Design:
     return Design.of(*(Column(f" score {j}") for j in range(count)))
 
 
-def row_covariance(sample: Sample, count: int, scores: Callable[[Block], Floats]) -> Floats:
+def row_covariance(
+    sample: Sample, count: int, scores: Callable[[Block], Floats], lags: int | None = None
+) -> Floats:
     """`score_covariance` for scores given as a dense array, rows × `count`."""
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         return dense_scores(block, scores(block)), [np.ones(len(block))]
 
-    return score_covariance(sample, [dense_design(count)], factors)
+    return score_covariance(sample, [dense_design(count)], factors, lags)
 
 
 def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Floats]) -> Floats:

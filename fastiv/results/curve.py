@@ -17,6 +17,7 @@ from ..inference.functionals import Linearisation, average
 from ..rows.blocks import Block, Layout
 from ..rows.sample import Sample, open_sample
 from .door import check_and_report
+from .fixed_effects import FixedEffects
 from .function import FunctionResult
 from .parameters import ParameterResult
 from .scalars import FunctionalResult
@@ -43,6 +44,7 @@ class CurveResult(FunctionResult, ParameterResult):
     iterations: int | None = None
     _layout: Layout
     _controls: Linear = NOTHING
+    _effects: FixedEffects | None = None
     _linearisation: Linearisation | None = None
     # For a local fit: narrows a sample to the rows near its point.
     _localise: Callable[[Sample], Sample] | None = None
@@ -54,6 +56,16 @@ class CurveResult(FunctionResult, ParameterResult):
 
     def _inputs(self) -> tuple[str, ...]:
         return self._domain.names + self._controls.names
+
+    def _factors(self, data: Data) -> tuple[str, ...]:
+        """The absorbed ones, unless `data` has none of them."""
+        names, reader = tuple(self._layout.absorbed), self._domain.reader
+        return names if reader and any(reader.has(data, (name,)) for name in names) else ()
+
+    def _predicted(self, block: Block) -> Floats:
+        if self._effects is None or not self._effects.values.keys() <= block.columns.keys():
+            return self._fitted(block)
+        return self._fitted(block) + self._effects.at(block)
 
     def _fitted(self, block: Block) -> Floats:
         self._domain.warn_outside(block.columns)
@@ -81,16 +93,20 @@ class CurveResult(FunctionResult, ParameterResult):
 
     @entry_point
     def predict(self, data: Data) -> Floats:
-        """g plus the linear terms for each row of `data`; NaN where one of them is missing."""
-        return self._on_complete_rows(self._columns(data, self._inputs()), self._fitted)
+        """g plus the linear terms for each row of `data`; NaN where one of them is missing.
+
+        Absorbed effects are added if `data` has their columns, and are otherwise at their mean.
+        """
+        columns = self._columns(data, self._inputs() + self._factors(data))
+        return self._on_complete_rows(columns, self._predicted)
 
     @entry_point
     def residuals(self, data: Data) -> Floats:
         """The outcome minus its prediction, for each row of `data`."""
         outcome = self._layout.outcome
-        columns = self._columns(data, (outcome, *self._inputs()))
+        columns = self._columns(data, (outcome, *self._inputs(), *self._layout.absorbed))
         return self._on_complete_rows(
-            columns, lambda block: self._response(block) - self._fitted(block)
+            columns, lambda block: self._response(block) - self._predicted(block)
         )
 
     @entry_point
@@ -122,7 +138,7 @@ class CurveResult(FunctionResult, ParameterResult):
         if reader is None or not set(self._domain.names) <= set(layout.regressors):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
         everything = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
-        names = layout.with_multipliers(everything)
+        names = (*layout.with_multipliers(everything), *layout.absorbed)
         if not reader.has(data, names):
             names = self._domain.names + self._given
         extra = (weight,) if isinstance(weight, str) and weight not in names else ()

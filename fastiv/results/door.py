@@ -1,9 +1,9 @@
 """The one door that every fit leaves by. No result exists without the `About` that it gives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from ..inference.checks import Diagnostics, check_fit
-from ..inference.strength import describe_first_stage
+from ..inference.checks import DERIVED, Diagnostics, check_fit
+from ..rows.levels import absorbed_levels
 from ..rows.sample import Sample
 from .report import About
 
@@ -20,21 +20,34 @@ def check_and_report(
     A fact whose text is empty is left out.
     """
     findings = check_fit(sample, diagnostics)
-    layout = sample.layout
+    layout, strength = sample.layout, findings.strength
+    functions = f"; on {strength.functions:,} functions" if strength.functions > 1 else ""
     every_fact = (
         ("Outcome", layout.outcome),
         ("Rows", _describe_rows(sample)),
         ("Weights", layout.weights or ""),
+        ("Absorbed", "" if diagnostics is DERIVED else _describe_effects(sample)),
         *facts,
-        ("First-stage F", describe_first_stage(findings.first_stage)),
+        ("First-stage F", _by_regressor(strength.classical, "; classical")),
+        ("Effective F", _by_regressor(strength.effective, functions)),
     )
     shown = tuple((label, text) for label, text in every_fact if text)
-    return About(title, layout.outcome, shown, (*findings.notes, *notes))
+    return About(
+        title, layout.outcome, shown, (*findings.notes, *notes), tuple(strength.effective.items())
+    )
 
 
 def _describe_rows(sample: Sample) -> str:
-    dropped, lone = sample.profile.dropped, sample.profile.lone
-    counts = {"missing or without weight": dropped - lone, "fitted exactly by a dummy": lone}
+    dropped, lone, singletons = (
+        sample.profile.dropped,
+        sample.profile.lone,
+        sample.profile.singletons,
+    )
+    counts = {
+        "missing or without weight": dropped - lone - singletons,
+        "fitted exactly by a dummy": lone,
+        "singletons": singletons,
+    }
     causes = [
         cause if count == dropped else f"{count:,} {cause}"
         for cause, count in counts.items()
@@ -42,3 +55,14 @@ def _describe_rows(sample: Sample) -> str:
     ]
     rows = f"{sample.nobs:,} used, {dropped:,} dropped"
     return f"{rows} ({', '.join(causes)})" if causes else rows
+
+
+def _describe_effects(sample: Sample) -> str:
+    layout = sample.layout
+    counts = absorbed_levels(sample).counts if layout.absorbed else {}
+    return ", ".join(f"{layout.absorbed_label(n)} ({counts[n]:,} levels)" for n in layout.absorbed)
+
+
+def _by_regressor(statistics: Mapping[str, float], remark: str) -> str:
+    listed = ", ".join(f"{value:,.1f} ({name})" for name, value in statistics.items())
+    return listed and listed + remark

@@ -20,11 +20,27 @@ class Coefficients:
     covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
     cluster: str | None = None
     kind: str = "robust"
+    absorbed: str | None = None
+    freedom: int | None = None  # of Student's t, where that takes the place of the normal law
+
+    def critical(self, level: float) -> float:
+        if self.freedom is None:
+            return normal_quantile(level)
+        from scipy.special import stdtrit
+
+        return float(stdtrit(self.freedom, 0.5 + level / 2))
+
+    def pvalue(self, ratio: float) -> float:
+        if self.freedom is None:
+            return math.erfc(abs(ratio) / math.sqrt(2))
+        from scipy.special import stdtr
+
+        return float(2 * stdtr(self.freedom, -abs(ratio)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ParameterResult(Result):
-    """Estimated parameters with normal inference.
+    """Estimated parameters, with normal inference unless the summary says otherwise.
 
     Attributes
     ----------
@@ -50,7 +66,7 @@ class ParameterResult(Result):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided; NaN for a parameter that is fixed by normalisation."""
-        return self._series([math.erfc(abs(t) / math.sqrt(2)) for t in self._ratios()], "pvalue")
+        return self._series(list(map(self._coefficients.pvalue, self._ratios())), "pvalue")
 
     def _ratios(self) -> pd.Series:
         return self.params / self.std_errors.where(self.std_errors > 0)
@@ -62,7 +78,7 @@ class ParameterResult(Result):
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The columns ``lower`` and ``upper``, a row for each parameter."""
-        half = normal_quantile(fraction("level", level)) * self.std_errors
+        half = self._coefficients.critical(fraction("level", level)) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -86,6 +102,10 @@ class ParameterResult(Result):
     @property
     def __maketables_depvar__(self) -> str:
         return self._about.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return self._coefficients.absorbed
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

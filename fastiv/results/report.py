@@ -30,12 +30,22 @@ class About:
     outcome: str
     facts: Facts = ()
     notes: tuple[str, ...] = ()
+    effective_f: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     nobs: int
     _about: About = field()
+
+    @property
+    def effective_f(self) -> pd.Series:
+        """The instruments' strength for each endogenous regressor, under the fit's covariance.
+
+        It is the effective F of Montiel Olea and Pflueger (2013), net of any other endogenous
+        regressors, and empty where there are none. Below 10 the fit warns.
+        """
+        return pd.Series(dict(self._about.effective_f), dtype=float, name="effective_f")
 
     def _table(self) -> pd.DataFrame | None:
         return None

@@ -1,10 +1,12 @@
 """From a solved sieve to its result, in the data's own units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._types import Floats
 from ..bases.design import Design
@@ -12,18 +14,19 @@ from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve, describe, reported
 from ..inference.bands import Bootstrap
 from ..inference.checks import Diagnostics
+from ..inference.first_stage import sieve_stage
 from ..inference.functionals import Linearisation, fingerprint
 from ..inference.posterior_fit import PosteriorFit
-from ..inference.sandwich import residual
-from ..inference.strength import first_stage
 from ..moments.gram import Moments
 from ..moments.scores import covariance_label
+from ..moments.variables import variables
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 from .curve import CurveResult
 from .domain import Domain
 from .door import check_and_report
+from .fixed_effects import FixedEffects
 from .function import Expansion
 from .parameters import Coefficients
 from .report import About, Facts
@@ -43,7 +46,10 @@ def coefficient_table(
     sample: Sample, labels: Any, estimates: Floats, covariance: Floats, lags: int | None = None
 ) -> Coefficients:
     kind = "clustered" if sample.clusters else "HAC" if lags else "robust"
-    return Coefficients(tuple(labels), estimates, covariance, sample.layout.cluster, kind)
+    layout = sample.layout
+    cluster = "+".join(layout.clusters) or None
+    absorbed = "+".join(map(layout.absorbed_label, layout.absorbed)) or None
+    return Coefficients(tuple(labels), estimates, covariance, cluster, kind, absorbed)
 
 
 def control_table(
@@ -70,9 +76,13 @@ def sieve_facts(sieve: Sieve) -> Facts:
 
 
 def _influence(
-    sieve: Sieve, coefficients: Floats, matrix: Floats, block: Block, direction: Floats
-) -> Floats:
-    return sieve.left.dot(block, direction @ matrix) * residual(sieve, coefficients, block)
+    sieve: Sieve, coefficients: Floats, matrix: Floats, sample: Sample, direction: Floats
+) -> Callable[[Block], Floats]:
+    """A combination of the instruments, times the residual."""
+    design = sieve.left + sieve.right + Design.of(sieve.outcome)
+    both = block_diag((direction @ matrix)[:, None], np.append(-coefficients, 1)[:, None])
+    factors = variables(sample, design, both)
+    return lambda block: factors(block).prod(axis=1)
 
 
 def linearise(
@@ -114,11 +124,11 @@ class SieveFit:
         **fields: Any,
     ) -> CurveResult:
         sieve = self.moments.sieve
-        strength = first_stage(self.moments, sample.nobs)
+        stage = sieve_stage(sample, self.moments)
         about = check_and_report(
             title,
             sample,
-            Diagnostics(len(self.coefficients), strength, self.unconverged),
+            Diagnostics(len(self.coefficients), stage, self.unconverged, lags=self.lags),
             *sieve_facts(sieve),
             ("Covariance", covariance_label(sample, self.lags)),
             *facts,
@@ -140,6 +150,8 @@ class SieveFit:
             self.moments.regressor_means,
         )
         table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
+        if sample.layout.absorbed:
+            fields["_effects"] = FixedEffects.of(sample, sieve, self.coefficients)
         return CurveResult(
             nobs=sample.nobs,
             basis=reported(sieve.regressors),

@@ -27,13 +27,18 @@ class Layout:
     categories: Mapping[str, Category] = field(default_factory=dict)  # the columns that hold codes
     intercept: bool = True
     weights: str | None = None
-    cluster: str | None = None
+    clusters: tuple[str, ...] = ()  # one way of clustering, or two
+    # The columns that hold absorbed factors' codes, each with the data's columns that it crosses.
+    absorbed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()  # about the formula, for a fit to warn of
 
     @cached_property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """For each categorical column, the labels of its codes 0, 1, ..."""
         return {name: category.levels for name, category in self.categories.items()}
+
+    def absorbed_label(self, name: str) -> str:
+        return "^".join(self.absorbed[name])
 
     def with_multipliers(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """These columns, and the numbers in which any of them has a slope for each cell."""
@@ -61,7 +66,7 @@ class Block:
 
     columns: Mapping[str, Floats]
     weights: Floats | None = None
-    clusters: Indices | None = None
+    clusters: tuple[Indices, ...] = ()  # codes, for each way of clustering
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -77,7 +82,7 @@ class Block:
                 for name, column in self.columns.items()
             },
             None if self.weights is None else _floats(self.weights[rows]),
-            None if self.clusters is None else self.clusters[rows],
+            tuple(codes[rows] for codes in self.clusters),
         )
 
     def weigh(self, values: Floats) -> Floats:
@@ -91,7 +96,9 @@ class Block:
 
     def usable(self, weight_name: str | None = None) -> Any:
         """Which rows have every value and some weight. An impossible value in one is an error."""
-        keep = np.ones(len(self), dtype=bool) if self.clusters is None else self.clusters >= 0
+        keep = np.ones(len(self), dtype=bool)
+        for codes in self.clusters:
+            keep &= codes >= 0
         for column in self.columns.values():
             keep &= ~np.isnan(column)
         if self.weights is not None:

@@ -1,20 +1,22 @@
-"""Drop, once and for all, incomplete rows and those that a dummy would fit exactly.
+"""Drop, once and for all, incomplete rows and those that a dummy or an effect would fit exactly.
 
 A row that is alone in its category says nothing about any other coefficient, and its residual is
 zero. Dropping the dummy instead would pool the row with the base level, and change the model.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._checks import MAX_ENTRIES
 from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from .blocks import Block, Layout, Memory, Source
 from .categories import level_label
 from .sample import Reader, Sample, open_sample
+from .singletons import emptied_levels
 
 
 @dataclass(frozen=True)
@@ -22,21 +24,33 @@ class LoneRows:
     """By column, the values that mark such rows."""
 
     marks: Mapping[str, Floats]
+    emptied: Mapping[str, Any] = field(default_factory=dict)  # by absorbed factor, a flag by code
+
+    def __bool__(self) -> bool:
+        return bool(self.marks or self.emptied)
 
     def __add__(self, other: "LoneRows") -> "LoneRows":
         both = {n: np.append(self.marks.get(n, ()), values) for n, values in other.marks.items()}
-        return LoneRows({**self.marks, **both})
+        emptied = dict(self.emptied)
+        for name, flags in other.emptied.items():
+            codes = np.append(np.flatnonzero(emptied.get(name, ())), np.flatnonzero(flags))
+            emptied[name] = np.bincount(codes) > 0
+        return LoneRows({**self.marks, **both}, emptied)
 
     def among(self, block: Block) -> Any:
         lone = np.zeros(len(block), dtype=bool)
         for name, values in self.marks.items():
             if name in block.columns:
                 lone |= np.isin(block[name], values)
+        for name, flags in self.emptied.items():
+            if name in block.columns:
+                codes = np.fmin(block[name], len(flags)).astype(np.intp)
+                lone |= np.append(flags, False)[codes]
         return lone
 
     def drop(self, block: Block) -> Block:
         lone = self.among(block)
-        return block.take(~lone) if lone.any() else block
+        return block.take(np.flatnonzero(~lone)) if lone.any() else block
 
     def blank(self, block: Block) -> Block:
         """With missing values in those rows."""
@@ -63,7 +77,7 @@ class _BlankingReader:
     outcome: str
 
     def _with_marks(self, data: Data, names: tuple[str, ...]) -> tuple[str, ...]:
-        marked = tuple(dict.fromkeys((*names, *self.lone.marks)))
+        marked = tuple(dict.fromkeys((*names, *self.lone.marks, *self.lone.emptied)))
         return marked if self.outcome in names and self.has(data, marked) else names
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
@@ -94,36 +108,59 @@ def open_complete(
 
 def without_lone_rows(sample: Sample) -> Sample:
     """Dropping one row can leave another alone, so this repeats until none is."""
-    whole, lone = sample, LoneRows({})
-    while (found := _find(sample)).marks:
+    whole, lone, singletons = sample, LoneRows({}), 0
+    while found := LoneRows({}, emptied_levels(sample)) or _find(sample):
         lone += found
-        layout = sample.layout
+        layout, before = sample.layout, sample.nobs
         # A numeric dummy is constant without its row.
         controls = (c for c in layout.controls if c in layout.levels or c not in found.marks)
         sample = _without(whole, lone, replace(layout, controls=tuple(controls)))
-    if not lone.marks:
+        if found.emptied:
+            singletons += before - sample.nobs
+            if not _find(sample):  # singletons leave no new ones of their own kind
+                break
+    if not lone:
         return sample
-    count = whole.nobs - sample.nobs
-    rows = "1 row" if count == 1 else f"{count:,} rows"
-    warn(f"Dropped {rows} that a dummy would fit exactly: {_listed(whole.layout, lone)}.")
-    dropped, before = whole.profile.dropped + count, whole.profile.lone
+    count = whole.nobs - sample.nobs - singletons
+    if count:
+        rows = "1 row" if count == 1 else f"{count:,} rows"
+        warn(f"Dropped {rows} that a dummy would fit exactly: {_listed(whole.layout, lone)}.")
+    counts = replace(
+        sample.profile,
+        dropped=whole.profile.dropped + count + singletons,
+        lone=whole.profile.lone + count,
+        singletons=singletons,
+    )
     return replace(
         sample,
         layout=_without_emptied_instruments(whole, sample),
         reader=_BlankingReader(whole.reader, lone, whole.layout.outcome),
-        profile=replace(sample.profile, dropped=dropped, lone=before + count),
+        profile=counts,
     )
 
 
 def _without(sample: Sample, lone: LoneRows, layout: Layout) -> Sample:
     if not sample.reduce(lambda block: int((~lone.among(block)).sum())):
-        raise FastIVError(
-            f"No rows are left: a dummy would fit each exactly ({_listed(layout, lone)}). Merge "
-            "some levels, or remove the control."
-        )
-    if isinstance(sample.source, Memory) and not sample.steps:
-        return open_sample(layout, Memory(lone.drop(sample.source.rows)), sample.reader)
+        raise _none_left(layout, lone)
+    source = sample.source
+    # A copy spares each pass the dropping, but a large one would double the memory.
+    is_small = sample.nobs * len(sample.profile.extents) <= MAX_ENTRIES
+    if isinstance(source, Memory) and not sample.steps and is_small:
+        return open_sample(layout, Memory(lone.drop(source.rows)), sample.reader)
     return sample.restricted(lone.drop, layout)
+
+
+def _none_left(layout: Layout, lone: LoneRows) -> FastIVError:
+    if lone.emptied:
+        factors = " or ".join(map(layout.absorbed_label, lone.emptied))
+        return FastIVError(
+            f"No rows are left: each is alone in its level of {factors}, or is once those that are "
+            "have gone, so the effects would fit it exactly. Absorb a coarser factor."
+        )
+    return FastIVError(
+        f"No rows are left: a dummy would fit each exactly ({_listed(layout, lone)}). Merge "
+        "some levels, or remove the control."
+    )
 
 
 def _find(sample: Sample) -> LoneRows:

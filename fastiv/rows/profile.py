@@ -6,7 +6,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
-from .._types import Floats
+from .._types import Floats, Indices
 from .blocks import LARGEST, Block, Layout
 
 FEW = 10  # a variable with at most this many values counts as discrete
@@ -41,16 +41,13 @@ class Profile:
     squared_weight: float
     whole_weights: bool
     extents: dict[str, Extent]
-    clusters: np.ndarray | None  # by code, whether the cluster has rows
+    clusters: tuple[np.ndarray, ...]  # for each way and code, whether the cluster has rows
     lone: int = 0  # how many of the dropped rows a dummy would have fitted exactly
+    singletons: int = 0  # and how many were alone in a level of an absorbed factor
 
     def __add__(self, other: "Profile") -> "Profile":
         if not (self.nobs and other.nobs):
             return replace(self if self.nobs else other, dropped=self.dropped + other.dropped)
-        clusters = None
-        if self.clusters is not None and other.clusters is not None:
-            short, clusters = sorted((self.clusters, other.clusters), key=len)
-            clusters = clusters | np.pad(short, (0, len(clusters) - len(short)))
         return Profile(
             self.nobs + other.nobs,
             self.dropped + other.dropped,
@@ -58,8 +55,19 @@ class Profile:
             self.squared_weight + other.squared_weight,
             self.whole_weights and other.whole_weights,
             {name: extent + other.extents[name] for name, extent in self.extents.items()},
-            clusters,
+            tuple(map(_either, self.clusters, other.clusters)),
         )
+
+
+def _either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    short, long = sorted((first, second), key=len)
+    return np.append(long[: len(short)] | short, long[len(short) :])
+
+
+def _present(codes: Indices) -> np.ndarray:
+    present = np.zeros(codes.max() + 1, dtype=bool)
+    present[codes] = True
+    return present
 
 
 def profile_block(layout: Layout, block: Block) -> Profile:
@@ -69,10 +77,10 @@ def profile_block(layout: Layout, block: Block) -> Profile:
         block = block.complete(layout.weights)
         ranges = _extents(block)
     if not len(block):
-        return Profile(0, rows, 0.0, 0.0, True, {}, None)
+        return Profile(0, rows, 0.0, 0.0, True, {}, ())
     extents = {}
     for name, (low, high, total) in ranges.items():
-        values = counts = present = None
+        values = counts = None
         if name in layout.levels:
             size = len(layout.levels[name])
             axis = (block[name], np.array([-0.5, size - 0.5]), size)
@@ -83,9 +91,6 @@ def profile_block(layout: Layout, block: Block) -> Profile:
             low, high, total, values if values is None else np.sort(values), counts
         )
     weights = block.weights
-    if block.clusters is not None:
-        present = np.zeros(block.clusters.max() + 1, dtype=bool)
-        present[block.clusters] = True
     return Profile(
         len(block),
         rows - len(block),
@@ -93,7 +98,7 @@ def profile_block(layout: Layout, block: Block) -> Profile:
         len(block) if weights is None else float(weights @ weights),
         weights is None or not ((weights[:64] % 1).any() or (np.floor(weights) != weights).any()),
         extents,
-        present,
+        tuple(map(_present, block.clusters)),
     )
 
 
@@ -105,7 +110,7 @@ def _extents(block: Block) -> dict[str, tuple[float, float, float]]:
 
 def _ranges(block: Block) -> dict[str, tuple[float, float, float]] | None:
     """Each column's extent; None if any row needs a closer look."""
-    if block.clusters is not None and len(block) and block.clusters.min() < 0:
+    if len(block) and any(codes.min() < 0 for codes in block.clusters):
         return None
     if block.weights is not None:
         ((low, high, total),) = kernels.extents([block.weights], None)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from .._errors import FastIVError, NeedsMemory, NoRowsLeft
-from .._types import Data, Floats
+from .._types import Data, Floats, Indices
 from .blocks import LARGEST, Block, Layout, Memory, Source, slices
 from .pool import sum_over
 from .profile import Profile, profile_block
 
+T = TypeVar("T")
 Step = Callable[[Block], Block]
 ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
 
@@ -47,15 +48,33 @@ class Sample:
     def weight(self) -> float:
         return self.profile.weight
 
-    @property
-    def clusters(self) -> int | None:
-        present = self.profile.clusters
-        return None if present is None else int(present.sum())
+    @cached_property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return tuple(int(np.count_nonzero(present)) for present in self.profile.clusters)
 
     @property
-    def cluster_codes(self) -> int:
-        """One more than the largest cluster code."""
-        return 0 if self.profile.clusters is None else len(self.profile.clusters)
+    def clusters(self) -> int | None:
+        """With two ways of clustering, the smaller number."""
+        return min(self.cluster_counts, default=None)
+
+    @property
+    def cluster_codes(self) -> tuple[int, ...]:
+        """For each way, one more than the largest code."""
+        return tuple(map(len, self.profile.clusters))
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """What passes have found out about these very rows. No sample made from this shares it."""
+        return {}
+
+    def once(self, function: Callable[["Sample"], T]) -> T:
+        if function not in self.memo:
+            self.memo[function] = function(self)
+        return self.memo[function]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A task that closes over its sample must not carry the memo to every worker."""
+        return {name: value for name, value in vars(self).items() if name != "memo"}
 
     @property
     def in_memory(self) -> bool:
@@ -81,17 +100,21 @@ class Sample:
         """The sum of `function` over blocks of complete rows. Tuples add entry by entry."""
         return self.source.reduce(partial(_apply, self.steps, function))
 
-    def reduce_by_cluster(self, function: Callable[[Block], Any], size: int) -> Any:
-        """Like `reduce`, over blocks of about `size` whole clusters, coded from zero in each."""
+    def reduce_by_group(
+        self,
+        groups: Callable[[Block], Indices],
+        function: Callable[[Block, Indices], Any],
+        size: int,
+    ) -> Any:
+        """Like `reduce`, over blocks of about `size` whole groups, with codes from zero in each."""
         rows = self.rows("This many clusters")
-        assert rows.clusters is not None
-        order = np.argsort(rows.clusters, kind="stable")
-        codes = np.concatenate([[0], np.cumsum(np.diff(rows.clusters[order]) > 0)])
+        given = groups(rows)
+        order = np.argsort(given, kind="stable")
+        codes = np.concatenate([[0], np.cumsum(np.diff(given[order]) > 0)])
 
         def visit(part: slice) -> Any:
             first, last = np.searchsorted(codes, [part.start, part.stop])
-            block = rows.take(order[first:last])
-            return function(replace(block, clusters=codes[first:last] - part.start))
+            return function(rows.take(order[first:last]), codes[first:last] - part.start)
 
         return sum_over(visit, slices(codes[-1] + 1, size))
 
@@ -120,7 +143,10 @@ class Sample:
 
     def counted_as(self, other: "Sample") -> "Sample":
         """With the other's counts of dropped rows."""
-        counts = replace(self.profile, dropped=other.profile.dropped, lone=other.profile.lone)
+        own = other.profile
+        counts = replace(
+            self.profile, dropped=own.dropped, lone=own.lone, singletons=own.singletons
+        )
         return replace(self, profile=counts)
 
     def restricted(self, step: Step, layout: Layout) -> "Sample":
@@ -178,6 +204,7 @@ def open_sample(
     for name, extent in profile.extents.items():
         if 0 < extent.high - extent.low < 1 / LARGEST:
             raise FastIVError(f"{name!r} varies by less than {1 / LARGEST:g}; rescale it.")
-    if sample.clusters == 1:
-        raise FastIVError(f"{layout.cluster!r} holds one cluster; a variance needs at least two.")
+    for name, count in zip(layout.clusters, sample.cluster_counts, strict=False):
+        if count == 1:
+            raise FastIVError(f"{name!r} holds one cluster; a variance needs at least two.")
     return sample

@@ -11,6 +11,7 @@ from .._errors import FastIVError
 from .._types import Floats, Indices
 from ..bases.design import Columns
 from ..rows.blocks import Block, slices
+from ..rows.clusterings import signed_clusterings
 from ..rows.pool import map_over
 from .grid_sums import GridSums
 from .pair_sums import PairSums
@@ -46,15 +47,23 @@ def sums_for(product: Product, rows: Columns, exact: bool = False) -> Sums:
 
 
 def over_others(
-    sums: Sums, values: Floats, powers: Sequence[Power], clusters: Indices | None
+    sums: Sums, values: Floats, powers: Sequence[Power], clusters: tuple[Indices, ...]
 ) -> Floats:
-    """`Sums.at_rows` without each row's own term, or without its whole cluster."""
+    """`Sums.at_rows` without each row's own term, or without its whole clusters."""
     product, result = sums.product, sums.at_rows(values, powers)
     for part, power in zip(result, powers, strict=True):
         if not any(power):
             part -= product.peak * values
-    if clusters is None:
-        return result
+    for codes, sign in signed_clusterings(clusters):
+        _take_clusters(sums, sign * values, powers, codes, result)
+    return result
+
+
+def _take_clusters(
+    sums: Sums, values: Floats, powers: Sequence[Power], clusters: Indices, result: Floats
+) -> None:
+    """Take from each row's result the terms of the other rows in its cluster."""
+    product = sums.product
     rows, order = Block(sums.columns), np.argsort(clusters, kind="stable")
     sizes = np.bincount(clusters)
     small = order[sizes[clusters[order]] <= SMALL_CLUSTER]
@@ -68,8 +77,7 @@ def over_others(
     for code in np.flatnonzero(sizes > SMALL_CLUSTER):
         own = order[ends[code] - sizes[code] : ends[code]]
         inner = sums_for(product, rows.take(own).columns, isinstance(sums, PairSums))
-        result[:, own] -= over_others(inner, values[own], powers, None)
-    return result
+        result[:, own] -= over_others(inner, values[own], powers, ())
 
 
 @dataclass(frozen=True)
@@ -123,7 +131,7 @@ class Smoother:
     mass: Floats  # the kernel sum of the weights at each row
     factors: Floats
     leave_out: bool = False
-    clusters: Indices | None = None
+    clusters: tuple[Indices, ...] = ()
 
     @classmethod
     def of(

@@ -17,6 +17,7 @@ from ..bases.axis import Axis
 from ..bases.design import Column, Design
 from ..moments.gram import Moments
 from ..rows.blocks import Layout
+from ..rows.levels import free_rows
 from ..rows.sample import Sample
 from .whitening import whiten
 
@@ -28,7 +29,6 @@ class Instruments(NamedTuple):
     functions: Floats  # orthonormal net of the controls, as combinations of the basis
     excluded: int  # how many of them are no functions of exogenous regressors alone
     first_stage: dict[str, float]  # the classical F, at the best degree
-    joint_first_stage: float | None = None  # Cragg and Donald's, for several regressors
 
 
 def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instruments:
@@ -38,7 +38,7 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
     curve = slice(basis.stop, basis.stop + sieve.regressors.size)
 
     functions, degrees = _by_degree(sieve.instruments, layout)
-    lengths = np.sum(functions * (moments.gram[basis, basis] @ functions), axis=0)
+    lengths = np.sum(functions * (moments.gross[basis, basis] @ functions), axis=0)
     combinations, kept = _orthonormal(functions.T @ net[basis, basis] @ functions, lengths)
     functions, degrees = functions @ combinations, degrees[kept]
     exogenous = int(np.count_nonzero(degrees == 0))
@@ -47,7 +47,7 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
 
     # A first stage for each degree: it has the `counts` excluded functions up to that degree.
     counts = np.cumsum(np.unique(degrees[exogenous:], return_counts=True)[1])
-    freedom = np.maximum(sample.nobs - 1 - sieve.controls.size - exogenous - counts, 1)
+    freedom = np.maximum(free_rows(sample) - 1 - sieve.controls.size - exogenous - counts, 1)
 
     def wald(targets: Floats) -> Floats:
         """For the worst predicted combination of these functions of g's basis, by degree."""
@@ -82,7 +82,6 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
         functions[:, : exogenous + excluded],
         excluded,
         {name: best_f(wald(targets)) for name, targets in zip(layout.endogenous, own, strict=True)},
-        best_f(joint) if len(own) > 1 else None,
     )
 
 
@@ -128,7 +127,7 @@ def _by_degree(design: Design, layout: Layout) -> tuple[Floats, Indices]:
             blocks.append(np.ones((1, 1)))
             degrees.append(np.ones(1, dtype=np.intp))
             continue
-        functions, orders = zip(*(_polynomials(axis, layout) for axis in term), strict=True)
+        functions, orders = zip(*(rank_polynomials(axis, layout) for axis in term), strict=True)
         excluded = any(axis.name in layout.excluded for axis in term)
         blocks.append(reduce(np.kron, functions))
         degrees.append(excluded * np.ravel(reduce(np.add.outer, orders)))
@@ -137,17 +136,19 @@ def _by_degree(design: Design, layout: Layout) -> tuple[Floats, Indices]:
     return block_diag(*blocks)[:, order], every_degree[order]
 
 
-def _polynomials(axis: Axis, layout: Layout) -> tuple[Floats, Indices]:
+def rank_polynomials(
+    axis: Axis, layout: Layout, highest: int | None = None
+) -> tuple[Floats, Indices]:
     """Coefficients of the variable itself, and then of polynomials in a function's place along the
     axis, which is about the variable's rank. A category's dummies all count as linear."""
     if axis.name in layout.levels:
         return np.eye(axis.size)[:, 1:], np.ones(axis.size - 1, dtype=np.intp)
     # Lanczos' process: a Vandermonde matrix would lose the high degrees to rounding.
-    places = axis.places()
-    rows = np.full((axis.size, axis.size), axis.size**-0.5)
-    for k in range(1, axis.size):
+    places, count = axis.places(), min(axis.size, (highest or axis.size) + 1)
+    rows = np.full((count, axis.size), axis.size**-0.5)
+    for k in range(1, count):
         following = places * rows[k - 1]
         following -= rows[:k] @ following @ rows[:k]
         rows[k] = following / np.linalg.norm(following)
     rows[1] = axis.line()
-    return rows[1:].T, np.arange(1, axis.size)
+    return rows[1:].T, np.arange(1, count)

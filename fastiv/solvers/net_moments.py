@@ -29,12 +29,26 @@ class NetMoments:
     slopes: Floats  # of [Ψ, y] on X
     ols: Floats  # a variable's slopes on X, from its moments with the sieve's left side
     first_stage: dict[str, float]
-    joint_first_stage: float | None
 
     @property
     def spread(self) -> float:
         """The outcome's standard deviation; positive even when the controls fit it exactly."""
-        return float(np.sqrt(max(self.gram[-1, -1], 1e-14 * self.moments.gram[-1, -1], 1e-200)))
+        return float(
+            np.sqrt(
+                max(
+                    self.gram[-1, -1],
+                    1e-14 * self.moments.gram[-1, -1],
+                    1e-24 * self.moments.gross[-1, -1],
+                    1e-200,
+                )
+            )
+        )
+
+    def _gross_gram(self) -> Floats:
+        """Of Ψ, net of nothing."""
+        moments = self.moments
+        size = moments.sieve.regressors.size
+        return moments.gross[moments.right, moments.right][:size, :size]
 
     def amplitudes(self) -> dict[str, float]:
         """For each regressor, how large a curve in it would account for the outcome's spread.
@@ -43,7 +57,7 @@ class NetMoments:
         times the ratio of the standard deviations of its rank, before and after netting.
         """
         design, found = self.moments.sieve.regressors, {}
-        raw = self.moments.regressor_gram[: design.size, : design.size]
+        raw = self._gross_gram()
         for name in dict.fromkeys(axis.name for axis in design.axes):
             rank = design.lift(name, design.axis(name).places()[:, None])[:, 0]
             before = rank @ raw @ rank - (self.moments.regressor_means[: design.size] @ rank) ** 2
@@ -72,8 +86,7 @@ class NetMoments:
 
     def check_lines(self, lines: Floats, layout: Layout) -> None:
         """Refuse a model in which the instruments leave a direction open that no prior settles."""
-        size = len(lines)
-        lengths = np.einsum("ji,jk,ki->i", lines, self.moments.regressor_gram[:size, :size], lines)
+        lengths = np.einsum("ji,jk,ki->i", lines, self._gross_gram(), lines)
         gram = lines.T @ self.gram[:-1, :-1] @ lines
         if len(independent_columns(gram, lengths)) < len(gram):
             raise IdentificationError("The regressors are collinear. Remove the redundant one.")
@@ -112,5 +125,4 @@ def net_moments(sample: Sample, moments: Moments) -> NetMoments:
         slopes=slopes[:, right],
         ols=ols,
         first_stage=chosen.first_stage,
-        joint_first_stage=chosen.joint_first_stage,
     )

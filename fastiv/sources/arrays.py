@@ -1,6 +1,6 @@
 """A model given as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from ..rows.blocks import Block, Layout, Memory
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample
 from .clusters import cluster_codes
-from .columns import Labels, Numbers
+from .columns import Labels, Numbers, Piece
 from .conversion import read_column
+from .factors import Factor, refuse_unseen
 from .frames import check_pairing
 
 
@@ -29,7 +30,9 @@ class Arrays:
     exog : (n,) or (n, k) array, optional
         Linear controls, without a constant.
     weights : (n,) array, optional
-    cluster : (n,) array of labels, optional
+    cluster : (n,) or (n, 2) array of labels, or a list of two, optional
+    absorb : (n,) or (n, k) array of labels, or a list of such columns, optional
+        Factors whose fixed effects are absorbed.
 
     Notes
     -----
@@ -51,6 +54,7 @@ class Arrays:
     exog: Any = None
     weights: Any = None
     cluster: Any = None
+    absorb: Any = None
 
 
 def as_numeric(label: str, values: Any) -> np.ndarray:
@@ -108,8 +112,41 @@ def _same(a: Floats, b: Floats) -> bool:
     return all(np.array_equal(a[:rows], b[:rows], equal_nan=True) for rows in (16, None))
 
 
+def _label_columns(stem: str, values: Any) -> dict[str, Any]:
+    """From one column of labels, a table of them, or a list of columns."""
+    if values is None:
+        return {}
+    if isinstance(values, pd.DataFrame):
+        columns = [column for _, column in values.items()]
+    elif hasattr(values, "columns"):
+        columns = list(values.iter_columns() if hasattr(values, "iter_columns") else values.columns)
+    elif isinstance(values, np.ndarray) and values.ndim == 2:
+        columns = list(values.T)
+    elif isinstance(values, list | tuple) and values and all(map(_is_column, values)):
+        columns = list(values)
+    else:
+        columns = [values]
+    if not columns or len(columns) > 64:
+        raise FastIVError(f"{stem} has {len(columns):,} columns; observations go in rows.")
+    return {stem + str(j + 1) * (len(columns) > 1): column for j, column in enumerate(columns)}
+
+
+def _is_column(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str | bytes | tuple)
+
+
+def _absorbed(arrays: Arrays) -> Piece:
+    given = _label_columns("absorb", arrays.absorb)
+    return {name: read_column(name, values) for name, values in given.items()}
+
+
 def _read(arrays: Arrays) -> tuple[Layout, Block]:
-    check_pairing(vars(arrays))
+    """Without the absorbed factors."""
+    ways = _label_columns("cluster", arrays.cluster)
+    factors = _label_columns("absorb", arrays.absorb)
+    check_pairing({**vars(arrays), **ways, **factors})
+    if len(ways) > 2:
+        raise FastIVError(f"cluster takes one column of labels or two, not {len(ways)}.")
     outcome, weights = _columns("y", "y", arrays.y), _columns("weights", "weights", arrays.weights)
     regressors, controls = _columns("endog", "x", arrays.endog), _columns("exog", "c", arrays.exog)
     instruments = {
@@ -118,10 +155,9 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
     }
     columns = {**outcome, **regressors, **instruments, **controls}
     lengths = {name: len(column) for name, column in {**columns, **weights}.items()}
-    codes = None
-    if arrays.cluster is not None:
-        codes = cluster_codes(read_column("cluster", arrays.cluster))
-        lengths["cluster"] = len(codes)
+    codes = {name: cluster_codes(read_column(name, labels)) for name, labels in ways.items()}
+    lengths |= {name: len(own) for name, own in codes.items()}
+    lengths |= {name: len(own) if hasattr(own, "__len__") else 1 for name, own in factors.items()}
     if len(set(lengths.values())) != 1:
         raise FastIVError(f"The arrays must have the same number of rows, not {lengths}.")
     layout = Layout(
@@ -130,9 +166,9 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
         tuple(instruments),
         tuple(controls),
         weights="weights" if weights else None,
-        cluster=None if codes is None else "cluster",
+        clusters=tuple(codes),
     )
-    return layout, Block(columns, weights.get("weights"), codes)
+    return layout, Block(columns, weights.get("weights"), tuple(codes.values()))
 
 
 def _headers(arrays: Arrays) -> dict[str, list[Any]]:
@@ -143,6 +179,7 @@ def _headers(arrays: Arrays) -> dict[str, list[Any]]:
 @dataclass(frozen=True)
 class ArrayReader:
     headers: dict[str, list[Any]]  # the columns' names in those of the fit's arrays that had any
+    factors: tuple[Factor, ...] = ()
 
     def _block(self, data: Data) -> Block:
         arrays = data if isinstance(data, Arrays) else Arrays(None, data, None)
@@ -150,7 +187,10 @@ class ArrayReader:
             known = self.headers.get(label, header)
             if header != known and set(header) == set(known):
                 raise FastIVError(f"The columns of {label} must be in the fit's order: {known}.")
-        return _read(arrays)[1]
+        block, piece = _read(arrays)[1], _absorbed(arrays) if self.factors else {}
+        if piece and len(piece) != len(self.factors):
+            raise FastIVError(f"absorb must have the fit's {len(self.factors)} column(s).")
+        return block.with_columns({f.name: f.encode(piece) for f in self.factors if piece})
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         return set(names) <= set(self._block(data).columns)
@@ -164,11 +204,19 @@ class ArrayReader:
         return Memory(Block({n: block[n] for n in names + extra}, block.weights, block.clusters))
 
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
-        return dict(self.source(data, names).rows.take(slice(None)).columns)
+        columns = dict(self.source(data, names).rows.take(slice(None)).columns)
+        if factors := [factor for factor in self.factors if factor.name in names]:
+            refuse_unseen(factors, _absorbed(data), columns)
+        return columns
 
 
 def read_arrays(arrays: Arrays, *, keep_lone: bool = False) -> Sample:
     if arrays.y is None:
         raise FastIVError("Arrays needs an outcome y for fitting.")
     layout, block = _read(arrays)
-    return open_complete(layout, Memory(block), ArrayReader(_headers(arrays)), keep_lone=keep_lone)
+    piece = _absorbed(arrays)
+    codes = dict(Factor.of_piece((name,), piece) for name in piece)
+    layout = replace(layout, absorbed={factor.name: factor.columns for factor in codes})
+    block = block.with_columns({factor.name: own for factor, own in codes.items()})
+    reader = ArrayReader(_headers(arrays), tuple(codes))
+    return open_complete(layout, Memory(block), reader, keep_lone=keep_lone)

@@ -4,6 +4,7 @@ A bootstrap's draws follow the codes, so their order depends on the values alone
 labels if they count from about zero, and otherwise that of their first rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -40,29 +41,40 @@ def _by_first_row(labels: Labels) -> Indices:
 
 
 @dataclass(frozen=True)
-class _Found:
+class Found:
+    """The labels in some pieces of a stream."""
+
     levels: pd.Index  # in the order of their first rows
     rows: int
 
-    def __add__(self, other: "_Found") -> "_Found":
+    @classmethod
+    def of(cls, labels: Labels) -> "Found":
+        return cls(labels.levels[_by_first_row(labels)], len(labels))
+
+    def __add__(self, other: "Found") -> "Found":
         first, second = self.levels, other.levels
         if not (len(first) and len(second)):
-            return _Found(first if len(first) else second, self.rows + other.rows)
+            return Found(first if len(first) else second, self.rows + other.rows)
         if first.dtype != second.dtype:  # a common type could be a float's
             first, second = first.astype(object), second.astype(object)
-        return _Found(first.append(second).unique(), self.rows + other.rows)
+        return Found(first.append(second).unique(), self.rows + other.rows)
 
 
-def _find(name: str, piece: Piece) -> _Found:
-    labels = piece[name].labels()
-    return _Found(labels.levels[_by_first_row(labels)], len(labels))
+def _find(names: Sequence[str], piece: Piece) -> tuple[Found, ...]:
+    return tuple(Found.of(piece[name].labels()) for name in names)
 
 
-def stream_clusters(stream: Stream, name: str) -> pd.Index:
+def found_levels(name: str, found: Found | None) -> pd.Index:
     """The distinct labels, in the order of their codes."""
-    found = stream.reduce([name], partial(_find, name))
     if found is None:
         return pd.Index([])
     if found.levels.dtype == object and len({isinstance(v, str) for v in found.levels}) > 1:
         raise mixed_kinds(name)
-    return found.levels.sort_values() if _count_up(found.levels, found.rows) else found.levels
+    levels = found.levels.sort_values() if _count_up(found.levels, found.rows) else found.levels
+    levels.get_indexer(levels[:1])  # builds its hash table, which threads must not do together
+    return levels
+
+
+def stream_labels(stream: Stream, names: Sequence[str]) -> list[pd.Index]:
+    found = stream.reduce(list(names), partial(_find, names)) if names else None
+    return list(map(found_levels, names, found or [None] * len(names)))

@@ -51,7 +51,7 @@ def test_sums_over_other_clusters(name, exact, columns):
     sums = sums_for(product, {n: data[n].to_numpy(float) for n in widths}, exact)
     tolerance = 1e-12 if exact else 1e-6 if "gaussian" in name else 3e-3
     close(
-        over_others(sums, values, [(0, 0), (1, 0)], clusters),
+        over_others(sums, values, [(0, 0), (1, 0)], (clusters,)),
         [matrix @ values, matrix * gaps @ values],
         tolerance,
     )

@@ -13,16 +13,20 @@ from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
 from ..._types import Floats, Seed
 from ...bases.axis import Axis
-from ...bases.design import Design
+from ...bases.design import Column, Design
 from ...bases.families import BSpline
 from ...inference.bands import Draws, Multiplier
 from ...inference.checks import Diagnostics
+from ...inference.first_stage import FirstStage
+from ...inference.strength import Strength, measure_strength
 from ...moments.controls import SMALLEST_CURVE
+from ...moments.gram import mean_products
 from ...moments.scores import covariance_label, dense_design, dense_scores, residual_covariance
 from ...results.domain import Domain, Variable
 from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...rows.blocks import check_finite
+from ...rows.blocks import Block, Memory, check_finite
+from ...rows.sample import Sample
 from ...smoothing.smoother import unit_weights
 from ...solvers.regularisation import Path
 from ...solvers.whitening import square_root
@@ -185,7 +189,9 @@ def functional_iv(
     about = check_and_report(
         "Functional instrumental variables",
         sample,
-        Diagnostics(SMALLEST_CURVE),
+        Diagnostics(
+            SMALLEST_CURVE, _strength(sample, rows, x / np.sqrt(quadrature), components, shares)
+        ),
         *facts,
         ("Covariance", covariance_label(sample)),
         notes=notes,
@@ -203,6 +209,22 @@ def functional_iv(
         _path=path,
         _quadrature=quadrature,
     )
+
+
+def _strength(
+    sample: Sample, rows: Block, curves: Floats, components: Floats, shares: Floats
+) -> Strength:
+    """That of the instruments' first few principal components, for the curves' first."""
+    weighted = curves * np.sqrt(shares)[:, None]
+    leading = curves @ np.linalg.eigh(weighted.T @ weighted)[1][:, -1]
+    columns = np.column_stack([leading / np.sqrt(shares @ leading**2), components[:, :32]])
+    named = {f"component {j}": column for j, column in enumerate(columns.T)}
+    inner = replace(sample, source=Memory(rows.with_columns(named)), steps=())
+    design = Design.of(Column(None), *map(Column, named))
+    unit = np.eye(design.size)
+    sets = [unit[:, 2 : 2 + count] for count in (1, 2, 3, 6, 12, 32) if count < 2 * design.size]
+    gram, target = mean_products(inner, design), {"curves": unit[:, 1:2]}
+    return measure_strength(inner, FirstStage(design, gram, unit[:, :1], sets, target, {}))
 
 
 def _table(name: str, values: Any) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import choice, integer, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
-from ..._types import Data, Floats, Seed
+from ..._types import Cluster, Data, Floats, Seed
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
 from ...inference.checks import Diagnostics
@@ -64,7 +64,7 @@ def kernel_iv(
     degree: int | None = None,
     exact: bool = False,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> KernelResult:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._checks import choice, names, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, unknown_name
-from ..._types import Data, Seed
+from ..._types import Cluster, Data, Seed
 from ...bases.linear_terms import linear_terms
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
@@ -71,7 +71,7 @@ def partially_linear_iv(
     kernel: str = "gaussian",
     exact: bool = False,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> PartiallyLinearResult:

@@ -8,14 +8,14 @@ from scipy.linalg import block_diag
 
 from ..._config import entry_point
 from ..._errors import IdentificationError
-from ..._types import Data
+from ..._types import Cluster, Data
 from ...bases.design import Design
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import Sieve, centred_outcome, check_rows
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.checks import Diagnostics
+from ...inference.first_stage import sieve_stage
 from ...inference.sandwich import sandwich
-from ...inference.strength import first_stage
 from ...moments.cell_means import cell_design
 from ...moments.gram import accumulate, mean_products
 from ...moments.scores import ONE, covariance_label
@@ -36,7 +36,7 @@ def discrete_iv(
     data: Data | None = None,
     *,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> ParameterResult:
     """Estimate g at each value of a discrete regressor: g = (ΠΠ′)⁻¹ΠM.
 
@@ -104,7 +104,7 @@ def discrete_iv(
     about = check_and_report(
         "Discrete instrumental variables",
         sample,
-        Diagnostics(len(estimates), first_stage(moments, sample.nobs)),
+        Diagnostics(len(estimates), sieve_stage(sample, moments)),
         ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
         ("Covariance", covariance_label(sample)),
     )

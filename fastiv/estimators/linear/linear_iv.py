@@ -1,33 +1,45 @@
-"""Linear models: least squares, two-stage least squares, GMM and the ridge."""
+"""Linear models: least squares, two-stage least squares, LIML, GMM and the ridge."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._checks import choice, positive
+from ..._checks import choice, fraction, positive
 from ..._config import entry_point
-from ..._errors import FastIVError
-from ..._types import Data, Floats
+from ..._errors import FastIVError, warn
+from ..._types import Cluster, Data, Floats
 from ...bases.linear_terms import Linear
 from ...formulas.reading import Model, read_sample
 from ...inference.checks import DERIVED, Diagnostics
+from ...inference.first_stage import linear_stage
 from ...inference.reference_laws import chi_square_tail
-from ...inference.sandwich import moment_covariance
-from ...inference.strength import (
-    linear_first_stage,
-)
-from ...moments.gram import Moments
-from ...moments.linear_model import linear_moments
+from ...inference.sandwich import moment_spread
+from ...inference.strength import Covariance, classical_covariance, robust_covariance
+from ...moments.absorbed import listed
+from ...moments.linear_model import LinearModel, linear_moments
 from ...moments.scores import check_lags, covariance_label
+from ...moments.spread import Spread
 from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
 from ...results.scalars import TestResult
 from ...results.sieve_fit import coefficient_table
 from ...rows.sample import Sample
+from ...solvers.liml import liml
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten
+from ._anderson_rubin import ReducedForm
+from ._jackknife import Jackknife
+from ._reduced_form import weigh_instruments
+from ._weighting import efficient_weighting, ridge_weighting
+
+TITLES = {
+    "2sls": "Two-stage least squares",
+    "gmm": "Two-step GMM",
+    "liml": "Limited-information maximum likelihood",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +50,8 @@ class LinearResult(ParameterResult):
     ----------
     first_stage_f : Series
         The classical F of the excluded instruments, for each endogenous regressor.
+    effective_f : Series
+        Their strength under the fit's own covariance.
     overidentification : TestResult or None
         Hansen's J, or Sargan's statistic with ``cov="classical"``. None when the model is just
         identified, with a ridge, or when the moments' covariance is singular.
@@ -45,6 +59,31 @@ class LinearResult(ParameterResult):
 
     first_stage_f: pd.Series
     overidentification: TestResult | None
+    _reduced_form: ReducedForm | str
+
+    @entry_point
+    def anderson_rubin(self, level: float = 0.95) -> pd.DataFrame:
+        """A confidence set for the one endogenous slope that holds however weak the instruments.
+
+        It has each β for which the instruments are insignificant in the regression of y − βx, by a
+        Wald test with the fit's covariance and an F's small-sample critical value.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, with a row for each piece. Weak instruments give
+            infinite ends. No rows mean that the instruments reject every slope.
+
+        Examples
+        --------
+        >>> data = fi.simulate.hermite(5_000, dgp=1, rng=0).data  # the slope is 1
+        >>> fi.linear_iv("y ~ [x ~ w]", data).anderson_rubin().round(0).values.tolist()
+        [[1.0, 1.0]]
+        """
+        level = fraction("level", level)
+        if isinstance(self._reduced_form, str):
+            raise FastIVError(self._reduced_form)
+        return self._reduced_form.accepted(level)
 
 
 @entry_point
@@ -52,12 +91,12 @@ def linear_iv(
     model: Model,
     data: Data | None = None,
     *,
-    method: Literal["2sls", "gmm"] = "2sls",
+    method: Literal["2sls", "gmm", "liml"] = "2sls",
     ridge: float = 0.0,
-    cov: Literal["robust", "classical"] = "robust",
+    cov: Literal["robust", "classical", "jackknife"] = "robust",
     lags: int | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> LinearResult:
     """Estimate y = x′β + u with E[wu] = 0; without a bracket, by least squares.
 
@@ -65,12 +104,13 @@ def linear_iv(
     ----------
     model, data, lags, weights, cluster
         As for `sieve_iv`.
-    method : "2sls" or "gmm"
-        "gmm" is the efficient two-step estimator.
+    method : "2sls", "gmm" or "liml"
+        "gmm" is the efficient two-step estimator. "liml" has less bias with many weak instruments.
     ridge : float
         α added to the variance of each standardised excluded instrument, for many instruments.
-    cov : "robust" or "classical"
-        No covariance has a small-sample correction.
+    cov : "robust", "classical" or "jackknife"
+        The first two have no small-sample correction. The jackknife leaves out each cluster, or
+        else each row, and takes its limits from Student's t. Use it with few or unequal clusters.
 
     Returns
     -------
@@ -78,7 +118,8 @@ def linear_iv(
 
     References
     ----------
-    Florens (2010), §2, equations (2.7) and (2.8).
+    Florens (2010), §2, equations (2.7) and (2.8). Anderson and Rubin (1949). MacKinnon, Nielsen
+    and Webb (2023) for the jackknife.
 
     Examples
     --------
@@ -86,71 +127,155 @@ def linear_iv(
     >>> round(float(fi.linear_iv("y ~ [x ~ w]", data).params["x"]), 1)
     1.0
     """
-    gmm = choice("method", method, "2sls", "gmm") == "gmm"
-    classical = choice("cov", cov, "robust", "classical") == "classical"
+    choice("method", method, *TITLES)
+    choice("cov", cov, "robust", "classical", "jackknife")
     ridge = positive("ridge", ridge, or_zero=True)
-    sample = read_sample(model, data, weights, cluster)
-    check_lags(sample, lags)
-    if classical and (gmm or lags or sample.clusters):
-        raise FastIVError("cov='classical' does not go with clusters, lags or method='gmm'.")
-    if ridge and (gmm or not sample.layout.excluded):
-        raise FastIVError("ridge needs instruments, and method='2sls'.")
+    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    _check_options(sample, method=method, ridge=ridge, cov=cov, lags=lags)
     linear_model = linear_moments(sample, many=bool(ridge))
     moments, span = linear_model.moments, linear_model.span()
+    stage = linear_stage(sample, span, span.instruments)
+    jackknife = Jackknife.of(sample, span) if cov == "jackknife" else None
+    fit = _solve(sample, linear_model, method=method, ridge=ridge, cov=cov, lags=lags)
+    solution = fit.solution
 
-    def spread(fit: Solution) -> Floats:
-        if classical:
-            return moments.mean_square(fit.coefficients) * moments.instrument_gram / sample.nobs
-        return moment_covariance(sample, moments.sieve, fit.coefficients, lags)
-
-    weighting = _ridge(moments, linear_model.instruments, ridge) if ridge else None
-    solution = two_stage(moments, weighting=weighting)
-    middle, test = spread(solution), None
-    rank, efficient = whiten(moments.instrument_gram).shape[1], whiten(middle * sample.nobs)
-    if gmm and efficient.shape[1] < rank:
-        raise FastIVError(
-            f"GMM needs a regular covariance of its {rank} moments, but that has rank "
-            f"{efficient.shape[1]}: too few clusters, or an exact fit. Use method='2sls'."
-        )
-    if not ridge and efficient.shape[1] >= rank > len(solution.coefficients):
-        second = two_stage(moments, weighting=efficient)
-        test = _overidentification(
-            sample, second, efficient, rank, "Sargan" if classical else "Hansen"
-        )
-        if gmm:
-            solution, middle = second, spread(second)
-
-    linear = span.linear
-    units = linear.to_units()
-    estimates, influence = units @ solution.coefficients, units @ solution.influence
+    linear, shown = (
+        span.linear,
+        slice(1 if sample.layout.absorbed else 0, None),
+    )  # effects hold a constant
+    labels, units = linear.labels[shown], linear.to_units()
+    estimates = units @ solution.coefficients
     estimates[0] += moments.sieve.outcome.shift
-    table = coefficient_table(
-        sample, linear.labels, estimates, influence @ middle @ influence.T, lags
+    covariance: Covariance
+    if jackknife:
+        residual = span.outcome - span.regressors @ solution.coefficients
+        spread = Spread((jackknife.coefficients(residual, units[shown], liml=method == "liml"),))
+        covariance = jackknife.reduced_form
+    elif cov == "classical":
+        spread = fit.spread.of(units[shown])
+        covariance = classical_covariance(sample, stage)
+    else:
+        spread = fit.spread.of(units[shown])
+        covariance = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
+    table = coefficient_table(sample, labels, estimates[shown], spread.matrix(), lags)
+    if cov != "robust":
+        table = replace(table, kind=cov, freedom=jackknife.units - 1 if jackknife else None)
+    evidence = weigh_instruments(
+        sample, span, stage, solution.coefficients, covariance=covariance, kind=cov
     )
-    strength = linear_first_stage(span, span.instruments, sample.nobs)
-    title = "Two-step GMM" if gmm else "Two-stage least squares"
+
+    test = fit.overidentification
     about = check_and_report(
-        title if sample.layout.regressors else "Least squares",
+        TITLES[method] if sample.layout.regressors else "Least squares",
         sample,
-        Diagnostics(linear.size, strength),
+        Diagnostics(linear.size, evidence.strength, corrected=bool(jackknife)),
         ("Instruments", ", ".join(sample.layout.excluded)),
         ("Ridge", f"{ridge:g}" if ridge else ""),
-        ("Covariance", "classical" if classical else covariance_label(sample, lags)),
+        ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
+        ("Covariance", _describe_covariance(sample, cov, lags)),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
+        notes=_doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread),
     )
     return LinearResult(
         nobs=sample.nobs,
-        first_stage_f=pd.Series(strength, dtype=float, name="first_stage_f"),
+        first_stage_f=pd.Series(stage.classical, dtype=float, name="first_stage_f"),
         overidentification=test,
         _about=about,
-        _coefficients=replace(table, kind="classical") if classical else table,
+        _coefficients=table,
+        _reduced_form=evidence.reduced_form,
     )
 
 
-def _ridge(moments: Moments, instruments: Linear, ridge: float) -> Floats:
+def _check_options(
+    sample: Sample, *, method: str, ridge: float, cov: str, lags: int | None
+) -> None:
+    check_lags(sample, lags)
+    if cov == "classical" and (method == "gmm" or lags or sample.clusters):
+        raise FastIVError("cov='classical' does not go with clusters, lags or method='gmm'.")
+    if cov == "jackknife" and (method == "gmm" or lags or ridge or sample.layout.clusters[1:]):
+        raise FastIVError(
+            "cov='jackknife' does not go with two ways of clustering, lags, ridge or method='gmm'."
+        )
+    if ridge and (method != "2sls" or not sample.layout.excluded):
+        raise FastIVError("ridge needs instruments, and method='2sls'.")
+
+
+class _Fit(NamedTuple):
+    solution: Solution
+    spread: Spread  # of its coefficients, classical or else robust
+    overidentification: TestResult | None
+    kappa: float
+
+
+def _solve(
+    sample: Sample, model: LinearModel, *, method: str, ridge: float, cov: str, lags: int | None
+) -> _Fit:
+    moments, classical = model.moments, cov == "classical"
     gram = moments.instrument_gram
-    variances = np.diag(gram)[: instruments.size] - instruments.means**2
-    return whiten(gram + np.diag(np.pad(ridge * variances, (0, len(gram) - len(variances)))))
+
+    def of_moments(fit: Solution) -> Spread:
+        if classical:
+            return Spread((moments.mean_square(fit.coefficients) * gram / sample.nobs,))
+        return moment_spread(sample, moments.sieve, fit.coefficients, lags)
+
+    weighting = ridge_weighting(moments, model.instruments, ridge) if ridge else None
+    first = solution = two_stage(moments, weighting=weighting)
+    middle, test, kappa = of_moments(first), None, 1.0
+    rank = whiten(gram).shape[1]
+    if not ridge and rank > len(first.coefficients):
+        efficient = efficient_weighting(gram, middle.matrix() * sample.nobs, model.exogenous())
+        if efficient is not None:
+            second = two_stage(moments, weighting=efficient)
+            name = "Sargan" if classical else "Hansen"
+            test = _overidentification(sample, second, efficient, rank, name)
+            solution = second if method == "gmm" else first
+        elif method == "gmm":
+            raise FastIVError(
+                f"GMM needs a regular covariance of its {rank} moments, but that is singular: "
+                "too few clusters, or an exact fit. Use method='2sls'."
+            )
+    if method == "liml":
+        solution, kappa = liml(first)
+        if classical:
+            variance = moments.mean_square(solution.coefficients) / sample.nobs
+            return _Fit(
+                solution, Spread((variance * solution.root @ solution.root.T,)), test, kappa
+            )
+    if solution is not first:
+        middle = of_moments(solution)
+    return _Fit(solution, middle.of(solution.influence), test, kappa)
+
+
+def _describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
+    if cov == "jackknife":
+        units = sample.clusters or sample.nobs
+        over = f"{sample.layout.clusters[0]} ({units:,} clusters)" if sample.clusters else "rows"
+        return f"jackknife over {over}, with t({units - 1:,}) limits"
+    return "classical" if cov == "classical" else covariance_label(sample, lags)
+
+
+def _doubtful_errors(sample: Sample, linear: Linear, spread: Spread) -> list[str]:
+    """Notes on standard errors that are missing or too small. A slope's are warnings too."""
+    variances = np.diag(spread.signed())
+    if len(spread.parts) > 1:
+        doubtful = variances < spread.least_variances()
+        message = (
+            "The two-way variance of {} is under half of either one-way variance, which happens "
+            "with few clusters, and its standard error is too small. Cluster one way."
+        )
+    else:
+        doubtful = np.isnan(variances)
+        message = "The jackknife gives no standard error for {}: one cluster or row determines it."
+    labels = [linear.labels[j] for j in np.flatnonzero(doubtful)]
+    if not labels:
+        return []
+    dummies = {
+        "Intercept",
+        *(name for name in sample.layout.controls if name in sample.layout.levels),
+    }
+    if any(linear.owners[j] not in dummies for j in np.flatnonzero(doubtful)):
+        warn(message.format(listed(labels)))
+    return [message.format(listed(labels))]
 
 
 def _overidentification(

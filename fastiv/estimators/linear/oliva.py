@@ -8,20 +8,23 @@ import pandas as pd
 
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Data, Floats
+from ..._types import Cluster, Data, Floats
 from ...bases.design import Design
 from ...bases.families import Basis
 from ...bases.sieve import describe, reported
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.checks import Diagnostics
-from ...inference.strength import linear_first_stage
+from ...inference.first_stage import oliva_stage
+from ...moments.effects import netted
 from ...moments.scores import (
     covariance_label,
     dense_design,
     dense_scores,
-    score_covariance,
+    score_spread,
 )
 from ...moments.span import Span
+from ...moments.spread import Spread
+from ...moments.variables import variables
 from ...results.domain import Domain
 from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
@@ -89,7 +92,7 @@ def oliva(
     penalty: float | None = None,
     importance: Importance = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> OlivaResult:
     """Estimate the β that minimises E[(g(x) − x′β)²], whether or not g is linear or identified.
 
@@ -126,14 +129,17 @@ def oliva(
     if not (importance is None or isinstance(importance, str) or callable(importance)):
         raise FastIVError("importance must be a column's name or a function of the regressors.")
     extra = (importance,) if isinstance(importance, str) else ()
-    sample = read_sample(model, data, weights, cluster, extra=extra)
+    sample = read_sample(model, data, weights, cluster, extra=extra, absorbs=True)
+    if importance is not None and sample.layout.absorbed:
+        raise FastIVError("importance does not go with absorbed effects; write them as C(name).")
     require_bracket(sample)
     fit = two_step(sample, basis, instrument_basis, penalty, importance)
     span, curve = fit.span, fit.curve()
     linear, level = span.linear, sample.mean(sample.layout.outcome)
     units, origin = linear.to_units(), level * np.eye(linear.size)[0]
     influence = units @ np.linalg.inv(span.products(fit.instrument, span.regressors))
-    covariance = influence @ _score_covariance(sample, fit, curve, importance) @ influence.T
+    shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
+    covariance = _score_spread(sample, fit, curve, importance).of(influence[shown]).matrix()
 
     rivals = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
     rivals["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
@@ -147,7 +153,7 @@ def oliva(
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,
-        Diagnostics(linear.size, linear_first_stage(span, fit.instrument_functions, sample.nobs)),
+        Diagnostics(linear.size, oliva_stage(sample, fit)),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
         ("Penalty", f"{fit.penalty:.3g}" + " (generalised cross-validation)" * (penalty is None)),
@@ -158,10 +164,10 @@ def oliva(
         basis=reported(right),
         instrument_basis=reported(left),
         penalty=fit.penalty,
-        comparison=comparison,
+        comparison=comparison.iloc[shown],
         _about=about,
         _coefficients=coefficient_table(
-            sample, linear.labels, units @ fit.coefficients + origin, covariance
+            sample, linear.labels[shown], (units @ fit.coefficients + origin)[shown], covariance
         ),
         _curve=_function(
             sample, span, fit.right, (curve + level * fit.right.exogenous[:, 0])[:, None]
@@ -178,17 +184,15 @@ def _iv(span: Span, instruments: Floats) -> Floats:
     return slopes if rank == len(slopes) else slopes * np.nan
 
 
-def _function(sample: Sample, span: Span, side: Side, variables: Floats) -> _Function:
+def _function(sample: Sample, span: Span, side: Side, functions: Floats) -> _Function:
     means = span.linear.means[span.linear.size - side.controls.shape[1] :]
-    level = np.outer(side.finest.constant, means @ side.controls.T @ variables)
+    level = np.outer(side.finest.constant, means @ side.controls.T @ functions)
     return _Function(
-        design_domain(sample, side.finest), side.finest, side.columns.T @ variables + level
+        design_domain(sample, side.finest), side.finest, side.columns.T @ functions + level
     )
 
 
-def _score_covariance(
-    sample: Sample, fit: TwoStep, curve: Floats, importance: Importance
-) -> Floats:
+def _score_spread(sample: Sample, fit: TwoStep, curve: Floats, importance: Importance) -> Spread:
     """Of m = (y − x′β) h − (g − x′β)(h − x), equation (16).
 
     Without importance weights h = x for the controls, whose scores then stay sparse.
@@ -200,16 +204,19 @@ def _score_covariance(
         [span.outcome - curve, curve - line, fit.instrument[:, :dense], span.regressors[:, :dense]]
     )
 
+    parts = variables(sample, span.design, wanted)
+
     def factors(block: Block) -> tuple[Block, list[Floats]]:
-        values = span.design.dot(block, wanted)
-        error, gap, h, x = np.split(values, [1, 2, 2 + dense], axis=1)
+        error, gap, h, x = np.split(parts(block), [1, 2, 2 + dense], axis=1)
         if importance is not None:
             gap = gap * importance_weights(importance, sample.layout.regressors, block)[:, None]
         # m rearranged: (y − g) h + (g − x′β) x.
         factors = [np.ones(len(block)), (error + gap)[:, 0]]
         return dense_scores(block, error * h + gap * x), factors[: len(designs)]
 
-    designs = [dense_design(dense)] + [span.linear.design.subset(slice(dense, None))] * (
-        dense < size
-    )
-    return score_covariance(sample, designs, factors)
+    designs = [dense_design(dense)]
+    if dense < size:
+        designs.append(
+            netted(sample, span.linear.design.subset(slice(dense, None)).without_unused())
+        )
+    return score_spread(sample, designs, factors)

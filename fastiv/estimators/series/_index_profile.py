@@ -14,7 +14,7 @@ from ...bases.sieve import (
     Sieve,
     place_side,
 )
-from ...inference.sandwich import moment_covariance
+from ...inference.sandwich import moment_spread
 from ...inference.size_choice import even_grid
 from ...moments.gram import Moments, accumulate
 from ...results.sieve_fit import to_curve
@@ -116,7 +116,7 @@ class Placed:
             to_curve(self.sieve) @ np.delete(influence, moves, axis=0)
             - slide @ linear[: len(scales)]
         )
-        middle = moment_covariance(sample, self.sieve, solution.coefficients)
+        middle = moment_spread(sample, self.sieve, solution.coefficients).matrix()
         return solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T
 
 

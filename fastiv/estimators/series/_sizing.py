@@ -1,15 +1,24 @@
 """The steps that every series estimator shares: placing the sieve, and choosing its size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..._checks import MAX_ENTRIES, fits_in_memory
 from ..._types import Floats
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
-from ...bases.sieve import Sieve, check_order, is_open, place_sieves, regressor_families
+from ...bases.sieve import (
+    Sieve,
+    check_order,
+    is_open,
+    largest_category,
+    place_sieves,
+    regressor_families,
+)
+from ...formulas.absorbing import absorb_advice
 from ...inference.bands import Bootstrap, Draws, Multiplier
 from ...inference.pairs_bootstrap import pairs_bootstrap
 from ...inference.sandwich import sandwich
@@ -44,13 +53,17 @@ class Placement:
         self.controls = linear_terms(self.sample, self.sample.layout.controls)
         self.is_open = any(map(is_open, regressor_families(self.sample, self.basis).values()))
 
-    def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
-        """A sieve for each number of segments, and the moments of the finest."""
+    def sieves(self, segments: list[int]) -> list[Sieve]:
         bases = self.basis, self.instrument_basis, self.combine
         sieves = place_sieves(
             self.sample, *bases, self.controls, segments, most_instruments=MOST_INSTRUMENTS
         )
         check_order(self.sample, sieves[0])
+        return sieves
+
+    def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
+        """A sieve for each number of segments, and the moments of the finest."""
+        sieves = self.sieves(segments)
         moments = accumulate(self.sample, sieves[-1])
         self.controls = moments.sieve.controls
         if self.signed is not None:
@@ -68,7 +81,25 @@ class Placement:
         return candidates(*self.measure(doublings(CAPS[0])), self.sample.nobs)[-1].moments
 
     def choose(self, draws: Draws, lags: int | None = None) -> Choice:
+        self._refuse_many_dummies()
         return choose_size(self.signed or self.sample, self.measure, draws, lags)
+
+    def _refuse_many_dummies(self) -> None:
+        """Each candidate brings all the controls into the joint covariance. Where that could pass
+        the limit, the candidates are counted at once, with the largest category absorbed."""
+        sample, segments = self.sample, doublings(CAPS[0])
+        layout, name = sample.layout, largest_category(sample)
+        if (
+            name is None
+            or layout.absorbed
+            or (len(segments) * self.controls.size) ** 2 <= MAX_ENTRIES
+        ):
+            return
+        quick = replace(sample, layout=replace(layout, controls=(), absorbed={name: (name,)}))
+        placement = Placement(quick, self.basis, self.instrument_basis, self.combine)
+        count = len(candidates(*placement.measure(segments), sample.nobs))
+        what = f"The joint covariance of {count} sizes, each with {self.controls.size:,} controls,"
+        fits_in_memory((count * self.controls.size) ** 2, what, absorb_advice(name))
 
 
 def multiplier(sieve: Sieve, covariance: Floats, draws: Draws) -> Multiplier:

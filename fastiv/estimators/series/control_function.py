@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
-from ..._types import Data, Floats, Seed
+from ..._types import Cluster, Data, Floats, Seed
 from ...bases.design import Column, Design
 from ...bases.families import Basis
 from ...bases.sieve import (
@@ -53,7 +53,7 @@ def control_function(
     basis: Basis = QUANTILE_SPLINE,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> CurveResult:

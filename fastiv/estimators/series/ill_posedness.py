@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ..._config import entry_point
-from ..._types import Data, Floats
+from ..._types import Cluster, Data, Floats
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import QUANTILE_SPLINE, place_sieves
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.checks import Diagnostics
-from ...inference.strength import first_stage
+from ...inference.first_stage import sieve_stage
 from ...moments.gram import accumulate
 from ...results import plots
 from ...results.door import check_and_report
 from ...results.report import Result
 from ...results.sieve_fit import sieve_facts
+from ...rows.levels import free_rows
 from ...solvers.two_stage import SINGULAR, canonical_correlations
 
 
@@ -63,7 +64,7 @@ def ill_posedness(
     basis: Basis = QUANTILE_SPLINE,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
 ) -> SpectrumResult:
     """Estimate the singular values of the operator g ↦ E[g(x) | w], net of the controls.
 
@@ -73,7 +74,7 @@ def ill_posedness(
         As for `sieve_iv`.
     basis : optional
         A spline without ``segments`` gets four, or two with several regressors.
-    cluster : str, optional
+    cluster : str or a list of two, optional
         Selects the same rows as a clustered fit; the singular values have no standard errors.
 
     Returns
@@ -90,7 +91,7 @@ def ill_posedness(
     >>> fi.ill_posedness("y ~ [x ~ w]", data, basis=fi.Cosine(3)).singular_values.round(1)
     array([1. , 0.4, 0.1])
     """
-    sample = read_sample(model, data, weights, cluster)
+    sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls)
     segments = [4 if len(sample.layout.regressors) == 1 else 2]
@@ -100,11 +101,11 @@ def ill_posedness(
     values = canonical_correlations(moments)[moments.sieve.controls.size :]
     values = np.where(values > SINGULAR, values, 0)
     measure = float(1 / values[-1]) if values[-1] else np.inf
-    noise = float(np.sqrt(moments.sieve.instruments.size / sample.nobs))
+    noise = float(np.sqrt(moments.sieve.instruments.size / free_rows(sample)))
     about = check_and_report(
         "Ill-posedness",
         sample,
-        Diagnostics(moments.sieve.right.size, first_stage(moments, sample.nobs)),
+        Diagnostics(moments.sieve.right.size, sieve_stage(sample, moments), corrected=True),
         *sieve_facts(moments.sieve),
         ("Noise level", f"{noise:.2g} (singular values near or below it mean nothing)"),
         ("Measure", f"{measure:.3g}"),

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from ..._checks import choice, finite, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Data, Seed
+from ..._types import Cluster, Data, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
@@ -37,7 +37,7 @@ def local_sieve_iv(
     instrument_basis: Basis | None = None,
     bootstrap: Literal["multiplier", "pairs"] = "multiplier",
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> CurveResult:

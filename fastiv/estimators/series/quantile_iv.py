@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import fraction, numbers, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Data, Floats, Seed
+from ..._types import Cluster, Data, Floats, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
@@ -38,7 +38,7 @@ def quantile_iv(
     penalty: float | None = None,
     bandwidth: float | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> QuantileCurve | QuantileResult:

@@ -6,7 +6,7 @@ from typing import Literal
 from ..._checks import choice, integer, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Data, Seed
+from ..._types import Cluster, Data, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
@@ -31,7 +31,7 @@ def sieve_iv(
     bootstrap: Literal["multiplier", "pairs"] = "multiplier",
     lags: int | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> CurveResult:
@@ -40,7 +40,8 @@ def sieve_iv(
     Parameters
     ----------
     model : str or Arrays
-        A formula such as ``"y ~ c + [x ~ w]"``, or arrays.
+        A formula such as ``"y ~ c + [x ~ w]"``, or arrays. Fixed effects follow a bar, as in
+        ``"y ~ c + [x ~ w] | firm + year"``.
     data : frame, Parquet path, Arrow dataset or Dask frame
     basis : BSpline, Legendre, Cosine, Indicator, or a dict of them by variable
         For g. A spline without ``segments`` gets its size from the data.
@@ -60,8 +61,10 @@ def sieve_iv(
         "pairs" resamples rows, clusters, or blocks of ``lags + 1`` rows.
     lags : int, optional
         For rows in time order: the lags of a Bartlett (Newey–West) covariance.
-    weights, cluster : str, optional
-        Columns of sampling weights and of cluster labels.
+    weights : str, optional
+        A column of sampling weights.
+    cluster : str or a list of two, optional
+        Columns of cluster labels.
     draws : int
     rng : seed or Generator, optional
 
@@ -98,7 +101,12 @@ def sieve_iv(
     if weight == 0 and penalty_order != 2:
         raise FastIVError("penalty_order needs a penalty, such as penalty='auto'.")
     sample = read_sample(
-        model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
+        model,
+        data,
+        weights,
+        cluster,
+        in_memory="bootstrap='pairs'" if pairs else None,
+        absorbs=True,
     )
     require_bracket(sample)
     check_lags(sample, lags)

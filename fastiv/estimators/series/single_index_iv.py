@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Data, Floats, Seed
+from ..._types import Cluster, Data, Floats, Seed
 from ...bases.families import Basis, BSpline, Indicator
 from ...bases.sieve import (
     QUANTILE_SPLINE,
@@ -57,7 +57,7 @@ def single_index_iv(
     basis: Basis = QUANTILE_SPLINE,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> IndexResult:

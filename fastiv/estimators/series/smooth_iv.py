@@ -6,12 +6,13 @@ from typing import Literal
 import numpy as np
 
 from ..._config import entry_point
-from ..._types import Data, Seed
+from ..._types import Cluster, Data, Seed
 from ...bases.design import Column, Design
 from ...bases.rich_sieve import rich_sieve
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, studentised
 from ...inference.checks import Diagnostics
+from ...inference.first_stage import sieve_stage
 from ...inference.posterior_fit import Misfit, fit_posterior
 from ...inference.reference_laws import chi_square_tail, describe_pvalue
 from ...moments.controls import SMALLEST_CURVE
@@ -35,7 +36,7 @@ def smooth_iv(
     combine: Literal["tensor", "additive"] | None = None,
     lags: int | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> CurveResult:
@@ -48,7 +49,8 @@ def smooth_iv(
     Parameters
     ----------
     model : str or Arrays
-        A formula such as ``"y ~ c + [x ~ w]"``, or arrays.
+        A formula such as ``"y ~ c + [x ~ w]"``, or arrays. Fixed effects follow a bar, as in
+        ``"y ~ c + [x ~ w] | firm + year"``.
     data : frame, Parquet path, Arrow dataset or Dask frame
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
         Holds in each regressor.
@@ -57,8 +59,10 @@ def smooth_iv(
         to six regressors.
     lags : int, optional
         For rows in time order: the lags of a Bartlett (Newey–West) covariance.
-    weights, cluster : str, optional
-        Columns of sampling weights and of cluster labels.
+    weights : str, optional
+        A column of sampling weights.
+    cluster : str or a list of two, optional
+        Columns of cluster labels.
     draws : int
     rng : seed or Generator, optional
         For the uniform band's critical value. The estimate does not depend on them.
@@ -85,7 +89,7 @@ def smooth_iv(
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
     shapes, plan = read_shape(shape), Draws.of(draws, rng)
-    sample = read_sample(model, data, weights, cluster)
+    sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     check_lags(sample, lags)
 
@@ -110,10 +114,11 @@ def smooth_iv(
         shape_pvalue = chi_square_tail(distance**2, found.parameters)  # errs on the quiet side
     diagnostics = Diagnostics(
         coefficients=sieve.controls.size + SMALLEST_CURVE,
-        first_stage=net.first_stage,
-        joint_first_stage=net.joint_first_stage,
+        first_stage=replace(sieve_stage(sample, moments), classical=net.first_stage),
         misfit_pvalue=found.misfit.pvalue if found.misfit else None,
         shape_pvalue=shape_pvalue,
+        lags=lags,
+        corrected=True,
     )
     curved = any(part.lines.size for part in prior.parts)
     about = check_and_report(

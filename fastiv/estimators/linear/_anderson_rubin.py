@@ -1,0 +1,80 @@
+"""The slopes that the instruments do not reject, however weak they are."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import eigvals
+
+from ..._errors import FastIVError
+from ..._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedForm:
+    """The regressions of the fit's residual u and of the regressor x on the excluded instruments.
+
+    The slope β = estimate + t × unit leaves the error u − t x, whose own slopes on the instruments
+    are g(t) = g_u − t g_x, with the covariance V(t) = V_uu − t (V_ux + V_xu) + t² V_xx.
+    """
+
+    estimate: float
+    unit: float
+    slopes: Floats  # (u, x) × instruments
+    covariance: Floats  # of those, row after row
+    # The Wald statistic is compared with `scale` × instruments × an F with this second freedom.
+    scale: float
+    freedom: int
+
+    def _blocks(self) -> tuple[Floats, Floats, Floats]:
+        """V's coefficients on 1, t and t²."""
+        count = self.slopes.shape[1]
+        (own, mixed), (_, last) = self.covariance.reshape(2, count, 2, count).swapaxes(1, 2)
+        return own, -mixed - mixed.T, last
+
+    def wald(self, t: float) -> float:
+        own, mixed, last = self._blocks()
+        slopes = self.slopes[0] - t * self.slopes[1]
+        return float(slopes @ np.linalg.solve(own + t * mixed + t * t * last, slopes))
+
+    def _crossings(self, critical: float) -> Floats:
+        """Every t at which g′V⁻¹g = critical is among these: the real parts of the roots of
+        det(critical V − g g′), which is a quadratic eigenvalue problem."""
+        u, x = self.slopes
+        products = np.outer(u, u), -np.outer(u, x) - np.outer(x, u), np.outer(x, x)
+        size = critical * np.trace(self.covariance) + x @ x
+        pairs = zip(self._blocks(), products, strict=True)
+        constant, linear, square = ((critical * block - own) / size for block, own in pairs)
+        unit, zero = np.eye(len(u)), np.zeros((len(u), len(u)))
+        roots = eigvals(
+            np.block([[zero, unit], [-constant, -linear]]), np.block([[unit, zero], [zero, square]])
+        )
+        return np.unique(roots[np.isfinite(roots)].real)
+
+    def accepted(self, level: float) -> pd.DataFrame:
+        from scipy.optimize import brentq
+        from scipy.special import fdtri
+
+        count = self.slopes.shape[1]
+        variances = np.linalg.eigvalsh(self._blocks()[0])
+        if variances[0] <= 1e-12 * variances[-1]:
+            raise FastIVError(
+                f"The covariance of the {count} instruments' slopes is singular: the fit is exact, "
+                "or there are too few clusters. Use fewer instruments."
+            )
+        critical = self.scale * count * float(fdtri(count, self.freedom, level))
+        roots = self._crossings(critical)
+        reach = 1 + 2 * np.abs(roots).max(initial=0)
+        probes = np.concatenate([[-reach], (roots[1:] + roots[:-1]) / 2, [reach]])
+        inside = [self.wald(t) <= critical for t in probes]
+        limits = [-np.inf] if inside[0] else []
+        for ends, (before, after) in zip(pairwise(probes), pairwise(inside), strict=True):
+            if before != after:
+                limits.append(
+                    brentq(lambda t: self.wald(t) - critical, *ends, xtol=1e-14, maxiter=500)
+                )
+        if inside[-1]:
+            limits.append(np.inf)
+        pieces = self.estimate + self.unit * np.reshape(limits, (-1, 2))
+        return pd.DataFrame(pieces, columns=["lower", "upper"])

@@ -1,0 +1,167 @@
+"""The cluster jackknife, from each cluster's moments (MacKinnon, Nielsen and Webb 2023)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._checks import MAX_COLUMNS, MAX_ENTRIES, fits_in_memory
+from ..._errors import FastIVError
+from ..._types import Floats, Indices
+from ...bases.design import Design
+from ...bases.placing import indicator_axis
+from ...moments.effects import netted
+from ...moments.gram import mean_products
+from ...moments.group_products import group_products
+from ...moments.scores import SMALL
+from ...moments.span import Span
+from ...moments.spread import Spread
+from ...rows.blocks import Block, slices
+from ...rows.clusterings import nested_factors
+from ...rows.levels import code_count
+from ...rows.pool import sum_over
+from ...rows.sample import Sample
+from ...solvers.liml import least_share
+from ...solvers.projection import orthonormal, orthonormal_beside, project
+from ...solvers.whitening import whiten
+
+# Added to matrices that are the identity in the whole sample. It settles a coefficient that only
+# the cluster left out could tell, such as that cluster's own dummy, and moves no other.
+RIDGE = 1e-10
+MOST_WORK = 1e11  # clusters × columns³
+# Given a stack of Gram matrices: for each, some estimates, and any further numbers to be summed.
+Estimator = Callable[[Floats], tuple[Floats, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife:
+    """Effects whose levels lie within clusters stay as they are when a cluster goes. Any others
+    change, and so become dummies."""
+
+    sample: Sample  # with only the former absorbed
+    span: Span
+    design: Design  # the span's, then those dummies
+    gram: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, span: Span) -> "Jackknife":
+        layout, design = sample.layout, span.design
+        crossing = [name for name in layout.absorbed if name not in nested_factors(sample)]
+        size = design.full_size + sum(code_count(sample, name) for name in crossing)
+        units = sample.clusters or sample.nobs
+        if size > MAX_COLUMNS or units * size**3 > MOST_WORK:
+            raise _too_large(sample, crossing, size)
+        if not crossing:
+            return cls(sample, span, design, span.gram)
+        nested = {name: own for name, own in layout.absorbed.items() if name not in crossing}
+        inner = replace(sample, layout=replace(layout, absorbed=nested))
+        for name in crossing:
+            design += Design.of((indicator_axis(name, np.arange(float(code_count(sample, name)))),))
+        return cls(inner, span, design, mean_products(inner, design))
+
+    @property
+    def units(self) -> int:
+        return self.sample.clusters or self.sample.nobs
+
+    def _padded(self, variables: Floats) -> Floats:
+        return np.pad(variables, ((0, len(self.gram) - len(variables)), (0, 0)))
+
+    def _dummies(self) -> Floats:
+        """Orthonormal, and net of the model's own exogenous variables."""
+        own = np.eye(len(self.gram))[:, len(self.span.gram) :]
+        return orthonormal_beside(self.gram, own, self._padded(self.span.exogenous))
+
+    def coefficients(self, residual: Floats, combinations: Floats, *, liml: bool) -> Floats:
+        """The covariance of these combinations of the regressors' coefficients. It is NaN for one
+        that is lost with some cluster."""
+        gram, span, dummies = self.gram, self.span, self._dummies()
+        regressors = np.hstack([self._padded(span.regressors), dummies])
+        exogenous = np.hstack([self._padded(span.exogenous), dummies])
+        z = orthonormal(gram, np.hstack([exogenous, self._padded(span.instruments)]))
+        fitted = z.T @ gram @ regressors
+        root = whiten(fitted.T @ fitted)
+        error = self._padded(residual[:, None])
+        scale = np.sqrt(max((error.T @ gram @ error).item(), 1e-200))
+        variables = np.hstack([z, regressors @ root, error / scale])
+        wanted = combinations @ root[: span.regressors.shape[1]]
+        estimator = partial(_slopes, z.shape[1], wanted, liml and z.shape[1] > root.shape[1])
+        covariance, lost = self._covariance(variables, estimator)
+        return covariance * scale**2 * np.where(np.add.outer(lost, lost) > 0, np.nan, 1)
+
+    def reduced_form(self, z: Floats, errors: Floats) -> Spread:
+        """A `strength.Covariance`."""
+        gram = self.gram
+        exogenous = orthonormal(
+            gram, np.hstack([self._padded(self.span.exogenous), self._dummies()])
+        )
+        z, errors = (own - project(gram, own, exogenous) for own in map(self._padded, (z, errors)))
+        estimator = partial(_regressions, exogenous.shape[1], z.shape[1])
+        return Spread((self._covariance(np.hstack([exogenous, z, errors]), estimator)[0],))
+
+    def _covariance(self, variables: Floats, estimator: Estimator) -> tuple[Floats, Any]:
+        """(G − 1) / G × Σ (estimate without a cluster − estimate)², from the variables' moments."""
+        sample, design = self.sample, netted(self.sample, self.design)
+        whole = variables.T @ self.gram @ variables
+        centre, batch = estimator(whole[None])[0], SMALL // design.full_size**2 + 1
+
+        def squares(grams: Floats) -> tuple[Floats, Any]:
+            estimates, others = estimator(whole - variables.T @ grams @ variables / sample.weight)
+            return (estimates - centre).T @ (estimates - centre), others
+
+        def of_groups(block: Block, codes: Indices) -> tuple[Floats, Any]:
+            return squares(group_products(design, design, block, codes, codes[-1] + 1))
+
+        def of_rows(block: Block) -> Any:
+            parts = (block.take(part) for part in slices(len(block), batch))
+            return sum_over(lambda part: of_groups(part, np.arange(len(part))), list(parts))
+
+        if not sample.clusters:
+            total, others = sample.reduce(of_rows)
+        elif sample.in_memory and sample.cluster_codes[0] > batch:
+            total, others = sample.reduce_by_group(lambda b: b.clusters[0], of_groups, batch)
+        else:
+            count, advice = sample.cluster_codes[0], "Load the data into memory."
+            fits_in_memory(
+                count * design.full_size**2, "The clusters' moments", advice, MAX_ENTRIES // 2
+            )
+            grams = sample.reduce(lambda b: group_products(design, design, b, b.clusters[0], count))
+            total, others = sum_over(lambda part: squares(grams[part]), slices(count, batch))
+        return total * (self.units - 1) / self.units, others
+
+
+def _ridged(matrices: Floats) -> Floats:
+    return matrices + RIDGE * np.eye(matrices.shape[-1])
+
+
+def _slopes(count: int, wanted: Floats, liml: bool, grams: Floats) -> tuple[Floats, Floats]:
+    """The variables are `count` instruments, the regressors and the residual. Gives the `wanted`
+    combinations of the slopes, and how often each is not identified."""
+    cross, total = grams[:, :count, count:], grams[:, count:, count:]
+    explained = cross.swapaxes(1, 2) @ np.linalg.solve(_ridged(grams[:, :count, :count]), cross)
+    if liml:
+        floor = RIDGE * np.diag(np.maximum(np.einsum("gjj->j", total) / len(total), 1))
+        explained = explained - least_share(explained + floor, total + floor)[:, None, None] * total
+    pulls = wanted @ np.linalg.inv(_ridged(explained[:, :-1, :-1]))
+    from_ridge = RIDGE * np.einsum("gij,ij->gi", pulls, wanted) / np.sum(wanted**2, axis=1)
+    return (pulls @ explained[:, :-1, -1:])[:, :, 0], np.sum(from_ridge > 1e-5, axis=0)
+
+
+def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, None]:
+    """The slopes on `count` instruments, after `skipped` exogenous variables, of each of the rest."""
+    end = skipped + count
+    slopes = np.linalg.solve(_ridged(grams[:, :end, :end]), grams[:, :end, end:])
+    return slopes[:, skipped:].swapaxes(1, 2).reshape(len(grams), -1), None
+
+
+def _too_large(sample: Sample, crossing: list[str], size: int) -> FastIVError:
+    units = f"{sample.clusters:,} clusters" if sample.clusters else f"{sample.nobs:,} rows"
+    factors = " and ".join(map(sample.layout.absorbed_label, crossing))
+    cause = (
+        f", with dummies for {factors}, whose levels do not lie within clusters" if factors else ""
+    )
+    return FastIVError(
+        f"The jackknife would solve for {size:,} columns without each of {units}{cause}. That is "
+        "too much. Absorb a large factor and cluster by it, or use cov='robust'."
+    )

@@ -1,0 +1,164 @@
+"""A model's first stage, as variables of one design, and its classical F."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.axis import Axis
+from ..bases.design import Column, Design
+from ..bases.families import BSpline, Indicator, Legendre
+from ..bases.linear_terms import INTERCEPT, linear_terms
+from ..bases.placing import place
+from ..moments.gram import Moments, mean_products
+from ..moments.span import Span
+from ..rows.blocks import Layout
+from ..rows.levels import free_rows
+from ..rows.sample import Sample
+from ..solvers.instrument_choice import rank_polynomials
+from ..solvers.oliva_steps import TwoStep
+from ..solvers.whitening import whiten
+
+DEGREES = (1, 2, 3, 6)  # of the polynomials in each instrument that strength may be judged on
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """A variable is a column of coefficients on the design."""
+
+    design: Design
+    gram: Floats
+    exogenous: Floats
+    instruments: Sequence[Floats]  # ever richer sets of functions of the excluded ones
+    targets: Mapping[str, Floats]  # each endogenous regressor, or its dummies
+    classical: Mapping[str, float]  # its F on all the functions that the fit has
+
+
+def explained(gram: Floats, columns: Floats, targets: Floats) -> tuple[Floats, int]:
+    """The mean squares of the projections of `targets` on `columns`, and those columns' rank.
+
+    Both are combinations of the variables whose Gram matrix is `gram`.
+    """
+    whitener = whiten(columns.T @ gram @ columns)
+    return np.sum((targets.T @ gram @ columns @ whitener) ** 2, axis=1), whitener.shape[1]
+
+
+def classical_f(
+    gram: Floats,
+    targets: Mapping[str, Floats],
+    *,
+    instruments: Floats,
+    exogenous: Floats,
+    rows: int,
+) -> dict[str, float]:
+    """Of each target's regression on `instruments`, against that on their part `exogenous`."""
+    if not targets:
+        return {}
+    stacked = np.column_stack(list(targets.values()))
+    full, rank = explained(gram, instruments, stacked)
+    restricted, base = explained(gram, exogenous, stacked)
+    if rank == base:
+        return dict.fromkeys(targets, 0.0)
+    total = np.sum(stacked * (gram @ stacked), axis=0)
+    unexplained = np.maximum(total - full, 1e-12 * total)
+    ratios = np.maximum(full - restricted, 0) / (rank - base) / unexplained * max(rows - rank, 1)
+    return dict(zip(targets, ratios.tolist(), strict=True))
+
+
+def _polynomials(axis: Axis, layout: Layout, degree: int) -> Floats:
+    """Coefficients of the variable and its next powers, or of all a category's dummies."""
+    if isinstance(axis.family, BSpline | Indicator):
+        return rank_polynomials(axis, layout, degree)[0]
+    return np.eye(axis.size)[:, 1 : degree + 1]
+
+
+def instrument_sets(design: Design, layout: Layout) -> list[Floats]:
+    """As combinations of a basis: polynomials of rising degree in each instrument, then all."""
+    plain = [isinstance(term, Column) for term in design.terms]
+    sizes = [Design.of(term).size for term in design.terms]
+    columns = np.eye(design.size)[:, np.repeat(plain, sizes)[design.keep]]
+    names = [name for name in layout.excluded if name in {axis.name for axis in design.axes}]
+    axes = [axis for axis in map(design.axis, names) if axis.size > 1]
+    highest = {a.name: design.lift(a.name, _polynomials(a, layout, DEGREES[-1])) for a in axes}
+    sets = {}
+    for degree in DEGREES:
+        own = [f if name in layout.levels else f[:, :degree] for name, f in highest.items()]
+        functions = np.hstack([columns, *own])
+        sets[functions.shape[1]] = functions
+    if max(sets) < design.size - len(design.terms):
+        sets[design.size] = np.eye(design.size)
+    return list(sets.values())
+
+
+def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
+    """From a sieve's moments, with each regressor on the scale on which its basis is placed."""
+    sieve, layout, unit = moments.sieve, sample.layout, np.eye(len(moments.gram))
+    design, basis = sieve.regressors, unit[:, : sieve.instruments.size]
+    functions, controls = np.split(unit[:, moments.right], [design.size], axis=1)
+    shared = {axis.name for axis in sieve.instruments.axes}
+    axes = [design.axis(name) for name in dict.fromkeys(axis.name for axis in design.axes)]
+    own = [design.lift(a.name, np.eye(a.size)[:, 1:]) for a in axes if a.name in shared]
+    exogenous = np.hstack([functions @ np.column_stack([design.constant, *own]), controls])
+    lines, targets = {}, {}
+    for axis in axes:
+        if axis.name not in shared and axis.size > 1:
+            lines[axis.name] = functions @ design.lift(axis.name, axis.line()[:, None])
+            targets[axis.name] = lines[axis.name]
+            if axis.name in layout.levels:
+                targets[axis.name] = functions @ design.lift(axis.name, np.eye(axis.size)[:, 1:])
+    classical = classical_f(
+        moments.metric,
+        lines,
+        instruments=unit[:, moments.left],
+        exogenous=exogenous,
+        rows=free_rows(sample),
+    )
+    sets = [basis @ own for own in instrument_sets(sieve.instruments, layout)] if targets else []
+    return FirstStage(moments.design, moments.metric, exogenous, sets, targets, classical)
+
+
+def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
+    """For a linear model's regressors. `instruments` are variables of the span."""
+    regressors = zip(span.linear.labels, span.regressors.T, span.endogenous, strict=True)
+    targets = {label: target[:, None] for label, target, endogenous in regressors if endogenous}
+    classical = classical_f(
+        span.gram,
+        targets,
+        instruments=np.hstack([span.exogenous, instruments]),
+        exogenous=span.exogenous,
+        rows=free_rows(sample),
+    )
+    return FirstStage(span.design, span.gram, span.exogenous, [instruments], targets, classical)
+
+
+def oliva_stage(sample: Sample, fit: TwoStep) -> FirstStage:
+    sets = [fit.left.columns @ own for own in instrument_sets(fit.left.finest, sample.layout)]
+    stage = linear_stage(sample, fit.span, fit.instrument_functions)
+    return replace(stage, instruments=sets)
+
+
+def measured_stage(sample: Sample) -> FirstStage:
+    """By a pass of its own, on a cubic in each instrument, or on a discrete one's indicators."""
+    layout = sample.layout
+    shared = tuple(name for name in layout.regressors if name in layout.instruments)
+    endogenous = linear_terms(sample, layout.endogenous)
+    linear = INTERCEPT + linear_terms(sample, shared + layout.controls) + endogenous
+    axes = [
+        place(sample, name, Legendre(4) if sample.few_values(name) is None else Indicator())
+        for name in layout.excluded
+    ]
+    basis = Design(tuple((axis,) for axis in axes), np.arange(sum(axis.size for axis in axes)))
+    design = linear.design + basis
+    regressors, instruments = np.split(np.eye(design.size), [linear.size], axis=1)
+    span = Span(
+        design=design,
+        gram=mean_products(sample, design),
+        linear=linear,
+        regressors=regressors,
+        instruments=instruments,
+        outcome=np.zeros(design.size),  # the first stage has no use for it
+        endogenous=np.arange(linear.size) >= linear.size - endogenous.size,
+    )
+    sets = [instruments @ own for own in instrument_sets(basis, layout)]
+    return replace(linear_stage(sample, span, instruments), instruments=sets)

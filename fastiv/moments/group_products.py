@@ -1,0 +1,27 @@
+"""Each group's own moments, for methods that resample groups or leave them out."""
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._types import Floats, Indices
+from ..bases.axis import code_term
+from ..bases.design import Design
+from ..rows.blocks import Block
+
+
+def group_products(left: Design, right: Design, block: Block, codes: Indices, count: int) -> Floats:
+    """Weighted sums of products: groups × left × right."""
+    dummies, terms, parts = code_term(codes, count), right.bind(block), []
+
+    def add(axes: list, weights: Floats | None) -> None:
+        product = kernels.cross([[dummies, *axes]], terms, len(block), weights)
+        parts.append(product.reshape(count, -1, right.full_size))
+
+    for term in left.bind(block):
+        if isinstance(term, list):
+            add(term, block.weights)
+            continue
+        for column in kernels.sparse_rows([term], len(block))[1].T:  # each joins the weights
+            add([], np.ascontiguousarray(block.weigh(column)))
+    return np.concatenate(parts, axis=1)[:, left.keep][:, :, right.keep]

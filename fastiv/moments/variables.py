@@ -1,0 +1,96 @@
+"""Combinations of a design's columns, row by row, net of any absorbed effects."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.axis import Axis
+from ..bases.design import Column, Design, Term
+from ..bases.families import BSpline, Legendre
+from ..bases.sieve import Sieve
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from .effects import effects_of, netted
+
+FEW = 8  # variables whose own tables of effects are worth their memory
+ROUNDING = 1e-11  # of a variable's largest coefficient
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    design: Design
+    coefficients: Floats  # a column for each variable
+    effects: dict[str, Floats] = field(default_factory=dict)  # by factor: levels × variables
+
+    def __call__(self, block: Block) -> Floats:
+        """Rows × variables."""
+        values = self.design.dot(block, self.coefficients)
+        for name, table in self.effects.items():
+            values -= table.take(block[name].astype(np.intp), axis=0)
+        return values
+
+
+def variables(sample: Sample, design: Design, coefficients: Floats) -> Variables:
+    if not sample.layout.absorbed:
+        return Variables(*_simplified(design, coefficients))
+    if coefficients.shape[1] > FEW:
+        return Variables(netted(sample, design), coefficients)
+    tables = effects_of(sample, design).of(design, coefficients)
+    return Variables(*_simplified(design, coefficients), tables)
+
+
+def residuals(sample: Sample, sieve: Sieve, coefficients: Floats) -> Variables:
+    """Of one fit, or of several whose coefficients are in columns."""
+    fits = coefficients.reshape(len(coefficients), -1)
+    signed = np.vstack([-fits, np.ones(fits.shape[1])])
+    return variables(sample, sieve.right + Design.of(sieve.outcome), signed)
+
+
+def _by_term(design: Design, coefficients: Floats) -> list[tuple[Term, Floats]]:
+    ends = np.cumsum([Design.of(term).size for term in design.terms])
+    return list(zip(design.terms, np.split(design.expand(coefficients), ends[:-1]), strict=True))
+
+
+def _joined(parts: list[tuple[Term, Floats]]) -> tuple[Design, Floats]:
+    coefficients = np.vstack([own for _, own in parts])
+    return Design(tuple(term for term, _ in parts), np.arange(len(coefficients))), coefficients
+
+
+def pruned(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
+    """The same variables, on only the terms that they use."""
+    used = np.flatnonzero(coefficients.any(axis=1))
+    return design.subset(used).without_unused(), coefficients[used]
+
+
+def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
+    """A basis on which every variable is a straight line gives way to a plain column, which is far
+    quicker to read."""
+    rounding = ROUNDING * np.abs(coefficients).max(axis=0)
+    parts, constant = [], np.zeros((1, coefficients.shape[1]))
+    for term, own in _by_term(design, coefficients):
+        if (
+            isinstance(term, Column)
+            or len(term) > 1
+            or (line := _as_line(term[0], own, rounding)) is None
+        ):
+            parts.append((term, own))
+            continue
+        axis = term[0]
+        constant += line[:1]
+        parts.append((Column(axis.name, axis.low, 1 / (axis.high - axis.low)), line[1:]))
+    return _joined([*(part for part in parts if part[1].any()), (Column(None), constant)])
+
+
+def _as_line(axis: Axis, coefficients: Floats, rounding: Floats) -> Floats | None:
+    """The variables' values at the axis' low end and their rises to its high one, if straight."""
+    if isinstance(axis.family, BSpline) and axis.family.degree and axis.transform is None:
+        places = (axis.nodes() - axis.low) / (axis.high - axis.low)
+        line = np.array([coefficients[0], coefficients[-1] - coefficients[0]])
+        bends = coefficients - line[0] - np.outer(places, line[1])
+    elif isinstance(axis.family, Legendre) and axis.size > 1:
+        rise = 2 * np.sqrt(3) * coefficients[1]
+        line, bends = np.array([coefficients[0] - rise / 2, rise]), coefficients[2:]
+    else:
+        return None
+    return line if (np.abs(bends) <= rounding).all() else None

@@ -1,0 +1,119 @@
+"""How the clusters lie: across one another, and around the levels of a factor."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._types import Indices
+from .blocks import Block
+from .group_sums import GroupSums, Summand
+from .levels import absorbed_levels, code_count
+from .sample import Sample
+
+FEW_CELLS = 1 << 12
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """The cells of two clusterings. Most have one row, and those share the code zero."""
+
+    width: int  # codes of the second clustering
+    shared: Indices  # the other cells' keys, sorted
+
+    @property
+    def count(self) -> int:
+        return len(self.shared) + 1
+
+    def keys(self, block: Block) -> Indices:
+        return _keys(self.width, block)
+
+    def codes(self, block: Block) -> Indices:
+        keys = self.keys(block)
+        places = np.searchsorted(self.shared, keys, "right")
+        return np.where(np.append(-1, self.shared)[places] == keys, places, 0)
+
+
+def _keys(width: int, block: Block) -> Indices:
+    first, second = block.clusters
+    return first.astype(np.int64) * width + second
+
+
+def _repeated(keys: Any) -> Any:
+    """Of sorted keys: those that occur again, each once."""
+    again = keys[1:][keys[1:] == keys[:-1]]
+    return again[np.diff(again, prepend=-1) > 0]
+
+
+def _at_most_twice(width: int, block: Block) -> list[Indices]:
+    keys = np.sort(_keys(width, block))
+    return [keys[:2], keys[2:][keys[2:] != keys[:-2]]]
+
+
+def _cross(sample: Sample) -> Crossing:
+    height, width = sample.cluster_codes
+    if height * width <= FEW_CELLS:
+        return Crossing(width, np.arange(height * width))
+    keys = np.concatenate(sample.reduce(partial(_at_most_twice, width)))
+    keys.sort()
+    return Crossing(width, _repeated(keys))
+
+
+def crossing(sample: Sample) -> Crossing:
+    return sample.once(_cross)
+
+
+def signed_clusterings(clusters: tuple[Indices, ...]) -> list[tuple[Indices, int]]:
+    """For all the rows at once: clusterings whose signed sum counts each related pair once."""
+    found = [(codes, 1) for codes in clusters]
+    if len(clusters) == 2:
+        keys = clusters[0].astype(np.int64) * (int(clusters[1].max()) + 1) + clusters[1]
+        found.append((np.unique(keys, return_inverse=True)[1], -1))
+    return found
+
+
+def _cluster_powers(name: str, count: int, way: int, block: Block) -> GroupSums:
+    codes = block.clusters[way].astype(float)
+    columns = ([None, codes, codes**2], [0.0] * 3, [1.0] * 3)
+    return GroupSums.of([Summand([columns], 3, None)], block[name], count)
+
+
+def _is_nested(sample: Sample, name: str, levels: int, way: int) -> bool:
+    if levels < sample.cluster_counts[way]:
+        return False
+    if sample.layout.clusters[way] in sample.layout.absorbed.get(name, ()):
+        return True
+    visit = partial(_cluster_powers, name, code_count(sample, name), way)
+    rows, total, squares = sample.reduce(visit).table().T
+    # Sums of whole numbers are exact, so a level in one cluster has no variance at all.
+    return bool((squares == total / np.maximum(rows, 1) * total).all())
+
+
+def _nested(sample: Sample) -> dict[str, int]:
+    layout = sample.layout
+    if not layout.clusters:
+        return {}
+    counts = absorbed_levels(sample).counts if layout.absorbed else {}
+    for name in layout.controls:
+        by_level = sample.profile.extents[name].counts
+        if by_level is not None and layout.categories[name].fits_each_cell:
+            counts[name] = int(np.count_nonzero(by_level[0]))
+    ways = range(len(layout.clusters))
+    return {
+        name: levels
+        for name, levels in counts.items()
+        if any(_is_nested(sample, name, levels, way) for way in ways)
+    }
+
+
+def nested_factors(sample: Sample) -> dict[str, int]:
+    """The absorbed factors and categorical controls whose levels each lie within one cluster, with
+    their numbers of levels. Their scores sum to zero in every cluster, so they cost a clustered
+    covariance no degrees of freedom."""
+    return sample.once(_nested)
+
+
+def nested_dummies(sample: Sample) -> int:
+    """About how many coefficients those factors have, besides the constant."""
+    return sum(levels - 1 for levels in nested_factors(sample).values())

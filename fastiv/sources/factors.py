@@ -1,0 +1,112 @@
+"""Codes for the levels of an absorbed factor: one column's labels, or several columns' cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FastIVError
+from .._types import Indices
+from .clusters import Found, found_levels, stream_labels
+from .columns import Labels, Numbers, Piece, unseen_level
+from .streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Its codes are numbers, with NaN where a label is missing. All levels that the fit did not
+    see share the code after the last."""
+
+    columns: tuple[str, ...]
+    levels: tuple[pd.Index, ...]  # of each column
+    # For each column after the first: the keys, code so far × its levels + its place, that occur.
+    cells: tuple[pd.Index, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return "^".join(self.columns)
+
+    @property
+    def name(self) -> str:
+        """Of its codes in a block, which no term of a formula can have."""
+        return f"| {self.label}"
+
+    @property
+    def unseen(self) -> int:
+        return len(self.cells[-1] if self.cells else self.levels[0])
+
+    @classmethod
+    def of_piece(cls, columns: tuple[str, ...], piece: Piece) -> tuple["Factor", Any]:
+        """The factor, and these rows' codes."""
+        first, *others = (piece[name].labels().compact() for name in columns)
+        codes, cells = first.codes, []
+        for labels in others:
+            pairs = _paired(codes, labels.codes, len(labels.levels)).compact()
+            codes = pairs.codes
+            cells.append(pairs.levels)
+        levels = tuple(labels.levels for labels in (first, *others))
+        return cls(columns, levels, tuple(cells)), _as_numbers(codes)
+
+    @classmethod
+    def of_stream(cls, columns: tuple[str, ...], stream: Stream) -> "Factor":
+        factor = cls(columns, tuple(stream_labels(stream, columns)))
+        for _ in columns[1:]:
+            found = stream.reduce(list(columns), partial(_next_cells, factor))
+            factor = cls(columns, factor.levels, (*factor.cells, found_levels(factor.label, found)))
+        return factor
+
+    def _places(self, piece: Piece, k: int) -> Indices:
+        return _among(piece[self.columns[k]].labels(), self.levels[k])
+
+    def _codes(self, piece: Piece) -> Indices:
+        """As far as the cells are known. A missing label gives −1, and an unseen one −2."""
+        codes = self._places(piece, 0)
+        for k, cells in enumerate(self.cells, 1):
+            places = self._places(piece, k)
+            known = _among(_paired(codes, places, len(self.levels[k])), cells)
+            is_missing = (codes == -1) | (places == -1)
+            codes = np.where(is_missing, -1, np.where(known < 0, -2, known))
+        return codes
+
+    def encode(self, piece: Piece) -> Any:
+        codes = self._codes(piece)
+        return _as_numbers(np.where(codes == -2, self.unseen, codes))
+
+    def refusal(self, piece: Piece, row: int) -> FastIVError:
+        """For a row whose level the fit did not see."""
+        labels = [piece[name].take([row]).labels() for name in self.columns]
+        found = tuple(own.levels[own.codes].tolist()[0] for own in labels)
+        return unseen_level(self.label, found if found[1:] else found[0])
+
+
+def _among(labels: Labels, levels: pd.Index) -> Indices:
+    labels = labels.bounded()
+    return labels.level_places(levels)[labels.codes]
+
+
+def _paired(first: Indices, second: Indices, count: int) -> Labels:
+    gaps = (first < 0) | (second < 0)
+    keys = first.astype(np.int64) * count + second
+    return Numbers(keys, gaps if gaps.any() else None).labels()
+
+
+def _next_cells(factor: Factor, piece: Piece) -> Found:
+    k = len(factor.cells) + 1
+    return Found.of(_paired(factor._codes(piece), factor._places(piece, k), len(factor.levels[k])))
+
+
+def _as_numbers(codes: Indices) -> Any:
+    return np.where(codes < 0, np.nan, codes) if len(codes) and codes.min() < 0 else codes
+
+
+def refuse_unseen(factors: Sequence[Factor], piece: Piece, columns: dict[str, Any]) -> None:
+    """Among the rows that have all these columns."""
+    for factor in factors:
+        rows = np.flatnonzero(columns[factor.name] == factor.unseen)
+        for column in columns.values():
+            rows = rows[~np.isnan(column[rows])]
+        if len(rows):
+            raise factor.refusal(piece, int(rows[0]))
