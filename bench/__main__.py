@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import input_jobs, main_job, other_jobs, smooth_job
+from . import input_jobs, main_job, other_jobs, panel_jobs, smooth_job
 from .timing import header
 
 JOBS = {
@@ -10,6 +10,8 @@ JOBS = {
     "peers": main_job.peers,
     "large": main_job.large,
     "cases": main_job.real_cases,
+    "models": panel_jobs.models,
+    "panels": panel_jobs.panels,
     "text": input_jobs.text_files,
     "cells": input_jobs.crossed_categories,
     "pairs": other_jobs.pairs,

@@ -10,8 +10,8 @@ the GIL. They take a design matrix as a list of terms, side by side:
   axis is padded with zeros to a multiple of four, and a table with one cell serves all cells.
 - A tuple ``(columns, shifts, scales)`` is the columns ``(column - shift) * scale``. ``None``
   stands for a column of ones.
-- A dict with ``terms``, ``codes`` and ``tables`` is those terms' columns, less the row of each table
-  that the row's code for it picks.
+- A dict with ``terms``, ``codes`` and ``tables`` is those terms' columns, less the row of each
+  table that the row's code for it picks.
 
 The Numba kernels are in modules of their own, so that Numba loads only when one is needed.
 """

@@ -73,8 +73,8 @@ def moment_noise(
 
 
 def _small_sample_factor(sample: Sample, sieve: Sieve, units: float) -> float:
-    """For the units that the line uses up, the rows that the controls and effects do, and Student's t in place
-    of the normal law, matched at 95%."""
+    """For the units that the line uses up, the rows that controls and effects do, and Student's
+    t in place of the normal law, matched at 95%."""
     from scipy.special import stdtrit
 
     student = stdtrit(max(units - 1, 1), 0.975) / normal_quantile(0.95)

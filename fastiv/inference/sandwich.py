@@ -83,7 +83,7 @@ def _on_finest(solutions: Sequence[Solution], finest: Sieve) -> tuple[Floats, li
 def _through_influences(
     sample: Sample, solutions: Sequence[Solution], finest: Sieve, lags: int | None
 ) -> Floats:
-    """Net rows are dense, so each is turned into its influences, which are fewer than the moments."""
+    """Net rows are dense, so each is turned into its influences, which are fewer numbers."""
     curves, influences = _on_finest(solutions, finest)
     errors = residuals(sample, finest, curves)
     pulls = variables(sample, finest.left, np.vstack(influences).T)

@@ -117,7 +117,8 @@ def measure_strength(
     targets = targets - project(gram, targets, stage.exogenous)
     rows = free_rows(sample) - stage.exogenous.shape[1]
     units = sample.clusters or rows
-    best, z, parts = -1.0, np.zeros((len(gram), 0)), []
+    best, z = -1.0, np.zeros((len(gram), 0))
+    parts: list[_Conditional] = []
     for functions in stage.instruments:
         found = orthonormal_beside(gram, functions, stage.exogenous)
         count = found.shape[1]

@@ -77,8 +77,8 @@ def check_bracket(
         )
     if instruments and len(instruments) == len(layout.excluded):
         raise IdentificationError(
-            f"The instrument {listed(instruments)} is absorbed by {effects}: it does not vary apart "
-            "from them. Absorb fewer factors, or use another instrument."
+            f"The instrument {listed(instruments)} is absorbed by {effects}: it does not vary "
+            "apart from them. Absorb fewer factors, or use another instrument."
         )
     if instruments:
         warn(f"The instrument {listed(instruments)} is absorbed by {effects}, and adds nothing.")

@@ -52,9 +52,11 @@ class Levels:
         for f, own in enumerate(self.others):
             assert self.table is not None
             present, cells = self.weights[f + 1] > 0, self.table.levels
-            columns = [np.ascontiguousarray(cells[:, g]) for g in range(f + 1)] if f else []
-            pairs = (kernels.components(c, columns[f], own.stop) for c in columns[:f])
-            rank -= max(len(np.unique(sets[own][present])) for sets in (self.links, *pairs))
+            linked = [self.links]
+            for earlier in range(f):
+                first, second = (np.ascontiguousarray(cells[:, g]) for g in (earlier, f))
+                linked.append(kernels.components(first, second, own.stop).astype(np.intp))
+            rank -= max(len(np.unique(sets[own][present])) for sets in linked)
         return rank
 
 

@@ -10,6 +10,7 @@ from fastiv.cli import main
 from fastiv.cli.commands import COMMANDS
 from tests.catalogue import ALL, base, formula
 from tests.dense import close
+from tests.panels import panel
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -48,6 +49,25 @@ def test_the_command_gives_the_functions_numbers(rich, tmp_path, capsys):
         "y ~ [x ~ w]", rich, basis=fi.BSpline(3, 2), bootstrap="pairs", cluster="group", rng=0
     )
     close(pd.DataFrame(json.loads(capsys.readouterr().out)["table"]), fit.band([-1, 1], deriv=1))
+
+
+@pytest.mark.parametrize(
+    "flags, options",
+    [
+        ("--cluster a --cluster g", {"cluster": ["a", "g"]}),
+        (
+            "--cluster h --cov jackknife --method liml",
+            {"cluster": "h", "cov": "jackknife", "method": "liml"},
+        ),
+    ],
+)
+def test_panels(flags, options, tmp_path, capsys):
+    data, model = panel(), "y ~ c + [x ~ w + w2] | a + t"
+    data.to_csv(file := tmp_path / "data.csv")
+    assert main(["linear-iv", str(file), model, "--json", *flags.split()]) == 0
+    printed, fit = json.loads(capsys.readouterr().out), fi.linear_iv(model, data, **options)
+    close(pd.DataFrame(printed["table"]).std_error, fit.std_errors)
+    close(printed["effective_f"]["x"], fit.effective_f.x)
 
 
 @pytest.mark.parametrize(

@@ -39,8 +39,8 @@ def assert_same(absorbed, written, tolerance=1e-6):
     if hasattr(absorbed, "params"):
         close(absorbed.tidy(), written.tidy().loc[absorbed.params.index], tolerance)
     if hasattr(absorbed, "band"):
-        for deriv in (0, 1):
-            own, other = (fit.band(deriv=deriv, uniform=False) for fit in (absorbed, written))
+        for options in ({}, {"deriv": 1, "wrt": "x"}):
+            own, other = (fit.band(uniform=False, **options) for fit in (absorbed, written))
             close(own.estimate, other.estimate, tolerance)
             close(own.std_error, other.std_error, tolerance)
     elif not hasattr(absorbed, "params"):
@@ -77,7 +77,6 @@ def test_the_result_is_that_of_dummies(name, factors, options):
         (fi.smooth_iv, "y ~ C(t) + [x ~ x]", {}),
         (fi.sieve_iv, "y ~ [x ~ w]", {**FOUR, "penalty": "auto"}),
         (fi.sieve_iv, "y ~ [x + c ~ w + c]", {**FOUR, "combine": "additive", "lags": 2}),
-        (fi.linear_iv, "y ~ c + [x ~ w + w2]", {"method": "gmm"}),
         (fi.linear_iv, "y ~ c + [x ~ w + w2]", {"method": "gmm", "cluster": "b"}),
         (fi.linear_iv, "y ~ c + [x ~ w + w2]", {"method": "liml", "cov": "classical"}),
         (fi.linear_iv, "y ~ c + [x ~ w + w2]", {"ridge": 0.5}),
@@ -92,6 +91,13 @@ def test_other_options(function, model, options):
     assert_same(absorbed, written, 1e-5 if "shape" in options else 1e-6)
     if getattr(absorbed, "overidentification", None):
         close(absorbed.overidentification.pvalue, written.overidentification.pvalue)
+
+
+def test_gmm_has_the_slopes_of_dummies():
+    """The errors differ a little, as GMM would move the dummies' coefficients too."""
+    _, absorbed, written = both_ways(fi.linear_iv, ["b"], "y ~ c + [x ~ w + w2]", method="gmm")
+    close(absorbed.params, written.params[["x", "c"]])
+    close(absorbed.overidentification.pvalue, written.overidentification.pvalue)
 
 
 def test_the_size_from_the_data_is_that_of_dummies():
@@ -225,7 +231,7 @@ def test_prediction():
         ("y ~ [x ~ w] | a[t]", "slope for each level"),
         ("y ~ [x ~ w] | a:t", r"a\^b"),
         ("y ~ [x ~ w] | A", "Did you mean 'a'"),
-        ("y ~ [x ~ w | a]", "inside it"),
+        ("y ~ [x ~ w | a]", "`|` is incorrectly used"),
         ("y ~ 1 | a", "no regressors"),
     ],
 )
@@ -244,7 +250,7 @@ def test_other_spellings():
 
 @pytest.mark.parametrize("function, levels", [(fi.linear_iv, 5000), (fi.sieve_iv, 3000)])
 def test_too_many_dummies_are_refused_before_any_is_built(function, levels, monkeypatch):
-    monkeypatch.setattr("fastiv.moments.collinearity.eliminate", None)
+    monkeypatch.setattr("fastiv.moments.gram.mean_products", None)
     data = fi.simulate.benchmark(60_000, rng=0).data.assign(id=np.arange(60_000) % levels)
     with pytest.raises(fi.FastIVError, match=r"\| id'"):
         function("y ~ C(id) + [x ~ w]", data)

@@ -25,6 +25,7 @@ def test_the_catalogue_has_every_function_that_takes_a_model():
 
 
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if "cluster" in FUNCTIONS[name]])
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_too_few_clusters(name):
     def fit(count):
         labels = np.arange(200) % count
@@ -44,7 +45,9 @@ def test_too_few_clusters(name):
 def test_weak_instruments(name):
     data = base(name, 1000)
     noise = np.random.default_rng(1).permutation(data.w)
-    assert "instruments are weak for x" in run(name, data.assign(w=noise)).summary()
+    with pytest.warns(fi.FastIVWarning, match="instruments are weak for x"):
+        fit = run(name, data.assign(w=noise))
+    assert "instruments are weak for x" in fit.summary()
     assert "weak" not in run(name, data).summary()
 
 

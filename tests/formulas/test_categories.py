@@ -115,6 +115,7 @@ def test_crossed_instruments_are_their_cells(name):
 
 
 @pytest.mark.parametrize("name", ["linear_iv", "smooth_iv", "sieve_iv", "kernel_iv"])
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_angrist_and_krueger(data_folder, name):
     data = pd.read_csv(data_folder / "angrist_krueger.csv.gz")[::8]
     data["cell"] = data.qob + 4 * data.yob

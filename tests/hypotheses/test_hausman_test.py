@@ -34,6 +34,7 @@ def test_hausman_is_a_wald_test_on_first_stage_residuals(rich, against, cov):
     close(test.pvalue, chi2.sf(wald, 2), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_classical_hausman_on_yogos_data(real):
     assert (
         round(

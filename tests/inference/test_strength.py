@@ -118,13 +118,13 @@ def test_an_instrument_for_each_cluster_cannot_look_strong():
         assert flagged(lambda f=function: f("y ~ [x ~ C(g)]", data, cluster="g"))
 
 
-@pytest.mark.parametrize("stage", ["w**2", "w * w2"])
+@pytest.mark.parametrize("stage", ["w**2", "(w + w2) ** 2"])
 def test_a_curved_first_stage_is_strong_for_curves_alone(stage):
-    data = make_rich(3000).eval(f"x = {stage} + c / 2")
+    data = make_rich(3000).eval(f"x = {stage} + x2 - w2").eval("y = x + x2 - w2")
     model = "y ~ [x ~ w + w2]"
     assert flagged(lambda: fi.linear_iv(model, data))
     for function in (fi.smooth_iv, fi.sieve_iv):
-        assert function(model, data.eval("y = x + x2 - w2")).effective_f.x > 100
+        assert function(model, data).effective_f.x > 100
 
 
 def test_functional_iv():

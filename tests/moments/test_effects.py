@@ -23,11 +23,11 @@ def pyfixest_fit(data, factors, weights, cluster):
         vcov={"CRV1": "+".join(cluster)} if cluster else "hetero",
         weights=weights,
         ssc=pf.ssc(k_adj=False, G_adj=False),
-        demeaner=pf.LsmrDemeaner(fixef_atol=1e-14, fixef_btol=1e-14),
+        demeaner=pf.MapDemeaner(fixef_tol=1e-13, fixef_maxiter=10**7),
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*singleton fixed effect")
+@pytest.mark.filterwarnings("ignore::UserWarning:pyfixest", "ignore::FutureWarning")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("factors", ["a", "a + b", "t + b + a", "a + g^t"])
 @pytest.mark.parametrize(

@@ -112,6 +112,7 @@ def test_a_stray_word_makes_no_category(tmp_path, rich, cell):
         fi.sieve_iv("y ~ c + [x ~ w]", fi.read_table(saved(tmp_path, rich.to_csv())))
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_files_as_their_authors_published_them(data_folder):
     fit = fi.linear_iv(
         "dc ~ [rrf ~ z1 + z2 + z3 + z4]", fi.read_table(data_folder / "raw" / "USAQ.txt")

@@ -69,9 +69,9 @@ class Jackknife:
         return np.pad(variables, ((0, len(self.gram) - len(variables)), (0, 0)))
 
     def _dummies(self) -> Floats:
-        """Orthonormal, and net of the model's own exogenous variables."""
+        """Orthonormal, and net of the constant alone, so that every slope keeps its meaning."""
         own = np.eye(len(self.gram))[:, len(self.span.gram) :]
-        return orthonormal_beside(self.gram, own, self._padded(self.span.exogenous))
+        return orthonormal_beside(self.gram, own, self._padded(self.span.regressors[:, :1]))
 
     def coefficients(self, residual: Floats, combinations: Floats, *, liml: bool) -> Floats:
         """The covariance of these combinations of the regressors' coefficients. It is NaN for one
@@ -149,7 +149,7 @@ def _slopes(count: int, wanted: Floats, liml: bool, grams: Floats) -> tuple[Floa
 
 
 def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, None]:
-    """The slopes on `count` instruments, after `skipped` exogenous variables, of each of the rest."""
+    """The last variables' slopes on `count` instruments, after `skipped` exogenous ones."""
     end = skipped + count
     slopes = np.linalg.solve(_ridged(grams[:, :end, :end]), grams[:, :end, end:])
     return slopes[:, skipped:].swapaxes(1, 2).reshape(len(grams), -1), None

@@ -1,4 +1,4 @@
-"""A linear fit's evidence on its instruments: their strength, and the Anderson–Rubin test's terms."""
+"""A linear fit's evidence on its instruments: their strength, and the Anderson–Rubin terms."""
 
 from functools import partial
 from typing import NamedTuple

@@ -19,9 +19,9 @@ def efficient_weighting(gram: Floats, covariance: Floats, exogenous: Floats) -> 
     """W with W′ covariance W = I, or None if the covariance is singular. `gram` is that of the
     instruments, and `exogenous` are those of their combinations that are regressors too.
 
-    The scores of a dummy whose level lies within a cluster sum to zero in every cluster, and so have
-    no variance. Such a direction is partialled out: the other moments are taken net of it, and its
-    own coefficient meets its own moment, whatever weight that has.
+    The scores of a dummy whose level lies within a cluster sum to zero in every cluster, and so
+    have no variance. Such a direction is partialled out: the other moments are taken net of it,
+    and its own coefficient meets its own moment, whatever weight that has.
     """
     every = whiten(gram)
     typical = np.trace(every.T @ covariance @ every) / every.shape[1]

@@ -63,6 +63,7 @@ def test_formulas(rich, formula):
     close(fit.std_errors[expected.params.index], expected.std_errors)
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_ridge_takes_more_instruments_than_rows():
     rng = np.random.default_rng(0)
     w = rng.normal(size=(40, 60)) * rng.uniform(1, 9, 60)
@@ -74,6 +75,7 @@ def test_ridge_takes_more_instruments_than_rows():
     close(fit.params["x"], instrument @ y / (instrument @ x))
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_published_estimates(real):
     formula = "avg_verbal ~ pct_disadvantaged + [class_size ~ maimonides]"
     classes = (

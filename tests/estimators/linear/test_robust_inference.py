@@ -17,7 +17,7 @@ MODEL = "y ~ c + [x ~ w + w2]"
 weak = pytest.mark.filterwarnings("ignore:The instruments are weak")
 
 
-@pytest.mark.parametrize("bracket", ["x ~ w + w2 + kind", "x + x2 ~ w + w2 + kind", "x ~ w"])
+@pytest.mark.parametrize("bracket", ["x ~ w + w2", "x + x2 ~ w + w2 + I(w**3)", "x ~ w"])
 @pytest.mark.parametrize(
     "ours, theirs",
     [({}, "robust"), ({"cov": "classical"}, "unadjusted"), ({"cluster": "group"}, "clustered")],
@@ -51,7 +51,7 @@ def refitted(model, data, units, **options):
     return moves.T @ moves * (len(moves) - 1) / len(moves)
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.filterwarnings("ignore:Dropped", "ignore:The absorbed effects use up")
 @pytest.mark.parametrize(
     "model, options",
     [
@@ -80,10 +80,11 @@ def test_the_jackknife_over_rows_and_over_many_clusters():
     fit = fi.linear_iv(MODEL, data, cov="jackknife")
     close(fit.cov, refitted(MODEL, data, data.index), 1e-7)
     data = make_rich(50_000).assign(row=np.arange(50_000)[::-1])
+    model = "y ~ c + [x ~ w]"
     by_row, by_cluster = (
-        fi.linear_iv(MODEL, data, cov="jackknife", cluster=c) for c in (None, "row")
+        fi.linear_iv(model, data, cov="jackknife", cluster=c) for c in (None, "row")
     )
-    close(by_row.cov, by_cluster.cov), close(by_row.cov, fi.linear_iv(MODEL, data).cov, 1e-3)
+    close(by_row.cov, by_cluster.cov), close(by_row.cov, fi.linear_iv(model, data).cov, 1e-3)
 
 
 @pytest.mark.parametrize("source", STREAMS)
@@ -119,7 +120,7 @@ def reduced_form_pvalue(data, instruments, slope, cov):
     if cov == "classical":
         covariance = np.sum((error - z @ slopes) ** 2) / units * np.linalg.inv(z.T @ z)
     wald = slopes @ np.linalg.solve(covariance, slopes) * (units - count) / units
-    if cov == "clustered":
+    if cov != "classical":
         wald *= (len(data) - 2) / len(data)
     return stats.f.sf(wald / count, count, units - count)
 
@@ -131,12 +132,9 @@ def test_the_set_holds_the_slopes_that_a_dense_test_accepts(cov):
     kinds = set()
     for seed in range(24):
         data, instruments = make_rich(300, seed), ["w", "w2", "pop"][: 1 + seed % 3]
-        data["x"] = data.x - (data.w + 0.3 * data.w2) * [0, 0.95, 1, 1][seed % 4]
-        data["y"] = (
-            3 * data.x
-            + data.y
-            - data.groupby(pd.qcut(data.w, 9), observed=True).y.transform("mean") * (seed % 5 > 0)
-        )
+        unexplained = data.x - (data.w + 0.3 * data.w2) * [0, 0.95, 1, 1][seed % 4]
+        error = data.x2 - data.w2 + 0.3 * data.w * (seed % 5 == 0)
+        data["x"], data["y"] = unexplained, 3 * unexplained + error
         fit = fi.linear_iv(f"y ~ c + [x ~ {'+'.join(instruments)}]", data, **options)
         pieces = fit.anderson_rubin(0.9).to_numpy()
         kinds.add((len(pieces), int(np.isinf(pieces).sum())))

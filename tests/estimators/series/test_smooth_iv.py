@@ -194,9 +194,10 @@ def test_regressors_that_the_instruments_barely_tell_apart():
         w, w2, v, v2, e = np.random.default_rng(seed).normal(size=(5, 2000))
         data = pd.DataFrame({"x": w + w2 + v, "x2": w + 1.05 * w2 + v2, "w": w, "w2": w2})
         data["y"] = data.x + data.x2 + 0.6 * (v - v2) + 0.4 * e
-        fit = fi.smooth_iv("y ~ [x + x2 ~ w + w2]", data)
+        with pytest.warns(fi.FastIVWarning, match="net of what they predict of the other"):
+            fit = fi.smooth_iv("y ~ [x + x2 ~ w + w2]", data)
         low, high = fit.average_derivative(data, "x").conf_int()
-        assert low < 1 < high and "telling the regressors apart" in fit.summary()
+        assert low < 1 < high
 
 
 def test_few_clusters_leave_enough_functions_for_a_category():
@@ -252,6 +253,7 @@ def test_refusals(rich, model, options, error, message):
         ("rueda", "instruments disagree"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_real_curves_say_how_to_read_them_and_stay_in_range_or_warn(data_folder, name, words):
     model = json.loads((data_folder / "models.json").read_text())[name]
     data = pd.read_csv(data_folder / model["file"])
