@@ -2,6 +2,8 @@
 
 import time
 
+TURN = 0.3
+
 
 def seconds(function, repeats=1):
     """The best of `repeats` runs."""
@@ -14,12 +16,17 @@ def seconds(function, repeats=1):
 
 
 def in_turns(ours, theirs, rounds=3, budget=4.0):
-    """The best time of each. A side that has used up the budget is not run again."""
+    """The best time of each. A side that has used up the budget is not run again.
+
+    A turn lasts at least TURN seconds, because BLAS threads go on spinning for a tenth of a second
+    after NumPy's last product, and would take a core from the other side's only run.
+    """
     ours()
     times = [[], []]
     for _ in range(rounds):
         for found, function in zip(times, (ours, theirs), strict=True):
-            if sum(found) < budget:
+            end = min(sum(found) + TURN, budget)
+            while sum(found) < end:
                 found.append(seconds(function))
     return min(times[0]), min(times[1])
 

@@ -1,6 +1,7 @@
 """Type aliases shared by every layer."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,3 +14,6 @@ Data: TypeAlias = Any
 # Whatever numpy.random.default_rng takes.
 Seed: TypeAlias = Any
 Cluster: TypeAlias = str | list[str] | tuple[str, ...] | None  # one column, or two
+
+T = TypeVar("T")
+Later = Callable[[], T]  # gives a result whose pass over the rows may be still to come

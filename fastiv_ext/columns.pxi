@@ -155,3 +155,18 @@ def rows_in_cells(tuple axis, const unsigned char[::1] wanted not None):
                 rows[found] = first + r
                 found += wanted[cell[r]] != 0
     return result[:found]
+
+
+def occurring(const Py_ssize_t[::1] codes not None, Py_ssize_t count):
+    """Whether each code below `count` occurs. It stops once all have; other codes are ignored."""
+    result = np.zeros(count + 1, dtype=np.uint8)
+    cdef unsigned char[::1] seen = result
+    cdef Py_ssize_t n = codes.shape[0], first = 0, unseen = 0, r
+    with nogil:
+        while first < n and unseen < count:
+            for r in range(first, min(first + 4096, n)):
+                seen[min(<size_t>codes[r], <size_t>count)] = 1
+            first += 4096
+            while unseen < count and seen[unseen]:
+                unseen += 1
+    return result[:count].view(bool)

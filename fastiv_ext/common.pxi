@@ -16,6 +16,7 @@ cdef extern from "simd.h" nogil:
     v4 v_all(double)
     void v_accumulate(double*, v4, v4)
     double v_sum(v4)
+    v4 v_sums(v4, v4, v4, v4)
     void prefetch(const void*)
     int cpu_has_avx2()
 

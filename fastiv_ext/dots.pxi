@@ -1,86 +1,5 @@
 # A design's rows, times coefficients or as they are.
 
-cdef enum:
-    FEW_FITS = 3  # with more, a vector holds four fits
-
-
-cdef inline void add_lanes(
-    const Term* term, const double* coefficients, Py_ssize_t count, double* lanes, Py_ssize_t runs,
-    Py_ssize_t padded,
-) noexcept nogil:
-    """Each row's products with the coefficients, as four partial sums."""
-    cdef Py_ssize_t r, p, v
-    cdef const double* values = term.values
-    cdef const double* run
-    cdef v4 total
-    for r in range(count):
-        total = v_load(lanes + 4 * r)
-        for p in range(runs):
-            run = coefficients + term.start[r] + (term.offsets[p] if p else 0)
-            for v in range(0, padded, 4):
-                total = v_fma(v_load(values + v), v_load(run + v), total)
-            values += padded
-        v_store(lanes + 4 * r, total)
-
-
-cdef void add_column(
-    Column column, double coefficient, Py_ssize_t first, Py_ssize_t count, double* out
-) noexcept nogil:
-    cdef Py_ssize_t r
-    if column.stride == 1:
-        for r in range(count):
-            out[r] += (column.values[first + r] - column.shift) * column.scale * coefficient
-    else:
-        for r in range(count):
-            out[r] += (column.values[0] - column.shift) * column.scale * coefficient
-
-
-cdef bint is_column_major(const Term* term) noexcept nogil:
-    cdef Py_ssize_t j
-    if not term.columns:
-        return False
-    for j in range(term.width):
-        if not 0 <= term.columns[j].stride <= 1:
-            return False
-    return True
-
-
-cdef void add_few_dots(
-    Design design, const double* coefficients, Py_ssize_t fits, Py_ssize_t first, Py_ssize_t count,
-    double* out,
-) noexcept nogil:
-    """Fit by fit: each has a row of `coefficients`, with four spare numbers, and one of `out`."""
-    cdef double lanes[FEW_FITS * 4 * TILE]
-    cdef Py_ssize_t t, k, j, r
-    cdef bint filled = False
-    cdef const double* own
-    cdef double* sums
-    cdef Term* term
-    for t in range(design.count):
-        term = &design.terms[t]
-        if is_column_major(term):
-            for k in range(fits):
-                own = coefficients + k * (design.size + 4) + term.first_column
-                for j in range(term.width):
-                    add_column(term.columns[j], own[j], first, count, out + k * design.rows)
-            continue
-        if not filled:
-            memset(lanes, 0, fits * 4 * TILE * sizeof(double))
-            filled = True
-        fill_term(term, first, count, 0)
-        for k in range(fits):
-            own = coefficients + k * (design.size + 4) + term.first_column
-            if term.stride == 4:
-                add_lanes(term, own, count, lanes + k * 4 * TILE, 1, 4)
-            else:
-                add_lanes(term, own, count, lanes + k * 4 * TILE, term.runs, term.padded)
-    for k in range(fits if filled else 0):
-        sums = lanes + k * 4 * TILE
-        for r in range(count):
-            out[k * design.rows + r] += (
-                (sums[4 * r] + sums[4 * r + 2]) + (sums[4 * r + 1] + sums[4 * r + 3])
-            )
-
 
 cdef void add_dots(
     const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
@@ -98,20 +17,6 @@ cdef void add_dots(
                     total = v_fma(v_all(values[i]), v_load(run + i * pitch + v), total)
                 v_store(out + r * pitch + v, total)
             values += term.padded
-
-
-cdef object few_dots(Design design, coefficients):
-    cdef Py_ssize_t fits = coefficients.shape[1], rows = design.rows, tile, first
-    padded = np.zeros((fits, design.size + 4))
-    padded[:, :design.size] = coefficients.T
-    cdef const double* source = first_of(padded.reshape(-1))
-    flat = aligned_zeros(fits * rows)
-    cdef double* out = first_of(flat)
-    with nogil:
-        for tile in range(tiles(rows)):
-            first = tile * TILE
-            add_few_dots(design, source, fits, first, min(rows - first, TILE), out + first)
-    return flat.reshape(fits, rows).T
 
 
 def dot(list terms, Py_ssize_t rows, coefficients):

@@ -1,27 +1,34 @@
-# A design's rows, added to the sums of their groups.
+# Rows added to the sums of their groups, and their groups' values taken from them.
 
 cdef enum:
-    AHEAD = 16  # rows: a large table's lines are asked for this long before they are needed
+    AHEAD = 32  # rows: a large table's lines are asked for this long before they are needed
 
 
 cdef inline void add_runs(
     const Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t count,
-    double* table, Py_ssize_t padded,
+    double* table, Py_ssize_t width,
 ) noexcept nogil:
-    cdef Py_ssize_t r, p, v, runs = term.runs
+    cdef Py_ssize_t r, p, v, runs = term.runs, padded = pad(width)
+    cdef Py_ssize_t vectors = width - 1 if width % 4 == 1 else width  # a last entry goes alone
     cdef const double* values = term.values
     cdef const Py_ssize_t* start = term.start
     cdef double* target
-    cdef v4 weight
-    for r in range(count):
+    cdef double weight
+    for r in range(-AHEAD, count):
         if r + AHEAD < count:
-            for v in range(0, padded + 4, 8):
-                prefetch(table + places[r + AHEAD] + start[r + AHEAD] + v)
-        weight = v_all(weights[r] if weights else 1)
+            target = table + places[r + AHEAD] + start[r + AHEAD]
+            for v in range(0, width - 1, 8):
+                prefetch(target + v)
+            prefetch(target + width - 1)
+        if r < 0:
+            continue
+        weight = weights[r] if weights else 1
         for p in range(runs):
             target = table + places[r] + start[r] + term.offsets[p]
-            for v in range(0, padded, 4):
-                v_accumulate(target + v, weight, v_load(values + v))
+            for v in range(0, vectors, 4):
+                v_accumulate(target + v, v_all(weight), v_load(values + v))
+            if vectors < width:
+                target[vectors] += weight * values[vectors]
             values += padded
 
 
@@ -29,16 +36,17 @@ cdef void add_rows(
     const Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t count,
     double* table,
 ) noexcept nogil:
-    cdef Py_ssize_t r
-    if term.width == 1 and term.runs == 1:
-        for r in range(count):
-            table[places[r] + term.start[r]] += term.values[4 * r] * (weights[r] if weights else 1)
+    # Constant widths let the compiler unroll the common terms.
+    if term.width == 1:
+        add_runs(term, places, weights, count, table, 1)
+    elif term.width == 5:
+        add_runs(term, places, weights, count, table, 5)
     elif term.padded == 4:
         add_runs(term, places, weights, count, table, 4)
     elif term.padded == 8:
         add_runs(term, places, weights, count, table, 8)
     else:
-        add_runs(term, places, weights, count, table, term.padded)
+        add_runs(term, places, weights, count, table, term.width)
 
 
 def add_by_group(
@@ -54,6 +62,9 @@ def add_by_group(
     cdef const double* w = column_of(weights, rows)
     cdef Py_ssize_t places[4 * TILE]
     cdef bint stray = False
+    cdef bint counts_only = (
+        design.size == 1 and design.terms.columns and design.terms.columns.values == &CONSTANTS[1]
+    )
     if pitch < 1 or column < 0 or column + design.size > pitch:
         raise ValueError("the design does not fit in the table")
     groups = max(table.shape[0] - 3, 0) // pitch
@@ -67,6 +78,10 @@ def add_by_group(
                 places[r] = group * pitch + column
             if stray:
                 break
+            if counts_only:
+                for r in range(count):
+                    table[places[r]] += w[first + r] if w else 1
+                continue
             design.fill(first, count)
             for t in range(design.count):
                 add_rows(
@@ -75,3 +90,23 @@ def add_by_group(
                 )
     if stray:
         raise ValueError("a code lies outside the table")
+
+
+def subtract_by_group(
+    double[:, :] values not None, const double[:, ::1] table not None,
+    const double[::1] codes not None,
+):
+    """Take from each row of `values` the row of the table that its code picks."""
+    cdef Py_ssize_t rows = values.shape[0], width = values.shape[1], r, j
+    cdef const double* own
+    cdef Lookup lookup
+    if table.shape[1] != width or not table.shape[0] or not width:
+        raise ValueError("the table does not match the values")
+    lookup.codes, lookup.table = column_of(codes, rows), &table[0, 0]
+    lookup.levels, lookup.pitch = table.shape[0], width
+    with nogil:
+        for r in range(rows):
+            prefetch(looked_up(&lookup, min(r + AHEAD, rows - 1)))
+            own = looked_up(&lookup, r)
+            for j in range(width):
+                values[r, j] -= own[j]

@@ -14,6 +14,12 @@ typedef __m256d v4;
 #define v_min _mm256_min_pd
 #define v_max _mm256_max_pd
 #define v_all _mm256_set1_pd
+/* The sums of four vectors' lanes, as one vector. */
+static inline v4 v_sums(v4 a, v4 b, v4 c, v4 d) {
+    const v4 ab = _mm256_add_pd(_mm256_unpacklo_pd(a, b), _mm256_unpackhi_pd(a, b));
+    const v4 cd = _mm256_add_pd(_mm256_unpacklo_pd(c, d), _mm256_unpackhi_pd(c, d));
+    return _mm256_add_pd(_mm256_blend_pd(ab, cd, 12), _mm256_permute2f128_pd(ab, cd, 0x21));
+}
 #else
 typedef struct { double lane[4]; } v4;
 #define LANES(value) v4 r; for (int i = 0; i < 4; i++) r.lane[i] = (value); return r
@@ -26,6 +32,10 @@ static inline v4 v_fma(v4 a, v4 b, v4 c) { LANES(a.lane[i] * b.lane[i] + c.lane[
 static inline v4 v_min(v4 a, v4 b) { LANES(a.lane[i] < b.lane[i] ? a.lane[i] : b.lane[i]); }
 static inline v4 v_max(v4 a, v4 b) { LANES(a.lane[i] > b.lane[i] ? a.lane[i] : b.lane[i]); }
 static inline v4 v_all(double a) { LANES(a); }
+#define TOTAL(a) ((a.lane[0] + a.lane[1]) + (a.lane[2] + a.lane[3]))
+static inline v4 v_sums(v4 a, v4 b, v4 c, v4 d) {
+    return v_make(TOTAL(a), TOTAL(b), TOTAL(c), TOTAL(d));
+}
 #endif
 
 #if defined(__GNUC__)

@@ -13,7 +13,7 @@ from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.checks import Diagnostics
 from ..inference.first_stage import linear_stage, oliva_stage
 from ..inference.reference_laws import chi_square_tail
-from ..inference.strength import classical_covariance, measure_strength
+from ..inference.strength import classical_covariance, start_strength
 from ..moments.linear_model import linear_moments
 from ..moments.scores import covariance_label, row_covariance
 from ..moments.variables import variables
@@ -106,6 +106,9 @@ def hausman_test(
         return values[:, 1:] * values[:, :1]
 
     count = len(slopes)
+    strength = start_strength(
+        sample, stage, None, classical_covariance(sample, stage) if classical else None
+    )
     covariance = (
         variance / sample.nobs * np.eye(count)
         if classical
@@ -113,13 +116,10 @@ def hausman_test(
     )
     root = whiten(covariance)
     statistic = float(np.sum((slopes @ root) ** 2))
-    strength = measure_strength(
-        sample, stage, None, classical_covariance(sample, stage) if classical else None
-    )
     about = check_and_report(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
-        Diagnostics(span.linear.size + count, strength),
+        Diagnostics(span.linear.size + count, strength()),
         ("Covariance", "classical" if classical else covariance_label(sample)),
         ("Degrees of freedom", str(root.shape[1])),
     )

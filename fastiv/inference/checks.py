@@ -8,7 +8,7 @@ from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
 from .first_stage import FirstStage, measured_stage
 from .reference_laws import describe_pvalue
-from .strength import Strength, measure_strength
+from .strength import Strength, start_strength
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 DISAGREEMENT = 0.01  # the p-value below which the moments, or a shape, count as unmet
@@ -65,7 +65,7 @@ def _strength(sample: Sample, diagnostics: Diagnostics) -> Strength:
         return stage
     if stage is None and not (layout.endogenous and layout.excluded):
         return Strength()
-    return measure_strength(sample, stage or measured_stage(sample), diagnostics.lags)
+    return start_strength(sample, stage or measured_stage(sample), diagnostics.lags)()
 
 
 def _few_clusters(sample: Sample, coefficients: int) -> str | None:

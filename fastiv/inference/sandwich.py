@@ -56,7 +56,9 @@ def joint_sandwich(
     if sample.layout.absorbed:
         return _through_influences(sample, solutions, finest, lags)
     curves, influences = _on_finest(solutions, sieves[-1])
-    if not powers.suits_scores(sample, sieves[-1], lags) or len(sieves) > powers.MAX_FITS:
+    if not powers.suits_scores(sample, sieves[-1], lags) or len(sieves) > powers.most_fits(
+        sieves[-1]
+    ):
         factors = partial(as_factors, residuals(sample, sieves[-1], curves))
         middle = score_spread(sample, [sieve.left for sieve in sieves], factors, lags)
         return middle.of(block_diag(*(solution.influence for solution in solutions))).matrix()

@@ -126,12 +126,16 @@ def choose_size(
     measure: Callable[[list[int]], tuple[Moments, list[Sieve]]],
     draws: Draws,
     lags: int | None = None,
+    before_scores: Callable[[Moments], None] | None = None,
 ) -> Choice:
-    """`measure` places a sieve for each number of segments, and takes the finest's moments."""
+    """`measure` places a sieve for each number of segments, and takes the finest's moments.
+    `before_scores` gets those of the largest candidate, ahead of each score pass."""
     for cap in CAPS:
         segments = doublings(cap)
         finest, sieves = measure(segments)
         solutions = candidates(finest, sieves, sample.nobs)
+        if before_scores:
+            before_scores(solutions[-1].moments)
         choice = compare(sample, solutions, finest.sieve, draws, lags)
         if len(solutions) < len(segments) or choice.chosen < len(solutions) - 2:
             break

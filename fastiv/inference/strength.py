@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Later
 from ..moments.effects import netted
-from ..moments.scores import dense_design, dense_scores, score_spread
+from ..moments.scores import ONE, dense_design, dense_scores, start_spread
 from ..moments.spread import Spread
 from ..moments.variables import Variables, pruned, variables
 from ..rows.blocks import Block
@@ -23,7 +23,7 @@ FEW_INSTRUMENTS = 8  # up to this many, their values are cheaper than their spar
 UNITS_PER_FUNCTION = 6  # rows or clusters, for a set of functions beyond the smallest
 # Given orthonormal instruments and some residuals, both as variables (in columns): the covariance
 # of the means of instruments × each residual in turn.
-Covariance = Callable[[Floats, Floats], Spread]
+Covariance = Callable[[Floats, Floats], Later[Spread]]
 
 
 @dataclass(frozen=True)
@@ -66,30 +66,38 @@ def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -
 
 def robust_covariance(
     sample: Sample, stage: FirstStage, lags: int | None, joint: bool, z: Floats, errors: Floats
-) -> Spread:
+) -> Later[Spread]:
     """A `Covariance`, once all but the last two are given. `joint` is as for `score_spread`."""
     count, fits = z.shape[1], errors.shape[1]
     if count <= FEW_INSTRUMENTS:
         both = variables(sample, stage.design, np.hstack([z, errors]))
+        design = ONE if count == 1 else dense_design(count)
         factors = partial(_dense_factors, both, count)
-        return score_spread(sample, [dense_design(count)] * fits, factors, lags, joint=joint)
+        return start_spread(sample, [design] * fits, factors, lags, joint=joint)
     factors = partial(as_factors, variables(sample, stage.design, errors))
     design, combinations = pruned(stage.design, z)
-    spread = score_spread(sample, [netted(sample, design)] * fits, factors, lags, joint=joint)
-    return spread.of(np.kron(np.eye(fits), combinations.T))
+    spread = start_spread(sample, [netted(sample, design)] * fits, factors, lags, joint=joint)
+    return lambda: spread().of(np.kron(np.eye(fits), combinations.T))
 
 
 def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
-    def covariance(z: Floats, errors: Floats) -> Spread:
+    def covariance(z: Floats, errors: Floats) -> Later[Spread]:
         freedom = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
-        return Spread((np.kron(errors.T @ stage.gram @ errors, np.eye(z.shape[1])) / freedom,))
+        variances = errors.T @ stage.gram @ errors / freedom
+        return lambda: Spread((np.kron(variances, np.eye(z.shape[1])),))
 
     return covariance
 
 
 def _dense_factors(both: Variables, count: int, block: Block) -> tuple[Block, list[Floats]]:
+    """The first `count` variables are the instruments. A single one joins the factors."""
     values = both(block)
-    return dense_scores(block, values[:, :count]), list(values[:, count:].T)
+    z, errors = values[:, :count], list(values[:, count:].T)
+    if count > 1:
+        return dense_scores(block, z), errors
+    for error in errors:
+        error *= z[:, 0]
+    return block, errors
 
 
 def is_crowded(sample: Sample, count: int, rows: int) -> bool:
@@ -98,42 +106,59 @@ def is_crowded(sample: Sample, count: int, rows: int) -> bool:
     return 2 * count >= (sample.clusters or rows)
 
 
-def measure_strength(
-    sample: Sample,
-    stage: FirstStage,
-    lags: int | None = None,
-    covariance: Covariance | None = None,
-) -> Strength:
-    """The effective F of Montiel Olea and Pflueger (2013): π′π / tr V, where π are the slopes on
-    orthonormal instruments and V is their covariance.
-
-    It takes the set of instrument functions with the largest classical F: a line, unless a curve
-    explains so much more that it pays for its functions.
-    """
-    if not stage.targets:
-        return Strength()
-    gram, owners = stage.gram, [n for n, own in stage.targets.items() for _ in own.T]
-    targets = np.hstack(list(stage.targets.values()))
+def _strongest_set(
+    sample: Sample, stage: FirstStage, rows: int
+) -> tuple[Floats, list[_Conditional]]:
+    """The orthonormal instrument functions with the largest classical F, and each target's fit on
+    them: a line, unless a curve explains so much more that it pays for its functions."""
+    gram, targets = stage.gram, np.hstack(list(stage.targets.values()))
     targets = targets - project(gram, targets, stage.exogenous)
-    rows = free_rows(sample) - stage.exogenous.shape[1]
     units = sample.clusters or rows
     best, z = -1.0, np.zeros((len(gram), 0))
     parts: list[_Conditional] = []
     for functions in stage.instruments:
         found = orthonormal_beside(gram, functions, stage.exogenous)
         count = found.shape[1]
-        if count < len(owners) or (parts and count * UNITS_PER_FUNCTION > units):
+        if count < targets.shape[1] or (parts and count * UNITS_PER_FUNCTION > units):
             continue
-        fits = [_conditional(gram, found, targets, j) for j in range(len(owners))]
+        fits = [_conditional(gram, found, targets, j) for j in range(targets.shape[1])]
         if (least := min(fit.classical_f(max(rows - count, 1)) for fit in fits)) > best:
             best, z, parts = least, found, fits
-    count = z.shape[1]
-    if not parts:
-        return Strength(dict.fromkeys(stage.targets, 0.0), stage.classical)
+    return z, parts
 
+
+def start_strength(
+    sample: Sample,
+    stage: FirstStage,
+    lags: int | None = None,
+    covariance: Covariance | None = None,
+) -> Later[Strength]:
+    """The effective F of Montiel Olea and Pflueger (2013): π′π / tr V, where π are the slopes on
+    orthonormal instruments and V is their covariance.
+
+    Start it before a fit's score pass, and it needs no pass of its own.
+    """
+    if not stage.targets:
+        return Strength
+    rows = free_rows(sample) - stage.exogenous.shape[1]
+    z, parts = _strongest_set(sample, stage, rows)
+    if not parts:
+        return partial(Strength, dict.fromkeys(stage.targets, 0.0), stage.classical)
+    count = z.shape[1]
     crowded = is_crowded(sample, count, rows)
     errors = np.column_stack([part.target if crowded else part.residual for part in parts])
     spread = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
+    return lambda: Strength(
+        _effective_f(sample, stage, parts, spread()), stage.classical, count, crowded
+    )
+
+
+def _effective_f(
+    sample: Sample, stage: FirstStage, parts: list[_Conditional], spread: Spread
+) -> dict[str, float]:
+    """For a categorical regressor, that of its weakest dummy."""
+    owners = [name for name, own in stage.targets.items() for _ in own.T]
+    count = len(parts[0].directions)
     effective = dict.fromkeys(stage.targets, np.inf)
     for j, (name, part) in enumerate(zip(owners, parts, strict=True)):
         own = spread.among(slice(j * count, (j + 1) * count))
@@ -142,4 +167,4 @@ def measure_strength(
         explained = float(part.slopes @ part.slopes)
         floor = 1e-12 * (explained + part.variance) * len(part.slopes) / sample.nobs
         effective[name] = min(effective[name], explained / float(max(noise, floor)))
-    return Strength(effective, stage.classical, count, crowded)
+    return effective

@@ -118,7 +118,8 @@ class Moments:
 
 def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moments:
     if powers.suits(sample, sieve):
-        return Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
+        moments = Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
+        return _screened(sample, moments) if screened and sieve.controls.size else moments
     right = sieve.right + Design.of(sieve.outcome)
     design, places = sieve.instruments + right, np.arange(sieve.instruments.size + right.size)
     if sieve.instruments.terms == sieve.regressors.terms:  # a regression: one side is enough

@@ -8,16 +8,21 @@ from fastiv_ext import kernels
 
 from .._types import Floats
 from ..bases.axis import Axis
+from ..bases.design import Column, Design
 from ..bases.sieve import Sieve
 from ..rows.blocks import Block
 from ..rows.sample import Sample
+from .variables import residuals
 
 MAX_FITS = 8
+MOST_CONTROLS = 64
 
 
 def suits(sample: Sample, sieve: Sieve) -> bool:
     right, left = sieve.regressors, sieve.instruments
-    if sieve.controls.design.terms or sample.layout.absorbed:
+    controls = sieve.controls.design.terms
+    plain = all(isinstance(term, Column) for term in controls)
+    if not plain or len(controls) > MOST_CONTROLS or sample.layout.absorbed:
         return False
     if not len(right.terms) == len(right.axes) == len(left.terms) == len(left.axes) == 1:
         return False
@@ -33,6 +38,10 @@ def suits(sample: Sample, sieve: Sieve) -> bool:
 
 def suits_scores(sample: Sample, sieve: Sieve, lags: int | None) -> bool:
     return suits(sample, sieve) and not (sample.clusters or lags)
+
+
+def most_fits(sieve: Sieve) -> int:
+    return 1 if sieve.controls.design.terms else MAX_FITS
 
 
 def _pieces(axis: Axis, order: int) -> Floats:
@@ -65,26 +74,31 @@ def _grams(axis: Axis, sums: Floats) -> Floats:
 
 
 def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
-    """The Gram matrix of [instruments, regressors, outcome]."""
+    """The Gram matrix of [instruments, regressors, controls, outcome]."""
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome
+    plain = sieve.controls.design + Design.of(y)
 
     def sums(block: Block) -> tuple:
         cells = x.cells(block[x.name]), w.cells(block[w.name])
-        return kernels.moment_powers(
-            *cells, np.ascontiguousarray(block[str(y.name)]), y.shift, y.scale, block.weights
-        )
+        outcome = np.ascontiguousarray(block[str(y.name)])
+        own = kernels.moment_powers(*cells, outcome, y.shift, y.scale, block.weights)
+        if len(plain.terms) == 1:
+            _, by_w, by_x, square = own
+            return own, (np.array([[square]]), by_w[:, 4:, None], by_x[:, 4:, None])
+        return own, kernels.dense_powers(*cells, plain.bind(block)[0], block.weights)
 
-    joint, by_w, by_x, square = sample.reduce(sums)
+    (joint, by_w, by_x, _), (squares, plain_by_w, plain_by_x) = sample.reduce(sums)
     w_map, x_map = _by_function(w, 5), _by_function(x, 4)
     w_gram = _grams(w, np.hstack([joint[..., 0].sum(1), by_w[:, :4]])[None])[0]
     x_gram = _grams(x, np.hstack([joint[:, :, 0, :3].sum(0), by_x[:, :4]])[None])[0]
     cross = w_map.T @ (joint.swapaxes(1, 2).reshape(len(w_map), -1) @ x_map)
-    w_outcome, x_outcome = by_w[:, 4:].reshape(1, -1) @ w_map, by_x[:, 4:].reshape(1, -1) @ x_map
+    w_plain = w_map.T @ plain_by_w.reshape(len(w_map), -1)[:, plain.keep]
+    x_plain = x_map.T @ plain_by_x.reshape(len(x_map), -1)[:, plain.keep]
     return np.block(
         [
-            [w_gram, cross, w_outcome.T],
-            [cross.T, x_gram, x_outcome.T],
-            [w_outcome, x_outcome, np.array([[square]])],
+            [w_gram, cross, w_plain],
+            [cross.T, x_gram, x_plain],
+            [w_plain.T, x_plain.T, squares[np.ix_(plain.keep, plain.keep)]],
         ]
     )
 
@@ -95,7 +109,9 @@ class ScoreSums(NamedTuple):
 
 
 def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
-    """The fits' coefficients are in columns."""
+    """The fits' coefficients are in columns. There may be `most_fits` of them."""
+    if sieve.controls.design.terms:
+        return _with_controls(sample, sieve, coefficients)
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome
     curves = _pieces(x, 4) @ coefficients[_columns(x)]
 
@@ -106,3 +122,21 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
 
     by_cell, fourth_powers = sample.reduce(sums)
     return ScoreSums(_grams(w, by_cell.swapaxes(0, 1)), fourth_powers)
+
+
+def _with_controls(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
+    w, controls = sieve.instruments.axes[0], sieve.controls.design
+    errors = residuals(sample, sieve, coefficients)
+
+    def sums(block: Block) -> tuple:
+        squares = errors(block)[:, 0]
+        squares *= squares
+        shares = block.weigh(squares)
+        cells, columns = w.cells(block[w.name]), controls.bind(block)[0]
+        return *kernels.dense_powers(None, cells, columns, block.weigh(shares)), shares @ shares
+
+    products, controls_by_w, by_w, fourth_power = sample.reduce(sums)
+    w_map, keep = _by_function(w, 5), controls.keep
+    cross = w_map.T @ controls_by_w.reshape(len(w_map), -1)[:, keep]
+    gram = np.block([[_grams(w, by_w[None])[0], cross], [cross.T, products[np.ix_(keep, keep)]]])
+    return ScoreSums(gram[None], np.array([fourth_power]))

@@ -11,7 +11,7 @@ from fastiv_ext import kernels
 
 from .._checks import MAX_ENTRIES, fits_in_memory, integer
 from .._errors import FastIVError
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
 from ..rows.blocks import Block, Memory, slices
 from ..rows.clusterings import Crossing, crossing
@@ -76,12 +76,17 @@ class _Scores:
             assert left.weights is not None
             weights = left.weights if among is None else left.weights * among
             for b in range(a, len(summands) if self.joint else a + 1):
-                other = None if self.designs[a] is self.designs[b] else summands[b].terms
-                product = kernels.cross(
-                    left.terms, other, len(weights), weights * summands[b].weights
-                )
+                product = self._product(summands, a, b, weights)
                 total[places[a], places[b]], total[places[b], places[a]] = product, product.T
         return total
+
+    def _product(self, summands: list[Summand], a: int, b: int, weights: Floats) -> Floats:
+        """Of two summands, with `weights` in place of the first one's."""
+        left, right, same = summands[a], summands[b], self.designs[a] is self.designs[b]
+        if same and self.designs[a] is ONE:
+            return np.atleast_2d(weights @ right.weights)
+        both = weights * right.weights
+        return kernels.cross(left.terms, None if same else right.terms, len(both), both)
 
     def independent(self, block: Block) -> Floats:
         return self.by_row(self.summands(block))
@@ -119,17 +124,19 @@ def score_spread(
 
     Unless it is to be `joint`, only each design's own block of it is valid.
     """
+    return start_spread(sample, designs, factors, lags, joint=joint)()
+
+
+def start_spread(
+    sample: Sample, designs: Sequence[Design], factors: Factors, lags: int | None, *, joint: bool
+) -> Later[Spread]:
+    """`score_spread`, by way of the sample's next pass."""
     scores = _Scores(designs, factors, joint)
     fits_in_memory(
         scores.size**2, "The scores' covariance", "Use a smaller basis or fewer controls."
     )
-    if sample.clusters:
-        parts = _clustered(sample, scores)
-    elif lags:
-        parts = [sample.reduce(partial(scores.serial, lags)).total]
-    else:
-        parts = [sample.reduce(scores.independent)]
-    return Spread(tuple(part / sample.weight**2 for part in parts)).among(scores.keep)
+    parts = _clustered(sample, scores) if sample.clusters else _unclustered(sample, scores, lags)
+    return lambda: Spread(tuple(part / sample.weight**2 for part in parts())).among(scores.keep)
 
 
 def score_covariance(
@@ -142,18 +149,26 @@ def _squared(table: Floats) -> Floats:
     return sum_over(lambda part: table[part].T @ table[part], slices(len(table)) or [slice(0)])
 
 
-def _clustered(sample: Sample, scores: _Scores) -> list[Floats]:
+def _unclustered(sample: Sample, scores: _Scores, lags: int | None) -> Later[list[Floats]]:
+    sums = sample.reduce_later(partial(scores.serial, lags) if lags else scores.independent)
+    return lambda: [sums().total if lags else sums()]
+
+
+def _clustered(sample: Sample, scores: _Scores) -> Later[list[Floats]]:
     counts = sample.cluster_codes
     cells = crossing(sample) if len(counts) == 2 else None
     held = (sum(counts) + (cells.count if cells else 0)) * scores.size
     if held > MOST_HELD and sample.in_memory:
-        return _cluster_by_cluster(sample, scores)
+        return partial(_cluster_by_cluster, sample, scores)
     advice = "Load the data into memory, or give a smaller basis."
     fits_in_memory(held, "The clusters' scores", advice, MOST_HELD)
-    sums = sample.reduce(partial(scores.clustered, counts, cells))
-    parts = [_squared(own.table()) for own in sums[: len(counts)]]
-    if cells:
-        parts.append(add(_squared(sums[2].table()[1:]), sums[3]))
+    by_cluster = sample.reduce_later(partial(scores.clustered, counts, cells))
+
+    def parts() -> list[Floats]:
+        sums = by_cluster()
+        ways = [_squared(own.table()) for own in sums[: len(counts)]]
+        return [*ways, add(_squared(sums[2].table()[1:]), sums[3])] if cells else ways
+
     return parts
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fastiv_ext import kernels
+
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Column, Design, Term
@@ -27,7 +29,7 @@ class Variables:
         """Rows × variables."""
         values = self.design.dot(block, self.coefficients)
         for name, table in self.effects.items():
-            values -= table.take(block[name].astype(np.intp), axis=0)
+            kernels.subtract_by_group(values, table, np.ascontiguousarray(block[name]))
         return values
 
 

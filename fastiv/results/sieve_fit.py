@@ -17,6 +17,7 @@ from ..inference.checks import Diagnostics
 from ..inference.first_stage import sieve_stage
 from ..inference.functionals import Linearisation, fingerprint
 from ..inference.posterior_fit import PosteriorFit
+from ..inference.strength import Strength
 from ..moments.gram import Moments
 from ..moments.scores import covariance_label
 from ..moments.variables import variables
@@ -114,6 +115,7 @@ class SieveFit:
     unrestricted: Floats | None = None
     shapes: tuple[str, ...] = ()
     unconverged: str | None = None  # as for `Diagnostics`
+    strength: Strength | None = None  # if it was measured beside the covariance
 
     def result(
         self,
@@ -124,7 +126,7 @@ class SieveFit:
         **fields: Any,
     ) -> CurveResult:
         sieve = self.moments.sieve
-        stage = sieve_stage(sample, self.moments)
+        stage = self.strength or sieve_stage(sample, self.moments)
         about = check_and_report(
             title,
             sample,

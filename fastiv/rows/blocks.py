@@ -165,6 +165,6 @@ class Memory:
 
 def slices(rows: int, size: int | None = None) -> list[slice]:
     """Blocks whose size depends on the number of rows alone, so that sums are repeatable."""
-    size = size or min(max(rows // 16 + 1, 1 << 15), 1 << 18)
+    size = size or min(max(rows // 8 + 1, 1 << 15), 1 << 18)
     count = -(-rows // size)
     return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]

@@ -45,7 +45,7 @@ class LoneRows:
         for name, flags in self.emptied.items():
             if name in block.columns:
                 codes = np.fmin(block[name], len(flags)).astype(np.intp)
-                lone |= np.append(flags, False)[codes]
+                lone |= np.append(flags, False).take(codes)
         return lone
 
     def drop(self, block: Block) -> Block:
@@ -140,14 +140,17 @@ def without_lone_rows(sample: Sample) -> Sample:
 
 
 def _without(sample: Sample, lone: LoneRows, layout: Layout) -> Sample:
-    if not sample.reduce(lambda block: int((~lone.among(block)).sum())):
-        raise _none_left(layout, lone)
     source = sample.source
     # A copy spares each pass the dropping, but a large one would double the memory.
     is_small = sample.nobs * len(sample.profile.extents) <= MAX_ENTRIES
-    if isinstance(source, Memory) and not sample.steps and is_small:
-        return open_sample(layout, Memory(lone.drop(source.rows)), sample.reader)
-    return sample.restricted(lone.drop, layout)
+    try:
+        if isinstance(source, Memory) and not sample.steps and is_small:
+            return open_sample(layout, Memory(lone.drop(source.rows)), sample.reader)
+        return sample.restricted(lone.drop, layout)
+    except FastIVError:
+        if sample.reduce(lambda block: int((~lone.among(block)).sum())):
+            raise
+        raise _none_left(layout, lone) from None
 
 
 def _none_left(layout: Layout, lone: LoneRows) -> FastIVError:

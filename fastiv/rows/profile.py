@@ -65,9 +65,7 @@ def _either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _present(codes: Indices) -> np.ndarray:
-    present = np.zeros(codes.max() + 1, dtype=bool)
-    present[codes] = True
-    return present
+    return kernels.occurring(np.ascontiguousarray(codes, dtype=np.intp), codes.max() + 1)
 
 
 def profile_block(layout: Layout, block: Block) -> Profile:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from .._errors import FastIVError, NeedsMemory, NoRowsLeft
-from .._types import Data, Floats, Indices
+from .._types import Data, Floats, Indices, Later
 from .blocks import LARGEST, Block, Layout, Memory, Source, slices
 from .pool import sum_over
 from .profile import Profile, profile_block
@@ -30,6 +30,11 @@ class Reader(Protocol):
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         """Whether `data` holds what these columns are made from."""
+
+
+class _Rider(NamedTuple):
+    function: Callable[[Block], Any]
+    totals: list[Any]  # its sum, once a pass has taken it along
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,27 @@ class Sample:
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         """The sum of `function` over blocks of complete rows. Tuples add entry by entry."""
-        return self.source.reduce(partial(_apply, self.steps, function))
+        waiting: list[_Rider] = self.memo.pop(_Rider, [])
+        if not waiting:
+            return self.source.reduce(partial(_apply, self.steps, function))
+        functions = [function, *(rider.function for rider in waiting)]
+        own, *others = self.reduce(partial(_apply_each, functions))
+        for rider, total in zip(waiting, others, strict=True):
+            rider.totals.append(total)
+        return own
+
+    def reduce_later(self, function: Callable[[Block], Any]) -> Later[Any]:
+        """Like `reduce`, but it shares the next pass's reading, if one comes before it is due."""
+        rider = _Rider(function, [])
+        self.memo.setdefault(_Rider, []).append(rider)
+
+        def total() -> Any:
+            if rider.totals:
+                return rider.totals[0]
+            self.memo[_Rider] = [r for r in self.memo.get(_Rider, []) if r is not rider]
+            return self.reduce(function)
+
+        return total
 
     def reduce_by_group(
         self,
@@ -186,6 +211,10 @@ def _apply(steps: tuple[Step, ...], function: Callable[[Block], Any], block: Blo
         if len(block):
             block = step(block)
     return function(block) if len(block) else None
+
+
+def _apply_each(functions: list[Callable[[Block], Any]], block: Block) -> tuple[Any, ...]:
+    return tuple(function(block) for function in functions)
 
 
 def open_sample(

@@ -24,9 +24,7 @@ def cluster_codes(column: Column) -> Indices:
     order = observed[levels.argsort()] if _count_up(levels, len(labels)) else _by_first_row(labels)
     if np.array_equal(order, np.arange(len(order))):
         return labels.codes
-    recoded = np.full(len(labels.levels) + 1, -1)
-    recoded[order] = np.arange(len(order))
-    return recoded[labels.codes]
+    return labels.recoded(order)
 
 
 def _count_up(levels: pd.Index, rows: int) -> bool:

@@ -8,9 +8,13 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from fastiv_ext import kernels
+
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._types import Floats, Indices
+from ..rows.blocks import slices
+from ..rows.pool import map_over
 
 EXACT = 1 << 53  # a float holds every whole number up to this
 
@@ -47,9 +51,19 @@ class Labels:
         observed = self.observed()
         if len(observed) == len(self.levels):
             return self
-        recoded = np.full(len(self.levels) + 1, -1)
-        recoded[observed] = np.arange(len(observed))
-        return replace(self, codes=recoded[self.codes], levels=self.levels[observed])
+        return replace(self, codes=self.recoded(observed), levels=self.levels[observed])
+
+    def recoded(self, order: Indices) -> Indices:
+        """Each row's place among these codes, and -1 where it is missing."""
+        places = np.full(len(self.levels) + 1, -1, dtype=np.intc if len(self) < 1 << 31 else int)
+        places[order] = np.arange(len(order))
+        codes = np.empty(len(self), dtype=np.intp)
+
+        def fill(part: slice) -> None:
+            codes[part] = places.take(self.codes[part])
+
+        list(map_over(fill, slices(len(self))))
+        return codes
 
     def bounded(self) -> "Labels":
         """Compact, if there are so many levels that going through them would take time."""
@@ -133,9 +147,7 @@ def comparable(level: Any) -> Any:
 
 
 def _occurring(codes: Indices, count: int) -> np.ndarray:
-    seen = np.zeros(count + 1, dtype=bool)  # the last place takes the missing values
-    seen[codes] = True
-    return seen[:-1]
+    return kernels.occurring(np.ascontiguousarray(codes, dtype=np.intp), count)
 
 
 def _factorize(values: np.ndarray) -> tuple[Indices, pd.Index]:

@@ -18,7 +18,7 @@ from ...bases.families import BSpline
 from ...inference.bands import Draws, Multiplier
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import FirstStage
-from ...inference.strength import Strength, measure_strength
+from ...inference.strength import Strength, start_strength
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import mean_products
 from ...moments.scores import covariance_label, dense_design, dense_scores, residual_covariance
@@ -224,7 +224,7 @@ def _strength(
     unit = np.eye(design.size)
     sets = [unit[:, 2 : 2 + count] for count in (1, 2, 3, 6, 12, 32) if count < 2 * design.size]
     gram, target = mean_products(inner, design), {"curves": unit[:, 1:2]}
-    return measure_strength(inner, FirstStage(design, gram, unit[:, :1], sets, target, {}))
+    return start_strength(inner, FirstStage(design, gram, unit[:, :1], sets, target, {}))()
 
 
 def _table(name: str, values: Any) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._checks import MAX_COLUMNS, MAX_ENTRIES, fits_in_memory
 from ..._errors import FastIVError
-from ..._types import Floats, Indices
+from ..._types import Floats, Indices, Later
 from ...bases.design import Design
 from ...bases.placing import indicator_axis
 from ...moments.effects import netted
@@ -90,7 +90,7 @@ class Jackknife:
         covariance, lost = self._covariance(variables, estimator)
         return covariance * scale**2 * np.where(np.add.outer(lost, lost) > 0, np.nan, 1)
 
-    def reduced_form(self, z: Floats, errors: Floats) -> Spread:
+    def reduced_form(self, z: Floats, errors: Floats) -> Later[Spread]:
         """A `strength.Covariance`."""
         gram = self.gram
         exogenous = orthonormal(
@@ -98,7 +98,8 @@ class Jackknife:
         )
         z, errors = (own - project(gram, own, exogenous) for own in map(self._padded, (z, errors)))
         estimator = partial(_regressions, exogenous.shape[1], z.shape[1])
-        return Spread((self._covariance(np.hstack([exogenous, z, errors]), estimator)[0],))
+        spread = Spread((self._covariance(np.hstack([exogenous, z, errors]), estimator)[0],))
+        return lambda: spread
 
     def _covariance(self, variables: Floats, estimator: Estimator) -> tuple[Floats, Any]:
         """(G − 1) / G × Σ (estimate without a cluster − estimate)², from the variables' moments."""

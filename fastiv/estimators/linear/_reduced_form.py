@@ -1,14 +1,14 @@
 """A linear fit's evidence on its instruments: their strength, and the Anderson–Rubin terms."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import MAX_ENTRIES
-from ..._types import Floats
+from ..._types import Floats, Later
 from ...inference.first_stage import FirstStage
-from ...inference.strength import Covariance, Strength, is_crowded, measure_strength
+from ...inference.strength import Covariance, Strength, is_crowded, start_strength
 from ...moments.span import Span
 from ...moments.spread import Spread
 from ...rows.clusterings import nested_dummies
@@ -31,47 +31,61 @@ def weigh_instruments(
     *,
     covariance: Covariance,
     kind: str,
-) -> Evidence:
-    """`covariance` is that of the fit, and `kind` the option that names it."""
+) -> Later[Evidence]:
+    """`covariance` is that of the fit, and `kind` the option that names it. Any `coefficients` near
+    the estimate will do: they only anchor the Anderson–Rubin test."""
     gram, exogenous = span.gram, span.exogenous
     z = orthonormal_beside(gram, span.instruments, exogenous)
     count, rows = z.shape[1], free_rows(sample) - exogenous.shape[1]
-    obstacle = _obstacle(sample, span, count, rows)
-    if obstacle:
-        return Evidence(measure_strength(sample, stage, covariance=covariance), obstacle)
 
+    def without_set(reason: str) -> Later[Evidence]:
+        strength = start_strength(sample, stage, covariance=covariance)
+        return lambda: Evidence(strength(), reason)
+
+    if obstacle := _obstacle(sample, span, count, rows):
+        return without_set(obstacle)
     own = int(np.flatnonzero(span.endogenous)[0])
     both = np.column_stack([span.outcome - span.regressors @ coefficients, span.regressors[:, own]])
     both -= project(gram, both, exogenous)
     lengths = np.sqrt(np.maximum(np.diag(span.products(both, both)), 0))
     if lengths[0] <= 1e-7 * np.sqrt(gram[-1, -1]):
-        strength = measure_strength(sample, stage, covariance=covariance)
-        return Evidence(strength, "The model fits the outcome exactly; there is nothing to test.")
+        return without_set("The model fits the outcome exactly; there is nothing to test.")
     slopes = span.products(z, both)
-    spread = covariance(z, both - z @ slopes)
-    if not is_crowded(sample, count, rows):  # the pass has found what the effective F needs
-        covariance = partial(_known, spread.among(slice(count, None)))
-
-    units, scale = (sample.clusters or rows) - count, 1.0
-    if kind == "jackknife":
-        scale = ((sample.clusters or rows) - 1) / units
-    elif kind == "robust":
-        scale = (sample.clusters or rows) / units
-        scale *= sample.nobs / min(rows + nested_dummies(sample), sample.nobs)
+    spread = cache(covariance(z, both - z @ slopes))
+    of_regressor = covariance if is_crowded(sample, count, rows) else partial(_second_half, spread)
+    strength = start_strength(sample, stage, covariance=of_regressor)
     to_units = span.linear.to_units()[own]
-    reduced_form = ReducedForm(
-        estimate=float(to_units @ coefficients),
-        unit=float(to_units[own] * lengths[0] / lengths[1]),
-        slopes=(slopes / lengths).T,
-        covariance=spread.matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
-        scale=scale,
-        freedom=units,
-    )
-    return Evidence(measure_strength(sample, stage, covariance=covariance), reduced_form)
+    scale, freedom = _reference_law(sample, kind, count, rows)
+
+    def evidence() -> Evidence:
+        reduced_form = ReducedForm(
+            estimate=float(to_units @ coefficients),
+            unit=float(to_units[own] * lengths[0] / lengths[1]),
+            slopes=(slopes / lengths).T,
+            covariance=spread().matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
+            scale=scale,
+            freedom=freedom,
+        )
+        return Evidence(strength(), reduced_form)
+
+    return evidence
 
 
-def _known(spread: Spread, z: Floats, errors: Floats) -> Spread:
-    return spread
+def _second_half(spread: Later[Spread], z: Floats, errors: Floats) -> Later[Spread]:
+    """A `Covariance` for the first stage, which the reduced form's holds already."""
+    return lambda: spread().among(slice(z.shape[1], None))
+
+
+def _reference_law(sample: Sample, kind: str, count: int, rows: int) -> tuple[float, int]:
+    """The Wald statistic's small-sample scale, and the second degrees of freedom of its F."""
+    units = sample.clusters or rows
+    freedom = units - count
+    if kind == "jackknife":
+        return (units - 1) / freedom, freedom
+    if kind == "classical":
+        return 1.0, freedom
+    spent = sample.nobs / min(rows + nested_dummies(sample), sample.nobs)
+    return units / freedom * spent, freedom
 
 
 def _obstacle(sample: Sample, span: Span, count: int, rows: int) -> str | None:

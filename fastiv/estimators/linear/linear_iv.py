@@ -136,33 +136,34 @@ def linear_iv(
     moments, span = linear_model.moments, linear_model.span()
     stage = linear_stage(sample, span, span.instruments)
     jackknife = Jackknife.of(sample, span) if cov == "jackknife" else None
-    fit = _solve(sample, linear_model, method=method, ridge=ridge, cov=cov, lags=lags)
-    solution = fit.solution
+    covariance: Covariance
+    if jackknife:
+        covariance = jackknife.reduced_form
+    elif cov == "classical":
+        covariance = classical_covariance(sample, stage)
+    else:
+        covariance = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
+    weighting = ridge_weighting(moments, linear_model.instruments, ridge) if ridge else None
+    first = two_stage(moments, weighting=weighting)
+    weighed = weigh_instruments(
+        sample, span, stage, first.coefficients, covariance=covariance, kind=cov
+    )
+    fit = _solve(sample, linear_model, first, method=method, ridge=ridge, cov=cov, lags=lags)
+    solution, evidence = fit.solution, weighed()
 
-    linear, shown = (
-        span.linear,
-        slice(1 if sample.layout.absorbed else 0, None),
-    )  # effects hold a constant
+    linear = span.linear
+    shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
     labels, units = linear.labels[shown], linear.to_units()
     estimates = units @ solution.coefficients
     estimates[0] += moments.sieve.outcome.shift
-    covariance: Covariance
     if jackknife:
         residual = span.outcome - span.regressors @ solution.coefficients
         spread = Spread((jackknife.coefficients(residual, units[shown], liml=method == "liml"),))
-        covariance = jackknife.reduced_form
-    elif cov == "classical":
-        spread = fit.spread.of(units[shown])
-        covariance = classical_covariance(sample, stage)
     else:
         spread = fit.spread.of(units[shown])
-        covariance = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
     table = coefficient_table(sample, labels, estimates[shown], spread.matrix(), lags)
     if cov != "robust":
         table = replace(table, kind=cov, freedom=jackknife.units - 1 if jackknife else None)
-    evidence = weigh_instruments(
-        sample, span, stage, solution.coefficients, covariance=covariance, kind=cov
-    )
 
     test = fit.overidentification
     about = check_and_report(
@@ -208,8 +209,16 @@ class _Fit(NamedTuple):
 
 
 def _solve(
-    sample: Sample, model: LinearModel, *, method: str, ridge: float, cov: str, lags: int | None
+    sample: Sample,
+    model: LinearModel,
+    first: Solution,
+    *,
+    method: str,
+    ridge: float,
+    cov: str,
+    lags: int | None,
 ) -> _Fit:
+    """From the `first` fit, which is two-stage least squares or the ridge."""
     moments, classical = model.moments, cov == "classical"
     gram = moments.instrument_gram
 
@@ -218,9 +227,7 @@ def _solve(
             return Spread((moments.mean_square(fit.coefficients) * gram / sample.nobs,))
         return moment_spread(sample, moments.sieve, fit.coefficients, lags)
 
-    weighting = ridge_weighting(moments, model.instruments, ridge) if ridge else None
-    first = solution = two_stage(moments, weighting=weighting)
-    middle, test, kappa = of_moments(first), None, 1.0
+    solution, middle, test, kappa = first, of_moments(first), None, 1.0
     rank = whiten(gram).shape[1]
     if not ridge and rank > len(first.coefficients):
         efficient = efficient_weighting(gram, middle.matrix() * sample.nobs, model.exogenous())

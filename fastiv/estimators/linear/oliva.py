@@ -15,6 +15,7 @@ from ...bases.sieve import describe, reported
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import oliva_stage
+from ...inference.strength import start_strength
 from ...moments.effects import netted
 from ...moments.scores import (
     covariance_label,
@@ -139,6 +140,7 @@ def oliva(
     units, origin = linear.to_units(), level * np.eye(linear.size)[0]
     influence = units @ np.linalg.inv(span.products(fit.instrument, span.regressors))
     shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
+    strength = start_strength(sample, oliva_stage(sample, fit))
     covariance = _score_spread(sample, fit, curve, importance).of(influence[shown]).matrix()
 
     rivals = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
@@ -153,7 +155,7 @@ def oliva(
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,
-        Diagnostics(linear.size, oliva_stage(sample, fit)),
+        Diagnostics(linear.size, strength()),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
         ("Penalty", f"{fit.penalty:.3g}" + " (generalised cross-validation)" * (penalty is None)),

@@ -1,5 +1,6 @@
 """The steps that every series estimator shares: placing the sieve, and choosing its size."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._checks import MAX_ENTRIES, fits_in_memory
-from ..._types import Floats
+from ..._types import Floats, Later
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import (
@@ -20,6 +21,7 @@ from ...bases.sieve import (
 )
 from ...formulas.absorbing import absorb_advice
 from ...inference.bands import Bootstrap, Draws, Multiplier
+from ...inference.first_stage import sieve_stage
 from ...inference.pairs_bootstrap import pairs_bootstrap
 from ...inference.sandwich import sandwich
 from ...inference.size_choice import (
@@ -30,6 +32,7 @@ from ...inference.size_choice import (
     choose_size,
     doublings,
 )
+from ...inference.strength import Strength, start_strength
 from ...moments.gram import Moments, accumulate
 from ...results.report import Facts
 from ...results.sieve_fit import SieveFit, to_curve
@@ -80,9 +83,14 @@ class Placement:
             return self.moments()
         return candidates(*self.measure(doublings(CAPS[0])), self.sample.nobs)[-1].moments
 
-    def choose(self, draws: Draws, lags: int | None = None) -> Choice:
+    def choose(
+        self,
+        draws: Draws,
+        lags: int | None = None,
+        before_scores: Callable[[Moments], None] | None = None,
+    ) -> Choice:
         self._refuse_many_dummies()
-        return choose_size(self.signed or self.sample, self.measure, draws, lags)
+        return choose_size(self.signed or self.sample, self.measure, draws, lags, before_scores)
 
     def _refuse_many_dummies(self) -> None:
         """Each candidate brings all the controls into the joint covariance. Where that could pass
@@ -146,8 +154,14 @@ def fit_sieve(
     """Size, solution, covariance and bootstrap. A penalty of None is chosen from the data."""
     errors: Bootstrap
     sample, roughness, margin = placement.signed or placement.sample, None, 0.0
+    strengths: list[Later[Strength]] = []
+
+    def start(moments: Moments) -> None:
+        stage = sieve_stage(placement.sample, moments)
+        strengths.append(start_strength(placement.sample, stage, lags))
+
     if placement.is_open and penalty == 0:
-        chosen = placement.choose(draws, lags)
+        chosen = placement.choose(draws, lags, start)
         solution, place = chosen.solution, chosen.places[chosen.chosen]
         covariance, margin = chosen.covariance[place, place], chosen.margin
         errors, size = adaptive_multiplier(chosen, draws), describe_choice(chosen)
@@ -158,11 +172,15 @@ def fit_sieve(
             penalty = penalty or likeliest_penalty(moments, roughness, sample.nobs)
             roughness = penalty * roughness
         solution = two_stage(moments, roughness)
+        start(moments)
         covariance = sandwich(sample, solution, lags)
         errors = multiplier(moments.sieve, covariance, draws)
         size = "the largest candidate" if placement.is_open else "given"
 
     moments, bands = solution.moments, f"multiplier bootstrap, {draws.count:,} draws"
+    strength = strengths[-1]()
+    if placement.is_open:  # the classical F is that of the size taken
+        strength = replace(strength, classical=sieve_stage(placement.sample, moments).classical)
     if pairs:
         padded = None if roughness is None else padded_penalty(moments, roughness)
         errors = pairs_bootstrap(
@@ -170,8 +188,8 @@ def fit_sieve(
         )
         bands = f"pairs bootstrap, {draws.count:,} draws, {errors.singular} singular"
     if penalty:
-        strength = ("Penalty", f"{penalty:.3g} on derivative {penalty_order}")
+        tuning = ("Penalty", f"{penalty:.3g} on derivative {penalty_order}")
     else:
-        strength = ("Ill-posedness", f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)")
-    fit = SieveFit(moments, solution.coefficients, covariance, errors, lags)
-    return Sized(fit, solution, (("Size", size), strength, ("Bands", bands)), penalty or 0.0)
+        tuning = ("Ill-posedness", f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)")
+    fit = SieveFit(moments, solution.coefficients, covariance, errors, lags, strength=strength)
+    return Sized(fit, solution, (("Size", size), tuning, ("Bands", bands)), penalty or 0.0)

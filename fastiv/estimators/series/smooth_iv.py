@@ -15,6 +15,7 @@ from ...inference.checks import Diagnostics
 from ...inference.first_stage import sieve_stage
 from ...inference.posterior_fit import Misfit, fit_posterior
 from ...inference.reference_laws import chi_square_tail, describe_pvalue
+from ...inference.strength import start_strength
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import accumulate
 from ...moments.scores import check_lags, covariance_label
@@ -104,6 +105,8 @@ def smooth_iv(
         own_lines=0 < net.excluded <= len(layout.endogenous),
     )
     net.check_lines(prior.lines(), layout)
+    stage = replace(sieve_stage(sample, moments), classical=net.first_stage)
+    strength = start_strength(sample, stage, lags)
     found = fit_posterior(sample, net, prior, lags)
 
     bootstrap = multiplier(sieve, found.covariance, plan)
@@ -114,7 +117,7 @@ def smooth_iv(
         shape_pvalue = chi_square_tail(distance**2, found.parameters)  # errs on the quiet side
     diagnostics = Diagnostics(
         coefficients=sieve.controls.size + SMALLEST_CURVE,
-        first_stage=replace(sieve_stage(sample, moments), classical=net.first_stage),
+        first_stage=strength(),
         misfit_pvalue=found.misfit.pvalue if found.misfit else None,
         shape_pvalue=shape_pvalue,
         lags=lags,
