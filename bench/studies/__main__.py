@@ -4,6 +4,7 @@ import argparse
 
 from . import (
     bands,
+    clusters,
     held_out,
     kernels,
     models,
@@ -23,6 +24,9 @@ STUDIES = {
     "held-out": held_out.curves,
     "other-data": other_data.coverage,
     "rivals": rivals.errors,
+    "panels": clusters.panels,
+    "weak": clusters.flags,
+    "few-clusters": clusters.few_clusters,
     "bands": bands.sieve,
     "other-bands": bands.others,
     "oliva": oliva.tables,

@@ -200,7 +200,7 @@ def test_arrays():
         )
         fit = fi.smooth_iv(arrays, rng=0)
         close(numbers(fit), numbers(expected))
-        close(fit.predict(arrays), expected.predict(data))
+        np.testing.assert_allclose(fit.predict(arrays), expected.predict(data), atol=1e-8)
     with pytest.raises(fi.FastIVError, match="same number of rows"):
         fi.linear_iv(fi.Arrays(data.y, data.x, data.w, absorb=data.a[1:].to_numpy()))
 

@@ -1,7 +1,6 @@
 """The compiled kernels, in every build, against NumPy and SciPy."""
 
 import csv
-import importlib
 import io
 
 import numpy as np
@@ -10,15 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
-import fastiv_ext
 from tests.dense import close, tensor
-
-BUILDS = sorted({"fastiv_ext.baseline", fastiv_ext.kernels.__name__})
-
-
-@pytest.fixture(params=BUILDS, scope="module")
-def kernels(request):
-    return importlib.import_module(request.param)
 
 
 def random_axis(kernels, rng, rows, degree):

@@ -17,17 +17,21 @@ MODEL = "y ~ c + [x ~ w + w2]"
 def pyfixest_fit(data, factors, weights, cluster):
     """With no small-sample correction, and its effects solved to many digits."""
     pf = pytest.importorskip("pyfixest")
+    # Its plain iteration is slow on a chain of firms, and its other solver fails on singletons.
+    demeaner = pf.MapDemeaner(fixef_tol=1e-13, fixef_maxiter=10**7)
+    if "^" not in factors and len(without_singletons(data, factors.split(" + "))) == len(data):
+        demeaner = pf.LsmrDemeaner(fixef_atol=1e-14, fixef_btol=1e-14)
     return pf.feols(
         f"y ~ c | {factors} | x ~ w + w2",
         data,
         vcov={"CRV1": "+".join(cluster)} if cluster else "hetero",
         weights=weights,
         ssc=pf.ssc(k_adj=False, G_adj=False),
-        demeaner=pf.MapDemeaner(fixef_tol=1e-13, fixef_maxiter=10**7),
+        demeaner=demeaner,
     )
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning:pyfixest", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:::pyfixest")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("factors", ["a", "a + b", "t + b + a", "a + g^t"])
 @pytest.mark.parametrize(

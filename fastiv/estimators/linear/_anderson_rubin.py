@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,22 @@ from scipy.linalg import eigvals
 
 from ..._errors import FastIVError
 from ..._types import Floats
+
+
+class Law(NamedTuple):
+    """The Wald statistic is `scale` × instruments × an F with the second freedom `freedom`."""
+
+    scale: float
+    freedom: int
+    # If the covariance is a sum of this many squared scores that are not centred, the statistic is
+    # W / (1 + W / units), where W is Hotelling's, which has that law.
+    units: float = np.inf
+
+    def critical_value(self, count: int, level: float) -> float:
+        from scipy.special import fdtri
+
+        centred = self.scale * count * float(fdtri(count, self.freedom, level))
+        return centred / (1 + centred / self.units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +40,7 @@ class ReducedForm:
     unit: float
     slopes: Floats  # (u, x) × instruments
     covariance: Floats  # of those, row after row
-    # The Wald statistic is compared with `scale` × instruments × an F with this second freedom.
-    scale: float
-    freedom: int
+    law: Law
 
     def _blocks(self) -> tuple[Floats, Floats, Floats]:
         """V's coefficients on 1, t and t²."""
@@ -54,7 +69,6 @@ class ReducedForm:
 
     def accepted(self, level: float) -> pd.DataFrame:
         from scipy.optimize import brentq
-        from scipy.special import fdtri
 
         count = self.slopes.shape[1]
         variances = np.linalg.eigvalsh(self._blocks()[0])
@@ -63,7 +77,7 @@ class ReducedForm:
                 f"The covariance of the {count} instruments' slopes is singular: the fit is exact, "
                 "or there are too few clusters. Use fewer instruments."
             )
-        critical = self.scale * count * float(fdtri(count, self.freedom, level))
+        critical = self.law.critical_value(count, level)
         roots = self._crossings(critical)
         reach = 1 + 2 * np.abs(roots).max(initial=0)
         probes = np.concatenate([[-reach], (roots[1:] + roots[:-1]) / 2, [reach]])

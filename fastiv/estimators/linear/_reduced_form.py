@@ -15,7 +15,7 @@ from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
 from ...solvers.projection import orthonormal_beside, project
-from ._anderson_rubin import ReducedForm
+from ._anderson_rubin import Law, ReducedForm
 
 
 class Evidence(NamedTuple):
@@ -51,11 +51,15 @@ def weigh_instruments(
     if lengths[0] <= 1e-7 * np.sqrt(gram[-1, -1]):
         return without_set("The model fits the outcome exactly; there is nothing to test.")
     slopes = span.products(z, both)
-    spread = cache(covariance(z, both - z @ slopes))
-    of_regressor = covariance if is_crowded(sample, count, rows) else partial(_second_half, spread)
-    strength = start_strength(sample, stage, covariance=of_regressor)
+    # A robust covariance takes the error that the tested slope leaves. Net of the instruments, it
+    # would be too small wherever a few rows or clusters hold most of their variation.
+    under_null = kind == "robust"
+    spread = cache(covariance(z, both if under_null else both - z @ slopes))
+    is_known = not (under_null or is_crowded(sample, count, rows))
+    strength = start_strength(
+        sample, stage, covariance=partial(_second_half, spread) if is_known else covariance
+    )
     to_units = span.linear.to_units()[own]
-    scale, freedom = _reference_law(sample, kind, count, rows)
 
     def evidence() -> Evidence:
         reduced_form = ReducedForm(
@@ -63,8 +67,7 @@ def weigh_instruments(
             unit=float(to_units[own] * lengths[0] / lengths[1]),
             slopes=(slopes / lengths).T,
             covariance=spread().matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
-            scale=scale,
-            freedom=freedom,
+            law=_reference_law(sample, kind, count, rows),
         )
         return Evidence(strength(), reduced_form)
 
@@ -76,16 +79,15 @@ def _second_half(spread: Later[Spread], z: Floats, errors: Floats) -> Later[Spre
     return lambda: spread().among(slice(z.shape[1], None))
 
 
-def _reference_law(sample: Sample, kind: str, count: int, rows: int) -> tuple[float, int]:
-    """The Wald statistic's small-sample scale, and the second degrees of freedom of its F."""
+def _reference_law(sample: Sample, kind: str, count: int, rows: int) -> Law:
     units = sample.clusters or rows
     freedom = units - count
     if kind == "jackknife":
-        return (units - 1) / freedom, freedom
+        return Law((units - 1) / freedom, freedom)
     if kind == "classical":
-        return 1.0, freedom
+        return Law(1.0, freedom)
     spent = sample.nobs / min(rows + nested_dummies(sample), sample.nobs)
-    return units / freedom * spent, freedom
+    return Law(units / freedom * spent, freedom, units)
 
 
 def _obstacle(sample: Sample, span: Span, count: int, rows: int) -> str | None:

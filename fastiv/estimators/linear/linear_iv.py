@@ -35,6 +35,7 @@ from ._jackknife import Jackknife
 from ._reduced_form import weigh_instruments
 from ._weighting import efficient_weighting, ridge_weighting
 
+FEW_CLUSTERS = 50
 TITLES = {
     "2sls": "Two-stage least squares",
     "gmm": "Two-step GMM",
@@ -66,7 +67,8 @@ class LinearResult(ParameterResult):
         """A confidence set for the one endogenous slope that holds however weak the instruments.
 
         It has each β for which the instruments are insignificant in the regression of y − βx, by a
-        Wald test with the fit's covariance and an F's small-sample critical value.
+        Wald test with the fit's kind of covariance and an F's small-sample critical value. A robust
+        covariance is taken under the null, from y − βx net of the controls alone.
 
         Returns
         -------
@@ -165,6 +167,16 @@ def linear_iv(
     if cov != "robust":
         table = replace(table, kind=cov, freedom=jackknife.units - 1 if jackknife else None)
 
+    notes = _doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
+    if (
+        not jackknife
+        and len(sample.cluster_counts) == 1
+        and sample.cluster_counts[0] < FEW_CLUSTERS
+    ):
+        notes.append(
+            "With so few clusters the standard errors are often too small, the more so if the "
+            "clusters differ in size. cov='jackknife' allows for that."
+        )
     test = fit.overidentification
     about = check_and_report(
         TITLES[method] if sample.layout.regressors else "Least squares",
@@ -175,7 +187,7 @@ def linear_iv(
         ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
         ("Covariance", _describe_covariance(sample, cov, lags)),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
-        notes=_doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread),
+        notes=notes,
     )
     return LinearResult(
         nobs=sample.nobs,

@@ -7,7 +7,6 @@ from linearmodels.iv import IVLIML
 from scipy import stats
 
 import fastiv as fi
-from tests import dense
 from tests.conftest import make_rich
 from tests.dense import close
 from tests.panels import net, panel
@@ -111,18 +110,19 @@ def test_what_the_jackknife_refuses():
 
 
 def reduced_form_pvalue(data, instruments, slope, cov):
-    """Of the instruments in the regression of y − βx, with an F's small-sample law."""
+    """The classical F test of the instruments in the regression of y − βx, or else Hotelling's test
+    that the rows' or clusters' sums of instruments × (y − βx) have mean zero."""
     given = np.c_[np.ones(len(data)), data.c]
-    z, error = net(data[instruments], given), net(data.y - slope * data.x, given)[:, 0]
-    cluster = data.group if cov == "clustered" else None
-    slopes, covariance = dense.two_stage(error, z, z, cluster=cluster)
-    units, count = len(data) - 2 if cluster is None else cluster.nunique(), len(instruments)
+    z, error = net(data[instruments], given), net(data.y - slope * data.x, given)
+    units, count = data.group.nunique() if cov == "clustered" else len(data) - 2, len(instruments)
     if cov == "classical":
-        covariance = np.sum((error - z @ slopes) ** 2) / units * np.linalg.inv(z.T @ z)
-    wald = slopes @ np.linalg.solve(covariance, slopes) * (units - count) / units
-    if cov != "classical":
-        wald *= (len(data) - 2) / len(data)
-    return stats.f.sf(wald / count, count, units - count)
+        ratio = np.sum(error**2) / np.sum(net(error, z) ** 2) - 1
+    else:
+        scores = pd.DataFrame(z * error).groupby(data.group if cov == "clustered" else data.index)
+        scores, total = scores.sum().to_numpy(), (z * error).sum(axis=0)
+        centred = scores.T @ scores - np.outer(total, total) / units
+        ratio = total @ np.linalg.solve(centred, total) / units * (len(data) - 2) / len(data)
+    return stats.f.sf(ratio * (units - count) / count, count, units - count)
 
 
 @weak
