@@ -13,6 +13,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 import fastiv as fi
+from fastiv.sources.streams import ArrowStream
 from tests.catalogue import ALL, base, formula, numbers, run
 from tests.dense import close
 
@@ -147,3 +148,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_answer(tmp_path):
         fit = fi.sieve_iv("y ~ kind + [x ~ w]", frame, cluster="g", rng=0)
     assert marker.exists()
     close(numbers(fit), numbers(fi.sieve_iv("y ~ kind + [x ~ w]", data, cluster="g", rng=0)), 1e-9)
+
+
+@pytest.mark.parametrize("name, passes", [("linear_iv", 3), ("smooth_iv", 4), ("oliva", 5)])
+def test_the_instruments_strength_takes_no_pass_of_its_own(name, passes, tmp_path, monkeypatch):
+    base(name, 2000).to_parquet(file := tmp_path / "rows.parquet")
+    reads, reduce = [], ArrowStream.reduce
+    monkeypatch.setattr(ArrowStream, "reduce", lambda *given: reads.append(1) or reduce(*given))
+    assert run(name, file).effective_f.x > 100 and len(reads) == passes
