@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -34,4 +35,7 @@ def crossed_categories():
             for cells in ("C(qob):C(yob)", "C(cell)")
         )
         job = f"{estimator.__name__}, Angrist and Krueger's `C(qob):C(yob)`"
-        within(job, "the cells as one column", in_turns(crossed, single, 9), 2)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The instruments are weak")
+            times = in_turns(crossed, single, 9)
+        within(job, "the cells as one column", times, 2)

@@ -10,7 +10,7 @@ import fastiv as fi
 
 from .main_job import sample
 from .other_jobs import memory
-from .timing import faster, in_turns, within
+from .timing import as_long, faster, in_turns, line, show, within
 
 CONTROLS = " + ".join(f"c{j}" for j in range(5))
 PANEL = f"y ~ {CONTROLS} + [x ~ w] | unit + period"
@@ -71,6 +71,11 @@ def panels():
         fit = partial(function, PANEL, small, cluster="unit")
         times = in_turns(fit, partial(pyfixest_line, small), 5, 20)
         faster(f"{name}, {job}", "pyfixest's line", times, target)
+    sparse = panel(10**6, 50_000, movers=0.05)
+    fit = partial(fi.linear_iv, PANEL, sparse, cluster="unit")
+    times = in_turns(fit, partial(fi.linear_iv, PANEL, small, cluster="unit"), 5)
+    name = f"linear_iv, {job}, poorly connected"
+    line(name, "well connected", *map(show, times), as_long(times), "")
     small, large = panel(10**6, 10**5), panel(10**7, 10**6)
     for name, (function, _) in functions.items():
         fits = [partial(function, PANEL, data, cluster="unit") for data in (large, small)]

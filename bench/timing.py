@@ -56,6 +56,10 @@ def faster(job, against, times, target):
     )
 
 
+def as_long(times):
+    return f"{times[0] / times[1]:.2f}× as long"
+
+
 def within(job, against, times, target):
     """A row for a job that should take at most `target` times as long."""
     ratio = times[0] / times[1]
@@ -63,6 +67,6 @@ def within(job, against, times, target):
         job,
         against,
         *map(show, times),
-        f"{ratio:.2f}× as long",
+        as_long(times),
         f"≤ {target}" + " (missed)" * (ratio > target),
     )
