@@ -27,7 +27,7 @@ class Crossing:
         return len(self.shared) + 1
 
     def keys(self, block: Block) -> Indices:
-        return _keys(self.width, block)
+        return _keys(self.width, block.clusters)
 
     def codes(self, block: Block) -> Indices:
         keys = self.keys(block)
@@ -35,8 +35,8 @@ class Crossing:
         return np.where(np.append(-1, self.shared)[places] == keys, places, 0)
 
 
-def _keys(width: int, block: Block) -> Indices:
-    first, second = block.clusters
+def _keys(width: int, clusters: tuple[Indices, ...]) -> Indices:
+    first, second = clusters
     return first.astype(np.int64) * width + second
 
 
@@ -47,7 +47,7 @@ def _repeated(keys: Any) -> Any:
 
 
 def _at_most_twice(width: int, block: Block) -> list[Indices]:
-    keys = np.sort(_keys(width, block))
+    keys = np.sort(_keys(width, block.clusters))
     return [keys[:2], keys[2:][keys[2:] != keys[:-2]]]
 
 
@@ -68,7 +68,7 @@ def signed_clusterings(clusters: tuple[Indices, ...]) -> list[tuple[Indices, int
     """For all the rows at once: clusterings whose signed sum counts each related pair once."""
     found = [(codes, 1) for codes in clusters]
     if len(clusters) == 2:
-        keys = clusters[0].astype(np.int64) * (int(clusters[1].max()) + 1) + clusters[1]
+        keys = _keys(int(clusters[1].max()) + 1, clusters)
         found.append((np.unique(keys, return_inverse=True)[1], -1))
     return found
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._checks import MAX_ENTRIES
 from ..._types import Floats, Later
 from ...inference.first_stage import FirstStage
-from ...inference.strength import Covariance, Strength, is_crowded, start_strength
+from ...inference.strength import FEW_INSTRUMENTS, Covariance, Strength, is_crowded, start_strength
 from ...moments.span import Span
 from ...moments.spread import Spread
 from ...rows.clusterings import nested_dummies
@@ -96,6 +96,6 @@ def _obstacle(sample: Sample, span: Span, count: int, rows: int) -> str | None:
     if not 0 < count < (sample.clusters or rows):
         units = "clusters" if sample.clusters else "rows"
         return f"anderson_rubin needs more {units} than instruments, of which there are {count:,}."
-    if (2 * span.design.full_size) ** 2 > MAX_ENTRIES and count > 8:
+    if (2 * span.design.full_size) ** 2 > MAX_ENTRIES and count > FEW_INSTRUMENTS:
         return "The model has too many instruments and controls for anderson_rubin."
     return None
