@@ -85,8 +85,8 @@ def _regressor_levels(sample: Sample) -> Floats:
 
 def _instrument_levels(sample: Sample) -> Floats:
     """m^0.3 segments for m rows or clusters, shared among the instruments, and two short ends."""
-    units, instruments = sample.clusters or sample.nobs, len(sample.layout.excluded) or 1
-    count = int(np.clip(round(units**0.3 / math.sqrt(instruments)), 2, 24))
+    instruments = len(sample.layout.excluded) or 1
+    count = int(np.clip(round(sample.units**0.3 / math.sqrt(instruments)), 2, 24))
     return np.concatenate([[0.25], np.arange(1, count), [count - 0.25]]) / count
 
 

@@ -76,7 +76,7 @@ def validity_test(
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls)
     segments = (
-        slow_growth(sample.clusters or sample.nobs) if len(sample.layout.instruments) == 1 else 1
+        slow_growth(sample.units) if len(sample.layout.instruments) == 1 else 1
     )
     # Half the usual segments for the instruments: many moments make the test conservative.
     ratio = INSTRUMENT_SEGMENTS // 2 if instrument_basis is None else INSTRUMENT_SEGMENTS

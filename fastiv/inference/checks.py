@@ -124,8 +124,7 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
 def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
     cause = ""
     if strength.crowded:
-        units = f"{sample.clusters:,} clusters" if sample.clusters else f"{sample.nobs:,} rows"
-        cause = f" {units} are too few for {strength.functions:,} instrument(s)."
+        cause = f" {sample.describe_units()} are too few for {strength.functions:,} instrument(s)."
     elif len(strength.effective) > 1:
         cause = " That is net of what they predict of the other regressors."
     return [

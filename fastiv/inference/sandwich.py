@@ -52,22 +52,12 @@ def joint_sandwich(
 
     The moments were measured on `finest`, so any absorbed effects are known for it.
     """
-    sieves = [solution.moments.sieve for solution in solutions]
+    largest = solutions[-1].moments.sieve
     if sample.layout.absorbed:
         return _through_influences(sample, solutions, finest, lags)
-    curves, influences = _on_finest(solutions, sieves[-1])
-    if not powers.suits_scores(sample, sieves[-1], lags) or len(sieves) > powers.most_fits(
-        sieves[-1]
-    ):
-        factors = partial(as_factors, residuals(sample, sieves[-1], curves))
-        middle = score_spread(sample, [sieve.left for sieve in sieves], factors, lags)
-        return middle.of(block_diag(*(solution.influence for solution in solutions))).matrix()
-    grams = iter(powers.score_sums(sample, sieves[-1], curves).grams / sample.weight**2)
-    parts = {}
-    for a, b in combinations_with_replacement(range(len(sieves)), 2):
-        parts[a, b] = influences[a] @ next(grams) @ influences[b].T
-        parts[b, a] = parts[a, b].T
-    return np.block([[parts[a, b] for b in range(len(sieves))] for a in range(len(sieves))])
+    if powers.suits_scores(sample, largest, lags) and len(solutions) <= powers.most_fits(largest):
+        return _through_powers(sample, solutions, largest)
+    return _through_scores(sample, solutions, largest, lags)
 
 
 def _on_finest(solutions: Sequence[Solution], finest: Sieve) -> tuple[Floats, list[Floats]]:
@@ -80,6 +70,25 @@ def _on_finest(solutions: Sequence[Solution], finest: Sieve) -> tuple[Floats, li
         curves.append(right @ solution.coefficients)
         influences.append(solution.influence @ left.T)
     return np.transpose(curves), influences
+
+
+def _through_scores(
+    sample: Sample, solutions: Sequence[Solution], finest: Sieve, lags: int | None
+) -> Floats:
+    errors = residuals(sample, finest, _on_finest(solutions, finest)[0])
+    designs = [solution.moments.sieve.left for solution in solutions]
+    middle = score_spread(sample, designs, partial(as_factors, errors), lags)
+    return middle.of(block_diag(*(solution.influence for solution in solutions))).matrix()
+
+
+def _through_powers(sample: Sample, solutions: Sequence[Solution], finest: Sieve) -> Floats:
+    curves, influences = _on_finest(solutions, finest)
+    grams = powers.score_sums(sample, finest, curves).grams / sample.weight**2
+    fits, parts = range(len(solutions)), {}
+    for (a, b), gram in zip(combinations_with_replacement(fits, 2), grams, strict=True):
+        parts[a, b] = influences[a] @ gram @ influences[b].T
+        parts[b, a] = parts[a, b].T
+    return np.block([[parts[a, b] for b in fits] for a in fits])
 
 
 def _through_influences(

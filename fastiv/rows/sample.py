@@ -63,6 +63,14 @@ class Sample:
         return min(self.cluster_counts, default=None)
 
     @property
+    def units(self) -> int:
+        """The clusters, or else the rows."""
+        return self.clusters or self.nobs
+
+    def describe_units(self) -> str:
+        return f"{self.units:,} {'clusters' if self.clusters else 'rows'}"
+
+    @property
     def cluster_codes(self) -> tuple[int, ...]:
         """For each way, one more than the largest code."""
         return tuple(map(len, self.profile.clusters))

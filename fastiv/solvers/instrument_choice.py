@@ -70,7 +70,7 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
     joint = np.maximum(wald(np.hstack(own)), wald(np.hstack(ranks)))
     mu = np.sqrt(np.maximum(joint - counts, 0))
     allowed = np.maximum(FUNCTIONS_PER_MU * mu, directions + SPARE_FUNCTIONS * len(own))
-    allowed = np.minimum(allowed, (sample.clusters or sample.nobs) / 3)
+    allowed = np.minimum(allowed, sample.units / 3)
     fewest = counts[counts >= directions].min(initial=counts[-1])
     excluded = int(counts[counts <= allowed].max(initial=fewest))
 

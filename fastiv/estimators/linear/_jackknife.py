@@ -50,8 +50,7 @@ class Jackknife:
         layout, design = sample.layout, span.design
         crossing = [name for name in layout.absorbed if name not in nested_factors(sample)]
         size = design.full_size + sum(code_count(sample, name) for name in crossing)
-        units = sample.clusters or sample.nobs
-        if size > MAX_COLUMNS or units * size**3 > MOST_WORK:
+        if size > MAX_COLUMNS or sample.units * size**3 > MOST_WORK:
             raise _too_large(sample, crossing, size)
         if not crossing:
             return cls(sample, span, design, span.gram)
@@ -60,10 +59,6 @@ class Jackknife:
         for name in crossing:
             design += Design.of((indicator_axis(name, np.arange(float(code_count(sample, name)))),))
         return cls(inner, span, design, mean_products(inner, design))
-
-    @property
-    def units(self) -> int:
-        return self.sample.clusters or self.sample.nobs
 
     def _padded(self, variables: Floats) -> Floats:
         return np.pad(variables, ((0, len(self.gram) - len(variables)), (0, 0)))
@@ -129,7 +124,7 @@ class Jackknife:
             )
             grams = sample.reduce(lambda b: group_products(design, design, b, b.clusters[0], count))
             total, others = sum_over(lambda part: squares(grams[part]), slices(count, batch))
-        return total * (self.units - 1) / self.units, others
+        return total * (sample.units - 1) / sample.units, others
 
 
 def _ridged(matrices: Floats) -> Floats:
@@ -157,12 +152,12 @@ def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, None]
 
 
 def _too_large(sample: Sample, crossing: list[str], size: int) -> FastIVError:
-    units = f"{sample.clusters:,} clusters" if sample.clusters else f"{sample.nobs:,} rows"
     factors = " and ".join(map(sample.layout.absorbed_label, crossing))
     cause = (
         f", with dummies for {factors}, whose levels do not lie within clusters" if factors else ""
     )
     return FastIVError(
-        f"The jackknife would solve for {size:,} columns without each of {units}{cause}. That is "
-        "too much. Absorb a large factor and cluster by it, or use cov='robust'."
+        f"The jackknife would solve for {size:,} columns without each of "
+        f"{sample.describe_units()}{cause}. That is too much. Absorb a large factor and cluster by "
+        "it, or use cov='robust'."
     )

@@ -165,7 +165,7 @@ def linear_iv(
         spread = fit.spread.of(units[shown])
     table = coefficient_table(sample, labels, estimates[shown], spread.matrix(), lags)
     if cov != "robust":
-        table = replace(table, kind=cov, freedom=jackknife.units - 1 if jackknife else None)
+        table = replace(table, kind=cov, freedom=sample.units - 1 if jackknife else None)
 
     notes = _doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
     if (
@@ -267,7 +267,7 @@ def _solve(
 
 def _describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
     if cov == "jackknife":
-        units = sample.clusters or sample.nobs
+        units = sample.units
         over = f"{sample.layout.clusters[0]} ({units:,} clusters)" if sample.clusters else "rows"
         return f"jackknife over {over}, with t({units - 1:,}) limits"
     return "classical" if cov == "classical" else covariance_label(sample, lags)
