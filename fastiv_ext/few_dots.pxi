@@ -153,11 +153,11 @@ cdef void add_curves(
 
 cdef void add_few_dots(
     Design design, const double* coefficients, double** curves, Py_ssize_t fits, Py_ssize_t first,
-    Py_ssize_t count, double* out,
+    Py_ssize_t count, double* out, Py_ssize_t rows,
 ) noexcept nogil:
-    """Fit by fit: each has a row of `coefficients`, with four spare numbers, and one of `out`."""
+    """Each fit has a row of `coefficients`, with four spare numbers, and `rows` of `out`."""
     cdef double lanes[FEW_FITS * 4 * TILE]
-    cdef Py_ssize_t t, k, r, rows = design.rows
+    cdef Py_ssize_t t, k, r
     cdef bint filled = False
     cdef const double* own
     cdef double* sums
@@ -186,18 +186,53 @@ cdef void add_few_dots(
             )
 
 
-cdef object few_dots(Design design, coefficients):
-    cdef Py_ssize_t fits = coefficients.shape[1], rows = design.rows, tile, first, t
-    padded = np.zeros((fits, design.size + 4))
+cdef double* by_fit(Design design, coefficients) except NULL:
+    """The coefficients as `add_few_dots` takes them."""
+    padded = np.zeros((coefficients.shape[1], design.size + 4))
     padded[:, :design.size] = coefficients.T
-    cdef const double* source = first_of(padded.reshape(-1))
+    design.held.append(padded)
+    return first_of(padded.reshape(-1))
+
+
+cdef double** all_curves(Design design, const double* coefficients, Py_ssize_t fits) except NULL:
     cdef double** curves = <double**>design.reserve(design.count)
     for t in range(design.count):
-        curves[t] = curves_on(design, &design.terms[t], source, fits)
+        curves[t] = curves_on(design, &design.terms[t], coefficients, fits)
+    return curves
+
+
+cdef object few_dots(Design design, coefficients):
+    cdef Py_ssize_t fits = coefficients.shape[1], rows = design.rows, tile, first, count
+    cdef const double* source = by_fit(design, coefficients)
+    cdef double** curves = all_curves(design, source, fits)
     flat = aligned_zeros(fits * rows)
     cdef double* out = first_of(flat)
     with nogil:
         for tile in range(tiles(rows)):
-            first = tile * TILE
-            add_few_dots(design, source, curves, fits, first, min(rows - first, TILE), out + first)
+            first, count = tile * TILE, min(rows - tile * TILE, TILE)
+            add_few_dots(design, source, curves, fits, first, count, out + first, rows)
     return flat.reshape(fits, rows).T
+
+
+def squared_products(list terms, Py_ssize_t rows, coefficients, const double[::1] weights):
+    """Σ (weight × a × b)², where a and b are the two columns of design @ coefficients."""
+    cdef Design design = Design(terms, rows).holding(TILE)
+    if coefficients.shape != (design.size, 2):
+        raise ValueError("the coefficients do not match the design")
+    cdef const double* w = column_of(weights, rows)
+    cdef const double* source = by_fit(design, coefficients)
+    cdef double** curves = all_curves(design, source, 2)
+    cdef double both[2 * TILE]
+    cdef Py_ssize_t tile, first, count, r
+    cdef v4 product, total = v_all(0)
+    with nogil:
+        for tile in range(tiles(rows)):
+            first, count = tile * TILE, min(rows - tile * TILE, TILE)
+            memset(both, 0, sizeof(both))
+            add_few_dots(design, source, curves, 2, first, count, both, TILE)
+            for r in range(count if w else 0):
+                both[r] *= w[first + r]
+            for r in range(0, TILE, 4):
+                product = v_mul(v_load(both + r), v_load(both + TILE + r))
+                total = v_fma(product, product, total)
+    return v_sum(total)

@@ -120,7 +120,8 @@ class Axis:
         if not isinstance(self.family, BSpline):
             return np.linspace(edges[0], edges[-1], 4 * self.size)
         degree = self.family.degree
-        knots = np.pad(edges - edges[0], max(degree - 1, 0), mode="edge")
+        repeats = max(degree - 1, 0)
+        knots = edges.take(np.arange(-repeats, len(edges) + repeats), mode="clip") - edges[0]
         window = degree or 2
         return edges[0] + np.convolve(knots, np.full(window, 1 / window), "valid")
 
@@ -134,7 +135,10 @@ class Axis:
     def line(self) -> Floats:
         """Coefficients of the transformed variable itself, centred and scaled to a range of one."""
         nodes = self.nodes()
-        return self.represent((nodes - np.median(nodes)) / np.ptp(nodes))
+        median = (nodes[len(nodes) // 2] + nodes[(len(nodes) - 1) // 2]) / 2
+        values = (nodes - median) / (nodes[-1] - nodes[0])
+        # A line's coefficients on a spline or on indicators are its values at their nodes.
+        return values if isinstance(self.family, BSpline | Indicator) else self.represent(values)
 
     def places(self) -> Floats:
         """Evenly rising coefficients. On quantile knots they give about the variable's rank."""

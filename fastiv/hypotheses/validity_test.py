@@ -75,9 +75,7 @@ def validity_test(
     sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     controls = linear_terms(sample, sample.layout.controls)
-    segments = (
-        slow_growth(sample.units) if len(sample.layout.instruments) == 1 else 1
-    )
+    segments = slow_growth(sample.units) if len(sample.layout.instruments) == 1 else 1
     # Half the usual segments for the instruments: many moments make the test conservative.
     ratio = INSTRUMENT_SEGMENTS // 2 if instrument_basis is None else INSTRUMENT_SEGMENTS
     sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments], ratio=ratio)[

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from .._types import Floats
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.effects import netted
+from ..moments.effects import netted_for_scores
 from ..moments.scores import ONE, score_spread
 from ..moments.variables import residuals
 from ..rows.blocks import Block
@@ -56,7 +56,7 @@ def moment_noise(
         unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
     else:
         errors, clustered = residuals(sample, sieve, coefficients), bool(sample.clusters)
-        designs = [netted(sample, sieve.left), ONE, *[ONE] * clustered]
+        designs = [netted_for_scores(sample, sieve, coefficients), ONE, *[ONE] * clustered]
 
         def factors(block: Block) -> tuple[Block, list[Floats]]:
             own = errors(block)[:, 0]

@@ -11,7 +11,7 @@ from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.effects import netted
+from ..moments.effects import netted_for_scores
 from ..moments.scores import row_covariance, score_spread
 from ..moments.spread import Spread
 from ..moments.variables import Variables, residuals, variables
@@ -37,7 +37,8 @@ def moment_spread(
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
         return Spread((sums.grams[0] / sample.weight**2,))
     errors = residuals(sample, sieve, coefficients)
-    return score_spread(sample, [netted(sample, sieve.left)], partial(as_factors, errors), lags)
+    design = netted_for_scores(sample, sieve, coefficients)
+    return score_spread(sample, [design], partial(as_factors, errors), lags)
 
 
 def sandwich(sample: Sample, solution: Solution, lags: int | None = None) -> Floats:

@@ -71,6 +71,9 @@ def robust_covariance(
     count, fits = z.shape[1], errors.shape[1]
     if count <= FEW_INSTRUMENTS:
         both = variables(sample, stage.design, np.hstack([z, errors]))
+        if count == fits == 1 and not (sample.clusters or lags or both.effects):
+            squares = sample.reduce_later(both.squared_products)
+            return lambda: Spread((np.array([[squares() / sample.weight**2]]),))
         design = ONE if count == 1 else dense_design(count)
         factors = partial(_dense_factors, both, count)
         return start_spread(sample, [design] * fits, factors, lags, joint=joint)

@@ -5,7 +5,7 @@ constant stays the constant, every method treats net moments as it does plain on
 level is that at the effects' mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,9 @@ from fastiv_ext import kernels
 from .._checks import fits_in_memory
 from .._types import Floats
 from ..bases.design import Column, Design, Term
+from ..bases.sieve import Sieve
 from ..rows.blocks import Block, slices
+from ..rows.clusterings import nested_factors
 from ..rows.group_sums import GroupSums, Summand
 from ..rows.levels import Levels, absorbed_levels
 from ..rows.pool import map_over, sum_over
@@ -38,17 +40,34 @@ class Effects:
     starts: dict[Term, int]  # each term's first column
     explained: Floats  # what the columns' mean products lose to the effects
     means: Floats
+    dominant: bool  # whether they leave some variable only a few of its digits
 
     def columns(self, design: Design) -> Any:
         """Where the design's terms' columns are."""
         ranges = (self.starts[term] + np.arange(Design.of(term).size) for term in design.terms)
         return np.concatenate(list(ranges))
 
+    def only(self, design: Design, factors: list[str]) -> "Effects":
+        """Copied in the design's order, so that one lookup serves all its terms."""
+        own = self.columns(design)
+        return replace(
+            self,
+            tables={name: self.tables[name].take(own, axis=1) for name in factors},
+            starts=_starts(design),
+            explained=self.explained[np.ix_(own, own)],
+            means=self.means[own],
+        )
+
     def of(self, design: Design, coefficients: Floats) -> dict[str, Floats]:
         """The tables of design @ coefficients."""
         weights = np.zeros((len(self.means), coefficients.shape[1]))
         np.add.at(weights, self.columns(design), design.expand(coefficients))
         return {name: _product(table, weights) for name, table in self.tables.items()}
+
+
+def _starts(design: Design) -> dict[Term, int]:
+    ends = np.cumsum([0, *(Design.of(term).size for term in design.terms)]).tolist()
+    return dict(zip(design.terms, ends, strict=False))
 
 
 def _product(table: Floats, weights: Floats) -> Floats:
@@ -104,6 +123,26 @@ def netted(sample: Sample, design: Design) -> Design:
     return NetDesign(design.terms, design.keep, effects_of(sample, design))
 
 
+def netted_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) -> Design:
+    """The sieve's left side, as far as it must be netted for scores with this fit's residual.
+
+    A net residual with the mean zero sums to zero in each level of the largest factor. If those lie
+    within clusters, their effects add nothing to a cluster's score, and are not looked up.
+    """
+    design, layout = sieve.left, sample.layout
+    if not layout.absorbed or len(layout.clusters) != 1:
+        return netted(sample, design)
+    right = sieve.right + Design.of(sieve.outcome)
+    effects = effects_of(sample, design + right)
+    largest, *others = absorbed_levels(sample).names
+    own, signed = effects.columns(right)[right.keep], np.append(-coefficients, 1)
+    size = np.abs(signed) @ np.sqrt(np.diag(effects.explained)[own] + effects.means[own] ** 2)
+    is_centred = abs(effects.means[own] @ signed) <= 1e-12 * size
+    if effects.dominant or not is_centred or largest not in nested_factors(sample):
+        return netted(sample, design)
+    return NetDesign(design.terms, design.keep, effects.only(design, others)) if others else design
+
+
 class Products(NamedTuple):
     net: Floats
     gross: Floats
@@ -119,11 +158,10 @@ def net_products(sample: Sample, design: Design) -> Products:
     own = effects.columns(design)
     net, means = gross - effects.explained[np.ix_(own, own)], effects.means[own]
     squares = np.diag(gross)
-    is_variable = np.concatenate([_are_variables(term) for term in design.terms])
-    if (is_variable & (np.diag(net) - means**2 < FEW_DIGITS * squares)).any():
+    if _leave_few_digits(design, squares, np.diag(net) - means**2):
         centred = NetDesign(design.terms, design.keep, effects)
         net = sample.reduce(partial(_gram, centred)) / sample.weight
-    least = np.where(is_variable, NOTHING_LEFT, NO_FUNCTION_LEFT) * squares
+    least = np.where(_are_variables(design), NOTHING_LEFT, NO_FUNCTION_LEFT) * squares
     absorbed = np.diag(net) - means**2 <= least + 1e-12 * means**2
     net[absorbed] = np.outer(means[absorbed], means)
     net[:, absorbed] = net[absorbed].T
@@ -131,9 +169,14 @@ def net_products(sample: Sample, design: Design) -> Products:
     return Products(net[kept], gross[kept], means[design.keep])
 
 
-def _are_variables(term: Term) -> Any:
-    is_variable = isinstance(term, Column) and term.name is not None
-    return np.full(Design.of(term).size, is_variable)
+def _are_variables(design: Design) -> Any:
+    """By column, as opposed to basis functions and the constant."""
+    flags = [isinstance(term, Column) and term.name is not None for term in design.terms]
+    return np.repeat(flags, [Design.of(term).size for term in design.terms])
+
+
+def _leave_few_digits(design: Design, squares: Floats, net_variances: Floats) -> bool:
+    return bool((net_variances < FEW_DIGITS * squares)[_are_variables(design)].any())
 
 
 def _gram(design: Design, block: Block) -> Floats:
@@ -164,12 +207,13 @@ def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
         squares = within + 1e-3 * np.diag(gram)
         explained += _solve_others(sample.once(_system), tables[0], others, squares)
         tables[1:] = [others[own] for own in levels.others]
-    ends = np.cumsum([0, *(Design.of(term).size for term in design.terms)]).tolist()
+    net_variances = np.diag(gram - explained) / sample.weight - means**2
     sample.memo[Effects] = effects = Effects(
         tables=dict(zip(levels.names, tables, strict=True)),
-        starts=dict(zip(design.terms, ends, strict=False)),
+        starts=_starts(design),
         explained=explained / sample.weight,
         means=means,
+        dominant=_leave_few_digits(design, np.diag(gram) / sample.weight, net_variances),
     )
     return gram / sample.weight, effects
 

@@ -32,6 +32,11 @@ class Variables:
             kernels.subtract_by_group(values, table, np.ascontiguousarray(block[name]))
         return values
 
+    def squared_products(self, block: Block) -> float:
+        """Σ (weight × first × second)², for two variables without effects."""
+        terms, coefficients = self.design.bind(block), self.design.expand(self.coefficients)
+        return kernels.squared_products(terms, len(block), coefficients, block.weights)
+
 
 def variables(sample: Sample, design: Design, coefficients: Floats) -> Variables:
     if not sample.layout.absorbed:

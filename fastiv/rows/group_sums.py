@@ -78,7 +78,7 @@ class GroupSums:
         if span * width > len(codes):
             first = int(rows.codes.min())
             span = int(rows.codes.max()) + 1 - first
-        if span * width > rows.bulk:
+        if span * width > min(rows.bulk, width * len(codes)):
             return cls(count, width, [rows])
         flat = np.zeros(span * width + SPARE)
         rows.add_to(flat, width, first)

@@ -7,6 +7,11 @@ import numpy as np
 from .._errors import FastIVError
 from .._types import Floats
 
+# Only the objective changes, so the last basis stays feasible, which suits the primal simplex.
+PRIMAL: dict[str, Any] = {"solver": "simplex", "simplex_strategy": 4}
+# Where that ends in doubt, as it can when weak instruments make the rows all but dependent.
+FROM_SCRATCH: tuple[dict[str, Any], ...] = ({"simplex_strategy": 1}, {"solver": "ipm"})
+
 
 class Polyhedron:
     """The points θ with lower ≤ rows @ θ ≤ upper. Limits may be infinite."""
@@ -17,11 +22,9 @@ class Polyhedron:
         self.size, self.statuses = rows.shape[1], highspy.HighsModelStatus
         self.columns = np.arange(self.size, dtype=np.int32)
         self.model: Any = highspy.Highs()
-        # Only the objective changes, so the last basis stays feasible: the primal simplex (4).
-        options: dict[str, Any] = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}
         tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-        for name, value in {**options, **tolerances, "small_matrix_value": 1e-12}.items():
-            self.model.setOptionValue(name, value)
+        self._set({"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12})
+        self._set(PRIMAL | tolerances)
         free = np.full(self.size, np.inf)
         self.model.addVars(self.size, -free, free)
         lengths = np.abs(rows).max(axis=1, initial=0)
@@ -34,23 +37,27 @@ class Polyhedron:
             len(rows), *limits, len(at), starts, column.astype(np.int32), rows[at, column]
         )
 
+    def _set(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            self.model.setOptionValue(name, value)
+
     def minimum(self, objective: Floats) -> float:
         """−inf if there is no limit, and NaN if the set is empty."""
         length = np.abs(objective).max() or 1.0
         self.model.changeColsCost(self.size, self.columns, objective / length)
-        for strategy in (4, 1):
+        for changes in ({}, *FROM_SCRATCH):
+            self._set(changes)
             self.model.run()
             status = self.model.getModelStatus()
-            if strategy == 1:
-                self.model.setOptionValue("simplex_strategy", 4)
+            if changes:
+                self._set(PRIMAL)
             if status == self.statuses.kOptimal:
                 return self.model.getObjectiveValue() * length
             if status == self.statuses.kUnbounded:
                 return -np.inf
             if status == self.statuses.kInfeasible:
                 return np.nan
-            self.model.clearSolver()  # once more from scratch, by the dual simplex
-            self.model.setOptionValue("simplex_strategy", 1)
+            self.model.clearSolver()
         raise FastIVError(
             f"A linear program ended with the status {status.name[1:]}. Use a smaller basis, or "
             "add value_range or curvature."

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import fastiv as fi
+from bench.studies.clusters import clustered, generator
 from tests import dense
 from tests.dense import close
 
@@ -92,3 +94,13 @@ def test_restrictions_differences_and_breakdown(rich):
         "y ~ [x ~ w]", rich, violation=2, shape="increasing", value_range=(-3, 3)
     )
     assert rising.derivative().lower.min() > -1e-7
+
+
+@pytest.mark.parametrize("seed", [81, 174])  # both simplex methods end in doubt on these
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+def test_a_useless_instrument_does_not_defeat_the_solver(seed):
+    clustering = "20, sizes 1 to 7"
+    data = clustered(clustering, 0, 1, generator(clustering, 0, seed))
+    found = fi.misspecification_bounds("y ~ [x ~ w]", data, violation=0.6, value_range=(-9, 9))
+    assert found.is_empty
+    assert found.smallest_violation > 0.6

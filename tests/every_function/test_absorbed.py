@@ -93,6 +93,26 @@ def test_other_options(function, model, options):
         close(absorbed.overidentification.pvalue, written.overidentification.pvalue)
 
 
+@pytest.mark.parametrize("factors", [["a"], ["a", "t"]])
+@pytest.mark.parametrize("options", [{}, {"penalty": 0.5, "penalty_order": 0}])
+def test_effects_within_clusters_add_nothing_to_their_scores(factors, options):
+    """A penalty on g's size leaves residuals that do not sum to zero within a level."""
+    data = without_singletons(panel(n=900), factors).eval("twin = a * 1.0")
+    model = f"y ~ c + [x ~ w] | {' + '.join(factors)}"
+    one_way, two_ways = (
+        fi.sieve_iv(model, data, cluster=cluster, weights="pop", **FOUR, **options)
+        for cluster in ("a", ["a", "twin"])  # the same clusters, with every effect looked up
+    )
+    assert_same(one_way, two_ways, 1e-8)
+
+
+def test_effects_that_dwarf_the_variables_cost_no_digits():
+    data = without_singletons(panel(n=900), ["a"])
+    shifted = data.eval("y = y + 1e6 * sin(a)").eval("w = w + 1e6 * cos(a)")
+    fits = [fi.linear_iv("y ~ c + [x ~ w] | a", own, cluster="a") for own in (data, shifted)]
+    close(fits[1].std_errors, fits[0].std_errors, 1e-6)
+
+
 def test_gmm_has_the_slopes_of_dummies():
     """The errors differ a little, as GMM would move the dummies' coefficients too."""
     _, absorbed, written = both_ways(fi.linear_iv, ["b"], "y ~ c + [x ~ w + w2]", method="gmm")

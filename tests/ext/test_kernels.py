@@ -48,6 +48,10 @@ def test_products_equal_those_of_the_dense_design(kernels, seed, rows, degrees):
     close(kernels.cross(terms, [[axes[2]]], rows, None), design.T @ matrices[2], 1e-11)
     coefficients = rng.normal(size=(design.shape[1], rng.integers(1, 10)))
     close(kernels.dot(terms, rows, coefficients), design @ coefficients, 1e-11)
+    pair = rng.normal(size=(design.shape[1], 2))
+    for own in (weights, None):
+        products = (design @ pair).prod(axis=1) * (1 if own is None else own)
+        close(kernels.squared_products(terms, rows, pair, own), products @ products, 1e-11)
     columns, values = kernels.sparse_rows(terms, rows)
     close(values, np.take_along_axis(design, columns, axis=1), 1e-11)
 
