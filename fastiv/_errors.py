@@ -40,4 +40,6 @@ def unknown_name(name: object, known: Iterable[object], kind: str = "column") ->
     near = near or difflib.get_close_matches(str(name), names, n=1)
     listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
     hint = f"Did you mean {near[0]!r}?" if near else f"The choices are: {listed or 'none'}."
+    if str(name).startswith("i.") and str(name)[2:] in names:
+        hint = f"For its dummies, write C({str(name)[2:]})."
     return FastIVError(f"There is no {kind} {name!r}. {hint}")

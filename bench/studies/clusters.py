@@ -52,7 +52,8 @@ def is_flagged(name, clustering, strength, seed):
     """Whether the function warns of weak instruments, or refuses them."""
     data = clustered(clustering, strength, 1, generator(clustering, strength, seed))
     if name in catalogue.DISCRETE:
-        data["x"], data["w"] = 1 * (data.x > 0), 1 * (data.w > data.w.mean())
+        shock, offered = data.x - strength * data.w, data.w > data.w.mean()
+        data["x"], data["w"] = 1 * (strength * (2 * offered - 1) + shock > 0), 1 * offered
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

@@ -8,7 +8,7 @@ from .parsing import Roles, Term
 
 
 def doubts(roles: Roles, census: Census) -> tuple[str, ...]:
-    slips = (*_ratios(roles, census), *_dates(census))
+    slips = (*_ratios(roles, census), *_dates(census), *_lags_in_a_panel(roles))
     return (*slips, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
 
 
@@ -25,6 +25,15 @@ def _dates(census: Census) -> Iterator[str]:
             yield (
                 f"{text!r} holds dates, and each is taken as a category. Write C({text}) if that "
                 "is meant; for a trend, store the dates as numbers."
+            )
+
+
+def _lags_in_a_panel(roles: Roles) -> Iterator[str]:
+    for factor in roles.factors if roles.absorbed else ():
+        if factor.words & {"lag", "shift", "diff"} and "groupby" not in factor.words:
+            yield (
+                f"{factor.text} reads the rows before, even those of another unit. In a panel, "
+                "write I(x.groupby(unit).shift()); in one series, store the lag as a column."
             )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._errors import FastIVError, unknown_name
 
 MARK = "`"  # leads a column's name in a tree, so that no function has the same one
+OTHER_PROGRAMS = {"i": "C", "factor": "C", "ln": "log", "l": "lag", "L": "lag"}
 SPLINES = frozenset({"bs", "cc", "cr", "cs"})
 LEARNING = SPLINES | {"center", "scale", "standardize", "poly"}
 LAGS = frozenset({"lag", "shift", "diff", "pct_change"})
@@ -203,6 +204,10 @@ class _Resolver(ast.NodeTransformer):
             return node
         if id(node) in self.callees and node.id in vars(np):
             raise FastIVError(f"A formula has no function {node.id!r}. Write np.{node.id}.")
+        if id(node) in self.callees and node.id in OTHER_PROGRAMS:
+            raise FastIVError(
+                f"A formula has no function {node.id!r}. Write {OTHER_PROGRAMS[node.id]}(...)."
+            )
         if id(node) in self.callees:
             raise unknown_name(node.id, functions(), "function")
         return self._column(node.id)

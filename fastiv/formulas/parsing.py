@@ -115,6 +115,8 @@ def _read(formula: str) -> tuple[Any, Any]:
     except Exception as error:  # formulaic lets Python's own errors through
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         advice = ". Put a chain of methods in I(...)." if ")." in formula else ""
+        if re.search(r"=[^=()]*[)\]]|\([^()]*~", formula) and not advice:
+            advice = f". Instruments go in a bracket, {EXAMPLE}."
         raise FastIVError(f"Cannot read the formula {formula!r}: {reason}{advice}") from None
 
 

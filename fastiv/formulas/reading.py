@@ -1,7 +1,8 @@
 """The way in: a model and its data become a sample."""
 
+import re
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Cluster, Data
@@ -60,6 +61,7 @@ def read_sample(
     roles = read_roles(model, tuple(known))
     design = [name for name in (weights, *clusters) if name is not None]
     needs = Needs(roles.factors, (*extra, *design, *roles.absorbed_columns), weights)
+    _refuse_joined(clusters, known)
     check_names(needs.columns, known)
 
     if stream:
@@ -83,6 +85,15 @@ def cluster_names(cluster: Cluster) -> tuple[str, ...]:
     if not 0 < len(set(names)) <= 2:
         raise FastIVError(f"cluster takes one column or two, not {len(names)}.")
     return tuple(dict.fromkeys(names))
+
+
+def _refuse_joined(clusters: tuple[str, ...], known: list[Any]) -> None:
+    for name in clusters:
+        if name not in known and set(re.split(r"[\s+,^]+", name)) <= set(known):
+            raise FastIVError(
+                f"There is no column {name!r}. For two ways of clustering give a list, or repeat "
+                "--cluster; for the cells of two columns, store them as one."
+            )
 
 
 def _cannot_absorb() -> FastIVError:

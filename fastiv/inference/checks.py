@@ -53,7 +53,7 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
         _contradicted_shape(diagnostics.shape_pvalue),
     ]
     weakness = _weak_instruments(sample, strength)
-    warnings = [*weakness, *(fault for fault in faults if fault)]
+    warnings = [*weakness, *_few_holders(sample, strength), *(fault for fault in faults if fault)]
     for message in warnings:
         warn(message)
     return Findings(strength, tuple(warnings))
@@ -121,6 +121,18 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
     )
 
 
+def _few_holders(sample: Sample, strength: Strength) -> list[str]:
+    """Two clusters in all, and weak instruments, have warnings of their own."""
+    unit = "cluster" if sample.clusters else "row"
+    return [
+        f"About {count:.0f} {unit}(s) hold all that the instruments predict of {name}, so standard "
+        "errors are far too small, and the effective F too large. For a straight line, "
+        "linear_iv's anderson_rubin() holds all the same."
+        for name, count in strength.few_holders.items()
+        if sample.units > 2 and strength.effective[name] >= WEAK
+    ]
+
+
 def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
     cause = ""
     if strength.crowded:
@@ -129,8 +141,8 @@ def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
         cause = " That is net of what they predict of the other regressors."
     return [
         f"The instruments are weak for {name} (effective F = {value:.1f}, below {WEAK:.0f})."
-        f"{cause} Estimates lean toward least squares, intervals may be too short, and tests have "
-        "little power."
+        f"{cause} Estimates may lean toward least squares, intervals may be too short, and tests "
+        "have little power. For a straight line, linear_iv's anderson_rubin() holds all the same."
         for name, value in strength.effective.items()
         if value < WEAK
     ]

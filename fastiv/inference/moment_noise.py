@@ -78,6 +78,7 @@ def _small_sample_factor(sample: Sample, sieve: Sieve, units: float) -> float:
     from scipy.special import stdtrit
 
     student = stdtrit(max(units - 1, 1), 0.975) / normal_quantile(0.95)
-    spent = max(sieve.controls.size + absorbed_dummies(sample) - nested_dummies(sample), 0)
+    free = nested_dummies(sample, sieve.controls.owners)
+    spent = max(sieve.controls.size + absorbed_dummies(sample) - free, 0)
     rows = sample.nobs / (sample.nobs - spent)
     return float(max(units, 3) / max(units - 2, 1) * rows * student**2)

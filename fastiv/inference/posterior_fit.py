@@ -84,7 +84,8 @@ def _level_variance(sample: Sample, net: NetMoments, curve: Floats) -> float:
     if not nested_factors(sample):
         return 0.0
     rows = sample.weight**2 / sample.profile.squared_weight
-    share_left = max(1 - nested_dummies(sample) / sample.nobs, 0.5)
+    dummies = nested_dummies(sample, net.moments.sieve.controls.owners)
+    share_left = max(1 - dummies / sample.nobs, 0.5)
     return net.residual_variance(curve) / share_left / rows
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,10 @@ from .first_stage import FirstStage
 from .sandwich import as_factors
 
 FEW_INSTRUMENTS = 8  # up to this many, their values are cheaper than their sparse basis
+FEW_HOLDERS = 2.5
+# The holders are counted when the clusters are few, or when the effective F is so many times the
+# classical one, as it is when a first stage fits its own errors away.
+FEW_CLUSTERS, SUSPECT_RATIO = 100, 2
 UNITS_PER_FUNCTION = 6  # rows or clusters, for a set of functions beyond the smallest
 # Given orthonormal instruments and some residuals, both as variables (in columns): the covariance
 # of the means of instruments × each residual in turn.
@@ -34,6 +38,8 @@ class Strength:
     classical: Mapping[str, float] = field(default_factory=dict)
     functions: int = 0  # of the instruments, that the effective F rests on
     crowded: bool = False  # whether those are too many for the rows or clusters
+    # By regressor, where they are very few: the rows or clusters that hold its first stage.
+    few_holders: Mapping[str, float] = field(default_factory=dict)
 
 
 class _Conditional(NamedTuple):
@@ -151,19 +157,55 @@ def start_strength(
     crowded = is_crowded(sample, count, rows)
     errors = np.column_stack([part.target if crowded else part.residual for part in parts])
     spread = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
-    return lambda: Strength(
-        _effective_f(sample, stage, parts, spread()), stage.classical, count, crowded
-    )
+
+    start_holders = cache(partial(_start_few_holders, sample, stage, z, parts))
+    has_few_clusters = 0 < (sample.clusters or 0) < FEW_CLUSTERS
+    if has_few_clusters:
+        start_holders()
+
+    def strength() -> Strength:
+        effective = _effective_f(sample, stage, parts, spread())
+        is_suspect = any(
+            effective[name] > SUSPECT_RATIO * part.classical_f(rows - count)
+            for name, part in zip(_owners(stage), parts, strict=True)
+        )
+        few = start_holders()() if has_few_clusters or is_suspect else {}
+        return Strength(effective, stage.classical, count, crowded, few)
+
+    return strength
+
+
+def _owners(stage: FirstStage) -> list[str]:
+    return [name for name, own in stage.targets.items() for _ in own.T]
+
+
+def _start_few_holders(
+    sample: Sample, stage: FirstStage, z: Floats, parts: list[_Conditional]
+) -> Later[dict[str, float]]:
+    """1 / Σ share², over the rows' or clusters' shares of the fitted values' sum of squares."""
+    fitted = [z @ p.directions @ p.slopes / (np.linalg.norm(p.slopes) or 1) for p in parts]
+    values = variables(sample, stage.design, np.column_stack(fitted))
+
+    def squares(block: Block) -> tuple[Block, list[Floats]]:
+        return block, list(values(block).T ** 2)
+
+    spread = start_spread(sample, [ONE] * len(parts), squares, None, joint=False)
+
+    def few() -> dict[str, float]:
+        unevenness = np.max([np.diag(part) for part in spread().parts], axis=0)
+        pairs = zip(_owners(stage), unevenness.tolist(), strict=True)
+        return {name: 1 / own for name, own in pairs if own * FEW_HOLDERS > 1}
+
+    return few
 
 
 def _effective_f(
     sample: Sample, stage: FirstStage, parts: list[_Conditional], spread: Spread
 ) -> dict[str, float]:
     """For a categorical regressor, that of its weakest dummy."""
-    owners = [name for name, own in stage.targets.items() for _ in own.T]
     count = len(parts[0].directions)
     effective = dict.fromkeys(stage.targets, np.inf)
-    for j, (name, part) in enumerate(zip(owners, parts, strict=True)):
+    for j, (name, part) in enumerate(zip(_owners(stage), parts, strict=True)):
         own = spread.among(slice(j * count, (j + 1) * count))
         own = own.of(part.directions.T) if len(parts) > 1 else own
         noise = max(np.trace(own.signed()), own.least_variances().sum())

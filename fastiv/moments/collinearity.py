@@ -20,6 +20,7 @@ from .precision import DOUBLE, Precision
 DOUBTFUL = 1e-8  # below this, products leave too few digits
 REPEATED = 1e-11  # below this, it is taken for a rounded copy, unless there is another reason
 CLEAR = 20  # a residual counts if it is this many times its rounding error
+NETTING = 1e-11  # the error that taking out absorbed effects leaves in a column of unit range
 ROUNDS = 8
 
 
@@ -101,6 +102,7 @@ def screen(
         hopeful=hopeful,
         constant=constant,
         doubtful=doubtful,
+        noise=NETTING if sample.layout.absorbed else 0.0,
     )
 
 
@@ -113,6 +115,7 @@ def _refined(
     hopeful: list[int],
     constant: bool,
     doubtful: float,
+    noise: float,
 ) -> Screened:
     """Take residuals of residuals, until each is either clear of the others or mere rounding."""
     mixture = _Mixture(np.eye(linear.size), np.zeros(linear.size), gram)
@@ -126,7 +129,7 @@ def _refined(
         mixture = mixture.with_residuals(
             linear, measure, redone=redone, kept=kept, slopes=step.slopes(), constant=constant
         )
-        columns = sorted(kept + [j for j in redone if mixture.is_clear(linear, j)])
+        columns = sorted(kept + [j for j in redone if mixture.is_clear(linear, j, noise)])
         mixture = mixture.normalised([j for j in redone if j in columns])
     if columns == sound:
         return Screened(linear, columns)
@@ -197,9 +200,9 @@ class _Mixture(NamedTuple):
             constants[redone] = linear.means @ weights[:, redone]
         return _Mixture(weights, constants, measure(linear.mixed(weights, constants)))
 
-    def is_clear(self, linear: Linear, j: int) -> bool:
-        """Of rounding, which struck the stored values before they were centred."""
-        rounding = DOUBLE * (1 + np.abs(linear.offsets))
+    def is_clear(self, linear: Linear, j: int, noise: float) -> bool:
+        """Of rounding, which struck the stored values before they were centred, and of `noise`."""
+        rounding = DOUBLE * (1 + np.abs(linear.offsets)) + noise
         return np.sqrt(self.gram[j, j]) > CLEAR * rounding @ np.abs(self.weights[:, j])
 
     def normalised(self, columns: list[int]) -> "_Mixture":

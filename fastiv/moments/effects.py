@@ -170,8 +170,11 @@ def net_products(sample: Sample, design: Design) -> Products:
 
 
 def _are_variables(design: Design) -> Any:
-    """By column, as opposed to basis functions and the constant."""
-    flags = [isinstance(term, Column) and term.name is not None for term in design.terms]
+    """By column, as opposed to basis functions and the constant. A cell's slope is one."""
+    flags = [
+        term.name is not None if isinstance(term, Column) else term[-1].size == 1 < len(term)
+        for term in design.terms
+    ]
     return np.repeat(flags, [Design.of(term).size for term in design.terms])
 
 

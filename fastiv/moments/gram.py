@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from fastiv_ext import kernels
 
-from .._errors import warn
+from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
@@ -151,12 +151,17 @@ def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moment
     """Refuse a bracket that the effects absorb, and drop, by name, each control that they do."""
     sieve, net, gross = moments.sieve, moments.gram, moments.gross
     check_bracket(sample, (sieve.instruments, sieve.regressors), net, gross, means)
-    absorbed = absorbed_columns(net, gross, means)[-1 - sieve.controls.size : -1]
-    if not absorbed.any():
+    *absorbed, is_outcome = absorbed_columns(net, gross, means)[-1 - sieve.controls.size :]
+    if is_outcome:
+        raise FastIVError(
+            f"The outcome {sample.layout.outcome!r} is absorbed by {describe_effects(sample)}: it "
+            "does not vary apart from them, so there is nothing to explain."
+        )
+    if not any(absorbed):
         return moments
     labels = [sieve.controls.labels[j] for j in np.flatnonzero(absorbed)]
     warn(f"Dropped as absorbed by {describe_effects(sample)}: {listed(labels)}.")
-    return _with_controls(moments, np.flatnonzero(~absorbed))
+    return _with_controls(moments, np.flatnonzero(np.logical_not(absorbed)))
 
 
 def _screened(sample: Sample, moments: Moments) -> Moments:

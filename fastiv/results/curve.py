@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._config import entry_point
-from .._errors import FastIVError
+from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from ..bases.axis import Axis
 from ..bases.families import Basis
@@ -60,7 +60,12 @@ class CurveResult(FunctionResult, ParameterResult):
     def _factors(self, data: Data) -> tuple[str, ...]:
         """The absorbed ones, unless `data` has none of them."""
         names, reader = tuple(self._layout.absorbed), self._domain.reader
-        return names if reader and any(reader.has(data, (name,)) for name in names) else ()
+        if reader and any(reader.has(data, (name,)) for name in names):
+            return names
+        in_index = set(getattr(getattr(data, "index", None), "names", ()))
+        if any(in_index.intersection(columns) for columns in self._layout.absorbed.values()):
+            warn("The absorbed factors are in the index, so they are left out. Use reset_index().")
+        return ()
 
     def _predicted(self, block: Block) -> Floats:
         if self._effects is None or not self._effects.values.keys() <= block.columns.keys():

@@ -1,5 +1,6 @@
 """The absorbed effects that a curve keeps, so that it can predict."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from .._types import Floats, Indices
 from ..bases.sieve import Sieve
 from ..moments.variables import residuals
 from ..rows.blocks import Block
-from ..rows.levels import absorbed_levels
+from ..rows.levels import Levels, absorbed_levels
 from ..rows.sample import Sample
 
 
@@ -17,9 +18,9 @@ class FixedEffects:
     """Their sum over the factors has the mean zero in the fitted rows."""
 
     values: dict[str, Floats]  # by factor and code; NaN for a level without rows in the fit
-    # For each factor after the first: the connected set of each of the first's levels, and of each
-    # of its own. Levels from different sets have no identified sum.
-    sets: dict[str, tuple[Indices, Indices]]
+    # For pairs of factors, the connected set of each one's levels. Levels from different sets have
+    # no identified sum.
+    sets: tuple[dict[str, Indices], ...]
 
     @classmethod
     def of(cls, sample: Sample, sieve: Sieve, coefficients: Floats) -> "FixedEffects":
@@ -28,13 +29,7 @@ class FixedEffects:
             name: np.where(weights > 0, tables[name][:, 0], np.nan)
             for name, weights in zip(levels.names, levels.weights, strict=True)
         }
-        sets = {}
-        for f, (name, own) in enumerate(zip(levels.names[1:], levels.others, strict=True)):
-            assert levels.table is not None
-            if len(np.unique(levels.links[own][levels.weights[f + 1] > 0])) > 1:
-                first_cells = levels.table.levels[levels.table.starts[:-1], f]
-                sets[name] = levels.links[first_cells], levels.links[own]
-        return cls(values, sets)
+        return cls(values, tuple(_separate_sets(levels)))
 
     def at(self, block: Block) -> Floats:
         """NaN where the fit does not determine them."""
@@ -42,9 +37,21 @@ class FixedEffects:
         for name, values in self.values.items():
             codes[name] = np.minimum(block[name], len(values)).astype(np.intp)
             total += np.append(values, np.nan)[codes[name]]
-        groups = codes[next(iter(self.values))]
-        for name, (of_groups, own) in self.sets.items():
-            total[of_groups.take(groups, mode="clip") != own.take(codes[name], mode="clip")] = (
-                np.nan
-            )
+        for pair in self.sets:
+            first, second = (own.take(codes[name], mode="clip") for name, own in pair.items())
+            total[first != second] = np.nan
         return total
+
+
+def _separate_sets(levels: Levels) -> Iterator[dict[str, Indices]]:
+    """For each pair of factors whose levels are not all connected."""
+    groups, *others = levels.names
+    for f, (name, own) in enumerate(zip(others, levels.others, strict=True)):
+        assert levels.table is not None
+        first_cells = levels.table.levels[levels.table.starts[:-1], f]
+        pairs = [{groups: levels.links[first_cells], name: levels.links[own]}]
+        for earlier in range(f):
+            linked = levels.pair_links(earlier, f)
+            pairs.append({others[earlier]: linked[levels.others[earlier]], name: linked[own]})
+        present = levels.weights[f + 1] > 0
+        yield from (pair for pair in pairs if len(np.unique(pair[name][present])) > 1)

@@ -1,5 +1,6 @@
 """How the clusters lie: across one another, and around the levels of a factor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from .._types import Indices
 from .blocks import Block
 from .group_sums import GroupSums, Summand
-from .levels import absorbed_levels, code_count
+from .levels import absorbed_dummies, absorbed_levels, code_count
 from .sample import Sample
 
 FEW_CELLS = 1 << 12
@@ -114,6 +115,14 @@ def nested_factors(sample: Sample) -> dict[str, int]:
     return sample.once(_nested)
 
 
-def nested_dummies(sample: Sample) -> int:
-    """About how many coefficients those factors have, besides the constant."""
-    return sum(levels - 1 for levels in nested_factors(sample).values())
+def nested_dummies(sample: Sample, owners: Sequence[str] = ()) -> int:
+    """How many of the absorbed effects, and of the columns with these `owners`, are those factors'.
+
+    The effects' count errs on the low side, and no redundant nested factor adds to it.
+    """
+    nested = nested_factors(sample)
+    counts = absorbed_levels(sample).counts if sample.layout.absorbed else {}
+    crossing = sum(levels - 1 for name, levels in counts.items() if name not in nested)
+    largest = max((levels - 1 for name, levels in counts.items() if name in nested), default=0)
+    effects = max(absorbed_dummies(sample) - crossing, largest)
+    return effects + sum(owner in nested for owner in owners)

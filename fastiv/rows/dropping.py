@@ -158,7 +158,8 @@ def _none_left(layout: Layout, lone: LoneRows) -> FastIVError:
         factors = " or ".join(map(layout.absorbed_label, lone.emptied))
         return FastIVError(
             f"No rows are left: each is alone in its level of {factors}, or is once those that are "
-            "have gone, so the effects would fit it exactly. Absorb a coarser factor."
+            "have gone, so the effects would fit it exactly. Absorb a coarser factor. An "
+            "instrument goes in a bracket, not after the bar: 'y ~ [x ~ w]'."
         )
     return FastIVError(
         f"No rows are left: a dummy would fit each exactly ({_listed(layout, lone)}). Merge "

@@ -44,18 +44,20 @@ class Levels:
         parts = [self.table.links(f)[own] for f, own in enumerate(self.others)]
         return np.concatenate(parts).astype(np.intp)
 
+    def pair_links(self, earlier: int, later: int) -> Indices:
+        """Like `links`, for the ties between two of the other factors."""
+        assert self.table is not None
+        first, second = (np.ascontiguousarray(self.table.levels[:, f]) for f in (earlier, later))
+        return kernels.components(first, second, self.others[later].stop).astype(np.intp)
+
     @cached_property
     def rank(self) -> int:
         """Of all the dummies. Two factors lose one for each set of connected levels. A further
         factor loses the most that it does to any one before it, so the rank may be overstated."""
         rank = sum(self.counts.values())
         for f, own in enumerate(self.others):
-            assert self.table is not None
-            present, cells = self.weights[f + 1] > 0, self.table.levels
-            linked = [self.links]
-            for earlier in range(f):
-                first, second = (np.ascontiguousarray(cells[:, g]) for g in (earlier, f))
-                linked.append(kernels.components(first, second, own.stop).astype(np.intp))
+            present = self.weights[f + 1] > 0
+            linked = [self.links, *(self.pair_links(earlier, f) for earlier in range(f))]
             rank -= max(len(np.unique(sets[own][present])) for sets in linked)
         return rank
 

@@ -48,6 +48,11 @@ class ReducedForm:
         (own, mixed), (_, last) = self.covariance.reshape(2, count, 2, count).swapaxes(1, 2)
         return own, -mixed - mixed.T, last
 
+    @property
+    def is_singular(self) -> bool:
+        variances = np.linalg.eigvalsh(self._blocks()[0])
+        return bool(variances[0] <= 1e-12 * variances[-1])
+
     def wald(self, t: float) -> float:
         own, mixed, last = self._blocks()
         slopes = self.slopes[0] - t * self.slopes[1]
@@ -71,8 +76,7 @@ class ReducedForm:
         from scipy.optimize import brentq
 
         count = self.slopes.shape[1]
-        variances = np.linalg.eigvalsh(self._blocks()[0])
-        if variances[0] <= 1e-12 * variances[-1]:
+        if self.is_singular:
             raise FastIVError(
                 f"The covariance of the {count} instruments' slopes is singular: the fit is exact, "
                 "or there are too few clusters. Use fewer instruments."

@@ -30,9 +30,14 @@ from ...solvers.whitening import whiten
 # Added to matrices that are the identity in the whole sample. It settles a coefficient that only
 # the cluster left out could tell, such as that cluster's own dummy, and moves no other.
 RIDGE = 1e-10
+LOST = 1e-5  # the ridge's share in an estimate, beyond which the data do not settle it
 MOST_WORK = 1e11  # clusters × columns³
 # Given a stack of Gram matrices: for each, some estimates, and any further numbers to be summed.
 Estimator = Callable[[Floats], tuple[Floats, Any]]
+
+
+class LostInstrument(Exception):
+    """Some combination of the instruments varies in one cluster alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,9 @@ class Jackknife:
         inner = replace(sample, layout=replace(layout, absorbed=nested))
         for name in crossing:
             design += Design.of((indicator_axis(name, np.arange(float(code_count(sample, name)))),))
-        return cls(inner, span, design, mean_products(inner, design))
+        gram = mean_products(inner, design)
+        _check_digits(sample, span, gram, crossing)
+        return cls(inner, span, design, gram)
 
     def _padded(self, variables: Floats) -> Floats:
         return np.pad(variables, ((0, len(self.gram) - len(variables)), (0, 0)))
@@ -93,8 +100,10 @@ class Jackknife:
         )
         z, errors = (own - project(gram, own, exogenous) for own in map(self._padded, (z, errors)))
         estimator = partial(_regressions, exogenous.shape[1], z.shape[1])
-        spread = Spread((self._covariance(np.hstack([exogenous, z, errors]), estimator)[0],))
-        return lambda: spread
+        covariance, lost = self._covariance(np.hstack([exogenous, z, errors]), estimator)
+        if lost:
+            raise LostInstrument
+        return lambda: Spread((covariance,))
 
     def _covariance(self, variables: Floats, estimator: Estimator) -> tuple[Floats, Any]:
         """(G − 1) / G × Σ (estimate without a cluster − estimate)², from the variables' moments."""
@@ -141,14 +150,30 @@ def _slopes(count: int, wanted: Floats, liml: bool, grams: Floats) -> tuple[Floa
         explained = explained - least_share(explained + floor, total + floor)[:, None, None] * total
     pulls = wanted @ np.linalg.inv(_ridged(explained[:, :-1, :-1]))
     from_ridge = RIDGE * np.einsum("gij,ij->gi", pulls, wanted) / np.sum(wanted**2, axis=1)
-    return (pulls @ explained[:, :-1, -1:])[:, :, 0], np.sum(from_ridge > 1e-5, axis=0)
+    return (pulls @ explained[:, :-1, -1:])[:, :, 0], np.sum(from_ridge > LOST, axis=0)
 
 
-def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, None]:
-    """The last variables' slopes on `count` instruments, after `skipped` exogenous ones."""
+def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, int]:
+    """The last variables' slopes on `count` instruments, after `skipped` exogenous ones, and how
+    often one of them is not identified."""
     end = skipped + count
-    slopes = np.linalg.solve(_ridged(grams[:, :end, :end]), grams[:, :end, end:])
-    return slopes[:, skipped:].swapaxes(1, 2).reshape(len(grams), -1), None
+    pulls = np.linalg.inv(_ridged(grams[:, :end, :end]))[:, skipped:]
+    slopes = pulls @ grams[:, :end, end:]
+    from_ridge = RIDGE * np.einsum("gii->gi", pulls[:, :, skipped:])
+    return slopes.swapaxes(1, 2).reshape(len(grams), -1), int(np.sum(from_ridge > LOST))
+
+
+def _check_digits(sample: Sample, span: Span, gram: Floats, crossing: list[str]) -> None:
+    """As dummies, the effects are taken from the variables' products, and not from their values."""
+    columns = np.hstack([span.regressors, span.instruments])
+    own = gram[: len(span.gram), : len(span.gram)]
+    net, gross = (np.sum(columns * (matrix @ columns), axis=0) for matrix in (span.gram, own))
+    if ((net > 0) & (net < 1e-9 * gross)).any():
+        factors = " and ".join(map(sample.layout.absorbed_label, crossing))
+        raise FastIVError(
+            f"The effects of {factors} leave a variable too few digits for the jackknife. Subtract "
+            "its mean in each of their levels first, or use cov='robust'."
+        )
 
 
 def _too_large(sample: Sample, crossing: list[str], size: int) -> FastIVError:

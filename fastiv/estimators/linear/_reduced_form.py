@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._checks import MAX_ENTRIES
 from ..._types import Floats, Later
+from ...inference.checks import WEAK
 from ...inference.first_stage import FirstStage
 from ...inference.strength import FEW_INSTRUMENTS, Covariance, Strength, is_crowded, start_strength
 from ...moments.span import Span
@@ -21,6 +22,15 @@ from ._anderson_rubin import Law, ReducedForm
 class Evidence(NamedTuple):
     strength: Strength
     reduced_form: ReducedForm | str  # or why there is none
+
+    def describe_if_weak(self) -> str:
+        """The Anderson–Rubin set at 95%, where the usual interval is in doubt."""
+        strength, form = self
+        is_weak = strength.few_holders or min(strength.effective.values(), default=WEAK) < WEAK
+        if not is_weak or isinstance(form, str) or form.is_singular:
+            return ""
+        pieces = (f"{low:.4g} to {high:.4g}" for low, high in form.accepted(0.95).to_numpy())
+        return ", and ".join(pieces) or "empty"
 
 
 def weigh_instruments(
@@ -67,7 +77,7 @@ def weigh_instruments(
             unit=float(to_units[own] * lengths[0] / lengths[1]),
             slopes=(slopes / lengths).T,
             covariance=spread().matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
-            law=_reference_law(sample, kind, count, rows),
+            law=_reference_law(sample, span, kind, count, rows),
         )
         return Evidence(strength(), reduced_form)
 
@@ -79,14 +89,14 @@ def _second_half(spread: Later[Spread], z: Floats, errors: Floats) -> Later[Spre
     return lambda: spread().among(slice(z.shape[1], None))
 
 
-def _reference_law(sample: Sample, kind: str, count: int, rows: int) -> Law:
+def _reference_law(sample: Sample, span: Span, kind: str, count: int, rows: int) -> Law:
     units = sample.clusters or rows
     freedom = units - count
     if kind == "jackknife":
         return Law((units - 1) / freedom, freedom)
     if kind == "classical":
         return Law(1.0, freedom)
-    spent = sample.nobs / min(rows + nested_dummies(sample), sample.nobs)
+    spent = sample.nobs / min(rows + nested_dummies(sample, span.linear.owners), sample.nobs)
     return Law(units / freedom * spent, freedom, units)
 
 

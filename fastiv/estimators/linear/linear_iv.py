@@ -1,5 +1,6 @@
 """Linear models: least squares, two-stage least squares, LIML, GMM and the ridge."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
@@ -10,17 +11,18 @@ import pandas as pd
 from ..._checks import choice, fraction, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, warn
-from ..._types import Cluster, Data, Floats
+from ..._types import Cluster, Data, Floats, Later
 from ...bases.linear_terms import Linear
 from ...formulas.reading import Model, read_sample
 from ...inference.checks import DERIVED, Diagnostics
-from ...inference.first_stage import linear_stage
+from ...inference.first_stage import FirstStage, linear_stage
 from ...inference.reference_laws import chi_square_tail
 from ...inference.sandwich import moment_spread
-from ...inference.strength import Covariance, classical_covariance, robust_covariance
+from ...inference.strength import classical_covariance, robust_covariance
 from ...moments.absorbed import listed
 from ...moments.linear_model import LinearModel, linear_moments
 from ...moments.scores import check_lags, covariance_label
+from ...moments.span import Span
 from ...moments.spread import Spread
 from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
@@ -31,8 +33,8 @@ from ...solvers.liml import liml
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten
 from ._anderson_rubin import ReducedForm
-from ._jackknife import Jackknife
-from ._reduced_form import weigh_instruments
+from ._jackknife import Jackknife, LostInstrument
+from ._reduced_form import Evidence, weigh_instruments
 from ._weighting import efficient_weighting, ridge_weighting
 
 FEW_CLUSTERS = 50
@@ -54,8 +56,9 @@ class LinearResult(ParameterResult):
     effective_f : Series
         Their strength under the fit's own covariance.
     overidentification : TestResult or None
-        Hansen's J, or Sargan's statistic with ``cov="classical"``. None when the model is just
-        identified, with a ridge, or when the moments' covariance is singular.
+        Hansen's J, or Sargan's statistic with ``cov="classical"``; for LIML, from its own
+        residuals. None when the model is just identified, with a ridge, or when the moments'
+        covariance is singular.
     """
 
     first_stage_f: pd.Series
@@ -138,18 +141,9 @@ def linear_iv(
     moments, span = linear_model.moments, linear_model.span()
     stage = linear_stage(sample, span, span.instruments)
     jackknife = Jackknife.of(sample, span) if cov == "jackknife" else None
-    covariance: Covariance
-    if jackknife:
-        covariance = jackknife.reduced_form
-    elif cov == "classical":
-        covariance = classical_covariance(sample, stage)
-    else:
-        covariance = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
     weighting = ridge_weighting(moments, linear_model.instruments, ridge) if ridge else None
     first = two_stage(moments, weighting=weighting)
-    weighed = weigh_instruments(
-        sample, span, stage, first.coefficients, covariance=covariance, kind=cov
-    )
+    weighed = _weigh(sample, span, stage, first, cov=jackknife or cov, lags=lags)
     fit = _solve(sample, linear_model, first, method=method, ridge=ridge, cov=cov, lags=lags)
     solution, evidence = fit.solution, weighed()
 
@@ -186,6 +180,7 @@ def linear_iv(
         ("Ridge", f"{ridge:g}" if ridge else ""),
         ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
         ("Covariance", _describe_covariance(sample, cov, lags)),
+        ("Anderson–Rubin 95% set", evidence.describe_if_weak()),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
         notes=notes,
     )
@@ -211,6 +206,26 @@ def _check_options(
         )
     if ridge and (method != "2sls" or not sample.layout.excluded):
         raise FastIVError("ridge needs instruments, and method='2sls'.")
+
+
+def _weigh(
+    sample: Sample,
+    span: Span,
+    stage: FirstStage,
+    first: Solution,
+    *,
+    cov: Jackknife | str,
+    lags: int | None,
+) -> Later[Evidence]:
+    """The robust covariance stands in for a jackknife that loses an instrument with a cluster."""
+    weigh = partial(weigh_instruments, sample, span, stage, first.coefficients)
+    if cov == "classical":
+        return weigh(covariance=classical_covariance(sample, stage), kind="classical")
+    if isinstance(cov, Jackknife):
+        with suppress(LostInstrument):
+            return weigh(covariance=cov.reduced_form, kind="jackknife")
+    robust = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
+    return weigh(covariance=robust, kind="robust")
 
 
 class _Fit(NamedTuple):
@@ -239,29 +254,24 @@ def _solve(
             return Spread((moments.mean_square(fit.coefficients) * gram / sample.nobs,))
         return moment_spread(sample, moments.sieve, fit.coefficients, lags)
 
-    solution, middle, test, kappa = first, of_moments(first), None, 1.0
-    rank = whiten(gram).shape[1]
+    solution, kappa = liml(first) if method == "liml" else (first, 1.0)
+    middle, test, rank = of_moments(solution), None, whiten(gram).shape[1]
     if not ridge and rank > len(first.coefficients):
         efficient = efficient_weighting(gram, middle.matrix() * sample.nobs, model.exogenous())
         if efficient is not None:
             second = two_stage(moments, weighting=efficient)
-            name = "Sargan" if classical else "Hansen"
-            test = _overidentification(sample, second, efficient, rank, name)
-            solution = second if method == "gmm" else first
+            tested, name = (solution, "Sargan") if classical else (second, "Hansen")
+            test = _overidentification(sample, tested, efficient, rank, name)
+            if method == "gmm":
+                solution, middle = second, of_moments(second)
         elif method == "gmm":
             raise FastIVError(
                 f"GMM needs a regular covariance of its {rank} moments, but that is singular: "
                 "too few clusters, or an exact fit. Use method='2sls'."
             )
-    if method == "liml":
-        solution, kappa = liml(first)
-        if classical:
-            variance = moments.mean_square(solution.coefficients) / sample.nobs
-            return _Fit(
-                solution, Spread((variance * solution.root @ solution.root.T,)), test, kappa
-            )
-    if solution is not first:
-        middle = of_moments(solution)
+    if method == "liml" and classical:
+        variance = moments.mean_square(solution.coefficients) / sample.nobs
+        return _Fit(solution, Spread((variance * solution.root @ solution.root.T,)), test, kappa)
     return _Fit(solution, middle.of(solution.influence), test, kappa)
 
 
@@ -279,8 +289,9 @@ def _doubtful_errors(sample: Sample, linear: Linear, spread: Spread) -> list[str
     if len(spread.parts) > 1:
         doubtful = variances < spread.least_variances()
         message = (
-            "The two-way variance of {} is under half of either one-way variance, which happens "
-            "with few clusters, and its standard error is too small. Cluster one way."
+            "The two-way variance of {} is negative or under half of either one-way variance, "
+            "which happens with few clusters. Its standard error and any Anderson–Rubin set are "
+            "far too small. Cluster one way."
         )
     else:
         doubtful = np.isnan(variances)

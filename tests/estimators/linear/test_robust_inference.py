@@ -94,6 +94,7 @@ def test_the_jackknife_on_a_stream(source, store):
 
 
 @weak
+@pytest.mark.filterwarnings("ignore:About 1 cluster")
 def test_a_slope_that_one_cluster_determines_has_no_jackknife():
     data = panel().assign(w=lambda d: d.w * (d.h == 3))
     with pytest.warns(fi.FastIVWarning, match="no standard error for .*'x'"):
