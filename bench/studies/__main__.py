@@ -5,6 +5,7 @@ import argparse
 from . import (
     bands,
     clusters,
+    hard,
     held_out,
     kernels,
     models,
@@ -24,6 +25,7 @@ STUDIES = {
     "held-out": held_out.curves,
     "other-data": other_data.coverage,
     "rivals": rivals.errors,
+    "hard": hard.crossed,
     "panels": clusters.panels,
     "weak": clusters.flags,
     "few-clusters": clusters.few_clusters,

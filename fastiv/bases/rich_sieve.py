@@ -6,6 +6,7 @@ overlap, which a prior does not mind.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -28,16 +29,21 @@ INTERACTION_BUDGET = 450  # functions for all the pairs of a side together
 MOST_FUNCTIONS = 1500  # of g: the posterior's cost is cubic in them
 
 
-def rich_sieve(sample: Sample, combine: str | None) -> Sieve:
-    """Cubic splines for the regressors and quadratic ones for the instruments, on quantiles."""
+def rich_sieve(sample: Sample, combine: str | None = None, plain: Sequence[str] = ()) -> Sieve:
+    """Cubic splines for the regressors and quadratic ones for the instruments, on quantiles.
+
+    The regressors in `plain` get one polynomial piece.
+    """
     layout = sample.layout
     interact = _interacts(sample, choice("combine", combine, None, "tensor", "additive"))
-    levels = {name: _regressor_levels(sample) for name in layout.regressors}
+    curved = [name for name in layout.regressors if name not in plain]
+    levels = {name: _regressor_levels(sample) for name in curved}
     levels |= {name: _instrument_levels(sample) for name in layout.excluded}
     knots = rough_quantiles(
         sample, {name: at for name, at in levels.items() if sample.few_values(name) is None}
     )
-    axes = {name: _regressor_axis(sample, name, knots.get(name)) for name in layout.regressors}
+    axes = {name: _regressor_axis(sample, name, knots.get(name)) for name in curved}
+    axes |= {name: _polynomial_axis(sample, name, 3) for name in plain}
     axes |= {name: _instrument_axis(sample, name, knots.get(name)) for name in layout.excluded}
 
     right: list[Term] = [(axes[name],) for name in layout.regressors]
@@ -57,6 +63,23 @@ def rich_sieve(sample: Sample, combine: str | None) -> Sieve:
         )
     check_rows(sample, max(sieve.left.size, sieve.right.size), "Use fewer variables, or linear_iv.")
     return sieve
+
+
+def with_lines(sample: Sample, sieve: Sieve, names: Sequence[str]) -> Sieve:
+    """With more regressors, which enter linearly or as dummies, and which no prior shrinks."""
+    axes = [
+        place(sample, name, Indicator())
+        if name in sample.layout.levels
+        else _polynomial_axis(sample, name, 1)
+        for name in names
+    ]
+    return replace(sieve, regressors=sieve.regressors + Design.of(*((axis,) for axis in axes)))
+
+
+def _polynomial_axis(sample: Sample, name: str, degree: int) -> Axis:
+    values = sample.few_values(name)
+    highest = degree if values is None else min(degree, len(values) - 1)
+    return spline_on(sample, name, highest, np.empty(0))
 
 
 def _interacts(sample: Sample, combine: str | None) -> bool:

@@ -6,6 +6,7 @@ from .._errors import warn
 from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
+from .far_curves import Curve, far_share
 from .first_stage import FirstStage, measured_stage
 from .reference_laws import describe_pvalue
 from .strength import Strength, start_strength
@@ -29,6 +30,8 @@ class Diagnostics:
     lags: int | None = None
     # Whether its uncertainty allows for the rows that absorbed effects use up, or it states none.
     corrected: bool = False
+    curve: Curve | None = None  # from a fit that has one on the outcome's scale
+    doubts: tuple[str | None, ...] = ()  # about what only this method assumes
 
 
 # For a result that is worked out from a fit, which has had its checks.
@@ -51,6 +54,8 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
         diagnostics.unconverged,
         _disagreement(sample, diagnostics.misfit_pvalue),
         _contradicted_shape(diagnostics.shape_pvalue),
+        _far_curve(sample, diagnostics.curve),
+        *diagnostics.doubts,
     ]
     weakness = _weak_instruments(sample, strength)
     warnings = [*weakness, *_few_holders(sample, strength), *(fault for fault in faults if fault)]
@@ -118,6 +123,17 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
     return (
         f"The data contradict the shape that was given ({describe_pvalue(pvalue)}), so neither the "
         "curve nor its band can be trusted. Fit again without it."
+    )
+
+
+def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
+    if curve is None or not (share := far_share(sample, curve)):
+        return None
+    low, high = sample.range(sample.layout.outcome)
+    return (
+        f"At {share:.1%} of the rows the curve is far outside the range of "
+        f"{sample.layout.outcome}, {low:.4g} to {high:.4g}. The instruments probably say too "
+        "little there, or the basis is too large. Do not trust it at those values."
     )
 
 

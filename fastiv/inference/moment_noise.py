@@ -1,16 +1,19 @@
 """The moments' robust covariance, and how far a sample of this kind lets it be trusted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._types import Floats
+from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
 from ..moments.effects import netted_for_scores
 from ..moments.scores import ONE, score_spread
-from ..moments.variables import residuals
+from ..moments.variables import Variables, residuals
 from ..rows.blocks import Block
 from ..rows.clusterings import nested_dummies
 from ..rows.levels import absorbed_dummies
@@ -47,27 +50,50 @@ def moment_noise(
     degrees of freedom of Bartlett's estimate. Heavy tails, as of a rare outcome, make them worth
     less: the same count with weight × residual² for the weight is a third of it for normal errors.
     """
-
-    # unevenness = Σ (a unit's share of the squared residuals)², and ONE × 1 gives that of weight.
+    if not powers.suits_scores(sample, sieve, lags):
+        errors = partial(_only_column, residuals(sample, sieve, coefficients))
+        design = netted_for_scores(sample, sieve, coefficients)
+        return noise_of_errors(sample, sieve, design, errors, variance, lags)
+    sums = powers.score_sums(sample, sieve, coefficients[:, None])
+    unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
     units = sample.weight**2 / sample.profile.squared_weight
-    if powers.suits_scores(sample, sieve, lags):
-        sums = powers.score_sums(sample, sieve, coefficients[:, None])
-        covariance = sums.grams[0] / sample.weight**2
-        unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
-    else:
-        errors, clustered = residuals(sample, sieve, coefficients), bool(sample.clusters)
-        designs = [netted_for_scores(sample, sieve, coefficients), ONE, *[ONE] * clustered]
+    return _noise(sample, sieve, sums.grams[0] / sample.weight**2, units, unevenness)
 
-        def factors(block: Block) -> tuple[Block, list[Floats]]:
-            own = errors(block)[:, 0]
-            return block, [own, own * own / variance, *[np.ones(len(block))] * clustered]
 
-        whole, size = score_spread(sample, designs, factors, lags, joint=False), sieve.left.size
-        covariance, unevenness = whole.among(slice(size)).matrix(), whole.signed()[size, size]
-        if clustered:
-            units = 1 / whole.signed()[-1, -1]
-        elif lags:
-            units *= 1.5 / (lags + 1)
+def _only_column(values: Variables, block: Block) -> Floats:
+    return values(block)[:, 0]
+
+
+def noise_of_errors(
+    sample: Sample,
+    sieve: Sieve,
+    design: Design,
+    errors: Callable[[Block], Floats],
+    variance: float,
+    lags: int | None = None,
+) -> MomentNoise:
+    """`moment_noise` for any errors. `design` is the sieve's left side, net of any effects."""
+    clustered = bool(sample.clusters)
+
+    def factors(block: Block) -> tuple[Block, list[Floats]]:
+        own = errors(block)
+        return block, [own, own * own / variance, *[np.ones(len(block))] * clustered]
+
+    designs, size = [design, ONE, *[ONE] * clustered], design.size
+    whole = score_spread(sample, designs, factors, lags, joint=False)
+    units = sample.weight**2 / sample.profile.squared_weight
+    if clustered:
+        units = 1 / whole.signed()[-1, -1]  # ONE × 1 gives Σ (a cluster's share of the weight)²
+    elif lags:
+        units *= 1.5 / (lags + 1)
+    covariance = whole.among(slice(size)).matrix()
+    return _noise(sample, sieve, covariance, units, whole.signed()[size, size])
+
+
+def _noise(
+    sample: Sample, sieve: Sieve, covariance: Floats, units: float, unevenness: float
+) -> MomentNoise:
+    """The unevenness is Σ (a unit's share of the squared residuals)²."""
     factor = _small_sample_factor(sample, sieve, units)
     return MomentNoise(covariance, factor, 1 / max(1 / units, unevenness / 3))
 

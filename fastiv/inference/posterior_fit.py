@@ -9,9 +9,9 @@ from .._types import Floats
 from ..moments.gram import Moments
 from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.sample import Sample
-from ..solvers.net_moments import NetMoments
+from ..solvers.net_moments import NetMoments, net_moments
 from ..solvers.posterior import Posterior, posterior
-from ..solvers.priors import Prior
+from ..solvers.priors import Prior, curve_prior
 from .moment_noise import moment_noise
 from .reference_laws import chi_square_tail
 
@@ -36,11 +36,32 @@ class PosteriorFit:
     covariance: Floats
     remainder: Floats  # the covariance less the plain sandwich: bias, and the allowances
     parameters: float  # the effective number of them in g, its level included
+    functions: int  # of the instruments, that it rests on
     misfit: Misfit | None  # None when no moments are to spare
     line_misfit: Misfit | None  # that of the best straight line
 
+    @property
+    def misfit_pvalue(self) -> float | None:
+        return self.misfit.pvalue if self.misfit else None
 
-def fit_posterior(sample: Sample, net: NetMoments, prior: Prior, lags: int | None) -> PosteriorFit:
+
+def pose(sample: Sample, moments: Moments) -> tuple[NetMoments, Prior]:
+    """A rich sieve's equations and its prior. Refuses a model that those do not determine."""
+    net, layout = net_moments(sample, moments), sample.layout
+    prior = curve_prior(
+        moments.sieve.regressors,
+        moments.regressor_means,
+        net.amplitudes(),
+        categorical=layout.levels,
+        own_lines=0 < net.excluded <= len(layout.endogenous),
+    )
+    net.check_lines(prior.lines(), layout)
+    return net, prior
+
+
+def fit_posterior(
+    sample: Sample, net: NetMoments, prior: Prior, lags: int | None = None
+) -> PosteriorFit:
     """With M the robust covariance of the whitened moments, L the posterior mean's map from them
     and V the posterior covariance, which takes M to be I, the covariance of b is
 
@@ -48,7 +69,7 @@ def fit_posterior(sample: Sample, net: NetMoments, prior: Prior, lags: int | Non
 
     what the prior leaves open, the sampling error, and the pull toward least squares.
     """
-    pilot, sieve = _pilot(net, prior, sample.nobs), net.moments.sieve
+    pilot, sieve = pilot_curve(net, prior, sample.nobs), net.moments.sieve
     noise = moment_noise(sample, sieve, net.coefficients(pilot), net.residual_variance(pilot), lags)
     corrected = noise.factor * noise.covariance
     spread = net.instruments.T @ corrected @ net.instruments
@@ -74,8 +95,9 @@ def fit_posterior(sample: Sample, net: NetMoments, prior: Prior, lags: int | Non
         covariance=covariance,
         remainder=covariance - influence @ noise.covariance @ influence.T,
         parameters=1 + float(np.trace(hat)),
-        misfit=_misfit(target, hat, whitened),
-        line_misfit=_misfit(target, lines @ lines.T, whitened),
+        functions=len(target) + 1,
+        misfit=misfit(target, hat, whitened),
+        line_misfit=misfit(target, lines @ lines.T, whitened),
     )
 
 
@@ -89,7 +111,7 @@ def _level_variance(sample: Sample, net: NetMoments, curve: Floats) -> float:
     return net.residual_variance(curve) / share_left / rows
 
 
-def _pilot(net: NetMoments, prior: Prior, nobs: int) -> Floats:
+def pilot_curve(net: NetMoments, prior: Prior, nobs: int) -> Floats:
     """A curve for the residuals. Each round takes its noise level from the one before."""
     simplified, curve = prior.simplified(), np.zeros(net.operator.shape[1])
     for _ in range(3):
@@ -109,7 +131,7 @@ def _lean(net: NetMoments, found: Posterior) -> Floats:
     return found.covariance @ pull
 
 
-def _misfit(target: Floats, hat: Floats, covariance: Floats) -> Misfit | None:
+def misfit(target: Floats, hat: Floats, covariance: Floats) -> Misfit | None:
     """The whitened moments that the fit leaves, (I − H) target, have the covariance
 
         (I − H) + (I − H)(M − I)(I − H)′

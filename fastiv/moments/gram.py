@@ -139,7 +139,7 @@ def own_products(sample: Sample, linear: Linear) -> Floats:
     return mean_products(sample, linear.design)
 
 
-def _with_controls(moments: Moments, kept: Any) -> Moments:
+def with_controls(moments: Moments, kept: Any) -> Moments:
     controls = moments.sieve.controls
     first = len(moments.gram) - 1 - controls.size
     places = np.r_[:first, first + np.array(kept, dtype=int), -1]
@@ -161,7 +161,7 @@ def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moment
         return moments
     labels = [sieve.controls.labels[j] for j in np.flatnonzero(absorbed)]
     warn(f"Dropped as absorbed by {describe_effects(sample)}: {listed(labels)}.")
-    return _with_controls(moments, np.flatnonzero(np.logical_not(absorbed)))
+    return with_controls(moments, np.flatnonzero(np.logical_not(absorbed)))
 
 
 def _screened(sample: Sample, moments: Moments) -> Moments:
@@ -179,4 +179,4 @@ def _screened(sample: Sample, moments: Moments) -> Moments:
     if controls is not given:
         sieve = replace(moments.sieve, controls=controls.subset(kept))
         return accumulate(sample, sieve, screened=False)
-    return moments if len(kept) == given.size else _with_controls(moments, kept)
+    return moments if len(kept) == given.size else with_controls(moments, kept)

@@ -1,6 +1,7 @@
 """An estimated function with its sampling error: values, bands and plots."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Columns, Design
 from ..inference.bands import Bootstrap
+from ..inference.far_curves import Curve
 from ..rows.blocks import Block, slices
 from ..rows.pool import map_over
 from ..solvers.shape_restrictions import SHAPES
@@ -43,6 +45,10 @@ class Expansion:
     unrestricted: Floats | None = None
     shapes: tuple[str, ...] = ()
     means: Floats | None = None  # of the features in the data
+
+    def across(self, domain: Domain) -> Curve:
+        """For the checks."""
+        return Curve(partial(self.features.values, coefficients=self.coefficients), domain.grid())
 
 
 @dataclass(frozen=True, eq=False)

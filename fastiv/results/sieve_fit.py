@@ -1,7 +1,7 @@
 """From a solved sieve to its result, in the data's own units."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ from .door import check_and_report
 from .fixed_effects import FixedEffects
 from .function import Expansion
 from .parameters import Coefficients
-from .report import About, Facts
+from .report import Facts
 
 
 def to_curve(sieve: Sieve) -> Floats:
@@ -91,10 +91,12 @@ def linearise(
     solution: Solution | PosteriorFit,
     lags: int | None,
     remainder: Floats | None = None,
+    step: Floats | None = None,
 ) -> Linearisation:
-    """`remainder` is as in `Linearisation`, for the sieve's coefficients."""
+    """`remainder` is as in `Linearisation`, for the sieve's coefficients. `step` takes those to the
+    curve's, if `to_curve` does not."""
     sieve = solution.moments.sieve
-    step = to_curve(sieve)
+    step = to_curve(sieve) if step is None else step
     matrix = step @ solution.influence
     influence = partial(_influence, sieve, solution.coefficients, matrix)
     sensitivity = matrix @ solution.moments.instrument_gram @ matrix.T
@@ -123,25 +125,30 @@ class SieveFit:
         sample: Sample,
         facts: Facts = (),
         notes: tuple[str, ...] = (),
+        doubts: tuple[str | None, ...] = (),
         **fields: Any,
     ) -> CurveResult:
-        sieve = self.moments.sieve
+        """For a sieve of a given or chosen size."""
         stage = self.strength or sieve_stage(sample, self.moments)
-        about = check_and_report(
-            title,
-            sample,
-            Diagnostics(len(self.coefficients), stage, self.unconverged, lags=self.lags),
-            *sieve_facts(sieve),
-            ("Covariance", covariance_label(sample, self.lags)),
-            *facts,
-            notes=notes,
+        diagnostics = Diagnostics(
+            len(self.coefficients), stage, self.unconverged, lags=self.lags, doubts=doubts
         )
-        return self.described(about, sample, **fields)
+        covariance = "Covariance", covariance_label(sample, self.lags)
+        every_fact = (*sieve_facts(self.moments.sieve), covariance, *facts)
+        return self.checked(title, sample, diagnostics, every_fact, notes, **fields)
 
-    def described(self, about: About, sample: Sample, **fields: Any) -> CurveResult:
-        """The result, for a fit that has been through the door with words of its own."""
+    def checked(
+        self,
+        title: str,
+        sample: Sample,
+        diagnostics: Diagnostics,
+        facts: Facts,
+        notes: Sequence[str],
+        **fields: Any,
+    ) -> CurveResult:
+        """The result, by way of the door."""
         sieve, free = self.moments.sieve, self.unrestricted
-        step = to_curve(sieve)
+        step, domain = to_curve(sieve), design_domain(sample, sieve.regressors)
         expansion = Expansion(
             sieve.regressors,
             curve_coefficients(sieve, self.coefficients),
@@ -151,17 +158,22 @@ class SieveFit:
             self.shapes,
             self.moments.regressor_means,
         )
+        diagnostics = replace(diagnostics, curve=expansion.across(domain))
+        about = check_and_report(title, sample, diagnostics, *facts, notes=notes)
         table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
         if sample.layout.absorbed:
             fields["_effects"] = FixedEffects.of(sample, sieve, self.coefficients)
+        defaults = {
+            "basis": reported(sieve.regressors),
+            "instrument_basis": reported(sieve.instruments),
+            "_layout": sample.layout,
+        }
         return CurveResult(
             nobs=sample.nobs,
-            basis=reported(sieve.regressors),
-            instrument_basis=reported(sieve.instruments),
             _about=about,
-            _domain=design_domain(sample, sieve.regressors),
+            _domain=domain,
             _expansion=expansion,
             _coefficients=table,
             _controls=sieve.controls,
-            **{"_layout": sample.layout, **fields},
+            **{**defaults, **fields},
         )

@@ -170,6 +170,16 @@ class Sample:
         profile = replace(self.profile, weight=self.nobs, whole_weights=True)
         return replace(self.mapped(_unweigh), profile=profile)
 
+    def stored(self) -> "Sample":
+        """With rows in memory as the steps leave them, for steps that keep only a few."""
+        if not (self.in_memory and self.steps):
+            return self
+        return replace(self, source=Memory(self.rows("")), steps=())
+
+    def unclustered(self) -> "Sample":
+        layout, profile = replace(self.layout, clusters=()), replace(self.profile, clusters=())
+        return replace(self, layout=layout, profile=profile)
+
     def recast(self, layout: Layout) -> "Sample":
         """The same rows, with the columns in other roles."""
         return open_sample(layout, self.source, self.reader, self.steps).counted_as(self)

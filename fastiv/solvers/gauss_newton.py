@@ -29,12 +29,18 @@ def left_inverse(jacobian: Floats) -> Floats | None:
 
 
 def gauss_newton(
-    equations: Callable[[Floats], tuple[Floats, Floats]], start: Floats, noise: float, rows: int
+    equations: Callable[[Floats], tuple[Floats, Floats]],
+    start: Floats,
+    noise: float,
+    rows: int,
+    *,
+    rough: bool = False,
 ) -> Minimum:
     """Minimise ‖f‖², where `equations` gives f and its Jacobian.
 
     `noise` is the sampling variance of an entry of f: steps far within it are not worth taking,
-    unless the rows are so few that steps cost nothing.
+    unless the rows are so few that steps cost nothing. A `rough` minimum may be off by that
+    noise.
     """
     point, (values, jacobian) = start, equations(start)
     influence = left_inverse(jacobian)
@@ -43,11 +49,12 @@ def gauss_newton(
             "The data do not determine every coefficient at the starting point. Use a smaller "
             "basis, a penalty, or other starting values."
         )
-    length = 1.0
+    length, tolerance = 1.0, 1e-6 if rows > 20_000 else 1e-13
+    tolerance = len(start) if rough else tolerance
     for steps in range(MOST_STEPS):
         step = influence @ values
         promised = float(np.sum((jacobian @ step) ** 2))
-        if promised <= (1e-6 if rows > 20_000 else 1e-13) * noise:
+        if promised <= tolerance * noise:
             return Minimum(point, influence, steps, True)
         # Near the end a gain is mostly rounding, so the last step's length is taken on trust.
         trusted = promised < 1e-7 * noise

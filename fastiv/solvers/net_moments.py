@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from .._errors import IdentificationError
 from .._types import Floats
+from ..bases.sieve import Sieve
 from ..moments.collinearity import independent_columns
 from ..moments.gram import Moments
 from ..rows.blocks import Layout
@@ -75,6 +76,9 @@ class NetMoments:
         sieve = self.moments.sieve
         return block_diag(sieve.regressors.constant[:, None], np.eye(sieve.controls.size))
 
+    def given(self) -> Floats:
+        return _given(self.moments.sieve)
+
     def completion(self) -> Floats:
         """How the sieve's coefficients move with b, as X takes up what it can of the change."""
         lift = self.lift()
@@ -100,13 +104,17 @@ class NetMoments:
             )
 
 
+def _given(sieve: Sieve) -> Floats:
+    """X, as combinations of the sieve's left side."""
+    return block_diag(sieve.instruments.constant[:, None], np.eye(sieve.controls.size))
+
+
 def net_moments(sample: Sample, moments: Moments) -> NetMoments:
     check_controls_apart(moments)
     sieve, gram = moments.sieve, moments.gram
     count = sieve.instruments.size
     right = np.r_[count : count + sieve.regressors.size, -1]  # [Ψ, y]
-    # X, as combinations of the sieve's left side
-    given = block_diag(sieve.instruments.constant[:, None], np.eye(sieve.controls.size))
+    given = _given(sieve)
     products = given.T @ gram[moments.left]
     ols = np.linalg.solve(products[:, moments.left] @ given, given.T)
     slopes = ols @ gram[moments.left]

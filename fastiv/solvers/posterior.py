@@ -41,12 +41,12 @@ def posterior(operator: Floats, target: Floats, noise: float, prior: Prior) -> P
     else:
         base = _Normal.of(operator, prior, stand_ins)
         influence = base.influence + sum(m.influence - base.influence for m in mixed)
-        widening = sum(_positive_part(m.covariance - base.covariance) for m in mixed)
+        widening = sum(positive_part(m.covariance - base.covariance) for m in mixed)
         covariance = base.covariance + widening
     return Posterior(influence @ target, covariance, influence / noise)
 
 
-def _positive_part(matrix: Floats) -> Floats:
+def positive_part(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 0) @ vectors.T
 

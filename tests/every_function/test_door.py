@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fastiv as fi
-from tests.catalogue import ALL, base, numbers, run
+from tests.catalogue import ALL, CURVES, base, numbers, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some bounds rest on")
 FUNCTIONS = {
@@ -67,3 +67,24 @@ def test_no_summary_is_written_around_the_door():
     sources = Path(fi.__file__).parent.rglob("*.py")
     writers = [p.name for p in sources if re.search(r"\bAbout\(", p.read_text(encoding="utf-8"))]
     assert writers == ["door.py"]
+
+
+@pytest.mark.parametrize("name", [name for name in CURVES if name != "transformation_iv"])
+def test_every_curve_on_the_outcomes_scale_is_held_against_its_range(name, monkeypatch):
+    assert "far outside" not in run(name, base(name)).summary()
+    monkeypatch.setattr("fastiv.inference.far_curves.FAR", np.array([-0.45, 2.0]))
+    with pytest.warns(fi.FastIVWarning, match="far outside the range of y"):
+        run(name, base(name))
+
+
+def test_a_wild_curve_counts_only_where_there_are_data():
+    data = base("", 400)
+    square = {
+        "basis": fi.BSpline(3, 12, "quantile"),
+        "instrument_basis": fi.BSpline(3, 12, "quantile"),
+    }
+    with pytest.warns(fi.FastIVWarning, match="far outside"):
+        fi.sieve_iv("y ~ [x ~ w]", data, **square)
+    data.loc[0, ["x", "y"]] = 60, 0
+    gap = fi.sieve_iv("y ~ [x ~ x]", data, basis=fi.Legendre(5))
+    assert np.abs(gap.band().estimate).max() > 100 and "far outside" not in gap.summary()

@@ -30,6 +30,7 @@ def test_a_constant_regressor(name):
 
 
 @pytest.mark.parametrize("column", ["x", "w"])
+@pytest.mark.filterwarnings("ignore:At .* of the rows the curve")
 def test_tied_quantile_knots_merge(column):
     data = base("").assign(**{column: lambda d: d[column].clip(lower=0)})
     fit = fi.sieve_iv("y ~ [x ~ w]", data, basis=fi.BSpline(2, 4, "quantile"))
@@ -47,6 +48,7 @@ def test_too_few_values_for_the_basis(name):
 
 
 @pytest.mark.filterwarnings("ignore:The instruments disagree")  # y follows the uncensored x
+@pytest.mark.filterwarnings("ignore:The spread of x", "ignore:At .* of the rows the curve")
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_regressor_that_is_mostly_zero(name):
     data = base(name, 600).assign(x=lambda d: d.x.where(d.x > d.x.quantile(0.8), 0))
@@ -274,6 +276,7 @@ def test_nothing_of_the_callers_changes_and_results_copy(name):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:The instruments disagree")  # no function of y is linear in x
 def test_results_do_not_grow_with_the_rows(name):
     fixed = {"bandwidth": 0.8} if name in ("kernel_iv", "partially_linear_iv") else {}
     assert len(pickle.dumps(run(name, base(name, 60_000), **fixed))) < 400_000

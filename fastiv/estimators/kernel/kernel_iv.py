@@ -153,10 +153,13 @@ def kernel_iv(
 
     features = system.reduced.features
     widths = {**on_x.sums.product.bandwidths, **on_w.sums.product.bandwidths}
+    bootstrap = Multiplier.single(plan, features, fit.curve_covariance, common_units=True)
+    expansion = Expansion(features, fit.curve, fit.curve_covariance, bootstrap)
+    domain = kernel_domain(sample, on_x.sums.product)
     about = check_and_report(
         "Kernel instrumental variables",
         sample,
-        Diagnostics(controls.size + SMALLEST_CURVE),
+        Diagnostics(controls.size + SMALLEST_CURVE, curve=expansion.across(domain)),
         ("Method", solver.describe()),
         ("Penalty", f"on derivative {penalty_order}" if penalty_order else ""),
         ("Smoothers", f"local {'linear' if degree else 'constant'}"),
@@ -164,15 +167,14 @@ def kernel_iv(
         ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE],
     )
-    bootstrap = Multiplier.single(plan, features, fit.curve_covariance, common_units=True)
     return KernelResult(
         nobs=sample.nobs,
         bandwidth=widths,
         alpha=solver.alpha,
         iterations=solver.iterations,
         _about=about,
-        _domain=kernel_domain(sample, on_x.sums.product),
-        _expansion=Expansion(features, fit.curve, fit.curve_covariance, bootstrap),
+        _domain=domain,
+        _expansion=expansion,
         _coefficients=control_table(sample, controls, fit.gamma, fit.gamma_covariance),
         _controls=controls,
         _layout=sample.layout,

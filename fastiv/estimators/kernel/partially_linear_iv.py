@@ -155,6 +155,8 @@ def partially_linear_iv(
     size, features = functions.shape[1], Smoothed.of(on_z, sources)
     curve = np.append(coefficients[:size], sample.mean(layout.outcome))
     spread = np.pad(covariance[:size, :size], (0, 1))
+    bootstrap = Multiplier.single(plan, features, spread, common_units=True)
+    expansion, domain = Expansion(features, curve, spread, bootstrap), kernel_domain(sample, z)
     widths = {**z.bandwidths, **w.bandwidths}
     tuning = f"{method}, {measure} measure, alpha {curve_alpha:.3g} for φ"
     if not separate:
@@ -162,7 +164,7 @@ def partially_linear_iv(
     about = check_and_report(
         "Partially linear instrumental variables",
         sample,
-        Diagnostics(terms.size + SMALLEST_CURVE),
+        Diagnostics(terms.size + SMALLEST_CURVE, curve=expansion.across(domain)),
         ("Method", tuning),
         describe_bandwidths(shape, widths),
         ("Covariance", covariance_label(sample)),
@@ -175,10 +177,8 @@ def partially_linear_iv(
         bandwidth=widths,
         alpha=None if separate else alpha,
         _about=about,
-        _domain=kernel_domain(sample, z),
-        _expansion=Expansion(
-            features, curve, spread, Multiplier.single(plan, features, spread, common_units=True)
-        ),
+        _domain=domain,
+        _expansion=expansion,
         _coefficients=control_table(sample, terms, coefficients, covariance),
         _controls=terms,
         _layout=layout,

@@ -3,24 +3,34 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._errors import IdentificationError
 from ..._types import Floats
 from ...bases.design import Column, Design
-from ...bases.families import Family
+from ...bases.families import Basis, BSpline, Family
 from ...bases.sieve import (
+    QUANTILE_SPLINE,
     Sieve,
+    centred_outcome,
+    check_rows,
+    instrument_families,
     place_side,
+    reported,
+    slow_growth,
 )
 from ...inference.sandwich import moment_spread
-from ...inference.size_choice import even_grid
+from ...moments.controls import screened_controls
 from ...moments.gram import Moments, accumulate
-from ...results.sieve_fit import to_curve
+from ...moments.scores import covariance_label
+from ...results.report import Facts
+from ...results.sieve_fit import sieve_facts, to_curve
 from ...rows.blocks import Block, Memory
 from ...rows.column_statistics import standard_deviation
 from ...rows.sample import Sample, open_sample
+from ...solvers.gauss_newton import gauss_newton
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten
 
@@ -31,6 +41,30 @@ SEARCH_ROWS = 4000
 def with_index(names: tuple[str, ...], slopes: Floats, block: Block, shift: float = 0.0) -> Block:
     others = sum(slope * block[name] for slope, name in zip(slopes, names[1:], strict=True))
     return block.with_columns({INDEX: block[names[0]] + others + shift})
+
+
+class IndexFit(NamedTuple):
+    slopes: Floats  # the free entries of β
+    indexed: Sample
+    sieve: Sieve  # in the index
+    coefficients: Floats  # on its regressors and controls
+    curve_covariance: Floats
+    linear_covariance: Floats  # of the slopes and the controls' coefficients
+    converged: bool
+    facts: Facts
+    tuning: dict[str, Any]
+    misfit_pvalue: float | None = None
+
+
+def sliding(curve: Design, coefficients: Floats, means: Floats) -> Floats:
+    """An error in β also moves the index's mean, and so slides the curve sideways. This is the
+    matrix from that error to the curve's coefficients, given the other regressors' means."""
+    (axis,) = curve.axes
+    points = np.linspace(axis.low, axis.high, 200)
+    if np.linalg.matrix_rank(axis.matrix(points), 1e-3) < axis.size and axis.transform is None:
+        points = axis.nodes()  # an even grid misses where a skewed index has most of its knots
+    slope = axis.matrix(points, 1) @ coefficients
+    return np.outer(np.linalg.lstsq(axis.matrix(points), slope, rcond=None)[0], means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +142,7 @@ class Placed:
         (moves, scales), influence = self._moves(joint), two_stage(joint).influence
         of_slopes, of_controls = np.split(influence[curve.size :], [len(scales)])
         linear = np.vstack([of_slopes * scales[:, None], self.sieve.controls.in_units(of_controls)])
-        # An error in β also moves the index's mean, and so slides the curve sideways.
-        grid = even_grid(curve, 200)
-        slope = curve.values(grid, solution.coefficients[: curve.size], 1, INDEX)
-        slide = np.outer(np.linalg.lstsq(curve.matrix(grid), slope, rcond=None)[0], self.means)
+        slide = sliding(curve, solution.coefficients[: curve.size], self.means)
         own = (
             to_curve(self.sieve) @ np.delete(influence, moves, axis=0)
             - slide @ linear[: len(scales)]
@@ -120,18 +151,54 @@ class Placed:
         return solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T
 
 
-def search(sample: Sample, place: Callable[[Sample, Floats], Placed]) -> Floats:
-    """Starting slopes: the best of evenly spread directions, on a few thousand of the rows."""
-    names, rows = sample.layout.regressors, sample.rows("single_index_iv")
+Place = Callable[[Sample, Floats], Placed]
+
+
+def placing(sample: Sample, family: Family, instrument_basis: Basis | None) -> Place:
+    """With the instruments' basis and the controls placed once."""
+    segments = slow_growth(sample.nobs)
+    families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
+    given = family.segments or segments if isinstance(family, BSpline) else family.size  # type: ignore[union-attr]
+    (instruments,) = place_side(sample, families, [given * (4 if len(families) == 1 else 1)])
+    controls = screened_controls(sample)
+    check_rows(sample, instruments.size + controls.size)
+    template = Sieve(instruments, instruments, controls, centred_outcome(sample))
+    return partial(Placed.at, family, segments, template)
+
+
+def index_on_sieve(sample: Sample, place: Place) -> IndexFit:
+    slopes, converged = np.empty(0), True
+    if len(sample.layout.regressors) > 1:
+        slopes = search(sample, thinned(sample), place)
+        for _ in range(2):  # the knots follow the index between rounds, and stay put within one
+            placed = place(sample, slopes)
+            found = gauss_newton(placed.equations, slopes, placed.noise(), sample.nobs)
+            slopes, converged = found.point, found.converged
+    placed = place(sample, slopes)
+    sieve = placed.sieve
+    facts = (*sieve_facts(sieve), ("Covariance", covariance_label(sample)))
+    tuning = {"basis": reported(sieve.regressors), "instrument_basis": reported(sieve.instruments)}
+    return IndexFit(slopes, placed.indexed, sieve, *placed.inference(), converged, facts, tuning)
+
+
+def thinned(sample: Sample) -> Sample:
+    rows = sample.rows("single_index_iv")
+    if len(rows) < SEARCH_ROWS:
+        return sample
     few = rows.take(slice(None, None, len(rows) // SEARCH_ROWS + 1))
-    thinned = open_sample(sample.layout, Memory(few), sample.reader)
+    return open_sample(sample.layout, Memory(few), sample.reader)
+
+
+def search(sample: Sample, few: Sample, place: Place) -> Floats:
+    """Starting slopes: the best of evenly spread directions, on `few` of the rows."""
+    names = sample.layout.regressors
     deviations = np.array([standard_deviation(sample, name) for name in names])
     steps = 2.0 ** (np.arange(1, len(names)) / len(names))
     spots = (np.outer(np.arange(12 * len(steps)), steps) + 0.5) % 1
     best, lowest = None, np.inf
     for slopes in np.tan(0.9 * np.pi * (spots - 0.5)) * deviations[0] / deviations[1:]:
         try:
-            solution = place(thinned, slopes).fit(slopes)[1]
+            solution = place(few, slopes).fit(slopes)[1]
         except IdentificationError:
             continue
         left = solution.misfit @ whiten(solution.moments.instrument_gram)

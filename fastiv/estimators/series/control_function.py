@@ -1,48 +1,44 @@
 """The control-function estimator of a triangular model."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..._config import entry_point
-from ..._errors import FastIVError, IdentificationError
+from ..._errors import FastIVError
 from ..._types import Cluster, Data, Floats, Seed
-from ...bases.design import Column, Design
-from ...bases.families import Basis
+from ...bases.design import Design
+from ...bases.families import Basis, BSpline, Indicator
+from ...bases.linear_terms import Linear
+from ...bases.rewriting import without_variable
+from ...bases.rich_sieve import rich_sieve
 from ...bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
     centred_outcome,
     check_rows,
-    instrument_families,
+    describe,
     is_open,
     place_side,
     regressor_families,
 )
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
-from ...moments.controls import screened_controls
+from ...inference.checks import Diagnostics
+from ...inference.first_stage import sieve_stage
+from ...inference.posterior_fit import fit_posterior, pose
+from ...moments.controls import SMALLEST_CURVE, screened_controls
 from ...moments.gram import accumulate, mean_products
-from ...moments.scores import ONE, score_covariance
+from ...moments.scores import ONE, covariance_label, score_covariance
 from ...results.curve import CurveResult
 from ...results.sieve_fit import SieveFit
 from ...rows.blocks import Block
-from ...rows.sample import Sample
-from ...solvers.whitening import whiten
+from ._first_stage_residuals import Residuals, first_stage, uneven_residuals
+from ._regressions import Regression, best_regression, segment_counts
 from ._sizing import multiplier
-
-
-@dataclass(frozen=True, eq=False)
-class _Regression:
-    basis: Design
-    design: Design  # the basis, then any other terms
-    gram: Floats
-    inverse: Floats
-    coefficients: Floats  # a column for each outcome
-    rank: int
-    score: float  # generalised cross-validation
+from ._under_prior import CORRECTIONS, describe_terms, rich_tuning, wants_prior
 
 
 @entry_point
@@ -50,7 +46,7 @@ def control_function(
     model: Model,
     data: Data | None = None,
     *,
-    basis: Basis = QUANTILE_SPLINE,
+    basis: Basis | None = None,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
@@ -60,15 +56,18 @@ def control_function(
     """Estimate g in y = g(x) + u, x = m(w) + v, assuming E[u | x, v] = E[u | v].
 
     The outcome is regressed on a basis in x plus a spline in each first-stage residual. The
-    assumption neither implies nor follows from E[u | w] = 0, which `sieve_iv` makes.
+    assumption neither implies nor follows from E[u | w] = 0, which `sieve_iv` makes. By
+    default g and the correction have `smooth_iv`'s bases and prior. A regressor with at most four
+    values gets a linear correction, which for a binary one gives two-stage least squares.
 
     Parameters
     ----------
     model, data, weights, cluster, draws, rng
         As for `sieve_iv`.
     basis, instrument_basis : optional
-        By default cubic splines on quantile knots. Missing numbers of segments are chosen by
-        generalised cross-validation.
+        With either, the second stage is least squares. What they leave open is a cubic spline on
+        quantile knots, sized by generalised cross-validation. Without `instrument_basis`, the
+        first stage also takes those powers and products of the controls that matter.
 
     Returns
     -------
@@ -90,136 +89,117 @@ def control_function(
     layout = sample.layout
     if not layout.endogenous or set(layout.endogenous) & set(layout.levels):
         raise FastIVError("control_function needs a numeric endogenous regressor; see sieve_iv.")
-    counts = [count for count in (1, 2, 4, 8, 16, 32) if count == 1 or 10 * count**2 <= sample.nobs]
+    is_default = wants_prior(basis, instrument_basis)
+    if is_default:
+        basis = instrument_basis = None
+    defaults = regressor_families(sample, None)
+    is_discrete = any(isinstance(defaults[name], Indicator) for name in layout.endogenous)
     controls = screened_controls(sample)
-    families = regressor_families(sample, basis, QUANTILE_SPLINE)
-    first_families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
-    first_sides = place_side(
-        sample, first_families, counts if any(map(is_open, first_families.values())) else [1]
+    is_linear = is_discrete or instrument_basis is not None
+    residuals = first_stage(sample, instrument_basis, controls, linear_controls=is_linear)
+    under_prior = is_default and not is_discrete
+    if under_prior:
+        second = _under_prior(residuals, controls)
+    else:
+        second = _least_squares(residuals, controls, basis, linear=is_discrete)
+    coefficients, covariance = _two_step(residuals, second, controls.size)
+
+    sieve = Sieve(second.basis, residuals.first.basis, controls, centred_outcome(sample))
+    moments = accumulate(sample, sieve, screened=False)
+    fit = SieveFit(moments, coefficients, covariance, multiplier(sieve, covariance, plan))
+    diagnostics = Diagnostics(
+        coefficients=controls.size + SMALLEST_CURVE if under_prior else len(coefficients),
+        first_stage=sieve_stage(sample, moments),
+        doubts=(None if is_discrete else uneven_residuals(residuals),),
     )
-    second_sides = place_side(sample, families, counts)
-    sieve = Sieve(second_sides[0], first_sides[0], controls, centred_outcome(sample))
-    check_rows(sample, max(sieve.left.size, sieve.right.size + 3 * len(layout.endogenous)))
-
-    targets = Design.of(*(Column(name, sample.mean(name)) for name in layout.endogenous))
-    first = _best(sample, ((side, controls.design) for side in first_sides), targets)
-    names = [f" residual of {name}" for name in layout.endogenous]
-    step = partial(_with_residuals, first.design + targets, first.coefficients, names)
-    augmented = sample.restricted(step, layout)
-    for name, x in zip(names, layout.endogenous, strict=True):
-        if np.ptp(augmented.range(name)) < 1e-7 * np.ptp(sample.range(x)):
-            raise FastIVError(
-                f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
-            )
-
-    corrections = place_side(augmented, dict.fromkeys(names, QUANTILE_SPLINE), counts, "additive")
-    others = [side.subset(slice(1, None)) + controls.design for side in corrections]
-    outcome = Design.of(sieve.outcome)
-    # The two splines grow together to settle g's size; the correction's is then chosen for it.
-    curve = second_sides[0]
-    if any(map(is_open, families.values())):
-        curve = _best(
-            augmented, zip(second_sides, others, strict=True), outcome, full_rank=True
-        ).basis
-    second = _best(augmented, ((curve, other) for other in others), outcome, full_rank=True)
-    coefficients, covariance = _two_step(augmented, first, second, outcome, names, controls.size)
-
-    sieve = replace(sieve, regressors=second.basis, instruments=first.basis)
-    errors = multiplier(sieve, covariance, plan)
-    fit = SieveFit(accumulate(sample, sieve, screened=False), coefficients, covariance, errors)
     size = second.design.size - second.basis.size - controls.size
-    return fit.result(
-        "Control function",
-        sample,
-        (("Correction", f"{size} spline functions of the first-stage residuals"),),
+    products = residuals.first.design.size - sieve.left.size
+    label = covariance_label(sample)
+    facts = (
+        ("Basis", describe_terms(second.basis) if under_prior else describe(second.basis)),
+        ("Instruments", describe(sieve.instruments)),
+        ("First stage", f"also {products} power(s) or product(s) of controls" if products else ""),
+        ("Covariance", f"{label}, {CORRECTIONS}" if under_prior else label),
+        ("Correction", f"{size} spline functions of the first-stage residuals"),
+    )
+    tuning = rich_tuning(sieve) if under_prior else {}
+    return fit.checked("Control function", sample, diagnostics, facts, (), **tuning)
+
+
+def _under_prior(residuals: Residuals, controls: Linear) -> Regression:
+    """The regressors may interact with one another, but the corrections only add."""
+    sample, names = residuals.sample, residuals.names
+    layout, variables = sample.layout, sample.layout.regressors + names
+    combine = "additive" if len(layout.regressors) == 1 else None
+    rich = rich_sieve(replace(sample, layout=replace(layout, regressors=variables)), combine)
+    curve = rich.regressors
+    for name in names:
+        curve = without_variable(curve, name)[0]
+    design = curve + Design.of(*((rich.regressors.axis(name),) for name in names))
+    roles = replace(sample, layout=replace(layout, regressors=variables, instruments=variables))
+    moments = accumulate(roles, Sieve(design, design, controls, rich.outcome), screened=False)
+    found = fit_posterior(roles, *pose(roles, moments))
+    return Regression(
+        basis=curve,
+        design=moments.sieve.right,
+        gram=moments.regressor_gram,
+        influence=found.influence,
+        coefficients=found.coefficients[:, None],
+        remainder=found.remainder,
     )
 
 
-def _with_residuals(design: Design, coefficients: Floats, names: list[str], block: Block) -> Block:
-    residuals = design.dot(block, np.vstack([-coefficients, np.eye(len(names))]))
-    return block.with_columns(dict(zip(names, np.ascontiguousarray(residuals.T), strict=True)))
+def _least_squares(
+    residuals: Residuals, controls: Linear, basis: Basis | None, *, linear: bool
+) -> Regression:
+    sample, counts = residuals.sample, segment_counts(residuals.sample)
+    families = regressor_families(sample, basis, QUANTILE_SPLINE)
+    curves = place_side(sample, families, counts)
+    check_rows(sample, curves[0].size + controls.size + 3 * len(residuals.names))
+    splines = dict.fromkeys(residuals.names, BSpline(1, 1) if linear else QUANTILE_SPLINE)
+    corrections = place_side(sample, splines, counts, "additive")
+    others = [side.subset(slice(1, None)) + controls.design for side in corrections]
+    best = partial(
+        best_regression, sample, outcomes=Design.of(centred_outcome(sample)), full_rank=True
+    )
+    # The two splines grow together to settle g's size; the correction's is then chosen for it.
+    curve = curves[0]
+    if any(map(is_open, families.values())):
+        curve = best(zip(curves, others, strict=True)).basis
+    return best((curve, other) for other in (others[:1] if linear else others))
 
 
-def _best(
-    sample: Sample,
-    designs: Iterable[tuple[Design, Design]],
-    outcomes: Design,
-    full_rank: bool = False,
-) -> _Regression:
-    fits: list[_Regression] = []
-    for basis, others in designs:
-        design = basis + others
-        if fits and design.size > min(sample.nobs / 4, 1000):
-            break
-        joint, size = mean_products(sample, design + outcomes), design.size
-        root = whiten(joint[:size, :size])
-        if full_rank and root.shape[1] < size:
-            if fits:
-                break
-            raise IdentificationError(
-                f"Only {root.shape[1]} of the second stage's {size} functions are linearly "
-                "independent. Use a smaller basis, and no control that is a function of a "
-                "regressor."
-            )
-        coefficients = root @ (root.T @ joint[:size, size:])
-        squares = np.diag(joint[size:, size:] - joint[size:, :size] @ coefficients)
-        score = np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(
-            1 - root.shape[1] / sample.nobs
-        )
-        fits.append(
-            _Regression(
-                basis,
-                design,
-                joint[:size, :size],
-                root @ root.T,
-                coefficients,
-                root.shape[1],
-                score,
-            )
-        )
-        if len(fits) > 2 and fits[-1].score > fits[-2].score > fits[-3].score:
-            break
-    return min(fits, key=lambda fit: fit.score)
-
-
-def _two_step(
-    sample: Sample,
-    first: _Regression,
-    second: _Regression,
-    outcome: Design,
-    names: list[str],
-    controls: int,
-) -> tuple[Floats, Floats]:
+def _two_step(residuals: Residuals, second: Regression, controls: int) -> tuple[Floats, Floats]:
     """The coefficients of g and the controls, and their covariance from both stages' scores."""
-    design, size, fitted = second.design, second.basis.size, second.coefficients[:, 0]
+    (sample, names, first), design = residuals, second.design
+    size, fitted = second.basis.size, second.coefficients[:, 0]
     constant, middle = second.basis.constant, slice(size, design.size - controls)
-    correction = design.subset(middle)
+    correction = design.subset(middle).without_unused()
     means = constant @ second.gram[:size, middle]
     # g takes over the correction's mean, so that E[u] = 0.
     select = np.delete(np.eye(design.size), middle, axis=0)
     select[:size, middle] = np.outer(constant, means)
     level = np.pad(constant, (0, controls))[:, None]
-    influences = [select @ second.inverse, level]
+    influences = [select @ second.influence, level]
     for name in names:
-        axis = design.axis(name)
-        own = Design.of((axis,)).subset(slice(1, None))
-        start = size + sum(design.axis(other).size - 1 for other in names[: names.index(name)])
-        slope = partial(
-            own.values, coefficients=fitted[start : start + own.size], deriv=1, wrt=name
-        )
+        slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)
         # An error in the first stage moves each residual, and the correction with it.
         moved = mean_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
-        shift = select @ second.inverse @ moved - level * (constant @ moved[:size])
-        influences.append(shift @ first.inverse)
+        shift = select @ second.influence @ moved - level * (constant @ moved[:size])
+        influences.append(shift @ first.influence)
+    whole = design + Design.of(centred_outcome(sample))
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
-        error = (design + outcome).dot(block, np.append(-fitted, 1))
+        error = whole.dot(block, np.append(-fitted, 1))
         centred = correction.dot(block, fitted[middle]) - means @ fitted[middle]
         return block, [error, centred, *(block[name] for name in names)]
 
     influence = np.hstack(influences)
     scores = score_covariance(sample, [design, ONE, *[first.design] * len(names)], factors)
-    return select @ fitted, influence @ scores @ influence.T
+    covariance = influence @ scores @ influence.T
+    if second.remainder is not None:
+        covariance += select @ second.remainder @ select.T
+    return select @ fitted, covariance
 
 
 def _on_columns(function: Callable[..., Floats], block: Block) -> Floats:

@@ -9,29 +9,22 @@ from ..._config import entry_point
 from ..._errors import FastIVError
 from ..._types import Cluster, Data, Floats, Seed
 from ...bases.families import Basis, BSpline, Indicator
-from ...bases.sieve import (
-    QUANTILE_SPLINE,
-    Sieve,
-    by_name,
-    centred_outcome,
-    check_rows,
-    instrument_families,
-    place_side,
-    reported,
-    slow_growth,
-)
+from ...bases.sieve import QUANTILE_SPLINE, by_name
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
 from ...inference.checks import Diagnostics
-from ...moments.controls import screened_controls
-from ...moments.scores import covariance_label
+from ...moments.controls import SMALLEST_CURVE
 from ...results.curve import CurveResult
 from ...results.door import check_and_report
 from ...results.function import Expansion
-from ...results.sieve_fit import coefficient_table, curve_coefficients, design_domain, sieve_facts
+from ...results.sieve_fit import coefficient_table, curve_coefficients, design_domain
 from ...rows.blocks import Block
-from ...solvers.gauss_newton import gauss_newton
-from ._index_profile import INDEX, Placed, search, with_index
+from ...rows.sample import Sample
+from ._index_posterior import index_under_prior
+from ._index_profile import INDEX, index_on_sieve, placing, search, thinned, with_index
+from ._under_prior import UNSEEN_NOTE, wants_prior
+
+UNCONVERGED = "The search for β did not converge. Put first a regressor that surely matters."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,7 +47,7 @@ def single_index_iv(
     model: Model,
     data: Data | None = None,
     *,
-    basis: Basis = QUANTILE_SPLINE,
+    basis: Basis | None = None,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
@@ -63,14 +56,16 @@ def single_index_iv(
 ) -> IndexResult:
     """Estimate y = g(β′x) + c′γ + u, E[u | w, c] = 0, with the first entry of β fixed at 1.
 
-    For each β, g is a series two-stage least-squares fit, and β minimises what is left.
+    By default g has `smooth_iv`'s basis and prior, and is fitted jointly with steps in β.
 
     Parameters
     ----------
     model, data, weights, cluster, draws, rng
         As for `sieve_iv`. The bracket's regressors form the index.
     basis, instrument_basis : optional
-        By default cubic splines on quantile knots, whose segments grow as n^(1/5).
+        With either, g is a series two-stage least-squares fit for each β, and β minimises what is
+        left. What they leave open is a cubic spline on quantile knots, whose segments grow as
+        n^(1/5).
 
     Returns
     -------
@@ -90,10 +85,10 @@ def single_index_iv(
     plan = Draws.of(draws, rng)
     sample = read_sample(model, data, weights, cluster, in_memory="single_index_iv")
     require_bracket(sample)
-    names, family = (
-        sample.layout.regressors,
-        by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE),
-    )
+    names, under_prior = sample.layout.regressors, wants_prior(basis, instrument_basis)
+    if under_prior:
+        basis = instrument_basis = None
+    family = by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE)
     if (
         set(names) & set(sample.layout.levels)
         or isinstance(family, Indicator)
@@ -102,51 +97,44 @@ def single_index_iv(
         raise FastIVError(
             "The index needs numeric regressors, a smooth basis, and no column named 'index'."
         )
-    segments = slow_growth(sample.nobs)
-    families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
-    given = family.segments or segments if isinstance(family, BSpline) else family.size
-    instruments = place_side(sample, families, [given * (4 if len(families) == 1 else 1)])[0]
-    controls = screened_controls(sample)
-    check_rows(sample, instruments.size + controls.size)
-    template = Sieve(instruments, instruments, controls, centred_outcome(sample))
-    place = partial(Placed.at, family, segments, template)
+    if under_prior:
+        fit = index_under_prior(sample, _start(sample))
+    else:
+        fit = index_on_sieve(sample, placing(sample, family, instrument_basis))
 
-    slopes, converged = np.empty(0), True
-    if len(names) > 1:
-        slopes = search(sample, place)
-        for _ in range(2):  # the knots follow the index between rounds, and stay put within one
-            placed = place(sample, slopes)
-            found = gauss_newton(placed.equations, slopes, placed.noise(), sample.nobs)
-            slopes, converged = found.point, found.converged
-    unconverged = None if converged else "The search for β did not converge. Try a smaller basis."
-
-    placed = place(sample, slopes)
-    sieve = placed.sieve
-    coefficients, curve_covariance, linear_covariance = placed.inference()
-    estimates = np.concatenate(
-        [[1], slopes, controls.in_units(coefficients[sieve.regressors.size :])]
+    sieve, controls = fit.sieve, fit.sieve.controls
+    gamma = controls.in_units(fit.coefficients[sieve.regressors.size :])
+    estimates = np.concatenate([[1], fit.slopes, gamma])
+    errors = Multiplier.single(plan, sieve.regressors, fit.curve_covariance)
+    curve = curve_coefficients(sieve, fit.coefficients)
+    expansion = Expansion(sieve.regressors, curve, fit.curve_covariance, errors)
+    domain = design_domain(fit.indexed, sieve.regressors)
+    diagnostics = Diagnostics(
+        coefficients=len(estimates) - 1 + (SMALLEST_CURVE if under_prior else len(curve)),
+        unconverged=None if fit.converged else UNCONVERGED,
+        misfit_pvalue=fit.misfit_pvalue,
+        curve=expansion.across(domain),
     )
-    errors = Multiplier.single(plan, sieve.regressors, curve_covariance)
-    about = check_and_report(
-        "Single-index instrumental variables",
-        sample,
-        Diagnostics(len(coefficients) + len(slopes), unconverged=unconverged),
-        *sieve_facts(sieve),
-        ("Covariance", covariance_label(sample)),
-    )
+    with_column = sample.mapped(partial(with_index, names, fit.slopes))
+    title, notes = "Single-index instrumental variables", [UNSEEN_NOTE] if under_prior else []
     return IndexResult(
         nobs=sample.nobs,
-        basis=reported(sieve.regressors),
-        instrument_basis=reported(instruments),
-        converged=converged,
-        _about=about,
-        _domain=design_domain(placed.indexed, sieve.regressors),
-        _expansion=Expansion(
-            sieve.regressors, curve_coefficients(sieve, coefficients), curve_covariance, errors
-        ),
+        converged=fit.converged,
+        _about=check_and_report(title, with_column, diagnostics, *fit.facts, notes=notes),
+        _domain=domain,
+        _expansion=expansion,
         _coefficients=coefficient_table(
-            sample, names + controls.labels, estimates, np.pad(linear_covariance, (1, 0))
+            sample, names + controls.labels, estimates, np.pad(fit.linear_covariance, (1, 0))
         ),
         _controls=controls,
         _layout=sample.layout,
+        **fit.tuning,
     )
+
+
+def _start(sample: Sample) -> Floats:
+    """The best direction for a small sieve, on a few thousand of the rows."""
+    if len(sample.layout.regressors) == 1:
+        return np.empty(0)
+    few = thinned(sample)
+    return search(sample, few, placing(few, BSpline(3, 1), None))

@@ -7,25 +7,22 @@ import numpy as np
 
 from ..._config import entry_point
 from ..._types import Cluster, Data, Seed
-from ...bases.design import Column, Design
 from ...bases.rich_sieve import rich_sieve
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, studentised
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import sieve_stage
-from ...inference.posterior_fit import Misfit, fit_posterior
-from ...inference.reference_laws import chi_square_tail, describe_pvalue
+from ...inference.posterior_fit import Misfit, fit_posterior, pose
+from ...inference.reference_laws import chi_square_tail
 from ...inference.strength import start_strength
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import accumulate
 from ...moments.scores import check_lags, covariance_label
 from ...results.curve import CurveResult
-from ...results.door import check_and_report
 from ...results.sieve_fit import SieveFit, linearise
-from ...solvers.net_moments import net_moments
-from ...solvers.priors import curve_prior
 from ...solvers.shape_restrictions import Shape, constrained, read_shape, shape_rows
 from ._sizing import multiplier
+from ._under_prior import CORRECTIONS, UNSEEN_NOTE, describe_misfit, posterior_facts
 
 
 @entry_point
@@ -95,16 +92,7 @@ def smooth_iv(
     check_lags(sample, lags)
 
     moments = accumulate(sample, rich_sieve(sample, combine))
-    sieve, layout = moments.sieve, sample.layout
-    net = net_moments(sample, moments)
-    prior = curve_prior(
-        sieve.regressors,
-        moments.regressor_means,
-        net.amplitudes(),
-        categorical=layout.levels,
-        own_lines=0 < net.excluded <= len(layout.endogenous),
-    )
-    net.check_lines(prior.lines(), layout)
+    sieve, (net, prior) = moments.sieve, pose(sample, moments)
     stage = replace(sieve_stage(sample, moments), classical=net.first_stage)
     strength = start_strength(sample, stage, lags)
     found = fit_posterior(sample, net, prior, lags)
@@ -118,29 +106,26 @@ def smooth_iv(
     diagnostics = Diagnostics(
         coefficients=sieve.controls.size + SMALLEST_CURVE,
         first_stage=strength(),
-        misfit_pvalue=found.misfit.pvalue if found.misfit else None,
+        misfit_pvalue=found.misfit_pvalue,
         shape_pvalue=shape_pvalue,
         lags=lags,
         corrected=True,
     )
     curved = any(part.lines.size for part in prior.parts)
-    about = check_and_report(
+    facts = (
+        *posterior_facts(found),
+        ("Straight line", describe_misfit(found.line_misfit) if curved else ""),
+        ("Shape", " and ".join(shapes)),
+        ("Covariance", f"{covariance_label(sample, lags)}, {CORRECTIONS}"),
+    )
+    return fit.checked(
         "Smooth instrumental variables",
         sample,
         diagnostics,
-        (
-            "Curve",
-            f"{_describe_terms(sieve.regressors)}; {found.parameters:.1f} effective parameters",
-        ),
-        ("Instruments", f"{_describe_terms(sieve.instruments)}; {len(net.target) + 1} functions"),
-        ("Moments", _describe_misfit(found.misfit)),
-        ("Straight line", _describe_misfit(found.line_misfit) if curved else ""),
-        ("Shape", " and ".join(shapes)),
-        ("Covariance", f"{covariance_label(sample, lags)}, with small-sample and bias terms"),
-        notes=_notes(fit, found.line_misfit) if curved else [],
+        facts,
+        _notes(fit, found.line_misfit) if curved else [],
+        _linearisation=linearise(sample, found, lags, found.remainder),
     )
-    linearisation = linearise(sample, found, lags, found.remainder)
-    return fit.described(about, sample, _linearisation=linearisation)
 
 
 def _with_shapes(fit: SieveFit, shapes: tuple[str, ...], spread: float) -> tuple[SieveFit, float]:
@@ -155,10 +140,7 @@ def _with_shapes(fit: SieveFit, shapes: tuple[str, ...], spread: float) -> tuple
 
 
 def _notes(fit: SieveFit, line: Misfit | None) -> list[str]:
-    notes = [
-        "The band includes what the instruments cannot see. It assumes that g's unseen detail is "
-        "no larger than its seen detail suggests."
-    ]
+    notes = [UNSEEN_NOTE]
     design = fit.moments.sieve.regressors
     if len({axis.name for axis in design.axes}) > 2 and not design.additive:
         notes.append("It also assumes that the regressors interact only in pairs.")
@@ -181,22 +163,3 @@ def _turns_in_doubt(fit: SieveFit) -> bool:
     rows, own = axis.matrix(axis.edges[3:-3], 1), slice(axis.size)
     slopes = studentised(rows, fit.covariance[own, own]) @ fit.coefficients[own]
     return bool(0.01 < min(slopes.max(), -slopes.min()) < 3)
-
-
-def _describe_terms(design: Design) -> str:
-    names = [
-        str(term.name) if isinstance(term, Column) else " × ".join(axis.name for axis in term)
-        for term in design.terms
-    ]
-    return (
-        ", ".join(names) if len(names) <= 8 else f"{', '.join(names[:6])} and {len(names) - 6} more"
-    )
-
-
-def _describe_misfit(misfit: Misfit | None) -> str:
-    if misfit is None:
-        return "met exactly, so they check nothing"
-    return (
-        f"misfit {misfit.statistic:.1f} on {misfit.freedom:.1f} degrees of freedom "
-        f"({describe_pvalue(misfit.pvalue)})"
-    )

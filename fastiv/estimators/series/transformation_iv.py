@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._checks import choice, names
 from ..._config import entry_point
@@ -11,7 +13,9 @@ from ..._errors import FastIVError, unknown_name
 from ..._types import Cluster, Data, Floats, Seed
 from ...bases.design import Column, Design
 from ...bases.families import Basis
-from ...bases.linear_terms import linear_terms
+from ...bases.linear_terms import Linear, linear_terms
+from ...bases.rewriting import rewritten
+from ...bases.rich_sieve import rich_sieve, with_lines
 from ...bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
@@ -26,15 +30,20 @@ from ...bases.sieve import (
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
 from ...inference.checks import Diagnostics
+from ...inference.posterior_fit import fit_posterior, pose
 from ...inference.sandwich import sandwich
+from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import accumulate
 from ...moments.scores import covariance_label
 from ...results.curve import CurveResult
 from ...results.door import check_and_report
 from ...results.function import Expansion, FunctionResult
+from ...results.report import Facts
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.blocks import Block, Layout
+from ...rows.sample import Sample
 from ...solvers.two_stage import two_stage
+from ._under_prior import CORRECTIONS, UNSEEN_NOTE, posterior_facts, rich_tuning, wants_prior
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,7 +84,7 @@ def transformation_iv(
     *,
     nonparametric: str | Sequence[str] = (),
     normalize: str | None = None,
-    basis: Basis = QUANTILE_SPLINE,
+    basis: Basis | None = None,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
@@ -85,7 +94,7 @@ def transformation_iv(
     """Estimate φ(y) = ψ(z) + β′x + u, E[u | w] = 0, with one entry of β fixed at 1.
 
     Solved for that entry's variable, this is a partially linear model in which y is an endogenous
-    regressor, and it is fitted by series two-stage least squares.
+    regressor. By default φ and ψ have `smooth_iv`'s bases and prior.
 
     Parameters
     ----------
@@ -96,7 +105,8 @@ def transformation_iv(
     normalize : str, optional
         The numeric variable whose coefficient is 1; by default the first linear one.
     basis, instrument_basis : optional
-        By default cubic splines on quantile knots, whose segments grow as n^(1/5).
+        With either, the fit is series two-stage least squares. What they leave open is a cubic
+        spline on quantile knots, whose segments grow as n^(1/5).
 
     Returns
     -------
@@ -126,30 +136,17 @@ def transformation_iv(
     require_bracket(turned)
     require_bracket(replace(turned, layout=replace(roles, regressors=(unit, *layout.regressors))))
 
-    segments = slow_growth(sample.nobs)
-    functions = place_side(
-        turned, regressor_families(turned, basis, QUANTILE_SPLINE), [segments], "additive"
-    )[0]
-    families = instrument_families(turned, instrument_basis, QUANTILE_SPLINE)
-    needed = max(functions.size - 3, 1) * (2 if len(families) == 1 else 1)
-    instruments = place_side(
-        turned, families, [needed if len(families) != 2 else min(needed, 2 * segments)]
-    )[0]
-    lead = linear_terms(sample, (unit,))
-    endogenous = linear_terms(
-        sample, tuple(x for x in layout.regressors if x not in (*curved, unit))
-    )
-    controls = linear_terms(sample, tuple(c for c in layout.controls if c != unit))
-    left = instruments + lead.design if unit in layout.controls else instruments
-    check_rows(sample, left.size + controls.size)
-    sieve = Sieve(functions + endogenous.design, left, controls, Column(unit, sample.mean(unit)))
-    solution = two_stage(accumulate(sample, sieve))
-    moments, covariance = solution.moments, sandwich(sample, solution)
+    parts = _Model(sample, turned, unit, curved)
+    has_slopes_by_cell = layout.with_multipliers(parts.linear) != parts.linear
+    if wants_prior(basis, instrument_basis) and not has_slopes_by_cell:
+        fit = _under_prior(parts)
+    else:
+        fit = _on_sieve(parts, basis, instrument_basis)
+    functions, linear, covariance = fit.functions, fit.linear, fit.covariance
 
     # unit − its mean = φ̃(y) − ψ̃(z) − linear terms; move the constants into φ.
-    linear, rows = endogenous + moments.sieve.controls, np.eye(len(covariance))
+    rows, means = np.eye(len(covariance)), fit.means
     slopes = np.vstack([0 * rows[:1], -linear.in_units(rows[functions.size :])])
-    means = moments.regressor_means[: functions.size]
     y_axis, first = functions.axes[0], functions.axes[0].size
     level = means[first:] @ rows[first : functions.size] - linear.offsets @ rows[functions.size :]
     maps = {layout.outcome: rows[:first] + np.outer(y_axis.constant, level)}
@@ -159,20 +156,19 @@ def transformation_iv(
             rows[own], ((1, 0), (0, 0))
         )
 
-    facts = ("Basis", describe(functions)), ("Instruments", describe(instruments))
     about = check_and_report(
         "Transformation model",
         sample,
-        Diagnostics(len(covariance)),
-        *facts,
-        ("Covariance", covariance_label(sample)),
+        fit.diagnostics,
+        *fit.facts,
         ("Normalised", unit),
+        notes=fit.notes,
     )
 
     def function(name: str, label: str, shift: float = 0.0) -> dict:
         design, step = Design.of((functions.axis(name),)), maps[name]
         spread = step @ covariance @ step.T
-        coefficients = step @ solution.coefficients + shift * design.constant
+        coefficients = step @ fit.coefficients + shift * design.constant
         return {
             "nobs": sample.nobs,
             "_about": replace(about, outcome=f"{label}({name})"),
@@ -182,17 +178,110 @@ def transformation_iv(
             ),
         }
 
-    estimates = slopes @ solution.coefficients + np.eye(len(slopes))[0]
+    estimates = slopes @ fit.coefficients + np.eye(len(slopes))[0]
     return TransformationResult(
         **function(layout.outcome, "φ", sample.mean(unit)),
-        basis=reported(functions),
-        instrument_basis=reported(instruments),
+        **fit.tuning,
         _coefficients=coefficient_table(
             sample, (unit, *linear.labels), estimates, slopes @ covariance @ slopes.T
         ),
-        _controls=lead + linear,
+        _controls=linear_terms(sample, (unit,)) + linear,
         _components={name: FunctionResult(**function(name, "ψ")) for name in curved},
         _layout=layout,
+    )
+
+
+class _Model(NamedTuple):
+    sample: Sample
+    turned: Sample  # with the outcome and ψ's variables as its regressors
+    unit: str  # the variable whose coefficient is 1
+    curved: tuple[str, ...]
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        """The bracket's other regressors."""
+        taken = (*self.curved, self.unit)
+        return tuple(name for name in self.sample.layout.regressors if name not in taken)
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return tuple(name for name in self.sample.layout.controls if name != self.unit)
+
+
+class _Fit(NamedTuple):
+    """Of the centred unit variable on [functions, linear]."""
+
+    functions: Design  # additive: φ, which holds the constant, and then each ψ
+    linear: Linear
+    means: Floats  # of the functions
+    coefficients: Floats
+    covariance: Floats
+    diagnostics: Diagnostics
+    facts: Facts
+    tuning: dict[str, Any]
+    notes: tuple[str, ...] = ()
+
+
+def _under_prior(model: _Model) -> _Fit:
+    sample, roles, unit = model.sample, model.turned.layout, model.unit
+    exogenous_unit = (unit,) if unit in roles.controls else ()
+    roles = replace(
+        roles,
+        outcome=unit,
+        instruments=tuple(dict.fromkeys(roles.instruments + exogenous_unit)),
+        controls=model.controls,
+    )
+    turned = sample.recast(roles)
+    curves = rich_sieve(turned, "additive" if model.curved else None)
+    turned = replace(turned, layout=replace(roles, regressors=roles.regressors + model.linear))
+    moments = accumulate(turned, with_lines(turned, curves, model.linear))
+    found = fit_posterior(turned, *pose(turned, moments))
+
+    rich, controls = moments.sieve.regressors, moments.sieve.controls
+    functions = Design.combine(curves.regressors.axes, "additive")
+    endogenous = linear_terms(sample, model.linear)
+    step = block_diag(rewritten(rich, functions + endogenous.design), np.eye(controls.size))
+    covariance = "Covariance", f"{covariance_label(sample)}, {CORRECTIONS}"
+    count = endogenous.size + controls.size + SMALLEST_CURVE
+    return _Fit(
+        functions=functions,
+        linear=endogenous + controls,
+        means=moments.regressor_means @ rewritten(functions, rich),
+        coefficients=step @ found.coefficients,
+        covariance=step @ found.covariance @ step.T,
+        diagnostics=Diagnostics(count, misfit_pvalue=found.misfit_pvalue),
+        facts=(*posterior_facts(found, functions), covariance),
+        tuning=rich_tuning(curves),
+        notes=(UNSEEN_NOTE,),
+    )
+
+
+def _on_sieve(model: _Model, basis: Basis | None, instrument_basis: Basis | None) -> _Fit:
+    sample, turned, unit = model.sample, model.turned, model.unit
+    segments = slow_growth(sample.nobs)
+    families = regressor_families(turned, basis, QUANTILE_SPLINE)
+    (functions,) = place_side(turned, families, [segments], "additive")
+    families = instrument_families(turned, instrument_basis, QUANTILE_SPLINE)
+    needed = max(functions.size - 3, 1) * (2 if len(families) == 1 else 1)
+    needed = min(needed, 2 * segments) if len(families) == 2 else needed
+    (instruments,) = place_side(turned, families, [needed])
+    left = instruments
+    if unit in sample.layout.controls:
+        left += linear_terms(sample, (unit,)).design
+    endogenous, controls = (linear_terms(sample, own) for own in (model.linear, model.controls))
+    check_rows(sample, left.size + controls.size)
+    sieve = Sieve(functions + endogenous.design, left, controls, Column(unit, sample.mean(unit)))
+    solution = two_stage(accumulate(sample, sieve))
+    bases = ("Basis", describe(functions)), ("Instruments", describe(instruments))
+    return _Fit(
+        functions=functions,
+        linear=endogenous + solution.moments.sieve.controls,
+        means=solution.moments.regressor_means[: functions.size],
+        coefficients=solution.coefficients,
+        covariance=sandwich(sample, solution),
+        diagnostics=Diagnostics(len(solution.coefficients)),
+        facts=(*bases, ("Covariance", covariance_label(sample))),
+        tuning={"basis": reported(functions), "instrument_basis": reported(instruments)},
     )
 
 

@@ -13,6 +13,7 @@ def test_intervals_for_the_slope_cover(name):
     "name",
     ["location_scale", "single_index", "transformation", "additive", "markov", "panel", "duration"],
 )
+@pytest.mark.filterwarnings("ignore:No smooth curve fits")  # said of the naive fits
 def test_errors_fall_where_ignoring_endogeneity_stays_biased(name):
     small, large = (
         np.median([_error(name, n, False, seed) for seed in range(3)]) for n in (2000, 60_000)

@@ -1,8 +1,11 @@
+import json
 import re
 
 import numpy as np
+import pytest
 
 import fastiv as fi
+from bench.studies.running import covers
 from tests import dense
 from tests.dense import close
 
@@ -39,3 +42,50 @@ def test_control_function_is_two_regressions_with_their_joint_variance(rich):
         sum(((curve(1 + 1e-5 * row) - curve(np.ones(n))) / 1e-5) ** 2 for row in np.eye(n))
     )
     np.testing.assert_allclose(fit.band(points).std_error, jackknife, rtol=0.03)
+
+
+def triangular(seed, first_stage, n=2000):
+    w, v, e, c = np.random.default_rng(seed).normal(size=(4, n))
+    x = first_stage(w, c, v)
+    return {"y": x + c + 0.6 * v + 0.8 * e, "x": x, "w": w, "c": c}
+
+
+@pytest.mark.parametrize(
+    "first_stage", [lambda w, c, v: w + c**2 + v, lambda w, c, v: w * (1 + c / 2) + v]
+)
+def test_a_first_stage_that_bends_in_a_control(first_stage):
+    covered = []
+    for seed in range(20):
+        data = triangular(seed, first_stage)
+        fit = fi.control_function("y ~ c + [x ~ w]", data, rng=0)
+        low, high = fit.average_derivative(data).conf_int()
+        points = np.linspace(-1, 2, 7)
+        covered.append(
+            [low <= 1 <= high, covers(fit.band(points), points + data["c"].mean()).all()]
+        )
+    assert np.mean(covered, axis=0).min() >= 0.85
+    assert "1 power(s) or product(s)" in fit.summary()
+
+
+@pytest.mark.parametrize("basis", [None, fi.Legendre(3)])
+def test_a_first_stage_that_is_not_additive_is_doubted(basis):
+    data = triangular(0, lambda w, c, v: np.exp((w + v) / 2))
+    with pytest.warns(fi.FastIVWarning, match="spread of x around its first stage"):
+        fi.control_function("y ~ c + [x ~ w]", data, basis=basis)
+    assert "spread" not in fi.control_function("y ~ c + [log(x) ~ w]", data, basis=basis).summary()
+
+
+def test_a_binary_regressor_gives_two_stage_least_squares(real):
+    model, data = "nettfa ~ inc + age + agesq + marr + fsize + [p401k ~ e401k]", real("k401")
+    effect = np.diff(fi.control_function(model, data).curve([0, 1]))
+    close(effect, [fi.linear_iv(model, data).params.p401k], 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The spread of log_p")
+def test_gasoline_demand_slopes_down(real, data_folder):
+    model, data = (
+        json.loads((data_folder / "models.json").read_text())["gasoline"],
+        real("gasoline"),
+    )
+    fit = fi.control_function(model["formula"], data, **model["options"])
+    assert -1.2 < fit.average_derivative(data).estimate < -0.5

@@ -3,6 +3,7 @@ import pytest
 from scipy.integrate import quad
 
 import fastiv as fi
+from bench.studies.running import covers
 from tests import dense
 from tests.dense import close
 
@@ -31,9 +32,13 @@ def test_local_fit_is_equation_4_7(at):
 
 
 @pytest.mark.parametrize(("given", "at"), [("kind", "b"), ("pop", 2)])
-def test_a_discrete_variable_selects_a_subsample(rich, given, at):
-    local = fi.local_sieve_iv(f"y ~ {given} + c + [x ~ w]", rich, given=given, at=at, rng=0)
-    close(local.band(), fi.sieve_iv("y ~ c + [x ~ w]", rich[rich[given] == at], rng=0).band())
+@pytest.mark.parametrize(
+    "plain, basis", [(fi.smooth_iv, {}), (fi.sieve_iv, {"basis": fi.BSpline()})]
+)
+def test_a_discrete_variable_selects_a_subsample(rich, given, at, plain, basis):
+    model = f"y ~ {given} + c + [x ~ w]"
+    local = fi.local_sieve_iv(model, rich, given=given, at=at, rng=0, **basis)
+    close(local.band(), plain("y ~ c + [x ~ w]", rich[rich[given] == at], rng=0).band(), 1e-6)
 
 
 def test_class_size(real):
@@ -50,3 +55,38 @@ def test_class_size(real):
     found, band = fit.average_derivative(data), fit.band(np.arange(20, 41))
     assert (round(found.estimate, 3), round(found.std_error, 3)) == (0.080, 0.087)
     assert band.lower.max() < band.upper.min()  # as in the paper, a flat line fits in the band
+
+
+def with_strong_z(seed, n=2000):
+    z, a, v, e = np.random.default_rng(seed).normal(size=(4, n))
+    w = 0.6 * z + 0.8 * a
+    x = 0.7 * w + 0.4 * z + 0.6 * v
+    return {"y": x + 3 * z + 0.6 * v + 0.8 * e, "x": x, "w": w, "z": z}
+
+
+@pytest.mark.parametrize("at", [0.0, 1.0])
+def test_the_default_allows_for_the_effect_of_z_in_the_window(at):
+    covered = []
+    for seed in range(20):
+        data = with_strong_z(seed)
+        fit = fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=at, rng=0)
+        (low, high), points = fit.average_derivative(data).conf_int(), at + np.linspace(-1, 1, 5)
+        covered.append([low <= 1 <= high, covers(fit.band(points), points + 3 * at).all()])
+    assert np.mean(covered, axis=0).min() >= 0.85
+
+
+def test_equation_4_7_says_when_z_biases_it():
+    data = with_strong_z(0, 20_000)
+    with pytest.warns(fi.FastIVWarning, match="z has an effect of its own"):
+        fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=0, basis=fi.Legendre(2))
+
+
+def test_the_default_at_an_end_of_z_and_beside_its_square():
+    data, points = fi.simulate.varying(20_000, rng=0).data, np.linspace(0.1, 0.9, 5)
+    plain, squared = (
+        fi.local_sieve_iv(f"y ~ z + {extra} [x ~ w]", data, given="z", at=0.99, rng=0)
+        for extra in ("", "I(z**2) +")
+    )
+    assert covers(plain.band(points), 2.98 * points).all()
+    close(squared.band(points), plain.band(points), 1e-5)
+    assert abs(plain.average_derivative(data).estimate - 2.98) < 0.25

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from scipy.special import ndtr, ndtri
 
 import fastiv as fi
 from bench.studies.models import _quantiles
+from bench.studies.running import covers
 from tests import dense
 from tests.dense import close
 
@@ -58,14 +60,100 @@ def test_quantile_curves_do_not_cross():
     close(fit.band(points).estimate, np.sort(fitted).T.ravel())
 
 
-def test_a_fit_that_does_not_converge_says_so(rich, monkeypatch):
+@pytest.mark.parametrize("basis", [None, fi.BSpline()])
+def test_a_fit_that_does_not_converge_says_so(rich, monkeypatch, basis):
     monkeypatch.setattr("fastiv.solvers.gauss_newton.MOST_STEPS", 1)
+    for name in ("_quantile_posterior.MOST_STEPS", "_quantile_equations.ROUNDS"):
+        monkeypatch.setattr(f"fastiv.estimators.series.{name}", 1)
     with pytest.warns(fi.FastIVWarning, match="did not converge"):
-        fit = fi.quantile_iv("y ~ [x ~ w]", rich, quantile=0.1)
+        fit = fi.quantile_iv("y ~ [x ~ w]", rich, quantile=0.1, basis=basis)
     assert not fit.converged and "did not converge" in fit.summary()
 
 
 def test_quantile_accuracy_and_coverage():
     found = np.array([_quantiles(seed) for seed in range(40)])
     assert np.median(found[..., 0], axis=0).max() <= 0.05
-    assert 0.9 <= found[..., 1].mean() <= 0.98
+    assert found[..., 1].mean() >= 0.95  # the band also holds what the instruments cannot see
+
+
+def treated(seed, outcome, n=2000):
+    """A binary x and instrument. The outcome is a function of x and a standard normal."""
+    a, v, e = np.random.default_rng(seed).normal(size=(3, n))
+    x = 1.0 * (1.5 * (a > 0) - 0.75 + v > 0)
+    return {"y": outcome(x, 0.6 * v + 0.8 * e), "x": x, "w": 1.0 * (a > 0)}
+
+
+def sloped(seed, outcome, n=5000):
+    w, v, e = np.random.default_rng(seed).normal(size=(3, n))
+    x = 0.7 * w + 0.6 * v
+    return {"y": outcome(x, 0.6 * v + 0.8 * e), "x": x, "w": w}
+
+
+@pytest.mark.parametrize("basis", [None, fi.Legendre(2)])
+@pytest.mark.parametrize(
+    "design, outcome",
+    [
+        (treated, lambda x, u: (1 + 2 * x) * u),
+        (treated, lambda x, u: (1 + 2 * x) * -np.log(ndtr(-u))),
+        (sloped, lambda x, u: 1 + 2 * x + np.exp(1.5 * u)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The instruments disagree")  # once in a hundred, by design
+def test_a_low_quantile_covers_under_unequal_and_skewed_errors(design, outcome, basis):
+    points = np.array([0.0, 1.0])
+    truth, covered, scores = outcome(points, ndtri(0.1)), [], []
+    for seed in range(30):
+        fit = fi.quantile_iv("y ~ [x ~ w]", design(seed, outcome), quantile=0.1, basis=basis, rng=0)
+        band = fit.band(points)
+        covered.append(covers(band, truth).all())
+        scores.append((band.estimate - truth) / band.std_error)
+    assert np.mean(covered) >= 0.85
+    assert np.abs(np.mean(scores, axis=0)).max() < 0.6 and np.std(scores) > 0.5
+
+
+@pytest.mark.parametrize("basis", [None, fi.BSpline(), fi.Legendre(2)])
+@pytest.mark.parametrize("outlier", [9_999_999, 1e15])
+def test_an_outlier_does_not_move_the_median(basis, outlier):
+    data = sloped(0, lambda x, u: 2 + x + u, 2000)
+    spoilt = {**data, "y": np.where(data["y"] == data["y"].max(), outlier, data["y"])}
+    clean, other = (
+        fi.quantile_iv("y ~ [x ~ w]", own, basis=basis, rng=0).band([-1, 0, 1])
+        for own in (data, spoilt)
+    )
+    assert (np.abs(other.estimate - clean.estimate) < 0.25 * clean.std_error).all()
+    np.testing.assert_allclose(other.std_error, clean.std_error, 0.1)
+
+
+@pytest.mark.parametrize("basis", [None, fi.Legendre(2)])
+def test_a_small_group_far_beyond_the_fences_is_found(basis):
+    a, v, e = np.random.default_rng(0).normal(size=(3, 2000))
+    w = 1.0 * (a > 1.3)
+    data = {"y": 100 * w * (v > 0) + 0.6 * v + 0.8 * e, "x": w * (v > 0), "w": w}
+    np.testing.assert_allclose(
+        fi.quantile_iv("y ~ [x ~ w]", data, basis=basis).curve([0, 1]), [0, 100], atol=0.6
+    )
+
+
+def test_the_default_on_two_cells_is_their_sample_quantiles():
+    data = treated(0, lambda x, u: (1 + x) * u, 20_000)
+    band = fi.quantile_iv("y ~ [x ~ x]", data, quantile=0.25).band([0, 1])
+    for cell, row in band.iterrows():
+        own = data["y"][data["x"] == cell]
+        low, middle, high = np.quantile(own, [0.2, 0.25, 0.3])
+        error = (0.25 * 0.75 / len(own)) ** 0.5 * (high - low) / 0.1
+        assert abs(row.estimate - middle) < error / 2 and 0.85 < row.std_error / error < 1.25
+
+
+def test_wages_rise_calmly_with_schooling(real):
+    fit = fi.quantile_iv("lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]", real("mroz"))
+    curve = fit.curve(np.arange(8, 18))
+    assert curve.min() > 0.5 and curve.max() < 2 and (np.diff(curve) > 0).all()
+
+
+def test_an_outcome_that_is_mostly_zero_is_not_continuous(real):
+    model = "e_vote_buying ~ lpopulation + [lm_pob_mesa ~ lz_pob_mesa_f]"
+    with pytest.warns(fi.FastIVWarning) as caught:
+        fi.quantile_iv(model, real("rueda"))
+    assert any("not continuous" in str(warning.message) for warning in caught)
+    top_coded = sloped(0, lambda x, u: np.minimum(x + u, 1.5))
+    assert "not continuous" not in fi.quantile_iv("y ~ [x ~ w]", top_coded, quantile=0.3).summary()
