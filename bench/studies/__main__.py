@@ -26,6 +26,7 @@ STUDIES = {
     "other-data": other_data.coverage,
     "rivals": rivals.errors,
     "hard": hard.crossed,
+    "hard-size": hard.sizes,
     "panels": clusters.panels,
     "weak": clusters.flags,
     "few-clusters": clusters.few_clusters,

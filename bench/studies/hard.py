@@ -1,4 +1,4 @@
-"""Every function on the designs of tests/hard.py, with its default options."""
+"""Default curves and tests on the designs of tests/hard.py."""
 
 import warnings
 
@@ -108,6 +108,45 @@ def transformation_iv(setting, seed):
     }
 
 
+def rejects(name, setting, data, y, **options):
+    test = getattr(fi, name)(
+        f"y ~ {setting.terms} [x ~ w]", data.assign(y=y), **setting.options, **options
+    )
+    return test.pvalue < 0.05
+
+
+def parametric_test(setting, seed):
+    data = draw(setting, seed)
+    return {"size": rejects("parametric_test", setting, data, data.x + data.linear + data.u)}
+
+
+def no_effect_test(setting, seed):
+    data = draw(setting, seed)
+    return {"size": rejects("no_effect_test", setting, data, data.linear + data.u)}
+
+
+def exogeneity_test(setting, seed):
+    data = draw(setting, seed, endogeneity=0)
+    y = curve(data.x) + data.linear + data.u
+    return {"size": rejects("exogeneity_test", setting, data, y)}
+
+
+def validity_test(setting, seed):
+    data = draw(setting, seed)
+    return {
+        "size": rejects("validity_test", setting, data, np.sin(2 * data.x) + data.linear + data.u)
+    }
+
+
+def hausman_test(setting, seed):
+    """With clusters, the rows also have skewed weights."""
+    data = draw(setting, seed, endogeneity=0)
+    data["pop"], weights = np.exp(data.w2), {"weights": "pop"} if setting.options else {}
+    return {
+        "size": rejects("hausman_test", setting, data, data.x + data.linear + data.u, **weights)
+    }
+
+
 TRIALS = (
     smooth_iv,
     local_sieve_iv,
@@ -115,7 +154,9 @@ TRIALS = (
     quantile_iv,
     single_index_iv,
     transformation_iv,
+    control_function_misused,
 )
+TESTS = (parametric_test, no_effect_test, exogeneity_test, validity_test, hausman_test)
 
 
 def outcomes(trial, setting, seed):
@@ -130,10 +171,14 @@ def _values(trial, setting, seed):
     return list(outcomes(trial, setting, seed).values())
 
 
-def crossed(run, trials=TRIALS, replications=200):
+def crossed(run, trials=TRIALS, replications=100):
     header("Function", "Share", "Mean", "Least", "Most", "The least is with")
     for trial in trials:
         rates = np.array([run(replications, _values, trial, own).mean(axis=0) for own in SETTINGS])
         for name, own in zip(outcomes(trial, SETTINGS[0], 0), rates.T, strict=True):
             where = "" if name == "warned" else SETTINGS[own.argmin()]
             row(trial.__name__, name, own.mean(), own.min(), own.max(), where)
+
+
+def sizes(run):
+    crossed(run, TESTS, 150)

@@ -32,7 +32,7 @@ MOST_FUNCTIONS = 1500  # of g: the posterior's cost is cubic in them
 def rich_sieve(sample: Sample, combine: str | None = None, plain: Sequence[str] = ()) -> Sieve:
     """Cubic splines for the regressors and quadratic ones for the instruments, on quantiles.
 
-    The regressors in `plain` get one polynomial piece.
+    The regressors in `plain` get one polynomial piece, and interact only coarsely.
     """
     layout = sample.layout
     interact = _interacts(sample, choice("combine", combine, None, "tensor", "additive"))
@@ -51,7 +51,10 @@ def rich_sieve(sample: Sample, combine: str | None = None, plain: Sequence[str] 
     if interact:
         segments = _interaction_segments(sample)
         coarse = {name: _coarsened(sample, axis, segments) for name, axis in axes.items()}
+        coarse |= {name: _polynomial_axis(sample, name, 2) for name in plain}
         right += combinations([coarse[name] for name in layout.regressors], 2)
+        if plain:  # each further instrument function leans the fit toward least squares
+            coarse |= {name: _coarsened(sample, axes[name], 1) for name in layout.excluded}
         left += _instrument_pairs(sample, [coarse[name] for name in layout.instruments])
 
     controls = linear_terms(sample, layout.controls)

@@ -76,13 +76,31 @@ def bounds_result(
         "limit_upper": upper + one * above,
     }
     table = pd.DataFrame({**{key + "_" * (key in results): rows[key] for key in rows}, **results})
-    empty = bool((lower > upper + 1e-12 * np.abs(bounds).max()).any())
-    notes += (
-        "A lower bound exceeds its upper bound: the data contradict the assumptions.",
-    ) * empty
+    crossing = lower - upper > 1e-12 * np.abs(bounds).max()
+    gap_errors = standard_errors(gradients[0] - gradients[1], cells.covariance)
+    critical = NormalDist().inv_cdf(1 - (1 - level) / len(lower))
+    empty = bool((crossing & (lower - upper > critical * gap_errors)).any())
+    if empty:
+        notes += ("A lower bound exceeds its upper bound: the data contradict the assumptions.",)
+    elif crossing.any():
+        notes += ("A lower bound is above its upper bound, but by no more than sampling error.",)
     facts = ("Covariance", covariance_label(sample)), ("Confidence level", f"{100 * level:g}%")
-    about = check_and_report(title, sample, Diagnostics(bounds.size), *facts, notes=notes)
+    diagnostics = Diagnostics(bounds.size, doubts=(_alphabetical(sample, cells.design.axes[-1]),))
+    about = check_and_report(title, sample, diagnostics, *facts, notes=notes)
     return BoundsResult(nobs=sample.nobs, table=table, is_empty=empty, _about=about)
+
+
+def _alphabetical(sample: Sample, axis: Axis) -> str | None:
+    """A doubt, if the regressor's levels are text that only the alphabet has put in order."""
+    category, labels = sample.layout.categories.get(axis.name), value_labels(sample, axis)
+    if category is None or all(factor.is_ordered for factor in category.factors):
+        return None
+    if not all(isinstance(label, str) for label in labels):
+        return None
+    return (
+        f"The bounds take the levels of {axis.name!r} to rise as {' < '.join(labels[:12])}, which "
+        "is only the alphabet's order. Store them as an ordered category, or as numbers."
+    )
 
 
 def contrast_label(labels: list[Any], low: int, high: int) -> dict[str, list[str]]:

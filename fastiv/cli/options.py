@@ -70,6 +70,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         "metavar": ("LOW", "HIGH"),
         "help": "bound g(HIGH) - g(LOW)",
     },
+    "controls": {"choices": ["linear", "nonparametric"], "help": "how the controls enter the test"},
     "cov": {"help": "the covariance"},
     "curvature": {**_MANY, "help": "limits on the second derivative's size"},
     "curve_alpha": {"type": float, "help": "Tikhonov's weight for the curve"},

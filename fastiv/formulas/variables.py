@@ -91,19 +91,20 @@ def _factor(expression: Expression, kind: Kind, reduced: bool) -> Factor:
     if unlisted := kind.levels - set(levels):
         raise FastIVError(f"{name} does not list the level {min(unlisted, key=str)!r}.")
     contrasts: Any = marking.contrasts
+    plain = Factor(name, levels, reduced, is_ordered=bool(marking.levels or kind.orders))
     if contrasts is None:
-        return Factor(name, levels, reduced)
+        return plain
     try:
         contrasts = contrasts() if inspect.isclass(contrasts) else contrasts
         contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         if not isinstance(contrasts, TreatmentContrasts):
-            return Factor(name, levels, reduced, contrasts=contrasts)
+            return replace(plain, contrasts=contrasts)
     except (TypeError, ValueError, IndexError) as error:
         raise FastIVError(f"Cannot read the contrasts of {name}: {error}") from None
     base = contrasts.get_drop_field(levels, reduced_rank=False)
     if base not in levels:
         raise FastIVError(f"The base {base!r} of {name} is not a level of the rows used.")
-    return Factor(name, levels, reduced, levels.index(base))
+    return replace(plain, base=levels.index(base))
 
 
 def _cells(

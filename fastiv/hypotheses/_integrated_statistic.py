@@ -1,11 +1,12 @@
 """The statistic and the null law that the three kernel tests share (Horowitz 2011, §4.3, A.2)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from .._checks import fits_in_memory
+from .._checks import choice, fits_in_memory
 from .._errors import FastIVError
 from .._types import Cluster, Data, Floats
 from ..bases.linear_terms import Linear
@@ -26,9 +27,14 @@ from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
 from ..smoothing.kernel_functions import KERNELS
 from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, check_exact, over_others, sums_for, unit_weights
+from ._series_fit import SeriesFit
 
 GAUSSIAN = KERNELS["gaussian"]
 X_NODES, Z_NODES, Z_WIDTH = 24, 4, 0.25
+# By default the controls are nonparametric if they are no more than this, and leave this many rows
+# to each cell of the discrete ones.
+MOST_SMOOTHED, ROWS_PER_CELL = 2, 50
+Controls = Literal["linear", "nonparametric"] | None
 LEADING_WEIGHTS = 10  # of the null law: about this many matter, and each must be estimated
 
 
@@ -45,6 +51,14 @@ def nodes(count: int, dimensions: int) -> Floats:
     return np.outer(steps, np.arange(count) + 0.5) % 1
 
 
+def _bumps(ranks: Block, widths: dict[str, float], count: int) -> Floats:
+    squares = np.zeros((len(ranks), count))
+    for (name, width), spots in zip(widths.items(), nodes(count, len(widths)), strict=True):
+        gaps = np.subtract.outer(ranks[name] / width, spots / width)
+        squares -= np.square(gaps, out=gaps)
+    return np.exp(np.maximum(squares, -80, out=squares) / 2, out=squares)
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     """A test's rows, with every variable but the outcome also mapped to [0, 1]."""
@@ -57,6 +71,7 @@ class Setting:
     discrete: frozenset[str]
     given: dict[str, float]
     exact: bool
+    smoothed: tuple[str, ...]  # the controls that enter nonparametrically: all of them, or none
 
     @classmethod
     def read(
@@ -64,11 +79,14 @@ class Setting:
         name: str,
         model: Model,
         data: Data,
+        *,
         weights: str | None,
         cluster: Cluster,
         bandwidth: Bandwidth,
         exact: bool,
+        controls: Controls,
     ) -> "Setting":
+        choice("controls", controls, None, "linear", "nonparametric")
         sample = read_sample(model, data, weights, cluster, in_memory=name)
         require_bracket(sample)
         check_exact(sample.nobs, exact)
@@ -90,32 +108,68 @@ class Setting:
                 "A test's bandwidth is on the scale of ranks, 0 to 1: use 0.0001 to 10."
             )
         ranks = replace(rows, columns={name: found[name][0] for name in names})
-        return cls(sample, screened_controls(sample), rows, ranks, unit, discrete, given, exact)
+        linear = screened_controls(sample)
+        smoothed = layout.with_multipliers(linear.used)
+        cells = np.prod([found[name][1] for name in smoothed if name in discrete], dtype=float)
+        is_borne = len(smoothed) <= MOST_SMOOTHED and cells * ROWS_PER_CELL <= max(
+            len(rows), ROWS_PER_CELL
+        )
+        is_asked = isinstance(bandwidth, Mapping) and not set(smoothed).isdisjoint(bandwidth)
+        if controls == "linear" and is_asked:
+            raise FastIVError("Linear controls are not smoothed, so they take no bandwidth.")
+        if controls == "linear" or not (controls or is_borne or is_asked):
+            smoothed = ()
+        return cls(sample, linear, rows, ranks, unit, discrete, given, exact, smoothed)
 
     @property
     def exogenous(self) -> tuple[str, ...]:
+        """The paper's z."""
         layout = self.sample.layout
         shared = tuple(name for name in layout.regressors if name in layout.instruments)
-        return layout.with_multipliers(shared + self.controls.used)
+        return layout.with_multipliers(shared) + self.smoothed
+
+    @property
+    def has_linear_controls(self) -> bool:
+        return bool(self.controls.size and not self.smoothed)
+
+    def series(self, names: Sequence[str]) -> SeriesFit:
+        return SeriesFit.of(self.sample, self.rows, self.controls.design, names, self.discrete)
+
+    def _net_ranks(self) -> Block:
+        """With linear controls taken out of the continuous regressors and instruments first. Their
+        density then shows how the two move together given the controls."""
+        layout = self.sample.layout
+        names = [name for name in layout.endogenous + layout.excluded if name not in self.discrete]
+        if not self.has_linear_controls or not names:
+            return self.ranks
+        centred = np.column_stack([self.rows[name] - self.sample.mean(name) for name in names])
+        pairs = zip(names, self.series(()).net(centred).T, strict=True)
+        # Rounding would otherwise order the rows that tie in both a variable and the controls.
+        rounded = {name: np.round(own / (np.ptp(own) or 1), 9) for name, own in pairs}
+        return self.ranks.with_columns(
+            {n: mid_ranks(v, self.weights)[0] for n, v in rounded.items()}
+        )
 
     @property
     def outcome(self) -> Floats:
         name = self.sample.layout.outcome
         return self.rows[name] - self.sample.mean(name)
 
-    def _product(self, names: Sequence[str], target: Floats, degree: int = 0) -> Product:
+    def _product(
+        self, ranks: Block, names: Sequence[str], target: Floats, degree: int = 0
+    ) -> Product:
         smooth = [name for name in names if name not in self.discrete]
         rule = 0.3 * len(self.rows) ** (-1 / (4 + len(smooth)))
         product = Product(GAUSSIAN, {name: rule * (name in smooth) for name in names})
         if not set(smooth) <= set(self.given):
-            product = cross_validated(product, self.ranks, target, degree, widest=0.5)
+            product = cross_validated(product, ranks, target, degree, widest=0.5)
         return replace(
             product, bandwidths={n: self.given.get(n, h) for n, h in product.bandwidths.items()}
         )
 
-    def densities(self) -> tuple[Floats, dict[str, float]]:
+    def densities(self, ranks: Block) -> tuple[Floats, dict[str, float]]:
         """F: for each row and node (x, z), the others' density at (x, wᵢ, zᵢ), times ℓ(zᵢ, z)."""
-        layout, ranks = self.sample.layout, self.ranks
+        layout = self.sample.layout
         z_count = Z_NODES * min(len(self.exogenous), 2) or 1
         fits_in_memory(
             len(ranks) * X_NODES * z_count,
@@ -124,17 +178,17 @@ class Setting:
             1 << 27,
         )
         x = np.column_stack([ranks[name] for name in layout.endogenous])
-        product = self._product(layout.excluded + self.exogenous, x)
+        product = self._product(ranks, layout.excluded + self.exogenous, x)
         common = max([*product.bandwidths.values(), 0.5 / X_NODES ** (1 / x.shape[1])])
         widths = {name: self.given.get(name, common) for name in layout.endogenous}
         volume = np.prod([*widths.values(), *(product.bandwidths[name] for name in product.smooth)])
-        bumps = self._bumps(widths, X_NODES)
+        bumps = _bumps(ranks, widths, X_NODES)
         bumps *= (self.weights / volume / len(ranks) / (2 * np.pi) ** (len(widths) / 2))[:, None]
         sums = sums_for(product, ranks.columns, self.exact)
         densities = over_others(sums, bumps, [product.power()], ranks.clusters)[0]
         if self.exogenous:
-            spread = self._bumps(
-                dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count
+            spread = _bumps(
+                ranks, dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count
             )
             densities = (densities[:, :, None] * spread[:, None]).reshape(len(ranks), -1)
         smooth = {**widths, **product.bandwidths}
@@ -142,34 +196,35 @@ class Setting:
             name: float(h) for name, h in smooth.items() if name not in self.discrete
         }
 
-    def _bumps(self, widths: dict[str, float], count: int) -> Floats:
-        squares = np.zeros((len(self.ranks), count))
-        for (name, width), spots in zip(widths.items(), nodes(count, len(widths)), strict=True):
-            gaps = np.subtract.outer(self.ranks[name] / width, spots / width)
-            squares -= np.square(gaps, out=gaps)
-        return np.exp(np.maximum(squares, -80, out=squares) / 2, out=squares)
-
     def regression(self, names: Sequence[str], boundary: bool) -> Smoother:
         """The leave-one-out regression on these variables, undersmoothed by n^(−7/40) so that its
         bias does not reach the statistic."""
-        product = self._product(names, self.outcome, 1)
+        product = self._product(self.ranks, names, self.outcome, 1)
         factor = len(self.rows) ** (-7 / 40 / max(len(product.smooth), 1) ** 2)
         narrow = replace(product, bandwidths={n: h * factor for n, h in product.bandwidths.items()})
         sums = sums_for(narrow, self.ranks.columns, self.exact)
         return Smoother.of(sums, self.ranks, 1, leave_out=True, boundary=boundary)
 
     def test(
-        self, title: str, null: str, residuals: Floats, correct: Callable[[Floats], Floats]
+        self,
+        title: str,
+        null: str,
+        residuals: Floats,
+        correct: Callable[[Floats], Floats],
+        *,
+        errors: Floats | None = None,
+        ranks: Block | None = None,
     ) -> TestResult:
         """The mean over nodes of (n^(−1/2) Σ uᵢFᵢ)². `correct` takes from F what estimating the
-        null model takes from the sum."""
-        sample, (densities, widths) = self.sample, self.densities()
+        null model takes from the sum. `errors` stand for u in the null law, if the residuals are
+        noisier than u is, and `ranks` for the plain ones in F."""
+        sample, (densities, widths) = self.sample, self.densities(ranks or self.ranks)
         if np.abs(residuals).max() <= 1e-9 * np.abs(self.outcome).max():
             raise FastIVError("The null model fits the outcome exactly; there is nothing to test.")
-        weighted = residuals * self.weights / np.sqrt(densities.size)
-        statistic = float(np.sum((weighted @ densities) ** 2))
+        scale = self.weights / np.sqrt(densities.size)
+        statistic = float(np.sum((residuals * scale @ densities) ** 2))
         scores = correct(densities)
-        scores *= weighted[:, None]
+        scores *= ((residuals if errors is None else errors) * scale)[:, None]
         sums = [
             np.column_stack([np.bincount(codes, column) for column in scores.T])
             for codes, _ in signed_clusterings(self.rows.clusters)
@@ -182,6 +237,10 @@ class Setting:
             title,
             sample,
             Diagnostics(LEADING_WEIGHTS),
+            (
+                "Controls",
+                ("nonparametric" if self.smoothed else "linear") if self.controls.size else "",
+            ),
             ("Bandwidths", listed and f"{listed} (ranks)"),
             ("Covariance", covariance_label(sample)),
         )
@@ -190,21 +249,30 @@ class Setting:
     def test_regression(
         self, title: str, null: str, names: Sequence[str], boundary: bool
     ) -> TestResult:
-        """Of the null that g is the regression on `names`. The correction is E[F | names]."""
-        outcome = self.outcome
+        """Of the null that g is the regression on `names`, beside any linear controls.
+
+        With P a series fit and S the kernel smoother, u = (I − S)(I − P) y, and F is corrected by
+        the transpose of that. S alone is biased at the ends of the ranks, wherever a variable has
+        tails.
+        """
+        outcome, series = self.outcome, self.series(names)
+        check_rows(self.sample, series.rank)
+        net = series.net(outcome)
+        errors = net * np.sqrt(len(net) / (len(net) - series.rank + 1))
         if not names:
-            return self.test(title, null, outcome, lambda f: f - self.weights @ f / len(f))
+            return self.test(title, null, net, series.net, errors=errors, ranks=self._net_ranks())
         smoother = self.regression(names, boundary)
         used = smoother.fit.supported(smoother.mass)  # a row with no neighbour has no residual
 
         def correct(densities: Floats) -> Floats:
             densities *= used[:, None]
             densities -= smoother.adjoint(densities)
-            return densities
+            return series.net(densities)
 
         if used.mean() < 0.5:
             raise FastIVError(
                 f"Most rows have no neighbour in {', '.join(names)}. Use fewer of these, or a "
                 "wider bandwidth."
             )
-        return self.test(title, null, (outcome - smoother(outcome)) * used, correct)
+        residuals = (net - smoother(net)) * used
+        return self.test(title, null, residuals, correct, errors=errors, ranks=self._net_ranks())

@@ -1,5 +1,7 @@
 """Whether an ordinary nonparametric regression would do."""
 
+from typing import Literal
+
 from .._config import entry_point
 from .._types import Cluster, Data
 from ..formulas.reading import Model
@@ -13,6 +15,7 @@ def exogeneity_test(
     model: Model,
     data: Data | None = None,
     *,
+    controls: Literal["linear", "nonparametric"] | None = None,
     bandwidth: Bandwidth = None,
     exact: bool = False,
     weights: str | None = None,
@@ -20,11 +23,11 @@ def exogeneity_test(
 ) -> TestResult:
     """Test that g(x, z) = E[y | x, z], where the controls are the exogenous z.
 
-    The residuals are those of a leave-one-out local linear regression.
+    The residuals are those of a leave-one-out local linear regression, after a series fit.
 
     Parameters
     ----------
-    model, data, bandwidth, exact, weights, cluster
+    model, data, controls, bandwidth, exact, weights, cluster
         As for `parametric_test`.
 
     Returns
@@ -41,7 +44,16 @@ def exogeneity_test(
     >>> fi.exogeneity_test("y ~ [x ~ w]", data).pvalue < 0.001
     True
     """
-    setting = Setting.read("exogeneity_test", model, data, weights, cluster, bandwidth, exact)
+    setting = Setting.read(
+        "exogeneity_test",
+        model,
+        data,
+        weights=weights,
+        cluster=cluster,
+        bandwidth=bandwidth,
+        exact=exact,
+        controls=controls,
+    )
     names, null = setting.sample.layout.endogenous, setting.sample.layout.exogeneity
     return setting.test_regression(
         "Test of exogeneity", null, names + setting.exogenous, boundary=False

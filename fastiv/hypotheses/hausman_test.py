@@ -12,6 +12,7 @@ from ..bases.families import Basis
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.checks import Diagnostics
 from ..inference.first_stage import linear_stage, oliva_stage
+from ..inference.oliva_check import unmet_instrument
 from ..inference.reference_laws import chi_square_tail
 from ..inference.strength import classical_covariance, start_strength
 from ..moments.linear_model import linear_moments
@@ -49,6 +50,7 @@ def hausman_test(
         The first stage's instrument. With "oliva" the test stays valid when g is not linear;
         "2sls" is the classical test.
     cov : "robust" or "classical"
+        With clusters or weights, the robust one is taken under the null.
     basis, instrument_basis, penalty
         As for `oliva`.
 
@@ -78,10 +80,11 @@ def hausman_test(
     if robust:
         fit = two_step(sample, basis, instrument_basis, penalty)
         span, instruments, stage = fit.span, fit.instrument, oliva_stage(sample, fit)
+        doubt = unmet_instrument(sample, fit)
     else:
         linear_model = linear_moments(sample)
         two_stage(linear_model.moments)  # refuses a model that is not identified
-        span = linear_model.span()
+        span, doubt = linear_model.span(), None
         instruments, stage = span.instruments, linear_stage(sample, span, span.instruments)
 
     gram, endogenous = span.gram, span.regressors[:, span.endogenous]
@@ -99,6 +102,9 @@ def hausman_test(
     if variance <= 1e-13 * span.products(span.outcome, span.outcome):
         raise FastIVError("The regression fits the outcome exactly; there is nothing to test.")
 
+    if not classical and (sample.clusters or sample.layout.weights):
+        # A few heavy units pull the added terms toward themselves, which shrinks their residuals.
+        error = error + added @ slopes
     factors = variables(sample, span.design, np.column_stack([error, added]))
 
     def scores(block: Block) -> Floats:
@@ -119,7 +125,7 @@ def hausman_test(
     about = check_and_report(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
-        Diagnostics(span.linear.size + count, strength()),
+        Diagnostics(span.linear.size + count, strength(), doubts=(doubt,)),
         ("Covariance", "classical" if classical else covariance_label(sample)),
         ("Degrees of freedom", str(root.shape[1])),
     )

@@ -1,5 +1,7 @@
 """Whether the endogenous regressors matter at all."""
 
+from typing import Literal
+
 from .._config import entry_point
 from .._types import Cluster, Data
 from ..formulas.reading import Model
@@ -13,6 +15,7 @@ def no_effect_test(
     model: Model,
     data: Data | None = None,
     *,
+    controls: Literal["linear", "nonparametric"] | None = None,
     bandwidth: Bandwidth = None,
     exact: bool = False,
     weights: str | None = None,
@@ -20,11 +23,12 @@ def no_effect_test(
 ) -> TestResult:
     """Test that g(x, z) does not depend on x, where the controls are the exogenous z.
 
-    The residuals are those of a leave-one-out regression on z, with boundary kernels.
+    The residuals are those of a leave-one-out regression on z with boundary kernels, after a
+    series fit.
 
     Parameters
     ----------
-    model, data, bandwidth, exact, weights, cluster
+    model, data, controls, bandwidth, exact, weights, cluster
         As for `parametric_test`.
 
     Returns
@@ -41,6 +45,15 @@ def no_effect_test(
     >>> fi.no_effect_test("y ~ z + [x ~ w]", data).pvalue < 0.001
     True
     """
-    setting = Setting.read("no_effect_test", model, data, weights, cluster, bandwidth, exact)
+    setting = Setting.read(
+        "no_effect_test",
+        model,
+        data,
+        weights=weights,
+        cluster=cluster,
+        bandwidth=bandwidth,
+        exact=exact,
+        controls=controls,
+    )
     null = f"g does not depend on {', '.join(setting.sample.layout.endogenous)}"
     return setting.test_regression("Test of no effect", null, setting.exogenous, boundary=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -27,6 +27,7 @@ def parametric_test(
     degree: int | None = None,
     null: Callable[[Any, Any, Floats], Any] | None = None,
     start: Any = None,
+    controls: Literal["linear", "nonparametric"] | None = None,
     bandwidth: Bandwidth = None,
     exact: bool = False,
     weights: str | None = None,
@@ -45,6 +46,9 @@ def parametric_test(
         one dimension if there is one; z is None without controls, and categories come as codes.
     start : array, optional
         Starting values for θ, with `null`.
+    controls : "linear" or "nonparametric", optional
+        By default the test smooths over one or two controls, as in the paper, and takes more as
+        linear. A variable on both sides of the bracket is always smoothed over.
     bandwidth : float or dict, optional
         On the scale of the variables' ranks, 0 to 1. By default cross-validated.
     exact : bool
@@ -69,18 +73,23 @@ def parametric_test(
     ):
         raise FastIVError("Give either degree, or a function as null together with start.")
     degree = integer("degree", 1 if degree is None else degree, 0, 10)
-    setting = Setting.read("parametric_test", model, data, weights, cluster, bandwidth, exact)
+    setting = Setting.read(
+        "parametric_test",
+        model,
+        data,
+        weights=weights,
+        cluster=cluster,
+        bandwidth=bandwidth,
+        exact=exact,
+        controls=controls,
+    )
     sample, rows, shares = setting.sample, setting.rows, setting.weights / len(setting.rows)
-    layout, controls = sample.layout, setting.controls
+    layout, terms = sample.layout, setting.controls
     if null is None and set(layout.regressors) & set(layout.levels):
         raise FastIVError(
             "A polynomial needs numeric regressors; for categories, give null and start."
         )
-    linear = (
-        controls.design.dot(rows, np.eye(controls.size))
-        if controls.size
-        else np.empty((len(rows), 0))
-    )
+    linear = terms.design.dot(rows, np.eye(terms.size)) if terms.size else np.empty((len(rows), 0))
 
     if null is None:
         x = [
@@ -97,7 +106,7 @@ def parametric_test(
             min(degree, 4)
         ]
         words = f"g is {form} in {', '.join(layout.regressors)}"
-        words += f", plus linear terms in {', '.join(controls.used)}" * bool(controls.size)
+        words += f", plus linear terms in {', '.join(terms.used)}" * bool(terms.size)
     else:
         theta = np.array(numbers("start", start)).ravel()
         instruments = _instruments(
@@ -113,11 +122,28 @@ def parametric_test(
             "g has the given parametric form",
         )
 
+    _check_testable(setting, jacobian.shape[1])
+
     def correct(densities: Floats) -> Floats:
         densities -= instruments @ (influence.T @ (jacobian.T * shares @ densities))
         return densities
 
     return setting.test("Test of a parametric form", words, residuals, correct)
+
+
+def _check_testable(setting: Setting, parameters: int) -> None:
+    """Discrete instruments give as many moments as they have cells."""
+    layout = setting.sample.layout
+    names = layout.excluded + setting.exogenous
+    if not set(names) <= setting.discrete:
+        return
+    cells = len(np.unique(np.column_stack([setting.ranks[name] for name in names]), axis=0))
+    if cells + setting.has_linear_controls * setting.controls.size <= parameters:
+        raise IdentificationError(
+            f"The null model is just identified: {', '.join(names)} has {cells} values, and the "
+            "model can meet the moment of each. There is nothing to test; use a smaller model, or "
+            "more instruments."
+        )
 
 
 def _monomials(columns: list[Floats], degree: int) -> Floats:

@@ -1,15 +1,17 @@
 """Whether any smooth function solves the instrumental-variables equation."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
-from .._types import Cluster, Data
+from .._types import Cluster, Data, Floats
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear_terms import linear_terms
+from ..bases.rich_sieve import rich_sieve
 from ..bases.sieve import (
     INSTRUMENT_SEGMENTS,
     QUANTILE_SPLINE,
@@ -23,12 +25,17 @@ from ..bases.sieve import (
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.checks import Diagnostics
 from ..inference.first_stage import sieve_stage
+from ..inference.posterior_fit import fit_posterior, pose
 from ..inference.reference_laws import weighted_chi_square_tail
 from ..inference.sandwich import moment_spread
-from ..moments.gram import accumulate
+from ..inference.strength import start_strength
+from ..moments.controls import SMALLEST_CURVE
+from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label
 from ..results.door import check_and_report
+from ..results.report import Facts
 from ..results.scalars import TestResult
+from ..rows.sample import Sample
 from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten
 
@@ -38,24 +45,25 @@ def validity_test(
     model: Model,
     data: Data | None = None,
     *,
-    basis: Basis = QUANTILE_SPLINE,
+    basis: Basis | None = None,
     instrument_basis: Basis | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
 ) -> TestResult:
     """Test that some smooth g has E[y − g(x) − c′γ | w] = 0.
 
-    The statistic is n times the squared length of the moments between a sieve fit's residuals and
-    orthonormal instrument functions, twice as fine as those that the fit used. A violation that
-    some smooth g can absorb is beyond the reach of any test.
+    The statistic is the squared length of the moments between a fit's residuals and orthonormal
+    instrument functions. A violation that some smooth g can absorb is beyond the reach of any test.
 
     Parameters
     ----------
     model, data, weights, cluster
         As for `sieve_iv`.
     basis, instrument_basis : optional
-        Of the fit. By default cubic splines on quantile knots, whose segments grow as the fifth
-        root of the number of rows, or of clusters.
+        By default the fit has `smooth_iv`'s bases and prior. With either, it is two-stage least
+        squares, tested against instrument functions twice as fine; too small a basis then makes the
+        test reject. What they leave open is a cubic spline on quantile knots, whose segments grow
+        as the fifth root of the rows or clusters.
 
     Returns
     -------
@@ -69,18 +77,71 @@ def validity_test(
     --------
     >>> data = fi.simulate.benchmark(2_000, rng=0).data
     >>> invalid = data.assign(y=data.y + (data.w > 0.5))
-    >>> fi.validity_test("y ~ [x ~ w]", invalid).pvalue < 0.001
+    >>> fi.validity_test("y ~ [x ~ w]", invalid).pvalue < 0.05
     True
     """
     sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
+    if basis is None and instrument_basis is None:
+        found = _under_prior(sample)
+    else:
+        found = _on_sieve(sample, QUANTILE_SPLINE if basis is None else basis, instrument_basis)
+    covariance = "Covariance", covariance_label(sample)
+    about = check_and_report(
+        "Test of validity", sample, found.diagnostics, *found.facts, covariance
+    )
+    null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
+    return TestResult.of(about, null, found.statistic, found.pvalue, nobs=sample.nobs)
+
+
+class _Tested(NamedTuple):
+    statistic: float
+    pvalue: float
+    diagnostics: Diagnostics
+    facts: Facts
+
+
+def _under_prior(sample: Sample) -> _Tested:
+    moments = accumulate(sample, rich_sieve(sample))
+    net, prior = pose(sample, moments, every=True)
+    # A cubic in each regressor could meet so few moments, whatever they are.
+    axes = [moments.sieve.regressors.axis(name) for name in sample.layout.endogenous]
+    if axes and net.excluded <= sum(min(axis.size, SMALLEST_CURVE) - 1 for axis in axes):
+        raise _nothing_to_spare()
+    strength = start_strength(sample, sieve_stage(sample, moments))
+    found = fit_posterior(sample, net, prior)
+    if (misfit := found.sampling_misfit) is None:
+        raise _nothing_to_spare()
+    _check_inexact(moments, found.coefficients)
+    facts = (
+        ("Basis", f"rich, with a prior; {found.parameters:.1f} effective parameters"),
+        ("Tested against", f"{found.functions} functions of the instruments"),
+        ("Degrees of freedom", f"{misfit.freedom:.1f}"),
+    )
+    diagnostics = Diagnostics(found.functions, strength(), corrected=True)
+    return _Tested(misfit.statistic, misfit.pvalue, diagnostics, facts)
+
+
+def _nothing_to_spare() -> IdentificationError:
+    return IdentificationError(
+        "The instruments have no more values than g has coefficients, so some g always fits. "
+        "Use a smaller basis."
+    )
+
+
+def _check_inexact(moments: Moments, coefficients: Floats) -> None:
+    if moments.mean_square(coefficients) <= 1e-13 * moments.gram[-1, -1]:
+        raise FastIVError("The model fits the outcome exactly; there is nothing to test.")
+
+
+def _on_sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> _Tested:
     controls = linear_terms(sample, sample.layout.controls)
     segments = slow_growth(sample.units) if len(sample.layout.instruments) == 1 else 1
     # Half the usual segments for the instruments: many moments make the test conservative.
     ratio = INSTRUMENT_SEGMENTS // 2 if instrument_basis is None else INSTRUMENT_SEGMENTS
-    sieve = place_sieves(sample, basis, instrument_basis, None, controls, [segments], ratio=ratio)[
-        0
-    ]
+    (sieve,) = place_sieves(
+        sample, basis, instrument_basis, None, controls, [segments], ratio=ratio
+    )
     check_order(sample, sieve)
     finer = place_side(
         sample, {axis.name: _doubled(axis.family) for axis in sieve.instruments.axes}, [1]
@@ -89,12 +150,8 @@ def validity_test(
     moments = accumulate(sample, replace(sieve, instruments=finer))
     solution, left = two_stage(moments.coarsen(sieve)), whiten(moments.instrument_gram)
     if left.shape[1] <= len(solution.coefficients):
-        raise IdentificationError(
-            "The instruments have no more values than g has coefficients, so some g always fits. "
-            "Use a smaller basis."
-        )
-    if moments.mean_square(solution.coefficients) <= 1e-13 * moments.gram[-1, -1]:
-        raise FastIVError("The model fits the outcome exactly; there is nothing to test.")
+        raise _nothing_to_spare()
+    _check_inexact(moments, solution.coefficients)
 
     misfit = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ left
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
@@ -104,16 +161,8 @@ def validity_test(
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
     stage = sieve_stage(sample, moments)
     stage = replace(stage, classical=sieve_stage(sample, solution.moments).classical)
-    about = check_and_report(
-        "Test of validity",
-        sample,
-        Diagnostics(left.shape[1], stage),
-        ("Basis", describe(sieve.regressors)),
-        ("Tested against", describe(finer)),
-        ("Covariance", covariance_label(sample)),
-    )
-    null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
-    return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs)
+    facts = ("Basis", describe(sieve.regressors)), ("Tested against", describe(finer))
+    return _Tested(statistic, pvalue, Diagnostics(left.shape[1], stage), facts)
 
 
 def _doubled(family: Family) -> Family:

@@ -39,15 +39,21 @@ class PosteriorFit:
     functions: int  # of the instruments, that it rests on
     misfit: Misfit | None  # None when no moments are to spare
     line_misfit: Misfit | None  # that of the best straight line
+    # By sampling error alone. The prior expects more bias than most curves leave, so `misfit` is
+    # the cautious one, for a warning, and this the one with the right size, for a test.
+    sampling_misfit: Misfit | None
 
     @property
     def misfit_pvalue(self) -> float | None:
         return self.misfit.pvalue if self.misfit else None
 
 
-def pose(sample: Sample, moments: Moments) -> tuple[NetMoments, Prior]:
-    """A rich sieve's equations and its prior. Refuses a model that those do not determine."""
-    net, layout = net_moments(sample, moments), sample.layout
+def pose(sample: Sample, moments: Moments, *, every: bool = False) -> tuple[NetMoments, Prior]:
+    """A rich sieve's equations and its prior. Refuses a model that those do not determine.
+
+    With `every`, there is an equation for each instrument function, however weak.
+    """
+    net, layout = net_moments(sample, moments, every=every), sample.layout
     prior = curve_prior(
         moments.sieve.regressors,
         moments.regressor_means,
@@ -98,6 +104,7 @@ def fit_posterior(
         functions=len(target) + 1,
         misfit=misfit(target, hat, whitened),
         line_misfit=misfit(target, lines @ lines.T, whitened),
+        sampling_misfit=misfit(target, hat, whitened, with_bias=False),
     )
 
 
@@ -131,16 +138,20 @@ def _lean(net: NetMoments, found: Posterior) -> Floats:
     return found.covariance @ pull
 
 
-def misfit(target: Floats, hat: Floats, covariance: Floats) -> Misfit | None:
+def misfit(
+    target: Floats, hat: Floats, covariance: Floats, *, with_bias: bool = True
+) -> Misfit | None:
     """The whitened moments that the fit leaves, (I − H) target, have the covariance
 
         (I − H) + (I − H)(M − I)(I − H)′
 
-    under the prior. Their squared length is matched to a χ² in its mean and variance.
+    under the prior, of which (I − H) M (I − H)′ is sampling error and the rest bias. Their squared
+    length is matched to a χ² in its mean and variance.
     """
-    unit = np.eye(len(hat))
-    remaining = unit - hat
-    spread = remaining + remaining @ (covariance - unit) @ remaining.T
+    remaining = np.eye(len(hat)) - hat
+    spread = remaining @ covariance @ remaining.T
+    if with_bias:
+        spread += remaining - remaining @ remaining.T
     mean, half_variance = np.trace(spread), np.sum(spread * spread.T)
     if np.trace(remaining) < 0.5 or mean <= 0:
         return None

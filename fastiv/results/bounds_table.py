@@ -29,7 +29,8 @@ class BoundsResult(Result):
         ``ci_upper`` (the Imbens–Manski interval for the parameter) and ``limit_lower`` and
         ``limit_upper`` (one-sided confidence limits for each bound).
     is_empty : bool
-        Whether the data contradict the assumptions, in any row of the table.
+        Whether the data contradict the assumptions, in any row of the table. For the discrete
+        bounds, that is by more than sampling error.
     """
 
     table: pd.DataFrame

@@ -24,6 +24,7 @@ class Factor:
     reduced: bool = True  # whether other terms hold what a column for the base level would add
     base: int = 0
     contrasts: Any = None  # one of formulaic's, in place of dummies
+    is_ordered: bool = False  # whether the data or the formula declare the levels' order
 
     def label(self, place: int) -> str:
         return f"{self.name}[{'T.' if self.reduced else ''}{level_label(self.levels[place])}]"

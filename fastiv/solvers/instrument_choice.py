@@ -31,8 +31,11 @@ class Instruments(NamedTuple):
     first_stage: dict[str, float]  # the classical F, at the best degree
 
 
-def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instruments:
-    """`net` is the moments' Gram matrix net of the constant and the controls."""
+def choose_instruments(
+    sample: Sample, moments: Moments, net: Floats, *, every: bool = False
+) -> Instruments:
+    """`net` is the moments' Gram matrix net of the constant and the controls. With `every`, the
+    strength sets no limit."""
     sieve, layout = moments.sieve, sample.layout
     basis = slice(sieve.instruments.size)
     curve = slice(basis.stop, basis.stop + sieve.regressors.size)
@@ -70,7 +73,7 @@ def choose_instruments(sample: Sample, moments: Moments, net: Floats) -> Instrum
     joint = np.maximum(wald(np.hstack(own)), wald(np.hstack(ranks)))
     mu = np.sqrt(np.maximum(joint - counts, 0))
     allowed = np.maximum(FUNCTIONS_PER_MU * mu, directions + SPARE_FUNCTIONS * len(own))
-    allowed = np.minimum(allowed, sample.units / 3)
+    allowed = np.minimum(allowed + every * counts, sample.units / 3)
     fewest = counts[counts >= directions].min(initial=counts[-1])
     excluded = int(counts[counts <= allowed].max(initial=fewest))
 

@@ -109,7 +109,8 @@ def _given(sieve: Sieve) -> Floats:
     return block_diag(sieve.instruments.constant[:, None], np.eye(sieve.controls.size))
 
 
-def net_moments(sample: Sample, moments: Moments) -> NetMoments:
+def net_moments(sample: Sample, moments: Moments, *, every: bool = False) -> NetMoments:
+    """`every` is as for `choose_instruments`."""
     check_controls_apart(moments)
     sieve, gram = moments.sieve, moments.gram
     count = sieve.instruments.size
@@ -120,7 +121,7 @@ def net_moments(sample: Sample, moments: Moments) -> NetMoments:
     slopes = ols @ gram[moments.left]
     net = gram - products.T @ slopes
 
-    chosen = choose_instruments(sample, moments, net)
+    chosen = choose_instruments(sample, moments, net, every=every)
     cross = chosen.functions.T @ net[:count, right]
     padded = np.pad(chosen.functions, ((0, sieve.controls.size), (0, 0)))
     return NetMoments(

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
@@ -61,3 +62,26 @@ def test_bounds_that_rest_on_a_few_rows_warn():
     data.loc[0, "x"] = 3
     with pytest.warns(fi.FastIVWarning, match="about 1 row"):
         fi.manski_pepper_bounds("y ~ x", data, contrast=(0, 3))
+
+
+def test_noise_is_not_taken_for_a_contradiction():
+    rng, crossed, empty = np.random.default_rng(0), 0, 0
+    for _ in range(100):
+        data = {"x": rng.integers(4, size=500), "y": rng.normal(size=500)}
+        found = fi.manski_pepper_bounds("y ~ x", data)
+        crossed += "no more than sampling error" in " ".join(found.summary().split())
+        empty += found.is_empty
+    assert crossed > 50 and empty <= 8
+
+
+@pytest.mark.parametrize(
+    "function, model", [(fi.manski_pepper_bounds, "y ~ x"), (fi.chesher_bounds, "y ~ [x ~ w]")]
+)
+@pytest.mark.filterwarnings("ignore:Some bounds rest on")
+def test_text_levels_need_a_declared_order(function, model):
+    data, names = fi.simulate.ordered_choice(20_000, rng=0).data, ["low", "medium", "high"]
+    text = data.assign(x=np.array(names)[data.x.astype(int)])
+    with pytest.warns(fi.FastIVWarning, match="high < low < medium.*ordered category"):
+        function(model, text)
+    ordered = text.assign(x=pd.Categorical(text.x, names, ordered=True))
+    close(*(function(model, own).table[["lower", "upper"]] for own in (ordered, data)))

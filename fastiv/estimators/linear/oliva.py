@@ -15,6 +15,7 @@ from ...bases.sieve import describe, reported
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import oliva_stage
+from ...inference.oliva_check import unmet_instrument
 from ...inference.strength import start_strength
 from ...moments.effects import netted
 from ...moments.scores import (
@@ -152,10 +153,11 @@ def oliva(
     bracket = slice(1, linear.size - fit.left.controls.shape[1])
     uncentred = fit.instrument[:, bracket] + fit.instrument[:, :1] * linear.offsets[bracket]
     raw = uncentred / linear.scales[bracket]
+    doubt = unmet_instrument(sample, fit) if importance is None else None
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,
-        Diagnostics(linear.size, strength()),
+        Diagnostics(linear.size, strength(), doubts=(doubt,)),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
         ("Penalty", f"{fit.penalty:.3g}" + " (generalised cross-validation)" * (penalty is None)),

@@ -1,16 +1,19 @@
 """How fast the instruments lose information about finer features of g."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._config import entry_point
+from ..._errors import FastIVError
 from ..._types import Cluster, Data, Floats
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
-from ...bases.sieve import QUANTILE_SPLINE, place_sieves
+from ...bases.sieve import INSTRUMENT_SEGMENTS, QUANTILE_SPLINE, Sieve, place_sieves
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import sieve_stage
@@ -20,7 +23,10 @@ from ...results.door import check_and_report
 from ...results.report import Result
 from ...results.sieve_fit import sieve_facts
 from ...rows.levels import free_rows
+from ...rows.sample import Sample
 from ...solvers.two_stage import SINGULAR, canonical_correlations
+
+ROWS_PER_FUNCTION = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,7 +79,8 @@ def ill_posedness(
     model, data, instrument_basis, weights
         As for `sieve_iv`.
     basis : optional
-        A spline without ``segments`` gets four, or two with several regressors.
+        A spline without ``segments`` gets four, or two with several regressors; fewer in a
+        small sample.
     cluster : str or a list of two, optional
         Selects the same rows as a clustered fit; the singular values have no standard errors.
 
@@ -93,11 +100,7 @@ def ill_posedness(
     """
     sample = read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
-    controls = linear_terms(sample, sample.layout.controls)
-    segments = [4 if len(sample.layout.regressors) == 1 else 2]
-    moments = accumulate(
-        sample, place_sieves(sample, basis, instrument_basis, None, controls, segments)[0]
-    )
+    moments = accumulate(sample, _sieve(sample, basis, instrument_basis))
     values = canonical_correlations(moments)[moments.sieve.controls.size :]
     values = np.where(values > SINGULAR, values, 0)
     measure = float(1 / values[-1]) if values[-1] else np.inf
@@ -113,3 +116,16 @@ def ill_posedness(
     return SpectrumResult(
         nobs=sample.nobs, singular_values=values, measure=measure, _noise=noise, _about=about
     )
+
+
+def _sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> Sieve:
+    """The usual one, or the first smaller one that leaves three rows to each function."""
+    controls = linear_terms(sample, sample.layout.controls)
+    usual = 4 if len(sample.layout.regressors) == 1 else 2
+    place = partial(place_sieves, sample, basis, instrument_basis, None, controls)
+    for segments, ratio in ((usual, INSTRUMENT_SEGMENTS), (usual, 2), (usual // 2, 2)):
+        with suppress(FastIVError):
+            (sieve,) = place([segments], ratio=ratio)
+            if sieve.instruments.size * ROWS_PER_FUNCTION <= free_rows(sample):
+                return sieve
+    return place([1], ratio=1)[0]

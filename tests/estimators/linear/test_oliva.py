@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import fastiv as fi
 from tests import dense
@@ -83,3 +84,21 @@ def test_a_binary_regressor_gives_iv_with_the_propensity_score():
         fi.oliva("y ~ [x ~ w]", data).params["x"],
         np.cov(score, data.y)[0, 1] / np.cov(score, data.x)[0, 1],
     )
+
+
+def first_stage(instrument, n=20_000, seed=0):
+    a, v, e = np.random.default_rng(seed).normal(size=(3, n))
+    x = instrument(a) + v
+    return {"y": x**2 + 0.6 * v + 0.8 * e, "x": x, "w": instrument(a)}
+
+
+@pytest.mark.parametrize("function", [fi.oliva, fi.hausman_test])
+@pytest.mark.parametrize("instrument", [lambda a: 1.5 * (a > 1), lambda a: -np.log(ndtr(a))])
+def test_an_instrument_that_cannot_reproduce_x_is_named(function, instrument):
+    with pytest.warns(fi.FastIVWarning, match=r"E\[h \| x\] = x: the misfit"):
+        function("y ~ [x ~ w]", first_stage(instrument))
+
+
+def test_a_normal_instrument_passes_that_check():
+    fits = [fi.oliva("y ~ [x ~ w]", first_stage(lambda a: a, seed=seed)) for seed in range(30)]
+    assert not any("misfit" in fit.summary() for fit in fits)

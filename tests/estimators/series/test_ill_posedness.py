@@ -12,3 +12,8 @@ def test_singular_values_of_horowitz_example_3_1():
     assert found.measure == 1 / found.singular_values[-1]
     line = fi.sieve_iv(design.formula, design.data, basis=fi.Legendre(2))
     np.testing.assert_allclose(line.curve([0.2, 0.8]), [0.2, 0.8], atol=0.003)
+
+
+def test_a_small_sample_gets_a_smaller_basis(real):
+    found = fi.ill_posedness("ltotqty ~ mon + tues + [lavgprc ~ wave2 + wave3]", real("fish"))
+    assert len(found.singular_values) >= 4 and (found.singular_values > 0).all()

@@ -1,0 +1,77 @@
+"""A series regression that takes from any columns what a kernel on ranks would smooth with bias."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.axis import Axis
+from ..bases.design import Design
+from ..bases.families import BSpline
+from ..bases.placing import indicator_axis, place
+from ..moments.gram import cross, mean_products
+from ..moments.scores import ONE, dense_design, dense_scores
+from ..rows.blocks import Block, slices
+from ..rows.pool import sum_over
+from ..rows.sample import Sample
+from ..solvers.whitening import whiten
+
+ROWS_PER_FUNCTION, MOST_FUNCTIONS = 8, 600  # for the products of pairs
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFit:
+    rows: Block
+    design: Design
+    root: Floats  # design @ root is orthonormal, under the rows' own weights
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        rows: Block,
+        linear: Design,
+        names: Sequence[str],
+        discrete: Collection[str],
+    ) -> "SeriesFit":
+        """On `linear`, a cubic spline of n^(1/4) segments in each of `names`, and the products of
+        cubics in each pair of them. A discrete variable has its dummies."""
+
+        def axis(name: str, segments: int) -> Axis:
+            if name in discrete:
+                return indicator_axis(name, np.unique(rows[name]))
+            return place(sample, name, BSpline(3, segments, "quantile"))
+
+        segments = max(min(round(len(rows) ** 0.25), len(rows) // (20 * max(len(names), 1))), 1)
+        design = ONE + linear + Design.of(*((axis(name, segments),) for name in names))
+        for first, second in combinations([axis(name, 1) for name in names], 2):
+            size = design.size + first.size * second.size
+            if size <= min(len(rows) / ROWS_PER_FUNCTION, MOST_FUNCTIONS):
+                design += Design.of((first, second))
+        return cls(rows, design, whiten(mean_products(sample, design) * sample.weight))
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    def net(self, values: Floats) -> Floats:
+        """The residuals of a vector, or of a matrix's columns."""
+        if values.ndim == 1:
+            return self.net(values[:, None])[:, 0]
+        columns, result = dense_design(values.shape[1]), np.empty(values.shape)
+
+        def products(part: slice) -> Floats:
+            block = dense_scores(self.rows.take(part), values[part])
+            return cross(block, self.design, columns, block.weights)
+
+        parts = slices(len(values))
+        coefficients = self.root @ (self.root.T @ sum_over(products, parts))
+
+        def subtract(part: slice) -> None:
+            fitted = self.design.dot(self.rows.take(part), coefficients)
+            np.subtract(values[part], fitted, out=result[part])
+
+        sum_over(subtract, parts)
+        return result
