@@ -1,5 +1,6 @@
 """The statistic and the null law that the three kernel tests share (Horowitz 2011, §4.3, A.2)."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -27,6 +28,7 @@ from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
 from ..smoothing.kernel_functions import KERNELS
 from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, check_exact, over_others, sums_for, unit_weights
+from ._ranks import bumps_at_nodes, mid_ranks
 from ._series_fit import SeriesFit
 
 GAUSSIAN = KERNELS["gaussian"]
@@ -38,25 +40,17 @@ Controls = Literal["linear", "nonparametric"] | None
 LEADING_WEIGHTS = 10  # of the null law: about this many matter, and each must be estimated
 
 
-def mid_ranks(values: Floats, weights: Floats) -> tuple[Floats, int]:
-    """The share of the weight below each value plus half of that at it; and how many there are."""
-    tie = np.unique(values, return_inverse=True)[1]
-    totals = np.bincount(tie, weights)
-    return ((np.cumsum(totals) - totals / 2) / totals.sum())[tie], len(totals)
-
-
-def nodes(count: int, dimensions: int) -> Floats:
-    """(variable, node): midpoints of [0, 1] for the first, and irrational steps for the rest."""
-    steps = np.append(1 / count, 2.0 ** (np.arange(1, dimensions) / dimensions))
-    return np.outer(steps, np.arange(count) + 0.5) % 1
-
-
-def _bumps(ranks: Block, widths: dict[str, float], count: int) -> Floats:
-    squares = np.zeros((len(ranks), count))
-    for (name, width), spots in zip(widths.items(), nodes(count, len(widths)), strict=True):
-        gaps = np.subtract.outer(ranks[name] / width, spots / width)
-        squares -= np.square(gaps, out=gaps)
-    return np.exp(np.maximum(squares, -80, out=squares) / 2, out=squares)
+def _smoothed_controls(
+    names: tuple[str, ...], cells: float, rows: int, controls: Controls, bandwidth: Bandwidth
+) -> tuple[str, ...]:
+    """All the controls or none. `cells` counts those of the discrete ones."""
+    has_bandwidth = isinstance(bandwidth, Mapping) and not set(names).isdisjoint(bandwidth)
+    if controls == "linear":
+        if has_bandwidth:
+            raise FastIVError("Linear controls are not smoothed, so they take no bandwidth.")
+        return ()
+    are_few = len(names) <= MOST_SMOOTHED and cells <= max(rows / ROWS_PER_CELL, 1)
+    return names if controls or has_bandwidth or are_few else ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,16 +103,9 @@ class Setting:
             )
         ranks = replace(rows, columns={name: found[name][0] for name in names})
         linear = screened_controls(sample)
-        smoothed = layout.with_multipliers(linear.used)
-        cells = np.prod([found[name][1] for name in smoothed if name in discrete], dtype=float)
-        is_borne = len(smoothed) <= MOST_SMOOTHED and cells * ROWS_PER_CELL <= max(
-            len(rows), ROWS_PER_CELL
-        )
-        is_asked = isinstance(bandwidth, Mapping) and not set(smoothed).isdisjoint(bandwidth)
-        if controls == "linear" and is_asked:
-            raise FastIVError("Linear controls are not smoothed, so they take no bandwidth.")
-        if controls == "linear" or not (controls or is_borne or is_asked):
-            smoothed = ()
+        used = layout.with_multipliers(linear.used)
+        cells = math.prod(found[name][1] for name in used if name in discrete)
+        smoothed = _smoothed_controls(used, cells, len(rows), controls, bandwidth)
         return cls(sample, linear, rows, ranks, unit, discrete, given, exact, smoothed)
 
     @property
@@ -182,12 +169,12 @@ class Setting:
         common = max([*product.bandwidths.values(), 0.5 / X_NODES ** (1 / x.shape[1])])
         widths = {name: self.given.get(name, common) for name in layout.endogenous}
         volume = np.prod([*widths.values(), *(product.bandwidths[name] for name in product.smooth)])
-        bumps = _bumps(ranks, widths, X_NODES)
+        bumps = bumps_at_nodes(ranks, widths, X_NODES)
         bumps *= (self.weights / volume / len(ranks) / (2 * np.pi) ** (len(widths) / 2))[:, None]
         sums = sums_for(product, ranks.columns, self.exact)
         densities = over_others(sums, bumps, [product.power()], ranks.clusters)[0]
         if self.exogenous:
-            spread = _bumps(
+            spread = bumps_at_nodes(
                 ranks, dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count
             )
             densities = (densities[:, :, None] * spread[:, None]).reshape(len(ranks), -1)
