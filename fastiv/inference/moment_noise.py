@@ -56,7 +56,7 @@ def moment_noise(
         return noise_of_errors(sample, sieve, design, errors, variance, lags)
     sums = powers.score_sums(sample, sieve, coefficients[:, None])
     unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
-    units = sample.weight**2 / sample.profile.squared_weight
+    units = sample.effective_rows
     return _noise(sample, sieve, sums.grams[0] / sample.weight**2, units, unevenness)
 
 
@@ -81,7 +81,7 @@ def noise_of_errors(
 
     designs, size = [design, ONE, *[ONE] * clustered], design.size
     whole = score_spread(sample, designs, factors, lags, joint=False)
-    units = sample.weight**2 / sample.profile.squared_weight
+    units = sample.effective_rows
     if clustered:
         units = 1 / whole.signed()[-1, -1]  # ONE × 1 gives Σ (a cluster's share of the weight)²
     elif lags:

@@ -21,8 +21,7 @@ def unmet_instrument(sample: Sample, fit: TwoStep) -> str | None:
     """
     span, gram = fit.span, fit.span.gram
     bends = orthonormal_beside(gram, fit.right.orthonormal(gram, fit.sizes[1]), span.regressors)
-    rows = sample.weight**2 / sample.profile.squared_weight
-    units = np.sqrt(rows * min(sample.units, rows))
+    units = sample.rough_size
     error = span.outcome - span.regressors @ fit.coefficients
     for j in np.flatnonzero(span.endogenous) if bends.size else ():
         both = np.column_stack([fit.instrument[:, j], span.regressors[:, j]])

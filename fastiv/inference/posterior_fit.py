@@ -112,10 +112,9 @@ def _level_variance(sample: Sample, net: NetMoments, curve: Floats) -> float:
     """That of the errors' mean, which a sandwich misses when effects zero each cluster's sum."""
     if not nested_factors(sample):
         return 0.0
-    rows = sample.weight**2 / sample.profile.squared_weight
     dummies = nested_dummies(sample, net.moments.sieve.controls.owners)
     share_left = max(1 - dummies / sample.nobs, 0.5)
-    return net.residual_variance(curve) / share_left / rows
+    return net.residual_variance(curve) / share_left / sample.effective_rows
 
 
 def pilot_curve(net: NetMoments, prior: Prior, nobs: int) -> Floats:

@@ -67,6 +67,18 @@ class Sample:
         """The clusters, or else the rows."""
         return self.clusters or self.nobs
 
+    @property
+    def effective_rows(self) -> float:
+        """How many rows of equal weight these are worth."""
+        return self.weight**2 / self.profile.squared_weight
+
+    @property
+    def rough_size(self) -> float:
+        """For a check without a clustered covariance: the geometric mean of what the sample is
+        worth if a cluster's rows are independent, and if they are all alike."""
+        rows = self.effective_rows
+        return float(np.sqrt(rows * min(self.units, rows)))
+
     def describe_units(self) -> str:
         return f"{self.units:,} {'clusters' if self.clusters else 'rows'}"
 

@@ -133,8 +133,7 @@ def uneven_residuals(residuals: Residuals) -> str | None:
         share = (explained @ gram @ explained - gram[0, 3] ** 2) / (
             gram[3, 3] - gram[0, 3] ** 2 + 1e-12 * gram[3, 3]
         )
-        rows = sample.weight**2 / sample.profile.squared_weight
-        if share > max(UNEVEN_SHARE, UNEVEN_STATISTIC / np.sqrt(rows * min(sample.units, rows))):
+        if share > max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.rough_size):
             return (
                 f"The spread of {x} around its first stage changes with the instruments, so the "
                 "residuals probably do not hold all of its endogeneity, and the band does not "

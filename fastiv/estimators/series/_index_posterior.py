@@ -21,12 +21,11 @@ from ...bases.sieve import Sieve
 from ...inference.posterior_fit import PosteriorFit, fit_posterior, pose
 from ...moments.controls import screened_controls
 from ...moments.gram import accumulate
-from ...moments.scores import covariance_label
 from ...results.sieve_fit import to_curve
 from ...rows.blocks import Block, Memory
 from ...rows.sample import Sample, open_sample
 from ._index_profile import INDEX, IndexFit, sliding, with_index
-from ._under_prior import CORRECTIONS, posterior_facts, rich_tuning
+from ._under_prior import corrected_label, posterior_facts, rich_tuning
 
 MOST_STEPS = 25
 SMALL_STEP, LARGE_STEP = 0.05, 0.5  # in standard errors: enough to stop, and too much to trust
@@ -72,7 +71,7 @@ def index_under_prior(sample: Sample, slopes: Floats) -> IndexFit:
     slide = sliding(sieve.regressors, fit.curve, means)
     own = to_curve(sieve) @ fit.to_sieve - slide @ fit.to_step
     linear = np.vstack([fit.to_step, controls.in_units(fit.to_sieve[count:])])
-    covariance = "Covariance", f"{covariance_label(sample)}, {CORRECTIONS}"
+    covariance = "Covariance", corrected_label(sample)
     return IndexFit(
         slopes=slopes,
         indexed=fit.indexed,

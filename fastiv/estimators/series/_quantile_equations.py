@@ -113,7 +113,7 @@ class Equations:
         """
         sample, sieve, normal = self.sample, self.moments.sieve, NormalDist()
         breaks, z = self.centre.spread * BREAKS, normal.inv_cdf(level)
-        rows = sample.weight**2 / sample.profile.squared_weight
+        rows = sample.effective_rows
         share = WIDTH * (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows) ** (1 / 3)
         share = min(share, 0.75 * level, 0.75 * (1 - level))
 

@@ -32,7 +32,7 @@ from ...moments.scores import covariance_label
 from ...results.report import Facts
 from ...rows.sample import Sample
 from ...solvers.two_stage import two_stage
-from ._under_prior import CORRECTIONS, UNSEEN_NOTE, posterior_facts, rich_tuning
+from ._under_prior import UNSEEN_NOTE, corrected_label, posterior_facts, rich_tuning
 
 
 class Parts(NamedTuple):
@@ -85,7 +85,7 @@ def under_prior(model: Parts) -> TurnedFit:
     functions = Design.combine(curves.regressors.axes, "additive")
     endogenous = linear_terms(sample, model.linear)
     step = block_diag(rewritten(rich, functions + endogenous.design), np.eye(controls.size))
-    covariance = "Covariance", f"{covariance_label(sample)}, {CORRECTIONS}"
+    covariance = "Covariance", corrected_label(sample)
     count = endogenous.size + controls.size + SMALLEST_CURVE
     return TurnedFit(
         functions=functions,

@@ -8,13 +8,14 @@ from ...bases.families import Basis, BSpline, Family, Indicator
 from ...bases.sieve import Sieve, reported
 from ...inference.posterior_fit import Misfit, PosteriorFit
 from ...inference.reference_laws import describe_pvalue
+from ...moments.scores import covariance_label
 from ...results.report import Facts
+from ...rows.sample import Sample
 
 UNSEEN_NOTE = (
     "The band includes what the instruments cannot see. It assumes that g's unseen detail is no "
     "larger than its seen detail suggests."
 )
-CORRECTIONS = "with small-sample and bias terms"
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ def posterior_facts(found: PosteriorFit, curve: Design | None = None) -> Facts:
         ("Instruments", f"{describe_terms(sieve.instruments)}; {found.functions} functions"),
         ("Moments", describe_misfit(found.misfit)),
     )
+
+
+def corrected_label(sample: Sample, lags: int | None = None) -> str:
+    return f"{covariance_label(sample, lags)}, with small-sample and bias terms"
 
 
 def describe_terms(design: Design) -> str:

@@ -38,7 +38,7 @@ from ...rows.blocks import Block
 from ._first_stage_residuals import Residuals, first_stage, uneven_residuals
 from ._regressions import Regression, best_regression, segment_counts
 from ._sizing import multiplier
-from ._under_prior import CORRECTIONS, describe_terms, rich_tuning, wants_prior
+from ._under_prior import corrected_label, describe_terms, rich_tuning, wants_prior
 
 
 @entry_point
@@ -114,12 +114,11 @@ def control_function(
     )
     size = second.design.size - second.basis.size - controls.size
     products = residuals.first.design.size - sieve.left.size
-    label = covariance_label(sample)
     facts = (
         ("Basis", describe_terms(second.basis) if under_prior else describe(second.basis)),
         ("Instruments", describe(sieve.instruments)),
         ("First stage", f"also {products} power(s) or product(s) of controls" if products else ""),
-        ("Covariance", f"{label}, {CORRECTIONS}" if under_prior else label),
+        ("Covariance", corrected_label(sample) if under_prior else covariance_label(sample)),
         ("Correction", f"{size} spline functions of the first-stage residuals"),
     )
     tuning = rich_tuning(sieve) if under_prior else {}

@@ -24,7 +24,6 @@ from ...inference.strength import start_strength
 from ...moments.collinearity import independent_columns
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import Moments, accumulate, with_controls
-from ...moments.scores import covariance_label
 from ...results.curve import CurveResult
 from ...results.sieve_fit import SieveFit, linearise, to_curve
 from ...rows.column_statistics import distinct_values
@@ -39,7 +38,7 @@ from ...solvers.two_stage import two_stage
 from ...sources.columns import level_codes
 from ...sources.conversion import read_column
 from ._sizing import Placement, fit_sieve, multiplier
-from ._under_prior import CORRECTIONS, UNSEEN_NOTE, posterior_facts, rich_tuning, wants_prior
+from ._under_prior import UNSEEN_NOTE, corrected_label, posterior_facts, rich_tuning, wants_prior
 
 TITLE = "Local sieve instrumental variables"
 FEWEST_FOR_INTERACTIONS = 60  # rows
@@ -176,7 +175,7 @@ def _under_prior(
     facts = (
         ("Given", where),
         *posterior_facts(found),
-        ("Covariance", f"{covariance_label(near)}, {CORRECTIONS}"),
+        ("Covariance", corrected_label(near)),
     )
     fields |= {**rich_tuning(moments.sieve), "_linearisation": linearisation}
     return fit.checked(TITLE, near, diagnostics, facts, [UNSEEN_NOTE], **fields)

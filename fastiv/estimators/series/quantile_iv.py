@@ -32,7 +32,7 @@ from ._quantile_outcome import Outcome
 from ._quantile_posterior import QuantilePrior
 from ._quantile_sieve import solve_on_sieve
 from ._sizing import Placement, multiplier
-from ._under_prior import CORRECTIONS, UNSEEN_NOTE, describe_terms, rich_tuning, wants_prior
+from ._under_prior import UNSEEN_NOTE, corrected_label, describe_terms, rich_tuning, wants_prior
 
 OWN_FACTS = ("Quantile", "Bandwidth", "Steps")
 
@@ -131,7 +131,7 @@ def _under_prior(sample: Sample, outcome: Outcome, bandwidth: float | None) -> _
     facts = (
         ("Curve", describe_terms(sieve.regressors)),
         ("Instruments", f"{describe_terms(sieve.instruments)}; {len(net.target) + 1} functions"),
-        ("Covariance", f"{covariance_label(sample)}, {CORRECTIONS}"),
+        ("Covariance", corrected_label(sample)),
     )
     return _Method(
         moments=moments,

@@ -17,12 +17,12 @@ from ...inference.reference_laws import chi_square_tail
 from ...inference.strength import start_strength
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import accumulate
-from ...moments.scores import check_lags, covariance_label
+from ...moments.scores import check_lags
 from ...results.curve import CurveResult
 from ...results.sieve_fit import SieveFit, linearise
 from ...solvers.shape_restrictions import Shape, constrained, read_shape, shape_rows
 from ._sizing import multiplier
-from ._under_prior import CORRECTIONS, UNSEEN_NOTE, describe_misfit, posterior_facts
+from ._under_prior import UNSEEN_NOTE, corrected_label, describe_misfit, posterior_facts
 
 
 @entry_point
@@ -116,7 +116,7 @@ def smooth_iv(
         *posterior_facts(found),
         ("Straight line", describe_misfit(found.line_misfit) if curved else ""),
         ("Shape", " and ".join(shapes)),
-        ("Covariance", f"{covariance_label(sample, lags)}, {CORRECTIONS}"),
+        ("Covariance", corrected_label(sample, lags)),
     )
     return fit.checked(
         "Smooth instrumental variables",
