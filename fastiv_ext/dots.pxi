@@ -1,6 +1,29 @@
 # A design's rows, times coefficients or as they are.
 
 
+cdef void add_quintic_dots(
+    const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
+) noexcept nogil:
+    """For a tensor of runs of six. Each place in a run has its own sum, so that none waits."""
+    cdef Py_ssize_t r, p, i, v
+    cdef const double* values
+    cdef const double* run
+    cdef v4 sums[6]
+    for r in range(count):
+        for v in range(0, pitch, 4):
+            values = term.values + r * term.stride
+            for i in range(6):
+                sums[i] = v_all(0)
+            for p in range(term.runs):
+                run = coefficients + (term.start[r] + term.offsets[p]) * pitch + v
+                for i in range(6):
+                    sums[i] = v_fma(v_all(values[i]), v_load(run + i * pitch), sums[i])
+                values += term.padded
+            for i in range(1, 6):
+                sums[0] = v_add(sums[0], sums[i])
+            v_store(out + r * pitch + v, v_add(v_load(out + r * pitch + v), sums[0]))
+
+
 cdef void add_dots(
     const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
 ) noexcept nogil:
@@ -8,6 +31,9 @@ cdef void add_dots(
     cdef const double* values = term.values
     cdef const double* run
     cdef v4 total
+    if width == 6 and term.runs > 1:
+        add_quintic_dots(term, coefficients, count, out, pitch)
+        return
     for r in range(count):
         for p in range(term.runs):
             run = coefficients + (term.start[r] + term.offsets[p]) * pitch

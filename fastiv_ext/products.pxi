@@ -108,6 +108,8 @@ cdef void add_products(
         add_row_products(a, b, weights, count, out, pitch, 4, 4, upper)
     elif a.width == 6 and b.width == 6:
         add_row_products(a, b, weights, count, out, pitch, 6, 6, upper)
+    elif a.width == 6 and b.width == 8:
+        add_row_products(a, b, weights, count, out, pitch, 6, 8, upper)
     elif a.width == 1:
         add_row_products(a, b, weights, count, out, pitch, 1, b.width, upper)
     elif b.width == 1:

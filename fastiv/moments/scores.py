@@ -187,9 +187,10 @@ def _cluster_by_cluster(sample: Sample, scores: _Scores) -> list[Floats]:
     return [sample.reduce_by_group(way, whole_clusters, size) for way in ways]
 
 
-def dense_scores(block: Block, scores: Floats) -> Block:
+def dense_scores(block: Block, *scores: Floats) -> Block:
     """The block with these columns added, for `dense_design` to read."""
-    return block.with_columns({f" score {j}": scores[:, j] for j in range(scores.shape[1])})
+    columns = (column for table in scores for column in table.T)
+    return block.with_columns({f" score {j}": column for j, column in enumerate(columns)})
 
 
 def dense_design(count: int) -> Design:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import toeplitz
 
 from fastiv_ext import kernels
 
-from .._types import Floats
+from .._types import Floats, Indices
 from ..bases.axis import Axis
 from ..bases.design import Columns, Design
 from ..bases.families import BSpline
@@ -21,6 +21,8 @@ from .kernel_functions import Kernel
 from .product_kernel import Power, Product
 
 MOST_CELLS = 1 << 21
+CACHED_CELLS = 1 << 14
+MANY_CELLS = 1 << 18  # beyond which three variables get a coarser grid
 # Knots for each bandwidth. A compact kernel has a kink at its edge, and needs many more.
 KNOTS = {
     "gaussian": 4,
@@ -105,8 +107,17 @@ class GridSums:
     @classmethod
     def fitting(cls, product: Product, columns: Columns) -> "GridSums | None":
         """None if the grid would be too large."""
+        knots = KNOTS[product.kernel.name]
+        if len(product.smooth) < 3:
+            return cls._with_knots(product, columns, knots)
+        grid = cls._with_knots(product, columns, knots - 1)
+        if product.kernel.gaussian and (grid is None or grid.design.size > MANY_CELLS):
+            return cls._with_knots(product, columns, knots - 2)
+        return grid
+
+    @classmethod
+    def _with_knots(cls, product: Product, columns: Columns, knots: int) -> "GridSums | None":
         kernel, axes = product.kernel, []
-        knots = KNOTS[kernel.name] - (len(product.smooth) > 2)
         for name, width in product.bandwidths.items():
             if width:
                 axes.append(_spline_axis(name, columns[name], width / knots, width * kernel.reach))
@@ -145,14 +156,26 @@ class GridSums:
         moments = self.collect(values)
         return GridField(self.design, np.stack([self.filter(moments, p) for p in powers], axis=1))
 
+    @cached_property
+    def _visits(self) -> tuple[Indices | slice, "GridSums"]:
+        """An order of the rows in which a large grid stays in the cache, and the sums in it."""
+        if self.design.size < CACHED_CELLS:
+            return slice(None), self
+        widths = self.product.bandwidths.items()
+        cells = [np.floor(self.columns[n] / h) if h else self.columns[n] for n, h in widths]
+        order = np.lexsort(cells[::-1])
+        return order, replace(self, columns=Block(self.columns).take(order).columns)
+
     def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
-        rows, result = Block(self.columns), np.empty((len(powers), *values.shape))
+        order, ordered = self._visits
+        rows, result = Block(ordered.columns), np.empty((len(powers), *values.shape))
 
         def chunk(these: slice) -> None:
-            field = self.field(values[:, these], powers)
+            field = ordered.field(values[order, these], powers)
 
             def fill(part: slice) -> None:
-                result[:, part, these] = field.at(rows.take(part).columns)
+                places = part if isinstance(order, slice) else order[part]
+                result[:, places, these] = field.at(rows.take(part).columns)
 
             sum_over(fill, self._parts())
 

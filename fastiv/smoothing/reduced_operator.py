@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import fits_in_memory
 from .._types import Floats
 from ..bases.design import Design
 from ..moments.gram import cross
@@ -19,17 +19,29 @@ from .smoother import Smoother
 
 NORM_ROWS = 2000  # the criteria for α and for stopping are means over this many rows
 MOST_ASSEMBLED = 900
-BATCH = 32
+
+
+class Smoothers(NamedTuple):
+    on_x: Smoother  # T*
+    on_w: Smoother  # T
+    rows: Block
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        return {**self.on_x.sums.product.bandwidths, **self.on_w.sums.product.bandwidths}
 
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """With the functions V and the columns Z = [controls, outcome], for a vector e at the rows:
-    T*T e ≈ V (influence @ mean of instruments × e),
-    T* e ≈ V (mean of regressors × e) × unit."""
+    """With functions V, the columns Z = [1, controls, outcome] and Q the residuals on the
+    controls, for a vector e at the rows:
+
+        T* Q T e ≈ V (influence @ the mean of instruments × e),
+        T* e ≈ V (the mean of regressors × e) × unit.
+    """
 
     features: Any  # V, and then the constant unless V holds it
-    operator: Floats  # the coordinates of T*T [V, Z]
+    operator: Floats  # the coordinates of T* Q T [V, Z]
     regression: Floats  # the coordinates of T* Z
     products: Floats  # the means of Z × V
     on_x: Floats  # V at some rows, scaled so that squares sum to a mean
@@ -47,146 +59,93 @@ def criterion_rows(weights: Floats) -> tuple[slice, Floats]:
     return some, np.sqrt(weights[some] / weights[some].sum())[:, None]
 
 
-def can_assemble(on_x: Smoother, on_w: Smoother) -> bool:
-    return all(
-        isinstance(s.sums, GridSums) and s.sums.design.size <= MOST_ASSEMBLED for s in (on_x, on_w)
-    )
+def has_small_grid(smoother: Smoother) -> bool:
+    return isinstance(smoother.sums, GridSums) and smoother.sums.design.size <= MOST_ASSEMBLED
 
 
-def assemble(on_x: Smoother, on_w: Smoother, rows: Block, extra: Design) -> Reduced:
-    """From cross moments of the two grids' splines, weighted by each smoother's factors.
+def assemble(smoothers: Smoothers, given: Design, removal: Floats) -> Reduced:
+    """From cross moments of the two grids' splines. Q a = a − Z removal (the mean of Z × a).
 
-    A function's coordinates are the spline moments of what was smoothed to make it.
+    With splines S at the rows, a smoother is Σₚ diag(factorₚ) S Cₚ S′ over its local fit's powers
+    p. So a function's coordinates are the sums S′ a of what was smoothed to make it:
+    V = Σₚ diag(factorₚ) Sx Cₚ. Every sum over rows is weighted.
     """
-    x, w, weights = on_x.sums, on_w.sums, on_x.weights
-    assert isinstance(x, GridSums) and isinstance(w, GridSums)
-    x_filters, w_filters = (
-        np.array([s.filter(np.eye(s.design.size), power) for power in smoother.fit.powers])
-        for s, smoother in ((x, on_x), (w, on_w))
-    )
+    on_x, on_w, rows = smoothers
+    x, w = _grid(on_x).design, _grid(on_w).design
+    x_filters, w_filters = _filters(on_x), _filters(on_w)
 
     def sums(part: slice) -> tuple[Floats, ...]:
-        block, own = rows.take(part), weights[part]
-        return (
-            np.array(
-                [cross(block, w.design + extra, x.design, own * f[part]) for f in on_x.factors]
-            ),
-            np.array([cross(block, w.design, x.design, own * f[part]) for f in on_w.factors]),
-            cross(block, w.design + x.design, extra, own),
-        )
+        block, weights = rows.take(part), on_x.weights[part]
+        by_x = [cross(block, w + given, x, weights * factor[part]) for factor in on_x.factors]
+        by_w = [cross(block, w, x + given, weights * factor[part]) for factor in on_w.factors]
+        return np.array(by_x), np.array(by_w), cross(block, w + x, given, weights)
 
-    forward, backward, given = sum_over(sums, slices(len(rows)))
-    given, regression = np.split(given, [w.design.size])
-    forward, products = np.split((forward @ x_filters).sum(axis=0), [w.design.size])
-    backward, forward = (
-        (backward.swapaxes(1, 2) @ w_filters).sum(axis=0),
-        np.hstack([forward, given]),
-    )
-    field = GridField(x.design, np.ascontiguousarray(x_filters.swapaxes(0, 1)))
+    by_x, by_w, plain = sum_over(sums, slices(len(rows)))
+    w_given, x_given = np.split(plain, [w.size])  # Sw′ Z and Sx′ Z
+    w_functions, given_functions = np.split((by_x @ x_filters).sum(axis=0), [w.size])  # Sw′ V, Z′ V
+    forward = np.hstack([w_functions, w_given])  # Sw′ [V, Z]
+    # T a is a linear map of Sw′ a, and so are Sx′ T a and Z′ T a.
+    to_x, to_given = np.split((by_w.swapaxes(1, 2) @ w_filters).sum(axis=0), [x.size])
+    backward = to_x - x_given @ (removal @ to_given) / len(rows)  # from Sw′ a to Sx′ Q T a
 
-    def at(smoother: Smoother, field: GridField, part: slice) -> Floats:
-        return np.einsum("pn,pnm->nm", smoother.factors[:, part], field.at(rows.take(part).columns))
-
-    def fitted(coefficients: Floats) -> Floats:
-        single = field.combined(coefficients[:, None])
-        return np.concatenate(
-            list(map_over(lambda part: at(on_x, single, part), slices(len(rows))))
-        )[:, 0]
-
-    some, scale = criterion_rows(weights)
-    smoothed = GridField(w.design, np.ascontiguousarray((w_filters @ forward).swapaxes(0, 1)))
+    functions = GridField(x, np.ascontiguousarray(x_filters.swapaxes(0, 1)))
+    smoothed = GridField(w, np.ascontiguousarray((w_filters @ forward).swapaxes(0, 1)))
+    some, scale = criterion_rows(on_x.weights)
     return Reduced(
-        Smoothed.of(on_x, field),
-        backward @ forward,
-        regression,
-        products / len(rows),
-        scale * at(on_x, field, some),
-        scale * at(on_w, smoothed, some),
-        rows,
-        w.design,
-        backward * len(rows),
-        x.design,
-        len(rows),
-        fitted,
+        features=Smoothed.of(on_x, functions),
+        operator=backward @ forward,
+        regression=x_given,
+        products=given_functions / len(rows),
+        on_x=scale * on_x.local_fits(functions, some),
+        on_w=scale * on_w.local_fits(smoothed, some),
+        rows=rows,
+        instruments=w,
+        influence=backward * len(rows),
+        regressors=x,
+        unit=len(rows),
+        fitted=partial(_fitted, on_x, functions),
     )
+
+
+def _grid(smoother: Smoother) -> GridSums:
+    assert isinstance(smoother.sums, GridSums)
+    return smoother.sums
+
+
+def _filters(smoother: Smoother) -> Floats:
+    """Cₚ for each power."""
+    grid = _grid(smoother)
+    return np.array([grid.filter(np.eye(grid.design.size), p) for p in smoother.fit.powers])
+
+
+def _fitted(smoother: Smoother, functions: GridField, coefficients: Floats) -> Floats:
+    at = partial(smoother.local_fits, functions.combined(coefficients[:, None]))
+    return np.concatenate(list(map_over(at, slices(len(smoother.weights)))))[:, 0]
 
 
 def restrict(
-    on_x: Smoother, on_w: Smoother, rows: Block, extra: Floats, values: Floats, features: Any
+    smoothers: Smoothers, given: Floats, removal: Floats, *, values: Floats, features: Any
 ) -> Reduced:
-    """Galerkin's method, on functions with these `values` at the rows."""
-    weights, both = on_x.weights / len(rows), np.hstack([values, extra])
-    regressors, (some, scale) = on_x.adjoint(values), criterion_rows(weights)
-    instruments, size = on_w.adjoint(regressors), values.shape[1]
-    columns = dense_design(2 * size).terms
+    """Galerkin's method, on functions V with these `values` at the rows: a coordinate of T* a is
+    its inner product with one of them. `given` is Z at the rows."""
+    on_x, on_w, rows = smoothers
+    shares, size = on_x.weights / len(rows), values.shape[1]
+    regressors = on_x.adjoint(values)  # ⟨V, T* a⟩ = ⟨regressors, a⟩
+    net_regressors = regressors - given @ (removal @ (given.T * shares @ regressors))
+    instruments = on_w.adjoint(net_regressors)  # ⟨V, T* Q T a⟩ = ⟨instruments, a⟩
+    both, columns = np.hstack([values, given]), dense_design(2 * size).terms
+    some, scale = criterion_rows(on_x.weights)
     return Reduced(
-        features,
-        instruments.T * weights @ both,
-        regressors.T * weights @ extra,
-        extra.T * weights @ values,
-        scale * values[some],
-        scale * on_w(both)[some],
-        dense_scores(rows, np.hstack([instruments, regressors])),
-        Design.of(*columns[:size]),
-        np.eye(size),
-        Design.of(*columns[size:]),
-        1.0,
-        values.__matmul__,
+        features=features,
+        operator=instruments.T * shares @ both,
+        regression=regressors.T * shares @ given,
+        products=given.T * shares @ values,
+        on_x=scale * values[some],
+        on_w=scale * on_w(both)[some],
+        rows=dense_scores(rows, np.hstack([instruments, regressors])),
+        instruments=Design.of(*columns[:size]),
+        influence=np.eye(size),
+        regressors=Design.of(*columns[size:]),
+        unit=1.0,
+        fitted=values.__matmul__,
     )
-
-
-def smoother_range(
-    smoother: Smoother, exact: bool, fallback: Callable[[], tuple[Floats, Floats]] | None = None
-) -> tuple[Floats, Floats]:
-    """Orthonormal functions that span the range of the smoother, and what is
-    smoothed to make each.
-
-    Random probes with a fixed seed find the range. If it is too large for them, `fallback` adds the
-    directions that matter most, as what was smoothed and the result.
-    """
-    rows, tolerance = len(smoother.weights), 1e-11 if exact else 1e-10
-    advice = "Use sieve_iv, or fewer rows."
-    fits_in_memory(rows * 3 * BATCH, "With these variables, the low-rank factors", advice, 1 << 27)
-    most = min(512 if exact else 192, max((1 << 25) // rows, BATCH))
-    rng, root = np.random.default_rng(0), np.sqrt(smoother.weights / rows)[:, None]
-
-    def directions(values: Floats) -> Floats:
-        _, lengths, vt = np.linalg.svd(np.linalg.qr(root * values, "r"), full_matrices=False)
-        kept = lengths > tolerance * lengths[0]
-        return vt[kept].T / np.copysign(lengths, vt[:, 0])[kept]  # signs that rounding cannot flip
-
-    sources = values = np.empty((rows, 0))
-    complete = False
-    while not complete and values.shape[1] < most:
-        probes = rng.standard_normal((rows, max(BATCH, values.shape[1] // 2)))
-        sources, values = np.hstack([sources, probes]), np.hstack([values, smoother(probes)])
-        step = directions(values)
-        complete = step.shape[1] < values.shape[1] - 8
-    if not complete and fallback is not None:
-        found = fallback()
-        sources, values = np.hstack([sources, found[0]]), np.hstack([values, found[1]])
-        step = directions(values)
-    # The weakest directions are mostly rounding; a second round makes them orthogonal to the rest.
-    values, sources = values @ step, sources @ step
-    step = np.linalg.inv(np.linalg.cholesky((root * values).T @ (root * values))).T
-    return values @ step, sources @ step
-
-
-def krylov(
-    smoother: Smoother, before: Callable[[Floats], Floats], outcome: Floats, from_regression: bool
-) -> tuple[Floats, Floats]:
-    """The space in which every regularised fit to this outcome lies, by Arnoldi's process."""
-    sources, values, basis = np.zeros((3, 2 * BATCH, len(outcome)))
-    shares = smoother.weights / len(outcome)
-    sources[0] = outcome / (np.sqrt(shares @ outcome**2) or 1)
-    values[0] = smoother(sources[0])
-    vector = sources[0] - from_regression * values[0]
-    for k in range(1, len(basis)):
-        sources[k] = before(vector)
-        vector = values[k] = smoother(sources[k])
-        for _ in range(2):  # once leaves rounding that is large beside a small remainder
-            vector = vector - basis[:k] @ (shares * vector) @ basis[:k]
-        if (length := np.sqrt(shares @ vector**2)) < 1e-12:
-            break
-        vector = basis[k] = vector / length
-    return sources.T, values.T

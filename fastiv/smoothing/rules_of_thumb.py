@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ..rows.column_statistics import quantiles, standard_deviation
+from ..rows.column_statistics import quantiles, rough_quantiles, standard_deviation
 from ..rows.sample import Sample
+
+BRIDGE = 0.4  # the least bandwidth, as a share of the widest step between neighbouring quantiles
 
 
 def spread(sample: Sample, name: str) -> float:
@@ -17,3 +19,21 @@ def spread(sample: Sample, name: str) -> float:
 def rule_of_thumb(sample: Sample, name: str, dimensions: int = 1) -> float:
     """Silverman's, for the Gaussian kernel."""
     return 1.06 * spread(sample, name) * sample.nobs ** (-1 / (4 + dimensions))
+
+
+def bridging_rule(
+    sample: Sample, name: str, dimensions: int = 1, rows: float | None = None
+) -> float:
+    """Silverman's, but wide enough for the thinnest part of the central 96% of the rows.
+
+    A skewed variable's quartiles are too close for its tail, so the scale is the standard
+    deviation, unless outliers make that. Then the bandwidth must reach across each stretch that
+    holds √n rows, which may be a gap, or one step of a count. `rows` is what the sample is worth,
+    if that is less than its size.
+    """
+    levels = np.linspace(0.02, 0.98, int(np.sqrt(sample.nobs)) + 1)
+    places = rough_quantiles(sample, {name: levels})[name]
+    deviation, central = standard_deviation(sample, name), float(np.ptp(places)) / 3
+    scale = min(deviation, central) if central > 1e-9 * deviation else deviation
+    silverman = 1.06 * scale * (rows or sample.nobs) ** (-1 / (4 + dimensions))
+    return max(silverman, BRIDGE * float(np.diff(places).max()))

@@ -15,7 +15,7 @@ from ..rows.clusterings import signed_clusterings
 from ..rows.pool import map_over
 from .grid_sums import GridSums
 from .pair_sums import PairSums
-from .product_kernel import Power, Product, Sums
+from .product_kernel import Field, Power, Product, Sums
 
 MOST_EXACT = 50_000
 MOST_PAIRWISE = 200_000
@@ -108,15 +108,17 @@ class LocalFit:
         count = len(self.powers) - 1
         if not count:
             return inverse[None]
-        # Where the rows are too few to give a slope, a floor on their spread flattens the line.
-        floor, mean = 1e-2 * self.product.peak, moments[1 : count + 1] * inverse
+        # Where the rows are too few or too close together to give a slope, a floor on their spread
+        # flattens the line.
+        floor = 1e-2 * np.maximum(moments[0], self.product.peak)
+        mean = moments[1 : count + 1] * inverse
         if count == 1:
             slopes = mean / np.maximum(moments[2] - moments[1] * mean[0], floor)
         else:
             spread, (a, b) = np.empty((len(inverse), count, count)), np.triu_indices(count)
             spread[:, a, b] = spread[:, b, a] = (moments[count + 1 :] - moments[1 + a] * mean[b]).T
             values, vectors = np.linalg.eigh(spread)
-            along = np.einsum("nij,in->nj", vectors, mean) / np.maximum(values, floor)
+            along = np.einsum("nij,in->nj", vectors, mean) / np.maximum(values, floor[:, None])
             slopes = np.einsum("nij,nj->in", vectors, along)
         return np.vstack([inverse + (slopes * mean).sum(axis=0), -slopes])
 
@@ -174,6 +176,11 @@ class Smoother:
             sums = self._sums(values[:, part] * self.weights[:, None], self.fit.powers)
             np.einsum("pn,pnm->nm", self.factors, sums, out=result[:, part])
         return result
+
+    def local_fits(self, field: Field, part: slice) -> Floats:
+        """At some of the rows, from kernel sums that are already taken."""
+        sums = field.at(Block(self.sums.columns).take(part).columns)
+        return np.einsum("pn,pnm->nm", self.factors[:, part], sums)
 
     def adjoint(self, values: Floats) -> Floats:
         """In the inner product that the weights define."""

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import fastiv as fi
 
@@ -37,6 +38,13 @@ def functional():
     return fi.functional_iv(**data, alpha=1e-3, penalty_order=1, rng=0)
 
 
+def separate():
+    """The two ranges are correlated here."""
+    options = {"linear": "x2", "method": "separate", "alpha": 0.01, "bandwidth": 0.6}
+    with pytest.warns(fi.FastIVWarning, match="separate estimate differs"):
+        return curve("partially_linear_iv", TWO, **options)()
+
+
 curve = partial(case, rng=0, **DESIGN)
 # A key is a function's name, and after a space what sets a further case apart.
 CASES = {
@@ -55,6 +63,7 @@ CASES = {
     "transformation_iv": curve("transformation_iv", TWO, **SMALL),
     "ill_posedness": case("ill_posedness", **BASES, **DESIGN),
     "kernel_iv": curve("kernel_iv", iterations=12, bandwidth=0.4),
+    "kernel_iv no controls": curve("kernel_iv", "y ~ [x ~ w]", iterations=12, bandwidth=0.4),
     "kernel_iv exact": curve("kernel_iv", iterations=12, bandwidth=0.4, exact=True),
     "kernel_iv two": curve("kernel_iv", TWO, iterations=8, bandwidth=0.3),
     "kernel_iv tikhonov": curve(
@@ -63,9 +72,7 @@ CASES = {
     "partially_linear_iv": curve(
         "partially_linear_iv", TWO, linear="x2", alpha=0.01, bandwidth=0.6
     ),
-    "partially_linear_iv separate": curve(
-        "partially_linear_iv", TWO, linear="x2", method="separate", alpha=0.01, bandwidth=0.6
-    ),
+    "partially_linear_iv separate": separate,
     "functional_iv": functional,
     "linear_iv": case("linear_iv", "y ~ c + kind + [x ~ w + w2]", **DESIGN),
     "linear_iv gmm": case("linear_iv", "y ~ c + [x ~ w + w2]", method="gmm", lags=2),

@@ -1,18 +1,26 @@
 """The kernel estimators' result, and the words of its summary."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._errors import FastIVError
+from ..._types import Floats
+from ...inference.bands import Draws, Multiplier
 from ...results import plots
 from ...results.curve import CurveResult
 from ...results.domain import Domain
+from ...results.function import Expansion
 from ...rows.sample import Sample
 from ...smoothing.kernel_functions import Kernel
 from ...smoothing.product_kernel import Product
 from ...solvers.regularisation import Path
 
 BIAS_NOTE = "The bands leave out the bias from smoothing and regularisation."
+
+
+class Estimate(NamedTuple):
+    values: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,6 +39,11 @@ class KernelResult(CurveResult):
         ax.set(xlabel=self._path.name, ylabel="criterion")
         ax.legend(frameon=False)
         return ax
+
+
+def kernel_expansion(features: Any, curve: Estimate, plan: Draws) -> Expansion:
+    bootstrap = Multiplier.single(plan, features, curve.covariance, common_units=True)
+    return Expansion(features, curve.values, curve.covariance, bootstrap)
 
 
 def kernel_domain(sample: Sample, product: Product) -> Domain:

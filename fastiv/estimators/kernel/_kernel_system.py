@@ -1,8 +1,16 @@
-"""The small linear system that `kernel_iv` regularises."""
+"""The small linear system that `kernel_iv` regularises.
+
+With T and T* the smoothers on w and on x, and Q the residuals on the controls, g solves
+
+    T* Q T Q g = T* Q T Q y.
+
+Q stands on both sides of T, so that in the population the operator has no negative eigenvalue.
+g is V c for m functions V of x, which makes the equation M c = b.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,204 +18,203 @@ from ..._checks import fits_in_memory
 from ..._types import Floats
 from ...bases.design import Design
 from ...bases.families import BSpline, Indicator
-from ...bases.linear_terms import Linear
-from ...bases.sieve import centred_outcome, place_side
-from ...moments.scores import ONE, residual_covariance
+from ...bases.sieve import place_side
+from ...moments.scores import residual_covariance
 from ...rows.blocks import Block
 from ...rows.sample import Sample
+from ...smoothing.ranges import krylov, probed_range
 from ...smoothing.reduced_operator import (
     Reduced,
+    Smoothers,
     assemble,
-    can_assemble,
     criterion_rows,
-    krylov,
+    has_small_grid,
     restrict,
-    smoother_range,
 )
 from ...smoothing.smoothed_functions import Smoothed
 from ...smoothing.smoother import Smoother
-
-
-@dataclass(frozen=True, eq=False)
-class Netting:
-    """Least squares on the controls. γ is that of y − g, so T sees everything net of them."""
-
-    given: Design  # Z = [1, controls, centred outcome]
-    centring: Floats  # the centred controls are Z @ centring
-    ols: Floats  # a variable's slopes are ols @ (the means of [1, controls] × that variable)
-    outcome_slopes: Floats
-
-    @classmethod
-    def of(cls, sample: Sample, controls: Linear, gram: Floats) -> "Netting":
-        """`gram` is that of Z."""
-        given = ONE + controls.design + Design.of(centred_outcome(sample))
-        centring = np.vstack([-controls.means, np.eye(controls.size), np.zeros(controls.size)])
-        ols = np.linalg.inv(gram[:-1, :-1])[1:]
-        return cls(given, centring, ols, ols @ gram[:-1, -1])
-
-    def slopes(self, products: Floats) -> Floats:
-        """Of variables V on the controls, from the means of Z × V."""
-        return self.ols @ products[:-1]
-
-    def net(self, of_variables: Floats, of_given: Floats, slopes: Floats) -> Floats:
-        """L(V − centred controls @ slopes), from L V and L Z, for any linear map L."""
-        return of_variables - of_given @ (self.centring @ slopes)
-
-    def outcome_net_of(self, slopes: Floats) -> Floats:
-        """y − centred controls @ slopes, as a combination of Z."""
-        unit = np.eye(self.given.size)
-        outcome = unit[:, -1]
-        return self.net(outcome, unit, slopes)
+from ._kernel_result import Estimate
+from ._netting import Netting
 
 
 class KernelFit(NamedTuple):
-    curve: Floats  # coefficients on the reduced operator's features
-    curve_covariance: Floats
-    gamma: Floats
-    gamma_covariance: Floats
+    features: Any  # V, and then the constant unless V holds it
+    curve: Estimate  # the coefficients on them
+    gamma: Estimate
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """T*T g = T*T y net of the controls, in the coordinates of the functions V."""
-
     sample: Sample
     netting: Netting
     reduced: Reduced
-    penalty: Floats
+    weights: Floats  # of the rows, with a mean of one
+    penalty: Floats  # m × m: Tikhonov's weight multiplies c′ penalty c
     constant: Floats | None = None  # its coordinates, if the functions hold it
 
     @classmethod
-    def of(
+    def on_range(
         cls,
         sample: Sample,
-        rows: Block,
         netting: Netting,
+        smoothers: Smoothers,
         *,
-        on_x: Smoother,
-        on_w: Smoother,
-        order: int,
         exact: bool,
-        stepping: bool,
+        from_regression: bool,
     ) -> "System":
-        """V is the grid's splines where those are few, a B-spline basis under a derivative
-        penalty, and otherwise spans the range of T*."""
-        given = netting.given
-        if not order and can_assemble(on_x, on_w):
-            reduced = assemble(on_x, on_w, rows, given)
-            return cls(sample, netting, reduced, np.eye(len(reduced.operator)))
-        fits_in_memory(
-            len(rows) * given.size, "With these variables, the controls", "Use sieve_iv.", 1 << 27
-        )
-        given_values = given.dot(rows, np.eye(given.size))
-        if order:
-            design = _penalised_basis(sample, on_x)
-            values = design.dot(rows, np.eye(design.size))
-            reduced = restrict(on_x, on_w, rows, given_values, values, design)
-            return cls(sample, netting, reduced, design.roughness(order), design.constant)
+        """V spans the range of T*: it is the grid's splines where those are few."""
+        if has_small_grid(smoothers.on_x) and has_small_grid(smoothers.on_w):
+            reduced = assemble(smoothers, netting.given, netting.removal)
+        else:
+            reduced = _on_probed_range(netting, smoothers, exact, from_regression)
+        return cls(sample, netting, reduced, smoothers.on_x.weights, np.eye(len(reduced.operator)))
 
-        def net(values: Floats) -> Floats:
-            products = values * on_x.weights @ given_values / len(rows)
-            return netting.net(values, given_values, netting.slopes(products))
+    @classmethod
+    def on_splines(
+        cls, sample: Sample, netting: Netting, smoothers: Smoothers, order: int
+    ) -> "System":
+        """V is a B-spline basis, with a penalty on the derivative of this order."""
+        given = _given_values(netting, smoothers.rows)
+        design = _penalised_basis(sample, smoothers.on_x)
+        values = design.dot(smoothers.rows, np.eye(design.size))
+        reduced = restrict(smoothers, given, netting.removal, values=values, features=design)
+        weights = smoothers.on_x.weights
+        return cls(sample, netting, reduced, weights, design.roughness(order), design.constant)
 
-        outcome = net(given_values[:, -1])
-        fallback = partial(krylov, on_x, lambda values: on_w(net(values)), outcome, stepping)
-        values, sources = smoother_range(on_x, exact, fallback)
-        reduced = restrict(on_x, on_w, rows, given_values, values, Smoothed.of(on_x, sources))
-        return cls(sample, netting, reduced, np.eye(values.shape[1]))
+    @property
+    def has_controls(self) -> bool:
+        return bool(len(self.netting.ols))
 
     @cached_property
     def slopes(self) -> Floats:
         """Of V on the controls."""
-        return self.netting.slopes(self.reduced.products)
+        return self.netting.ols @ self.reduced.products
 
     @cached_property
     def net_outcome(self) -> Floats:
+        """Q y, as a combination of Z."""
         return self.netting.outcome_net_of(self.netting.outcome_slopes)
 
     def net(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """From a linear map of [V, Z]: that of V and that of y, both net of the controls."""
+        """From L [V, Z] for a linear map L: L Q V and L Q y."""
         of_functions, of_given = np.split(matrix, [len(self.penalty)], axis=1)
         return self.netting.net(of_functions, of_given, self.slopes), of_given @ self.net_outcome
 
     @cached_property
     def equations(self) -> tuple[Floats, Floats]:
-        """The operator M and the target b of M c = b."""
+        """M and b."""
         return self.net(self.reduced.operator)
+
+    @cached_property
+    def smoothed(self) -> tuple[Floats, Floats]:
+        """T Q V and T Q y at some rows, scaled so that squares sum to a mean."""
+        return self.net(self.reduced.on_w)
 
     @property
     def regression(self) -> Floats:
-        """The coordinates of T* y, the ordinary regression."""
+        """The coordinates of T* Q y, the ordinary regression."""
         return self.reduced.regression @ self.net_outcome
 
-    def strength(self, weights: Floats) -> float:
-        """The least share of an endogenous regressor's own variation that T*T keeps.
+    @property
+    def explained(self) -> float:
+        """The share of Q y's variance that smoothing on w keeps."""
+        variance = self.net_outcome @ self.netting.gram @ self.net_outcome
+        return float(np.sum(self.smoothed[1] ** 2) / (variance or 1))
 
-        Each regressor is represented in the functions, at the rows that the criteria use.
-        """
-        reduced, given = self.reduced, self.netting.given
-        some, scale = criterion_rows(weights)
-        given_values = scale * given.dot(reduced.rows.take(some), np.eye(given.size))
-        operator, shares = self.equations[0], [1.0]
+    @cached_property
+    def strength(self) -> float:
+        """The least ⟨t, M t⟩ / ⟨t, t⟩ over the centred endogenous regressors t."""
+        reduced, operator = self.reduced, self.equations[0]
+        some, scale = criterion_rows(self.weights)
+        shares = [1.0]
         for name in self.sample.layout.endogenous:
             trend = scale[:, 0] * (reduced.rows[name][some] - self.sample.mean(name))
-            coefficients = np.linalg.lstsq(reduced.on_x, trend, rcond=1e-6)[0]
-            net = self.netting.net(trend, given_values, self.slopes @ coefficients)
-            kept = net @ reduced.on_x @ operator @ coefficients
+            coordinates = np.linalg.lstsq(reduced.on_x, trend, rcond=1e-6)[0]
+            kept = trend @ reduced.on_x @ operator @ coordinates
             shares.append(float(kept / (trend @ trend or 1)))
         return min(shares)
 
     def solve(self, inverse: Floats, *, from_regression: bool) -> KernelFit:
-        """c = c₀ + R (b − M c₀), with R the regularised inverse and c₀ zero or the regression."""
-        reduced, netting = self.reduced, self.netting
+        """c = c₀ + R (b − M c₀), with R the regularised inverse and c₀ zero or the regression.
+        γ is least squares of y − g on the controls."""
         operator, target = self.equations
         start = self.regression if from_regression else np.zeros(len(target))
         curve = start + inverse @ (target - operator @ start)
-        gamma = netting.outcome_slopes - self.slopes @ curve
+        gamma = self.netting.outcome_slopes - self.slopes @ curve
 
-        # The scores are [instruments, 1, controls] × u and, from the regression, V × its residual.
-        count, given = reduced.instruments.size, netting.given
-        residual = given.dot(reduced.rows, netting.outcome_net_of(gamma)) - reduced.fitted(curve)
-        scores = [(reduced.instruments + given.subset(slice(-1)), residual)]
-        if from_regression:
-            first_residual = given.dot(reduced.rows, self.net_outcome) - reduced.fitted(start)
-            scores.append((reduced.regressors, first_residual))
-        middle = residual_covariance(self.sample, reduced.rows, *scores)
-
+        middle = self._score_covariance(curve, gamma, start if from_regression else None)
         of_curve = self._influence_on_curve(inverse, from_regression)
-        of_gamma = -self.slopes @ of_curve
-        of_gamma[:, count : count + given.size - 1] += netting.ols
+        of_given = np.eye(self.netting.given.size, len(middle), self.reduced.instruments.size)
+        of_gamma = self.netting.ols @ of_given - self.slopes @ of_curve
 
         # g gets the outcome's mean back, whose score is 1 × u.
-        level = self.sample.mean(self.sample.layout.outcome)
-        of_level = np.zeros(len(middle))
-        of_level[count] = 1
+        level, of_level = self.sample.mean(self.sample.layout.outcome), of_given[0]
         if self.constant is None:
             curve, of_curve = np.append(curve, level), np.vstack([of_curve, of_level])
         else:
             curve = curve + level * self.constant
             of_curve = of_curve + np.outer(self.constant, of_level)
         return KernelFit(
-            curve, of_curve @ middle @ of_curve.T, gamma, of_gamma @ middle @ of_gamma.T
+            self.reduced.features,
+            Estimate(curve, of_curve @ middle @ of_curve.T),
+            Estimate(gamma, of_gamma @ middle @ of_gamma.T),
         )
 
+    def _score_covariance(self, curve: Floats, gamma: Floats, start: Floats | None) -> Floats:
+        """Of the means of [instruments, 1, controls] × u and, after a start at the regression,
+        of regressors × e, where e is that regression's residual."""
+        reduced, given = self.reduced, self.netting.given
+        net_of_controls = given.dot(reduced.rows, self.netting.outcome_net_of(gamma))
+        residual = net_of_controls - reduced.fitted(curve)
+        scores = [(reduced.instruments + given.subset(slice(-1)), residual)]
+        if start is not None:
+            first_residual = given.dot(reduced.rows, self.net_outcome) - reduced.fitted(start)
+            scores.append((reduced.regressors, first_residual))
+        return residual_covariance(self.sample, reduced.rows, *scores)
+
     def _influence_on_curve(self, inverse: Floats, from_regression: bool) -> Floats:
-        """The matrix (functions × scores) from the scores' means to the error in c:
+        """The matrix (m × scores) from the scores' means to the error in c:
 
-            R T*T (u − Z D m) + (I − R M) T* (e − Z D m),
+            R T* Q T (u − Z D s) + (I − R M) T* (e − Z D s),
 
-        where m is the mean of [1, controls] × u, and Z D m is the part of u that centring and
-        netting remove. The second term is the start's own error, with e the regression's residual.
+        where s is the mean of [1, controls] × u, and Z D s is the part of u that centring and
+        netting remove. The second term is the start's own error.
         """
         reduced, size = self.reduced, len(inverse)
-        removed = self.netting.centring @ self.netting.ols  # D
+        removed = self.netting.removal[:, :-1]  # D
         removed[0, 0] += 1
-        influence = inverse @ np.hstack([reduced.influence, -reduced.operator[:, size:] @ removed])
+        of_given = -reduced.operator[:, size:] @ removed
+        influence = inverse @ np.hstack([reduced.influence, of_given])
         if not from_regression:
             return influence
         remaining = np.eye(size) - inverse @ self.equations[0]
         influence[:, reduced.instruments.size :] -= remaining @ reduced.regression @ removed
         return np.hstack([influence, remaining * reduced.unit])
+
+
+def _given_values(netting: Netting, rows: Block) -> Floats:
+    size = netting.given.size
+    fits_in_memory(len(rows) * size, "With these variables, the controls", "Use sieve_iv.", 1 << 27)
+    return netting.given.dot(rows, np.eye(size))
+
+
+def _on_probed_range(
+    netting: Netting, smoothers: Smoothers, exact: bool, from_regression: bool
+) -> Reduced:
+    on_x, on_w, rows = smoothers
+    given = _given_values(netting, rows)
+
+    def net(values: Floats) -> Floats:
+        products = values * on_x.weights @ given / len(rows)
+        return values - given @ (netting.removal @ products)
+
+    def project(values: Floats) -> Floats:
+        return net(on_w(net(values)))
+
+    fallback = partial(krylov, on_x, project, net(given[:, -1]), from_regression)
+    values, sources = probed_range(on_x, exact, fallback)
+    features = Smoothed.of(on_x, sources)
+    return restrict(smoothers, given, netting.removal, values=values, features=features)
 
 
 def _penalised_basis(sample: Sample, on_x: Smoother) -> Design:

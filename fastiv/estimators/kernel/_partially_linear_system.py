@@ -1,18 +1,30 @@
-"""The equations of `partially_linear_iv`, and each row's influence on their solutions."""
+"""The equations of `partially_linear_iv`, and each row's influence on their solutions.
+
+φ = V a for m orthonormal functions V of z. With S the smoother on w, Q the residuals on the
+controls and U the adjoint smoother on z applied to V, the paper's operators are
+
+    T_Z a = S Q U a,    T_X β = S Q x β,    r = S Q y.
+
+An influence is an array (rows × coefficients) whose weighted mean is the estimate's error.
+"""
 
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..._checks import fits_in_memory
 from ..._errors import IdentificationError
 from ..._types import Floats
-from ...rows.blocks import Block
+from ...rows.blocks import Block, slices
+from ...rows.pool import map_over
+from ...smoothing.ranges import Range
 from ...smoothing.smoother import Smoother, over_others
-from ...solvers.regularisation import Path, alpha_grid, choose_alpha
 from ...solvers.whitening import whiten
 
 Measure = Literal["density", "normal", "uniform", "efficient"]
+UNDETERMINED = "The instruments do not determine the linear coefficients."
 
 
 def emphasis_under(on_w: Smoother, rows: Block, measure: Measure) -> Floats:
@@ -28,93 +40,184 @@ def emphasis_under(on_w: Smoother, rows: Block, measure: Measure) -> Floats:
     return ratio / np.average(ratio, weights=on_w.weights)
 
 
+def efficient_emphasis(on_w: Smoother, residuals: Floats) -> Floats:
+    """§5: the reciprocal of the errors' conditional variance, which is kept away from zero."""
+    variance = on_w(residuals**2)
+    return 1 / np.maximum(variance / (variance.mean() or 1), 0.1)
+
+
+class Influenced(NamedTuple):
+    values: Floats
+    influence: Floats
+
+
 @dataclass(frozen=True, eq=False)
-class System:
-    """The columns [functions of z, x, outcome], net of the controls, and their smooths on w."""
+class Variables:
+    """At the rows. z, x, the controls and the outcome are centred."""
 
     on_w: Smoother
-    size: int  # the number of functions
-    columns: Floats
-    smoothed: Floats
+    functions: Range
+    z: Floats
+    x: Floats
+    labels: tuple[str, ...]  # of x
     controls: Floats
-    ols: Floats  # rows × controls: each row's influence on a regression on the controls
-    slopes: Floats  # of the columns on the controls
+    outcome: Floats
 
-    @classmethod
-    def of(
-        cls, on_w: Smoother, functions: Floats, x: Floats, controls: Floats, outcome: Floats
-    ) -> "System":
-        weights, columns = on_w.weights / len(outcome), np.column_stack([functions, x, outcome])
-        ols = controls @ np.linalg.inv(controls.T * weights @ controls)
-        slopes = ols.T * weights @ columns
-        columns -= controls @ slopes
-        return cls(on_w, functions.shape[1], columns, on_w(columns), controls, ols, slopes)
+    @cached_property
+    def shares(self) -> Floats:
+        return self.on_w.weights / len(self.outcome)
+
+    @cached_property
+    def ols(self) -> Floats:
+        """Each row's influence on a regression on the controls, per unit of its residual."""
+        return self.controls @ np.linalg.inv(self.controls.T * self.shares @ self.controls)
 
     def net(self, values: Floats) -> Floats:
-        return values - self.controls @ (self.ols.T * self.on_w.weights @ values / len(values))
+        """Q values."""
+        if not self.controls.size:
+            return values
+        return values - self.controls @ (self.ols.T * self.shares @ values)
 
-    def _equations(self, emphasis: Floats, count: int) -> tuple[Floats, Floats]:
-        """T*T for the first `count` columns against all, and the instruments that this implies."""
-        left = self.smoothed[:, :count] * emphasis[:, None]
-        return left.T * self.on_w.weights @ self.smoothed / len(left), left
+    def combined(self, coefficients: Floats) -> Floats:
+        """[U, x] @ coefficients."""
+        a, beta = np.split(coefficients, [self.functions.size])
+        return self.functions.adjoint(a) + self.x @ beta
 
-    def general(self, alpha: float, emphasis: Floats) -> tuple[Floats, Floats]:
-        """β by (4.10), which is a ridge on φ alone, and each row's influence on it."""
-        size, free = self.size, self.columns.shape[1] - 1
-        products, left = self._equations(emphasis, free)
-        hessian = products[:, :free] + np.diag(alpha * (np.arange(free) < size))
-        if whiten(hessian[size:, size:]).shape[1] < free - size:
-            raise IdentificationError("The instruments do not determine the linear coefficients.")
+    def products(self, values: Floats) -> Floats:
+        """The means of [U, x, y] × values."""
+        weighted = values * self.shares[:, None]
+        linear = np.vstack([self.x.T @ weighted, self.outcome @ weighted])
+        return np.vstack([self.functions.against(weighted), linear])
+
+    def unexplained(self, a: Floats, beta: Floats) -> Floats:
+        """y − U a − x β, which still holds the controls' part."""
+        return self.outcome - self.combined(np.append(a, beta)[:, None])[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The normal equations (4.1) of T = [T_Z, T_X] under one measure."""
+
+    variables: Variables
+    emphasis: Floats  # the density over τ
+    instruments: Floats  # rows × (m + k): T* S Q e is the mean of instruments × e
+    operator: Floats  # T*T
+    target: Floats  # T* r
+
+    @classmethod
+    def of(cls, variables: Variables, emphasis: Floats) -> "Equations":
+        on_w, rows = variables.on_w, len(emphasis)
+        unit = np.eye(variables.functions.size + variables.x.shape[1])
+        fits_in_memory(rows * len(unit), "The instruments", "Use sieve_iv, or fewer rows.", 1 << 28)
+        instruments = np.empty((rows, len(unit)), order="F")
+
+        def fill(columns: slice) -> Floats:
+            smoothed = on_w(variables.net(variables.combined(unit[:, columns])))
+            instruments[:, columns] = variables.net(on_w.adjoint(smoothed * emphasis[:, None]))
+            return variables.products(instruments[:, columns]).T
+
+        width = 4 * max((1 << 18) // rows, 1)
+        products = np.vstack(list(map_over(fill, slices(len(unit), width))))
+        return cls(variables, emphasis, instruments, products[:, :-1], products[:, -1])
+
+    @property
+    def curved(self) -> slice:
+        return slice(self.variables.functions.size)
+
+    @property
+    def linear(self) -> slice:
+        return slice(self.variables.functions.size, None)
+
+    def hessian(self, alpha: float) -> Floats:
+        """T*T with a ridge on φ alone."""
+        penalty = np.zeros(len(self.target))
+        penalty[self.curved] = alpha
+        return self.operator + np.diag(penalty)
+
+    def general(self, alpha: float) -> Influenced:
+        """β by (4.10)."""
+        hessian = self.hessian(alpha)
+        if whiten(hessian[self.linear, self.linear]).shape[1] < self.variables.x.shape[1]:
+            raise IdentificationError(UNDETERMINED)
         inverse = np.linalg.inv(hessian)
-        coefficients = inverse @ products[:, -1]
-        residuals = self.columns @ np.append(-coefficients, 1)
-        return coefficients[size:], self.net(
-            self.on_w.adjoint(left @ inverse[size:].T)
-        ) * residuals[:, None]
+        coefficients = inverse @ self.target
+        residuals = self.residuals(coefficients[self.curved], coefficients[self.linear])
+        instruments = self.instruments @ inverse[self.linear].T
+        return Influenced(coefficients[self.linear], instruments * residuals[:, None])
 
-    def complete(
-        self, alpha: float | None, emphasis: Floats, beta: Floats, of_beta: Floats
-    ) -> tuple[Floats, Floats, Floats, Path | None]:
-        """Given β: all coefficients, the residuals, each row's influence, and how α was chosen."""
-        products, left = self._equations(emphasis, self.size)
-        operator, given = np.split(products, [self.size], axis=1)
-        target, unit, path = given @ np.append(-beta, 1), np.eye(self.size), None
-        if alpha is None:
-            path = choose_alpha(operator, unit, target, unit, alpha_grid(len(left)))
-            alpha = path.chosen
-        inverse = np.linalg.inv(operator + alpha * unit)
-        signed = np.concatenate([-inverse @ target, -beta, [1]])
-        residuals = self.columns @ signed
-        direct = self.net(self.on_w.adjoint(left)) * residuals[:, None]
-        scores = np.hstack([(direct - of_beta @ given[:, :-1].T) @ inverse, of_beta])
-        of_gamma = self.ols * residuals[:, None] - scores @ self.slopes[:, :-1].T
-        return (
-            np.append(-signed[:-1], self.slopes @ signed),
-            residuals,
-            np.hstack([scores, of_gamma]),
-            path,
-        )
-
-    def separate(self, rows: Block, measure: Measure, emphasis: Floats) -> tuple[Floats, Floats]:
-        """β by (3.3), a U-statistic, and each row's influence on it by Theorem 3.2."""
-        on_w, x, outcome = self.on_w, self.columns[:, self.size : -1], self.columns[:, -1]
-        weights, tilt = on_w.weights / len(x), emphasis * on_w.factors[0]  # tilt is 1 / τ
+    def separate(self, rows: Block, measure: Measure) -> Influenced:
+        """β by (3.3), a U-statistic, with its influence by Theorem 3.2."""
+        on_w, net, shares = self.variables.on_w, self.variables.net, self.variables.shares
+        x, outcome = net(self.variables.x), net(self.variables.outcome)
+        reciprocal_density = on_w.factors[0][:, None]
+        reciprocal_measure = self.emphasis[:, None] * reciprocal_density
 
         def others(values: Floats) -> Floats:
-            return over_others(
-                on_w.sums, values * on_w.weights[:, None], on_w.fit.powers, rows.clusters
-            )[0]
+            weighted = values * on_w.weights[:, None]
+            return over_others(on_w.sums, weighted, on_w.fit.powers, rows.clusters)[0]
 
-        instruments = others(x) * tilt[:, None]
-        matrix = instruments.T * weights @ x
+        def centred(values: Floats) -> Floats:
+            return values - shares @ values
+
+        instruments = others(x) * reciprocal_measure
+        matrix = instruments.T * shares @ x
         if np.linalg.cond(matrix) > 1e10:
-            raise IdentificationError("The instruments do not determine the linear coefficients.")
-        beta = np.linalg.solve(matrix, instruments.T * weights @ outcome)
+            raise IdentificationError(UNDETERMINED)
+        beta = np.linalg.solve(matrix, instruments.T * shares @ outcome)
         error = (outcome - x @ beta)[:, None]
-        mirrored = others(error * tilt[:, None])
-        scores = self.net(instruments - weights @ instruments) * error + x * self.net(
-            mirrored - weights @ mirrored
-        )
+        # A row enters each of its pairs once by its error and once by its x.
+        mirrored = others(error * reciprocal_measure)
+        scores = net(centred(instruments)) * error + x * net(centred(mirrored))
         if measure in ("density", "efficient"):  # τ is itself estimated
-            scores -= others(instruments * error * on_w.factors[0][:, None])
-        return beta, np.linalg.solve(matrix, (scores - weights @ scores).T).T
+            scores -= others(instruments * error * reciprocal_density)
+        return Influenced(beta, np.linalg.solve(matrix, centred(scores).T).T)
+
+    def for_curve(self, beta: Floats) -> tuple[Floats, Floats]:
+        """T_Z* T_Z and T_Z* (r − T_X β)."""
+        own = self.operator[self.curved]
+        return own[:, self.curved], self.target[self.curved] - own[:, self.linear] @ beta
+
+    @property
+    def strength(self) -> float:
+        """The least ‖T_Z t‖² / ‖t‖² over the smoothed trends t in each z."""
+        variables = self.variables
+        trends = variables.functions.against(variables.z * variables.shares[:, None])
+        kept = np.sum(trends * (self.operator[self.curved, self.curved] @ trends), axis=0)
+        return float(np.min(kept / np.maximum(np.sum(trends**2, axis=0), 1e-300)))
+
+    def explained(self, beta: Floats) -> float:
+        """The share of the variance of Q (y − x β) that smoothing on w keeps."""
+        variables = self.variables
+        rest = variables.net(variables.outcome - variables.x @ beta)
+        kept = variables.shares * self.emphasis @ variables.on_w(rest) ** 2
+        return float(kept / (variables.shares @ rest**2 or 1))
+
+    def curve(self, alpha: float, beta: Floats) -> "CurveSolution":
+        """φ by (6.1): a = (α + T_Z* T_Z)⁻¹ T_Z* (r − T_X β)."""
+        operator, target = self.for_curve(beta)
+        inverse = np.linalg.inv(operator + alpha * np.eye(len(target)))
+        a = inverse @ target
+        through_beta = -inverse @ self.operator[self.curved, self.linear]
+        return CurveSolution(a, self.residuals(a, beta), inverse, through_beta)
+
+    def residuals(self, a: Floats, beta: Floats) -> Floats:
+        return self.variables.net(self.variables.unexplained(a, beta))
+
+    def gamma(self, alpha: float, beta: Influenced) -> Influenced:
+        """Least squares of y − φ − x′β on the controls, with φ at this α."""
+        variables, curve = self.variables, self.curve(alpha, beta.values)
+        slopes = variables.products(variables.ols)  # of [U, x, y] on the controls
+        of_curve, of_x = slopes[:-1][self.curved], slopes[:-1][self.linear]
+        gamma = slopes[-1] - curve.a @ of_curve - beta.values @ of_x
+        direct = variables.ols - self.instruments[:, self.curved] @ (curve.inverse.T @ of_curve)
+        through_beta = beta.influence @ (of_x + curve.through_beta.T @ of_curve)
+        return Influenced(gamma, direct * curve.residuals[:, None] - through_beta)
+
+
+class CurveSolution(NamedTuple):
+    """The error in a is inverse @ (the mean of instruments × u) + through_beta @ (that in β)."""
+
+    a: Floats
+    residuals: Floats
+    inverse: Floats
+    through_beta: Floats

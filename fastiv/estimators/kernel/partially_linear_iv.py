@@ -10,20 +10,14 @@ import numpy as np
 from ..._checks import choice, names, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, unknown_name
-from ..._types import Cluster, Data, Seed
-from ...bases.linear_terms import linear_terms
+from ..._types import Cluster, Data, Floats, Seed
+from ...bases.linear_terms import Linear, linear_terms
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.bands import Draws, Multiplier
+from ...inference.bands import Draws
 from ...inference.checks import Diagnostics
 from ...moments.controls import SMALLEST_CURVE, screened_controls
-from ...moments.scores import (
-    covariance_label,
-    dense_design,
-    dense_scores,
-    residual_covariance,
-)
+from ...moments.scores import covariance_label
 from ...results.door import check_and_report
-from ...results.function import Expansion
 from ...results.sieve_fit import control_table
 from ...rows.blocks import Block
 from ...rows.column_statistics import standard_deviation
@@ -37,17 +31,19 @@ from ...smoothing.bandwidths import (
 )
 from ...smoothing.kernel_functions import Kernel, kernel_named
 from ...smoothing.product_kernel import Product
-from ...smoothing.reduced_operator import smoother_range
+from ...smoothing.ranges import local_mean_range
 from ...smoothing.rules_of_thumb import rule_of_thumb
-from ...smoothing.smoothed_functions import Smoothed
 from ...smoothing.smoother import Smoother, check_exact, sums_for
+from ...solvers.regularisation import undersmoothing_alpha
 from ._kernel_result import (
     BIAS_NOTE,
     KernelResult,
     describe_bandwidths,
     kernel_domain,
+    kernel_expansion,
 )
-from ._partially_linear_system import Measure, System, emphasis_under
+from ._partially_linear_fit import Alphas, estimate
+from ._partially_linear_system import Measure, Variables
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -89,7 +85,7 @@ def partially_linear_iv(
         τ, which weights the instruments' values. "efficient" takes two steps, and accounts for
         heteroscedasticity.
     alpha : float, optional
-        Tikhonov's weight in the estimate of β; by default 0.1 / n.
+        Tikhonov's weight in the estimates of β and γ; by default 0.1 / n.
     curve_alpha : float, optional
         The weight in (6.1), for φ. By default `alpha` if that is given, and otherwise chosen as in
         `kernel_iv`, since the weight that suits β leaves φ very rough.
@@ -119,70 +115,71 @@ def partially_linear_iv(
     sample = read_sample(model, data, weights, cluster, in_memory="partially_linear_iv")
     require_bracket(sample)
     check_exact(sample.nobs, exact)
-    layout, linear = sample.layout, names("linear", linear)
-    curved = _curved_regressors(layout.regressors, linear)
-    if separate and alpha is not None and curve_alpha is not None:
-        raise FastIVError("With method='separate' only φ is regularised: give curve_alpha alone.")
-    curve_alpha = alpha if curve_alpha is None else positive("curve_alpha", curve_alpha)
-    alpha = positive("alpha", 0.1 / sample.nobs if alpha is None else alpha)
-    rows = sample.rows("partially_linear_iv")
-    outcome = rows[layout.outcome] - sample.mean(layout.outcome)
-    x = linear_terms(sample, linear)
-    terms = x + screened_controls(sample)
-    centred = terms.design.dot(rows, np.eye(terms.size)) - terms.means
+    linear = names("linear", linear)
+    curved = _curved_regressors(sample.layout.regressors, linear)
+    alphas = _read_alphas(sample, alpha, curve_alpha, separate)
 
+    rows, x = sample.rows("partially_linear_iv"), linear_terms(sample, linear)
+    controls = screened_controls(sample)
     w, z = _product_kernels(sample, rows, curved, kernel=shape, bandwidth=bandwidth)
     on_w, on_z = (Smoother.of(sums_for(product, rows.columns, exact), rows) for product in (w, z))
-    functions, sources = smoother_range(on_z, exact)
-    system = System.of(
-        on_w, on_z.adjoint(functions), centred[:, : x.size], centred[:, x.size :], outcome
+    variables = Variables(
+        on_w=on_w,
+        functions=local_mean_range(on_z, exact),
+        z=np.column_stack([rows[name] - sample.mean(name) for name in curved]),
+        x=_centred(x, rows),
+        labels=x.labels,
+        controls=_centred(controls, rows),
+        outcome=rows[sample.layout.outcome] - sample.mean(sample.layout.outcome),
     )
+    fit = estimate(sample, variables, alphas, separate=separate, measure=measure)
 
-    emphasis = emphasis_under(on_w, rows, measure)
-    solve = partial(system.separate, rows, measure) if separate else partial(system.general, alpha)
-    beta, of_beta = solve(emphasis)
-    if measure == "efficient":
-        variance = on_w(system.complete(curve_alpha, emphasis, beta, of_beta)[1] ** 2)
-        emphasis = 1 / np.maximum(variance / (variance.mean() or 1), 0.1)
-        beta, of_beta = solve(emphasis)
-    coefficients, _, scores, path = system.complete(curve_alpha, emphasis, beta, of_beta)
-    curve_alpha = path.chosen if path else curve_alpha
-    scored = dense_scores(rows, scores)
-    covariance = residual_covariance(
-        sample, scored, (dense_design(scores.shape[1]), np.ones(len(rows)))
+    expansion = kernel_expansion(variables.functions.features, fit.curve, plan)
+    domain, widths, terms = kernel_domain(sample, z), {**z.bandwidths, **w.bandwidths}, x + controls
+    tuning = f"{method}, {measure} measure, alpha {fit.curve_alpha:.3g} for φ"
+    diagnostics = Diagnostics(
+        terms.size + SMALLEST_CURVE,
+        curve=expansion.across(domain),
+        doubts=fit.doubts,
     )
-
-    size, features = functions.shape[1], Smoothed.of(on_z, sources)
-    curve = np.append(coefficients[:size], sample.mean(layout.outcome))
-    spread = np.pad(covariance[:size, :size], (0, 1))
-    bootstrap = Multiplier.single(plan, features, spread, common_units=True)
-    expansion, domain = Expansion(features, curve, spread, bootstrap), kernel_domain(sample, z)
-    widths = {**z.bandwidths, **w.bandwidths}
-    tuning = f"{method}, {measure} measure, alpha {curve_alpha:.3g} for φ"
-    if not separate:
-        tuning += f" and {alpha:.3g} for β"
     about = check_and_report(
         "Partially linear instrumental variables",
         sample,
-        Diagnostics(terms.size + SMALLEST_CURVE, curve=expansion.across(domain)),
-        ("Method", tuning),
+        diagnostics,
+        ("Method", tuning if separate else f"{tuning} and {alphas.linear:.3g} for β"),
         describe_bandwidths(shape, widths),
         ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE],
     )
     return PartiallyLinearResult(
-        curve_alpha=curve_alpha,
-        _path=path,
         nobs=sample.nobs,
         bandwidth=widths,
-        alpha=None if separate else alpha,
+        alpha=None if separate else alphas.linear,
+        curve_alpha=fit.curve_alpha,
         _about=about,
         _domain=domain,
         _expansion=expansion,
-        _coefficients=control_table(sample, terms, coefficients, covariance),
+        _coefficients=control_table(sample, terms, *fit.coefficients),
         _controls=terms,
-        _layout=layout,
+        _layout=sample.layout,
+        _path=fit.path,
     )
+
+
+def _read_alphas(
+    sample: Sample, alpha: float | None, curve_alpha: float | None, separate: bool
+) -> Alphas:
+    if separate and alpha is not None and curve_alpha is not None:
+        raise FastIVError("With method='separate' only φ is regularised: give curve_alpha alone.")
+    given = None if alpha is None else positive("alpha", alpha)
+    for_curve = given if curve_alpha is None else positive("curve_alpha", curve_alpha)
+    return Alphas(given or undersmoothing_alpha(sample.nobs), for_curve)
+
+
+def _centred(terms: Linear, rows: Block) -> Floats:
+    if not terms.size:
+        return np.empty((len(rows), 0))
+    return terms.design.dot(rows, np.eye(terms.size)) - terms.means
 
 
 def _curved_regressors(regressors: tuple[str, ...], linear: tuple[str, ...]) -> list[str]:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,8 @@ import fastiv as fi
 from tests import dense
 from tests.conftest import make_rich
 from tests.dense import close
+from tests.hard import Setting, central, draw
+from tests.real_models import real_model
 from tests.smoothing.test_smoother import pick
 
 
@@ -17,7 +21,8 @@ def dense_kernel_iv(data, regressors, instruments, controls, points, options):
     )
     linear = dense.controls(data, weights)[:, : 3 * controls]
     ols, centre = np.linalg.solve(linear.T * weights @ linear, linear.T * weights), unit - weights
-    on_w = dense.smoother(data, data, instruments, degree, weights, kernel) @ (unit - linear @ ols)
+    net = unit - linear @ ols
+    on_w = net @ dense.smoother(data, data, instruments, degree, weights, kernel) @ net
     if "alpha" in options:
         source = np.zeros((n, n))
         for _ in range(options.get("iterations", 1)):
@@ -25,7 +30,7 @@ def dense_kernel_iv(data, regressors, instruments, controls, points, options):
                 options["alpha"] * unit + on_w @ on_x, on_w + options["alpha"] * source
             )
     else:
-        source = unit - linear @ ols
+        source = net
         for _ in range(options["iterations"]):
             source = source + 0.5 * on_w @ (unit - on_x @ source)
     rows = on_x @ source @ centre
@@ -147,3 +152,63 @@ def test_landweber_leaves_the_ordinary_regression_on_noisy_data(real):
     slope = fi.kernel_iv(formula, data).average_derivative(data).estimate
     ols, iv = (fi.linear_iv(model, data).params["logexp"] for model in ("food ~ logexp", formula))
     assert abs(slope - iv) < abs(ols - iv) / 4
+
+
+def turning_points(values):
+    return np.count_nonzero(np.diff(np.sign(np.diff(values))))
+
+
+@pytest.mark.parametrize("options", [{}, {"iterations": 5000}, {"method": "tikhonov"}])
+def test_a_control_that_reverses_the_first_stage_does_no_harm(options):
+    """x falls with w, but rises with it given c. Netting on one side only diverges here."""
+    c, a, v, e = np.random.default_rng(0).normal(size=(4, 4000))
+    w = c + a
+    x = 0.7 * w - 2 * c + 0.5 * v
+    fit = fi.kernel_iv(fi.Arrays(x + c + 0.3 * v + 0.4 * e, x, w, c), **options)
+    assert abs(np.diff(fit.curve([-1, 1]))[0] / 2 - 1) < 0.15
+
+
+@pytest.mark.parametrize("kernel", ["epanechnikov", "biweight", "gaussian4", "biweight4"])
+def test_no_number_of_iterations_diverges(kernel):
+    data = draw(Setting("skewed", 2), 0, n=300).assign(y=lambda d: d.x + d.linear + d.u)
+    with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
+        fit = fi.kernel_iv("y ~ c0 + c1 + [x ~ w]", data, kernel=kernel, iterations=20_000)
+    assert np.abs(fit.curve(central(data.x))).max() < 30 * np.ptp(data.y)
+
+
+@pytest.mark.parametrize(
+    ("name", "slope"), [("airfare", -1.8), ("gasoline", -0.8), ("blp", -0.13), ("adh", -0.6)]
+)
+def test_defaults_are_sensible_on_skewed_and_gapped_data(data_folder, name, slope):
+    """The slopes are those of 2SLS."""
+    model = real_model(name)
+    fit = fi.kernel_iv(model.formula, model.data, **model.options)
+    values, y = fit.curve(np.linspace(*central(model.data[model.x], 2), 100)), model.data[model.y]
+    assert y.min() < values.min() and values.max() < y.max()
+    assert turning_points(values) <= 4
+    assert 0.6 < fit.average_derivative(model.data).estimate / slope < 1.4
+
+
+def test_a_tight_cluster_beside_a_gap_makes_no_spike():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 3000))
+    x = np.where(w + v < -2.6, -6 + e / 500, w + v)  # there, x moves with the error
+    for options in ({}, {"bandwidth": 0.3}):
+        fit = fi.kernel_iv(fi.Arrays(0.3 * e, x, w), **options)
+        assert np.abs(fit.curve(np.linspace(-5.9, -2, 80))).max() < 1
+
+
+def test_tikhonov_does_not_shrink_a_binary_effect(data_folder):
+    model = real_model("k401")
+    effect = np.diff(fi.kernel_iv(model.formula, model.data, method="tikhonov").curve([0, 1]))[0]
+    line = fi.linear_iv(model.formula, model.data)
+    assert abs(effect - line.params[model.x]) < 0.6 * line.std_errors[model.x]
+
+
+@pytest.mark.parametrize("method", ["landweber", "tikhonov"])
+def test_a_control_correlated_with_the_instrument_is_covered(method):
+    ratios = []
+    for seed in range(80):
+        data = draw(Setting("normal", 1), seed).assign(y=lambda d: d.x + d.c0 + d.u)
+        fit = fi.kernel_iv("y ~ c0 + [x ~ w]", data, method=method)
+        ratios.append((fit.params["c0"] - 1) / fit.std_errors["c0"])
+    assert abs(np.mean(ratios)) < 0.4 and np.mean(np.abs(ratios) < 1.96) >= 0.9

@@ -5,6 +5,7 @@ import fastiv as fi
 from tests import dense
 from tests.conftest import make_rich
 from tests.dense import close
+from tests.hard import Setting, draw
 
 WIDTHS = {"x": 0.5, "x2": 0.7, "w": 0.45, "w2": 0.6}
 
@@ -73,3 +74,50 @@ def test_partially_linear_intervals_cover(options):
         )
         ratios.append((fit.params["x1"] - 1) / fit.std_errors["x1"])
     assert abs(np.mean(ratios)) < 0.4 and 0.8 < np.std(ratios) < 1.2
+
+
+@pytest.mark.parametrize("instruments", ["w", "w + w2"])
+@pytest.mark.parametrize("first_stage", [lambda w: w, np.square])
+def test_a_coefficient_that_the_curve_can_mimic_is_warned_of(first_stage, instruments):
+    w, w2, u, e1, e2 = np.random.default_rng(0).normal(size=(5, 2000))
+    x, z = first_stage(w) + 0.5 * (u + e1), w + 0.5 * (u + e2)
+    data = {"y": x + np.sin(z) + u, "x": x, "z": z, "w": w, "w2": w2}
+    with pytest.warns(fi.FastIVWarning) as caught:
+        fi.partially_linear_iv(f"y ~ [x + z ~ {instruments}]", data, linear="x")
+    assert any("coefficient of x is not identified" in str(own.message) for own in caught)
+
+
+def test_an_exogenous_function_of_the_curves_argument_is_warned_of():
+    z, u = np.random.default_rng(0).normal(size=(2, 1000))
+    data = {"y": np.sin(z) + u, "x": np.tanh(z), "z": z}
+    with pytest.warns(fi.FastIVWarning, match="coefficient of x is not identified"):
+        fi.partially_linear_iv("y ~ [x + z ~ x + z]", data, linear="x")
+
+
+def test_the_separate_method_is_warned_of_when_the_ranges_are_correlated():
+    w, w2, u, e1, e2 = np.random.default_rng(0).normal(size=(5, 2000))
+    x, z = w + w2 + 0.5 * (u + e1), w + 0.5 * (u + e2)
+    model = fi.Arrays(x + z + u, np.c_[x, z], np.c_[w, w2])
+    with pytest.warns(fi.FastIVWarning, match="Use method='general'"):
+        fi.partially_linear_iv(model, linear="x1", method="separate")
+
+
+def test_a_control_correlated_with_the_instrument_is_covered():
+    ratios = []
+    for seed in range(80):
+        data = draw(Setting("normal", 1), seed).assign(y=lambda d: d.x + d.x2 + d.c0 + d.u)
+        fit = fi.partially_linear_iv("y ~ c0 + [x + x2 ~ w + w2]", data, linear="x2")
+        ratios.append((fit.params - 1) / fit.std_errors)
+    assert np.abs(np.mean(ratios, axis=0)).max() < 0.4
+    assert np.mean(np.abs(ratios) < 1.96, axis=0).min() >= 0.9
+
+
+def test_the_paths_for_many_rows_agree_with_the_exact_sums(monkeypatch):
+    monkeypatch.setattr("fastiv.smoothing.grid_sums.MANY_CELLS", 0)
+    design = fi.simulate.partially_linear(5500, rng=0)
+    fast, exact = (
+        fi.partially_linear_iv(design.formula, design.data, linear="x", exact=exact)
+        for exact in (False, True)
+    )
+    assert 0 < np.abs(fast.predict(design.data) - exact.predict(design.data)).max() < 1e-3
+    np.testing.assert_allclose(fast.std_errors, exact.std_errors, 1e-3)

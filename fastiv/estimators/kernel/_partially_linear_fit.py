@@ -1,0 +1,110 @@
+"""The steps of `partially_linear_iv`: β, then φ and γ, and their covariances."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats
+from ...bases.design import Design
+from ...moments.scores import dense_design, dense_scores, residual_covariance
+from ...rows.blocks import Block
+from ...rows.sample import Sample
+from ...solvers.regularisation import Path, alpha_grid, choose_alpha, plausible_alpha
+from ._kernel_result import Estimate
+from ._partially_linear_check import correlated_ranges, mimicked_by_curve
+from ._partially_linear_system import (
+    Equations,
+    Influenced,
+    Measure,
+    Variables,
+    efficient_emphasis,
+    emphasis_under,
+)
+
+
+class Alphas(NamedTuple):
+    linear: float  # for β and γ
+    curve: float | None  # None if it is to be chosen
+
+
+class Fit(NamedTuple):
+    coefficients: Estimate  # β and γ
+    curve: Estimate  # on the functions, and then the constant
+    curve_alpha: float
+    path: Path | None
+    doubts: tuple[str, ...]
+
+
+def estimate(
+    sample: Sample, variables: Variables, alphas: Alphas, *, separate: bool, measure: Measure
+) -> Fit:
+    rows = sample.rows("partially_linear_iv")
+
+    def beta_from(equations: Equations) -> Influenced:
+        return equations.separate(rows, measure) if separate else equations.general(alphas.linear)
+
+    def first_residuals() -> Floats:
+        equations = Equations.of(variables, np.ones(len(rows)))
+        beta = beta_from(equations).values
+        return equations.curve(_curve_alpha(equations, beta, alphas.curve)[0], beta).residuals
+
+    if measure == "efficient":
+        emphasis = efficient_emphasis(variables.on_w, first_residuals())
+    else:
+        emphasis = emphasis_under(variables.on_w, rows, measure)
+    equations = Equations.of(variables, emphasis)
+    beta = beta_from(equations)
+    curve_alpha, path = _curve_alpha(equations, beta.values, alphas.curve)
+    doubts = mimicked_by_curve(equations, rows, alphas.linear)
+    if separate and not doubts:
+        doubts = correlated_ranges(sample, rows, beta, equations.general(alphas.linear))
+    return Fit(
+        coefficients=_linear_part(sample, rows, equations, beta, alphas.linear),
+        curve=_curve(sample, rows, equations, beta, curve_alpha),
+        curve_alpha=curve_alpha,
+        path=path,
+        doubts=tuple(doubts),
+    )
+
+
+def _curve_alpha(
+    equations: Equations, beta: Floats, given: float | None
+) -> tuple[float, Path | None]:
+    if given is not None:
+        return given, None
+    operator, target = equations.for_curve(beta)
+    unit, nobs = np.eye(len(target)), len(equations.emphasis)
+    path = choose_alpha(operator, unit, target, unit, alpha_grid(nobs))
+    alpha = plausible_alpha(path.chosen, equations.strength, equations.explained(beta), nobs)
+    return alpha, replace(path, chosen=alpha)
+
+
+def _linear_part(
+    sample: Sample, rows: Block, equations: Equations, beta: Influenced, alpha: float
+) -> Estimate:
+    """γ takes β's weight, because the one that suits φ would bias it."""
+    parts = [beta, equations.gamma(alpha, beta)] if equations.variables.controls.size else [beta]
+    influence = np.hstack([part.influence for part in parts])
+    scores = dense_design(influence.shape[1]), np.ones(len(rows))
+    covariance = residual_covariance(sample, dense_scores(rows, influence), scores)
+    return Estimate(np.concatenate([part.values for part in parts]), covariance)
+
+
+def _curve(
+    sample: Sample, rows: Block, equations: Equations, beta: Influenced, alpha: float
+) -> Estimate:
+    solution = equations.curve(alpha, beta.values)
+    instruments = equations.instruments[:, equations.curved]
+    columns = dense_design(len(equations.target)).terms
+    scored = dense_scores(rows, instruments, beta.influence)
+    middle = residual_covariance(
+        sample,
+        scored,
+        (Design.of(*columns[equations.curved]), solution.residuals),
+        (Design.of(*columns[equations.linear]), np.ones(len(rows))),
+    )
+    influence = np.hstack([solution.inverse, solution.through_beta])
+    covariance = influence @ middle @ influence.T
+    level = sample.mean(sample.layout.outcome)
+    return Estimate(np.append(solution.a, level), np.pad(covariance, (0, 1)))
