@@ -94,7 +94,7 @@ def kernels():
     memory(
         "partially_linear_iv, n = 100,000",
         partial(fi.partially_linear_iv, design.formula, design.data, linear="x"),
-        2000,
+        300,
     )
     points, values = np.split(np.random.default_rng(0).normal(size=(20_000, 5)), [3], axis=1)
     sums = PairSums(

@@ -37,7 +37,11 @@ def misspecification_bounds(model):
     """A violation of a tenth of the outcome's standard deviation, with g inside its range."""
     y = model.data[model.y]
     return plain(
-        "misspecification_bounds", model, violation=y.std() / 10, value_range=(y.min(), y.max())
+        "misspecification_bounds",
+        model,
+        violation=y.std() / 10,
+        value_range=(y.min(), y.max()),
+        level=0.95,
     )
 
 
@@ -96,9 +100,11 @@ def headline(function, model, result):
     if function == "ill_posedness":
         return f"{len(result.singular_values)} singular values"
     if function == "misspecification_bounds":
-        return f"smallest violation {result.smallest_violation / model.data[model.y].std():.2f} sd"
+        smallest = result.smallest_violation / model.data[model.y].std()
+        return f"smallest violation {smallest:.2f} sd{', rejected' if result.is_rejected else ''}"
     if function.endswith("bounds"):
-        return "{:.3g} to {:.3g}".format(*result.table.iloc[0][["lower", "upper"]])
+        bounds = "{:.3g} to {:.3g}".format(*result.table.iloc[0][["lower", "upper"]])
+        return f"{bounds}, contradicted" if result.is_empty else bounds
     if function in CURVES and function not in OWN_SCALE:
         low, high = np.quantile(model.data[model.x], [0.1, 0.9], method="nearest")
         return f"slope {np.diff(result.curve([low, high]))[0] / (high - low):.3g} across 80% of x"
@@ -107,26 +113,27 @@ def headline(function, model, result):
 
 
 def draw(ax, function, model, found):
-    ax.set_title(f"{model.name}: {function}", fontsize=9)
     if found.result is not None:
         found.result.plot(ax)
         ax.get_legend().remove()
         ax.set(xlabel="", ylabel="")
     if found.result is not None and function not in OWN_SCALE:
         draw_line(ax, model)
+    ax.set_title(f"{model.name}: {function}", fontsize=9)
     remarks = "\n".join(textwrap.shorten(remark, 62) for remark in found.remarks)
     ax.text(0.02, 0.98, remarks, color="firebrick", fontsize=7, va="top", transform=ax.transAxes)
 
 
 def draw_line(ax, model):
-    """The 2SLS line through the means, and ticks at the regressor's percentiles."""
+    """The 2SLS line through the means."""
     x, y = model.data[model.x], model.data[model.y]
     weights = model.data.get(model.options.get("weights"))
-    slope, ends = answer("linear_iv", model).result.params[model.x], np.array([x.min(), x.max()])
+    slope, ends = (
+        answer("linear_iv", model).result.params[model.x],
+        np.clip(ax.get_xlim(), x.min(), x.max()),
+    )
     line = np.average(y, weights=weights) + slope * (ends - np.average(x, weights=weights))
     ax.plot(ends, line, "--", color="black", linewidth=1)
-    ticks = x.quantile(np.linspace(0, 1, 101))
-    ax.plot(ticks, 0 * ticks, "|", color="0.3", transform=ax.get_xaxis_transform())
 
 
 def sheet(functions, names, path):

@@ -37,6 +37,7 @@ STUDIES = {
     "oliva-small": oliva.small_samples,
     "oliva-large": oliva.large_sample,
     "kernel": kernels.accuracy,
+    "confounding": kernels.confounding,
     "partially-linear": kernels.partially_linear,
     "size": specification.size,
     "power": specification.power,

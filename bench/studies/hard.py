@@ -42,6 +42,10 @@ def smooth_iv(setting, seed):
     return mean_fit("smooth_iv", setting, seed)
 
 
+def sieve_iv(setting, seed):
+    return mean_fit("sieve_iv", setting, seed)
+
+
 def control_function(setting, seed):
     return mean_fit("control_function", setting, seed, additive=True)
 
@@ -108,6 +112,98 @@ def transformation_iv(setting, seed):
     }
 
 
+def first_control(fit, setting):
+    """Whether its interval covers; NaN without controls."""
+    return covers(fit.conf_int().loc["c0"], setting.controls**-0.5) if setting.controls else np.nan
+
+
+def kernel_iv(setting, seed):
+    data = draw(setting, seed)
+    data["y"], points = curve(data.x) + data.linear + data.u, central(data.x)
+    found = {}
+    for method in ("landweber", "tikhonov"):
+        model = f"y ~ {setting.terms} [x ~ w]"
+        fit = fi.kernel_iv(model, data, method=method, rng=seed, **setting.options)
+        found[f"band, {method}"] = holds(fit, points, curve(points) + data.linear.mean())
+        found[f"γ, {method}"] = first_control(fit, setting)
+    return found
+
+
+def partially_linear_iv(setting, seed):
+    data = draw(setting, seed)
+    data["y"], points = curve(data.x) + data.x2 / 2 + data.linear + data.u, central(data.x)
+    model = f"y ~ {setting.terms} [x + x2 ~ w + w2]"
+    fit = fi.partially_linear_iv(model, data, linear="x2", rng=seed, **setting.options)
+    return {
+        "band": holds(fit, points, curve(points) + data.x2.mean() / 2 + data.linear.mean()),
+        "β": covers(fit.conf_int().loc["x2"], 0.5),
+        "γ": first_control(fit, setting),
+    }
+
+
+def line_fit(name, setting, seed):
+    data = draw(setting, seed)
+    data["y"] = data.x + data.linear + data.u
+    fit = getattr(fi, name)(f"y ~ {setting.terms} [x ~ w]", data, **setting.options)
+    return {"slope": covers(fit.conf_int().loc["x"], 1)}
+
+
+def linear_iv(setting, seed):
+    return line_fit("linear_iv", setting, seed)
+
+
+def oliva(setting, seed):
+    return line_fit("oliva", setting, seed)
+
+
+def binned(setting, seed):
+    """x has three values and w five, and g(x) = x² / 2."""
+    data = draw(setting, seed, n=2000)
+    data["x"] = np.digitize(data.x, [-0.4, 0.4])
+    data["w"] = np.digitize(data.w, [-1.2, -0.4, 0.4, 1.2])
+    return data.assign(y=data.x**2 / 2 + data.linear + data.u)
+
+
+def discrete_iv(setting, seed):
+    data = binned(setting, seed)
+    fit = fi.discrete_iv(f"y ~ {setting.terms} [x ~ w]", data, **setting.options)
+    return {"g(2)": covers(fit.conf_int().loc["x[2]"], 2 + data.linear.mean())}
+
+
+def limits_hold(table, truth):
+    return ((table["ci_lower"] <= truth) & (truth <= table["ci_upper"])).all()
+
+
+def manski_pepper_bounds(setting, seed):
+    """It takes no controls, so they join the error. Without selection or an effect, the truth
+    is at the edge of the bounds."""
+    data = binned(setting, seed).assign(y=draw(setting, seed, n=2000, endogeneity=0).u)
+    found = fi.manski_pepper_bounds("y ~ x", data, contrast=(0, 2), **setting.options)
+    return {"contrast": limits_hold(found.table, 0), "not contradicted": not found.is_empty}
+
+
+def chesher_bounds(setting, seed):
+    """It takes no controls. The instrument is made strong enough for its condition."""
+    data = binned(setting, seed)
+    data["x"] = np.digitize(draw(setting, seed, n=2000).x + 2 * (data.w - 2), [-1.5, 0, 1.5])
+    data["y"] = data.x**2 / 2 + data.u
+    found = fi.chesher_bounds("y ~ [x ~ w]", data, contrast=(1, 2), **setting.options)
+    return {"contrast": limits_hold(found.table, 1.5)}
+
+
+def misspecification_bounds(setting, seed):
+    """E[u | w] is at the edge of the bound nearly everywhere, and g″ at that of its own."""
+    data = draw(setting, seed)
+    data["y"] = data.x + data.x**2 / 10 + data.linear + 0.1 * np.tanh(3 * data.w) + data.u
+    options = {"violation": 0.1, "curvature": 0.2, "level": 0.95, **setting.options}
+    points = central(data.x, 7)
+    found = fi.misspecification_bounds(
+        f"y ~ {setting.terms} [x ~ w]", data, points=points, **options
+    )
+    truth = points + points**2 / 10 + data.linear.mean()
+    return {"limits": limits_hold(found.table, truth), "not rejected": not found.is_rejected}
+
+
 def rejects(name, setting, data, y, **options):
     test = getattr(fi, name)(
         f"y ~ {setting.terms} [x ~ w]", data.assign(y=y), **setting.options, **options
@@ -155,6 +251,15 @@ TRIALS = (
     single_index_iv,
     transformation_iv,
     control_function_misused,
+    sieve_iv,
+    kernel_iv,
+    partially_linear_iv,
+    linear_iv,
+    oliva,
+    discrete_iv,
+    chesher_bounds,
+    manski_pepper_bounds,
+    misspecification_bounds,
 )
 TESTS = (parametric_test, no_effect_test, exogeneity_test, validity_test, hausman_test)
 
@@ -171,14 +276,14 @@ def _values(trial, setting, seed):
     return list(outcomes(trial, setting, seed).values())
 
 
-def crossed(run, trials=TRIALS, replications=100):
+def crossed(run, trials=TRIALS, replications=200):
     header("Function", "Share", "Mean", "Least", "Most", "The least is with")
     for trial in trials:
         rates = np.array([run(replications, _values, trial, own).mean(axis=0) for own in SETTINGS])
         for name, own in zip(outcomes(trial, SETTINGS[0], 0), rates.T, strict=True):
-            where = "" if name == "warned" else SETTINGS[own.argmin()]
-            row(trial.__name__, name, own.mean(), own.min(), own.max(), where)
+            where = "" if name == "warned" else SETTINGS[np.nanargmin(own)]
+            row(trial.__name__, name, np.nanmean(own), np.nanmin(own), np.nanmax(own), where)
 
 
 def sizes(run):
-    crossed(run, TESTS, 150)
+    crossed(run, TESTS, 400)

@@ -1,10 +1,14 @@
 """Accuracy of the kernel estimators."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 
 import fastiv as fi
 
-from .running import header, rmse, row
+from .running import covers, header, rmse, row
+from .trials import POINTS as TRIAL_POINTS
 
 POINTS = np.linspace(0.05, 0.95, 50)
 
@@ -37,6 +41,28 @@ def accuracy(run):
     )
     for n in (2_000, 20_000, 200_000):
         row(f"{n:,}", *np.median(run(20, _errors, n), axis=0))
+
+
+def _confounded(curve, setting, seed):
+    design = fi.simulate.trial(10_000, curve=curve, setting=setting, rng=seed)
+    points, found = TRIAL_POINTS[curve], []
+    tikhonov = partial(fi.kernel_iv, method="tikhonov")
+    for estimator in (fi.kernel_iv, tikhonov, fi.smooth_iv):
+        band, truth = (
+            estimator(design.formula, design.data, rng=0).band(points),
+            design.truth(points),
+        )
+        found += [rmse(band["estimate"], truth), covers(band, truth).all()]
+    return found
+
+
+def confounding(run):
+    header("g", "Confounding", "Landweber", "Tikhonov", "smooth_iv")
+    for curve, setting in product(("line", "normal-sine"), (None, "rough-confounding")):
+        found = run(50, _confounded, curve, setting)
+        pairs = zip(np.median(found[:, ::2], axis=0), found[:, 1::2].mean(axis=0), strict=True)
+        cells = (f"{error:.3f} ({coverage:.2f})" for error, coverage in pairs)
+        row(curve, "rough" if setting else "smooth", *cells)
 
 
 def _slope(n, options, seed):

@@ -1,7 +1,7 @@
 """The functions that the data allow when the instruments may be slightly invalid."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from .._types import Floats
 from ..bases.design import Columns, Design
 from ..results import plots
 from ..results.bounds_table import BoundsResult, midpoints
-from ..results.domain import Domain
+from ..results.domain import Domain, Variable
 from ..solvers.linear_programs import Polyhedron
 
 Limits = tuple[Floats, Floats, Floats]  # rows, lower, upper
@@ -31,6 +31,10 @@ class IdentifiedSet:
     reduced_form: Floats  # E[(y − level) / scale | w]
     fixed: tuple[Limits, ...]  # restrictions on g itself
     bending: Floats  # rows of second derivatives
+    margins: Floats | float = 0.0  # added to the violation at each grid point, over the scale
+
+    def widened(self, margins: Floats) -> "IdentifiedSet":
+        return replace(self, margins=margins / self.scale)
 
     def _restrictions(self, curvature: float | None) -> list[Limits]:
         parts = list(self.fixed)
@@ -50,7 +54,7 @@ class IdentifiedSet:
     def bounds(
         self, rows: Floats, violation: float, curvature: float | None
     ) -> tuple[Floats, Floats]:
-        slack = violation / self.scale
+        slack = violation / self.scale + self.margins
         moments = self.first_stage, self.reduced_form - slack, self.reduced_form + slack
         parts = zip(moments, *self._restrictions(curvature), strict=True)
         lower, upper = Polyhedron(*map(np.concatenate, parts)).ranges(rows)
@@ -62,22 +66,31 @@ class IdentifiedSet:
         parts += [] if zero is None else [self._scaled(zero, np.zeros(1), np.zeros(1))]
         parts = [(np.pad(rows, ((0, 0), (0, 1))), low, high) for rows, low, high in parts]
         ones = np.ones(len(self.reduced_form))
-        for sign in (1, -1):  # sign × (fitted − observed) + violation ≥ 0
+        for sign in (1, -1):  # sign × (fitted − observed) + violation + margin ≥ 0
             rows = np.column_stack([sign * self.first_stage, ones])
-            parts.append((rows, sign * self.reduced_form, np.inf * ones))
+            parts.append((rows, sign * self.reduced_form - self.margins, np.inf * ones))
         program = Polyhedron(*map(np.concatenate, zip(*parts, strict=True)))
         least = program.minimum(np.eye(self.design.size + 1)[-1])
         return np.inf if np.isnan(least) else max(least, 0.0) * self.scale
 
 
+class Sets(NamedTuple):
+    estimated: IdentifiedSet
+    plausible: IdentifiedSet | None  # a confidence set for it, if one was asked for
+
+
 def panel_table(
-    allowed: IdentifiedSet, rows: Floats, panels: tuple[tuple[float, float | None], ...], frame: Any
+    sets: Sets, rows: Floats, panels: tuple[tuple[float, float | None], ...], frame: Any
 ) -> pd.DataFrame:
     """Bounds for each (violation, curvature). With several, the table begins with those two."""
     tables = []
     for violation, curvature in panels:
-        lower, upper = allowed.bounds(rows, violation, curvature)
-        table = frame(lower=lower, upper=upper, midpoint=midpoints(lower, upper))
+        lower, upper = sets.estimated.bounds(rows, violation, curvature)
+        columns = {"lower": lower, "upper": upper, "midpoint": midpoints(lower, upper)}
+        if sets.plausible is not None:
+            limits = sets.plausible.bounds(rows, violation, curvature)
+            columns["ci_lower"], columns["ci_upper"] = limits
+        table = frame(**columns)
         if len(panels) > 1:
             table.insert(
                 0, "curvature", np.inf if curvature is None else curvature, allow_duplicates=True
@@ -99,21 +112,25 @@ def envelope_points(domain: Domain, points: Any) -> dict[str, Floats]:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EnvelopeResult(BoundsResult):
-    """The envelopes of the identified set. They are estimates, without sampling uncertainty.
+    """The envelopes of the identified set, and any confidence limits around them.
 
     Attributes
     ----------
     table : DataFrame
         The points, ``lower``, ``upper`` and ``midpoint``; with several panels, also ``violation``
-        and ``curvature``. An unbounded side is infinite, and an empty set is NaN.
+        and ``curvature``; with a level, ``ci_lower`` and ``ci_upper``. An unbounded side is
+        infinite, and an empty set is NaN.
     is_empty : bool
-        Whether any panel is empty.
+        Whether any panel's estimated set is empty.
+    is_rejected : bool
+        Whether one is empty by more than sampling noise, at the level or else at 95%.
     smallest_violation : float, or Series by curvature
         The least violation that the data and the restrictions allow.
     """
 
+    is_rejected: bool
     smallest_violation: Any
-    _allowed: IdentifiedSet
+    _sets: Sets
     _domain: Domain
     _panels: tuple[tuple[float, float | None], ...]
     _points: Columns
@@ -133,14 +150,14 @@ class EnvelopeResult(BoundsResult):
     ) -> pd.DataFrame:
         """Bounds on a derivative, laid out like `table`."""
         columns = self._points if points is None else envelope_points(self._domain, points)
-        rows = self._allowed.design.matrix(columns, *self._domain.derivative(deriv, wrt))
+        rows = self._sets.estimated.design.matrix(columns, *self._domain.derivative(deriv, wrt))
         return panel_table(
-            self._allowed, rows, self._panels, lambda **b: self._domain.frame(columns, **b)
+            self._sets, rows, self._panels, lambda **b: self._domain.frame(columns, **b)
         )
 
     def _contrast(self, a: Any, b: Any) -> Floats:
         first, second = (
-            self._allowed.design.matrix(envelope_points(self._domain, p)) for p in (a, b)
+            self._sets.estimated.design.matrix(envelope_points(self._domain, p)) for p in (a, b)
         )
         if len(first) != 1 or len(second) != 1:
             raise FastIVError("A difference is between two single points.")
@@ -150,7 +167,7 @@ class EnvelopeResult(BoundsResult):
     def difference(self, a: Any, b: Any) -> pd.DataFrame:
         """Bounds on g(a) − g(b), a row for each panel. The envelopes imply wider ones."""
         return panel_table(
-            self._allowed, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
+            self._sets, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
         )
 
     @entry_point
@@ -160,7 +177,7 @@ class EnvelopeResult(BoundsResult):
         It equals `smallest_violation` if the sign is never determined, and is infinite if the
         restrictions alone determine it.
         """
-        return by_curvature(self._allowed, self._panels, self._contrast(a, b))
+        return by_curvature(self._sets.estimated, self._panels, self._contrast(a, b))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the envelopes and the midpoint: violations down the rows, curvatures across."""
@@ -170,27 +187,31 @@ class EnvelopeResult(BoundsResult):
         axes = plots.panels(ax, len(self._panels) // across, across, sharex=True, sharey=True)
         order = np.argsort(self._points[variable.name])
         points = self._points[variable.name][order]
-        values = (
-            self.table[["lower", "upper", "midpoint"]]
-            .to_numpy()
-            .reshape(len(axes), -1, 3)[:, order]
-        )
-        for panel, (violation, curvature), part in zip(axes, self._panels, values, strict=True):
-            lower, upper, middle = np.where(np.isfinite(part), part, np.nan).T
-            plots.draw_curve(
-                panel, variable, points, middle, (lower, upper), ("midpoint", "identified set")
-            )
-            title = f"violation {violation:g}" + (
-                "" if curvature is None else f", curvature {curvature:g}"
-            )
-            remark = (
-                ": empty"
-                if np.isnan(part[:, 0]).all()
-                else ": unbounded" * bool(np.isinf(part).any())
-            )
-            panel.set_title(title + remark, fontsize="medium")
+        for j, (panel, (violation, curvature)) in enumerate(zip(axes, self._panels, strict=True)):
+            part = self.table.iloc[j * len(points) + order]
+            _draw_panel(panel, variable, points, part)
+            limit = "" if curvature is None else f", curvature {curvature:g}"
+            panel.set_title(f"violation {violation:g}{limit}{_remark(part)}", fontsize="medium")
             plots.finish(panel, variable, points, self._about.outcome)
         return axes[0] if len(axes) == 1 else axes.reshape(-1, across)
+
+
+def _draw_panel(ax: Any, variable: Variable, points: Floats, table: pd.DataFrame) -> None:
+    def finite(column: str) -> Floats:
+        return np.where(np.isfinite(table[column]), table[column], np.nan)
+
+    envelopes, labels = (finite("lower"), finite("upper")), ("midpoint", "identified set")
+    plots.draw_curve(ax, variable, points, finite("midpoint"), envelopes, labels)
+    if "ci_lower" in table:
+        style = "--" if variable.values is None else "_"
+        ax.plot(points, finite("ci_lower"), style, color="0.4", label="confidence limits")
+        ax.plot(points, finite("ci_upper"), style, color="0.4")
+
+
+def _remark(table: pd.DataFrame) -> str:
+    if table["lower"].isna().all():
+        return ": empty"
+    return ": unbounded" if np.isinf(table[["lower", "upper"]].to_numpy()).any() else ""
 
 
 def by_curvature(allowed: IdentifiedSet, panels: Any, zero: Floats | None = None) -> Any:

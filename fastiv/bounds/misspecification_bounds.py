@@ -6,8 +6,9 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._checks import numbers
+from .._checks import fraction, numbers
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Cluster, Data, Floats
@@ -26,25 +27,25 @@ from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.checks import Diagnostics
 from ..inference.first_stage import sieve_stage
 from ..inference.size_choice import even_grid
-from ..moments.gram import Moments, accumulate
+from ..moments.gram import accumulate
+from ..moments.scores import covariance_label
 from ..results.domain import Domain
 from ..results.door import check_and_report
 from ..results.sieve_fit import design_domain, sieve_facts
-from ..rows.column_statistics import quantiles
 from ..rows.sample import Sample
 from ..solvers.shape_restrictions import Shape, read_shape, shape_rows
-from ..solvers.whitening import whiten
+from ._conditional_means import GRID, ConditionalMeans
 from ._identified_set import (
     EnvelopeResult,
     IdentifiedSet,
     Limits,
+    Sets,
     by_curvature,
     envelope_points,
     panel_table,
     several,
 )
 
-GRID = 100
 MOST_FUNCTIONS = 500
 
 
@@ -59,6 +60,7 @@ def misspecification_bounds(
     shape: Shape = None,
     restrictions: Callable[..., Iterable[tuple[Any, Any, Any]]] | None = None,
     points: Any = None,
+    level: float | None = None,
     basis: Basis = BSpline(),
     instrument_basis: Basis | None = None,
     weights: str | None = None,
@@ -66,11 +68,11 @@ def misspecification_bounds(
 ) -> EnvelopeResult:
     """Bound g over all functions with |E[y − g(x) | w]| ≤ b that meet the restrictions.
 
-    The envelopes are estimates: they carry no sampling uncertainty.
+    The envelopes are estimates: they carry no sampling uncertainty. `level` adds limits that do.
 
     Parameters
     ----------
-    model, data, weights
+    model, data, weights, cluster
         As for `sieve_iv`. Controls enter the first stage linearly, and are held at their means.
     violation : float or sequence
         b, in the outcome's units. Each violation and curvature make a panel.
@@ -86,10 +88,11 @@ def misspecification_bounds(
         ``lambda g: [(g(6.0) - g(5.0), None, 0.0)]``.
     points : array or frame, optional
         By default, 100 points across the data's range.
+    level : float, optional
+        Adds ``ci_lower`` and ``ci_upper``, which hold the whole identified set with at least this
+        probability.
     basis, instrument_basis : optional
         Splines without ``segments`` get seven and three.
-    cluster : str or a list of two, optional
-        Selects the same rows as a clustered fit; the envelopes have no standard errors.
 
     Returns
     -------
@@ -110,12 +113,68 @@ def misspecification_bounds(
     """
     curvatures = [None] if curvature is None else several("curvature", curvature)
     panels = tuple(product(several("violation", violation), curvatures))
+    confidence = None if level is None else fraction("level", level)
     shapes, sample = read_shape(shape), read_sample(model, data, weights, cluster)
     require_bracket(sample)
-    regressors = place_side(sample, regressor_families(sample, basis), [7])[0]
-    instruments = place_side(sample, instrument_families(sample, instrument_basis, BSpline()), [3])[
-        0
-    ]
+    sieve = _place(sample, basis, instrument_basis)
+    regressors, domain = sieve.regressors, design_domain(sample, sieve.regressors)
+    columns = envelope_points(domain, points)
+    moments = accumulate(sample, sieve)
+
+    means, grid = ConditionalMeans.of(sample, moments), even_grid(regressors, GRID)
+    bending = [regressors.matrix(grid, 2, name) for name in domain.names if curvature is not None]
+    scale = float(np.sqrt(moments.gram[-1, -1])) or 1.0
+    allowed = IdentifiedSet(
+        design=regressors,
+        level=sieve.outcome.shift,
+        scale=scale,
+        first_stage=means.first_stage,
+        reduced_form=means.reduced_form / scale,
+        fixed=_fixed_limits(domain, regressors, value_range, shapes, restrictions),
+        bending=np.vstack([np.empty((0, regressors.size)), *bending]),
+    )
+    plausible = None if confidence is None else allowed.widened(means.margins(sample, confidence))
+    sets = Sets(allowed, plausible)
+    table = panel_table(sets, regressors.matrix(columns), panels, partial(domain.frame, columns))
+
+    smallest, is_empty = by_curvature(allowed, panels), bool(table["lower"].isna().any())
+    beyond_noise = smallest
+    if is_empty:
+        widened = plausible or allowed.widened(means.margins(sample, 0.95))
+        beyond_noise = by_curvature(widened, panels)
+    is_rejected = is_empty and bool(min(b for b, _ in panels) < np.max(beyond_noise))
+    about = check_and_report(
+        "Bounds under misspecification",
+        sample,
+        Diagnostics(moments.sieve.left.size, sieve_stage(sample, moments)),
+        *sieve_facts(moments.sieve),
+        ("Violation", ", ".join(f"{b:g}" for b in dict.fromkeys(b for b, _ in panels))),
+        ("Smallest allowed", _listed(smallest)),
+        ("Beyond noise", _listed(beyond_noise) if is_empty else ""),
+        ("Value range", "" if value_range is None else "{} to {}".format(*value_range)),
+        ("Curvature", ", ".join(f"{c:g}" for c in curvatures if c is not None)),
+        ("Shape", " and ".join(shapes)),
+        ("Limits", f"{confidence:.4g}, {covariance_label(sample)}" if confidence else ""),
+        notes=_notes(table, is_empty, is_rejected),
+    )
+    return EnvelopeResult(
+        nobs=sample.nobs,
+        table=table,
+        is_empty=is_empty,
+        is_rejected=is_rejected,
+        smallest_violation=smallest,
+        _about=about,
+        _sets=sets,
+        _domain=domain,
+        _panels=panels,
+        _points=columns,
+    )
+
+
+def _place(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> Sieve:
+    (regressors,) = place_side(sample, regressor_families(sample, basis), [7])
+    families = instrument_families(sample, instrument_basis, BSpline())
+    (instruments,) = place_side(sample, families, [3])
     if regressors.size > MOST_FUNCTIONS:
         raise FastIVError(
             f"The basis has {regressors.size:,} functions; for bounds the limit is "
@@ -123,66 +182,53 @@ def misspecification_bounds(
         )
     controls = linear_terms(sample, sample.layout.controls)
     check_rows(sample, instruments.size + controls.size)
-    domain = design_domain(sample, regressors)
-    columns = envelope_points(domain, points)
-    moments = accumulate(sample, Sieve(regressors, instruments, controls, centred_outcome(sample)))
+    return Sieve(regressors, instruments, controls, centred_outcome(sample))
 
-    grid, fixed = even_grid(regressors, GRID), []
+
+def _fixed_limits(
+    domain: Domain, design: Design, value_range: Any, shapes: tuple[str, ...], restrictions: Any
+) -> tuple[Limits, ...]:
+    """The restrictions that are the same in every panel."""
+    fixed = []
     if value_range is not None:
         if not isinstance(value_range, tuple | list) or len(value_range) != 2:
             raise FastIVError("value_range must be a pair (low, high).")
-        fixed.append(_limits("value_range", regressors, regressors.matrix(grid), *value_range))
+        values = design.matrix(even_grid(design, GRID))
+        fixed.append(_limits("value_range", design, values, *value_range))
     if shapes:
-        fixed.append(_limits("shape", regressors, shape_rows(regressors, shapes, 128), 0, None))
+        fixed.append(_limits("shape", design, shape_rows(design, shapes, 128), 0, None))
     if restrictions is not None:
         if not callable(restrictions):
             raise FastIVError("restrictions must be a function that returns triples.")
-        given = restrictions(partial(_rows, domain, regressors))
-        fixed += [_limits("restrictions", regressors, *triple) for triple in given]
-    bending = [regressors.matrix(grid, 2, name) for name in domain.names if curvature is not None]
-    scale = float(np.sqrt(moments.gram[-1, -1])) or 1.0
-    first_stage, reduced_form = _conditional_means(sample, moments)
-    allowed = IdentifiedSet(
-        regressors,
-        moments.sieve.outcome.shift,
-        scale,
-        first_stage,
-        reduced_form / scale,
-        tuple(fixed),
-        np.vstack([np.empty((0, regressors.size)), *bending]),
-    )
+        given = restrictions(partial(_rows, domain, design))
+        fixed += [_limits("restrictions", design, *triple) for triple in given]
+    return tuple(fixed)
 
-    table = panel_table(allowed, regressors.matrix(columns), panels, partial(domain.frame, columns))
-    smallest, empty = by_curvature(allowed, panels), bool(table["lower"].isna().any())
-    notes = ["The envelopes are estimates, and carry no sampling uncertainty."]
-    notes += [
-        "The set is empty where the violation is below the smallest that the data allow."
-    ] * empty
+
+def _listed(violations: Any) -> str:
+    return ", ".join(f"{b:.3g}" for b in np.atleast_1d(violations))
+
+
+def _notes(table: pd.DataFrame, is_empty: bool, is_rejected: bool) -> list[str]:
+    notes = []
+    if "ci_lower" not in table:
+        notes.append(
+            "The envelopes are estimates, and carry no sampling uncertainty. Give a level for "
+            "confidence limits."
+        )
+    if is_rejected:
+        notes.append(
+            "The set is empty where the violation is below the smallest that the data allow. "
+            "Below the figure beyond noise, the data reject it."
+        )
+    elif is_empty:
+        notes.append(
+            "The estimated set is empty where the violation is below the smallest allowed. That "
+            "can be put down to sampling noise, and is no evidence against the assumptions."
+        )
     if np.isinf(table[["lower", "upper"]].to_numpy()).any():
         notes.append("Some bounds are infinite. Add value_range, curvature or shape to limit them.")
-    about = check_and_report(
-        "Bounds under misspecification",
-        sample,
-        Diagnostics(moments.sieve.left.size, sieve_stage(sample, moments)),
-        *sieve_facts(moments.sieve),
-        ("Violation", ", ".join(f"{b:g}" for b in dict.fromkeys(b for b, _ in panels))),
-        ("Smallest allowed", ", ".join(f"{b:.3g}" for b in np.atleast_1d(smallest))),
-        ("Value range", "" if value_range is None else "{} to {}".format(*value_range)),
-        ("Curvature", ", ".join(f"{c:g}" for c in curvatures if c is not None)),
-        ("Shape", " and ".join(shapes)),
-        notes=notes,
-    )
-    return EnvelopeResult(
-        nobs=sample.nobs,
-        table=table,
-        is_empty=empty,
-        smallest_violation=smallest,
-        _about=about,
-        _allowed=allowed,
-        _domain=domain,
-        _panels=panels,
-        _points=columns,
-    )
+    return notes
 
 
 def _rows(domain: Domain, design: Design, points: Any, deriv: int = 0, wrt: Any = None) -> Floats:
@@ -199,27 +245,3 @@ def _limits(option: str, design: Design, rows: Any, low: Any, high: Any) -> Limi
     if rows.shape[1:] != (design.size,) or not (lower <= upper).all():
         raise FastIVError(f"{option} needs linear expressions in g, each with low ≤ high.")
     return rows, lower, upper
-
-
-def _conditional_means(sample: Sample, moments: Moments) -> tuple[Floats, Floats]:
-    """Series regressions of the basis and the outcome, on a grid over the central instruments."""
-    sieve, gram = moments.sieve, moments.instrument_gram
-    grid = even_grid(sieve.instruments, GRID)
-    for axis in sieve.instruments.axes:
-        if axis.values is None:
-            low, high = quantiles(sample, axis.name, [0.005, 0.995])
-            grid[axis.name] = low + (grid[axis.name] - axis.low) / (axis.high - axis.low) * (
-                high - low
-            )
-    rows = sieve.instruments.matrix(grid)
-    rows = np.hstack([rows, np.tile(sieve.controls.means, (len(rows), 1))])
-    root = whiten(gram)
-    whitened = rows @ root
-    supported = np.abs(whitened @ root.T @ gram - rows).max(axis=1) < 1e-6
-    if len(sieve.instruments.axes) > 1:  # a corner of the grid may lie far from any data
-        leverage = (whitened**2).sum(axis=1)
-        supported &= leverage <= max(sample.nobs / 30, np.median(leverage))
-    if not supported.any():
-        raise FastIVError("The data do not support this instrument basis; use a smaller one.")
-    fitted = whitened[supported] @ root.T
-    return fitted @ moments.cross[:, : sieve.regressors.size], fitted @ moments.instrument_outcome

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Floats
 from ..bases.design import Columns
-from ..rows.blocks import Block
+from ..rows.blocks import Block, scattered
 from ..rows.sample import Sample
 
 # Distances beyond either end of the outcome's range, in units of that range, and the share of the
@@ -38,6 +38,6 @@ def far_share(sample: Sample, curve: Curve) -> float:
 
 
 def _count_outside(curve: Curve, middle: float, reach: Floats, block: Block) -> Floats:
-    some = block.take(slice(None, None, len(block) // ROWS_PER_BLOCK + 1))
+    some = block.take(scattered(len(block), ROWS_PER_BLOCK))
     is_inside = np.abs(curve.values(some.columns) - middle) <= reach[:, None]
     return len(block) * np.mean(~is_inside, axis=1)

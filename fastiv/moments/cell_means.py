@@ -1,9 +1,12 @@
 """Discrete variables as cells: their probabilities, mean outcomes and sampling error."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._checks import MAX_COLUMNS
+from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.families import Indicator
@@ -17,7 +20,14 @@ from .scores import ONE, score_covariance
 
 def cell_design(sample: Sample, names: tuple[str, ...]) -> Design:
     """A dummy for each combination of values, with the last variable changing fastest."""
-    return Design.of(tuple(place(sample, name, Indicator()) for name in names))
+    axes = tuple(place(sample, name, Indicator()) for name in names)
+    if (count := math.prod(axis.size for axis in axes)) > MAX_COLUMNS:
+        raise FastIVError(
+            f"The values of {', '.join(names)} make {count:,} combinations, too many to treat as "
+            f"discrete (the limit is {MAX_COLUMNS:,}). Group them, or use a method for continuous "
+            "variables."
+        )
+    return Design.of(axes)
 
 
 @dataclass(frozen=True, eq=False)

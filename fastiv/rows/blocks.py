@@ -163,6 +163,15 @@ class Memory:
         )
 
 
+def scattered(rows: int, most: int) -> Indices:
+    """One row from each of `most` stretches. Every k-th row could be one year of a panel."""
+    if rows <= most:
+        return np.arange(rows)
+    stretches = np.arange(most + 1) * rows // most
+    offsets = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
+    return stretches[:-1] + (offsets * np.diff(stretches)).astype(np.intp)
+
+
 def slices(rows: int, size: int | None = None) -> list[slice]:
     """Blocks whose size depends on the number of rows alone, so that sums are repeatable."""
     size = size or min(max(rows // 8 + 1, 1 << 15), 1 << 18)

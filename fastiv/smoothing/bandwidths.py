@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import positive
 from .._errors import FastIVError, unknown_name
 from .._types import Floats
-from ..rows.blocks import Block
+from ..rows.blocks import Block, scattered
 from ..rows.sample import Sample
 from .kernel_functions import Kernel
 from .product_kernel import Product
@@ -77,8 +77,9 @@ def cross_validated(
     count = len(product.smooth)
     if not count:
         return product
-    step = -(-len(rows) // CV_ROWS)
-    few, target = rows.take(slice(None, None, step)), target[::step].reshape(-1, target[0].size)
+    some = scattered(len(rows), CV_ROWS)
+    few, target = rows.take(some), target[some].reshape(-1, target[0].size)
+    step = len(rows) / len(few)
     target = target - np.average(target, axis=0, weights=few.weights)
 
     def scaled(multiple: float) -> Product:

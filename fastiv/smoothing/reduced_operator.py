@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Indices
 from ..bases.design import Design
 from ..moments.gram import cross
 from ..moments.scores import dense_design, dense_scores
-from ..rows.blocks import Block, slices
+from ..rows.blocks import Block, scattered, slices
 from ..rows.pool import map_over, sum_over
 from .grid_sums import GridField, GridSums
 from .smoothed_functions import Smoothed
@@ -54,8 +54,8 @@ class Reduced:
     fitted: Callable[[Floats], Floats]  # V @ coefficients at every row
 
 
-def criterion_rows(weights: Floats) -> tuple[slice, Floats]:
-    some = slice(None, None, -(-len(weights) // NORM_ROWS))
+def criterion_rows(weights: Floats) -> tuple[Indices, Floats]:
+    some = scattered(len(weights), NORM_ROWS)
     return some, np.sqrt(weights[some] / weights[some].sum())[:, None]
 
 

@@ -177,7 +177,7 @@ class Smoother:
             np.einsum("pn,pnm->nm", self.factors, sums, out=result[:, part])
         return result
 
-    def local_fits(self, field: Field, part: slice) -> Floats:
+    def local_fits(self, field: Field, part: slice | Indices) -> Floats:
         """At some of the rows, from kernel sums that are already taken."""
         sums = field.at(Block(self.sums.columns).take(part).columns)
         return np.einsum("pn,pnm->nm", self.factors[:, part], sums)

@@ -6,6 +6,7 @@ import fastiv as fi
 from bench.studies.clusters import clustered, generator
 from tests import dense
 from tests.dense import close
+from tests.real_models import real_model
 
 BOUNDS = ["lower", "upper"]
 
@@ -104,3 +105,48 @@ def test_a_useless_instrument_does_not_defeat_the_solver(seed):
     found = fi.misspecification_bounds("y ~ [x ~ w]", data, violation=0.6, value_range=(-9, 9))
     assert found.is_empty
     assert found.smallest_violation > 0.6
+
+
+def violated(n, seed, size):
+    """g(x) = x / 2, and E[u | w] is ±size nearly everywhere."""
+    w, v, e = np.random.default_rng(seed).normal(size=(3, n))
+    x = 0.8 * w + 0.6 * v
+    return fi.Arrays(x / 2 + size * np.tanh(3 * w) + 0.3 * v + 0.4 * e, x, w)
+
+
+def test_limits_cover_at_the_edge_of_the_bound_and_close_in():
+    options = {"violation": 0.1, "curvature": 0.3, "points": [-1, 0, 1], "level": 0.95}
+    found = [fi.misspecification_bounds(violated(1000, s, 0.1), **options) for s in range(40)]
+    tables = [own.table for own in found]
+    assert (
+        np.mean([((t.ci_lower <= t.x / 2) & (t.x / 2 <= t.ci_upper)).all() for t in tables]) > 0.93
+    )
+    assert not any(own.is_rejected for own in found)
+    margins = []
+    for n in (10_000, 1_000_000):
+        table = fi.misspecification_bounds(violated(n, 0, 0.03), **options).table
+        margins.append(np.r_[table.lower - table.ci_lower, table.ci_upper - table.upper])
+    assert np.min(margins) > 0 and margins[1].mean() < margins[0].mean() / 5
+
+
+def test_an_empty_set_is_a_rejection_only_beyond_noise():
+    options = {"violation": 0.001, "curvature": 0.01}
+    noise = fi.misspecification_bounds(violated(1000, 0, 0), **options)
+    assert noise.is_empty and not noise.is_rejected and "put down" in noise.summary()
+    real = fi.misspecification_bounds(violated(50_000, 0, 0.5), **options, level=0.99)
+    assert real.is_rejected and real.table.ci_lower.isna().all()
+
+
+def test_differences_and_derivatives_get_limits_too():
+    found = fi.misspecification_bounds(violated(5000, 0, 0), violation=0.1, curvature=1, level=0.9)
+    for table in (found.difference(1, 0), found.derivative([0])):
+        assert table.ci_lower[0] < table.lower[0] < 0.5 < table.upper[0] < table.ci_upper[0]
+    assert "confidence limits" in found.plot().get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize("name", ["fish", "blp", "mroz"])
+def test_valid_instruments_that_are_many_for_the_rows_need_little_violation(data_folder, name):
+    model = real_model(name)
+    data = fi.simulate.planted(model.data, model.formula, rng=0).data  # the error's deviation is ½
+    found = fi.misspecification_bounds(model.formula, data, violation=0.01)
+    assert found.smallest_violation < 0.15 and not found.is_rejected

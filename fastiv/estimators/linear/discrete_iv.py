@@ -13,8 +13,8 @@ from ...bases.design import Design
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import Sieve, centred_outcome, check_rows
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.checks import Diagnostics
-from ...inference.first_stage import sieve_stage
+from ...inference.checks import WEAK, Diagnostics
+from ...inference.first_stage import FirstStage, sieve_stage
 from ...inference.sandwich import sandwich
 from ...moments.cell_means import cell_design
 from ...moments.gram import accumulate, mean_products
@@ -27,6 +27,7 @@ from ...rows.sample import Sample
 from ...solvers.two_stage import two_stage
 from ...solvers.whitening import whiten
 
+ROWS_PER_CELL = 100  # with more, a low F is the instruments' own weakness
 WAY_OUT = "chesher_bounds, manski_pepper_bounds and misspecification_bounds need no such rank."
 
 
@@ -101,10 +102,11 @@ def discrete_iv(
     estimates = step @ solution.coefficients
     estimates[: regressors.size] += moments.sieve.outcome.shift
     labels = (*_labels(sample, regressors), *controls.labels)
+    stage = sieve_stage(sample, moments)
     about = check_and_report(
         "Discrete instrumental variables",
         sample,
-        Diagnostics(len(estimates), sieve_stage(sample, moments)),
+        Diagnostics(len(estimates), stage, doubts=(_thin_cells(sample, stage, cells),)),
         ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
         ("Covariance", covariance_label(sample)),
     )
@@ -114,6 +116,18 @@ def discrete_iv(
         _coefficients=coefficient_table(
             sample, labels, estimates, step @ sandwich(sample, solution) @ step.T
         ),
+    )
+
+
+def _thin_cells(sample: Sample, stage: FirstStage, cells: int) -> str | None:
+    """The estimate uses every cell, however strong a line in the instrument may be."""
+    least = min(stage.classical.values(), default=np.inf)
+    if least >= WEAK or sample.nobs >= ROWS_PER_CELL * cells:
+        return None
+    return (
+        f"The instruments have {cells:,} values for {sample.nobs:,} rows (first-stage F = "
+        f"{least:.1f} on all of them), so the estimates lean toward least squares. Group the "
+        "values, or use smooth_iv."
     )
 
 

@@ -27,7 +27,7 @@ from ...moments.gram import Moments, accumulate
 from ...moments.scores import covariance_label
 from ...results.report import Facts
 from ...results.sieve_fit import sieve_facts, to_curve
-from ...rows.blocks import Block, Memory
+from ...rows.blocks import Block, Memory, scattered
 from ...rows.column_statistics import standard_deviation
 from ...rows.sample import Sample, open_sample
 from ...solvers.gauss_newton import gauss_newton
@@ -185,7 +185,13 @@ def thinned(sample: Sample) -> Sample:
     rows = sample.rows("single_index_iv")
     if len(rows) < SEARCH_ROWS:
         return sample
-    few = rows.take(slice(None, None, len(rows) // SEARCH_ROWS + 1))
+    kept = [scattered(len(rows), SEARCH_ROWS)]
+    for name in sample.layout.controls:  # so that a rare dummy or level is not taken for a constant
+        if name in sample.layout.levels:
+            kept.append(np.unique(rows[name], return_index=True)[1])
+        elif name in rows.columns:
+            kept.append(np.array([rows[name].argmin(), rows[name].argmax()]))
+    few = rows.take(np.unique(np.concatenate(kept)))
     return open_sample(sample.layout, Memory(few), sample.reader)
 
 

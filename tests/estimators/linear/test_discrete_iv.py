@@ -16,3 +16,10 @@ def test_discrete_iv_is_equation_6_2():
     close(fit.cov, dense.score_covariance((matrix * (data.y - x @ matrix @ data.y).to_numpy()).T))
     with pytest.raises(fi.IdentificationError, match="chesher_bounds"):
         fi.discrete_iv("y ~ [x ~ w]", data.eval("w = w > 3"))
+
+
+def test_an_instrument_with_few_rows_for_each_value_is_warned_of():
+    w, v = np.random.default_rng(0).normal(size=(2, 2000))
+    x = 1 * (w + v > 0)
+    with pytest.warns(fi.FastIVWarning, match="lean toward least squares"):
+        fi.discrete_iv(fi.Arrays(x + v, x, w.round(2)))

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -8,6 +10,7 @@ from bench.studies.models import _quantiles
 from bench.studies.running import covers
 from tests import dense
 from tests.dense import close
+from tests.real_models import real_model
 
 
 def test_quantile_iv_minimises_the_smoothed_criterion(rich):
@@ -157,3 +160,15 @@ def test_an_outcome_that_is_mostly_zero_is_not_continuous(real):
     assert any("not continuous" in str(warning.message) for warning in caught)
     top_coded = sloped(0, lambda x, u: np.minimum(x + u, 1.5))
     assert "not continuous" not in fi.quantile_iv("y ~ [x ~ w]", top_coded, quantile=0.3).summary()
+
+
+@pytest.mark.parametrize("name", ["mroz", "fish"])
+def test_a_known_line_on_a_small_real_design_is_covered(data_folder, name):
+    model, covered = real_model(name), []
+    points = np.quantile(model.data[model.x], np.linspace(0.05, 0.95, 10))
+    for seed in range(20):
+        design = fi.simulate.planted(model.data, model.formula, g=np.positive, rng=seed)
+        with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
+            band = fi.quantile_iv(model.formula, design.data, rng=0).band(points)
+        covered.append((band.lower <= design.truth(points)) & (design.truth(points) <= band.upper))
+    assert np.all(covered, axis=1).mean() >= 0.9

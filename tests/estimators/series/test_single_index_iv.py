@@ -31,3 +31,11 @@ def test_single_index_minimises_the_profiled_criterion():
     close(fit.std_errors, [0, covariance[0, 0] ** 0.5], 1e-3)
     close(fit.predict(data), fitted(best.x), 1e-4)
     close(fit.band(points).std_error, dense.errors(np.vander(points, 4), covariance[1:, 1:]), 1e-3)
+
+
+def test_the_search_on_a_few_rows_loses_no_control_of_a_sorted_panel():
+    data = fi.simulate.single_index(24_000, rng=0)
+    years, rare = np.arange(24_000) % 12, np.arange(24_000) == 7777
+    rows = data.data.assign(year=years, rare=1.0 * (rare | np.roll(rare, 1)))
+    fit = fi.single_index_iv(data.formula.replace("~", "~ C(year) + rare +", 1), rows)
+    assert len(fit.params) == 14

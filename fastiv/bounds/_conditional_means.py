@@ -1,0 +1,143 @@
+"""E[y − g(x) | w] at some values of the instruments, and its sampling error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._errors import FastIVError
+from .._types import Floats
+from ..bases.design import Columns, Design
+from ..inference.bands import Draws, largest, studentised
+from ..inference.moment_noise import moment_noise
+from ..inference.size_choice import even_grid
+from ..moments.gram import Moments
+from ..rows.column_statistics import quantiles
+from ..rows.sample import Sample
+from ..solvers.whitening import square_root, standard_errors, whiten
+
+GRID = 100
+LEAST_ROWS = 30  # that a point of a grid in several instruments must be worth
+DRAWS = Draws(count=4999, seed=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalMeans:
+    """Series regressions on the instruments, with the controls held at their means."""
+
+    moments: Moments
+    weights: Floats  # a variable's fitted values are weights @ (the means of the left side × it)
+
+    @classmethod
+    def of(cls, sample: Sample, moments: Moments) -> "ConditionalMeans":
+        """On a grid over the central instruments.
+
+        Most of a grid in several lies far from the data if they are correlated, or the rows few.
+        The bound on E[u | w] also holds for the mean given any one of them, which then fills in.
+        """
+        design, lines = moments.sieve.instruments, _central_lines(sample, moments.sieve.instruments)
+        grid = _within(design, even_grid(design, GRID), lines)
+        weights = _fitted_weights(moments, np.eye(design.size), design.matrix(grid))
+        if len(design.axes) > 1:
+            weights = weights[_worth(sample, moments, weights) >= LEAST_ROWS]
+            if 2 * len(weights) < len(next(iter(grid.values()))):
+                singly = [_given_one(sample, moments, *own) for own in lines.items()]
+                weights = np.vstack([weights, *singly])
+        if not len(weights):
+            raise FastIVError(
+                "No conditional mean can be estimated with the controls at their means. If a "
+                "control is a function of the instruments, condition on it by passing each of its "
+                "subsamples. Otherwise use a smaller instrument_basis."
+            )
+        return cls(moments, weights)
+
+    @property
+    def first_stage(self) -> Floats:
+        """E[the basis of g | w], a row for each point."""
+        return self.weights @ self.moments.cross[:, : self.moments.sieve.regressors.size]
+
+    @property
+    def reduced_form(self) -> Floats:
+        """E[the centred outcome | w]."""
+        return self.weights @ self.moments.instrument_outcome
+
+    def margins(self, sample: Sample, level: float) -> Floats:
+        """The half-widths of a band for E[y − g(x) | w] that is uniform over the points.
+
+        A point with few rows or clusters near it has too small a robust error. So the classical
+        one is a floor, scaled up by the two errors' typical ratio.
+        """
+        moments, coefficients = self.moments, _calm_fit(self.moments)
+        variance = max(moments.mean_square(coefficients), 1e-16 * (moments.gram[-1, -1] or 1))
+        noise = moment_noise(sample, moments.sieve, coefficients, variance, None)
+        robust = standard_errors(self.weights, noise.covariance)
+        classical = np.sqrt(variance / _worth(sample, moments, self.weights))
+        errors = np.maximum(robust, classical * max(np.median(robust / classical), 1))
+        draws = DRAWS.normal(square_root(noise.covariance))
+        critical = np.quantile(largest(draws, studentised(self.weights, noise.covariance)), level)
+        spent = min(moments.sieve.regressors.size / noise.units, 0.5)  # by the fit, of the units
+        return critical * np.sqrt(noise.factor / (1 - spent)) * errors
+
+
+def _central_lines(sample: Sample, design: Design) -> dict[str, Floats]:
+    """Each instrument's values, or points between its 0.005 and 0.995 quantiles."""
+    lines = {}
+    for axis in design.axes:
+        if axis.values is None:
+            low, high = quantiles(sample, axis.name, [0.005, 0.995])
+            lines[axis.name] = np.linspace(low, high, GRID // 4)
+        else:
+            lines[axis.name] = axis.values
+    return lines
+
+
+def _within(design: Design, grid: Columns, lines: dict[str, Floats]) -> Columns:
+    """A grid over the instruments' ranges, shrunk to those of the lines."""
+    shrunk = dict(grid)
+    for axis in design.axes:
+        if axis.values is None:
+            low, high = lines[axis.name][[0, -1]]
+            place = (grid[axis.name] - axis.low) / (axis.high - axis.low)
+            shrunk[axis.name] = low + place * (high - low)
+    return shrunk
+
+
+def _worth(sample: Sample, moments: Moments, weights: Floats) -> Floats:
+    """How many rows a plain mean would need to be as precise as each fitted value."""
+    return sample.nobs / np.sum(weights @ moments.instrument_gram * weights, axis=1)
+
+
+def _given_one(sample: Sample, moments: Moments, name: str, points: Floats) -> Floats:
+    """At the points that are worth enough rows, and at least the better half of them."""
+    design = moments.sieve.instruments
+    axis = design.axis(name)
+    values = Design.of((axis,)).matrix({name: points})
+    weights = _fitted_weights(moments, design.lift(name, np.eye(axis.size)), values)
+    worth = _worth(sample, moments, weights)
+    return weights[worth >= min(LEAST_ROWS, np.median(worth))] if len(worth) else weights
+
+
+def _fitted_weights(moments: Moments, functions: Floats, values: Floats) -> Floats:
+    """For a regression on these functions of the instruments' basis and on the controls, at the
+    points where the functions have these `values`. A point that the rows leave open is left out."""
+    controls = moments.sieve.controls
+    variables = block_diag(functions, np.eye(controls.size))
+    gram = variables.T @ moments.instrument_gram @ variables
+    rows = np.hstack([values, np.tile(controls.means, (len(values), 1))])
+    root = whiten(gram)
+    solved = rows @ root @ root.T
+    is_determined = np.abs(solved @ gram - rows).max(axis=1) < 1e-6
+    return solved[is_determined] @ variables.T
+
+
+def _calm_fit(moments: Moments) -> Floats:
+    """A g whose residuals are about as large as u, however ill-posed the problem: the ordinary
+    regression, with its linear part moved to meet the instruments' moments."""
+    design, controls = moments.sieve.regressors, moments.sieve.controls
+    root = whiten(moments.regressor_gram)
+    ordinary = root @ root.T @ moments.gram[moments.right, -1]
+    lines = [design.lift(axis.name, axis.line()[:, None]) for axis in design.axes]
+    linear = block_diag(np.column_stack([design.constant, *lines]), np.eye(controls.size))
+    whitener = whiten(moments.instrument_gram).T
+    misfit = whitener @ (moments.instrument_outcome - moments.cross @ ordinary)
+    return ordinary + linear @ np.linalg.lstsq(whitener @ moments.cross @ linear, misfit)[0]
