@@ -185,7 +185,7 @@ def manski_pepper_bounds(setting, seed):
 def chesher_bounds(setting, seed):
     """It takes no controls. The instrument is made strong enough for its condition."""
     data = binned(setting, seed)
-    data["x"] = np.digitize(draw(setting, seed, n=2000).x + 2 * (data.w - 2), [-1.5, 0, 1.5])
+    data["x"] = np.digitize(draw(setting, seed, n=2000).x + (data.w - 2) / 4, [-0.4, 0, 0.4])
     data["y"] = data.x**2 / 2 + data.u
     found = fi.chesher_bounds("y ~ [x ~ w]", data, contrast=(1, 2), **setting.options)
     return {"contrast": limits_hold(found.table, 1.5)}

@@ -16,7 +16,7 @@ from .smoother import Smoother
 
 BATCH = 32
 MANY_ROWS = 5000  # beyond which random probes cost too much, and each function counts
-NEGLIGIBLE = 1e-5  # a singular value that is then left out
+NEGLIGIBLE = 1e-4  # a singular value that is then left out
 
 
 class Range(NamedTuple):
