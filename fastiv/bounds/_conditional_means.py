@@ -14,6 +14,7 @@ from ..inference.size_choice import even_grid
 from ..moments.gram import Moments
 from ..rows.column_statistics import quantiles
 from ..rows.sample import Sample
+from ..solvers.calm_fit import calm_fit
 from ..solvers.whitening import square_root, standard_errors, whiten
 
 GRID = 100
@@ -67,7 +68,7 @@ class ConditionalMeans:
         A point with few rows or clusters near it has too small a robust error. So the classical
         one is a floor, scaled up by the two errors' typical ratio.
         """
-        moments, coefficients = self.moments, _calm_fit(self.moments)
+        moments, coefficients = self.moments, calm_fit(self.moments)
         variance = max(moments.mean_square(coefficients), 1e-16 * (moments.gram[-1, -1] or 1))
         noise = moment_noise(sample, moments.sieve, coefficients, variance, None)
         robust = standard_errors(self.weights, noise.covariance)
@@ -128,16 +129,3 @@ def _fitted_weights(moments: Moments, functions: Floats, values: Floats) -> Floa
     solved = rows @ root @ root.T
     is_determined = np.abs(solved @ gram - rows).max(axis=1) < 1e-6
     return solved[is_determined] @ variables.T
-
-
-def _calm_fit(moments: Moments) -> Floats:
-    """A g whose residuals are about as large as u, however ill-posed the problem: the ordinary
-    regression, with its linear part moved to meet the instruments' moments."""
-    design, controls = moments.sieve.regressors, moments.sieve.controls
-    root = whiten(moments.regressor_gram)
-    ordinary = root @ root.T @ moments.gram[moments.right, -1]
-    lines = [design.lift(axis.name, axis.line()[:, None]) for axis in design.axes]
-    linear = block_diag(np.column_stack([design.constant, *lines]), np.eye(controls.size))
-    whitener = whiten(moments.instrument_gram).T
-    misfit = whitener @ (moments.instrument_outcome - moments.cross @ ordinary)
-    return ordinary + linear @ np.linalg.lstsq(whitener @ moments.cross @ linear, misfit)[0]

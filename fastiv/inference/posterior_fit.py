@@ -66,14 +66,15 @@ def pose(sample: Sample, moments: Moments, *, every: bool = False) -> tuple[NetM
 
 
 def fit_posterior(
-    sample: Sample, net: NetMoments, prior: Prior, lags: int | None = None
+    sample: Sample, net: NetMoments, prior: Prior, lags: int | None = None, allowance: float = 1.0
 ) -> PosteriorFit:
     """With M the robust covariance of the whitened moments, L the posterior mean's map from them
     and V the posterior covariance, which takes M to be I, the covariance of b is
 
         (V − L L′) + L M L′ + lean lean′:
 
-    what the prior leaves open, the sampling error, and the pull toward least squares.
+    what the prior leaves open, the sampling error, and the pull toward least squares. The first
+    is multiplied by `allowance`.
     """
     pilot, sieve = pilot_curve(net, prior, sample.nobs), net.moments.sieve
     noise = moment_noise(sample, sieve, net.coefficients(pilot), net.residual_variance(pilot), lags)
@@ -86,7 +87,8 @@ def fit_posterior(
 
     lean = _lean(net, found)
     left_open = found.covariance - found.influence @ found.influence.T
-    allowance = 1.0 if sample.layout.endogenous else REGRESSION_ALLOWANCE
+    if not sample.layout.endogenous:
+        allowance = REGRESSION_ALLOWANCE
     bias = allowance * left_open + np.outer(lean, lean)
     completion, level = net.completion(), net.lift()[:, 0]
     influence = completion @ found.influence @ whitener @ net.instruments.T + net.lift() @ net.ols

@@ -27,6 +27,12 @@ MOST_STEPS = 40
 ROUGH_STEP, SMALL_STEP, LARGE_STEP = 2.0, 0.1, 1.5
 
 
+def _allowance(level: float) -> float:
+    """For the prior's share of the variance: 1 at the median, and toward 2 in the tails. Where x is
+    thin too, an outer quantile rests on a handful of rows, and on the prior for the rest."""
+    return 2 - 4 * level * (1 - level)
+
+
 class _Weighting(NamedTuple):
     whitener: Floats  # from the moments of the sieve's left side
     covariance: Floats  # of the whitened moments
@@ -84,7 +90,8 @@ class QuantilePrior:
                 noise, least + positive_part(self._covariance(noise) - least)
             )
         point, last, steps = self._iterate(equations, weighting, point, bandwidth, SMALL_STEP)
-        covariance = last.left_open + last.influence @ weighting.covariance @ last.influence.T
+        sampling = last.influence @ weighting.covariance @ last.influence.T
+        covariance = sampling + _allowance(equations.level) * last.left_open
         converged = last.size < LARGE_STEP
         return Solved(point, covariance, bandwidth, steps, converged, last.misfit_pvalue)
 

@@ -42,6 +42,8 @@ from ._under_prior import UNSEEN_NOTE, corrected_label, posterior_facts, rich_tu
 
 TITLE = "Local sieve instrumental variables"
 FEWEST_FOR_INTERACTIONS = 60  # rows
+# A window's few rows often pass for a plane, and the prior then leaves too little bias open.
+ALLOWANCE = 2.0
 
 
 @entry_point
@@ -152,7 +154,7 @@ def _under_prior(
         surface = _without_functions_of(window.name, surface)
     net, prior = pose(both, surface)
     strength = start_strength(both, sieve_stage(both, surface))
-    found = fit_posterior(both, net, prior)
+    found = fit_posterior(both, net, prior, allowance=ALLOWANCE)
 
     sieve, controls = surface.sieve, np.eye(surface.sieve.controls.size)
     regressors, places = without_variable(sieve.regressors, window.name)

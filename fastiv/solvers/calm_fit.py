@@ -1,0 +1,21 @@
+"""A rough curve for residuals, from a sieve's moments alone."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._types import Floats
+from ..moments.gram import Moments
+from .whitening import whiten
+
+
+def calm_fit(moments: Moments) -> Floats:
+    """A g whose residuals are about as large as u, however ill-posed the problem: the ordinary
+    regression, with its linear part moved to meet the instruments' moments."""
+    design, controls = moments.sieve.regressors, moments.sieve.controls
+    root = whiten(moments.regressor_gram)
+    ordinary = root @ root.T @ moments.gram[moments.right, -1]
+    lines = [design.lift(axis.name, axis.line()[:, None]) for axis in design.axes]
+    linear = block_diag(np.column_stack([design.constant, *lines]), np.eye(controls.size))
+    whitener = whiten(moments.instrument_gram).T
+    misfit = whitener @ (moments.instrument_outcome - moments.cross @ ordinary)
+    return ordinary + linear @ np.linalg.lstsq(whitener @ moments.cross @ linear, misfit)[0]
