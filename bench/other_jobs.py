@@ -133,6 +133,9 @@ def tests():
             in_turns(*calls, 2),
             15,
         )
+    big = arrays(10**6)
+    times = in_turns(partial(fi.shape_test, big, shape="concave"), partial(fi.smooth_iv, big), 5)
+    within("shape_test, n = 1 million", "smooth_iv", times, 3)
 
 
 def bounds():

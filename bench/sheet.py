@@ -72,6 +72,7 @@ FUNCTIONS = {
     **{
         n: partial(plain, n) for n in ("linear_iv", "oliva", "discrete_iv", "ill_posedness", *TESTS)
     },
+    "shape_test": partial(plain, "shape_test", shape="decreasing", rng=0),
     **{n: partial(discrete_bounds, n) for n in ("chesher_bounds", "manski_pepper_bounds")},
 }
 OWN_SCALE = ("single_index_iv", "transformation_iv")  # their curves are not functions of x
@@ -95,7 +96,7 @@ def answer(function, model):
 def headline(function, model, result):
     if result is None:
         return "refused"
-    if function in TESTS:
+    if function.endswith("_test"):
         return f"p = {result.pvalue:.2g}"
     if function == "ill_posedness":
         return f"{len(result.singular_values)} singular values"

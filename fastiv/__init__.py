@@ -25,6 +25,7 @@ from .hypotheses.exogeneity_test import exogeneity_test
 from .hypotheses.hausman_test import hausman_test
 from .hypotheses.no_effect_test import no_effect_test
 from .hypotheses.parametric_test import parametric_test
+from .hypotheses.shape_test import shape_test
 from .hypotheses.validity_test import validity_test
 from .sources.arrays import Arrays
 from .sources.files.read_table import read_table
@@ -58,6 +59,7 @@ __all__ = [
     "partially_linear_iv",
     "quantile_iv",
     "read_table",
+    "shape_test",
     "sieve_iv",
     "simulate",
     "single_index_iv",

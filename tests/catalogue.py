@@ -31,6 +31,7 @@ OPTIONS = {
     "no_effect_test": {},
     "exogeneity_test": {},
     "validity_test": {"basis": fi.BSpline(2, 1, "quantile")},
+    "shape_test": {"shape": "decreasing", "rng": 0},
     "hausman_test": {},
 }
 DISCRETE = ("discrete_iv", "chesher_bounds", "manski_pepper_bounds")

@@ -13,6 +13,7 @@ from . import (
     other_data,
     published,
     rivals,
+    shapes,
     specification,
     trials,
 )
@@ -41,6 +42,7 @@ STUDIES = {
     "partially-linear": kernels.partially_linear,
     "size": specification.size,
     "power": specification.power,
+    "shapes": shapes.rejections,
     "consistency": models.consistency,
     "coverage": models.coverage,
     "published": published.figures,

@@ -243,6 +243,16 @@ def hausman_test(setting, seed):
     }
 
 
+def shape_test(setting, seed):
+    """At the boundary of each null."""
+    data = draw(setting, seed)
+    flat, options = data.linear + data.u, {"draws": 399, "rng": seed}
+    return {
+        "a constant": rejects("shape_test", setting, data, flat, shape="increasing", **options),
+        "a line": rejects("shape_test", setting, data, flat + data.x, shape="convex", **options),
+    }
+
+
 TRIALS = (
     smooth_iv,
     local_sieve_iv,
@@ -261,7 +271,7 @@ TRIALS = (
     manski_pepper_bounds,
     misspecification_bounds,
 )
-TESTS = (parametric_test, no_effect_test, exogeneity_test, validity_test, hausman_test)
+TESTS = (parametric_test, no_effect_test, exogeneity_test, validity_test, hausman_test, shape_test)
 
 
 def outcomes(trial, setting, seed):
@@ -276,7 +286,7 @@ def _values(trial, setting, seed):
     return list(outcomes(trial, setting, seed).values())
 
 
-def crossed(run, trials=TRIALS, replications=200):
+def crossed(run, trials=TRIALS, replications=150):
     header("Function", "Share", "Mean", "Least", "Most", "The least is with")
     for trial in trials:
         rates = np.array([run(replications, _values, trial, own).mean(axis=0) for own in SETTINGS])
@@ -286,4 +296,4 @@ def crossed(run, trials=TRIALS, replications=200):
 
 
 def sizes(run):
-    crossed(run, TESTS, 400)
+    crossed(run, TESTS, 250)

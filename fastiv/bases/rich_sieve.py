@@ -26,6 +26,7 @@ from .sieve import Sieve, centred_outcome, check_rows, regressor_families
 TAIL_LEVELS = np.array([0.002, 0.008])  # of extra knots at each end, if five rows lie beyond
 MOST_INTERACTING = 6  # variables on a side
 INTERACTION_BUDGET = 450  # functions for all the pairs of a side together
+MOST_KINKS = 64
 MOST_FUNCTIONS = 1500  # of g: the posterior's cost is cubic in them
 
 
@@ -65,6 +66,30 @@ def rich_sieve(sample: Sample, combine: str | None = None, plain: Sequence[str] 
             f"{MOST_FUNCTIONS:,}. Use combine='additive', or make some regressors controls."
         )
     check_rows(sample, max(sieve.left.size, sieve.right.size), "Use fewer variables, or linear_iv.")
+    return sieve
+
+
+def kinked_sieve(sample: Sample) -> Sieve:
+    """Additive, with the instruments of `rich_sieve`. g is linear between knots so close that a
+    step or a kink anywhere has nearly the moments of one at a knot."""
+    layout, tails = sample.layout, TAIL_LEVELS[TAIL_LEVELS * sample.nobs >= 5]
+    count = int(np.clip(2 * sample.nobs ** (1 / 3) / len(layout.regressors), 2, MOST_KINKS))
+    levels = dict.fromkeys(layout.regressors, np.r_[tails, np.arange(1, count) / count, 1 - tails])
+    levels |= {name: _instrument_levels(sample) for name in layout.excluded}
+    continuous = {name: at for name, at in levels.items() if sample.few_values(name) is None}
+    knots = rough_quantiles(sample, continuous)
+    axes = {name: _instrument_axis(sample, name, knots.get(name)) for name in layout.excluded}
+    for name in layout.regressors:
+        is_continuous = name in knots and name not in layout.levels
+        axes[name] = (
+            spline_on(sample, name, 1, knots[name])
+            if is_continuous
+            else place(sample, name, Indicator())
+        )
+    right = Design.of(*((axes[name],) for name in layout.regressors))
+    left = Design.of(*(_instrument_term(sample, axes[name]) for name in layout.instruments))
+    sieve = Sieve(right, left, linear_terms(sample, layout.controls), centred_outcome(sample))
+    check_rows(sample, max(sieve.left.size, sieve.right.size), "Use fewer variables.")
     return sieve
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.axis import Axis
-from ..inference.checks import Diagnostics
+from ..inference.checks import Diagnostics, alphabetical_order
 from ..inference.reference_laws import imbens_manski
 from ..moments.cell_means import Cells
 from ..moments.scores import covariance_label
@@ -85,22 +85,11 @@ def bounds_result(
     elif crossing.any():
         notes += ("A lower bound is above its upper bound, but by no more than sampling error.",)
     facts = ("Covariance", covariance_label(sample)), ("Confidence level", f"{100 * level:g}%")
-    diagnostics = Diagnostics(bounds.size, doubts=(_alphabetical(sample, cells.design.axes[-1]),))
+    diagnostics = Diagnostics(
+        bounds.size, doubts=(alphabetical_order(sample, cells.design.axes[-1].name),)
+    )
     about = check_and_report(title, sample, diagnostics, *facts, notes=notes)
     return BoundsResult(nobs=sample.nobs, table=table, is_empty=empty, _about=about)
-
-
-def _alphabetical(sample: Sample, axis: Axis) -> str | None:
-    """A doubt, if the regressor's levels are text that only the alphabet has put in order."""
-    category, labels = sample.layout.categories.get(axis.name), value_labels(sample, axis)
-    if category is None or all(factor.is_ordered for factor in category.factors):
-        return None
-    if not all(isinstance(label, str) for label in labels):
-        return None
-    return (
-        f"The bounds take the levels of {axis.name!r} to rise as {' < '.join(labels[:12])}, which "
-        "is only the alphabet's order. Store them as an ordered category, or as numbers."
-    )
 
 
 def contrast_label(labels: list[Any], low: int, high: int) -> dict[str, list[str]]:

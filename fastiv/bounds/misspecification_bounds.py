@@ -143,10 +143,13 @@ def misspecification_bounds(
         widened = plausible or allowed.widened(means.margins(sample, 0.95))
         beyond_noise = by_curvature(widened, panels)
     is_rejected = is_empty and bool(min(b for b, _ in panels) < np.max(beyond_noise))
+    doubts = (
+        (_coarse_basis(regressors, table, panels),) if confidence and curvature is not None else ()
+    )
     about = check_and_report(
         "Bounds under misspecification",
         sample,
-        Diagnostics(moments.sieve.left.size, sieve_stage(sample, moments)),
+        Diagnostics(moments.sieve.left.size, sieve_stage(sample, moments), doubts=doubts),
         *sieve_facts(moments.sieve),
         ("Violation", ", ".join(f"{b:g}" for b in dict.fromkeys(b for b, _ in panels))),
         ("Smallest allowed", _listed(smallest)),
@@ -203,6 +206,23 @@ def _fixed_limits(
         given = restrictions(partial(_rows, domain, design))
         fixed += [_limits("restrictions", design, *triple) for triple in given]
     return tuple(fixed)
+
+
+def _coarse_basis(design: Design, table: pd.DataFrame, panels: Any) -> str | None:
+    """A doubt, if the limits are narrower than a spline can miss a g of the stated curvature.
+
+    On segments of the length h that is about curvature × h² / 32.
+    """
+    lengths = [(a.high - a.low) / a.segments for a in design.axes if a.values is None and a.step]
+    halves = (table["ci_upper"] - table["ci_lower"]).to_numpy().reshape(len(panels), -1) / 2
+    for (_, curvature), half in zip(panels, halves, strict=True):
+        miss = curvature * max(lengths, default=0) ** 2 / 32
+        if (half < miss).any():
+            return (
+                f"The basis can miss a g with the curvature {curvature:g} by about {miss:.2g}, "
+                "which is more than the limits allow for. Give a basis with more segments."
+            )
+    return None
 
 
 def _listed(violations: Any) -> str:

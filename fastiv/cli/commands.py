@@ -49,6 +49,7 @@ COMMANDS = {
     "no_effect_test": (ENGEL, "numbers"),
     "exogeneity_test": (ENGEL, "numbers"),
     "validity_test": (ENGEL, "numbers"),
+    "shape_test": (f"{ENGEL} --shape decreasing", "numbers"),
     "hausman_test": (f"{ENGEL} --against 2sls", "numbers"),
     "ill_posedness": (f"{ENGEL} --plot spectrum.png", "plot"),
 }

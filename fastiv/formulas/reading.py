@@ -100,7 +100,7 @@ def _cannot_absorb() -> FastIVError:
     return FastIVError(
         "This function cannot absorb fixed effects. Where it takes controls, write them as "
         "C(name) before the bracket. The functions that absorb them are smooth_iv, sieve_iv, "
-        "linear_iv, oliva, hausman_test, validity_test and ill_posedness."
+        "linear_iv, oliva, hausman_test, shape_test, validity_test and ill_posedness."
     )
 
 

@@ -39,6 +39,8 @@ from ..rows.sample import Sample
 from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten
 
+FEWEST_SPARE = 2.0  # moments, beyond the fit's effective parameters
+
 
 @entry_point
 def validity_test(
@@ -110,16 +112,30 @@ def _under_prior(sample: Sample) -> _Tested:
         raise _nothing_to_spare()
     strength = start_strength(sample, sieve_stage(sample, moments))
     found = fit_posterior(sample, net, prior)
-    if (misfit := found.sampling_misfit) is None:
-        raise _nothing_to_spare()
+    if (misfit := found.test_misfit) is None:
+        raise IdentificationError(
+            f"A smooth g meets all {found.functions} moments that the instruments and "
+            f"{sample.describe_units()} allow, so none is left to test."
+        )
     _check_inexact(moments, found.coefficients)
     facts = (
         ("Basis", f"rich, with a prior; {found.parameters:.1f} effective parameters"),
         ("Tested against", f"{found.functions} functions of the instruments"),
         ("Degrees of freedom", f"{misfit.freedom:.1f}"),
     )
-    diagnostics = Diagnostics(found.functions, strength(), corrected=True)
+    doubts = (_barely_spare(misfit.pvalue, found.functions - found.parameters),)
+    diagnostics = Diagnostics(found.functions, strength(), corrected=True, doubts=doubts)
     return _Tested(misfit.statistic, misfit.pvalue, diagnostics, facts)
+
+
+def _barely_spare(pvalue: float, spare: float) -> str | None:
+    if pvalue >= 0.05 or spare >= FEWEST_SPARE:
+        return None
+    return (
+        f"The rejection rests on {spare:.1f} spare moment(s), as the instruments' values "
+        "or the clusters are few. A g with more bends than so few moments can show would cause it "
+        "too."
+    )
 
 
 def _nothing_to_spare() -> IdentificationError:

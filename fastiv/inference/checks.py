@@ -126,6 +126,19 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
     )
 
 
+def alphabetical_order(sample: Sample, name: str) -> str | None:
+    """A doubt for a method that needs a variable's order, if only the alphabet has given it one."""
+    category, labels = sample.layout.categories.get(name), sample.layout.levels.get(name)
+    if category is None or labels is None or all(f.is_ordered for f in category.factors):
+        return None
+    if not all(isinstance(label, str) for label in labels):
+        return None
+    return (
+        f"The levels of {name!r} are taken to rise as {' < '.join(labels[:12])}, which is only "
+        "the alphabet's order. Store them as an ordered category, or as numbers."
+    )
+
+
 def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
     if curve is None or not (share := far_share(sample, curve)):
         return None

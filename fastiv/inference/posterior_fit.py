@@ -39,9 +39,9 @@ class PosteriorFit:
     functions: int  # of the instruments, that it rests on
     misfit: Misfit | None  # None when no moments are to spare
     line_misfit: Misfit | None  # that of the best straight line
-    # By sampling error alone. The prior expects more bias than most curves leave, so `misfit` is
-    # the cautious one, for a warning, and this the one with the right size, for a test.
-    sampling_misfit: Misfit | None
+    # The prior expects more bias than most curves leave, so `misfit` is the cautious one, for a
+    # warning. This one has the right size, for a test.
+    test_misfit: Misfit | None
 
     @property
     def misfit_pvalue(self) -> float | None:
@@ -106,7 +106,7 @@ def fit_posterior(
         functions=len(target) + 1,
         misfit=misfit(target, hat, whitened),
         line_misfit=misfit(target, lines @ lines.T, whitened),
-        sampling_misfit=misfit(target, hat, whitened, with_bias=False),
+        test_misfit=misfit(target, hat, whitened, cautious=False),
     )
 
 
@@ -140,19 +140,19 @@ def _lean(net: NetMoments, found: Posterior) -> Floats:
 
 
 def misfit(
-    target: Floats, hat: Floats, covariance: Floats, *, with_bias: bool = True
+    target: Floats, hat: Floats, covariance: Floats, *, cautious: bool = True
 ) -> Misfit | None:
     """The whitened moments that the fit leaves, (I − H) target, have the covariance
 
         (I − H) + (I − H)(M − I)(I − H)′
 
     under the prior, of which (I − H) M (I − H)′ is sampling error and the rest bias. Their squared
-    length is matched to a χ² in its mean and variance.
+    length is matched to a χ² in its mean and variance. Unless it is `cautious`, the bias counts
+    only as far as the fit takes up a direction, where it would otherwise pass for a misfit.
     """
     remaining = np.eye(len(hat)) - hat
-    spread = remaining @ covariance @ remaining.T
-    if with_bias:
-        spread += remaining - remaining @ remaining.T
+    bias = remaining - remaining @ remaining.T
+    spread = remaining @ covariance @ remaining.T + (bias if cautious else hat @ bias)
     mean, half_variance = np.trace(spread), np.sum(spread * spread.T)
     if np.trace(remaining) < 0.5 or mean <= 0:
         return None

@@ -49,6 +49,7 @@ class CurveResult(FunctionResult, ParameterResult):
     # For a local fit: narrows a sample to the rows near its point.
     _localise: Callable[[Sample], Sample] | None = None
     _given: tuple[str, ...] = ()
+    _caveats: tuple[str, ...] = ()  # notes that also hold for a number derived from the curve
 
     def _columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         assert self._domain.reader is not None
@@ -156,7 +157,7 @@ class CurveResult(FunctionResult, ParameterResult):
         )
         return FunctionalResult(
             nobs=sample.nobs,
-            _about=check_and_report(title, sample, DERIVED),
+            _about=check_and_report(title, sample, DERIVED, notes=self._caveats),
             estimate=estimate,
             std_error=error,
             _sensitivity=sensitivity,

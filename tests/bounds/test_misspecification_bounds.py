@@ -150,3 +150,14 @@ def test_valid_instruments_that_are_many_for_the_rows_need_little_violation(data
     data = fi.simulate.planted(model.data, model.formula, rng=0).data  # the error's deviation is ½
     found = fi.misspecification_bounds(model.formula, data, violation=0.01)
     assert found.smallest_violation < 0.15 and not found.is_rejected
+
+
+def test_limits_finer_than_the_basis_are_warned_of():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 20_000))
+    x = 0.7 * w + 0.6 * v
+    model = fi.Arrays(np.sin(2 * x) + 0.3 * v + 0.4 * e, x, w)
+    options = {"violation": 0, "curvature": 4, "points": [-1, 0, 1], "level": 0.95}
+    with pytest.warns(fi.FastIVWarning, match="more segments"):
+        fi.misspecification_bounds(model, **options)
+    table = fi.misspecification_bounds(model, basis=fi.BSpline(segments=25), **options).table
+    assert ((table.ci_lower < np.sin(2 * table.x)) & (np.sin(2 * table.x) < table.ci_upper)).all()

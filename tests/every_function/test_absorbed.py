@@ -22,6 +22,7 @@ ABSORBING = (
     "oliva",
     "hausman_test",
     "validity_test",
+    "shape_test",
     "ill_posedness",
 )
 FOUR = {"basis": fi.BSpline(3, 2, "quantile"), "rng": 0}

@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
@@ -33,3 +35,16 @@ def test_a_curve_that_a_small_basis_misses_is_no_violation(n, g):
         x = 0.9 * a + 0.436 * v
         pvalues.append(fi.validity_test(fi.Arrays(g(2 * x) + 0.3 * v + 0.4 * e, x, a)).pvalue)
     assert np.mean(np.less(pvalues, 0.05)) <= 0.15
+
+
+@pytest.mark.parametrize("clusters", [20, 50])
+def test_a_bent_curve_with_few_clusters_is_no_silent_violation(clusters):
+    silent = 0
+    for seed in range(40):
+        rng, group = np.random.default_rng(seed), np.arange(2000) % clusters
+        w, v, e = 0.8 * rng.normal(size=(3, 2000)) + 0.6 * rng.normal(size=(3, clusters))[:, group]
+        x = 0.9 * w + 0.6 * v
+        model = fi.Arrays(np.sin(2 * x) + 0.6 * v + 0.8 * e, x, w, cluster=group)
+        with suppress(fi.IdentificationError, fi.FastIVWarning):
+            silent += fi.validity_test(model).pvalue < 0.05
+    assert silent <= 4

@@ -86,6 +86,7 @@ CASES = {
     "parametric_test": case("parametric_test", degree=2, bandwidth=0.2, **DESIGN),
     "no_effect_test": case("no_effect_test", "y ~ c + [x2 ~ w2]", bandwidth=0.2, **DESIGN),
     "exogeneity_test": case("exogeneity_test", "y ~ [x ~ w]", bandwidth=0.2, **DESIGN),
+    "shape_test": curve("shape_test", shape="concave"),
     "validity_test": case("validity_test", basis=BASES["basis"], **DESIGN),
     "hausman_test": case("hausman_test", penalty=0.01, **BASES, **DESIGN),
     "hausman_test classical": case("hausman_test", against="2sls", cov="classical"),

@@ -15,7 +15,9 @@ from ...smoothing.kernel_functions import Kernel
 from ...smoothing.product_kernel import Product
 from ...solvers.regularisation import Path
 
-BIAS_NOTE = "The bands leave out the bias from smoothing and regularisation."
+BIAS_NOTE = (
+    "Bands and intervals for the curve leave out the bias from smoothing and regularisation."
+)
 
 
 class Estimate(NamedTuple):
@@ -28,6 +30,7 @@ class KernelResult(CurveResult):
     """A curve from a kernel method, which can also show how its tuning was chosen."""
 
     _path: Path | None = None
+    _caveats: tuple[str, ...] = (BIAS_NOTE,)
 
     def plot_selection(self, ax: Any = None) -> Any:
         """Draw the criterion that chose α or the number of iterations, with the choice marked."""

@@ -9,7 +9,7 @@ g is V c for m functions V of x, which makes the equation M c = b.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,10 +110,14 @@ class System:
         """T Q V and T Q y at some rows, scaled so that squares sum to a mean."""
         return self.net(self.reduced.on_w)
 
+    @cached_property
+    def regression_outcome(self) -> Floats:
+        return self.netting.partially_linear(self.slopes @ self.reduced.regression)
+
     @property
     def regression(self) -> Floats:
-        """The coordinates of T* Q y, the ordinary regression."""
-        return self.reduced.regression @ self.net_outcome
+        """The coordinates of the ordinary regression."""
+        return self.reduced.regression @ self.regression_outcome
 
     @property
     def explained(self) -> float:
@@ -168,7 +172,8 @@ class System:
         residual = net_of_controls - reduced.fitted(curve)
         scores = [(reduced.instruments + given.subset(slice(-1)), residual)]
         if start is not None:
-            first_residual = given.dot(reduced.rows, self.net_outcome) - reduced.fitted(start)
+            first_outcome = given.dot(reduced.rows, self.regression_outcome)
+            first_residual = first_outcome - reduced.fitted(start)
             scores.append((reduced.regressors, first_residual))
         return residual_covariance(self.sample, reduced.rows, *scores)
 
@@ -211,7 +216,11 @@ def _on_probed_range(
     def project(values: Floats) -> Floats:
         return net(on_w(net(values)))
 
-    fallback = partial(krylov, on_x, project, net(given[:, -1]), from_regression)
+    def fallback() -> tuple[Floats, Floats]:
+        through_curve = netting.ols @ (given.T * on_x.weights @ on_x(given)) / len(rows)
+        outcome = given @ netting.partially_linear(through_curve)
+        return krylov(on_x, project, outcome, from_regression)
+
     values, sources = probed_range(on_x, exact, fallback)
     features = Smoothed.of(on_x, sources)
     return restrict(smoothers, given, netting.removal, values=values, features=features)

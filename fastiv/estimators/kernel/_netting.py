@@ -47,3 +47,10 @@ class Netting:
         combination = -self.centring @ slopes
         combination[-1] = 1
         return combination
+
+    def partially_linear(self, through_curve: Floats) -> Floats:
+        """y − c′γ₀ as a combination of Z, where γ₀ is least squares of y − T*(y − c′γ₀) on the
+        controls. `through_curve` holds the slopes of T* Z on them."""
+        matrix = np.eye(len(self.ols)) - through_curve @ self.centring
+        right = self.outcome_slopes - through_curve[:, -1]
+        return self.outcome_net_of(np.linalg.lstsq(matrix, right, rcond=1e-8)[0])

@@ -9,7 +9,7 @@ from ...rows.blocks import Block
 from ...rows.sample import Sample
 from ._partially_linear_system import Equations, Influenced
 
-LEAST_SIGNAL = 2.0
+LEAST_SIGNAL = 1.25
 SIGNIFICANT = 0.001
 DRAWS = 8
 

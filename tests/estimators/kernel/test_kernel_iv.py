@@ -30,7 +30,8 @@ def dense_kernel_iv(data, regressors, instruments, controls, points, options):
                 options["alpha"] * unit + on_w @ on_x, on_w + options["alpha"] * source
             )
     else:
-        source = net
+        rest = ols @ (unit - on_x)  # the start is the partially linear regression
+        source = unit - linear @ np.linalg.solve(rest @ linear, rest)
         for _ in range(options["iterations"]):
             source = source + 0.5 * on_w @ (unit - on_x @ source)
     rows = on_x @ source @ centre

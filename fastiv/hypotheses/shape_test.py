@@ -1,0 +1,191 @@
+"""Whether g is monotone, convex or concave."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._config import entry_point
+from .._errors import FastIVError, IdentificationError
+from .._types import Cluster, Data, Floats, Seed
+from ..bases.axis import Axis
+from ..bases.rich_sieve import kinked_sieve
+from ..formulas.reading import Model, read_sample, require_bracket
+from ..inference.bands import Draws
+from ..inference.checks import Diagnostics, alphabetical_order
+from ..inference.cone_test import Cone, cone_test
+from ..inference.first_stage import sieve_stage
+from ..inference.moment_noise import moment_noise
+from ..inference.strength import start_strength
+from ..moments.controls import SMALLEST_CURVE
+from ..moments.gram import accumulate
+from ..moments.scores import covariance_label
+from ..results.door import check_and_report
+from ..results.scalars import TestResult
+from ..rows.sample import Sample
+from ..solvers.calm_fit import calm_fit
+from ..solvers.net_moments import NetMoments, net_moments
+from ..solvers.shape_restrictions import SHAPES, read_shape
+from ..solvers.whitening import square_root, whiten
+
+DEGREES = (1, 2, 4, 8)
+UNITS_PER_MOMENT = 8  # rows or clusters, for any but the fewest moments
+NOTE = "A rejection can also mean that the instruments are invalid."
+
+
+@entry_point
+def shape_test(
+    model: Model,
+    data: Data | None = None,
+    *,
+    shape: str | Sequence[str],
+    weights: str | None = None,
+    cluster: Cluster = None,
+    draws: int = 999,
+    rng: Seed = None,
+) -> TestResult:
+    """Test that some g of a given shape has E[y − g(x) − c′γ | w] = 0.
+
+    Such a g is a sum of steps or kinks with weights that are not negative, so the moments that it
+    can give form a cone. The statistic is the squared distance to that cone from the data's
+    moments with the first 1, 2, 4 or 8 polynomials of each instrument.
+
+    Parameters
+    ----------
+    model, data, weights, cluster, draws, rng
+        As for `sieve_iv`. With several regressors, the null is that g is a sum of terms that each
+        have the shape.
+    shape : "increasing", "decreasing", "convex" or "concave"
+        Or a direction and a curvature together. A constant has every shape.
+
+    Returns
+    -------
+    TestResult
+
+    References
+    ----------
+    Breunig and Chen (2024) test the same hypotheses by a restricted sieve.
+
+    Examples
+    --------
+    >>> data = fi.simulate.benchmark(5_000, rng=0).data  # g(x) = sin 4x rises and then falls
+    >>> fi.shape_test("y ~ [x ~ w]", data, shape="decreasing", rng=0).pvalue < 0.05
+    True
+    >>> fi.shape_test("y ~ [x ~ w]", data, shape="concave", rng=0).pvalue < 0.05
+    False
+    """
+    shapes, plan = read_shape(shape), Draws.of(draws, rng)
+    if not shapes:
+        raise FastIVError(f"shape must name one of {', '.join(SHAPES)}.")
+    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    require_bracket(sample)
+
+    moments = accumulate(sample, kinked_sieve(sample))
+    design, net = moments.sieve.regressors, net_moments(sample, moments, every=True)
+    pieces = np.hstack([design.lift(axis.name, _pieces(axis, shapes)) for axis in design.axes])
+    _check_testable(sample, net, shapes)
+    strength = start_strength(sample, sieve_stage(sample, moments))
+
+    sizes, curve = _sizes(sample, net), _shaped_fit(net, pieces)
+    if _is_curvature(shapes):
+        curve = _with_liml_line(net, curve, sizes[-1])
+    variance = net.residual_variance(curve)
+    noise = moment_noise(sample, moments.sieve, net.coefficients(curve), variance, None)
+    cone = Cone(
+        moments=net.target,
+        rays=net.operator @ pieces,
+        pulls=pieces.T @ net.gram[:-1] @ np.append(-curve, 1) / variance,
+        noise=net.target - net.operator @ curve,
+        covariance=noise.factor * net.instruments.T @ noise.covariance @ net.instruments,
+    )
+    verdict = cone_test(cone, sizes, noise, plan)
+
+    doubts = tuple(alphabetical_order(sample, name) for name in sample.layout.regressors)
+    coefficients = moments.sieve.controls.size + SMALLEST_CURVE
+    about = check_and_report(
+        "Test of shape",
+        sample,
+        Diagnostics(coefficients, strength(), corrected=True, doubts=doubts),
+        (
+            "Cone",
+            f"{pieces.shape[1]} pieces, judged on {verdict.size} function(s) of the instruments",
+        ),
+        ("Covariance", covariance_label(sample)),
+        ("Draws", f"{plan.count:,}"),
+        notes=[NOTE] if verdict.pvalue < 0.05 and sample.layout.excluded else [],
+    )
+    null = _in_words(shapes, sample.layout.regressors)
+    return TestResult.of(about, null, verdict.statistic, verdict.pvalue, nobs=sample.nobs)
+
+
+def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
+    """The values at the knots (in columns) of the steps or kinks that make up these shapes."""
+    signs = dict(SHAPES[name] for name in shapes)  # by the order of the derivative
+    direction, curvature, knots = signs.get(1), signs.get(2), axis.line()
+    after = np.maximum(knots[:, None] - knots[:-1], 0)  # (x − knot)₊
+    before = np.maximum(knots[1:] - knots[:, None], 0)  # (knot − x)₊
+    if curvature is None:
+        return signs[1] * np.sign(after)
+    if direction is None:  # the two outermost kinks are the line, rising and falling
+        return curvature * np.hstack([after, before[:, -1:]])
+    return curvature * (after if direction == curvature else before)
+
+
+def _shaped_fit(net: NetMoments, pieces: Floats) -> Floats:
+    """A rough curve of the null's shape, for residuals that are about u if the null holds."""
+    from scipy.optimize import nnls
+
+    root, rough = square_root(net.gram[:-1, :-1]), calm_fit(net.moments)[: len(pieces)]
+    lengths = np.maximum(np.linalg.norm(root @ pieces, axis=0), 1e-12)
+    shares = nnls(root @ pieces / lengths, root @ rough / net.spread, maxiter=100 * len(lengths))[0]
+    return pieces @ (shares / lengths) * net.spread
+
+
+def _with_liml_line(net: NetMoments, curve: Floats, size: int) -> Floats:
+    """The curve plus the line that minimises ‖moments‖² / the residuals' variance.
+
+    The line is free under a curvature. With weak instruments two-stage least squares leans toward
+    the line with the smallest residuals, and the test would then reject too often.
+    """
+    design = net.moments.sieve.regressors
+    lines = np.hstack([design.lift(axis.name, axis.line()[:, None]) for axis in design.axes])
+    variables = np.column_stack([np.append(-curve, 1), np.pad(lines, ((0, 1), (0, 0)))])
+    root = whiten(variables.T @ net.gram @ variables)
+    moments = np.column_stack([net.operator, net.target])[:size] @ variables @ root
+    combination = root @ np.linalg.svd(moments)[2][-1]
+    return curve - lines @ combination[1:] / combination[0] if combination[0] else curve
+
+
+def _is_curvature(shapes: tuple[str, ...]) -> bool:
+    return all(SHAPES[name][0] == 2 for name in shapes)
+
+
+def _sizes(sample: Sample, net: NetMoments) -> list[int]:
+    """The exogenous regressors' own functions come first, and in a simple regression are all."""
+    layout, total = sample.layout, len(net.target)
+    own = 0 if not layout.excluded and len(layout.regressors) == 1 else total - net.excluded
+    counts = [own + degree * max(len(layout.excluded), 1) for degree in DEGREES]
+    if any(name in layout.levels for name in layout.excluded):  # their dummies have no order
+        counts = [total]
+    most = max(*counts[:2], sample.units // UNITS_PER_MOMENT)
+    return sorted({min(count, most, total) for count in counts})
+
+
+def _check_testable(sample: Sample, net: NetMoments, shapes: tuple[str, ...]) -> None:
+    layout, axes = sample.layout, net.moments.sieve.regressors.axes
+    if net.gram[-1, -1] <= 1e-13 * net.moments.gross[-1, -1]:
+        raise FastIVError("The controls fit the outcome exactly; there is nothing to test.")
+    is_curvature = _is_curvature(shapes)
+    if is_curvature and all(axis.size < 3 for axis in axes):
+        raise FastIVError(f"With two values of {axes[0].name}, every g is {shapes[0]}.")
+    if layout.endogenous and net.excluded < len(layout.endogenous) + is_curvature:
+        raise IdentificationError(
+            f"The instruments ({', '.join(layout.instruments)}) have too few values: some "
+            f"{' and '.join(shapes)} g always meets their moments."
+        )
+
+
+def _in_words(shapes: tuple[str, ...], regressors: tuple[str, ...]) -> str:
+    shape = " and ".join(shapes)
+    if len(regressors) == 1:
+        return f"g is {shape} in {regressors[0]}"
+    return f"g is additive, and {shape} in each of {', '.join(regressors)}"
