@@ -74,7 +74,8 @@ def kinked_sieve(sample: Sample) -> Sieve:
     step or a kink anywhere has nearly the moments of one at a knot."""
     layout, tails = sample.layout, TAIL_LEVELS[TAIL_LEVELS * sample.nobs >= 5]
     count = int(np.clip(2 * sample.nobs ** (1 / 3) / len(layout.regressors), 2, MOST_KINKS))
-    levels = dict.fromkeys(layout.regressors, np.r_[tails, np.arange(1, count) / count, 1 - tails])
+    kinks = np.concatenate([tails, np.arange(1, count) / count, 1 - tails])
+    levels: dict[str, Floats] = dict.fromkeys(layout.regressors, kinks)
     levels |= {name: _instrument_levels(sample) for name in layout.excluded}
     continuous = {name: at for name, at in levels.items() if sample.few_values(name) is None}
     knots = rough_quantiles(sample, continuous)

@@ -8,6 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -22,7 +23,8 @@ from ..sources.files.read_table import is_parquet, read_file
 from ..sources.frames import check_names
 from . import output
 from .demo import demo
-from .options import FLAGS, READING
+from .options import CURVE, FLAGS, READING
+from .view import View
 
 ENGEL = 'engel.csv "food ~ [logexp ~ logwages]"'
 # Each command's example, and what it gives: a curve, something else to plot, or numbers alone.
@@ -111,22 +113,17 @@ def _add_command(commands: Any, name: str) -> None:
     results.add_argument("--json", action="store_true", help="print JSON instead of the summary")
     results.add_argument(
         "--out",
-        type=_ending(".csv", ".html"),
+        type=_ending(".csv", ".html", ".tex"),
         metavar="FILE",
-        help="write the table as .csv or .html",
+        help="write the table as .csv or .html, or the estimates as .tex",
     )
     if kind != "numbers":
         results.add_argument(
             "--plot", type=_ending(*PICTURES), metavar="FILE", help="write a .png, .pdf or .svg"
         )
     if kind == "curve":
-        results.add_argument("--points", **FLAGS["points"])
-        results.add_argument("--deriv", type=int, help="report this derivative")
-        results.add_argument("--wrt", metavar="COLUMN", help="the derivative's variable")
-        results.add_argument("--level", **FLAGS["level"])
-        results.add_argument(
-            "--pointwise", action="store_true", help="pointwise limits in the table"
-        )
+        for option, flag in CURVE.items():
+            results.add_argument(_flag(option), **flag)
     reading = parser.add_argument_group("reading the file, when an error asks for it")
     for option, flag in READING.items():
         reading.add_argument(_flag(option), **flag)
@@ -166,15 +163,14 @@ def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> li
     return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))
 
 
-def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> Any:
+def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> tuple[Any, Any]:
+    """The result, and the data as they were passed."""
     reading = {option: options.pop(option) for option in READING if option in options}
     if is_parquet(Path(file)) and not reading:
-        try:
-            return getattr(fastiv, name)(formula, file, **options)
-        except NeedsMemory:
-            pass
+        with suppress(NeedsMemory):
+            return getattr(fastiv, name)(formula, file, **options), file
     table = read_file(file, partial(_columns_used, formula, options), **reading)
-    return getattr(fastiv, name)(formula, table, **options)
+    return getattr(fastiv, name)(formula, table, **options), table
 
 
 def _run(name: str, options: dict[str, Any]) -> None:
@@ -190,26 +186,24 @@ def _run(name: str, options: dict[str, Any]) -> None:
         )
         if count > 0 and len(options["points"]) % count == 0:
             options["points"] = np.reshape(options["points"], (-1, count))
-    if len(options.get("quantile", ())) == 1:
-        options["quantile"] = options["quantile"][0]
-    keys = ("points", "deriv", "wrt", "level") if COMMANDS[name][1] == "curve" else ()
-    band = {key: options.pop(key) for key in keys if key in options}
-    shown = {key: band[key] for key in ("deriv", "wrt", "level") if key in band}
-    if options.pop("pointwise", False):
-        band["uniform"] = False
-    result = _fit(name, file, formula, options)
-    table = output.main_table(result, band)
+    for levels in ("quantile", "hazard"):
+        if len(options.get(levels, ())) == 1:
+            options[levels] = options[levels][0]
+    is_curve = COMMANDS[name][1] == "curve"
+    view = View({key: options.pop(key) for key in CURVE if is_curve and key in options}, plot)
+
+    result, data = _fit(name, file, formula, options)
+    table, derived = output.main_table(result, view.band), view.derived(result, data)
     if plot:
-        if "quantile" in options and isinstance(options["quantile"], list):
-            if shown.get("deriv"):
-                raise FastIVError("A fan plot shows no derivative; give one quantile.")
-            shown = {}
-        output.save_plot(plot, lambda: result.plot(**shown))
+        output.save_plot(plot, partial(view.draw, result))
     if out:
-        output.save_table(out, result, table)
-    print(output.as_json(result, table) if wants_json else result.summary())
-    if keys and not wants_json and not out:
-        brief = table if "points" in band else table.iloc[:: max(len(table) // 9, 1)]
+        output.save_table(out, result, table, derived)
+    if wants_json:
+        print(output.as_json(result, table, derived))
+        return
+    print("\n\n".join(own.summary() for own in (result, *derived.values())))
+    if is_curve and not out:
+        brief = table if "points" in view.band else table.iloc[:: max(len(table) // 9, 1)]
         print("\n" + brief.to_string(index=False, float_format="{:.4g}".format))
 
 

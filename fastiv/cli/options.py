@@ -115,6 +115,26 @@ FLAGS: dict[str, dict[str, Any]] = {
     "weights": {"metavar": "COLUMN", "help": "sampling weights"},
 }
 
+# For what is shown of a curve.
+CURVE: dict[str, dict[str, Any]] = {
+    "points": FLAGS["points"],
+    "deriv": {"type": int, "help": "report this derivative"},
+    "wrt": {"metavar": "COLUMN", "help": "the derivative's variable"},
+    "level": FLAGS["level"],
+    "pointwise": {**_SWITCH, "help": "pointwise limits in the table"},
+    "reference": {"type": value, "nargs": "+", "metavar": "A", "help": "show g(x) - g(A)"},
+    "contrast": {"type": value, "nargs": "+", "metavar": "A B", "help": "report g(B) - g(A)"},
+    "average_derivative": {**_SWITCH, "help": "report the mean slope"},
+    "compare": {"nargs": "+", "choices": ["2sls", "ols"], "help": "lines to draw beside the curve"},
+    "by": {
+        "nargs": "+",
+        "metavar": "COLUMN",
+        "help": "a curve for each quartile of this regressor, or for the values that follow it",
+    },
+    "label": {"help": "the curve's name in the legend"},
+    "color": {"help": "the curve's colour"},
+}
+
 READING: dict[str, dict[str, Any]] = {
     "encoding": {"help": "of a text file, such as cp1250"},
     "separator": {

@@ -16,6 +16,7 @@ from .._errors import FastIVError
 from ..results.parameters import ParameterResult
 from ..results.report import Result
 from ..results.scalars import TestResult
+from ..results.tables import Tabulated
 
 
 def check_destinations(source: str | None, *paths: str | None) -> None:
@@ -81,10 +82,24 @@ def _as_text(cell: Any) -> Any:
     )
 
 
-def save_table(path: str, result: Result, table: pd.DataFrame) -> None:
-    if path.lower().endswith((".html", ".htm")):
+def _as_latex(results: list[Result]) -> str:
+    if not isinstance(results[0], Tabulated):
+        raise FastIVError("A .tex table holds estimates with standard errors; write .csv or .html.")
+    try:
+        from maketables import ETable
+    except ImportError:
+        raise FastIVError("A .tex table needs maketables: pip install maketables") from None
+    return str(ETable(results).make(type="tex"))
+
+
+def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str, Result]) -> None:
+    if path.lower().endswith(".tex"):
+        latex = _as_latex([result, *derived.values()])
+        write_atomically(path, lambda draft: draft.write_text(latex, encoding="utf-8"))
+    elif path.lower().endswith((".html", ".htm")):
         head = '<!doctype html>\n<meta charset="utf-8">'
-        page = "\n".join([head, result._repr_html_(), table.to_html(index=False), ""])
+        summaries = [own._repr_html_() for own in (result, *derived.values())]
+        page = "\n".join([head, *summaries, table.to_html(index=False), ""])
         write_atomically(path, lambda draft: draft.write_text(page, encoding="utf-8"))
     else:
         safe = table.map(_as_text).rename(columns=_as_text)
@@ -117,6 +132,8 @@ def _fields(result: Result) -> dict[str, Any]:
     found = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
     if isinstance(result, ParameterResult) and len(result.params):
         found["parameters"] = result.tidy()
+    if (comparison := getattr(result, "comparison", None)) is not None:
+        found["comparison"] = comparison
     if len(result.effective_f):
         found["effective_f"] = result.effective_f
     if isinstance(result, Mapping):
@@ -131,5 +148,6 @@ def _fields(result: Result) -> dict[str, Any]:
     )
 
 
-def as_json(result: Result, table: pd.DataFrame) -> str:
-    return json.dumps({**_fields(result), "table": _plain(table)}, indent=1, allow_nan=False)
+def as_json(result: Result, table: pd.DataFrame, derived: dict[str, Result]) -> str:
+    fields = {**_fields(result), **_plain(derived), "table": _plain(table)}
+    return json.dumps(fields, indent=1, allow_nan=False)

@@ -1,10 +1,11 @@
 """The result of a nonparametric fit: a function, with controls, prediction and functionals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._config import entry_point
 from .._errors import FastIVError, warn
@@ -14,13 +15,19 @@ from ..bases.families import Basis
 from ..bases.linear_terms import NOTHING, Linear
 from ..inference.checks import DERIVED
 from ..inference.functionals import Linearisation, average
+from ..inference.straight_lines import METHODS
 from ..rows.blocks import Block, Layout
 from ..rows.sample import Sample, open_sample
+from ..solvers.whitening import standard_errors
 from .door import check_and_report
 from .fixed_effects import FixedEffects
 from .function import FunctionResult
+from .headline import fold_dummies, for_table
 from .parameters import ParameterResult
 from .scalars import FunctionalResult
+from .tables import COLUMNS
+
+SHARED_FACTS = ("Outcome", "Rows", "Weights", "Absorbed", "Covariance", "Effective F")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,6 +57,38 @@ class CurveResult(FunctionResult, ParameterResult):
     _localise: Callable[[Sample], Sample] | None = None
     _given: tuple[str, ...] = ()
     _caveats: tuple[str, ...] = ()  # notes that also hold for a number derived from the curve
+
+    @property
+    def comparison(self) -> pd.DataFrame | None:
+        """The 2SLS and OLS lines, with the controls at their means; None for a curve that is not
+        one of y on x."""
+        if self._lines is None:
+            return None
+        lines = self._lines
+        labels = [
+            name if code is None else f"{name}[{self._domain.variable(name).label(code)}]"
+            for name, code in lines.terms
+        ]
+        rows = np.vstack([lines.level - lines.means @ lines.slopes, lines.slopes])
+        return pd.DataFrame(rows, ["Intercept", *labels], list(METHODS))
+
+    def _lead(self) -> list[str | pd.DataFrame]:
+        if (lines := self.comparison) is None:
+            return super()._lead()
+        slopes = (
+            f"{n} {own['2sls']:.4g} by 2SLS and {own['ols']:.4g} by OLS"
+            for n, own in lines.iloc[1:13].iterrows()
+        )
+        return [*super()._lead(), f"A straight line's slope: {'; '.join(slopes)}."]
+
+    def _tail(self) -> list[str | pd.DataFrame]:
+        table, folded = fold_dummies(self.tidy())
+        return [*self._about.notes, *([] if table.empty else [table]), *folded]
+
+    def _rows_for_table(self) -> pd.DataFrame:
+        parts = [for_table(variable, table) for variable, table in self._headlines()]
+        rows = [part.set_axis(COLUMNS, axis=1) for part in (*parts, self.tidy()) if len(part)]
+        return pd.concat(rows) if rows else self.tidy()
 
     def _columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         assert self._domain.reader is not None
@@ -125,6 +164,33 @@ class CurveResult(FunctionResult, ParameterResult):
         return self._average(f"Average derivative in {name}", data, 1.0, 1, name)
 
     @entry_point
+    def contrast(self, a: Any, b: Any) -> FunctionalResult:
+        """g(b) − g(a), the effect of moving the regressors from the point `a` to the point `b`."""
+        start, end = self._domain.point("a", a), self._domain.point("b", b)
+        found, features = self._band(end, 0, "", start), self._expansion.features
+        sensitivity, linear = None, self._linearisation
+        if linear and linear.sensitivity is not None:
+            rows = self._rows(end, 0, "", features) - self._rows(start, 0, "", features)
+            sensitivity = float(standard_errors(rows, linear.sensitivity)[0])
+        label = ", ".join(
+            f"{v.name} from {v.label(start[v.name][0])} to {v.label(end[v.name][0])}"
+            for v in self._domain.variables
+            if len(self._domain.variables) == 1 or start[v.name][0] != end[v.name][0]
+        )
+        facts = tuple(fact for fact in self._about.facts if fact[0] in SHARED_FACTS)
+        return FunctionalResult(
+            nobs=self.nobs,
+            _about=replace(
+                self._about, title=f"Effect of {label}", facts=facts, notes=self._caveats
+            ),
+            estimate=float(found["estimate"][0]),
+            std_error=float(found["std_error"][0]),
+            _sensitivity=sensitivity,
+            _label=label,
+            _kind="contrast",
+        )
+
+    @entry_point
     def functional(self, data: Data, weight: str | float | Callable[..., Any]) -> FunctionalResult:
         """The mean of v × g over the rows of `data` (Deaner 2019, §2.3).
 
@@ -155,9 +221,12 @@ class CurveResult(FunctionResult, ParameterResult):
         estimate, error, sensitivity = average(
             sample, fit, self._domain.names, weight, deriv, wrt, self._linearisation
         )
+        about = check_and_report(title, sample, DERIVED, notes=self._caveats)
         return FunctionalResult(
             nobs=sample.nobs,
-            _about=check_and_report(title, sample, DERIVED, notes=self._caveats),
+            _about=replace(self._about, title=title, facts=about.facts, notes=about.notes),
+            _label=wrt or title,
+            _kind="average derivative" if deriv else "weighted mean",
             estimate=estimate,
             std_error=error,
             _sensitivity=sensitivity,

@@ -11,6 +11,7 @@ from .._checks import integer, numbers
 from .._errors import FastIVError, unknown_name, warn
 from .._types import Floats
 from ..bases.design import Columns
+from ..rows.categories import level_label
 from ..rows.sample import Reader, Sample
 from ..sources.arrays import Arrays
 from ..sources.columns import Column, as_numbers, level_codes
@@ -43,6 +44,12 @@ class Variable:
 
     def labelled(self, values: Floats) -> Any:
         return values if self.levels is None else [self.levels[int(code)] for code in values]
+
+    def label(self, value: float) -> str:
+        return f"{value:.10g}" if self.levels is None else level_label(self.levels[int(value)])
+
+    def describe(self, value: float) -> str:
+        return f"{self.name} = {self.label(value)}"
 
     def read(self, values: Any) -> Floats:
         what = f"The points for {self.name!r}"
@@ -125,6 +132,16 @@ class Domain:
             columns = {v.name: v.read(array[:, j]) for j, v in enumerate(self.variables)}
         if not len(columns[self.names[0]]):
             raise FastIVError("points is empty.")
+        return columns
+
+    def point(self, option: str, given: Any) -> dict[str, Floats]:
+        """One point, within the fitted range or with a warning."""
+        if isinstance(given, Mapping):
+            given = {name: np.atleast_1d(value) for name, value in given.items()}
+        columns = {} if given is None else self.read(given)
+        if len(columns.get(self.names[0], ())) != 1:
+            raise FastIVError(f"{option} must be one point: a value of {', '.join(self.names)}.")
+        self.warn_outside(columns)
         return columns
 
     def _from_frame(self, frame: Any) -> dict[str, Floats]:

@@ -33,7 +33,13 @@ def check_and_report(
     )
     shown = tuple((label, text) for label, text in every_fact if text)
     return About(
-        title, layout.outcome, shown, (*findings.notes, *notes), tuple(strength.effective.items())
+        title=title,
+        outcome=layout.outcome,
+        facts=shown,
+        notes=(*findings.notes, *notes),
+        effective_f=tuple(strength.effective.items()),
+        clusters=dict(zip(layout.clusters, sample.cluster_counts, strict=False)),
+        absorbed=tuple(map(layout.absorbed_label, layout.absorbed)),
     )
 
 

@@ -1,72 +1,30 @@
 """An estimated function with its sampling error: values, bands and plots."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import MAX_POINTS, fits_in_memory, fraction
+from .._checks import MAX_POINTS, fits_in_memory, fraction, integer
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Columns, Design
-from ..inference.bands import Bootstrap
-from ..inference.far_curves import Curve
+from ..inference.straight_lines import Lines
 from ..rows.blocks import Block, slices
 from ..rows.pool import map_over
 from ..solvers.shape_restrictions import SHAPES
 from ..solvers.whitening import standard_errors
 from . import plots
-from .domain import Domain
+from .curve_plots import Picture, as_image, read_by, read_compare
+from .domain import Domain, Variable
+from .expansion import Component, Expansion
+from .headline import headline_table, typical_values, with_intervals
 from .report import Result
-
-
-class Features(Protocol):
-    """Functions of the regressors, which the coefficients combine. `Design` is one such."""
-
-    def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats: ...
-    def values(
-        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
-    ) -> Floats: ...
-    def totals(
-        self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = ""
-    ) -> Floats: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Expansion:
-    features: Features
-    coefficients: Floats
-    covariance: Floats
-    bootstrap: Bootstrap
-    # Under a shape restriction: the unrestricted coefficients, on which the band is centred.
-    unrestricted: Floats | None = None
-    shapes: tuple[str, ...] = ()
-    means: Floats | None = None  # of the features in the data
-
-    def across(self, domain: Domain) -> Curve:
-        """For the checks."""
-        return Curve(partial(self.features.values, coefficients=self.coefficients), domain.grid())
-
-
-@dataclass(frozen=True, eq=False)
-class Component:
-    """One variable's term: the whole function along that variable, less its mean."""
-
-    others: dict[str, float]  # where the other variables are held
-    points: Columns  # these points with these weights give the mean in the data
-    weights: Floats
-
-    def _along(self, features: Features, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
-        count = len(next(iter(columns.values())))
-        held = {name: np.full(count, at) for name, at in self.others.items()}
-        return features.matrix({**held, **columns}, deriv, wrt)
-
-    def rows(self, features: Features, columns: Columns, deriv: int, wrt: str) -> Floats:
-        rows = self._along(features, columns, deriv, wrt)
-        return rows if deriv else rows - self.weights @ self._along(features, self.points)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,6 +34,7 @@ class FunctionResult(Result):
     _domain: Domain
     _expansion: Expansion
     _component: Component | None = None
+    _lines: Lines | None = None
 
     def _rows(self, columns: Columns, deriv: int, wrt: str, features: Any) -> Floats:
         if self._component is None:
@@ -136,6 +95,7 @@ class FunctionResult(Result):
         level: float = 0.95,
         uniform: bool = True,
         wrt: str | int | None = None,
+        reference: Any = None,
     ) -> pd.DataFrame:
         """A confidence band, the same on every call.
 
@@ -146,6 +106,8 @@ class FunctionResult(Result):
         level : float
         uniform : bool
             Whether the band holds at all the points at once, or at each on its own.
+        reference : point, optional
+            For a band around the effect g(x) − g(reference), in which g's level plays no part.
 
         Returns
         -------
@@ -153,17 +115,34 @@ class FunctionResult(Result):
             The regressors, ``estimate``, ``std_error``, ``lower`` and ``upper``.
         """
         order, name = self._domain.derivative(deriv, wrt)
-        columns = self._points(points)
-        return self._domain.frame(columns, **self._band(columns, order, name, level, uniform))
+        columns, base = self._points(points), self._reference(reference, order)
+        band = self._band(columns, order, name, level=level, uniform=uniform, reference=base)
+        return self._domain.frame(columns, **band)
+
+    def _reference(self, reference: Any, deriv: int) -> Columns | None:
+        if reference is not None and deriv:
+            raise FastIVError("A derivative does not depend on a reference; give one or the other.")
+        return None if reference is None else self._domain.point("reference", reference)
 
     def _band(
-        self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool
+        self,
+        columns: Columns,
+        deriv: int,
+        wrt: str,
+        reference: Columns | None = None,
+        *,
+        level: float = 0.95,
+        uniform: bool = False,
     ) -> dict[str, Floats]:
+        def rows_on(features: Any) -> Floats:
+            own = self._rows(columns, deriv, wrt, features)
+            return own if reference is None else own - self._rows(reference, 0, "", features)
+
         fit = self._expansion
-        rows = self._rows(columns, deriv, wrt, fit.features)
+        rows = rows_on(fit.features)
         estimate, error = rows @ fit.coefficients, standard_errors(rows, fit.covariance)
         half = error * fit.bootstrap.critical(
-            lambda basis: rows if basis is fit.features else self._rows(columns, deriv, wrt, basis),
+            lambda basis: rows if basis is fit.features else rows_on(basis),
             fraction("level", level),
             uniform,
         )
@@ -213,22 +192,76 @@ class FunctionResult(Result):
 
     @entry_point
     def plot(
-        self, ax: Any = None, deriv: int = 0, *, level: float = 0.95, wrt: str | int | None = None
+        self,
+        ax: Any = None,
+        deriv: int = 0,
+        *,
+        level: float = 0.95,
+        wrt: str | int | None = None,
+        reference: Any = None,
+        compare: str | Sequence[str] | None = None,
+        by: str | Mapping[str, Any] | None = None,
+        **line: Any,
     ) -> Any:
         """Draw the estimate, its uniform band and a rug, leaving out the data's thin tails.
 
         With several regressors there is a panel for each, or for `wrt` alone, with the others at
         their means. Returns the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+        deriv, level, wrt, reference
+            As for `band`.
+        compare : "2sls", "ols" or both, optional
+            Straight lines to draw beside the curve.
+        by : str or {name: values}, optional
+            A second regressor, with a curve for each value: by default its quartiles or levels.
+        **line
+            ``label``, ``color`` and matplotlib's other options for the curve.
         """
+        methods = read_compare(compare)
+        if methods and self._lines is None:
+            raise FastIVError("This curve is not one of y on x, so no 2SLS or OLS line matches it.")
+        held = None if by is None else read_by(self._domain, by, self._typical)
         shown = self._domain.variables if wrt is None else (self._domain.variable(wrt),)
+        shown = tuple(variable for variable in shown if not held or variable is not held[0])
+        if not shown:
+            raise FastIVError("by and wrt must name different regressors.")
+        base = self._reference(reference, integer("deriv", deriv, 0, 3))
+        picture = Picture(
+            domain=self._domain,
+            outcome=self._about.outcome,
+            band=partial(self._band, reference=base, level=level, uniform=True),
+            level=fraction("level", level),
+            deriv=deriv,
+            reference=base,
+            lines=self._lines,
+            compare=methods,
+            style=line,
+        )
         axes = plots.panels(ax, 1, len(shown))
         for panel, variable in zip(axes, shown, strict=True):
-            order, name = self._domain.derivative(deriv, variable.name if deriv else None)
-            columns = self._domain.slice(variable, 200, central=True)
-            band, points = self._band(columns, order, name, level, True), columns[variable.name]
-            labels = "estimate", f"{100 * level:g}% uniform band"
-            limits = band["lower"], band["upper"]
-            plots.draw_curve(panel, variable, points, band["estimate"], limits, labels)
-            prefix = ("", "slope of ", "second derivative of ", "third derivative of ")[order]
-            plots.finish(panel, variable, points, prefix + self._about.outcome)
+            picture.draw(panel, variable, held)
         return axes[0] if len(axes) == 1 else axes
+
+    def _typical(self, variable: Variable) -> Floats:
+        if variable.values is not None:
+            return variable.values
+        return typical_values(variable, self._expansion.features, self._expansion.means)
+
+    def _headlines(self) -> Iterator[tuple[Variable, pd.DataFrame]]:
+        """None for a discrete regressor's combinations that the fit has no value for."""
+        for variable in self._domain.variables:
+            with suppress(FastIVError):
+                yield (
+                    variable,
+                    headline_table(self._domain, variable, self._typical(variable), self._band),
+                )
+
+    def _lead(self) -> list[str | pd.DataFrame]:
+        return [with_intervals(table) for _, table in self._headlines()]
+
+    def _repr_html_(self) -> str:
+        count = len(self._domain.variables)
+        return super()._repr_html_() + (as_image(self.plot, count) if count <= 3 else "")

@@ -10,7 +10,7 @@ import pandas as pd
 from .._checks import fraction
 from .._types import Floats
 from ..inference.bands import normal_quantile
-from .report import Result
+from .tables import Tabulated
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +18,7 @@ class Coefficients:
     labels: tuple[str, ...] = ()
     estimates: Floats = field(default_factory=lambda: np.empty(0))
     covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    cluster: str | None = None
     kind: str = "robust"
-    absorbed: str | None = None
     freedom: int | None = None  # of Student's t, where that takes the place of the normal law
 
     def critical(self, level: float) -> float:
@@ -39,7 +37,7 @@ class Coefficients:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ParameterResult(Result):
+class ParameterResult(Tabulated):
     """Estimated parameters, with normal inference unless the summary says otherwise.
 
     Attributes
@@ -89,28 +87,8 @@ class ParameterResult(Result):
     def _table(self) -> pd.DataFrame | None:
         return self.tidy() if self._coefficients.labels else None
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-        if table.empty:  # maketables cannot format empty columns of floats
-            table = table.astype(object)
-        return table.rename_axis("Coefficient")
+    def _rows_for_table(self) -> pd.DataFrame:
+        return self.tidy()
 
-    def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "se_type": self._coefficients.kind}.get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._about.outcome
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return self._coefficients.absorbed
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._coefficients.kind, "clustervar": self._coefficients.cluster}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N"]
+    def _covariance_kind(self) -> str:
+        return self._coefficients.kind

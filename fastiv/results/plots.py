@@ -38,19 +38,24 @@ def draw_curve(
     limits: Any,
     labels: Any,
     **style: Any,
-) -> None:
-    """A line in a shaded band, or dots with bars for a discrete variable."""
-    if variable.values is None:
-        (line,) = ax.plot(points, middle, label=labels[0], **style)
-        if limits is not None:
-            shade = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-            ax.fill_between(points, *limits, label=labels[1], **shade)
-        return
-    (line,) = ax.plot(points, middle, "o", label=labels[0], **style)
-    if limits is not None:
-        ax.vlines(points, *limits, color=line.get_color(), label=labels[1])
+) -> Any:
+    """A line in a shaded band, or dots with bars for a discrete variable. Returns its colour."""
+    if variable.values is not None:
+        style = {"marker": "o", **({} if {"ls", "linestyle"} & set(style) else {"ls": ""}), **style}
+    try:
+        (line,) = ax.plot(points, middle, label=text(labels[0]), **style)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise FastIVError(f"matplotlib cannot draw a line with these options: {error}") from None
+    colour = line.get_color()
+    if limits is not None and variable.values is None:
+        ax.fill_between(points, *limits, label=labels[1], color=colour, alpha=0.2, linewidth=0)
+    elif limits is not None:
+        ax.vlines(points, *limits, color=colour, label=labels[1])
     if variable.levels is not None:
         ax.set_xticks(points, [text(label) for label in variable.labelled(points)])
+    elif variable.values is not None and len(points) <= 12:
+        ax.set_xticks(points)
+    return colour
 
 
 def finish(ax: Any, variable: Variable, points: Floats, ylabel: str) -> None:
@@ -61,4 +66,17 @@ def finish(ax: Any, variable: Variable, points: Floats, ylabel: str) -> None:
         ax.plot(rug, np.full(len(rug), 0.015), "|", transform=ax.get_xaxis_transform(), **style)
     ax.set(xlabel=text(variable.name), ylabel=text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
+    _legend_above_the_data(ax)
+
+
+def _legend_above_the_data(ax: Any) -> None:
+    """Inside the axes, where no layout clips it and no title meets it, in a strip kept clear."""
+    room = ax.get_window_extent()
+    for columns in (4, 3, 2, 1):
+        legend = ax.legend(frameon=False, loc="upper left", ncols=columns, fontsize="small")
+        if (box := legend.get_window_extent()).width <= 0.95 * room.width:
+            break
+    (bottom, top), highest = ax.get_ylim(), ax.dataLim.y1
+    if ax.get_autoscaley_on() and ax.get_yscale() == "linear" and np.isfinite(highest):
+        strip = min(1.15 * (room.y1 - box.y0) / room.height + 0.02, 0.6)
+        ax.set_ylim(bottom, max(top, bottom + (highest - bottom) / (1 - strip)), auto=None)

@@ -14,6 +14,8 @@ from . import plots
 from .curve import CurveResult
 from .report import Result
 
+MOST_SHOWN = 7  # quantiles in a summary
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QuantileCurve(CurveResult):
@@ -41,10 +43,11 @@ class QuantileCurve(CurveResult):
         return values[holder, np.arange(len(holder))]
 
     def _band(
-        self, columns: Columns, deriv: int, wrt: str, level: float, uniform: bool
+        self, columns: Columns, deriv: int, wrt: str, reference: Columns | None = None, **rest: Any
     ) -> dict[str, Floats]:
-        band = super()._band(columns, deriv, wrt, level, uniform)
-        move = self._values(columns, deriv, wrt) - band["estimate"]
+        band = super()._band(columns, deriv, wrt, reference, **rest)
+        base = 0 if reference is None else self._values(reference, 0, "")
+        move = self._values(columns, deriv, wrt) - base - band["estimate"]
         return {key: values + move * (key != "std_error") for key, values in band.items()}
 
     def _fitted(self, block: Block) -> Floats:
@@ -93,6 +96,15 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
             .reset_index(0, allow_duplicates=True)
             .reset_index(drop=True)
         )
+
+    def _lead(self) -> list[str | pd.DataFrame]:
+        """Each quantile's curve, at a few values of each regressor."""
+        tables: dict[str, dict[str, pd.Series]] = {}
+        for curve in self._curves[:: len(self) // MOST_SHOWN + 1]:
+            for variable, table in curve._headlines():
+                own = tables.setdefault(variable.name, {})
+                own[f"quantile {curve.quantile:.3g}"] = table["g", "estimate"]
+        return [pd.DataFrame(own).reset_index(allow_duplicates=True) for own in tables.values()]
 
     def _table(self) -> pd.DataFrame | None:
         tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}

@@ -31,6 +31,8 @@ class About:
     facts: Facts = ()
     notes: tuple[str, ...] = ()
     effective_f: tuple[tuple[str, float], ...] = ()
+    clusters: dict[str, int] = field(default_factory=dict)  # how many, in each way
+    absorbed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,29 +52,22 @@ class Result:
     def _table(self) -> pd.DataFrame | None:
         return None
 
+    def _lead(self) -> list[str | pd.DataFrame]:
+        """Paragraphs and tables to stand before the facts."""
+        return []
+
+    def _tail(self) -> list[str | pd.DataFrame]:
+        """And after them."""
+        table = self._table()
+        return [*([] if table is None or table.empty else [table]), *self._about.notes]
+
     def summary(self) -> Summary:
         """How the result was made and its main numbers, as a string that prints well."""
-        about, table = self._about, self._table()
-        width = max((len(label) for label, _ in about.facts), default=0) + 2
-        lines = [about.title, "=" * len(about.title)]
-        for label, value in about.facts:
-            indents = {"initial_indent": label.ljust(width), "subsequent_indent": " " * width}
-            lines.append(textwrap.fill(value, 100, **indents))  # type: ignore[arg-type]
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = "".join(
-            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(value))}</tr>"
-            for label, value in about.facts
-        )
-        markup = f"<p><b>{html.escape(about.title)}</b></p><table>{rows}</table>"
-        if table is not None and len(table):
-            style: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": 60}
-            style["index"] = not isinstance(table.index, pd.RangeIndex)
-            lines += ["", table.to_string(**style)]
-            markup += table.to_html(**style)
-        for note in about.notes:
-            lines += ["", textwrap.fill(note, 100)]
-            markup += f"<p>{html.escape(note)}</p>"
-        summary = Summary("\n".join(lines))
+        about = self._about
+        parts = [*map(_written, self._lead()), _written_facts(about.facts)]
+        texts, markups = zip(*parts, *map(_written, self._tail()), strict=True)
+        summary = Summary(f"{about.title}\n{'=' * len(about.title)}\n" + "\n\n".join(texts))
+        markup = f"<p><b>{html.escape(about.title)}</b></p>" + "".join(markups)
         # These classes keep a notebook from reading dollar signs in names as mathematics.
         summary.markup = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
         return summary
@@ -82,3 +77,26 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary().markup
+
+
+def _written(part: str | pd.DataFrame) -> tuple[str, str]:
+    """As text and as HTML."""
+    if isinstance(part, str):
+        return textwrap.fill(part, 100), f"<p>{html.escape(part)}</p>"
+    style: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": 60}
+    style["index"] = not isinstance(part.index, pd.RangeIndex)
+    return part.to_string(**style), part.to_html(**style)
+
+
+def _written_facts(facts: Facts) -> tuple[str, str]:
+    width = max((len(label) for label, _ in facts), default=0) + 2
+    lines = [
+        textwrap.fill(value, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width)
+        for label, value in facts
+    ]
+    cell = '<{0} style="text-align:left">{1}</{0}>'.format
+    rows = "".join(
+        f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(value))}</tr>"
+        for label, value in facts
+    )
+    return "\n".join(lines), f"<table>{rows}</table>"

@@ -9,10 +9,11 @@ from .._checks import fraction, positive
 from .._errors import FastIVError
 from ..inference.bands import normal_quantile
 from .report import Result
+from .tables import Tabulated, normal_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FunctionalResult(Result):
+class FunctionalResult(Tabulated):
     """One number computed from a curve.
 
     Attributes
@@ -25,6 +26,8 @@ class FunctionalResult(Result):
     estimate: float
     std_error: float
     _sensitivity: float | None
+    _label: str  # its row in a table
+    _kind: str  # of estimate
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """The lower and upper limit."""
@@ -43,6 +46,12 @@ class FunctionalResult(Result):
     def _table(self) -> pd.DataFrame:
         row = (self.estimate, self.std_error, *self.conf_int())
         return pd.DataFrame([row], columns=["estimate", "std_error", "lower", "upper"])
+
+    def _rows_for_table(self) -> pd.DataFrame:
+        return normal_rows([self._label], [self.estimate], [self.std_error])
+
+    def _statistics(self) -> dict[str, Any]:
+        return {**super()._statistics(), "Estimate": self._kind}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

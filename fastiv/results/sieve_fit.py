@@ -17,6 +17,7 @@ from ..inference.checks import Diagnostics
 from ..inference.first_stage import sieve_stage
 from ..inference.functionals import Linearisation, fingerprint
 from ..inference.posterior_fit import PosteriorFit
+from ..inference.straight_lines import straight_lines
 from ..inference.strength import Strength
 from ..moments.gram import Moments
 from ..moments.scores import covariance_label
@@ -27,8 +28,8 @@ from ..solvers.two_stage import Solution
 from .curve import CurveResult
 from .domain import Domain
 from .door import check_and_report
+from .expansion import Expansion
 from .fixed_effects import FixedEffects
-from .function import Expansion
 from .parameters import Coefficients
 from .report import Facts
 
@@ -47,10 +48,7 @@ def coefficient_table(
     sample: Sample, labels: Any, estimates: Floats, covariance: Floats, lags: int | None = None
 ) -> Coefficients:
     kind = "clustered" if sample.clusters else "HAC" if lags else "robust"
-    layout = sample.layout
-    cluster = "+".join(layout.clusters) or None
-    absorbed = "+".join(map(layout.absorbed_label, layout.absorbed)) or None
-    return Coefficients(tuple(labels), estimates, covariance, cluster, kind, absorbed)
+    return Coefficients(tuple(labels), estimates, covariance, kind)
 
 
 def control_table(
@@ -163,6 +161,8 @@ class SieveFit:
         table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
         if sample.layout.absorbed:
             fields["_effects"] = FixedEffects.of(sample, sieve, self.coefficients)
+        if "_lines" not in fields:
+            fields["_lines"] = straight_lines(sample, self.moments)
         defaults = {
             "basis": reported(sieve.regressors),
             "instrument_basis": reported(sieve.instruments),

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import FastIVError, NeedsMemory, NoRowsLeft
 from .._types import Data, Floats, Indices, Later
-from .blocks import LARGEST, Block, Layout, Memory, Source, slices
+from .blocks import LARGEST, Block, Layout, Memory, Source, scattered, slices
 from .pool import sum_over
 from .profile import Profile, profile_block
 
@@ -209,11 +209,11 @@ class Sample:
         return open_sample(layout, self.source, self.reader, (*self.steps, step))
 
     def preview(self, names: tuple[str, ...], size: int = 256) -> dict[str, Floats]:
-        """Sorted values of some evenly spaced rows, for a rug. Empty for a stream."""
+        """Sorted values of some rows, for a rug. Empty for a stream."""
         if not isinstance(self.source, Memory):
             return {}
         rows = self.source.rows
-        block = _apply(self.steps, lambda b: b, rows.take(slice(0, None, len(rows) // size + 1)))
+        block = _apply(self.steps, lambda b: b, rows.take(scattered(len(rows), size)))
         return {} if block is None else {name: np.sort(block[name]) for name in names}
 
 

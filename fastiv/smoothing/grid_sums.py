@@ -177,7 +177,7 @@ class GridSums:
                 places = part if isinstance(order, slice) else order[part]
                 result[:, places, these] = field.at(rows.take(part).columns)
 
-            sum_over(fill, self._parts())
+            sum_over(fill, slices(len(rows), 1 << 14))
 
         width = int(np.clip((1 << 22) // (self.design.size * len(powers)), 1, 32))
         list(map_over(chunk, slices(values.shape[1], width)))

@@ -9,7 +9,7 @@ from ...inference.bands import Draws, Multiplier
 from ...results import plots
 from ...results.curve import CurveResult
 from ...results.domain import Domain
-from ...results.function import Expansion
+from ...results.expansion import Expansion
 from ...rows.sample import Sample
 from ...smoothing.kernel_functions import Kernel
 from ...smoothing.product_kernel import Product

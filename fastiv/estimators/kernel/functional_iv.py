@@ -24,7 +24,7 @@ from ...moments.gram import mean_products
 from ...moments.scores import covariance_label, dense_design, dense_scores, residual_covariance
 from ...results.domain import Domain, Variable
 from ...results.door import check_and_report
-from ...results.function import Expansion
+from ...results.expansion import Expansion
 from ...rows.blocks import Block, Memory, check_finite
 from ...rows.sample import Sample
 from ...smoothing.smoother import unit_weights

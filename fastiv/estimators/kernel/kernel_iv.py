@@ -14,6 +14,7 @@ from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import FirstStage, measured_stage
+from ...inference.straight_lines import straight_lines
 from ...moments.controls import SMALLEST_CURVE, control_moments
 from ...moments.scores import covariance_label
 from ...results.door import check_and_report
@@ -143,6 +144,7 @@ def kernel_iv(
         _coefficients=control_table(sample, controls, *solution.fit.gamma),
         _controls=controls,
         _layout=sample.layout,
+        _lines=straight_lines(sample),
         _path=solution.path,
     )
 

@@ -15,6 +15,7 @@ from ...bases.linear_terms import Linear, linear_terms
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws
 from ...inference.checks import Diagnostics
+from ...inference.straight_lines import straight_lines
 from ...moments.controls import SMALLEST_CURVE, screened_controls
 from ...moments.scores import covariance_label
 from ...results.door import check_and_report
@@ -162,6 +163,7 @@ def partially_linear_iv(
         _coefficients=control_table(sample, terms, *fit.coefficients),
         _controls=terms,
         _layout=sample.layout,
+        _lines=straight_lines(sample).along(curved),
         _path=fit.path,
     )
 

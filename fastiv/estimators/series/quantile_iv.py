@@ -18,6 +18,7 @@ from ...inference.bands import Draws
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import sieve_stage
 from ...inference.posterior_fit import pilot_curve, pose
+from ...inference.straight_lines import straight_lines
 from ...inference.strength import Strength, start_strength
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import Moments, accumulate
@@ -105,6 +106,8 @@ def quantile_iv(
         placement = Placement(outcome.fenced, basis, instrument_basis)
         method = _on_sieve(sample, outcome, placement, plan, penalty=weight, bandwidth=bandwidth)
 
+    lines = straight_lines(sample, method.moments if outcome.fenced is sample else None)
+    method = method._replace(tuning={**method.tuning, "_lines": lines})
     started = start_strength(sample, sieve_stage(sample, method.moments))
     centre = Centre.of(sample, method.moments, method.mean_fit)
     strength = started()

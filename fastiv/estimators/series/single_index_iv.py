@@ -16,7 +16,7 @@ from ...inference.checks import Diagnostics
 from ...moments.controls import SMALLEST_CURVE
 from ...results.curve import CurveResult
 from ...results.door import check_and_report
-from ...results.function import Expansion
+from ...results.expansion import Expansion
 from ...results.sieve_fit import coefficient_table, curve_coefficients, design_domain
 from ...rows.blocks import Block
 from ...rows.sample import Sample

@@ -16,7 +16,8 @@ from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bands import Draws, Multiplier
 from ...results.curve import CurveResult
 from ...results.door import check_and_report
-from ...results.function import Expansion, FunctionResult
+from ...results.expansion import Expansion
+from ...results.function import FunctionResult
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.blocks import Block, Layout
 from ._turned_model import Parts, on_sieve, under_prior

@@ -1,0 +1,59 @@
+"""A function as coefficients on some features, with their sampling error."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.design import Columns
+from ..inference.bands import Bootstrap
+from ..inference.far_curves import Curve
+from .domain import Domain
+
+
+class Features(Protocol):
+    """Functions of the regressors, which the coefficients combine. `Design` is one such."""
+
+    def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats: ...
+    def values(
+        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
+    ) -> Floats: ...
+    def totals(
+        self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = ""
+    ) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    features: Features
+    coefficients: Floats
+    covariance: Floats
+    bootstrap: Bootstrap
+    # Under a shape restriction: the unrestricted coefficients, on which the band is centred.
+    unrestricted: Floats | None = None
+    shapes: tuple[str, ...] = ()
+    means: Floats | None = None  # of the features in the data
+
+    def across(self, domain: Domain) -> Curve:
+        """For the checks."""
+        return Curve(partial(self.features.values, coefficients=self.coefficients), domain.grid())
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One variable's term: the whole function along that variable, less its mean."""
+
+    others: dict[str, float]  # where the other variables are held
+    points: Columns  # these points with these weights give the mean in the data
+    weights: Floats
+
+    def _along(self, features: Features, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
+        count = len(next(iter(columns.values())))
+        held = {name: np.full(count, at) for name, at in self.others.items()}
+        return features.matrix({**held, **columns}, deriv, wrt)
+
+    def rows(self, features: Features, columns: Columns, deriv: int, wrt: str) -> Floats:
+        rows = self._along(features, columns, deriv, wrt)
+        return rows if deriv else rows - self.weights @ self._along(features, self.points)

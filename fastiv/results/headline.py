@@ -1,0 +1,98 @@
+"""The numbers that a curve's summary leads with."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Floats
+from ..bases.axis import Axis
+from ..bases.design import Columns, Design
+from ..bases.families import BSpline
+from .domain import Domain, Variable
+from .tables import normal_rows
+
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+MOST_DUMMIES = 6
+# Given points, `deriv`, `wrt` and a reference point: a pointwise band.
+Pointwise = Callable[[Columns, int, str, Columns | None], dict[str, Floats]]
+
+
+def typical_values(variable: Variable, features: Any, means: Floats | None) -> Floats:
+    """Round numbers near the quantiles at LEVELS, from whatever a result has kept of the rows."""
+    if (
+        means is not None
+        and isinstance(features, Design)
+        and _is_fine(features.axis(variable.name))
+    ):
+        axis = features.axis(variable.name)
+        # A B-spline's mean is about the share of the rows around its centre.
+        shares = np.maximum(means @ features.lift(axis.name, np.eye(axis.size)), 0)
+        values = np.interp(LEVELS, np.cumsum(shares) - shares / 2, axis.nodes())
+    elif len(variable.rug):
+        values = np.quantile(variable.rug, LEVELS)
+    else:
+        values = variable.low + LEVELS * (variable.high - variable.low)
+    spread = np.ptp(values) or variable.high - variable.low
+    return np.clip(
+        values.round(1 - math.floor(math.log10(spread / 3))), variable.low, variable.high
+    )
+
+
+def _is_fine(axis: Axis) -> bool:
+    return isinstance(axis.family, BSpline) and axis.segments >= 12 and axis.transform is None
+
+
+def headline_table(
+    domain: Domain, variable: Variable, values: Floats, pointwise: Pointwise
+) -> pd.DataFrame:
+    """g along one regressor, with its slope or else each value's effect against the first."""
+    values = np.unique(values)
+    columns = {v.name: np.full(len(values), v.centre) for v in domain.variables}
+    columns[variable.name] = values
+    parts = {"g": pointwise(columns, 0, "", None)}
+    if variable.values is None:
+        parts["slope"] = pointwise(columns, 1, variable.name, None)
+    else:
+        parts["effect"] = pointwise(columns, 0, "", {n: own[:1] for n, own in columns.items()})
+    table = pd.concat({name: pd.DataFrame(part) for name, part in parts.items()}, axis=1)
+    return table.set_axis(pd.Index([variable.label(at) for at in values], name=variable.name))
+
+
+def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """A headline table as text: each estimate, and then its interval."""
+    columns = [pd.Series(table.index, table.index, name=table.index.name)]
+    for name in table.columns.unique(0):
+        own = table[name]
+        limits = [
+            f"[{low:.4g}, {high:.4g}]" for low, high in zip(own["lower"], own["upper"], strict=True)
+        ]
+        columns += [
+            own["estimate"].rename(name),
+            pd.Series(limits, table.index, name="95% interval"),
+        ]
+    return pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
+
+
+def for_table(variable: Variable, table: pd.DataFrame) -> pd.DataFrame:
+    """Of a headline table: the slopes at the quartiles, or the values' effects."""
+    if variable.values is None:
+        rows = table["slope"].iloc[1:-1] if len(table) == len(LEVELS) else table["slope"]
+        labels = [f"Slope at {variable.name} = {at}" for at in rows.index]
+    else:
+        rows = table["effect"].iloc[1:]
+        labels = [f"{variable.name} from {table.index[0]} to {at}" for at in rows.index]
+    return normal_rows(labels, rows["estimate"], rows["std_error"])
+
+
+def fold_dummies(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A table of coefficients without the dummies of any long category, and a line on those."""
+    stems = pd.Series([re.sub(r"\[.*?\]", "", label) for label in table.index], dtype=object)
+    counts = stems.value_counts(sort=False)
+    folded = counts[counts > MOST_DUMMIES]
+    listed = ", ".join(f"{count:,} for {stem}" for stem, count in folded.items())
+    lines = [f"Not shown: {listed}. tidy() has every coefficient."] if listed else []
+    return table[~stems.isin(folded.index).to_numpy()], lines

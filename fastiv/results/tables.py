@@ -1,0 +1,64 @@
+"""What maketables' ETable asks of a result."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from ..inference.bands import normal_quantile
+from .report import Result
+
+COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]
+
+
+def normal_rows(labels: Any, estimates: Any, errors: Any) -> pd.DataFrame:
+    """Rows of a table, for estimates with normal errors."""
+    b, se = pd.Series(list(estimates), labels), pd.Series(list(errors), labels)
+    t, half = b / se.where(se > 0), normal_quantile(0.95) * se
+    p = t.map(lambda ratio: math.erfc(abs(ratio) / math.sqrt(2)))
+    return pd.concat([b, se, t, p, b - half, b + half], axis=1, keys=COLUMNS)
+
+
+class Tabulated(Result):
+    """A result that can be a column of an ETable."""
+
+    def _rows_for_table(self) -> pd.DataFrame:
+        """Estimates, standard errors, their ratios, p-values and limits."""
+        raise NotImplementedError
+
+    def _statistics(self) -> dict[str, Any]:
+        """The keys are the rows' labels, because ETable takes labels from its first model only."""
+        about = self._about
+        strengths = ", ".join(f"{value:,.1f}" for _, value in about.effective_f)
+        clusters = ", ".join(f"{count:,}" for count in about.clusters.values())
+        return {"N": self.nobs, "Effective F": strengths, "Clusters": clusters}
+
+    def _covariance_kind(self) -> str:
+        return "clustered" if self._about.clusters else "robust"
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self._rows_for_table().set_axis(COLUMNS, axis=1)
+        if table.empty:  # maketables cannot format empty columns of floats
+            table = table.astype(object)
+        return table.rename_axis("Coefficient")
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {**self._statistics(), "se_type": self._covariance_kind()}.get(key) or None
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return [key for key, value in self._statistics().items() if value]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._about.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._about.absorbed) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        clusters = "+".join(self._about.clusters) or None
+        return {"vcov_type": self._covariance_kind(), "clustervar": clusters}
