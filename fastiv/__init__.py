@@ -14,6 +14,7 @@ from .estimators.linear.discrete_iv import discrete_iv
 from .estimators.linear.linear_iv import linear_iv
 from .estimators.linear.oliva import oliva
 from .estimators.series.control_function import control_function
+from .estimators.series.duration_iv import duration_iv
 from .estimators.series.ill_posedness import ill_posedness
 from .estimators.series.local_sieve_iv import local_sieve_iv
 from .estimators.series.quantile_iv import quantile_iv
@@ -44,6 +45,7 @@ __all__ = [
     "config",
     "control_function",
     "discrete_iv",
+    "duration_iv",
     "exogeneity_test",
     "functional_iv",
     "hausman_test",

@@ -13,6 +13,7 @@ CURVES = {
     "control_function": SPLINE,
     "kernel_iv": {"iterations": 10, "rng": 0},
     "quantile_iv": SPLINE,
+    "duration_iv": SPLINE,
     "partially_linear_iv": {"linear": "z", "rng": 0},
     "single_index_iv": {"rng": 0},
     "transformation_iv": {"rng": 0},

@@ -5,6 +5,7 @@ import argparse
 from . import (
     bands,
     clusters,
+    durations,
     hard,
     held_out,
     kernels,
@@ -21,6 +22,7 @@ from .running import Runner
 
 STUDIES = {
     "curves": trials.curves,
+    "contrasts": trials.contrasts,
     "settings": trials.settings,
     "real": trials.real,
     "held-out": held_out.curves,
@@ -45,6 +47,7 @@ STUDIES = {
     "shapes": shapes.rejections,
     "consistency": models.consistency,
     "coverage": models.coverage,
+    "durations": durations.accuracy,
     "published": published.figures,
 }
 

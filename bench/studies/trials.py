@@ -115,6 +115,28 @@ def curves(run):
     compare(run, 100, simulated, {curve: [(curve, *cell) for cell in cells] for curve in POINTS})
 
 
+def _contrasts(cell, seed):
+    design, points, _ = simulated(
+        *cell, np.random.default_rng([zlib.crc32(repr(cell).encode()), seed])
+    )
+    fit, found = fi.smooth_iv(design.formula, design.data, rng=seed), []
+    for a, b in points[[[12, 36], [4, 44], [24, 36]]]:
+        low, high = fit.contrast(a, b).conf_int()
+        found.append(low <= design.truth(b) - design.truth(a) <= high)
+    effects = design.truth(points) - design.truth(points[24])
+    return [*found, covers(fit.band(points, reference=points[24]), effects).all()]
+
+
+def contrasts(run):
+    header("Curve", "25% to 75%", "10% to 90%", "50% to 75%", "Band against the median")
+    cells, rates = list(product((1_000, 10_000, 100_000), (0.5, 0.8), [None])), []
+    for curve in POINTS:
+        own = [run(25, _contrasts, (curve, *cell)).mean(axis=0) for cell in cells]
+        rates.append(np.mean(own, axis=0))
+        row(curve, *rates[-1])
+    row("**All**", *np.mean(rates, axis=0))
+
+
 def settings(run):
     groups = {name: list(product(POINTS, (1_000, 10_000), [0.65], [name])) for name in SETTINGS}
     compare(run, 25, simulated, groups)

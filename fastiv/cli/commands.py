@@ -35,6 +35,10 @@ COMMANDS = {
     "control_function": (ENGEL, "curve"),
     "kernel_iv": (f"{ENGEL} --method tikhonov", "curve"),
     "quantile_iv": (f"{ENGEL} --quantile 0.25 0.5 0.75 --plot fan.png", "curve"),
+    "duration_iv": (
+        'spells.csv "weeks ~ [trained ~ offered]" --event found --hazard 0.5 1',
+        "curve",
+    ),
     "partially_linear_iv": ('data.csv "y ~ [x + z ~ w1 + w2]" --linear x', "curve"),
     "single_index_iv": ('data.csv "y ~ [x1 + x2 ~ w1 + w2]"', "curve"),
     "transformation_iv": ('data.csv "y ~ [x1 + x2 ~ x1 + w2]" --normalize x1', "curve"),
@@ -157,7 +161,7 @@ def _parser() -> _Parser:
 
 
 def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> list[str]:
-    named = [options[key] for key in ("weights", "importance") if key in options]
+    named = [options[key] for key in ("weights", "importance", "event", "unit") if key in options]
     named += options.get("cluster", [])
     check_names(named, known)
     return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))

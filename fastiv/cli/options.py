@@ -76,8 +76,10 @@ FLAGS: dict[str, dict[str, Any]] = {
     "curve_alpha": {"type": float, "help": "Tikhonov's weight for the curve"},
     "degree": {"type": int, "help": "the polynomial's degree"},
     "draws": {"type": int, "help": "bootstrap draws"},
+    "event": {"metavar": "COLUMN", "help": "1 where a spell ended, 0 where it was censored"},
     "exact": {**_SWITCH, "help": "sum over all pairs of rows"},
     "given": {"metavar": "COLUMN", "help": "the control to condition on"},
+    "hazard": {**_MANY, "help": "one or several levels of the integrated hazard"},
     "importance": {"metavar": "COLUMN", "help": "weights for the approximation's criterion"},
     "instrument_basis": {"type": basis, "metavar": "BASIS", "help": "written like --basis"},
     "iterations": {"type": int, "help": "how many iterations"},
@@ -105,6 +107,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "quantile": {**_MANY, "help": "one or several"},
     "ridge": {"type": float, "help": "the ridge for many instruments"},
     "shape": {"nargs": "+", "choices": list(SHAPES), "metavar": "SHAPE", "help": ", ".join(SHAPES)},
+    "unit": {"metavar": "COLUMN", "help": "whose events these are, if they repeat"},
     "value_range": {
         "type": value,
         "nargs": 2,

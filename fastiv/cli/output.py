@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._errors import FastIVError
 from ..results.parameters import ParameterResult
+from ..results.quantile_curves import QuantileResult
 from ..results.report import Result
 from ..results.scalars import TestResult
 from ..results.tables import Tabulated
@@ -136,8 +137,8 @@ def _fields(result: Result) -> dict[str, Any]:
         found["comparison"] = comparison
     if len(result.effective_f):
         found["effective_f"] = result.effective_f
-    if isinstance(result, Mapping):
-        found["quantiles"] = dict(result)
+    if isinstance(result, QuantileResult):
+        found[f"{result._kind}s"] = dict(result)
     return _plain(
         {
             "method": result._about.title,

@@ -1,8 +1,8 @@
 """Curves at several quantiles, rearranged so that they do not cross."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,11 @@ class QuantileCurve(CurveResult):
     # The curves as fitted at all the quantiles. At each point, this one is the `_rank`-th lowest.
     _family: tuple[CurveResult, ...] = ()
     _rank: int = 0
+
+    @property
+    def _level(self) -> float:
+        """Its key in a family."""
+        return self.quantile
 
     def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
         if not self._family:
@@ -63,15 +68,28 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
     """A mapping from each quantile, in increasing order, to its curve."""
 
     _curves: tuple[QuantileCurve, ...]
+    _kind: ClassVar[str] = "quantile"
+
+    @classmethod
+    def of(cls, curves: Sequence[QuantileCurve]) -> Self:
+        about, kind, family = curves[0]._about, cls._kind.title(), tuple(curves)
+        facts = tuple(fact for fact in about.facts if fact[0] not in (kind, "Bandwidth", "Steps"))
+        notes = tuple(dict.fromkeys(note for curve in curves for note in curve._about.notes))
+        listed = f"{kind}s", ", ".join(f"{curve._level:.3g}" for curve in curves)
+        return cls(
+            nobs=curves[0].nobs,
+            _about=replace(about, facts=(*facts, listed), notes=notes),
+            _curves=tuple(replace(c, _family=family, _rank=k) for k, c in enumerate(curves)),
+        )
 
     def __getitem__(self, quantile: float) -> QuantileCurve:
         for curve in self._curves:
-            if isinstance(quantile, float) and abs(curve.quantile - quantile) < 1e-12:
+            if isinstance(quantile, float | int) and abs(curve._level - quantile) < 1e-12:
                 return curve
         raise KeyError(quantile)
 
     def __iter__(self) -> Iterator[float]:
-        return (curve.quantile for curve in self._curves)
+        return (curve._level for curve in self._curves)
 
     def __len__(self) -> int:
         return len(self._curves)
@@ -89,10 +107,10 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         return np.column_stack([curve.predict(data) for curve in self._curves])
 
     def band(self, points: Any = None, **options: Any) -> pd.DataFrame:
-        """Each curve's band, stacked, with a column ``quantile``."""
+        """Each curve's band, stacked, with a column for its level."""
         bands = {q: curve.band(points, **options) for q, curve in self.items()}
         return (
-            pd.concat(bands, names=["quantile"])
+            pd.concat(bands, names=[self._kind])
             .reset_index(0, allow_duplicates=True)
             .reset_index(drop=True)
         )
@@ -103,12 +121,12 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         for curve in self._curves[:: len(self) // MOST_SHOWN + 1]:
             for variable, table in curve._headlines():
                 own = tables.setdefault(variable.name, {})
-                own[f"quantile {curve.quantile:.3g}"] = table["g", "estimate"]
+                own[f"{self._kind} {curve._level:.3g}"] = table["g", "estimate"]
         return [pd.DataFrame(own).reset_index(allow_duplicates=True) for own in tables.values()]
 
     def _table(self) -> pd.DataFrame | None:
         tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}
-        return pd.concat(tables, names=["quantile", "control"]) if tables else None
+        return pd.concat(tables, names=[self._kind, "control"]) if tables else None
 
     def plot(self, ax: Any = None, *, wrt: str | int | None = None) -> Any:
         """Draw the curves as a fan along `wrt`, by default the first regressor."""
@@ -119,8 +137,41 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         points = columns[variable.name]
         values = [curve._values(columns, 0, "") for curve in self._curves]
         for q, line in reversed(list(zip(self, values, strict=True))):
-            plots.draw_curve(ax, variable, points, line, None, [f"quantile {q:.3g}"])
+            plots.draw_curve(ax, variable, points, line, None, [f"{self._kind} {q:.3g}"])
         for k in range(len(values) // 2 if variable.values is None else 0):
             ax.fill_between(points, values[k], values[-1 - k], color="C0", alpha=0.12, linewidth=0)
         plots.finish(ax, variable, points, self._about.outcome)
         return ax
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DurationCurve(QuantileCurve):
+    """The time at which the integrated hazard reaches a level.
+
+    Attributes
+    ----------
+    hazard : float
+    quantile : float
+        The quantile of the time to the first event that this is: 1 − exp(−hazard).
+    converged : bool
+    """
+
+    hazard: float
+
+    @classmethod
+    def at(cls, hazard: float, curve: QuantileCurve) -> "DurationCurve":
+        own = {field.name: getattr(curve, field.name) for field in fields(curve)}
+        # Lines through censored or repeated times would estimate something else.
+        own |= {"quantile": float(-np.expm1(-hazard)), "_lines": None}
+        return cls(**own, hazard=hazard)
+
+    @property
+    def _level(self) -> float:
+        return self.hazard
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DurationResult(QuantileResult):
+    """A mapping from each level of the integrated hazard, in increasing order, to its curve."""
+
+    _kind: ClassVar[str] = "hazard"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import choice, finite, fraction, integer
+from .._checks import choice, finite, fraction, integer, positive
 from .._types import Floats, Seed
 from ._drawing import Simulation, normals, simulation, sine, uniform
 
@@ -177,14 +177,21 @@ def panel(n: int, *, periods: int = 4, rng: Seed = None) -> Simulation:
     return simulation("change ~ period + [x ~ w]", truth, **columns)
 
 
-def duration(n: int, *, rng: Seed = None) -> Simulation:
+def duration(n: int, *, censoring: float = 0.0, rng: Seed = None) -> Simulation:
     """Weibull durations √u × exp(treated / 2) with exponential u, where units with a large u tend
-    to take up an offered treatment. ``truth(treated, u)``."""
-    frailty, noise, coin = normals(3, n, rng)
+    to take up an offered treatment. ``truth(treated, u)``.
+
+    With `censoring`, about that share of the spells is cut off at an exponential time, and the
+    column ``ended`` marks the others.
+    """
+    frailty, noise, coin, cut = normals(4, n, rng)
     offered = (coin > 0).astype(int)
     treated = (2 * offered - 1 + 0.7 * frailty + 0.7 * noise > 0).astype(int)
     truth = lambda treated, u: np.sqrt(u) * np.exp(np.asarray(treated) / 2)  # noqa: E731
     time = truth(treated, -np.log(uniform(-frailty)))
-    return simulation(
-        "time ~ [treated ~ offered]", truth, time=time, treated=treated, offered=offered
-    )
+    columns = {"time": time, "treated": treated, "offered": offered}
+    if positive("censoring", censoring, or_zero=True):
+        follow_up = -np.log(uniform(cut))
+        follow_up *= np.quantile(time / follow_up, 1 - fraction("censoring", censoring))
+        columns |= {"time": np.minimum(time, follow_up), "ended": (time <= follow_up).astype(int)}
+    return simulation("time ~ [treated ~ offered]", truth, **columns)

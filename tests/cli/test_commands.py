@@ -21,6 +21,7 @@ def test_each_command(name, tmp_path, capsys):
         "partially_linear_iv": "--linear z",
         "shape_test": "--shape decreasing",
         "misspecification_bounds": "--violation 0.3 1 --curvature 2 --value-range none 5",
+        "duration_iv": "--hazard 0.4 0.9",
         "quantile_iv": "--quantile 0.3 0.6 --basis bspline:degree=2,segments=1",
     }.get(name, "")
     command = [name.replace("_", "-"), str(file), formula(name), *needed.split()]

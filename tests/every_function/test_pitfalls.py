@@ -76,6 +76,7 @@ def test_the_ends_of_the_range_and_beyond(name):
         "sieve_iv",
         "control_function",
         "quantile_iv",
+        "duration_iv",
         "oliva",
         "ill_posedness",
         "misspecification_bounds",
@@ -187,7 +188,7 @@ def test_refitting_with_the_reported_tuning(name, options):
         "iterations",
     )
     tuning = {key: getattr(first, key) for key in keys if getattr(first, key, None) is not None}
-    if name == "quantile_iv":
+    if name in ("quantile_iv", "duration_iv"):
         del tuning["iterations"]
     again = getattr(fi, name)(formula(name), data, **{**needed, **options, **tuning})
     close(numbers(again, errors=False), numbers(first, errors=False), 1e-6)
@@ -212,6 +213,7 @@ def test_integer_weights_repeat_rows(name):
         "kernel_iv": {"bandwidth": 0.5},
         "partially_linear_iv": {"bandwidth": 0.7, "alpha": 0.01},
         "quantile_iv": {"bandwidth": 0.4, "penalty": 1e-6},
+        "duration_iv": {"bandwidth": 0.4, "penalty": 1e-6},
         "single_index_iv": {"basis": fi.BSpline(3, 2, "quantile")},
         "transformation_iv": {
             "basis": fi.BSpline(3, 2, "quantile"),

@@ -24,6 +24,7 @@ def sample(n=800):
     return pd.DataFrame(columns).assign(
         pop=rng.integers(1, 4, n),
         group=rng.integers(0, 150, n),
+        ended=np.arange(n) % 5 > 0,
         step=np.digitize(x, [-1, 0, 1]),
         offer=np.digitize(w, [-1, -0.3, 0.3, 1]),
     )
@@ -59,6 +60,8 @@ CASES = {
     "control_function": curve("control_function", **BASES),
     "quantile_iv": curve("quantile_iv", quantile=0.3, bandwidth=0.4, penalty=1e-6, **BASES),
     "quantile_iv several": curve("quantile_iv", quantile=[0.3, 0.6], bandwidth=0.4, **BASES),
+    "duration_iv": curve("duration_iv", event="ended", bandwidth=0.4, penalty=1e-6, **BASES),
+    "duration_iv several": curve("duration_iv", hazard=[0.4, 0.9], bandwidth=0.4, **BASES),
     "single_index_iv": curve("single_index_iv", TWO, **SMALL),
     "transformation_iv": curve("transformation_iv", TWO, **SMALL),
     "ill_posedness": case("ill_posedness", **BASES, **DESIGN),

@@ -59,6 +59,7 @@ def results():
     additive = fi.sieve_iv("y ~ [x + x2 ~ w + w2]", data, combine="additive")
     things = {
         **fits,
+        "duration_iv(several)": CASES["duration_iv several"](),
         "quantile_iv(several)": CASES["quantile_iv several"](),
         "average_derivative": fits["sieve_iv"].average_derivative(data),
         "overidentification": fits["linear_iv"].overidentification,

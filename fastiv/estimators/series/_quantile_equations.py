@@ -23,6 +23,7 @@ from ...rows.sample import Sample
 WIDTH = 1.5  # times Hall and Sheather's (1988) width, as a biweight is narrower than its support
 WIDENING, OUTWARD = 2.0, 1.2  # in bandwidths: a cautious Jacobian's window, and its largest move
 ROUNDS = 8
+COUNT = " count"
 # A density, in units of the residuals' spread, that every row is lent. Without it, a category with
 # no row near the curve would have no slope to come back by.
 LEAST_DENSITY = 0.01
@@ -31,6 +32,20 @@ LEAST_DENSITY = 0.01
 BREAKS = np.sinh(np.linspace(-12, 12, 2000)) / 1000
 # Given coefficients and a bandwidth: coefficients that roughly solve the equations.
 Solver = Callable[[Floats, float], Floats]
+
+
+class Target(NamedTuple):
+    """What E[count × 1(y ≤ φ) | w] is to be. A row's count is 1, or the column COUNT."""
+
+    mean: float
+    variance: float  # of count × 1(y ≤ φ), at the least
+    rank: float  # the quantile of a normal law at which the density is about as thin
+    name: str
+    is_counted: bool = False
+
+    @classmethod
+    def of_quantile(cls, level: float) -> "Target":
+        return cls(level, level * (1 - level), level, f"quantile {level:.3g}")
 
 
 class Centre(NamedTuple):
@@ -62,25 +77,30 @@ class Equations:
     sample: Sample
     moments: Moments  # plain ones, of the fenced outcome
     centre: Centre
-    level: float
+    target: Target
 
     @property
     def variance(self) -> float:
-        """Of a row's indicator."""
-        return self.level * (1 - self.level)
+        return self.target.variance
+
+    def _counted(self, block: Block, values: Floats) -> Floats:
+        return block[COUNT] * values if self.target.is_counted else values
 
     @property
     def least_jacobian(self) -> Floats:
         return LEAST_DENSITY * 4 * self.variance / self.centre.spread * self.moments.cross
 
     def errors(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
-        return self._smoothed(residual(self.moments.sieve, coefficients, block), bandwidth)
+        return self._smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
 
-    def _smoothed(self, residuals: Floats, bandwidth: float) -> Floats:
-        """1(y ≤ φ) − τ, with an integrated biweight kernel for the indicator."""
+    def _smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
+        """count × 1(y ≤ φ) less its mean, with an integrated biweight kernel for the indicator."""
         t = np.clip(residuals / -bandwidth, -1, 1)
         square = t * t
-        return t * (15 / 16 + square * (3 / 16 * square - 5 / 8)) + (0.5 - self.level)
+        centred = t * (15 / 16 + square * (3 / 16 * square - 5 / 8))
+        if self.target.is_counted:
+            return block[COUNT] * (centred + 0.5) - self.target.mean
+        return centred + (0.5 - self.target.mean)
 
     def at(
         self, coefficients: Floats, bandwidth: float, *, cautious: bool = False
@@ -92,15 +112,15 @@ class Equations:
         an estimate that falls short of the quantile would otherwise look the most precise.
         """
         sieve, window = self.moments.sieve, bandwidth * (WIDENING if cautious else 1)
-        middle = cautious * OUTWARD * (2 * self.level - 1) * bandwidth
+        middle = cautious * OUTWARD * (2 * self.target.rank - 1) * bandwidth
 
         def sums(block: Block) -> tuple[Floats, Floats]:
             residuals = residual(sieve, coefficients, block)
-            errors = block.weigh(self._smoothed(residuals, bandwidth))
+            errors = block.weigh(self._smoothed(block, residuals, bandwidth))
             distances = np.abs(residuals - middle) / window
             near = np.flatnonzero(distances < 1)  # no other row has a slope
             rows, slopes = block.take(near), (1 - distances[near] ** 2) ** 2
-            jacobian = cross(rows, sieve.left, sieve.right, rows.weigh(slopes))
+            jacobian = cross(rows, sieve.left, sieve.right, rows.weigh(self._counted(rows, slopes)))
             return cross(block, ONE, sieve.left, errors)[0], 15 / 16 / window * jacobian
 
         values, jacobian = self.sample.reduce(sums)
@@ -119,7 +139,8 @@ class Equations:
 
         def histogram(block: Block) -> Floats:
             residuals = np.ascontiguousarray(residual(sieve, coefficients, block))
-            return kernels.histogram((residuals, breaks, len(breaks) - 1), block.weights)
+            weights = block.weigh(block[COUNT]) if self.target.is_counted else block.weights
+            return kernels.histogram((residuals, breaks, len(breaks) - 1), weights)
 
         below = np.append(0, np.cumsum(sample.reduce(histogram))) / sample.weight
         at_zero = np.interp(0, breaks, below)
@@ -136,7 +157,7 @@ class Equations:
         bandwidth = max(self.bandwidth(coefficients, 0.5), given or 0)
         for _ in range(ROUNDS):
             coefficients = solve(coefficients, bandwidth)
-            wanted = given or self.bandwidth(coefficients, self.level)
+            wanted = given or self.bandwidth(coefficients, self.target.rank)
             if 0.7 < wanted / bandwidth < 1.5:
                 return coefficients, wanted
             bandwidth = max(wanted, bandwidth / 2)

@@ -9,6 +9,7 @@ from ..._types import Floats
 from ...rows.blocks import Block
 from ...rows.column_statistics import quantiles
 from ...rows.sample import Sample
+from ._quantile_equations import COUNT
 
 LEVELS = np.arange(1, 40) / 40
 FENCE = 1.5  # times the distance between the outer deciles, beyond each: 5.1σ for a normal outcome
@@ -31,6 +32,11 @@ class Outcome(NamedTuple):
         fenced = sample.restricted(partial(_fenced, name, *fences), sample.layout)
         return cls(fenced.counted_as(sample), found)
 
+    def of_events(self, sample: Sample) -> "Outcome":
+        """With the quantiles of the rows that count, as ties among the others do no harm."""
+        events = sample.restricted(_events, sample.layout)
+        return self._replace(quantiles=quantiles(events, sample.layout.outcome, LEVELS))
+
     def fence(self, block: Block) -> Block:
         name = self.fenced.layout.outcome
         return _fenced(name, *self.fenced.range(name), block)
@@ -50,3 +56,7 @@ class Outcome(NamedTuple):
 
 def _fenced(name: str, low: float, high: float, block: Block) -> Block:
     return block.with_columns({name: np.clip(block[name], low, high)})
+
+
+def _events(block: Block) -> Block:
+    return block.take(np.flatnonzero(block[COUNT]))

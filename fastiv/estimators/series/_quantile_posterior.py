@@ -82,7 +82,7 @@ class QuantilePrior:
             equations.centre.coefficients,
             given,
         )
-        if self.sample.clusters:
+        if self.sample.clusters or equations.target.is_counted:
             sieve, errors = self.net.moments.sieve, partial(equations.errors, point, bandwidth)
             noise = noise_of_errors(self.sample, sieve, sieve.left, errors, equations.variance)
             # Where few rows lie beyond a quantile, their scores understate its variance.
@@ -91,7 +91,7 @@ class QuantilePrior:
             )
         point, last, steps = self._iterate(equations, weighting, point, bandwidth, SMALL_STEP)
         sampling = last.influence @ weighting.covariance @ last.influence.T
-        covariance = sampling + _allowance(equations.level) * last.left_open
+        covariance = sampling + _allowance(equations.target.rank) * last.left_open
         converged = last.size < LARGE_STEP
         return Solved(point, covariance, bandwidth, steps, converged, last.misfit_pvalue)
 
