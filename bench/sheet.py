@@ -62,6 +62,7 @@ CURVES = {
         "partially_linear_iv", model, linear=model.control
     ),
     "quantile_iv": partial(plain, "quantile_iv"),
+    "duration_iv": partial(plain, "duration_iv", hazard=1),
     "single_index_iv": partial(with_second_regressor, "single_index_iv"),
     "transformation_iv": partial(with_second_regressor, "transformation_iv"),
     "misspecification_bounds": misspecification_bounds,

@@ -1,6 +1,8 @@
 """From a curve to a paper: its summary, contrasts, picture and table."""
 
 import json
+import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -131,7 +133,8 @@ def test_a_table_of_a_line_a_mean_slope_a_contrast_and_a_curve():
     data, model = panel(n=900), "y ~ c + [x ~ w] | a + t"
     line, fit = (own(model, data, cluster="a") for own in (fi.linear_iv, fi.smooth_iv))
     columns = [line, fit.average_derivative(data), fit.contrast(0, 1), fit]
-    rows = [row.strip(" \\").split(" & ") for row in ETable(columns).make(type="tex").splitlines()]
+    latex = ETable(columns).make(type="tex")
+    rows = [row.removesuffix(" \\\\").split(" & ") for row in latex.splitlines()]
     cells = {row[0]: row[1:] for row in rows if len(row) == 5}
     assert f"{columns[1].estimate:.3f}" in cells["x"][1]
     assert f"{columns[2].std_error:.3f}" in cells["x from 0 to 1"][2]
@@ -155,3 +158,20 @@ def test_the_command_line(rich, tmp_path, capsys):
     by = ["--plot", str(tmp_path / "g.png"), "--by", "c", "-1", "1"]
     assert main(["smooth-iv", str(file), "y ~ [x + c ~ w + c]", *by]) == 0
     assert main([*asked, "--compare", "ols"]) == 1
+
+
+@pytest.mark.parametrize("name", ["adh", "gasoline"])
+def test_the_lines_of_the_page_work_on_real_data(data_folder, name, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "paper.md").read_text(encoding="utf-8")
+    code, model = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[1], real_model(name)
+    changes = {
+        "data": f"fi.read_table({str(data_folder / f'{name}.csv')!r})",
+        "model, x": repr((model.formula, model.x)),
+        "options": repr(model.options),
+    }
+    for left, right in changes.items():
+        code = re.sub(rf"(?m)^{left} = .*", lambda _, line=f"{left} = {right}": line, code)
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+    assert f"Slope at {model.x}" in (tmp_path / "table.tex").read_text()
+    assert (tmp_path / "figure.pdf").stat().st_size > 5000
