@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import fraction, numbers
+from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError
-from .._types import Cluster, Data, Floats
+from .._types import Cluster, Data
 from ..bases.design import Design
 from ..bases.families import Basis, BSpline
 from ..bases.linear_terms import linear_terms
@@ -29,22 +29,21 @@ from ..inference.first_stage import sieve_stage
 from ..inference.size_choice import even_grid
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
-from ..results.domain import Domain
 from ..results.door import check_and_report
 from ..results.sieve_fit import design_domain, sieve_facts
 from ..rows.sample import Sample
-from ..solvers.shape_restrictions import Shape, read_shape, shape_rows
+from ..solvers.shape_restrictions import Shape, read_shape
 from ._conditional_means import GRID, ConditionalMeans
 from ._identified_set import (
     EnvelopeResult,
     IdentifiedSet,
-    Limits,
     Sets,
     by_curvature,
     envelope_points,
     panel_table,
     several,
 )
+from ._restrictions import fixed_limits
 
 MOST_FUNCTIONS = 500
 
@@ -130,7 +129,7 @@ def misspecification_bounds(
         scale=scale,
         first_stage=means.first_stage,
         reduced_form=means.reduced_form / scale,
-        fixed=_fixed_limits(domain, regressors, value_range, shapes, restrictions),
+        fixed=fixed_limits(domain, regressors, value_range, shapes, restrictions),
         bending=np.vstack([np.empty((0, regressors.size)), *bending]),
     )
     plausible = None if confidence is None else allowed.widened(means.margins(sample, confidence))
@@ -188,26 +187,6 @@ def _place(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> Siev
     return Sieve(regressors, instruments, controls, centred_outcome(sample))
 
 
-def _fixed_limits(
-    domain: Domain, design: Design, value_range: Any, shapes: tuple[str, ...], restrictions: Any
-) -> tuple[Limits, ...]:
-    """The restrictions that are the same in every panel."""
-    fixed = []
-    if value_range is not None:
-        if not isinstance(value_range, tuple | list) or len(value_range) != 2:
-            raise FastIVError("value_range must be a pair (low, high).")
-        values = design.matrix(even_grid(design, GRID))
-        fixed.append(_limits("value_range", design, values, *value_range))
-    if shapes:
-        fixed.append(_limits("shape", design, shape_rows(design, shapes, 128), 0, None))
-    if restrictions is not None:
-        if not callable(restrictions):
-            raise FastIVError("restrictions must be a function that returns triples.")
-        given = restrictions(partial(_rows, domain, design))
-        fixed += [_limits("restrictions", design, *triple) for triple in given]
-    return tuple(fixed)
-
-
 def _coarse_basis(design: Design, table: pd.DataFrame, panels: Any) -> str | None:
     """A doubt, if the limits are narrower than a spline can miss a g of the stated curvature.
 
@@ -249,19 +228,3 @@ def _notes(table: pd.DataFrame, is_empty: bool, is_rejected: bool) -> list[str]:
     if np.isinf(table[["lower", "upper"]].to_numpy()).any():
         notes.append("Some bounds are infinite. Add value_range, curvature or shape to limit them.")
     return notes
-
-
-def _rows(domain: Domain, design: Design, points: Any, deriv: int = 0, wrt: Any = None) -> Floats:
-    return design.matrix(envelope_points(domain, points), *domain.derivative(deriv, wrt))
-
-
-def _limits(option: str, design: Design, rows: Any, low: Any, high: Any) -> Limits:
-    rows = np.atleast_2d(numbers(option, rows))
-    try:
-        lower = np.broadcast_to(np.asarray(-np.inf if low is None else low, float), len(rows))
-        upper = np.broadcast_to(np.asarray(np.inf if high is None else high, float), len(rows))
-    except (TypeError, ValueError):
-        raise FastIVError(f"The limits in {option} must be numbers or None.") from None
-    if rows.shape[1:] != (design.size,) or not (lower <= upper).all():
-        raise FastIVError(f"{option} needs linear expressions in g, each with low ≤ high.")
-    return rows, lower, upper
