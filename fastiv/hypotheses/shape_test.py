@@ -1,8 +1,10 @@
 """Whether g is monotone, convex or concave."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag, orth
 
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
@@ -14,7 +16,7 @@ from ..inference.bands import Draws
 from ..inference.checks import Diagnostics, alphabetical_order
 from ..inference.cone_test import Cone, cone_test
 from ..inference.first_stage import sieve_stage
-from ..inference.moment_noise import moment_noise
+from ..inference.moment_noise import moment_noise, student_factor
 from ..inference.strength import start_strength
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import accumulate
@@ -23,11 +25,13 @@ from ..results.door import check_and_report
 from ..results.scalars import TestResult
 from ..rows.sample import Sample
 from ..solvers.calm_fit import calm_fit
+from ..solvers.instrument_choice import rank_polynomials
 from ..solvers.net_moments import NetMoments, net_moments
 from ..solvers.shape_restrictions import SHAPES, read_shape
 from ..solvers.whitening import square_root, whiten
 
 DEGREES = (1, 2, 4, 8)
+EXOGENOUS_DEGREE = 3
 UNITS_PER_MOMENT = 8  # rows or clusters, for any but the fewest moments
 NOTE = "A rejection can also mean that the instruments are invalid."
 
@@ -85,17 +89,22 @@ def shape_test(
     _check_testable(sample, net, shapes)
     strength = start_strength(sample, sieve_stage(sample, moments))
 
-    sizes, curve = _sizes(sample, net), _shaped_fit(net, pieces)
-    if _is_curvature(shapes):
+    net = _with_smooth_exogenous(sample, net)
+    sizes = _sizes(sample, net)
+    curve = _shaped(net, pieces, calm_fit(moments)[: design.size])
+    if sample.layout.endogenous:
         curve = _with_liml_line(net, curve, sizes[-1])
+        curve = curve if _is_curvature(shapes) else _shaped(net, pieces, curve)
     variance = net.residual_variance(curve)
     noise = moment_noise(sample, moments.sieve, net.coefficients(curve), variance, None)
+    # Heavy tails leave the covariance resting on a few rows. Clusters have their own allowance.
+    factor = noise.factor if sample.clusters else noise.factor * student_factor(noise.units)
     cone = Cone(
         moments=net.target,
         rays=net.operator @ pieces,
         pulls=pieces.T @ net.gram[:-1] @ np.append(-curve, 1) / variance,
         noise=net.target - net.operator @ curve,
-        covariance=noise.factor * net.instruments.T @ noise.covariance @ net.instruments,
+        covariance=factor * net.instruments.T @ noise.covariance @ net.instruments,
     )
     verdict = cone_test(cone, sizes, noise, plan)
 
@@ -130,11 +139,33 @@ def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
     return curvature * (after if direction == curvature else before)
 
 
-def _shaped_fit(net: NetMoments, pieces: Floats) -> Floats:
-    """A rough curve of the null's shape, for residuals that are about u if the null holds."""
+def _with_smooth_exogenous(sample: Sample, net: NetMoments) -> NetMoments:
+    """With only the first few polynomials of each exogenous regressor among the instruments. All of
+    its functions would tell a true step from the ramp between two knots that stands for it."""
+    layout, sieve = sample.layout, net.moments.sieve
+    own = len(net.target) - net.excluded
+    if not own or len(layout.regressors) == 1:
+        return net
+    axes = [sieve.instruments.axis(n) for n in layout.regressors if n in layout.instruments]
+    polynomials = [
+        sieve.instruments.lift(a.name, rank_polynomials(a, layout, EXOGENOUS_DEGREE)[0])
+        for a in axes
+    ]
+    products = net.moments.instrument_gram[:, : sieve.instruments.size] @ np.hstack(polynomials)
+    kept = block_diag(orth(net.instruments[:, :own].T @ products, 1e-8), np.eye(net.excluded))
+    return replace(
+        net,
+        instruments=net.instruments @ kept,
+        operator=kept.T @ net.operator,
+        target=net.target @ kept,
+    )
+
+
+def _shaped(net: NetMoments, pieces: Floats, rough: Floats) -> Floats:
+    """The nearest curve of the null's shape, for residuals that are about u if the null holds."""
     from scipy.optimize import nnls
 
-    root, rough = square_root(net.gram[:-1, :-1]), calm_fit(net.moments)[: len(pieces)]
+    root = square_root(net.gram[:-1, :-1])
     lengths = np.maximum(np.linalg.norm(root @ pieces, axis=0), 1e-12)
     shares = nnls(root @ pieces / lengths, root @ rough / net.spread, maxiter=100 * len(lengths))[0]
     return pieces @ (shares / lengths) * net.spread
@@ -143,8 +174,8 @@ def _shaped_fit(net: NetMoments, pieces: Floats) -> Floats:
 def _with_liml_line(net: NetMoments, curve: Floats, size: int) -> Floats:
     """The curve plus the line that minimises ‖moments‖² / the residuals' variance.
 
-    The line is free under a curvature. With weak instruments two-stage least squares leans toward
-    the line with the smallest residuals, and the test would then reject too often.
+    With weak or many instruments, two-stage least squares leans toward the line with the smallest
+    residuals, and the test would then reject too often.
     """
     design = net.moments.sieve.regressors
     lines = np.hstack([design.lift(axis.name, axis.line()[:, None]) for axis in design.axes])

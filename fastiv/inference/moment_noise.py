@@ -98,13 +98,16 @@ def _noise(
     return MomentNoise(covariance, factor, 1 / max(1 / units, unevenness / 3))
 
 
-def _small_sample_factor(sample: Sample, sieve: Sieve, units: float) -> float:
-    """For the units that the line uses up, the rows that controls and effects do, and Student's
-    t in place of the normal law, matched at 95%."""
+def student_factor(units: float) -> float:
+    """The multiple of a variance that puts Student's t in place of the normal law, at 95%."""
     from scipy.special import stdtrit
 
-    student = stdtrit(max(units - 1, 1), 0.975) / normal_quantile(0.95)
+    return float(stdtrit(max(units - 1, 1), 0.975) / normal_quantile(0.95)) ** 2
+
+
+def _small_sample_factor(sample: Sample, sieve: Sieve, units: float) -> float:
+    """For the units that the line uses up, the rows that controls and effects do, and for t."""
     free = nested_dummies(sample, sieve.controls.owners)
     spent = max(sieve.controls.size + absorbed_dummies(sample) - free, 0)
     rows = sample.nobs / (sample.nobs - spent)
-    return float(max(units, 3) / max(units - 2, 1) * rows * student**2)
+    return float(max(units, 3) / max(units - 2, 1) * rows * student_factor(units))

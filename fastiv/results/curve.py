@@ -76,8 +76,8 @@ class CurveResult(FunctionResult, ParameterResult):
         if (lines := self.comparison) is None:
             return super()._lead()
         slopes = (
-            f"{n} {own['2sls']:.4g} by 2SLS and {own['ols']:.4g} by OLS"
-            for n, own in lines.iloc[1:13].iterrows()
+            f"{name} {_slope(own['2sls'])} by 2SLS and {_slope(own['ols'])} by OLS"
+            for name, own in lines.iloc[1:13].iterrows()
         )
         return [*super()._lead(), f"A straight line's slope: {'; '.join(slopes)}."]
 
@@ -172,11 +172,7 @@ class CurveResult(FunctionResult, ParameterResult):
         if linear and linear.sensitivity is not None:
             rows = self._rows(end, 0, "", features) - self._rows(start, 0, "", features)
             sensitivity = float(standard_errors(rows, linear.sensitivity)[0])
-        label = ", ".join(
-            f"{v.name} from {v.label(start[v.name][0])} to {v.label(end[v.name][0])}"
-            for v in self._domain.variables
-            if len(self._domain.variables) == 1 or start[v.name][0] != end[v.name][0]
-        )
+        label = self._domain.describe_move(start, end)
         facts = tuple(fact for fact in self._about.facts if fact[0] in SHARED_FACTS)
         return FunctionalResult(
             nobs=self.nobs,
@@ -231,3 +227,7 @@ class CurveResult(FunctionResult, ParameterResult):
             std_error=error,
             _sensitivity=sensitivity,
         )
+
+
+def _slope(value: float) -> str:
+    return "not identified" if np.isnan(value) else f"{value:.4g}"

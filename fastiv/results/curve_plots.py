@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from . import plots
 from .domain import Domain, Variable
 
 MOST_CURVES = 8
+DASHES = ("-", "-.", (0, (6, 2)), (0, (1, 1)))
 LINE_STYLES = {"2sls": "--", "ols": ":"}
 DERIVATIVES = ("", "slope of ", "second derivative of ", "third derivative of ")
 
@@ -49,7 +51,9 @@ class Picture:
                 ({**along, other.name: 0 * points + at}, (prefix + other.describe(at), None))
                 for at in by[1]
             ]
-        for columns, labels in curves:
+        for (columns, labels), dashes in zip(curves, cycle(DASHES)):
+            if by and style.keys() & {"color", "c"}:  # one colour would not tell them apart
+                style = {key: style[key] for key in style.keys() - {"ls"}} | {"linestyle": dashes}
             band = self.band(columns, order, wrt)
             limits = band["lower"], band["upper"]
             colour = plots.draw_curve(
@@ -63,6 +67,8 @@ class Picture:
     def _lines(self, columns: Columns, order: int, wrt: str) -> Floats | None:
         if self.lines is None or not self.compare:
             return None
+        if "2sls" in self.compare and np.isnan(self.lines.slopes[:, 0]).any():
+            raise FastIVError("Taken linearly, the instruments determine no 2SLS line to compare.")
         values = self.lines.values(columns, order, wrt)
         return values if self.reference is None else values - self.lines.values(self.reference)
 

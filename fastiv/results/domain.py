@@ -144,6 +144,16 @@ class Domain:
         self.warn_outside(columns)
         return columns
 
+    def describe_move(self, start: Columns, end: Columns) -> str:
+        moved, held = [], []
+        for v in self.variables:
+            a, b = start[v.name][0], end[v.name][0]
+            if a == b and len(self.variables) > 1:
+                held.append(v.describe(a))
+            else:
+                moved.append(f"{v.name} from {v.label(a)} to {v.label(b)}")
+        return " at ".join(", ".join(part) for part in (moved, held) if part)
+
     def _from_frame(self, frame: Any) -> dict[str, Floats]:
         named = not isinstance(frame, Arrays) and set(self.names) <= set(column_names(frame))
         if named or self.reader is None:

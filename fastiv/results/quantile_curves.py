@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Columns
 from ..rows.blocks import Block
@@ -37,6 +38,10 @@ class QuantileCurve(CurveResult):
     def _level(self) -> float:
         """Its key in a family."""
         return self.quantile
+
+    def _statistics(self) -> dict[str, Any]:
+        facts = dict(self._about.facts)
+        return {**super()._statistics(), **{k: facts.get(k) for k in ("Quantile", "Hazard")}}
 
     def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
         if not self._family:
@@ -128,8 +133,11 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}
         return pd.concat(tables, names=[self._kind, "control"]) if tables else None
 
-    def plot(self, ax: Any = None, *, wrt: str | int | None = None) -> Any:
+    def plot(self, ax: Any = None, *, wrt: str | int | None = None, **others: Any) -> Any:
         """Draw the curves as a fan along `wrt`, by default the first regressor."""
+        if others:
+            first = f"fit[{next(iter(self)):g}]"
+            raise FastIVError(f"A fan takes no {', '.join(others)}. Plot one curve, as {first}.")
         (ax,) = plots.panels(ax)
         domain = self._curves[0]._domain
         variable = domain.variable(wrt or 0)

@@ -95,3 +95,13 @@ def test_what_cannot_be_tested_is_refused():
     text = pd.DataFrame({"y": v, "x": np.where(w + v > 0, "high", "low"), "w": w})
     with pytest.warns(fi.FastIVWarning, match="alphabet"):
         fi.shape_test("y ~ [x ~ w]", text, shape="increasing")
+
+
+def test_a_step_in_an_exogenous_regressor_is_inside_the_null():
+    pvalues = []
+    for seed in range(30):
+        w, v, z, e = np.random.default_rng(seed).normal(size=(4, 1000))
+        model = fi.Arrays(5 * (z > 0.33) + 0.6 * v + 0.8 * e, np.c_[w + v, z], np.c_[w, z])
+        pvalues.append(fi.shape_test(model, shape="increasing", draws=99, rng=seed).pvalue)
+    assert np.mean(np.array(pvalues) < 0.05) <= 0.1
+    assert fi.shape_test(model, shape="decreasing", rng=0).pvalue < 0.01

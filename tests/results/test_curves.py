@@ -97,6 +97,10 @@ def test_lines_beside_the_curve(rich):
 def test_a_curve_for_each_value_of_a_second_regressor(rich):
     fit = fi.smooth_iv("y ~ [x + c ~ w + c]", rich)
     assert len(drawn(fit.plot(by="c"))) == 3
+    assert (
+        len({line.get_linestyle() for line in drawn(fit.plot(by="c", color="red")).values()}) == 3
+    )
+    assert "x from 0 to 1 at c = 0.5" in fit.contrast([0, 0.5], [1, 0.5]).summary()
     line = drawn(fit.plot(by={"c": [-1, 1]}))["c = 1"]
     close(line.get_ydata(), fit.curve(np.c_[line.get_xdata(), np.ones(200)]))
 

@@ -68,11 +68,15 @@ def fit_curves(
     title: str,
     facts: Facts = (),
     doubt: Doubt | None = None,
+    units: int | None = None,
 ) -> list[QuantileCurve]:
+    """`units` is how many the rows belong to, if each has several."""
     method = _method(sample, outcome, tuning, draws)
     moments, sieve = method.moments, method.moments.sieve
     lines = straight_lines(sample, moments if outcome.fenced is sample else None)
-    strength = start_strength(sample, sieve_stage(sample, moments))
+    stage, share = sieve_stage(sample, moments), (units or sample.nobs) / sample.nobs
+    stage = replace(stage, classical={name: share * f for name, f in stage.classical.items()})
+    strength = start_strength(sample, stage)
     centre = Centre.of(sample, moments, method.mean_fit)
     shared = Diagnostics(method.coefficients, strength())
 

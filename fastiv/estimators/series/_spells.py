@@ -24,6 +24,7 @@ class Spells(NamedTuple):
     # For repeated events: the time of each row's unit's last event, if no row closes its follow-up.
     open_ends: Floats | None
     units: int
+    events: int
     censored: float  # the share of the units
 
 
@@ -55,6 +56,7 @@ def count_events(sample: Sample, event: str | None, unit: str | None) -> Spells:
         reach=float(reach),
         open_ends=np.where(ended[last], times[last], np.inf)[owners] if unit else None,
         units=len(last),
+        events=int(ended.sum()),
         censored=float(np.mean(~ended[last])),
     )
 

@@ -16,6 +16,8 @@ from ...results.quantile_curves import DurationCurve, DurationResult
 from ...results.report import Facts
 from ...rows.sample import Sample
 from ...sources.arrays import Arrays
+from ...sources.clusters import cluster_codes
+from ...sources.frames import read_columns
 from ._quantile_curves import Tuning, fit_curves, read_levels
 from ._quantile_equations import Target
 from ._quantile_outcome import Outcome
@@ -89,12 +91,20 @@ def duration_iv(
         outcome, doubt = Outcome.of(sample), None
     else:
         sample, outcome = spells.sample, Outcome.of(spells.sample).of_events(spells.sample)
-        kind = "units" if unit else "spells"
-        facts = (("Durations", f"{spells.units:,} {kind}, {spells.censored:.0%} censored"),)
+        counts = "units, {events:,} events" if unit else "spells, {censored:.0%} censored"
+        facts = (("Durations", f"{spells.units:,} {counts.format(**spells._asdict())}"),)
         doubt = partial(_beyond_follow_up, spells)
     title = "Duration instrumental variables"
     curves = fit_curves(
-        sample, outcome, targets, tuning, plan, title=title, facts=facts, doubt=doubt
+        sample,
+        outcome,
+        targets,
+        tuning,
+        plan,
+        title=title,
+        facts=facts,
+        doubt=doubt,
+        units=spells and spells.units,
     )
     named = [DurationCurve.at(level, curve) for level, curve in zip(levels, curves, strict=True)]
     return DurationResult.of(named) if is_several else named[0]
@@ -118,7 +128,22 @@ def _read(
         raise FastIVError("With unit, cluster takes one column, whose groups hold whole units.")
     ways += [] if unit is None else [unit]
     extra, purpose = () if event is None else (event,), "duration_iv with event or unit"
-    return read_sample(model, data, weights, ways or None, extra=extra, in_memory=purpose)
+    sample = read_sample(model, data, weights, ways or None, extra=extra, in_memory=purpose)
+    if unit is not None and sample.profile.dropped:
+        _check_whole(sample, data, unit)
+    return sample
+
+
+def _check_whole(sample: Sample, data: Data, unit: str) -> None:
+    """A unit that lost some of its rows would seem to have had fewer events."""
+    codes = cluster_codes(read_columns(data, [unit])[unit])
+    given = np.bincount(codes[codes >= 0])
+    kept = np.bincount(sample.rows("duration_iv").clusters[-1], minlength=len(given))
+    if partial_units := np.count_nonzero((kept > 0) & (kept < given)):
+        raise FastIVError(
+            f"{partial_units:,} of the units in {unit!r} have missing values in some of their rows "
+            "only, so their events cannot be counted. Fill those in, or drop the whole units."
+        )
 
 
 def _target(hazard: float, spells: Spells | None, *, is_repeated: bool) -> Target:

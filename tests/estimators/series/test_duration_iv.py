@@ -90,3 +90,14 @@ def test_bad_spells_are_refused(change, message):
     rows, options = draw("repeated", 200, 0)
     with pytest.raises(fi.FastIVError, match=message):
         fi.duration_iv(MODEL, pd.DataFrame(rows).assign(**change), **options)
+
+
+def test_a_unit_is_dropped_whole_or_not_at_all():
+    rows, options = draw("repeated", 600, 0)
+    rows = rows.assign(id=lambda own: "u" + own.id.astype(str)).sample(frac=1, random_state=0)
+    is_lost = rows.id.str.endswith("7")
+    fit = fi.duration_iv(MODEL, rows.assign(x=rows.x.mask(is_lost)), **options)
+    same = fi.duration_iv(MODEL, rows[~is_lost], **options)
+    np.testing.assert_allclose(fit.curve(POINTS), same.curve(POINTS), 1e-6)
+    with pytest.raises(fi.FastIVError, match="some of their rows"):
+        fi.duration_iv(MODEL, rows.assign(x=rows.x.mask(is_lost & rows.ended)), **options)
