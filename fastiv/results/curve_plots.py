@@ -59,27 +59,22 @@ class Picture:
             colour = plots.draw_curve(
                 ax, variable, points, band["estimate"], limits, labels, **style
             )
-            is_first = columns is curves[0][0]
-            colour = colour if by or label else "0.15"
-            self._draw_lines(ax, points, self._lines(columns, order, wrt), colour, is_first)
+            lines = self._lines(columns, order, wrt)
+            for method, values in lines.items():
+                name = method.upper() if columns is curves[0][0] else None
+                look = {"color": colour if by or label else "0.15", "linewidth": 1.2}
+                ax.plot(points, values, LINE_STYLES[method], label=name, **look)
         plots.finish(ax, variable, points, self._quantity(order))
 
-    def _lines(self, columns: Columns, order: int, wrt: str) -> Floats | None:
-        if self.lines is None or not self.compare:
-            return None
+    def _lines(self, columns: Columns, order: int, wrt: str) -> dict[str, Floats]:
+        if self.lines is None:
+            return {}
         if "2sls" in self.compare and np.isnan(self.lines.slopes[:, 0]).any():
             raise FastIVError("Taken linearly, the instruments determine no 2SLS line to compare.")
         values = self.lines.values(columns, order, wrt)
-        return values if self.reference is None else values - self.lines.values(self.reference)
-
-    def _draw_lines(
-        self, ax: Any, points: Floats, values: Floats | None, colour: Any, is_labelled: bool
-    ) -> None:
-        for method in self.compare if values is not None else ():
-            assert values is not None
-            label = method.upper() if is_labelled else None
-            own = values[:, METHODS.index(method)]
-            ax.plot(points, own, LINE_STYLES[method], color=colour, linewidth=1.2, label=label)
+        if self.reference is not None:
+            values = values - self.lines.values(self.reference)
+        return {method: values[:, METHODS.index(method)] for method in self.compare}
 
     def _quantity(self, order: int) -> str:
         if self.reference is None:
@@ -89,7 +84,9 @@ class Picture:
 
 
 def read_compare(compare: str | Sequence[str] | None) -> tuple[str, ...]:
-    listed = compare if isinstance(compare, list | tuple) else () if compare is None else (compare,)
+    if compare is None:
+        return ()
+    listed = compare if isinstance(compare, list | tuple) else (compare,)
     return tuple(dict.fromkeys(choice("compare", method, *METHODS) for method in listed))
 
 

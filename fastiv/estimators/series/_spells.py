@@ -27,6 +27,11 @@ class Spells(NamedTuple):
     events: int
     censored: float  # the share of the units
 
+    def describe(self) -> str:
+        if self.open_ends is None:
+            return f"{self.units:,} spells, {self.censored:.0%} censored"
+        return f"{self.units:,} units, {self.events:,} events"
+
 
 def count_events(sample: Sample, event: str | None, unit: str | None) -> Spells:
     """`unit` must be the sample's last way of clustering."""

@@ -91,8 +91,7 @@ def duration_iv(
         outcome, doubt = Outcome.of(sample), None
     else:
         sample, outcome = spells.sample, Outcome.of(spells.sample).of_events(spells.sample)
-        counts = "units, {events:,} events" if unit else "spells, {censored:.0%} censored"
-        facts = (("Durations", f"{spells.units:,} {counts.format(**spells._asdict())}"),)
+        facts = (("Durations", spells.describe()),)
         doubt = partial(_beyond_follow_up, spells)
     title = "Duration instrumental variables"
     curves = fit_curves(
@@ -104,7 +103,7 @@ def duration_iv(
         title=title,
         facts=facts,
         doubt=doubt,
-        units=spells and spells.units,
+        units=spells.units if spells else None,
     )
     named = [DurationCurve.at(level, curve) for level, curve in zip(levels, curves, strict=True)]
     return DurationResult.of(named) if is_several else named[0]
