@@ -22,7 +22,7 @@ from ...solvers.priors import Prior
 from ...solvers.projection import orthonormal
 from ._quantile_equations import Equations, Solved
 
-MOST_STEPS = 40
+MOST_STEPS, REGROWTH = 40, 1.3
 # Lengths of a step in the whitened moments, whose noise is 1 in each direction.
 ROUGH_STEP, SMALL_STEP, LARGE_STEP = 2.0, 0.1, 1.5
 
@@ -103,13 +103,13 @@ class QuantilePrior:
         bandwidth: float,
         aim: float,
     ) -> tuple[Floats, _Step, int]:
-        """Steps are shortened whenever they turn back, and move the curve by at most its residuals'
-        spread on average."""
+        """Steps are shortened whenever they turn back, and lengthen again otherwise. They move
+        the curve by at most its residuals' spread on average."""
         gram, length, last_move = self.net.moments.regressor_gram, 1.0, np.zeros(len(point))
         for steps in range(1, MOST_STEPS + 1):
             step = self._step(equations, weighting, point, bandwidth)
             move = step.coefficients - point
-            length *= 0.5 if move @ gram @ last_move < 0 else 1
+            length = length / 2 if move @ gram @ last_move < 0 else min(REGROWTH * length, 1)
             distance = np.sqrt(max(move @ gram @ move, 0)) / equations.centre.spread
             point, last_move = point + length / max(distance, 1) * move, move
             if length * step.size < aim:

@@ -172,3 +172,8 @@ def test_a_known_line_on_a_small_real_design_is_covered(data_folder, name):
             band = fi.quantile_iv(model.formula, design.data, rng=0).band(points)
         covered.append((band.lower <= design.truth(points)) & (design.truth(points) <= band.upper))
     assert np.all(covered, axis=1).mean() >= 0.9
+
+
+def test_an_outer_quantile_converges_on_a_million_rows():
+    data = fi.simulate.benchmark(1_000_000, rng=0).data
+    assert fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.9).converged
