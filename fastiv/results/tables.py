@@ -1,6 +1,7 @@
 """What maketables' ETable asks of a result."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import pandas as pd
@@ -19,12 +20,12 @@ def normal_rows(labels: Any, estimates: Any, errors: Any) -> pd.DataFrame:
     return pd.concat([b, se, t, p, b - half, b + half], axis=1, keys=COLUMNS)
 
 
-class Tabulated(Result):
+class Tabulated(Result, ABC):
     """A result that can be a column of an ETable."""
 
+    @abstractmethod
     def _rows_for_table(self) -> pd.DataFrame:
         """Estimates, standard errors, their ratios, p-values and limits."""
-        raise NotImplementedError
 
     def _statistics(self) -> dict[str, Any]:
         """The keys are the rows' labels, because ETable takes labels from its first model only."""
