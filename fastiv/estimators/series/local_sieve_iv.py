@@ -154,7 +154,7 @@ def _under_prior(
         surface = _without_functions_of(window.name, surface)
     net, prior = pose(both, surface)
     strength = start_strength(both, sieve_stage(both, surface))
-    found = fit_posterior(both, net, prior, allowance=ALLOWANCE)
+    found = fit_posterior(both, net, prior, allowance=ALLOWANCE if z else 1.0)
 
     sieve, controls = surface.sieve, np.eye(surface.sieve.controls.size)
     regressors, places = without_variable(sieve.regressors, window.name)

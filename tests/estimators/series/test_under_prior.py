@@ -75,7 +75,19 @@ def test_a_transformation_is_the_smooth_curve_of_the_turned_model():
     close(found.residuals(data), -turned.residuals(data), 1e-7)
 
 
-@pytest.mark.parametrize("trial", hard.TRIALS[1:-1], ids=lambda trial: trial.__name__)
+COVERING = (
+    hard.local_sieve_iv,
+    hard.control_function,
+    hard.quantile_iv,
+    hard.single_index_iv,
+    hard.transformation_iv,
+    hard.oliva,
+    hard.discrete_iv,
+    hard.misspecification_bounds,
+)
+
+
+@pytest.mark.parametrize("trial", COVERING, ids=lambda trial: trial.__name__)
 def test_coverage_with_a_skewed_regressor_and_correlated_controls(trial):
     settings = Setting("skewed", 2), Setting("normal", 2, "clusters")
     found = [hard.outcomes(trial, setting, seed) for setting in settings for seed in range(15)]
