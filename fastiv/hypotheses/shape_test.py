@@ -67,7 +67,7 @@ def shape_test(
 
     References
     ----------
-    Breunig and Chen (2024) test the same hypotheses by a restricted sieve.
+    Breunig and Chen (2024) give a published alternative.
 
     Examples
     --------

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..._types import Floats
 from ...inference.reference_laws import chi_square_tail, describe_pvalue
-from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block
 from ...rows.sample import Sample
 from ._partially_linear_system import Equations, Influenced
@@ -52,10 +51,12 @@ def correlated_ranges(
     sample: Sample, rows: Block, separate: Influenced, general: Influenced
 ) -> list[str]:
     """The two methods agree if the ranges are orthogonal, as the separate one assumes."""
-    difference, size = separate.values - general.values, len(general.values)
-    scored = dense_scores(rows, separate.influence - general.influence)
-    covariance = residual_covariance(sample, scored, (dense_design(size), np.ones(len(rows))))
-    pvalue = chi_square_tail(float(difference @ np.linalg.pinv(covariance) @ difference), size)
+    difference = Influenced(
+        separate.values - general.values, separate.influence - general.influence
+    )
+    weighting = np.linalg.pinv(difference.covariance(sample, rows))
+    statistic = float(difference.values @ weighting @ difference.values)
+    pvalue = chi_square_tail(statistic, len(difference.values))
     if pvalue >= SIGNIFICANT:
         return []
     return [

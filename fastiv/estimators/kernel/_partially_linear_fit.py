@@ -85,10 +85,9 @@ def _linear_part(
 ) -> Estimate:
     """γ takes β's weight, because the one that suits φ would bias it."""
     parts = [beta, equations.gamma(alpha, beta)] if equations.variables.controls.size else [beta]
-    influence = np.hstack([part.influence for part in parts])
-    scores = dense_design(influence.shape[1]), np.ones(len(rows))
-    covariance = residual_covariance(sample, dense_scores(rows, influence), scores)
-    return Estimate(np.concatenate([part.values for part in parts]), covariance)
+    values = np.concatenate([part.values for part in parts])
+    both = Influenced(values, np.hstack([part.influence for part in parts]))
+    return Estimate(values, both.covariance(sample, rows))
 
 
 def _curve(

@@ -17,8 +17,10 @@ import numpy as np
 from ..._checks import fits_in_memory
 from ..._errors import IdentificationError
 from ..._types import Floats
+from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block, slices
 from ...rows.pool import map_over
+from ...rows.sample import Sample
 from ...smoothing.ranges import Range
 from ...smoothing.smoother import Smoother, over_others
 from ...solvers.whitening import whiten
@@ -49,6 +51,10 @@ def efficient_emphasis(on_w: Smoother, residuals: Floats) -> Floats:
 class Influenced(NamedTuple):
     values: Floats
     influence: Floats
+
+    def covariance(self, sample: Sample, rows: Block) -> Floats:
+        scores = dense_design(len(self.values)), np.ones(len(rows))
+        return residual_covariance(sample, dense_scores(rows, self.influence), scores)
 
 
 @dataclass(frozen=True, eq=False)
