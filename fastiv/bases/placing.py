@@ -1,6 +1,7 @@
 """Place a family of functions on a variable of the sample."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,7 +13,8 @@ from fastiv_ext import kernels
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._types import Floats
-from ..rows.column_statistics import distinct_values, quantiles
+from ..rows.column_statistics import distinct_values
+from ..rows.quantiles import Finder, exact_quantiles
 from ..rows.sample import Sample
 from .axis import Axis, constant_table
 from .families import BSpline, Cosine, Family, Indicator, Legendre
@@ -25,21 +27,46 @@ def place(sample: Sample, name: str, family: Family) -> Axis:
     if name in sample.layout.levels:
         raise FastIVError(f"{name!r} is categorical, so its basis must be Indicator().")
     if isinstance(family, BSpline):
-        assert family.segments is not None
-        return nested_splines(sample, name, family, [family.segments])[0]
+        return nested_axes(sample, {name: family}, {name: [1]})[name][0]
     low, high = sample.range(name)
     table = _global_table(family)
     return Axis(name, family, low, high, np.array([low, high]), len(table), table, family.size, 0)
 
 
-def nested_splines(sample: Sample, name: str, family: BSpline, counts: list[int]) -> list[Axis]:
-    """Splines with each number of segments. Quantiles and transforms are found once for all."""
+def nested_axes(
+    sample: Sample,
+    families: Mapping[str, Family],
+    segments: Mapping[str, list[int]],
+    find_knots: Finder = exact_quantiles,
+) -> dict[str, list[Axis]]:
+    """For each variable, an axis for each of its numbers of segments. A family that has a size of
+    its own keeps it. All the quantiles are found at once."""
+    counts, levels = {}, {}
+    for name, family in families.items():
+        if isinstance(family, BSpline) and name not in sample.layout.levels:
+            open_counts = [min(count, MAX_COLUMNS) for count in segments[name]]
+            counts[name] = [family.segments] if family.segments else open_counts
+            if family.knots == "quantile":
+                levels[name] = np.concatenate([np.arange(1, c) / c for c in counts[name]])
+    knots = find_knots(sample, levels) if levels else {}
+    axes = {}
+    for name, family in families.items():
+        if isinstance(family, BSpline) and name in counts:
+            own = _nested_splines(sample, name, family, counts[name], knots.get(name))
+        else:
+            own = [place(sample, name, family)]
+        axes[name] = own * (len(segments[name]) // len(own))
+    return axes
+
+
+def _nested_splines(
+    sample: Sample, name: str, family: BSpline, counts: list[int], quantiles: Floats | None
+) -> list[Axis]:
+    """`quantiles` are the inner knots for each count in turn, if the family asks for those."""
     low, high = sample.range(name)
     transform = learn_transform(sample, name, family.transform) if family.transform else None
-    if family.knots == "quantile":
-        levels = np.concatenate([np.arange(1, count) / count for count in counts])
-        found = quantiles(sample, name, levels) if len(levels) else levels
-        interiors = np.split(found, np.cumsum([count - 1 for count in counts])[:-1])
+    if quantiles is not None:
+        interiors = np.split(quantiles, np.cumsum([count - 1 for count in counts])[:-1])
     else:
         interiors = [np.array(() if family.knots == "uniform" else family.knots)] * len(counts)
     axes = []

@@ -14,7 +14,7 @@ import numpy as np
 from .._checks import choice
 from .._errors import FastIVError
 from .._types import Floats
-from ..rows.column_statistics import rough_quantiles
+from ..rows.quantiles import rough_quantiles
 from ..rows.sample import Sample
 from .axis import Axis
 from .design import Column, Design, Term

@@ -7,12 +7,13 @@ from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
 from ..formulas.absorbing import absorb_advice
 from ..rows.levels import absorbed_dummies, free_rows
+from ..rows.quantiles import Finder, exact_quantiles
 from ..rows.sample import Sample
 from .axis import Axis
 from .design import Column, Design
 from .families import Basis, BSpline, Family, Indicator
 from .linear_terms import Linear
-from .placing import nested_splines, place
+from .placing import nested_axes
 
 QUANTILE_SPLINE = BSpline(knots="quantile")
 INSTRUMENT_SEGMENTS = 4  # for each segment of the regressor's spline
@@ -115,17 +116,15 @@ def instrument_families(sample: Sample, basis: Basis | None, default: Family) ->
 
 
 def place_side(
-    sample: Sample, families: Mapping[str, Family], counts: list[int], combine: str | None = None
+    sample: Sample,
+    families: Mapping[str, Family],
+    counts: list[int],
+    combine: str | None = None,
+    find_knots: Finder = exact_quantiles,
 ) -> list[Design]:
     """A design for each number of segments in the splines that have none."""
-    axes = [_axes(sample, name, family, counts) for name, family in families.items()]
-    return [combined(level, combine) for level in zip(*axes, strict=True)]
-
-
-def _axes(sample: Sample, name: str, family: Family, counts: list[int]) -> list[Axis]:
-    if isinstance(family, BSpline) and is_open(family):
-        return nested_splines(sample, name, family, [min(c, MAX_COLUMNS) for c in counts])
-    return [place(sample, name, family)] * len(counts)
+    axes = nested_axes(sample, families, dict.fromkeys(families, counts), find_knots)
+    return [combined(level, combine) for level in zip(*axes.values(), strict=True)]
 
 
 def combined(axes: Sequence[Axis], how: str | None) -> Design:
@@ -148,20 +147,20 @@ def place_sieves(
     choice("combine", combine, None, "tensor", "additive")
     layout, families = sample.layout, regressor_families(sample, basis)
     counts = list(segments if any(map(is_open, families.values())) else segments[:1])
-    right = {name: _axes(sample, name, family, counts) for name, family in families.items()}
+    right = nested_axes(sample, families, dict.fromkeys(families, counts))
     # Other families count as a cubic spline of their size would.
     finest = [
         max(a.family.segments or 1 if isinstance(a.family, BSpline) else a.size - 3 for a in axes)
         for axes in zip(*(right[x] for x in layout.endogenous or layout.regressors), strict=True)
     ]
-    given, left = by_name("instrument_basis", instrument_basis, layout.instruments), []
-    for name in layout.instruments:
-        family = _instrument_family(sample, name, given.get(name), families)
-        if families.get(name) == family:
-            left.append(right[name])
-        else:
-            factor = 1 if name in families else ratio
-            left.append(_axes(sample, name, family, [factor * max(count, 1) for count in finest]))
+    given = by_name("instrument_basis", instrument_basis, layout.instruments)
+    wanted = {w: _instrument_family(sample, w, given.get(w), families) for w in layout.instruments}
+    unplaced = {w: family for w, family in wanted.items() if families.get(w) != family}
+    own_counts = {
+        w: [(1 if w in families else ratio) * max(c, 1) for c in finest] for w in unplaced
+    }
+    placed = right | nested_axes(sample, unplaced, own_counts)
+    left = [placed[name] for name in layout.instruments]
     sieves: list[Sieve] = []
     for level in range(len(counts)):
         try:

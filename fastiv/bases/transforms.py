@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._types import Floats
-from ..rows.column_statistics import quantiles, standard_deviation
+from ..rows.column_statistics import standard_deviation
+from ..rows.quantiles import quantiles
 from ..rows.sample import Sample
 
 Transform: TypeAlias = Callable[[Floats, int], Floats]

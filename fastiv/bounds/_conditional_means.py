@@ -12,7 +12,7 @@ from ..inference.bands import Draws, largest, studentised
 from ..inference.moment_noise import moment_noise
 from ..inference.size_choice import even_grid
 from ..moments.gram import Moments
-from ..rows.column_statistics import quantiles
+from ..rows.quantiles import quantiles
 from ..rows.sample import Sample
 from ..solvers.calm_fit import calm_fit
 from ..solvers.whitening import square_root, standard_errors, whiten

@@ -9,11 +9,13 @@ from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._types import Indices
 from ..rows.sample import no_rows_left
+from ..sources.clusters import Found, find_labels, named_levels, stream_labels
 from ..sources.columns import Labels, Missing, Numbers, mixed_kinds, refuse_stray_words
 from .absorbing import absorb_advice
 from .categoricals import orders_used
@@ -114,23 +116,31 @@ def _check_count(text: str, count: int, what: str, *, at_least: bool = False) ->
         )
 
 
-def take_census(scan: Scan, terms: Sequence[Term]) -> Census:
+def take_census(
+    scan: Scan, terms: Sequence[Term], labelled: Sequence[str]
+) -> tuple[Census, dict[str, pd.Index]]:
+    """For a stream, the same pass finds the labels in the `labelled` columns."""
     factors, stream = scan.needs.factors, scan.stream
     if stream and all(f.column is not None and stream.is_numeric(f.column) for f in factors):
-        return Census({factor.text: Kind() for factor in factors})
-    census = scan.reduce(partial(_survey, scan.needs, terms, stream is not None))
+        return Census({factor.text: Kind() for factor in factors}), stream_labels(stream, labelled)
+    labelled = labelled if stream else ()
+    survey = partial(_survey, scan.needs, terms, stream is not None, labelled)
+    census, found = scan.reduce(survey) or (None, None)
     if census is None or not census.longest:
         raise FastIVError("The data have no rows.")
     for name, values in census.texts.items():
         refuse_stray_words(name, values)
     if not census.complete:
         raise no_rows_left()
-    return census
+    return census, named_levels(labelled, found)
 
 
-def _survey(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> Census:
+def _survey(
+    needs: Needs, terms: Sequence[Term], streamed: bool, labelled: Sequence[str], rows: Evaluator
+) -> tuple[Census, tuple[Found, ...]]:
     census = _count(needs, terms, streamed, rows)
-    return replace(census, orders=orders_used(needs.factors, rows.piece))
+    orders = orders_used(needs.factors, rows.piece)
+    return replace(census, orders=orders), find_labels(labelled, rows.piece)
 
 
 def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> Census:

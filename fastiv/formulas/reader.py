@@ -69,7 +69,8 @@ class FormulaReader:
         inputs = list(dict.fromkeys([*self._inputs(names), *extra, *self._design(known)]))
         if stream is not None:
             check_names(inputs, known)
-            return self.streamed(stream, inputs, names, extra, checked=False)
+            labels = stream_labels(stream, [name for name in self.clusters if name in inputs])
+            return self.streamed(stream, inputs, names, extra, labels=labels, checked=False)
         rows = self._new_rows(read_columns(data, inputs), names)
         return Memory(self.block(rows, names, extra, with_design=True))
 
@@ -93,11 +94,11 @@ class FormulaReader:
         names: tuple[str, ...],
         extra: tuple[str, ...],
         *,
+        labels: Mapping[str, pd.Index],
         checked: bool,
     ) -> Source:
-        """Unless the factors were `checked` on this stream, each piece does that."""
-        ways = [name for name in self.clusters if name in inputs]
-        labels = dict(zip(ways, stream_labels(stream, ways), strict=True))
+        """`labels` are those of its clusters. Unless the factors were `checked` on this stream,
+        each piece does that."""
         return Encoded(stream, inputs, partial(self._piece, names, extra, labels, checked))
 
     def _piece(self, names: Any, extra: Any, labels: Any, checked: bool, piece: Piece) -> Block:

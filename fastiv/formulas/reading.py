@@ -109,10 +109,11 @@ def _encode(
 ) -> tuple[Layout, Source, FormulaReader]:
     weights = scan.needs.weights
     learn_transforms(scan)
-    census = take_census(scan, roles.terms)
+    labelled = list(dict.fromkeys([*clusters, *roles.absorbed_columns]))
+    census, labels = take_census(scan, roles.terms, labelled)
     layout, encoders = assign_roles(roles, census, weights, clusters)
     if scan.stream:
-        factors = {Factor.of_stream(columns, scan.stream): None for columns in roles.absorbed}
+        factors = {Factor.of_stream(own, scan.stream, labels): None for own in roles.absorbed}
     else:
         assert scan.whole is not None
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
@@ -124,7 +125,8 @@ def _encode(
         *layout.absorbed,
     )
     if scan.stream:
-        source = reader.streamed(scan.stream, scan.needs.inputs, names, extra, checked=True)
+        inputs = scan.needs.inputs
+        source = reader.streamed(scan.stream, inputs, names, extra, labels=labels, checked=True)
     else:
         assert scan.whole is not None
         codes = {factor.name: own for factor, own in factors.items()}

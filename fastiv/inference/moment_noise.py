@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._types import Floats
+from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
 from ..moments.effects import netted_for_scores
-from ..moments.scores import ONE, score_spread
+from ..moments.scores import ONE, start_spread
 from ..moments.variables import Variables, residuals
 from ..rows.blocks import Block
 from ..rows.clusterings import nested_dummies
@@ -53,7 +53,7 @@ def moment_noise(
     if not powers.suits_scores(sample, sieve, lags):
         errors = partial(_only_column, residuals(sample, sieve, coefficients))
         design = netted_for_scores(sample, sieve, coefficients)
-        return noise_of_errors(sample, sieve, design, errors, variance, lags)
+        return start_noise(sample, sieve, design, errors, variance, lags)()
     sums = powers.score_sums(sample, sieve, coefficients[:, None])
     unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
     units = sample.effective_rows
@@ -64,15 +64,16 @@ def _only_column(values: Variables, block: Block) -> Floats:
     return values(block)[:, 0]
 
 
-def noise_of_errors(
+def start_noise(
     sample: Sample,
     sieve: Sieve,
     design: Design,
     errors: Callable[[Block], Floats],
     variance: float,
     lags: int | None = None,
-) -> MomentNoise:
-    """`moment_noise` for any errors. `design` is the sieve's left side, net of any effects."""
+) -> Later[MomentNoise]:
+    """`moment_noise` for any errors, by way of the next pass. `design` is the sieve's left side,
+    net of any effects."""
     clustered = bool(sample.clusters)
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
@@ -80,14 +81,18 @@ def noise_of_errors(
         return block, [own, own * own / variance, *[np.ones(len(block))] * clustered]
 
     designs, size = [design, ONE, *[ONE] * clustered], design.size
-    whole = score_spread(sample, designs, factors, lags, joint=False)
-    units = sample.effective_rows
-    if clustered:
-        units = 1 / whole.signed()[-1, -1]  # ONE × 1 gives Σ (a cluster's share of the weight)²
-    elif lags:
-        units *= 1.5 / (lags + 1)
-    covariance = whole.among(slice(size)).matrix()
-    return _noise(sample, sieve, covariance, units, whole.signed()[size, size])
+    spread = start_spread(sample, designs, factors, lags, joint=False)
+
+    def noise() -> MomentNoise:
+        whole, units = spread(), sample.effective_rows
+        if clustered:
+            units = 1 / whole.signed()[-1, -1]  # ONE × 1 gives Σ (a cluster's share of weight)²
+        elif lags:
+            units *= 1.5 / (lags + 1)
+        covariance = whole.among(slice(size)).matrix()
+        return _noise(sample, sieve, covariance, units, whole.signed()[size, size])
+
+    return noise
 
 
 def _noise(

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from fastiv_ext import kernels
 
 from .._errors import FastIVError, warn
-from .._types import Floats
+from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve
@@ -36,7 +36,13 @@ def mean_products(sample: Sample, left: Design, right: Design | None = None) -> 
     if sample.layout.absorbed:
         assert right is None
         return net_products(sample, left).net
-    return sample.reduce(lambda block: cross(block, left, right, block.weights)) / sample.weight
+    return start_products(sample, left, right)()
+
+
+def start_products(sample: Sample, left: Design, right: Design | None = None) -> Later[Floats]:
+    """`mean_products` without absorbed effects, by way of the next pass."""
+    sums = sample.reduce_later(lambda block: cross(block, left, right, block.weights))
+    return lambda: sums() / sample.weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +139,12 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
     if not screened:
         return moments
     return _screened(sample, _without_absorbed(sample, moments, means[places]))
+
+
+def start_moments(sample: Sample, sieve: Sieve) -> Later[Moments]:
+    """For screened controls and no absorbed effects, by way of the next pass."""
+    gram = start_products(sample, sieve.instruments + sieve.right + Design.of(sieve.outcome))
+    return lambda: Moments(sieve, gram())
 
 
 def own_products(sample: Sample, linear: Linear) -> Floats:

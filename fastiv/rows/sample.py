@@ -1,20 +1,20 @@
 """The rows of one fit, behind one operation: sum a function of blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from .._errors import FastIVError, NeedsMemory, NoRowsLeft
 from .._types import Data, Floats, Indices, Later
 from .blocks import LARGEST, Block, Layout, Memory, Source, scattered, slices
+from .passes import Job, Queue, Step
 from .pool import sum_over
 from .profile import Profile, profile_block
 
 T = TypeVar("T")
-Step = Callable[[Block], Block]
 ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
 
 
@@ -32,11 +32,6 @@ class Reader(Protocol):
         """Whether `data` holds what these columns are made from."""
 
 
-class _Rider(NamedTuple):
-    function: Callable[[Block], Any]
-    totals: list[Any]  # its sum, once a pass has taken it along
-
-
 @dataclass(frozen=True)
 class Sample:
     layout: Layout
@@ -44,6 +39,7 @@ class Sample:
     reader: Reader
     profile: Profile
     steps: tuple[Step, ...] = ()  # applied to each block of the source
+    queue: Queue = field(default_factory=Queue, compare=False)
 
     @property
     def nobs(self) -> int:
@@ -123,27 +119,11 @@ class Sample:
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         """The sum of `function` over blocks of complete rows. Tuples add entry by entry."""
-        waiting: list[_Rider] = self.memo.pop(_Rider, [])
-        if not waiting:
-            return self.source.reduce(partial(_apply, self.steps, function))
-        functions = [function, *(rider.function for rider in waiting)]
-        own, *others = self.reduce(partial(_apply_each, functions))
-        for rider, total in zip(waiting, others, strict=True):
-            rider.totals.append(total)
-        return own
+        return self.queue.now(self.source, Job(self.steps, function))
 
     def reduce_later(self, function: Callable[[Block], Any]) -> Later[Any]:
         """Like `reduce`, but it shares the next pass's reading, if one comes before it is due."""
-        rider = _Rider(function, [])
-        self.memo.setdefault(_Rider, []).append(rider)
-
-        def total() -> Any:
-            if rider.totals:
-                return rider.totals[0]
-            self.memo[_Rider] = [r for r in self.memo.get(_Rider, []) if r is not rider]
-            return self.reduce(function)
-
-        return total
+        return self.queue.later(self.source, Job(self.steps, function))
 
     def reduce_by_group(
         self,
@@ -167,7 +147,10 @@ class Sample:
         """All complete rows at once, for a method that cannot work from moments."""
         if not isinstance(self.source, Memory):
             raise needs_memory(purpose)
-        return _apply(self.steps, lambda block: block, self.source.rows.take(slice(None)))
+        return self._stepped(self.source.rows.take(slice(None)))
+
+    def _stepped(self, block: Block) -> Block:
+        return Job(self.steps, lambda stepped: stepped)(block)
 
     def mapped(self, step: Step) -> "Sample":
         """The sample with `step` applied to every block. The profile stays as it is."""
@@ -194,7 +177,10 @@ class Sample:
 
     def recast(self, layout: Layout) -> "Sample":
         """The same rows, with the columns in other roles."""
-        return open_sample(layout, self.source, self.reader, self.steps).counted_as(self)
+        return self._reopened(layout, self.steps).counted_as(self)
+
+    def _reopened(self, layout: Layout, steps: tuple[Step, ...]) -> "Sample":
+        return replace(open_sample(layout, self.source, self.reader, steps), queue=self.queue)
 
     def counted_as(self, other: "Sample") -> "Sample":
         """With the other's counts of dropped rows."""
@@ -206,14 +192,14 @@ class Sample:
 
     def restricted(self, step: Step, layout: Layout) -> "Sample":
         """The sample after a step that drops or reweights rows, profiled afresh."""
-        return open_sample(layout, self.source, self.reader, (*self.steps, step))
+        return self._reopened(layout, (*self.steps, step))
 
     def preview(self, names: tuple[str, ...], size: int = 256) -> dict[str, Floats]:
         """Sorted values of some rows, for a rug. Empty for a stream."""
         if not isinstance(self.source, Memory):
             return {}
         rows = self.source.rows
-        block = _apply(self.steps, lambda b: b, rows.take(scattered(len(rows), size)))
+        block = self._stepped(rows.take(scattered(len(rows), size)))
         return {} if block is None else {name: np.sort(block[name]) for name in names}
 
 
@@ -236,23 +222,12 @@ def _unweigh(block: Block) -> Block:
     return replace(block, weights=None)
 
 
-def _apply(steps: tuple[Step, ...], function: Callable[[Block], Any], block: Block) -> Any:
-    for step in steps:
-        if len(block):
-            block = step(block)
-    return function(block) if len(block) else None
-
-
-def _apply_each(functions: list[Callable[[Block], Any]], block: Block) -> tuple[Any, ...]:
-    return tuple(function(block) for function in functions)
-
-
 def open_sample(
     layout: Layout, source: Source, reader: Reader, steps: tuple[Step, ...] = ()
 ) -> Sample:
     if isinstance(source, Memory):
         source = replace(source, strided=set(layout.controls) - set(layout.levels))
-    profile = source.reduce(partial(_apply, steps, partial(profile_block, layout)))
+    profile = source.reduce(Job(steps, partial(profile_block, layout)))
     if profile is None or not profile.nobs:
         raise no_rows_left() if profile else FastIVError("The data have no rows.")
     if profile.dropped:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..rows.column_statistics import quantiles, rough_quantiles, standard_deviation
+from ..rows.column_statistics import start_deviation
+from ..rows.quantiles import quantiles, rough_quantiles
 from ..rows.sample import Sample
 
 BRIDGE = 0.4  # the least bandwidth, as a share of the widest step between neighbouring quantiles
@@ -11,8 +12,9 @@ BRIDGE = 0.4  # the least bandwidth, as a share of the widest step between neigh
 def spread(sample: Sample, name: str) -> float:
     """The smaller of the standard deviation and the normal-scaled interquartile range. Where ties
     make the latter vanish, the former."""
-    deviation = standard_deviation(sample, name)
-    middle = float(np.diff(quantiles(sample, name, [0.25, 0.75]))[0]) / 1.349
+    started = start_deviation(sample, name)
+    lower, upper = quantiles(sample, name, [0.25, 0.75])
+    deviation, middle = started(), float(upper - lower) / 1.349
     return min(deviation, middle) if middle > 1e-9 * deviation else deviation
 
 
@@ -32,8 +34,9 @@ def bridging_rule(
     if that is less than its size.
     """
     levels = np.linspace(0.02, 0.98, int(np.sqrt(sample.nobs)) + 1)
+    started = start_deviation(sample, name)
     places = rough_quantiles(sample, {name: levels})[name]
-    deviation, central = standard_deviation(sample, name), float(np.ptp(places)) / 3
+    deviation, central = started(), float(np.ptp(places)) / 3
     scale = min(deviation, central) if central > 1e-9 * deviation else deviation
     silverman = 1.06 * scale * (rows or sample.nobs) ** (-1 / (4 + dimensions))
     return max(silverman, BRIDGE * float(np.diff(places).max()))

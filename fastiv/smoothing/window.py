@@ -33,12 +33,15 @@ class Window:
 
     def positive(self, sample: Sample, layout: Layout) -> Sample:
         """The rows in the window under the plain kernel."""
-        if not sample.reduce(lambda block: len(self._weigh(block))):
+        try:
+            return sample.restricted(self._weigh, layout)
+        except FastIVError:
+            if sample.reduce(lambda block: len(self._weigh(block))):
+                raise
             raise FastIVError(
                 f"No row has {self.name!r} at or near the value asked for. Change `at`, or widen "
                 "the bandwidth."
-            )
-        return sample.restricted(self._weigh, layout)
+            ) from None
 
     def signed(self, positive: Sample) -> Sample:
         """The same rows and total weight under the boundary kernel."""

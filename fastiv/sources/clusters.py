@@ -58,7 +58,7 @@ class Found:
         return Found(first.append(second).unique(), self.rows + other.rows)
 
 
-def _find(names: Sequence[str], piece: Piece) -> tuple[Found, ...]:
+def find_labels(names: Sequence[str], piece: Piece) -> tuple[Found, ...]:
     return tuple(Found.of(piece[name].labels()) for name in names)
 
 
@@ -73,6 +73,11 @@ def found_levels(name: str, found: Found | None) -> pd.Index:
     return levels
 
 
-def stream_labels(stream: Stream, names: Sequence[str]) -> list[pd.Index]:
-    found = stream.reduce(list(names), partial(_find, names)) if names else None
-    return list(map(found_levels, names, found or [None] * len(names)))
+def named_levels(names: Sequence[str], found: Sequence[Found] | None) -> dict[str, pd.Index]:
+    """From the sum of `find_labels` over a stream."""
+    return {name: found_levels(name, found[k] if found else None) for k, name in enumerate(names)}
+
+
+def stream_labels(stream: Stream, names: Sequence[str]) -> dict[str, pd.Index]:
+    found = stream.reduce(list(names), partial(find_labels, names)) if names else None
+    return named_levels(names, found)

@@ -1,6 +1,6 @@
 """Codes for the levels of an absorbed factor: one column's labels, or several columns' cells."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import FastIVError
 from .._types import Indices
-from .clusters import Found, found_levels, stream_labels
+from .clusters import Found, found_levels
 from .columns import Labels, Numbers, Piece, unseen_level
 from .streams import Stream
 
@@ -51,8 +51,11 @@ class Factor:
         return cls(columns, levels, tuple(cells)), _as_numbers(codes)
 
     @classmethod
-    def of_stream(cls, columns: tuple[str, ...], stream: Stream) -> "Factor":
-        factor = cls(columns, tuple(stream_labels(stream, columns)))
+    def of_stream(
+        cls, columns: tuple[str, ...], stream: Stream, labels: Mapping[str, pd.Index]
+    ) -> "Factor":
+        """`labels` are those that the stream has in each column."""
+        factor = cls(columns, tuple(labels[name] for name in columns))
         for _ in columns[1:]:
             found = stream.reduce(list(columns), partial(_next_cells, factor))
             factor = cls(columns, factor.levels, (*factor.cells, found_levels(factor.label, found)))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fastiv as fi
 from fastiv.formulas.reading import read_sample
-from fastiv.rows.column_statistics import quantiles
+from fastiv.rows.quantiles import quantiles
 from tests.catalogue import ALL, OPTIONS, base, formula, numbers, run
 from tests.dense import close
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import traceback
 from itertools import pairwise
 
 import dask
@@ -14,7 +15,7 @@ from dask.distributed import Client, LocalCluster
 
 import fastiv as fi
 from fastiv.sources.streams import ArrowStream
-from tests.catalogue import ALL, base, formula, numbers, run
+from tests.catalogue import ALL, OPTIONS, base, formula, numbers, run
 from tests.dense import close
 
 IN_MEMORY = (
@@ -150,9 +151,51 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_answer(tmp_path):
     close(numbers(fit), numbers(fi.sieve_iv("y ~ kind + [x ~ w]", data, cluster="g", rng=0)), 1e-9)
 
 
+@pytest.fixture
+def reads(monkeypatch):
+    """For each reading of a Parquet file, the functions that were running."""
+    found, reduce = [], ArrowStream.reduce
+
+    def counted(*given):
+        found.append({frame.name for frame in traceback.extract_stack()})
+        return reduce(*given)
+
+    monkeypatch.setattr(ArrowStream, "reduce", counted)
+    return found
+
+
 @pytest.mark.parametrize("name, passes", [("linear_iv", 3), ("smooth_iv", 4), ("oliva", 5)])
-def test_the_instruments_strength_takes_no_pass_of_its_own(name, passes, tmp_path, monkeypatch):
+def test_the_instruments_strength_takes_no_pass_of_its_own(name, passes, tmp_path, reads):
     base(name, 2000).to_parquet(file := tmp_path / "rows.parquet")
-    reads, reduce = [], ArrowStream.reduce
-    monkeypatch.setattr(ArrowStream, "reduce", lambda *given: reads.append(1) or reduce(*given))
     assert run(name, file).effective_f.x > 100 and len(reads) == passes
+
+
+@pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
+@pytest.mark.parametrize("name", [name for name in ALL if name not in IN_MEMORY])
+def test_the_defaults_read_eight_times_at_most_and_labels_once_more(name, tmp_path, reads):
+    """With enough rows that quantiles come from histograms."""
+    data = base(name, 40_000).assign(g=np.arange(40_000) % 500, h=np.arange(40_000) % 701)
+    data = data.assign(kind=np.where(data.x2 > 0, "a", "b"), pop=1 + data.c**2)
+    data.to_parquet(file := tmp_path / "rows.parquet", row_group_size=15_000)
+    tuning = ("basis", "bandwidth")
+    needed = {key: value for key, value in OPTIONS.get(name, {}).items() if key not in tuning}
+    takes_more = not name.endswith("_bounds")
+    instruments = "w + w2" if takes_more else "w"
+
+    def passes(controls, **options):
+        reads.clear()
+        model = formula(name, controls if takes_more else "", instruments=instruments)
+        streamed = getattr(fi, name)(model, file, **needed, **options)
+        close(numbers(streamed), numbers(getattr(fi, name)(model, data, **needed, **options)), 1e-7)
+        return sum("solve" not in running for running in reads)
+
+    plain = passes("c +", weights="pop")
+    assert 3 <= plain <= 8
+    assert passes("c + kind +", weights="pop", cluster="g") <= plain + 1
+
+
+def test_all_labels_are_found_in_one_pass(tmp_path, reads):
+    data = base("", 4000).assign(firm=np.arange(4000) % 50, year=np.arange(4000) % 7)
+    data.assign(kind=np.where(data.z > 0, "a", "b")).to_parquet(file := tmp_path / "rows.parquet")
+    fi.smooth_iv("y ~ kind + [x ~ w] | firm + year", file, cluster="firm")
+    assert len(reads) == 7

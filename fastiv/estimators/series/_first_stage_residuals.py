@@ -8,17 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import FastIVError
-from ..._types import Floats
+from ..._types import Floats, Later
 from ...bases.design import Column, Design
 from ...bases.families import Basis
-from ...bases.linear_terms import Linear
-from ...bases.sieve import QUANTILE_SPLINE, check_rows, instrument_families, is_open, place_side
-from ...moments.gram import mean_products
+from ...bases.linear_terms import Linear, linear_terms
+from ...bases.sieve import (
+    QUANTILE_SPLINE,
+    Sieve,
+    centred_outcome,
+    check_rows,
+    instrument_families,
+    is_open,
+    place_side,
+)
+from ...moments.gram import Moments, accumulate, start_products
 from ...moments.scores import ONE
 from ...rows.blocks import Block
+from ...rows.quantiles import exact_quantiles, near_quantiles
 from ...rows.sample import Sample
 from ...solvers.projection import project
-from ._regressions import Regression, best_regression, segment_counts
+from ._regressions import Candidate, Regression, best_regression, segment_counts, small_enough
 
 MOST_POWERED, MOST_PAIRED = 30, 9  # variables
 # The residuals' size depends on the fit if that explains this share of it, and passes χ²₂ at 0.1%.
@@ -30,22 +39,27 @@ class Residuals(NamedTuple):
     sample: Sample  # with the residuals among its columns
     names: tuple[str, ...]  # one for each endogenous regressor
     first: Regression
+    controls: Linear  # those that are not redundant
 
 
-def first_stage(
-    sample: Sample, basis: Basis | None, controls: Linear, *, linear_controls: bool
-) -> Residuals:
+def first_stage(sample: Sample, basis: Basis | None, *, linear_controls: bool) -> Residuals:
     layout, families = sample.layout, instrument_families(sample, basis, QUANTILE_SPLINE)
     counts = segment_counts(sample) if any(map(is_open, families.values())) else [1]
-    sides = place_side(sample, families, counts)
+    find_knots = near_quantiles if basis is None else exact_quantiles
+    sides = place_side(sample, families, counts, find_knots=find_knots)
+    controls = linear_terms(sample, layout.controls)
     check_rows(sample, sides[0].size + controls.size)
+    sides = sides[: small_enough(sample, [side.size + controls.size for side in sides])]
     targets = Design.of(*(Column(name, sample.mean(name)) for name in layout.endogenous))
-    first = best_regression(sample, ((side, controls.design) for side in sides), targets)
-    candidates = [] if linear_controls else _candidates(sample, controls)
-    if products := _chosen(sample, first.design, candidates, targets):
+    measure = partial(_Stage.of, sample, sides[-1], targets, linear_controls)
+    stage = measure(controls)
+    if stage.controls.used != controls.used:  # a redundant control has no products
+        stage = measure(stage.controls)
+
+    first = best_regression(sample, (stage.candidate(side, []) for side in sides))
+    if products := _chosen(sample, stage, first):
         sample = sample.mapped(partial(_with_products, products))
-        others = controls.design + _design(products)
-        first = best_regression(sample, [(first.basis, others)], targets)
+        first = best_regression(sample, [stage.candidate(first.basis, products)])
 
     names = tuple(f" residual of {name}" for name in layout.endogenous)
     step = partial(_with_residuals, first.design + targets, first.coefficients, names)
@@ -55,7 +69,40 @@ def first_stage(
             raise FastIVError(
                 f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
             )
-    return Residuals(replace(augmented, layout=layout), names, first)
+    return Residuals(replace(augmented, layout=layout), names, first, stage.controls)
+
+
+class _Stage(NamedTuple):
+    """One pass's moments, which hold those of every first stage that may be tried."""
+
+    moments: Moments  # of [the finest basis, the products, the targets, the controls, the outcome]
+    products: list[Product]
+
+    @classmethod
+    def of(
+        cls, sample: Sample, finest: Design, targets: Design, is_linear: bool, controls: Linear
+    ) -> "_Stage":
+        products = [] if is_linear else _candidates(sample, controls)
+        sieve = Sieve(_design(products) + targets, finest, controls, centred_outcome(sample))
+        return cls(accumulate(sample.mapped(partial(_with_products, products)), sieve), products)
+
+    @property
+    def controls(self) -> Linear:
+        return self.moments.sieve.controls
+
+    def joint(self, basis: Design, products: list[Product]) -> Floats:
+        """The mean products of [basis, controls, these products, targets]."""
+        sieve, gram = self.moments.sieve, self.moments.gram
+        ends = np.cumsum([sieve.instruments.size, sieve.regressors.size])
+        finest, others, controls = np.split(np.eye(len(gram))[:, :-1], ends, axis=1)
+        own = others[:, [self.products.index(product) for product in products]]
+        targets = others[:, len(self.products) :]
+        columns = np.hstack([finest @ sieve.instruments.refine(basis), controls, own, targets])
+        return columns.T @ gram @ columns
+
+    def candidate(self, basis: Design, products: list[Product]) -> Candidate:
+        design = basis + self.controls.design + _design(products)
+        return Candidate(basis, design, partial(self.joint, basis, products))
 
 
 def _with_residuals(
@@ -96,14 +143,12 @@ def _with_products(products: list[Product], block: Block) -> Block:
     )
 
 
-def _chosen(
-    sample: Sample, design: Design, candidates: list[Product], targets: Design
-) -> list[Product]:
+def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
     """One at a time, while the best passes Schwarz's criterion with an allowance for the search."""
+    design, candidates = first.design, stage.products
     if not candidates:
         return []
-    extended = sample.mapped(partial(_with_products, candidates))
-    gram = mean_products(extended, design + _design(candidates) + targets)
+    gram = stage.joint(first.basis, candidates)
     given, rest = np.split(np.eye(len(gram)), [design.size], axis=1)
     rest = rest - project(gram, rest, given)
     net, count = rest.T @ gram @ rest, len(candidates)
@@ -121,25 +166,35 @@ def _chosen(
     return chosen
 
 
-def uneven_residuals(residuals: Residuals) -> str | None:
+def start_evenness(residuals: Residuals) -> Later[str | None]:
     """A doubt, if their size depends on the first stage's fit, as it does for x = exp(w + v)."""
     sample, first = residuals.sample, residuals.first
     spreads = np.sqrt(np.sum(first.coefficients * (first.gram @ first.coefficients), axis=0))
+    design = ONE + Design.of(*map(Column, (" fit", " squared fit", " size")))
+    grams = {}
     for x, name, spread in zip(sample.layout.endogenous, residuals.names, spreads, strict=True):
         step = partial(_with_sizes, Column(x, sample.mean(x), 1 / (spread or 1)), name)
-        design = ONE + Design.of(*map(Column, (" fit", " squared fit", " size")))
-        gram, unit = mean_products(sample.mapped(step), design), np.eye(4)
-        explained = project(gram, unit[:, 3], unit[:, :3])
-        share = (explained @ gram @ explained - gram[0, 3] ** 2) / (
-            gram[3, 3] - gram[0, 3] ** 2 + 1e-12 * gram[3, 3]
-        )
-        if share > max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.rough_size):
+        grams[x] = start_products(sample.mapped(step), design)
+    least = max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.rough_size)
+
+    def doubt() -> str | None:
+        for x in (x for x, gram in grams.items() if _explained_share(gram()) > least):
             return (
                 f"The spread of {x} around its first stage changes with the instruments, so the "
                 "residuals probably do not hold all of its endogeneity, and the band does not "
                 f"allow for that. Transform {x}, as by its logarithm, or use smooth_iv."
             )
-    return None
+        return None
+
+    return doubt
+
+
+def _explained_share(gram: Floats) -> float:
+    """The R² of the last variable on the others, of which the first is the constant."""
+    unit, squared_mean = np.eye(len(gram)), gram[0, -1] ** 2
+    fitted = project(gram, unit[:, -1], unit[:, :-1])
+    variance = gram[-1, -1] - squared_mean + 1e-12 * gram[-1, -1]
+    return float((fitted @ gram @ fitted - squared_mean) / variance)
 
 
 def _with_sizes(x: Column, residual: str, block: Block) -> Block:

@@ -154,7 +154,7 @@ def _under_prior(sample: Sample, outcome: Outcome, bandwidth: float | None) -> _
     return _Method(
         moments=moments,
         mean_fit=net.coefficients(pilot_curve(net, prior, sample.nobs)),
-        solve=partial(QuantilePrior(sample, net, prior).solve, given=bandwidth),
+        solve=partial(QuantilePrior.of(sample, net, prior).solve, given=bandwidth),
         coefficients=sieve.controls.size + SMALLEST_CURVE,
         facts=facts,
         notes=(UNSEEN_NOTE,),

@@ -17,7 +17,7 @@ from ...inference.sandwich import residual
 from ...moments.gram import Moments, cross
 from ...moments.scores import ONE
 from ...rows.blocks import Block
-from ...rows.column_statistics import quantiles
+from ...rows.quantiles import quantiles
 from ...rows.sample import Sample
 
 WIDTH = 1.5  # times Hall and Sheather's (1988) width, as a biweight is narrower than its support
@@ -57,8 +57,9 @@ class Centre(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, moments: Moments, mean_fit: Floats) -> "Centre":
         sieve = moments.sieve
-        residuals = sample.restricted(partial(_with_residual, sieve, mean_fit), sample.layout)
-        low, middle, high = quantiles(residuals, " residual", [0.25, 0.5, 0.75])
+        residuals = sample.mapped(partial(_with_residual, sieve, mean_fit))
+        reach = 4 * np.sqrt(max(moments.mean_square(mean_fit), 1e-14 * moments.gram[-1, -1]))
+        low, middle, high = quantiles(residuals, " residual", [0.25, 0.5, 0.75], (-reach, reach))
         if high - low <= 1e-6 * np.sqrt(moments.gram[-1, -1]):
             raise FastIVError(
                 f"{sample.layout.outcome!r} has almost no spread around its mean fit; quantile_iv "

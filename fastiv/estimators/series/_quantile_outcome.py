@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._types import Floats
 from ...rows.blocks import Block
-from ...rows.column_statistics import quantiles
+from ...rows.quantiles import quantiles
 from ...rows.sample import Sample
 from ._quantile_equations import COUNT
 

@@ -6,14 +6,14 @@ so each step takes the posterior mean of that linear model, and the last one giv
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..._types import Floats
-from ...inference.moment_noise import MomentNoise, noise_of_errors
+from ..._types import Floats, Later
+from ...inference.moment_noise import MomentNoise, start_noise
 from ...inference.posterior_fit import misfit
 from ...rows.sample import Sample
 from ...solvers.net_moments import NetMoments
@@ -53,6 +53,14 @@ class QuantilePrior:
     sample: Sample
     net: NetMoments
     prior: Prior
+    # For independent rows whose errors have the variance one, which needs no residuals.
+    independent: Later[MomentNoise]
+
+    @classmethod
+    def of(cls, sample: Sample, net: NetMoments, prior: Prior) -> "QuantilePrior":
+        sieve, rows = net.moments.sieve, sample.unclustered()
+        noise = start_noise(rows, sieve, sieve.left, lambda block: np.ones(len(block)), 1.0)
+        return cls(sample, net, prior, cache(noise))
 
     @cached_property
     def instruments(self) -> Floats:
@@ -60,12 +68,6 @@ class QuantilePrior:
         moments = self.net.moments
         given = orthonormal(moments.instrument_gram, self.net.given())
         return np.hstack([self.net.instruments, given])
-
-    @cached_property
-    def independent(self) -> MomentNoise:
-        """For independent rows whose errors have the variance one, which needs no residuals."""
-        sieve, rows = self.net.moments.sieve, self.sample.unclustered()
-        return noise_of_errors(rows, sieve, sieve.left, lambda block: np.ones(len(block)), 1.0)
 
     def _covariance(self, noise: MomentNoise) -> Floats:
         return noise.factor * self.instruments.T @ noise.covariance @ self.instruments
@@ -75,8 +77,8 @@ class QuantilePrior:
         return _Weighting(whitener @ self.instruments.T, whitener @ covariance @ whitener.T)
 
     def solve(self, equations: Equations, given: float | None) -> Solved:
-        least = equations.variance * self._covariance(self.independent)
-        weighting = self._weighting(self.independent, least)
+        least = equations.variance * self._covariance(self.independent())
+        weighting = self._weighting(self.independent(), least)
         point, bandwidth = equations.approach(
             lambda start, width: self._iterate(equations, weighting, start, width, ROUGH_STEP)[0],
             equations.centre.coefficients,
@@ -84,7 +86,7 @@ class QuantilePrior:
         )
         if self.sample.clusters or equations.target.is_counted:
             sieve, errors = self.net.moments.sieve, partial(equations.errors, point, bandwidth)
-            noise = noise_of_errors(self.sample, sieve, sieve.left, errors, equations.variance)
+            noise = start_noise(self.sample, sieve, sieve.left, errors, equations.variance)()
             # Where few rows lie beyond a quantile, their scores understate its variance.
             weighting = self._weighting(
                 noise, least + positive_part(self._covariance(noise) - least)

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Floats, Seed
+from ..._types import Cluster, Data, Floats, Later, Seed
 from ...bases.design import Design
 from ...bases.families import Basis, BSpline, Indicator
-from ...bases.linear_terms import Linear
 from ...bases.rewriting import without_variable
 from ...bases.rich_sieve import rich_sieve
 from ...bases.sieve import (
@@ -29,14 +28,15 @@ from ...inference.bands import Draws
 from ...inference.checks import Diagnostics
 from ...inference.first_stage import sieve_stage
 from ...inference.posterior_fit import fit_posterior, pose
-from ...moments.controls import SMALLEST_CURVE, screened_controls
-from ...moments.gram import accumulate, mean_products
+from ...inference.strength import start_strength
+from ...moments.controls import SMALLEST_CURVE
+from ...moments.gram import Moments, accumulate, start_moments, start_products
 from ...moments.scores import ONE, covariance_label, score_covariance
 from ...results.curve import CurveResult
 from ...results.sieve_fit import SieveFit
 from ...rows.blocks import Block
-from ._first_stage_residuals import Residuals, first_stage, uneven_residuals
-from ._regressions import Regression, best_regression, segment_counts
+from ._first_stage_residuals import Residuals, first_stage, start_evenness
+from ._regressions import Regression, best_regression, measured, segment_counts
 from ._sizing import multiplier
 from ._under_prior import corrected_label, describe_terms, rich_tuning, wants_prior
 
@@ -94,23 +94,25 @@ def control_function(
         basis = instrument_basis = None
     defaults = regressor_families(sample, None)
     is_discrete = any(isinstance(defaults[name], Indicator) for name in layout.endogenous)
-    controls = screened_controls(sample)
     is_linear = is_discrete or instrument_basis is not None
-    residuals = first_stage(sample, instrument_basis, controls, linear_controls=is_linear)
+    residuals = first_stage(sample, instrument_basis, linear_controls=is_linear)
+    controls, unevenness = residuals.controls, None if is_discrete else start_evenness(residuals)
     under_prior = is_default and not is_discrete
     if under_prior:
-        second = _under_prior(residuals, controls)
+        second, plain = _under_prior(residuals)
     else:
-        second = _least_squares(residuals, controls, basis, linear=is_discrete)
-    coefficients, covariance = _two_step(residuals, second, controls.size)
+        second = _least_squares(residuals, basis, linear=is_discrete)
+        plain = _start_plain_moments(residuals, second.basis)
+    moments = plain()
+    strength = start_strength(sample, sieve_stage(sample, moments))
+    coefficients, covariance = _two_step(residuals, second)
 
-    sieve = Sieve(second.basis, residuals.first.basis, controls, centred_outcome(sample))
-    moments = accumulate(sample, sieve, screened=False)
+    sieve = moments.sieve
     fit = SieveFit(moments, coefficients, covariance, multiplier(sieve, covariance, plan))
     diagnostics = Diagnostics(
         coefficients=controls.size + SMALLEST_CURVE if under_prior else len(coefficients),
-        first_stage=sieve_stage(sample, moments),
-        doubts=(None if is_discrete else uneven_residuals(residuals),),
+        first_stage=strength(),
+        doubts=(unevenness(),) if unevenness else (),
     )
     size = second.design.size - second.basis.size - controls.size
     products = residuals.first.design.size - sieve.left.size
@@ -125,7 +127,14 @@ def control_function(
     return fit.checked("Control function", sample, diagnostics, facts, (), **tuning)
 
 
-def _under_prior(residuals: Residuals, controls: Linear) -> Regression:
+def _start_plain_moments(residuals: Residuals, curve: Design) -> Later[Moments]:
+    """Those of g's basis and the first stage's, without the residuals."""
+    sample = residuals.sample
+    sieve = Sieve(curve, residuals.first.basis, residuals.controls, centred_outcome(sample))
+    return start_moments(sample, sieve)
+
+
+def _under_prior(residuals: Residuals) -> tuple[Regression, Later[Moments]]:
     """The regressors may interact with one another, but the corrections only add."""
     sample, names = residuals.sample, residuals.names
     layout, variables = sample.layout, sample.layout.regressors + names
@@ -136,9 +145,11 @@ def _under_prior(residuals: Residuals, controls: Linear) -> Regression:
         curve = without_variable(curve, name)[0]
     design = curve + Design.of(*((rich.regressors.axis(name),) for name in names))
     roles = replace(sample, layout=replace(layout, regressors=variables, instruments=variables))
-    moments = accumulate(roles, Sieve(design, design, controls, rich.outcome), screened=False)
+    plain = _start_plain_moments(residuals, curve)
+    sieve = Sieve(design, design, residuals.controls, rich.outcome)
+    moments = accumulate(roles, sieve, screened=False)
     found = fit_posterior(roles, *pose(roles, moments))
-    return Regression(
+    second = Regression(
         basis=curve,
         design=moments.sieve.right,
         gram=moments.regressor_gram,
@@ -146,46 +157,45 @@ def _under_prior(residuals: Residuals, controls: Linear) -> Regression:
         coefficients=found.coefficients[:, None],
         remainder=found.remainder,
     )
+    return second, plain
 
 
-def _least_squares(
-    residuals: Residuals, controls: Linear, basis: Basis | None, *, linear: bool
-) -> Regression:
-    sample, counts = residuals.sample, segment_counts(residuals.sample)
+def _least_squares(residuals: Residuals, basis: Basis | None, *, linear: bool) -> Regression:
+    sample, controls = residuals.sample, residuals.controls
+    counts = segment_counts(sample)
     families = regressor_families(sample, basis, QUANTILE_SPLINE)
     curves = place_side(sample, families, counts)
     check_rows(sample, curves[0].size + controls.size + 3 * len(residuals.names))
     splines = dict.fromkeys(residuals.names, BSpline(1, 1) if linear else QUANTILE_SPLINE)
     corrections = place_side(sample, splines, counts, "additive")
     others = [side.subset(slice(1, None)) + controls.design for side in corrections]
-    best = partial(
-        best_regression, sample, outcomes=Design.of(centred_outcome(sample)), full_rank=True
-    )
+    outcome = Design.of(centred_outcome(sample))
+
+    def best(designs: list[tuple[Design, Design]]) -> Regression:
+        return best_regression(sample, measured(sample, designs, outcome), full_rank=True)
+
     # The two splines grow together to settle g's size; the correction's is then chosen for it.
     curve = curves[0]
     if any(map(is_open, families.values())):
-        curve = best(zip(curves, others, strict=True)).basis
-    return best((curve, other) for other in (others[:1] if linear else others))
+        curve = best(list(zip(curves, others, strict=True))).basis
+    return best([(curve, other) for other in (others[:1] if linear else others)])
 
 
-def _two_step(residuals: Residuals, second: Regression, controls: int) -> tuple[Floats, Floats]:
-    """The coefficients of g and the controls, and their covariance from both stages' scores."""
-    (sample, names, first), design = residuals, second.design
-    size, fitted = second.basis.size, second.coefficients[:, 0]
-    constant, middle = second.basis.constant, slice(size, design.size - controls)
+def _two_step(residuals: Residuals, second: Regression) -> tuple[Floats, Floats]:
+    """The coefficients of g and the controls, and their covariance from both stages' scores.
+
+    With p the second stage's design, q the first's, and h the correction, the scores are
+
+        p × (y − p′θ),    h(v) − its mean,    q × v for each first-stage residual v.
+
+    An error δ in the first stage moves v by −q′δ, and so the second's moments by E[p h′(v) q′] δ.
+    """
+    sample, names, first, controls = residuals
+    design, fitted = second.design, second.coefficients[:, 0]
+    size, constant = second.basis.size, second.basis.constant
+    middle = slice(size, design.size - controls.size)
     correction = design.subset(middle).without_unused()
     means = constant @ second.gram[:size, middle]
-    # g takes over the correction's mean, so that E[u] = 0.
-    select = np.delete(np.eye(design.size), middle, axis=0)
-    select[:size, middle] = np.outer(constant, means)
-    level = np.pad(constant, (0, controls))[:, None]
-    influences = [select @ second.influence, level]
-    for name in names:
-        slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)
-        # An error in the first stage moves each residual, and the correction with it.
-        moved = mean_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
-        shift = select @ second.influence @ moved - level * (constant @ moved[:size])
-        influences.append(shift @ first.influence)
     whole = design + Design.of(centred_outcome(sample))
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
@@ -193,8 +203,22 @@ def _two_step(residuals: Residuals, second: Regression, controls: int) -> tuple[
         centred = correction.dot(block, fitted[middle]) - means @ fitted[middle]
         return block, [error, centred, *(block[name] for name in names)]
 
-    influence = np.hstack(influences)
+    def start_movement(name: str) -> Later[Floats]:
+        slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)
+        return start_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
+
+    movements = list(map(start_movement, names))
     scores = score_covariance(sample, [design, ONE, *[first.design] * len(names)], factors)
+
+    # g takes over the correction's mean, so that E[u] = 0.
+    select = np.delete(np.eye(design.size), middle, axis=0)
+    select[:size, middle] = np.outer(constant, means)
+    level = np.pad(constant, (0, controls.size))[:, None]
+    influences = [select @ second.influence, level]
+    for moved in (movement() for movement in movements):
+        shift = select @ second.influence @ moved - level * (constant @ moved[:size])
+        influences.append(shift @ first.influence)
+    influence = np.hstack(influences)
     covariance = influence @ scores @ influence.T
     if second.remainder is not None:
         covariance += select @ second.remainder @ select.T

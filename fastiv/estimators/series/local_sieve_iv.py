@@ -110,10 +110,8 @@ def local_sieve_iv(
         raise FastIVError(
             f"{given!r} is discrete, so no kernel is used unless you give a bandwidth."
         )
-    controls = tuple(name for name in whole.layout.controls if name != window.name)
-    near = without_lone_rows(window.positive(whole, replace(whole.layout, controls=controls)))
+    near = _rows_near(whole, window)
     require_bracket(near)
-    near = near.counted_as(whole)
     under_prior = wants_prior(basis, instrument_basis) and not pairs
     where = f"{given} = {at}: {near.nobs:,} of {whole.nobs:,} rows"
     if window.bandwidth is not None:
@@ -141,13 +139,23 @@ def local_sieve_iv(
     )
 
 
+def _rows_near(whole: Sample, window: Window) -> Sample:
+    """Without z among the controls. It is profiled as a regressor, which it may yet become."""
+    layout = whole.layout
+    controls = tuple(name for name in layout.controls if name != window.name)
+    roles = replace(layout, regressors=(*layout.regressors, window.name), controls=controls)
+    near = without_lone_rows(window.positive(whole, roles))
+    roles = replace(near.layout, regressors=layout.regressors)
+    return replace(near, layout=roles).counted_as(whole)
+
+
 def _under_prior(
     near: Sample, window: Window, draws: Draws, where: str, fields: dict[str, Any]
 ) -> CurveResult:
     """z joins both sides of the bracket with a cubic, and the surface is read off at z₀."""
     layout, z = near.layout, () if near.is_constant(window.name) else (window.name,)
     roles = replace(layout, regressors=layout.regressors + z, instruments=layout.instruments + z)
-    both = near.stored().recast(roles)
+    both = replace(near.stored(), layout=roles)
     combine = "additive" if z and near.nobs < FEWEST_FOR_INTERACTIONS else None
     surface = accumulate(both, rich_sieve(both, combine, plain=z))
     if z and surface.sieve.controls.size:
@@ -201,10 +209,10 @@ def _effect_in_window(near: Sample, window: Window, fit: SieveFit) -> str | None
         return None
     sieve, size = fit.moments.sieve, fit.moments.sieve.regressors.size
     controlled = replace(sieve, controls=sieve.controls + linear_terms(near, (window.name,)))
+    moments = accumulate(near, controlled, screened=False)
     try:
-        plain, other = (
-            two_stage(accumulate(near, own, screened=False)) for own in (sieve, controlled)
-        )
+        plain = two_stage(with_controls(moments, range(sieve.controls.size)))
+        other = two_stage(moments)
     except IdentificationError:
         return None
     rows = sieve.regressors.matrix(even_grid(sieve.regressors, 20))

@@ -1,0 +1,163 @@
+"""Quantiles from histograms. Several columns share each pass."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from .._types import Floats, Later
+from .blocks import Block
+from .sample import Sample
+
+SORTED_AT_ONCE = 1 << 15
+MOST_SELECTED = 1 << 20
+CELLS = 1 << 14
+NEAR_CELLS = CELLS - 1
+REFINEMENTS = 3
+Span = tuple[float, float]
+# From the levels that are wanted of each column to its quantiles.
+Finder = Callable[[Sample, Mapping[str, Floats]], dict[str, Floats]]
+
+
+def quantiles(sample: Sample, name: str, levels: Any, span: Span | None = None) -> Floats:
+    """Of one column. One that the profile has not seen needs a `span` that holds the quantiles."""
+    return exact_quantiles(sample, {name: np.asarray(levels, dtype=float)}, span)[name]
+
+
+def exact_quantiles(
+    sample: Sample, levels: Mapping[str, Floats], span: Span | None = None
+) -> dict[str, Floats]:
+    """NumPy's default quantiles, of the rows repeated as often as their weights say.
+
+    Under weights that are not whole numbers, they are the inverse of the distribution function.
+    """
+    total = sample.weight
+    if not sample.profile.whole_weights:
+        return _select(sample, {n: own * total * (1 - 1e-10) for n, own in levels.items()}, span)
+    positions = {name: own * (total - 1) for name, own in levels.items()}
+    # Aim at the middle of the unit of weight on either side, out of the reach of rounding.
+    targets = {
+        name: np.minimum(np.floor(own) + np.array([[0.5], [1.5]]), total - 0.5).ravel()
+        for name, own in positions.items()
+    }
+    found = {}
+    for name, neighbours in _select(sample, targets, span).items():
+        below, above = neighbours.reshape(2, -1)
+        found[name] = below + positions[name] % 1 * (above - below)
+    return found
+
+
+def near_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
+    """In one pass, where `exact_quantiles` takes two.
+
+    In a large sample they are the centres of a histogram's cells, and so within 1/32,000 of the
+    range. They are exact in a small one, and where outliers or ties make the cells too coarse.
+    """
+    if sample.nobs <= SORTED_AT_ONCE:
+        return exact_quantiles(sample, levels)
+    grids = {name: _Grid(name, _padded(*sample.range(name)), NEAR_CELLS) for name in levels}
+    histograms = {name: sample.reduce_later(grid.histogram) for name, grid in grids.items()}
+    row_weight = sample.weight / sample.nobs
+    found, crowded = {}, {}
+    for name, grid in grids.items():
+        ranks = np.append(levels[name], [0.25, 0.75]) * (sample.nobs - 1) + 0.5
+        rows_below = np.cumsum(histograms[name]()) / row_weight
+        *cells, lower_quartile, upper_quartile = np.searchsorted(rows_below, ranks)
+        if upper_quartile - lower_quartile < 128:
+            crowded[name] = levels[name]
+            continue
+        centres = grid.breaks[0] + np.ptp(grid.breaks) * (np.arange(NEAR_CELLS) + 0.5) / NEAR_CELLS
+        centres[[0, -1]] = sample.range(name)
+        found[name] = centres[cells]
+    return found | exact_quantiles(sample, crowded)
+
+
+def rough_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
+    """`near_quantiles` of the unweighted rows."""
+    return near_quantiles(sample.unweighted(), levels)
+
+
+def _padded(low: float, high: float) -> Floats:
+    """Wider by an irrational share, so that no round value lies where rounding picks its cell."""
+    margin = (high - low) / NEAR_CELLS / np.pi
+    return np.array([low - margin, high + margin])
+
+
+class _Grid(NamedTuple):
+    """A histogram's cells. The first and the last also hold whatever lies beyond them."""
+
+    name: str
+    breaks: Floats  # only the two ends, if the cells are equal
+    cells: int
+
+    def _axis(self, block: Block) -> tuple[Floats, Floats, int]:
+        return np.ascontiguousarray(block[self.name]), self.breaks, self.cells
+
+    def histogram(self, block: Block) -> Floats:
+        return kernels.histogram(self._axis(block), block.weights)
+
+    def refined(self, wanted: Floats) -> "_Grid":
+        """With the wanted cells split, and the others merged."""
+        low, high = self.breaks[[0, -1]]
+        edges = np.linspace(low, high, self.cells + 1) if len(self.breaks) == 2 else self.breaks
+        finer = [np.linspace(edges[c], edges[c + 1], 257) for c in np.flatnonzero(wanted)]
+        breaks = np.unique(np.concatenate([[low, high], *finer]))
+        return _Grid(self.name, breaks, len(breaks) - 1)
+
+    def gather(self, wanted: Floats, block: Block) -> list[tuple[Floats, Floats]]:
+        """The distinct values in the wanted cells, and their weights."""
+        rows = kernels.rows_in_cells(self._axis(block), wanted)
+        values, tie = np.unique(block[self.name][rows], return_inverse=True)
+        return [(values, np.bincount(tie, None if block.weights is None else block.weights[rows]))]
+
+
+def _select(sample: Sample, targets: Mapping[str, Floats], span: Span | None) -> dict[str, Floats]:
+    """The values at which the cumulative weight passes each target.
+
+    A histogram finds the cells that hold them, and only those cells' rows are sorted.
+    """
+    found: dict[str, Later[Floats]] = {}
+    histograms = {}
+    for name, own in targets.items():
+        low, high = span or sample.range(name)
+        if low == high or not len(own):
+            found[name] = partial(np.full, len(own), low)
+        elif sample.nobs <= SORTED_AT_ONCE:
+            found[name] = partial(_pick, sample.reduce_later(partial(_every_row, name)), own)
+        else:
+            grid = _Grid(name, np.array([low, high], dtype=float), CELLS)
+            histograms[name] = grid, sample.reduce_later(grid.histogram)
+    for name, (grid, weights) in histograms.items():
+        found[name] = _start_gathering(sample, grid, weights(), targets[name])
+    return {name: values() for name, values in found.items()}
+
+
+def _start_gathering(
+    sample: Sample, grid: _Grid, weights: Floats, targets: Floats
+) -> Later[Floats]:
+    """Cells that hold too many rows are first split, by a pass each time."""
+    for refinements in range(REFINEMENTS + 1):
+        cells = np.minimum(np.searchsorted(np.cumsum(weights), targets), grid.cells - 1)
+        wanted = np.zeros(grid.cells, dtype=np.uint8)
+        wanted[cells] = 1
+        rows = weights @ wanted / sample.weight * sample.nobs
+        if rows < MOST_SELECTED or refinements == REFINEMENTS:
+            break
+        grid = grid.refined(wanted)
+        weights = sample.reduce(grid.histogram)
+    passed_over = np.cumsum(weights * (1 - wanted))[cells]
+    return partial(_pick, sample.reduce_later(partial(grid.gather, wanted)), targets - passed_over)
+
+
+def _every_row(name: str, block: Block) -> list[tuple[Floats, Floats]]:
+    return [(block[name], block.row_weights())]
+
+
+def _pick(parts: Later[list[tuple[Floats, Floats]]], targets: Floats) -> Floats:
+    values, weights = (np.concatenate(arrays) for arrays in zip(*parts(), strict=True))
+    order = np.argsort(values)
+    found = np.searchsorted(np.cumsum(weights[order]), targets)
+    return values[order[np.minimum(found, len(order) - 1)]]
