@@ -36,7 +36,8 @@ def finite(name: str, value: Any) -> float:
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     number = finite(name, value)
     if number < 0 or (number == 0 and not or_zero):
-        raise FastIVError(f"{name} must be {'zero or ' * or_zero}positive, not {value!r}.")
+        wanted = "zero or positive" if or_zero else "positive"
+        raise FastIVError(f"{name} must be {wanted}, not {value!r}.")
     return number
 
 

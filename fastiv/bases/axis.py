@@ -45,8 +45,10 @@ class Axis:
     @property
     def constant(self) -> Floats:
         """The coefficients of the function 1."""
-        sums_to_one = isinstance(self.family, BSpline | Indicator)
-        return np.ones(self.size) if sums_to_one else np.eye(self.size)[0]
+        coefficients = np.ones(self.size)
+        if not isinstance(self.family, BSpline | Indicator):  # which sum to one
+            coefficients[1:] = 0
+        return coefficients
 
     def cells(self, values: Floats) -> tuple[Any, ...]:
         inner = values if self.transform is None else self.transform(values, 0)

@@ -133,7 +133,8 @@ def linear_terms(sample: Sample, names: tuple[str, ...]) -> Linear:
 
 
 def _numeric(sample: Sample, name: str) -> Linear:
-    (low, high), mean = sample.range(name), sample.mean(name)
+    low, high = sample.range(name)
+    mean = sample.mean(name)
     shift = mean if sample.layout.intercept else 0.0
     scale = 1 / (max(high - shift, shift - low) or 1)
     if sample.layout.intercept and low < high and sample.is_constant(name):

@@ -243,7 +243,7 @@ def describe(design: Design) -> str:
             return f"{axis.name}: {type(family).__name__}, {axis.size} functions"
         knots = family.knots if isinstance(family.knots, str) else "given"
         transform = f", {family.transform} transform" if family.transform else ""
-        pieces = f"{axis.segments} {knots} segment{'s' * (axis.segments > 1)}"
+        pieces = f"{axis.segments} {knots} {'segments' if axis.segments > 1 else 'segment'}"
         return f"{axis.name}: degree-{family.degree} spline, {pieces}{transform}"
 
     joint = " + " if design.additive else " × "

@@ -4,7 +4,6 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._errors import FastIVError, warn
 from .._types import Floats
@@ -15,6 +14,7 @@ from ..moments.cell_means import Cells
 from ..moments.scores import covariance_label
 from ..results.bounds_table import BoundsResult
 from ..results.door import check_and_report
+from ..results.tables import beside
 from ..rows.categories import level_label
 from ..rows.sample import Sample
 from ..solvers.whitening import standard_errors
@@ -42,6 +42,7 @@ def contrast_places(name: str, labels: list[Any], contrast: Any) -> tuple[int, i
 def bounds_result(
     title: str,
     sample: Sample,
+    *,
     rows: dict[str, Any],
     bounds: Floats,
     gradients: Floats,
@@ -57,15 +58,11 @@ def bounds_result(
             "are too short.",
         )
         warn(notes[-1])
-    (lower, upper), (below, above) = (
-        bounds,
-        (standard_errors(g, cells.covariance) for g in gradients),
-    )
+    lower, upper = bounds
+    below, above = (standard_errors(own, cells.covariance) for own in gradients)
     pairs = zip(upper - lower, np.maximum(below, above), strict=True)
-    both, one = (
-        np.array([imbens_manski(*pair, level) for pair in pairs]),
-        NormalDist().inv_cdf(level),
-    )
+    both = np.array([imbens_manski(*pair, level) for pair in pairs])
+    one = NormalDist().inv_cdf(level)
     results = {
         "lower": lower,
         "upper": upper,
@@ -75,7 +72,7 @@ def bounds_result(
         "limit_lower": lower - one * below,
         "limit_upper": upper + one * above,
     }
-    table = pd.DataFrame({**{key + "_" * (key in results): rows[key] for key in rows}, **results})
+    table = beside(rows, results)
     crossing = lower - upper > 1e-12 * np.abs(bounds).max()
     gap_errors = standard_errors(gradients[0] - gradients[1], cells.covariance)
     critical = NormalDist().inv_cdf(1 - (1 - level) / len(lower))

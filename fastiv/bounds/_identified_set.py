@@ -70,7 +70,8 @@ class IdentifiedSet:
             rows = np.column_stack([sign * self.first_stage, ones])
             parts.append((rows, sign * self.reduced_form - self.margins, np.inf * ones))
         program = Polyhedron(*map(np.concatenate, zip(*parts, strict=True)))
-        least = program.minimum(np.eye(self.design.size + 1)[-1])
+        violation = np.append(np.zeros(self.design.size), 1)
+        least = program.minimum(violation)
         return np.inf if np.isnan(least) else max(least, 0.0) * self.scale
 
 

@@ -79,7 +79,10 @@ def chesher_bounds(
     def bracket(place: int, pair: Any) -> Floats:
         """The gradients of the lower and the upper bound, which each pick one cell's mean."""
         chosen = np.array(pair) * len(labels) + place
-        return np.eye(2 * len(cells.means))[chosen[np.argsort(cells.means[chosen])]]
+        rising = chosen[np.argsort(cells.means[chosen])]
+        gradients = np.zeros((2, 2 * len(cells.means)))
+        gradients[[0, 1], rising] = 1
+        return gradients
 
     notes: tuple[str, ...] = ()
     if contrast is None:
@@ -100,10 +103,17 @@ def chesher_bounds(
     if not gradients:
         raise _not_met(name, labels, places, up_to, below)
     slopes = np.swapaxes(gradients, 0, 1)
-    bounds = slopes[..., : len(cells.means)] @ cells.means + (contrast is None) * sample.mean(
-        layout.outcome
+    level_of_y = sample.mean(layout.outcome) if contrast is None else 0.0
+    return bounds_result(
+        "Chesher bounds",
+        sample,
+        rows=rows,
+        bounds=slopes[..., : len(cells.means)] @ cells.means + level_of_y,
+        gradients=slopes,
+        cells=cells,
+        level=level,
+        notes=notes,
     )
-    return bounds_result("Chesher bounds", sample, rows, bounds, slopes, cells, level, notes)
 
 
 def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] | None:

@@ -79,4 +79,12 @@ def manski_pepper_bounds(
         found, slopes = (
             np.array([[0 * a[0, 0]], [a[1, high] - a[0, low]]]) for a in (found, slopes)
         )
-    return bounds_result("Manski–Pepper bounds", sample, rows, found, slopes, cells, level)
+    return bounds_result(
+        "Manski–Pepper bounds",
+        sample,
+        rows=rows,
+        bounds=found,
+        gradients=slopes,
+        cells=cells,
+        level=level,
+    )

@@ -86,11 +86,8 @@ def _ending(*suffixes: str) -> Any:
 
 
 def _add_command(commands: Any, name: str) -> None:
-    function, (example, kind), command = (
-        getattr(fastiv, name),
-        COMMANDS[name],
-        name.replace("_", "-"),
-    )
+    function, command = getattr(fastiv, name), name.replace("_", "-")
+    example, kind = COMMANDS[name]
     purpose = (function.__doc__ or "").partition("\n")[0]
     parser = commands.add_parser(
         command,

@@ -29,7 +29,8 @@ def find_slips(tree: Any) -> Slips:
     for node in _nodes(tree):
         if len(node.args) != 2:
             continue
-        symbol, (left, right) = node.operator.symbol, node.args
+        symbol = node.operator.symbol
+        left, right = node.args
         if symbol in ("^", "**") and _code(right) != "1" and _is_one_term(left):
             powers.append(_lost_power(symbol, left, right))
         elif symbol == "-":

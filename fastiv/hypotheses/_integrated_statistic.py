@@ -26,8 +26,9 @@ from ..rows.profile import FEW
 from ..rows.sample import Sample
 from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
 from ..smoothing.kernel_functions import KERNELS
+from ..smoothing.kernel_sums import check_exact, over_others, sums_for
 from ..smoothing.product_kernel import Product
-from ..smoothing.smoother import Smoother, check_exact, over_others, sums_for, unit_weights
+from ..smoothing.smoother import Smoother, unit_weights
 from ._ranks import bumps_at_nodes, mid_ranks
 from ._series_fit import SeriesFit
 
@@ -205,7 +206,8 @@ class Setting:
         """The mean over nodes of (n^(−1/2) Σ uᵢFᵢ)². `correct` takes from F what estimating the
         null model takes from the sum. `errors` stand for u in the null law, if the residuals are
         noisier than u is, and `ranks` for the plain ones in F."""
-        sample, (densities, widths) = self.sample, self.densities(ranks or self.ranks)
+        sample = self.sample
+        densities, widths = self.densities(ranks or self.ranks)
         if np.abs(residuals).max() <= 1e-9 * np.abs(self.outcome).max():
             raise FastIVError("The null model fits the outcome exactly; there is nothing to test.")
         scale = self.weights / np.sqrt(densities.size)
@@ -219,15 +221,13 @@ class Setting:
         # Two ways of clustering can give negative eigenvalues, which the law leaves out.
         covariance = Spread(tuple(own.T @ own for own in sums or [scores])).signed()
         pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(covariance))
+        kind = "nonparametric" if self.smoothed else "linear"
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
         about = check_and_report(
             title,
             sample,
             Diagnostics(LEADING_WEIGHTS),
-            (
-                "Controls",
-                ("nonparametric" if self.smoothed else "linear") if self.controls.size else "",
-            ),
+            ("Controls", kind if self.controls.size else ""),
             ("Bandwidths", listed and f"{listed} (ranks)"),
             ("Covariance", covariance_label(sample)),
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ..smoothing.bandwidths import Bandwidth
 from ..solvers.gauss_newton import gauss_newton, left_inverse
 from ..solvers.whitening import whiten
 from ._integrated_statistic import Setting
+
+FORMS = {0: "constant", 1: "linear", 2: "quadratic", 3: "cubic"}
 
 
 @entry_point
@@ -83,52 +85,58 @@ def parametric_test(
         exact=exact,
         controls=controls,
     )
-    sample, rows, shares = setting.sample, setting.rows, setting.weights / len(setting.rows)
-    layout, terms = sample.layout, setting.controls
-    if null is None and set(layout.regressors) & set(layout.levels):
+    fit = _polynomial(setting, degree) if null is None else _given_form(setting, null, start)
+    _check_testable(setting, fit.jacobian.shape[1])
+    shares = setting.weights / len(setting.rows)
+
+    def correct(densities: Floats) -> Floats:
+        """F − z influence′ mean(jacobian × F): what estimating θ takes from the sum of u F."""
+        densities -= fit.instruments @ (fit.influence.T @ (fit.jacobian.T * shares @ densities))
+        return densities
+
+    return setting.test("Test of a parametric form", fit.words, fit.residuals, correct)
+
+
+class _NullFit(NamedTuple):
+    words: str
+    residuals: Floats
+    jacobian: Floats  # rows × parameters
+    instruments: Floats  # z
+    influence: Floats  # the error in θ is this times the mean of z × u
+
+
+def _controls(setting: Setting) -> Floats:
+    terms, rows = setting.controls, setting.rows
+    return terms.design.dot(rows, np.eye(terms.size)) if terms.size else np.empty((len(rows), 0))
+
+
+def _polynomial(setting: Setting, degree: int) -> _NullFit:
+    sample, rows, layout = setting.sample, setting.rows, setting.sample.layout
+    if set(layout.regressors) & set(layout.levels):
         raise FastIVError(
             "A polynomial needs numeric regressors; for categories, give null and start."
         )
-    linear = terms.design.dot(rows, np.eye(terms.size)) if terms.size else np.empty((len(rows), 0))
+    shares, linear = setting.weights / len(rows), _controls(setting)
+    x = [(rows[n] - sample.mean(n)) / np.ptp(sample.range(n)) for n in layout.regressors]
+    jacobian = np.hstack([_monomials(x, degree), linear])
+    instruments = _instruments(setting, linear, layout.instruments, jacobian.shape[1], degree)
+    influence = _influence(instruments.T * shares @ jacobian)
+    theta = influence @ (shares * setting.outcome @ instruments)
+    form = FORMS.get(degree, f"a polynomial of degree {degree}")
+    words = f"g is {form} in {', '.join(layout.regressors)}"
+    if setting.controls.size:
+        words += f", plus linear terms in {', '.join(setting.controls.used)}"
+    return _NullFit(words, setting.outcome - jacobian @ theta, jacobian, instruments, influence)
 
-    if null is None:
-        x = [
-            (rows[name] - sample.mean(name)) / np.ptp(sample.range(name))
-            for name in layout.regressors
-        ]
-        jacobian = np.hstack([_monomials(x, degree), linear])
-        instruments = _instruments(setting, linear, layout.instruments, jacobian.shape[1], degree)
-        influence = _influence(instruments.T * shares @ jacobian)
-        residuals = setting.outcome - jacobian @ (
-            influence @ (shares * setting.outcome @ instruments)
-        )
-        form = ("constant", "linear", "quadratic", "cubic", f"a polynomial of degree {degree}")[
-            min(degree, 4)
-        ]
-        words = f"g is {form} in {', '.join(layout.regressors)}"
-        words += f", plus linear terms in {', '.join(terms.used)}" * bool(terms.size)
-    else:
-        theta = np.array(numbers("start", start)).ravel()
-        instruments = _instruments(
-            setting,
-            linear,
-            layout.with_multipliers(layout.instruments + layout.controls),
-            len(theta),
-            1,
-        )
-        residuals, jacobian = _fit_function(setting, null, theta, instruments)
-        influence, words = (
-            _influence(instruments.T * shares @ jacobian),
-            "g has the given parametric form",
-        )
 
-    _check_testable(setting, jacobian.shape[1])
-
-    def correct(densities: Floats) -> Floats:
-        densities -= instruments @ (influence.T @ (jacobian.T * shares @ densities))
-        return densities
-
-    return setting.test("Test of a parametric form", words, residuals, correct)
+def _given_form(setting: Setting, null: Callable[..., Any], start: Any) -> _NullFit:
+    layout, shares = setting.sample.layout, setting.weights / len(setting.rows)
+    theta = np.array(numbers("start", start)).ravel()
+    names = layout.with_multipliers(layout.instruments + layout.controls)
+    instruments = _instruments(setting, _controls(setting), names, len(theta), 1)
+    residuals, jacobian = _fit_function(setting, null, theta, instruments)
+    influence = _influence(instruments.T * shares @ jacobian)
+    return _NullFit("g has the given parametric form", residuals, jacobian, instruments, influence)
 
 
 def _check_testable(setting: Setting, parameters: int) -> None:

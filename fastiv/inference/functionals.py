@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,16 +51,23 @@ def _was_fitted(sample: Sample, linear: Linearisation) -> bool:
     )
 
 
+class Average(NamedTuple):
+    estimate: float
+    std_error: float
+    sensitivity: float | None  # to invalid instruments
+
+
 def average(
     sample: Sample,
     fit: Any,
+    *,
     names: tuple[str, ...],
     weight: Any,
     deriv: int,
     wrt: str,
     linear: Linearisation | None,
-) -> tuple[float, float, float | None]:
-    """The mean of weight × ∂g, its standard error, and its sensitivity to invalid instruments.
+) -> Average:
+    """The mean of weight × ∂g.
 
     The error adds the variation of the mean to that of g. On the fitted sample the two are
     correlated, and are taken together.
@@ -93,4 +100,4 @@ def average(
     sensitivity = None
     if linear and linear.sensitivity is not None:
         sensitivity = float(np.sqrt(max(direction @ linear.sensitivity @ direction, 0)))
-    return estimate, float(np.sqrt(max(variance, 0))), sensitivity
+    return Average(estimate, float(np.sqrt(max(variance, 0))), sensitivity)

@@ -113,6 +113,7 @@ def pairs_bootstrap(
     solution: Solution,
     to_curve: Floats,
     draws: Draws,
+    *,
     lags: int | None,
     penalty: Floats | None = None,
     margin: float = 0.0,

@@ -47,7 +47,8 @@ class BoundsResult(Result):
             spots, table["ci_lower"], table["ci_upper"], color="0.4", label="confidence interval"
         )
         ax.vlines(spots, table["lower"], table["upper"], linewidth=7, label="bounds")
-        shift = ", plus each value's own unknown" * ("rank" in table and "contrast" not in table)
+        is_shifted = "rank" in table and "contrast" not in table
+        shift = ", plus each value's own unknown" if is_shifted else ""
         ax.set_xticks(spots, [plots.text(level_label(label)) for label in table.iloc[:, 0]])
         ax.set(xlabel=plots.text(table.columns[0]), ylabel=plots.text(self._about.outcome) + shift)
         ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))

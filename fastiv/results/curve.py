@@ -184,6 +184,7 @@ class CurveResult(FunctionResult, ParameterResult):
             _sensitivity=sensitivity,
             _label=label,
             _kind="contrast",
+            _covariance=self._covariance_kind(),
         )
 
     @entry_point
@@ -213,9 +214,14 @@ class CurveResult(FunctionResult, ParameterResult):
         sample = open_sample(layout, reader.source(data, names, extra), reader)
         sample = self._localise(sample) if self._localise else sample
         self._domain.warn_outside({n: np.array(sample.range(n)) for n in self._domain.names})
-        fit = self._expansion
-        estimate, error, sensitivity = average(
-            sample, fit, self._domain.names, weight, deriv, wrt, self._linearisation
+        found = average(
+            sample,
+            self._expansion,
+            names=self._domain.names,
+            weight=weight,
+            deriv=deriv,
+            wrt=wrt,
+            linear=self._linearisation,
         )
         about = check_and_report(title, sample, DERIVED, notes=self._caveats)
         return FunctionalResult(
@@ -223,9 +229,10 @@ class CurveResult(FunctionResult, ParameterResult):
             _about=replace(self._about, title=title, facts=about.facts, notes=about.notes),
             _label=wrt or title,
             _kind="average derivative" if deriv else "weighted mean",
-            estimate=estimate,
-            std_error=error,
-            _sensitivity=sensitivity,
+            _covariance=self._covariance_kind(),
+            estimate=found.estimate,
+            std_error=found.std_error,
+            _sensitivity=found.sensitivity,
         )
 
 

@@ -17,6 +17,7 @@ from ..sources.arrays import Arrays
 from ..sources.columns import Column, as_numbers, level_codes
 from ..sources.conversion import read_column
 from ..sources.frames import column_names, read_columns
+from .tables import beside
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,8 +179,4 @@ class Domain:
             )
 
     def frame(self, columns: Columns, **results: Any) -> pd.DataFrame:
-        """The points beside results. A regressor named like a result gets a trailing underscore."""
-        points = {
-            v.name + "_" * (v.name in results): v.labelled(columns[v.name]) for v in self.variables
-        }
-        return pd.DataFrame({**points, **results})
+        return beside({v.name: v.labelled(columns[v.name]) for v in self.variables}, results)

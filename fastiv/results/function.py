@@ -17,7 +17,7 @@ from ..bases.design import Columns, Design
 from ..inference.straight_lines import Lines
 from ..rows.blocks import Block, slices
 from ..rows.pool import map_over
-from ..solvers.shape_restrictions import SHAPES
+from ..solvers.shape_restrictions import narrowed
 from ..solvers.whitening import standard_errors
 from . import plots
 from .curve_plots import Picture, as_image, read_by, read_compare
@@ -148,15 +148,9 @@ class FunctionResult(Result):
         )
         centre = estimate if fit.unrestricted is None else rows @ fit.unrestricted
         lower, upper = centre - half, centre + half
-        for order, sign in (SHAPES[shape] for shape in fit.shapes):
-            if order == deriv:
-                lower, upper = (
-                    (np.maximum(lower, 0), upper) if sign > 0 else (lower, np.minimum(upper, 0))
-                )
-            elif order == deriv + 1 and uniform and len(columns) == 1:
-                rising = np.argsort(sign * next(iter(columns.values())))
-                lower[rising] = np.maximum.accumulate(lower[rising])
-                upper[rising[::-1]] = np.minimum.accumulate(upper[rising[::-1]])
+        if fit.shapes:
+            along = next(iter(columns.values())) if uniform and len(columns) == 1 else None
+            lower, upper = narrowed(lower, upper, fit.shapes, deriv=deriv, along=along)
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
 

@@ -76,7 +76,8 @@ def _legend_above_the_data(ax: Any) -> None:
         legend = ax.legend(frameon=False, loc="upper left", ncols=columns, fontsize="small")
         if (box := legend.get_window_extent()).width <= 0.95 * room.width:
             break
-    (bottom, top), highest = ax.get_ylim(), ax.dataLim.y1
+    bottom, top = ax.get_ylim()
+    highest = ax.dataLim.y1
     if ax.get_autoscaley_on() and ax.get_yscale() == "linear" and np.isfinite(highest):
         strip = min(1.15 * (room.y1 - box.y0) / room.height + 0.02, 0.6)
         ax.set_ylim(bottom, max(top, bottom + (highest - bottom) / (1 - strip)), auto=None)

@@ -28,6 +28,7 @@ class FunctionalResult(Tabulated):
     _sensitivity: float | None
     _label: str  # its row in a table
     _kind: str  # of estimate
+    _covariance: str  # the kind that the fit has
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """The lower and upper limit."""
@@ -52,6 +53,9 @@ class FunctionalResult(Tabulated):
 
     def _statistics(self) -> dict[str, Any]:
         return {**super()._statistics(), "Estimate": self._kind}
+
+    def _covariance_kind(self) -> str:
+        return self._covariance
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

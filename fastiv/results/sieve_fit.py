@@ -47,7 +47,8 @@ def curve_coefficients(sieve: Sieve, coefficients: Floats) -> Floats:
 def coefficient_table(
     sample: Sample, labels: Any, estimates: Floats, covariance: Floats, lags: int | None = None
 ) -> Coefficients:
-    kind = "clustered" if sample.clusters else "HAC" if lags else "robust"
+    unclustered = "HAC" if lags else "robust"
+    kind = "clustered" if sample.clusters else unclustered
     return Coefficients(tuple(labels), estimates, covariance, kind)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,12 @@ from ..inference.bands import normal_quantile
 from .report import Result
 
 COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]
+
+
+def beside(points: Mapping[str, Any], results: Mapping[str, Any]) -> pd.DataFrame:
+    """One frame of both. A column named like a result gets a trailing underscore."""
+    renamed = {f"{name}_" if name in results else name: own for name, own in points.items()}
+    return pd.DataFrame({**renamed, **results})
 
 
 def normal_rows(labels: Any, estimates: Any, errors: Any) -> pd.DataFrame:

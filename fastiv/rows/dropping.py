@@ -192,7 +192,8 @@ def _find(sample: Sample) -> LoneRows:
 
 def _may_mark_one_row(sample: Sample, name: str) -> bool:
     """Whether the mean is so near an end of the range that one row could account for it."""
-    (low, high), mean = sample.range(name), sample.mean(name)
+    low, high = sample.range(name)
+    mean = sample.mean(name)
     heaviest = 1.0 if sample.layout.weights is None else np.sqrt(sample.profile.squared_weight)
     weight_away = min(mean - low, high - mean) * sample.weight
     return not sample.is_constant(name) and weight_away <= 1.001 * heaviest * (high - low)

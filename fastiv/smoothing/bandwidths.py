@@ -12,8 +12,9 @@ from .._types import Floats
 from ..rows.blocks import Block, scattered
 from ..rows.sample import Sample
 from .kernel_functions import Kernel
+from .kernel_sums import sums_for
 from .product_kernel import Product
-from .smoother import Smoother, sums_for
+from .smoother import Smoother
 
 Bandwidth: TypeAlias = float | Mapping[str, float] | Literal["cv"] | None
 CV_ROWS = 2500
@@ -78,18 +79,17 @@ def cross_validated(
     if not count:
         return product
     some = scattered(len(rows), CV_ROWS)
-    few, target = rows.take(some), target[some].reshape(-1, target[0].size)
-    step = len(rows) / len(few)
+    few = rows.take(some)
+    to_few = (len(rows) / len(few)) ** (1 / (4 + count))
+    target = target[some].reshape(len(few), -1)
     target = target - np.average(target, axis=0, weights=few.weights)
 
     def scaled(multiple: float) -> Product:
-        return replace(
-            product,
-            bandwidths={n: min(h * multiple, widest) for n, h in product.bandwidths.items()},
-        )
+        widths = {name: min(h * multiple, widest) for name, h in product.bandwidths.items()}
+        return replace(product, bandwidths=widths)
 
     def loss(multiple: float) -> float:
-        sums = sums_for(scaled(multiple * step ** (1 / (4 + count))), few.columns)
+        sums = sums_for(scaled(multiple * to_few), few.columns)
         smoother = Smoother.of(sums, few, degree, leave_out=True)
         return float(smoother.weights @ ((target - smoother(target)) ** 2).sum(axis=1))
 

@@ -42,43 +42,53 @@ class _Squeeze:
     ends: Floats
     places: Floats  # where each start is moved to
 
+    @classmethod
+    def over(cls, values: Floats, reach: float) -> "_Squeeze | None":
+        """None if the values have no such gap."""
+        ordered = np.sort(values)
+        before_gap = np.flatnonzero(np.diff(ordered) > 2 * reach)
+        if not len(before_gap):
+            return None
+        starts = ordered[np.append(0, before_gap + 1)] - reach
+        ends = ordered[np.append(before_gap, -1)] + reach
+        lengths = ends - starts
+        return cls(starts, ends, np.cumsum(lengths) - lengths)
+
+    @property
+    def length(self) -> float:
+        return float(self.places[-1] + self.ends[-1] - self.starts[-1])
+
     def __call__(self, values: Floats, derivative: int) -> Floats:
         stretch = np.maximum(np.searchsorted(self.starts, values, "right") - 1, 0)
         return np.minimum(values, self.ends[stretch]) - self.starts[stretch] + self.places[stretch]
 
 
 def _spline_axis(name: str, values: Floats, spacing: float, reach: float) -> Axis:
+    """Quintic splines on even knots, from one knot below the values to one above."""
     low, high = values.min(), values.max()
-    squeeze, first, length = None, low - spacing, high - low + 2 * spacing
-    if length > 500 * spacing:
-        ordered = np.sort(values)
-        gaps = np.flatnonzero(np.diff(ordered) > 2 * reach)
-        if len(gaps):
-            starts, ends = (
-                ordered[np.append(0, gaps + 1)] - reach,
-                ordered[np.append(gaps, -1)] + reach,
-            )
-            lengths = np.cumsum(ends - starts)
-            squeeze, first, length = (
-                _Squeeze(starts, ends, lengths - (ends - starts)),
-                0.0,
-                lengths[-1],
-            )
+    first, length = low - spacing, high - low + 2 * spacing
+    squeeze = _Squeeze.over(values, reach) if length > 500 * spacing else None
+    if squeeze:
+        first, length = 0.0, squeeze.length
     segments = math.ceil(min(length / spacing, 1e12))
-    table = kernels.bspline_table(np.arange(12.0), 5)[5:6]
     breaks = np.array([first, first + segments * spacing])
-    return Axis(name, BSpline(5), low, high, breaks, segments, table, 6, 1, squeeze)
+    inner_cell = kernels.bspline_table(np.arange(12.0), 5)[5:6]  # its table serves every cell
+    return Axis(name, BSpline(5), low, high, breaks, segments, inner_cell, 6, 1, squeeze)
 
 
 @lru_cache(maxsize=64)
 def _taps(kernel: Kernel, knots: int, power: int) -> Floats:
-    """A row of the Toeplitz C, from the centre outward in both directions: the kernel's values
-    at the knots, with the splines' own values there divided out twice."""
+    """A row of the Toeplitz C, from the centre outward in both directions.
+
+    At the knots K = B C B, where B holds the splines' own values there, (1, 26, 66, 26, 1) / 120.
+    All three are convolutions, so C's Fourier transform is K's over the square of B's.
+    """
     half = round(kernel.reach * knots) + (0 if kernel.gaussian else 40)
     u = np.arange(-2 * half, 2 * half + 1) / knots
     angles = 2 * np.pi * np.fft.fftfreq(len(u))
     spline = (66 + 52 * np.cos(angles) + 2 * np.cos(2 * angles)) / 120
-    return np.fft.ifft(np.fft.fft(kernel(u) * u**power) / spline**2).real[half:-half]
+    transform = np.fft.fft(kernel(u) * u**power) / spline**2
+    return np.fft.ifft(transform).real[half:-half]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +142,7 @@ class GridSums:
         return slices(len(Block(self.columns)), max(1 << 16, self.design.size))
 
     def collect(self, values: Floats) -> Floats:
-        """s′ values."""
+        """s′ values: an array (function, column)."""
         rows, count = Block(self.columns), values.shape[1]
 
         def part(these: slice) -> Floats:
@@ -191,7 +201,8 @@ def _correlate(array: Floats, taps: Floats) -> Floats:
         from scipy.ndimage import correlate1d
 
         return correlate1d(array, taps, axis=1, mode="constant")
-    matrix = toeplitz(*(np.pad(side, (0, size))[:size] for side in (taps[half::-1], taps[half:])))
+    column, row = (np.pad(side, (0, size))[:size] for side in (taps[half::-1], taps[half:]))
+    matrix = toeplitz(column, row)
     if array.shape[2] > 3:
         return matrix @ array
     return np.tensordot(array, matrix, (1, 1)).swapaxes(1, 2)

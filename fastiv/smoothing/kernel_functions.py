@@ -32,15 +32,18 @@ class Kernel:
         terms[::2] = self.coefficients
         for _ in range(deriv):
             slope = polynomial.polyder(terms)
-            terms = (
-                polynomial.polysub(slope, polynomial.polymulx(terms)) if self.gaussian else slope
-            )
+            if self.gaussian:  # (p e^(−u²/2))′ = (p′ − u p) e^(−u²/2)
+                slope = polynomial.polysub(slope, polynomial.polymulx(terms))
+            terms = slope
         inside = np.clip(u, -40, 40)
         envelope = np.exp(-inside * inside / 2) if self.gaussian else np.abs(u) < 1
         return polynomial.polyval(inside, terms) * envelope
 
     def boundary_tilt(self, left: Any, right: Any) -> tuple[Floats, Floats]:
-        """(a, b) such that (a + b u) K(u) has mass one and mean zero between `left` and `right`."""
+        """(a, b) such that (a + b u) K(u) has mass one and mean zero between `left` and `right`.
+
+        With the moments mₖ = ∫ uᵏ K(u) du there, they are (m₂, −m₁) / (m₀m₂ − m₁²).
+        """
         left, right = np.maximum(left, -self.reach), np.minimum(right, self.reach)
         if self.gaussian:
             from scipy.special import ndtr

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Indices
 from ..bases.design import Columns
 from ..rows.blocks import slices
 from ..rows.pool import map_over, sum_over
@@ -24,10 +24,19 @@ def _scaled(product: Product, sources: Columns, columns: Columns) -> Floats:
     return np.array(rows)
 
 
-def _arguments(product: Product, values: Floats, powers: Sequence[Power]) -> tuple[Any, ...]:
-    terms = np.pad(product.kernel.coefficients, (0, 4))[:4]
-    scaled = np.ascontiguousarray(values * product.peak)
-    return scaled, np.array(powers, dtype=np.intp), terms / terms[0], product.kernel.gaussian
+class _Arguments(NamedTuple):
+    """What the compiled sums take after their points. Their kernel has a peak of one."""
+
+    values: Floats
+    powers: Indices
+    terms: Floats
+    gaussian: bool
+
+    @classmethod
+    def of(cls, product: Product, values: Floats, powers: Sequence[Power]) -> "_Arguments":
+        terms = np.pad(product.kernel.coefficients, (0, 4))[:4]
+        scaled = np.ascontiguousarray(values * product.peak)
+        return cls(scaled, np.array(powers, np.intp), terms / terms[0], product.kernel.gaussian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +50,7 @@ class PairField:
         from fastiv_ext.pairwise import sums_at
 
         targets, sources = (_scaled(self.product, self.columns, c) for c in (columns, self.columns))
-        rest = _arguments(self.product, self.values, self.powers)
+        rest = _Arguments.of(self.product, self.values, self.powers)
         parts = slices(targets.shape[1], 512)
         sums = map_over(lambda part: sums_at(targets[:, part].copy(), sources, *rest), parts)
         return np.concatenate(list(sums), axis=1)
@@ -56,18 +65,15 @@ class PairSums:
     columns: Columns
 
     def field(self, values: Floats, powers: Sequence[Power]) -> PairField:
-        return PairField(
-            self.product, {n: c.copy() for n, c in self.columns.items()}, values, powers
-        )
+        copies = {name: column.copy() for name, column in self.columns.items()}
+        return PairField(self.product, copies, values, powers)
 
     def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
         from fastiv_ext.pairwise import sums_over_others
 
-        points, rest = (
-            _scaled(self.product, self.columns, self.columns),
-            _arguments(self.product, values, powers),
-        )
+        points = _scaled(self.product, self.columns, self.columns)
+        rest = _Arguments.of(self.product, values, powers)
         shares = -(-len(values) // 1024)
         sums = sum_over(lambda share: sums_over_others(points, *rest, share, shares), range(shares))
-        sums[[not any(power) for power in powers]] += rest[0]
+        sums[[not any(power) for power in powers]] += rest.values  # each row's own term
         return sums

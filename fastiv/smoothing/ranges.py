@@ -15,6 +15,7 @@ from .smoothed_functions import Smoothed
 from .smoother import Smoother
 
 BATCH = 32
+SPARE_PROBES = 8  # once more than so many add nothing, the range is complete
 MANY_ROWS = 5000  # beyond which random probes cost too much, and each function counts
 NEGLIGIBLE = 1e-4  # a singular value that is then left out
 
@@ -28,11 +29,25 @@ class Range(NamedTuple):
     against: Callable[[Floats], Floats]  # U′ values
 
 
+class Images(NamedTuple):
+    """Columns at the rows, with values = smoother(sources)."""
+
+    sources: Floats
+    values: Floats
+
+    def joined(self, other: "Images") -> "Images":
+        sources, values = map(np.hstack, zip(self, other, strict=True))
+        return Images(sources, values)
+
+    def combined(self, coefficients: Floats) -> "Images":
+        return Images(self.sources @ coefficients, self.values @ coefficients)
+
+
 def local_mean_range(smoother: Smoother, exact: bool) -> Range:
     """Of a local constant smoother."""
     if has_small_grid(smoother) and len(smoother.weights) > MANY_ROWS:
         return _grid_range(smoother)
-    values, sources = probed_range(smoother, exact)
+    sources, values = probed_range(smoother, exact)
     adjoint = smoother.adjoint(values)
     features = Smoothed.of(smoother, sources)
     return Range(values.shape[1], features, adjoint.__matmul__, adjoint.T.__matmul__)
@@ -69,57 +84,64 @@ def _root(gram: Floats) -> Floats:
 
 
 def probed_range(
-    smoother: Smoother, exact: bool, fallback: Callable[[], tuple[Floats, Floats]] | None = None
-) -> tuple[Floats, Floats]:
-    """Orthonormal functions that span the range of the smoother, and what is
-    smoothed to make each.
+    smoother: Smoother, exact: bool, fallback: Callable[[], Images] | None = None
+) -> Images:
+    """Orthonormal functions that span the range of the smoother.
 
     Random probes with a fixed seed find the range. If it is too large for them, `fallback` adds the
-    directions that matter most, as what was smoothed and the result.
+    directions that matter most.
     """
     rows, tolerance = len(smoother.weights), 1e-11 if exact else 1e-10
     advice = "Use sieve_iv, or fewer rows."
     fits_in_memory(rows * 3 * BATCH, "With these variables, the low-rank factors", advice, 1 << 27)
     most = min(512 if exact else 192, max((1 << 25) // rows, BATCH))
-    rng, root = np.random.default_rng(0), np.sqrt(smoother.weights / rows)[:, None]
+    rng = np.random.default_rng(0)
+    root = np.sqrt(smoother.weights / rows)[:, None]
 
-    def directions(values: Floats) -> Floats:
-        _, lengths, vt = np.linalg.svd(np.linalg.qr(root * values, "r"), full_matrices=False)
-        kept = lengths > tolerance * lengths[0]
-        return vt[kept].T / np.copysign(lengths, vt[:, 0])[kept]  # signs that rounding cannot flip
-
-    sources = values = np.empty((rows, 0))
-    complete = False
-    while not complete and values.shape[1] < most:
-        probes = rng.standard_normal((rows, max(BATCH, values.shape[1] // 2)))
-        sources, values = np.hstack([sources, probes]), np.hstack([values, smoother(probes)])
-        step = directions(values)
-        complete = step.shape[1] < values.shape[1] - 8
-    if not complete and fallback is not None:
-        found = fallback()
-        sources, values = np.hstack([sources, found[0]]), np.hstack([values, found[1]])
-        step = directions(values)
+    found, is_complete = Images(np.empty((rows, 0)), np.empty((rows, 0))), False
+    while not is_complete and (count := found.values.shape[1]) < most:
+        probes = rng.standard_normal((rows, max(BATCH, count // 2)))
+        found = found.joined(Images(probes, smoother(probes)))
+        step = _to_orthonormal(root * found.values, tolerance)
+        is_complete = step.shape[1] < len(step) - SPARE_PROBES
+    if not is_complete and fallback is not None:
+        found = found.joined(fallback())
+        step = _to_orthonormal(root * found.values, tolerance)
+    found = found.combined(step)
     # The weakest directions are mostly rounding; a second round makes them orthogonal to the rest.
-    values, sources = values @ step, sources @ step
-    step = np.linalg.inv(np.linalg.cholesky((root * values).T @ (root * values))).T
-    return values @ step, sources @ step
+    scaled = root * found.values
+    return found.combined(np.linalg.inv(np.linalg.cholesky(scaled.T @ scaled)).T)
+
+
+def _to_orthonormal(columns: Floats, tolerance: float) -> Floats:
+    """V Σ⁻¹ of columns = U Σ V′, for the singular values above this share of the largest."""
+    _, lengths, vt = np.linalg.svd(np.linalg.qr(columns, "r"), full_matrices=False)
+    kept = lengths > tolerance * lengths[0]
+    signed = np.copysign(lengths, vt[:, 0])  # signs that rounding cannot flip
+    return vt[kept].T / signed[kept]
 
 
 def krylov(
     smoother: Smoother, before: Callable[[Floats], Floats], outcome: Floats, from_regression: bool
-) -> tuple[Floats, Floats]:
-    """The space in which every regularised fit to this outcome lies, by Arnoldi's process."""
-    sources, values, basis = np.zeros((3, 2 * BATCH, len(outcome)))
+) -> Images:
+    """The space in which every regularised fit to this outcome lies, by Arnoldi's process.
+
+    With A = smoother ∘ before, it is spanned by the smoothed outcome and A r, A²r, ..., where r is
+    the outcome, or its residual if the fit starts from the regression.
+    """
+    sources, values, orthonormal = np.zeros((3, 2 * BATCH, len(outcome)))
     shares = smoother.weights / len(outcome)
     sources[0] = outcome / (np.sqrt(shares @ outcome**2) or 1)
     values[0] = smoother(sources[0])
-    vector = sources[0] - from_regression * values[0]
-    for k in range(1, len(basis)):
+    vector = sources[0] - values[0] if from_regression else sources[0]
+    for k in range(1, len(orthonormal)):
         sources[k] = before(vector)
-        vector = values[k] = smoother(sources[k])
+        values[k] = smoother(sources[k])
+        vector, earlier = values[k], orthonormal[:k]
         for _ in range(2):  # once leaves rounding that is large beside a small remainder
-            vector = vector - basis[:k] @ (shares * vector) @ basis[:k]
-        if (length := np.sqrt(shares @ vector**2)) < 1e-12:
+            vector = vector - earlier @ (shares * vector) @ earlier
+        length = np.sqrt(shares @ vector**2)
+        if length < 1e-12:
             break
-        vector = basis[k] = vector / length
-    return sources.T, values.T
+        vector = orthonormal[k] = vector / length
+    return Images(sources.T, values.T)

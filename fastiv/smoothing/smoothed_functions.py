@@ -9,9 +9,10 @@ from .._types import Floats
 from ..bases.design import Columns
 from ..rows.blocks import Block, slices
 from .grid_sums import GridSums
+from .local_fit import LocalFit
 from .pair_sums import PairSums
 from .product_kernel import Field
-from .smoother import LocalFit, Smoother
+from .smoother import Smoother
 
 ANCHORS = 256
 # Central differences on the points −2, ..., 2, for each order of derivative.
@@ -37,20 +38,21 @@ class Smoothed:
     def of(cls, smoother: Smoother, values: Floats | Field) -> "Smoothed":
         sums, fit, rows = smoother.sums, smoother.fit, Block(smoother.sums.columns)
         if isinstance(values, np.ndarray):
-            if isinstance(sums, GridSums) and sums.design.size * len(fit.powers) > max(
-                len(rows), 1 << 16
-            ):
+            on_grid = sums.design.size * len(fit.powers) if isinstance(sums, GridSums) else 0
+            if on_grid > max(len(rows), 1 << 16):
                 sums = PairSums(sums.product, sums.columns)  # the rows are the smaller to keep
             values = sums.field(values * smoother.weights[:, None], fit.powers)
         count = min(ANCHORS, len(rows))
         isolated = np.argpartition(smoother.mass, count - 1)[:count]
+        spread_out = np.arange(count) * len(rows) // count
+        discrete = [name for name, width in fit.product.bandwidths.items() if not width]
         return cls(
-            fit,
-            sums.field(smoother.weights[:, None], fit.moment_powers),
-            values,
-            {name: (rows[name].min(), rows[name].max()) for name in fit.product.smooth},
-            {n: np.unique(rows[n]) for n, width in fit.product.bandwidths.items() if not width},
-            rows.take(np.union1d(isolated, np.arange(count) * len(rows) // count)),
+            fit=fit,
+            weights=sums.field(smoother.weights[:, None], fit.moment_powers),
+            data=values,
+            ranges={name: (rows[name].min(), rows[name].max()) for name in fit.product.smooth},
+            discrete={name: np.unique(rows[name]) for name in discrete},
+            anchors=rows.take(np.union1d(isolated, spread_out)),
         )
 
     def _plain(self, columns: Columns) -> Floats:

@@ -42,7 +42,8 @@ def gauss_newton(
     unless the rows are so few that steps cost nothing. A `rough` minimum may be off by that
     noise.
     """
-    point, (values, jacobian) = start, equations(start)
+    point = start
+    values, jacobian = equations(point)
     influence = left_inverse(jacobian)
     if influence is None:
         raise IdentificationError(
@@ -64,7 +65,8 @@ def gauss_newton(
             gain = values @ values - trial[0] @ trial[0]
             better = trusted or gain > 0.25 * length * promised
             if better and (inverse := left_inverse(trial[1])) is not None:
-                point, (values, jacobian), influence = point - length * step, trial, inverse
+                point, influence = point - length * step, inverse
+                values, jacobian = trial
                 break
         else:
             break

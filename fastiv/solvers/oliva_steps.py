@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -143,8 +143,16 @@ def _line(design: Design, offset: float, scale: float) -> Floats | None:
     return axis.represent(axis.nodes() * scale - offset)[:, None]
 
 
-def _measure(sample: Sample, left: Design, right: Design) -> tuple[Span, Floats, Floats, Floats]:
-    """One pass for both bases and the linear terms. Also the bases and controls as variables."""
+class _Measured(NamedTuple):
+    span: Span
+    # As variables of the span:
+    left: Floats
+    right: Floats
+    controls: Floats
+
+
+def _measure(sample: Sample, left: Design, right: Design) -> _Measured:
+    """One pass for both bases and the linear terms."""
     layout = sample.layout
     x, w = linear_terms(sample, layout.regressors), linear_terms(sample, layout.instruments)
     lines = [_line(d, v.offsets[0], v.scales[0]) for d, v in ((left, w), (right, x))]
@@ -161,7 +169,8 @@ def _measure(sample: Sample, left: Design, right: Design) -> tuple[Span, Floats,
     endogenous = np.array([label in x.labels and label not in w.labels for label in linear.labels])
     design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
     regressors = np.column_stack([p @ right.constant, x_own, c])
-    return Span(design, moments.gram, linear, regressors, w_own, y[:, 0], endogenous), q, p, c
+    span = Span(design, moments.gram, linear, regressors, w_own, y[:, 0], endogenous)
+    return _Measured(span, q, p, c)
 
 
 def importance_weights(importance: Importance, names: tuple[str, ...], block: Block) -> Floats:
@@ -193,9 +202,13 @@ def two_step(
     counts.append(math.lcm(*counts))
     lefts = _place(sample, w_families, counts, "additive")
     rights = _place(sample, x_families, counts, "tensor" if tensor else "additive")
-    span, q, p, c = _measure(sample, lefts[counts[-1]], rights[counts[-1]])
-    left, right = Side(lefts, lefts[counts[-1]], q, c), Side(rights, rights[counts[-1]], p, c)
-    check_rows(sample, max(lefts[max(grid[-1])].size, rights[max(grid[-1])].size) + c.shape[1])
+    finest = lefts[counts[-1]], rights[counts[-1]]
+    measured = _measure(sample, *finest)
+    span, controls = measured.span, measured.controls
+    left = Side(lefts, finest[0], measured.left, controls)
+    right = Side(rights, finest[1], measured.right, controls)
+    largest = max(grid[-1])
+    check_rows(sample, max(lefts[largest].size, rights[largest].size) + controls.shape[1])
 
     gram, x, y = span.gram, span.regressors, span.outcome
     targets = gram @ x
@@ -221,14 +234,8 @@ def two_step(
         # The trace in (25) is the same for every tuning, which leaves the mean squared residual.
         scores = np.einsum("li,ij,lj->l", signed, squares, signed)
         best = int(np.argmin(scores))
-        fits.append(
-            (
-                scores[best],
-                TwoStep(
-                    span, left, right, (j, k), float(penalties[best]), path[best], slopes[best]
-                ),
-            )
-        )
+        fit = TwoStep(span, left, right, (j, k), float(penalties[best]), path[best], slopes[best])
+        fits.append((scores[best], fit))
     if not fits:
         raise IdentificationError(
             "The instruments do not determine the slopes of "

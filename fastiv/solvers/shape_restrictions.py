@@ -18,8 +18,28 @@ Shape = str | Sequence[str] | None
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
+def narrowed(
+    lower: Floats, upper: Floats, shapes: tuple[str, ...], *, deriv: int, along: Floats | None
+) -> tuple[Floats, Floats]:
+    """A band for a derivative, without what the shapes rule out. If it holds at all the points
+    `along` one regressor at once, a limit at one of them also binds those beyond it."""
+    lower, upper = lower.copy(), upper.copy()
+    for order, sign in (SHAPES[shape] for shape in shapes):
+        if order == deriv and sign > 0:
+            lower = np.maximum(lower, 0)
+        elif order == deriv:
+            upper = np.minimum(upper, 0)
+        elif order == deriv + 1 and along is not None:
+            rising = np.argsort(sign * along)
+            lower[rising] = np.maximum.accumulate(lower[rising])
+            upper[rising[::-1]] = np.minimum.accumulate(upper[rising[::-1]])
+    return lower, upper
+
+
 def read_shape(shape: Shape) -> tuple[str, ...]:
-    names = () if shape is None else tuple(shape) if isinstance(shape, list | tuple) else (shape,)
+    if shape is None:
+        return ()
+    names = tuple(shape) if isinstance(shape, list | tuple) else (shape,)
     orders = [SHAPES[choice("shape", name, *SHAPES)][0] for name in names]
     if len(set(orders)) < len(orders):
         raise FastIVError(f"shape takes at most one direction and one curvature, not {shape!r}.")

@@ -179,3 +179,10 @@ def test_the_lines_of_the_page_work_on_real_data(data_folder, name, tmp_path, mo
     exec(code, {})
     assert f"Slope at {model.x}" in (tmp_path / "table.tex").read_text()
     assert (tmp_path / "figure.pdf").stat().st_size > 5000
+
+
+def test_a_contrast_and_an_average_name_their_fit_s_covariance():
+    data = fi.simulate.benchmark(2000, rng=0).data
+    fit = fi.smooth_iv("y ~ [x ~ w]", data, lags=3, rng=0)
+    for result in (fit.contrast(0.2, 0.8), fit.average_derivative(data)):
+        assert result.__maketables_stat__("se_type") == "HAC"

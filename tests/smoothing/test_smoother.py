@@ -4,8 +4,9 @@ from scipy.integrate import quad
 
 from fastiv.rows.blocks import Block
 from fastiv.smoothing.kernel_functions import KERNELS
+from fastiv.smoothing.kernel_sums import over_others, sums_for
 from fastiv.smoothing.product_kernel import Product
-from fastiv.smoothing.smoother import Smoother, over_others, sums_for
+from fastiv.smoothing.smoother import Smoother
 from tests import dense
 from tests.conftest import make_rich
 from tests.dense import close

@@ -22,7 +22,7 @@ from ...bases.sieve import place_side
 from ...moments.scores import residual_covariance
 from ...rows.blocks import Block
 from ...rows.sample import Sample
-from ...smoothing.ranges import krylov, probed_range
+from ...smoothing.ranges import Images, krylov, probed_range
 from ...smoothing.reduced_operator import (
     Reduced,
     Smoothers,
@@ -216,12 +216,12 @@ def _on_probed_range(
     def project(values: Floats) -> Floats:
         return net(on_w(net(values)))
 
-    def fallback() -> tuple[Floats, Floats]:
+    def fallback() -> Images:
         through_curve = netting.ols @ (given.T * on_x.weights @ on_x(given)) / len(rows)
         outcome = given @ netting.partially_linear(through_curve)
         return krylov(on_x, project, outcome, from_regression)
 
-    values, sources = probed_range(on_x, exact, fallback)
+    sources, values = probed_range(on_x, exact, fallback)
     features = Smoothed.of(on_x, sources)
     return restrict(smoothers, given, netting.removal, values=values, features=features)
 

@@ -21,8 +21,9 @@ from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block, slices
 from ...rows.pool import map_over
 from ...rows.sample import Sample
+from ...smoothing.kernel_sums import over_others
 from ...smoothing.ranges import Range
-from ...smoothing.smoother import Smoother, over_others
+from ...smoothing.smoother import Smoother
 from ...solvers.whitening import whiten
 
 Measure = Literal["density", "normal", "uniform", "efficient"]
@@ -152,7 +153,11 @@ class Equations:
         return Influenced(coefficients[self.linear], instruments * residuals[:, None])
 
     def separate(self, rows: Block, measure: Measure) -> Influenced:
-        """β by (3.3), a U-statistic, with its influence by Theorem 3.2."""
+        """β by (3.3), a U-statistic, with its influence by Theorem 3.2.
+
+        It is instrumental variables with the instruments Σⱼ K(wᵢ − wⱼ) xⱼ / τ(wᵢ), summed over the
+        rows j outside i's cluster. Every array here is rows × the k linear regressors.
+        """
         on_w, net, shares = self.variables.on_w, self.variables.net, self.variables.shares
         x, outcome = net(self.variables.x), net(self.variables.outcome)
         reciprocal_density = on_w.factors[0][:, None]
@@ -210,7 +215,11 @@ class Equations:
         return self.variables.net(self.variables.unexplained(a, beta))
 
     def gamma(self, alpha: float, beta: Influenced) -> Influenced:
-        """Least squares of y − φ − x′β on the controls, with φ at this α."""
+        """Least squares of y − φ − x′β on the controls, with φ at this α.
+
+        With D_U and D_x the slopes of U and of x on the controls, its error is that of plain least
+        squares, less D_U′ times the error in a, and less D_x′ times the error in β.
+        """
         variables, curve = self.variables, self.curve(alpha, beta.values)
         slopes = variables.products(variables.ols)  # of [U, x, y] on the controls
         of_curve, of_x = slopes[:-1][self.curved], slopes[:-1][self.linear]

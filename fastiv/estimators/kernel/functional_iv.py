@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from fastiv_ext import kernels
 
 from ..._checks import MAX_COLUMNS, integer, numbers, positive
 from ..._config import entry_point
-from ..._errors import FastIVError, IdentificationError
+from ..._errors import FastIVError
 from ..._types import Floats, Seed
 from ...bases.axis import Axis
 from ...bases.design import Column, Design
@@ -28,11 +27,11 @@ from ...results.expansion import Expansion
 from ...rows.blocks import Block, Memory, check_finite
 from ...rows.sample import Sample
 from ...smoothing.smoother import unit_weights
-from ...solvers.regularisation import Path
 from ...solvers.whitening import square_root
 from ...sources.arrays import Arrays, as_numeric, read_arrays
 from ...sources.frames import check_pairing
 from ...sources.streams import open_stream
+from ._functional_system import Curves, System
 from ._kernel_result import KernelResult
 
 
@@ -119,16 +118,49 @@ def functional_iv(
     """
     plan, grid = Draws.of(draws, rng), np.array(numbers("grid", grid))
     integer("penalty_order", penalty_order, 0, 4)
-    check_pairing(
-        {
-            "y": y,
-            "curves": curves,
-            "instruments": instruments,
-            "weights": weights,
-            "cluster": cluster,
-        }
-    )
+    design = {"weights": weights, "cluster": cluster}
+    check_pairing({"y": y, "curves": curves, "instruments": instruments, **design})
     x, w, outcome = _table("curves", curves), _table("instruments", instruments), _table("y", y)
+    _check_shapes(outcome, x, w, grid)
+    # The sample's one regressor is the row's place, so that it keeps track of the complete rows.
+    is_missing = np.isnan(x).any(axis=1) | np.isnan(w).any(axis=1)
+    places = np.where(is_missing, np.nan, np.arange(len(x)))
+    sample = read_arrays(Arrays(outcome, places, None, **design))
+    rows = sample.rows("functional_iv")
+    centred, mean_curve = _centred(sample, rows, x, w, grid=grid)
+
+    system = System.of(centred, penalty_order, efficient=efficient)
+    path = system.choose_alpha() if alpha is None else None
+    alpha = positive("alpha", path.chosen if path else alpha)
+    inverse, rotation = system.inverse(alpha), system.rotation
+    beta = inverse @ (rotation @ system.moments)
+    scored = dense_scores(rows, system.components @ rotation.T)
+    residuals = centred.outcome - centred.x @ beta
+    middle = residual_covariance(sample, scored, (dense_design(len(rotation)), residuals))
+
+    about = check_and_report(
+        "Functional instrumental variables",
+        sample,
+        Diagnostics(SMALLEST_CURVE, _strength(sample, rows, system)),
+        ("Penalty", f"alpha {alpha:.3g}, order {penalty_order}"),
+        ("Weighting", "efficient" if efficient else ""),
+        ("Covariance", covariance_label(sample)),
+        notes=["The bands leave out the bias from regularisation."],
+    )
+    return CoefficientFunction(
+        nobs=sample.nobs,
+        alpha=alpha,
+        intercept=float(sample.mean("y") - mean_curve * centred.quadrature @ beta),
+        _about=replace(about, outcome="β(t)"),
+        _domain=Domain((Variable("t", grid[0], grid[-1], grid.mean()),)),
+        _expansion=_interpolated(grid, beta, square_root(middle) @ inverse.T, plan),
+        _layout=sample.layout,
+        _path=path,
+        _quadrature=centred.quadrature,
+    )
+
+
+def _check_shapes(outcome: Floats, x: Floats, w: Floats, grid: Floats) -> None:
     if grid.shape != (x.shape[1],) or len(grid) < 2 or (np.diff(grid) <= 0).any():
         raise FastIVError(
             f"grid must hold {x.shape[1]} increasing points, one for each column of curves, and "
@@ -138,83 +170,39 @@ def functional_iv(
         raise FastIVError(
             f"y, curves and instruments have {len(outcome)}, {len(x)} and {len(w)} rows."
         )
-    index = np.where(np.isnan(x).any(axis=1) | np.isnan(w).any(axis=1), np.nan, np.arange(len(x)))
-    sample = read_arrays(Arrays(outcome, index, None, weights=weights, cluster=cluster))
-    rows = sample.rows("functional_iv")
+
+
+def _centred(
+    sample: Sample, rows: Block, x: Floats, w: Floats, *, grid: Floats
+) -> tuple[Curves, Floats]:
+    """The complete rows, and x's mean in them. Instruments on the grid get its inner product."""
     shares, kept = unit_weights(rows) / len(rows), rows["x"].astype(int)
-    x, w, outcome = x[kept], w[kept], rows["y"] - sample.mean("y")
-    x_mean, quadrature = shares @ x, np.convolve(np.diff(grid), [0.5, 0.5])
-    x, w = (
-        (x - x_mean) * quadrature,
-        (w - shares @ w) * (np.sqrt(quadrature) if w.shape == x.shape else 1),
+    x, w = x[kept], w[kept]
+    quadrature = np.convolve(np.diff(grid), [0.5, 0.5])
+    mean_curve = shares @ x
+    centred = Curves(
+        outcome=rows["y"] - sample.mean("y"),
+        x=(x - mean_curve) * quadrature,
+        instruments=(w - shares @ w) * (np.sqrt(quadrature) if w.shape == x.shape else 1),
+        shares=shares,
+        grid=grid,
+        quadrature=quadrature,
     )
+    return centred, mean_curve
 
-    # Principal components of the instruments: no more of them than rows or columns.
-    _, spread, axes = np.linalg.svd(w * np.sqrt(shares)[:, None], full_matrices=False)
-    rank = np.count_nonzero(spread > 1e-7 * spread[0])
-    components, spread = w @ axes[:rank].T / spread[:rank], spread[:rank] / (spread[0] or 1)
-    smooth = _hilbert_scale(grid, quadrature, penalty_order)
-    operator, moments = components.T * shares @ x @ smooth, components.T * shares @ outcome
-    if not rank or not np.ptp(x, axis=0).any() or not operator.any():
-        raise IdentificationError("The curves and the instruments must vary, and be correlated.")
-    weighting = spread**2 / (spread**2 + len(rows) ** -0.5) if efficient else spread
-    u, values, vt = np.linalg.svd(weighting[:, None] * operator, full_matrices=False)
 
-    def inverse(weight: float) -> Floats:
-        return smooth @ vt.T * (values / (values**2 + weight * values[0] ** 2))
-
-    pulls, path = u.T * weighting, None
-    if alpha is None:
-        target = _posterior_mean(operator, moments, x @ smooth, outcome, shares)
-        alphas = 10.0 ** np.arange(-12, 0.1, 0.125)
-        filters = values / (values**2 + alphas[:, None] * values[0] ** 2)
-        distances = ((filters * (pulls @ moments) @ vt - target) @ smooth.T) ** 2 @ quadrature
-        path = Path("alpha", alphas, distances, float(alphas[distances.argmin()]))
-    alpha = positive("alpha", path.chosen if path else alpha)
-    step = inverse(alpha)
-    beta = step @ (pulls @ moments)
-    scored = dense_scores(rows, components @ pulls.T)
-    middle = residual_covariance(sample, scored, (dense_design(len(pulls)), outcome - x @ beta))
-
+def _interpolated(grid: Floats, beta: Floats, root: Floats, draws: Draws) -> Expansion:
+    """Linear between the grid's points. β has the covariance root′ root."""
     table = kernels.bspline_table(grid, 1)
-    design = Design.of(
-        (Axis("t", BSpline(1), grid[0], grid[-1], grid, len(grid) - 1, table, 2, 1),)
-    )
-    root = square_root(middle) @ step.T
-    facts = (
-        ("Penalty", f"alpha {alpha:.3g}, order {penalty_order}"),
-        ("Weighting", "efficient" if efficient else ""),
-    )
-    notes = ["The bands leave out the bias from regularisation."]
-    about = check_and_report(
-        "Functional instrumental variables",
-        sample,
-        Diagnostics(
-            SMALLEST_CURVE, _strength(sample, rows, x / np.sqrt(quadrature), components, shares)
-        ),
-        *facts,
-        ("Covariance", covariance_label(sample)),
-        notes=notes,
-    )
-    return CoefficientFunction(
-        nobs=sample.nobs,
-        alpha=alpha,
-        intercept=float(sample.mean("y") - x_mean * quadrature @ beta),
-        _about=replace(about, outcome="β(t)"),
-        _domain=Domain((Variable("t", grid[0], grid[-1], grid.mean()),)),
-        _expansion=Expansion(
-            design, beta, root.T @ root, Multiplier(plan, root, ((design, slice(None)),))
-        ),
-        _layout=sample.layout,
-        _path=path,
-        _quadrature=quadrature,
-    )
+    axis = Axis("t", BSpline(1), grid[0], grid[-1], grid, len(grid) - 1, table, 2, 1)
+    design = Design.of((axis,))
+    return Expansion(design, beta, root.T @ root, Multiplier(draws, root, ((design, slice(None)),)))
 
 
-def _strength(
-    sample: Sample, rows: Block, curves: Floats, components: Floats, shares: Floats
-) -> Strength:
+def _strength(sample: Sample, rows: Block, system: System) -> Strength:
     """That of the instruments' first few principal components, for the curves' first."""
+    shares, components = system.rows.shares, system.components
+    curves = system.rows.x / np.sqrt(system.rows.quadrature)
     weighted = curves * np.sqrt(shares)[:, None]
     leading = curves @ np.linalg.eigh(weighted.T @ weighted)[1][:, -1]
     columns = np.column_stack([leading / np.sqrt(shares @ leading**2), components[:, :32]])
@@ -238,29 +226,3 @@ def _table(name: str, values: Any) -> Floats:
     table = array.reshape(len(array), -1).astype(float, copy=False)
     check_finite(name, table)
     return table
-
-
-def _hilbert_scale(grid: Floats, quadrature: Floats, order: int) -> Floats:
-    """Columns: functions on the grid that are orthonormal in the penalty's norm."""
-    length = grid[-1] - grid[0]
-    root, stiffness = np.sqrt(quadrature / length), length / np.diff(grid)
-    if not order:
-        return np.diag(1 / root)
-    diagonal = np.convolve(stiffness, [1, 1]) / root**2
-    values, vectors = eigh_tridiagonal(diagonal, -stiffness / root[1:] / root[:-1])
-    return vectors / root[:, None] / (1 + np.maximum(values, 0)) ** (order / 2)
-
-
-def _posterior_mean(
-    operator: Floats, moments: Floats, x: Floats, outcome: Floats, shares: Floats
-) -> Floats:
-    """When the whitened moments have the variance σ²/n and the coefficients a normal prior, whose
-    variance is chosen by marginal likelihood."""
-    u, values, vt = np.linalg.svd(operator, full_matrices=False)
-    pulls, priors = u.T @ moments, 10.0 ** np.arange(-3, 14, 0.125)[:, None] / values[0] ** 2
-    ratios, mean = 1 + priors * values**2, np.zeros(len(vt.T))
-    for _ in range(3):  # σ² comes from the last round's residuals
-        noise = shares @ (outcome - x @ mean) ** 2 / len(outcome)
-        best = np.argmin((noise * np.log(ratios) + pulls**2 / ratios).sum(axis=1))
-        mean = (priors[best] * values / ratios[best] * pulls) @ vt
-    return mean

@@ -29,10 +29,11 @@ from ...smoothing.bandwidths import (
     wants_cv,
 )
 from ...smoothing.kernel_functions import Kernel, kernel_named
+from ...smoothing.kernel_sums import check_exact, sums_for
 from ...smoothing.product_kernel import Product
 from ...smoothing.reduced_operator import Smoothers
 from ...smoothing.rules_of_thumb import bridging_rule
-from ...smoothing.smoother import Smoother, check_exact, sums_for
+from ...smoothing.smoother import Smoother
 from ._kernel_methods import read_method
 from ._kernel_result import (
     BIAS_NOTE,

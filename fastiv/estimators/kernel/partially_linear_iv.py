@@ -31,10 +31,11 @@ from ...smoothing.bandwidths import (
     wants_cv,
 )
 from ...smoothing.kernel_functions import Kernel, kernel_named
+from ...smoothing.kernel_sums import check_exact, sums_for
 from ...smoothing.product_kernel import Product
 from ...smoothing.ranges import local_mean_range
 from ...smoothing.rules_of_thumb import rule_of_thumb
-from ...smoothing.smoother import Smoother, check_exact, sums_for
+from ...smoothing.smoother import Smoother
 from ...solvers.regularisation import undersmoothing_alpha
 from ._kernel_result import (
     BIAS_NOTE,

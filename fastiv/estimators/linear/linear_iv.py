@@ -10,18 +10,16 @@ import pandas as pd
 
 from ..._checks import choice, fraction, positive
 from ..._config import entry_point
-from ..._errors import FastIVError, warn
+from ..._errors import FastIVError
 from ..._types import Cluster, Data, Floats, Later
-from ...bases.linear_terms import Linear
 from ...formulas.reading import Model, read_sample
 from ...inference.checks import DERIVED, Diagnostics
 from ...inference.first_stage import FirstStage, linear_stage
 from ...inference.reference_laws import chi_square_tail
 from ...inference.sandwich import moment_spread
 from ...inference.strength import classical_covariance, robust_covariance
-from ...moments.absorbed import listed
 from ...moments.linear_model import LinearModel, linear_moments
-from ...moments.scores import check_lags, covariance_label
+from ...moments.scores import check_lags
 from ...moments.span import Span
 from ...moments.spread import Spread
 from ...results.door import check_and_report
@@ -33,11 +31,11 @@ from ...solvers.liml import liml
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten
 from ._anderson_rubin import ReducedForm
+from ._covariance_notes import describe_covariance, doubtful_errors, few_clusters
 from ._jackknife import Jackknife, LostInstrument
 from ._reduced_form import Evidence, weigh_instruments
 from ._weighting import efficient_weighting, ridge_weighting
 
-FEW_CLUSTERS = 50
 TITLES = {
     "2sls": "Two-stage least squares",
     "gmm": "Two-step GMM",
@@ -161,16 +159,9 @@ def linear_iv(
     if cov != "robust":
         table = replace(table, kind=cov, freedom=sample.units - 1 if jackknife else None)
 
-    notes = _doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
-    if (
-        not jackknife
-        and len(sample.cluster_counts) == 1
-        and sample.cluster_counts[0] < FEW_CLUSTERS
-    ):
-        notes.append(
-            "With so few clusters the standard errors are often too small, the more so if the "
-            "clusters differ in size. cov='jackknife' allows for that."
-        )
+    notes = doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
+    if not jackknife:
+        notes += few_clusters(sample)
     test = fit.overidentification
     about = check_and_report(
         TITLES[method] if sample.layout.regressors else "Least squares",
@@ -179,7 +170,7 @@ def linear_iv(
         ("Instruments", ", ".join(sample.layout.excluded)),
         ("Ridge", f"{ridge:g}" if ridge else ""),
         ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
-        ("Covariance", _describe_covariance(sample, cov, lags)),
+        ("Covariance", describe_covariance(sample, cov, lags)),
         ("Anderson–Rubin 95% set", evidence.describe_if_weak()),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
         notes=notes,
@@ -273,39 +264,6 @@ def _solve(
         variance = moments.mean_square(solution.coefficients) / sample.nobs
         return _Fit(solution, Spread((variance * solution.root @ solution.root.T,)), test, kappa)
     return _Fit(solution, middle.of(solution.influence), test, kappa)
-
-
-def _describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
-    if cov == "jackknife":
-        units = sample.units
-        over = f"{sample.layout.clusters[0]} ({units:,} clusters)" if sample.clusters else "rows"
-        return f"jackknife over {over}, with t({units - 1:,}) limits"
-    return "classical" if cov == "classical" else covariance_label(sample, lags)
-
-
-def _doubtful_errors(sample: Sample, linear: Linear, spread: Spread) -> list[str]:
-    """Notes on standard errors that are missing or too small. A slope's are warnings too."""
-    variances = np.diag(spread.signed())
-    if len(spread.parts) > 1:
-        doubtful = variances < spread.least_variances()
-        message = (
-            "The two-way variance of {} is negative or under half of either one-way variance, "
-            "which happens with few clusters. Its standard error and any Anderson–Rubin set are "
-            "far too small. Cluster one way."
-        )
-    else:
-        doubtful = np.isnan(variances)
-        message = "The jackknife gives no standard error for {}: one cluster or row determines it."
-    labels = [linear.labels[j] for j in np.flatnonzero(doubtful)]
-    if not labels:
-        return []
-    dummies = {
-        "Intercept",
-        *(name for name in sample.layout.controls if name in sample.layout.levels),
-    }
-    if any(linear.owners[j] not in dummies for j in np.flatnonzero(doubtful)):
-        warn(message.format(listed(labels)))
-    return [message.format(listed(labels))]
 
 
 def _overidentification(

@@ -138,7 +138,8 @@ def oliva(
     fit = two_step(sample, basis, instrument_basis, penalty, importance)
     span, curve = fit.span, fit.curve()
     linear, level = span.linear, sample.mean(sample.layout.outcome)
-    units, origin = linear.to_units(), level * np.eye(linear.size)[0]
+    units = linear.to_units()
+    origin = np.append(level, np.zeros(linear.size - 1))  # the intercept gets the mean back
     influence = units @ np.linalg.inv(span.products(fit.instrument, span.regressors))
     shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
     strength = start_strength(sample, oliva_stage(sample, fit))
@@ -153,6 +154,7 @@ def oliva(
     bracket = slice(1, linear.size - fit.left.controls.shape[1])
     uncentred = fit.instrument[:, bracket] + fit.instrument[:, :1] * linear.offsets[bracket]
     raw = uncentred / linear.scales[bracket]
+    how_chosen = " (generalised cross-validation)" if penalty is None else ""
     doubt = unmet_instrument(sample, fit) if importance is None else None
     about = check_and_report(
         "Optimal linear IV approximation",
@@ -160,7 +162,7 @@ def oliva(
         Diagnostics(linear.size, strength(), doubts=(doubt,)),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
-        ("Penalty", f"{fit.penalty:.3g}" + " (generalised cross-validation)" * (penalty is None)),
+        ("Penalty", f"{fit.penalty:.3g}{how_chosen}"),
         ("Covariance", covariance_label(sample)),
     )
     return OlivaResult(

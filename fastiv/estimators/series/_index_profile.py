@@ -130,16 +130,17 @@ class Placed:
         """The whitened moments with g profiled out, and their Jacobian in the slopes."""
         sample, solution = self.fit(slopes)
         moments, joint = solution.moments, self.linearised(sample, solution)
-        left, (moves, scales) = whiten(moments.instrument_gram), self._moves(joint)
+        left = whiten(moments.instrument_gram)
+        moves, scales = self._moves(joint)
         columns = np.column_stack([moments.instrument_outcome, -joint.cross[:, moves] / scales])
         profiled = left.T @ (columns - moments.cross @ (solution.influence @ columns))
         return profiled[:, 0], profiled[:, 1:]
 
-    def inference(self) -> tuple[Floats, Floats, Floats]:
-        """The sieve's coefficients, the curve's covariance, and that of slopes and controls."""
+    def inference(self) -> "_Estimates":
         sample, solution = self.fit(self.slopes)
         joint, curve = self.linearised(sample, solution), self.sieve.regressors
-        (moves, scales), influence = self._moves(joint), two_stage(joint).influence
+        moves, scales = self._moves(joint)
+        influence = two_stage(joint).influence
         of_slopes, of_controls = np.split(influence[curve.size :], [len(scales)])
         linear = np.vstack([of_slopes * scales[:, None], self.sieve.controls.in_units(of_controls)])
         slide = sliding(curve, solution.coefficients[: curve.size], self.means)
@@ -148,7 +149,13 @@ class Placed:
             - slide @ linear[: len(scales)]
         )
         middle = moment_spread(sample, self.sieve, solution.coefficients).matrix()
-        return solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T
+        return _Estimates(solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T)
+
+
+class _Estimates(NamedTuple):
+    coefficients: Floats  # the sieve's
+    curve_covariance: Floats
+    linear_covariance: Floats  # of the slopes and the controls
 
 
 Place = Callable[[Sample, Floats], Placed]

@@ -145,7 +145,8 @@ def _method(sample: Sample, outcome: Outcome, tuning: Tuning, draws: Draws) -> _
 
 def _under_prior(sample: Sample, outcome: Outcome, bandwidth: float | None) -> _Method:
     moments = accumulate(outcome.fenced, rich_sieve(outcome.fenced))
-    sieve, (net, prior) = moments.sieve, pose(outcome.fenced, moments)
+    sieve = moments.sieve
+    net, prior = pose(outcome.fenced, moments)
     facts = (
         ("Curve", describe_terms(sieve.regressors)),
         ("Instruments", f"{describe_terms(sieve.instruments)}; {len(net.target) + 1} functions"),

@@ -46,6 +46,12 @@ class _Step(NamedTuple):
     misfit_pvalue: float | None
 
 
+class _Reached(NamedTuple):
+    point: Floats
+    last: _Step
+    steps: int
+
+
 @dataclass(frozen=True, eq=False)
 class QuantilePrior:
     """What all the quantiles share."""
@@ -80,7 +86,9 @@ class QuantilePrior:
         least = equations.variance * self._covariance(self.independent())
         weighting = self._weighting(self.independent(), least)
         point, bandwidth = equations.approach(
-            lambda start, width: self._iterate(equations, weighting, start, width, ROUGH_STEP)[0],
+            lambda start, width: (
+                self._iterate(equations, weighting, start, width, ROUGH_STEP).point
+            ),
             equations.centre.coefficients,
             given,
         )
@@ -104,7 +112,7 @@ class QuantilePrior:
         point: Floats,
         bandwidth: float,
         aim: float,
-    ) -> tuple[Floats, _Step, int]:
+    ) -> _Reached:
         """Steps are shortened whenever they turn back, and lengthen again otherwise. They move
         the curve by at most its residuals' spread on average."""
         gram, length, last_move = self.net.moments.regressor_gram, 1.0, np.zeros(len(point))
@@ -115,8 +123,8 @@ class QuantilePrior:
             distance = np.sqrt(max(move @ gram @ move, 0)) / equations.centre.spread
             point, last_move = point + length / max(distance, 1) * move, move
             if length * step.size < aim:
-                return point, step, steps
-        return point, step, MOST_STEPS
+                return _Reached(point, step, steps)
+        return _Reached(point, step, MOST_STEPS)
 
     def _step(
         self, equations: Equations, weighting: _Weighting, point: Floats, bandwidth: float

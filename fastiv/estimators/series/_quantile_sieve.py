@@ -69,7 +69,8 @@ def solve_on_sieve(
 def _beyond_fences(equations: Equations) -> Floats:
     """A start, by Huber's reweighting. It follows a whole group of rows that lies beyond the
     fences, while a lone outlier pulls no harder than a row at five spreads."""
-    moments, (coefficients, spread) = equations.moments, equations.centre
+    moments = equations.moments
+    coefficients, spread = equations.centre
 
     def weights(current: Floats, block: Block) -> Floats:
         return 1 / np.maximum(np.abs(residual(moments.sieve, current, block)) / (5 * spread), 1)

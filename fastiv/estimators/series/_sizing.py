@@ -184,7 +184,13 @@ def fit_sieve(
     if pairs:
         padded = None if roughness is None else padded_penalty(moments, roughness)
         errors = pairs_bootstrap(
-            sample, solution, to_curve(moments.sieve), draws, lags, padded, margin
+            sample,
+            solution,
+            to_curve(moments.sieve),
+            draws,
+            lags=lags,
+            penalty=padded,
+            margin=margin,
         )
         bands = f"pairs bootstrap, {draws.count:,} draws, {errors.singular} singular"
     if penalty:

@@ -238,7 +238,8 @@ def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: floa
             raise FastIVError(f"{given!r} is categorical, so it takes no bandwidth.")
         code = level_codes(given, read_column("at", [at]), layout.levels[name])[0]
         return Window(name, code, kernel, None, 0)
-    at, (low, high) = finite("at", at), sample.range(name)
+    at = finite("at", at)
+    low, high = sample.range(name)
     if not low <= at <= high:
         raise FastIVError(f"at={at:g} is outside the range of {given!r}, {low:g} to {high:g}.")
     if low == high or (bandwidth is None and distinct_values(sample, name, FEW) is not None):

@@ -92,7 +92,8 @@ def smooth_iv(
     check_lags(sample, lags)
 
     moments = accumulate(sample, rich_sieve(sample, combine))
-    sieve, (net, prior) = moments.sieve, pose(sample, moments)
+    sieve = moments.sieve
+    net, prior = pose(sample, moments)
     stage = replace(sieve_stage(sample, moments), classical=net.first_stage)
     strength = start_strength(sample, stage, lags)
     found = fit_posterior(sample, net, prior, lags)

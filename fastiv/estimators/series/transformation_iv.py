@@ -20,7 +20,7 @@ from ...results.expansion import Expansion
 from ...results.function import FunctionResult
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.blocks import Block, Layout
-from ._turned_model import Parts, on_sieve, under_prior
+from ._turned_model import Parts, TurnedFit, on_sieve, under_prior
 from ._under_prior import wants_prior
 
 
@@ -122,17 +122,9 @@ def transformation_iv(
         fit = on_sieve(parts, basis, instrument_basis)
     functions, linear, covariance = fit.functions, fit.linear, fit.covariance
 
-    # unit − its mean = φ̃(y) − ψ̃(z) − linear terms; move the constants into φ.
-    rows, means = np.eye(len(covariance)), fit.means
-    slopes = np.vstack([0 * rows[:1], -linear.in_units(rows[functions.size :])])
-    y_axis, first = functions.axes[0], functions.axes[0].size
-    level = means[first:] @ rows[first : functions.size] - linear.offsets @ rows[functions.size :]
-    maps = {layout.outcome: rows[:first] + np.outer(y_axis.constant, level)}
-    for axis in functions.axes[1:]:
-        own = slice(first, first := first + axis.size - 1)
-        maps[axis.name] = np.outer(axis.constant, means[own] @ rows[own]) - np.pad(
-            rows[own], ((1, 0), (0, 0))
-        )
+    slopes = np.zeros((1 + linear.size, len(covariance)))  # the first is fixed
+    slopes[1:, functions.size :] = -linear.in_units(np.eye(linear.size))
+    maps = _to_functions(fit)
 
     about = check_and_report(
         "Transformation model",
@@ -156,7 +148,7 @@ def transformation_iv(
             ),
         }
 
-    estimates = slopes @ fit.coefficients + np.eye(len(slopes))[0]
+    estimates = np.append(1, slopes[1:] @ fit.coefficients)
     return TransformationResult(
         **function(layout.outcome, "φ", sample.mean(unit)),
         **fit.tuning,
@@ -167,6 +159,24 @@ def transformation_iv(
         _components={name: FunctionResult(**function(name, "ψ")) for name in curved},
         _layout=layout,
     )
+
+
+def _to_functions(fit: TurnedFit) -> dict[str, Floats]:
+    """By variable, the matrix from the fit's coefficients to those of φ or of ψ on its own axis.
+
+    The fit is unit − its mean = φ̃(y) + Σ ψ̃(z) + linear terms. So ψ is ψ̃'s mean less ψ̃, and φ
+    takes up those means and the linear terms' constants.
+    """
+    y_axis, *z_axes = fit.functions.axes
+    rows, size, first = np.eye(len(fit.covariance)), fit.functions.size, y_axis.size
+    level = fit.means[first:] @ rows[first:size] - fit.linear.offsets @ rows[size:]
+    maps = {y_axis.name: rows[:first] + np.outer(y_axis.constant, level)}
+    for axis in z_axes:
+        own = slice(first, first + axis.size - 1)  # an additive term lacks its first function
+        mean = np.outer(axis.constant, fit.means[own] @ rows[own])
+        maps[axis.name] = mean - np.pad(rows[own], ((1, 0), (0, 0)))
+        first = own.stop
+    return maps
 
 
 def _normalised(layout: Layout, curved: tuple[str, ...], asked: str | None) -> str:

@@ -1,0 +1,55 @@
+"""What `linear_iv`'s summary says of its standard errors."""
+
+import numpy as np
+
+from ..._errors import warn
+from ...bases.linear_terms import Linear
+from ...moments.absorbed import listed
+from ...moments.scores import covariance_label
+from ...moments.spread import Spread
+from ...rows.sample import Sample
+
+FEW_CLUSTERS = 50
+
+
+def describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
+    if cov == "jackknife":
+        units = sample.units
+        over = f"{sample.layout.clusters[0]} ({units:,} clusters)" if sample.clusters else "rows"
+        return f"jackknife over {over}, with t({units - 1:,}) limits"
+    return "classical" if cov == "classical" else covariance_label(sample, lags)
+
+
+def doubtful_errors(sample: Sample, linear: Linear, spread: Spread) -> list[str]:
+    """Notes on standard errors that are missing or too small. A slope's are warnings too."""
+    variances = np.diag(spread.signed())
+    if len(spread.parts) > 1:
+        doubtful = variances < spread.least_variances()
+        message = (
+            "The two-way variance of {} is negative or under half of either one-way variance, "
+            "which happens with few clusters. Its standard error and any Anderson–Rubin set are "
+            "far too small. Cluster one way."
+        )
+    else:
+        doubtful = np.isnan(variances)
+        message = "The jackknife gives no standard error for {}: one cluster or row determines it."
+    labels = [linear.labels[j] for j in np.flatnonzero(doubtful)]
+    if not labels:
+        return []
+    dummies = {
+        "Intercept",
+        *(name for name in sample.layout.controls if name in sample.layout.levels),
+    }
+    if any(linear.owners[j] not in dummies for j in np.flatnonzero(doubtful)):
+        warn(message.format(listed(labels)))
+    return [message.format(listed(labels))]
+
+
+def few_clusters(sample: Sample) -> list[str]:
+    """A note for the robust covariance, where the jackknife could take its place."""
+    if len(sample.cluster_counts) != 1 or sample.cluster_counts[0] >= FEW_CLUSTERS:
+        return []
+    return [
+        "With so few clusters the standard errors are often too small, the more so if the "
+        "clusters differ in size. cov='jackknife' allows for that."
+    ]
