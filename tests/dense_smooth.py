@@ -104,8 +104,8 @@ def by_degree(values, family):
     return np.column_stack([values, rows @ polynomials[:, 2:]])
 
 
-def chosen(functions, regressor, rank, given, weights, units):
-    """Whole degrees of `functions` (rows × degree × instrument), up to 1.5 μ of them."""
+def chosen(functions, regressor, rank, given, weights, units, design_effect=1):
+    """Whole degrees of `functions` (rows × degree × instrument), up to 1.5 μ / D of them."""
     n, degrees, count = functions.shape
     for degree in range(degrees, 1, -1):
         used, size = functions[:, :degree].reshape(n, -1), degree * count
@@ -114,7 +114,7 @@ def chosen(functions, regressor, rank, given, weights, units):
             for columns in (given, np.hstack([given, used]))
         ]
         wald = (n - given.shape[1] - size) * (squares[0] / squares[1] - 1).max()
-        if size <= min(max(1.5 * np.sqrt(max(wald - size, 0)), 3), units / 3):
+        if size <= min(max(1.5 * np.sqrt(max(wald - size, 0)) / design_effect, 3), units / 3):
             return used
     return functions[:, 0]
 
@@ -136,7 +136,7 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     else:
         z = rows[:, 1:]
     z = np.linalg.qr(net_of(given, z, p) * np.sqrt(p)[:, None])[0] / np.sqrt(p)[:, None]
-    operator, target, count = z.T * p @ rows, z.T * p @ y, z.shape[1]
+    operator, target = z.T * p @ rows, z.T * p @ y
 
     nodes = np.convolve(spline.t[1:-1], np.ones(3) / 3, "valid")
     inverse = np.linalg.inv(spline(nodes))
@@ -152,6 +152,13 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
         noise = np.sqrt(p @ u**2 / n)
         pilot = mixture(operator / noise, target / noise, members[:33])[0] @ target / noise
         u = net_y - net_rows @ pilot
+    effect = 1
+    if instruments and (cluster is not None or lags):
+        variances = np.diag(score_covariance(z * (p * u)[:, None], cluster, lags))
+        effect = max(variances.mean() / (p @ u**2) / (p @ p), 1)
+        fewer = chosen(functions, x, rank, given, p, clusters, effect).shape[1]
+        z = z[:, : max(fewer, 2 * len(instruments))]
+    operator, target, count = z.T * p @ rows, z.T * p @ y, z.shape[1]
     units = 1 / np.sum((p if cluster is None else np.bincount(cluster, p)) ** 2)
     units *= 1.5 / (lags + 1) if lags else 1
     factor = (stats.t.ppf(0.975, units - 1) / stats.norm.ppf(0.975)) ** 2
@@ -170,7 +177,7 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     if instruments:
         residual = net_y - net_rows @ b
         lean = covariance @ (count * net_of(z, net_rows, p).T * p @ residual / (p @ residual**2))
-        bias = bias + np.outer(lean, lean)
+        bias = bias + (2 - 1 / effect) ** 2 * np.outer(lean, lean)
     else:
         bias = 2 * bias
 

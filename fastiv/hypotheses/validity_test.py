@@ -40,6 +40,7 @@ from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten
 
 FEWEST_SPARE = 2.0  # moments, beyond the fit's effective parameters
+FEW_CLUSTERS = 50
 
 
 @entry_point
@@ -89,9 +90,9 @@ def validity_test(
     else:
         found = _on_sieve(sample, QUANTILE_SPLINE if basis is None else basis, instrument_basis)
     covariance = "Covariance", covariance_label(sample)
-    about = check_and_report(
-        "Test of validity", sample, found.diagnostics, *found.facts, covariance
-    )
+    doubts = (*found.diagnostics.doubts, _narrow_rejection(sample, found.pvalue))
+    diagnostics = replace(found.diagnostics, doubts=doubts)
+    about = check_and_report("Test of validity", sample, diagnostics, *found.facts, covariance)
     null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
     return TestResult.of(about, null, found.statistic, found.pvalue, nobs=sample.nobs)
 
@@ -135,6 +136,15 @@ def _barely_spare(pvalue: float, spare: float) -> str | None:
         f"The rejection rests on {spare:.1f} spare moment(s), as the instruments' values "
         "or the clusters are few. A g with more bends than so few moments can show would cause it "
         "too."
+    )
+
+
+def _narrow_rejection(sample: Sample, pvalue: float) -> str | None:
+    if not (0 < (sample.clusters or 0) < FEW_CLUSTERS and 0.01 <= pvalue < 0.05):
+        return None
+    return (
+        f"With {sample.clusters} clusters the test can reject valid instruments up to twice as "
+        "often as it says, so a p-value above 0.01 is weak evidence."
     )
 
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from .._errors import warn
+from ..moments.absorbed import listed
 from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
 from .far_curves import Curve, far_share
 from .first_stage import FirstStage, measured_stage
+from .rare_controls import held_by_few_clusters
 from .reference_laws import describe_pvalue
 from .strength import Strength, start_strength
 
@@ -32,6 +34,7 @@ class Diagnostics:
     corrected: bool = False
     curve: Curve | None = None  # from a fit that has one on the outcome's scale
     doubts: tuple[str | None, ...] = ()  # about what only this method assumes
+    sandwiched_controls: bool = False  # whether it reports them with robust errors, as curves do
 
 
 # For a result that is worked out from a fit, which has had its checks.
@@ -45,7 +48,7 @@ class Findings:
 
 
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
-    """Every finding becomes a warning and a note."""
+    """Every finding becomes a note, and a warning unless it is about a control alone."""
     strength = _strength(sample, diagnostics)
     faults = [
         *(() if diagnostics is DERIVED else sample.layout.doubts),
@@ -61,7 +64,9 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     warnings = [*weakness, *_few_holders(sample, strength), *(fault for fault in faults if fault)]
     for message in warnings:
         warn(message)
-    return Findings(strength, tuple(warnings))
+    is_about_controls = diagnostics.curve is not None or diagnostics.sandwiched_controls
+    notes = _rare_controls(sample) if is_about_controls else []
+    return Findings(strength, (*warnings, *notes))
 
 
 def _strength(sample: Sample, diagnostics: Diagnostics) -> Strength:
@@ -148,6 +153,15 @@ def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
         f"{sample.layout.outcome}, {low:.4g} to {high:.4g}. The instruments probably say too "
         "little there, or the basis is too large. Do not trust it at those values."
     )
+
+
+def _rare_controls(sample: Sample) -> list[str]:
+    if not (names := held_by_few_clusters(sample)):
+        return []
+    return [
+        f"One or two clusters hold nearly all the variation of {listed(names)}, so the standard "
+        "error of such a control is far too small. linear_iv's cov='jackknife' allows for that."
+    ]
 
 
 def _few_holders(sample: Sample, strength: Strength) -> list[str]:

@@ -77,7 +77,13 @@ def fit_posterior(
     is multiplied by `allowance`.
     """
     pilot, sieve = pilot_curve(net, prior, sample.nobs), net.moments.sieve
-    noise = moment_noise(sample, sieve, net.coefficients(pilot), net.residual_variance(pilot), lags)
+    variance = net.residual_variance(pilot)
+    noise = moment_noise(sample, sieve, net.coefficients(pilot), variance, lags)
+    design_effect = 1.0
+    if sample.clusters or lags:
+        variances = np.sum(net.instruments * (noise.covariance @ net.instruments), axis=0)
+        design_effect = max(variances.mean() * sample.effective_rows / variance, 1.0)
+        net = net.for_dependent_rows(design_effect)
     corrected = noise.factor * noise.covariance
     spread = net.instruments.T @ corrected @ net.instruments
     whitener = noise.whitener(spread, floor=1e-12 * net.spread**2 / sample.nobs)
@@ -85,7 +91,8 @@ def fit_posterior(
     operator, target = whitener @ net.operator, whitener @ net.target
     found = posterior(operator, target, 1.0, prior)
 
-    lean = _lean(net, found)
+    # It is measured between rows, and errors can be far more correlated between clusters.
+    lean = (2 - 1 / design_effect) * _lean(net, found)
     left_open = found.covariance - found.influence @ found.influence.T
     if not sample.layout.endogenous:
         allowance = REGRESSION_ALLOWANCE

@@ -25,10 +25,28 @@ FUNCTIONS_PER_MU = 1.5
 SPARE_FUNCTIONS = 2  # for each endogenous regressor, beyond its slope or levels, however small μ
 
 
+class Allowance(NamedTuple):
+    """For each degree, the excluded functions up to it, and how many the strength allows."""
+
+    counts: Indices
+    by_strength: Floats
+    least: float  # whatever the strength
+    most: float
+    fewest: int  # that identify the lines
+
+    def functions(self, design_effect: float = 1.0) -> int:
+        """The design effect D is the moments' variance over that for independent rows. Dividing by
+        √D would do if D were known, but the fit that measures it has taken up some of the clusters'
+        errors. In simulations, dividing by D removes most of the lean and costs little width."""
+        allowed = np.clip(self.by_strength / design_effect, min(self.least, self.most), self.most)
+        return int(self.counts[self.counts <= allowed].max(initial=self.fewest))
+
+
 class Instruments(NamedTuple):
     functions: Floats  # orthonormal net of the controls, as combinations of the basis
     excluded: int  # how many of them are no functions of exogenous regressors alone
     first_stage: dict[str, float]  # the classical F, at the best degree
+    allowance: Allowance | None = None  # if the strength set a limit
 
 
 def choose_instruments(
@@ -72,10 +90,14 @@ def choose_instruments(
     # An outlier can hide the strength from a regressor itself, but not from its rank.
     joint = np.maximum(wald(np.hstack(own)), wald(np.hstack(ranks)))
     mu = np.sqrt(np.maximum(joint - counts, 0))
-    allowed = np.maximum(FUNCTIONS_PER_MU * mu, directions + SPARE_FUNCTIONS * len(own))
-    allowed = np.minimum(allowed + every * counts, sample.units / 3)
-    fewest = counts[counts >= directions].min(initial=counts[-1])
-    excluded = int(counts[counts <= allowed].max(initial=fewest))
+    allowance = Allowance(
+        counts=counts,
+        by_strength=np.full(len(counts), np.inf) if every else FUNCTIONS_PER_MU * mu,
+        least=directions + SPARE_FUNCTIONS * len(own),
+        most=sample.units / 3,
+        fewest=int(counts[counts >= directions].min(initial=counts[-1])),
+    )
+    excluded = allowance.functions()
 
     def best_f(walds: Floats) -> float:
         """Among the first three degrees and any others that are kept."""
@@ -85,6 +107,7 @@ def choose_instruments(
         functions[:, : exogenous + excluded],
         excluded,
         {name: best_f(wald(targets)) for name, targets in zip(layout.endogenous, own, strict=True)},
+        allowance,
     )
 
 

@@ -1,6 +1,6 @@
 """A rich sieve's moments net of the constant and the controls."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +12,7 @@ from ..moments.collinearity import independent_columns
 from ..moments.gram import Moments
 from ..rows.blocks import Layout
 from ..rows.sample import Sample
-from .instrument_choice import choose_instruments
+from .instrument_choice import Allowance, choose_instruments
 from .two_stage import SINGULAR, check_controls_apart
 from .whitening import whiten
 
@@ -30,6 +30,24 @@ class NetMoments:
     slopes: Floats  # of [Ψ, y] on X
     ols: Floats  # a variable's slopes on X, from its moments with the sieve's left side
     first_stage: dict[str, float]
+    allowance: Allowance | None
+
+    def for_dependent_rows(self, design_effect: float) -> "NetMoments":
+        """Without the roughest instruments, where the rows are worth too little for them."""
+        if self.allowance is None:
+            return self
+        counts, fewest = self.allowance.counts, self.allowance.fewest
+        # The prior's lines were chosen for instruments with a function to spare, if they had one.
+        with_spare = counts[counts > fewest].min(initial=counts[-1])
+        excluded = min(max(self.allowance.functions(design_effect), with_spare), self.excluded)
+        kept = slice(len(self.target) - self.excluded + excluded)
+        return replace(
+            self,
+            instruments=self.instruments[:, kept],
+            excluded=int(excluded),
+            operator=self.operator[kept],
+            target=self.target[kept],
+        )
 
     @property
     def spread(self) -> float:
@@ -134,4 +152,5 @@ def net_moments(sample: Sample, moments: Moments, *, every: bool = False) -> Net
         slopes=slopes[:, right],
         ols=ols,
         first_stage=chosen.first_stage,
+        allowance=chosen.allowance,
     )

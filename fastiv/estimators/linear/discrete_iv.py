@@ -106,7 +106,12 @@ def discrete_iv(
     about = check_and_report(
         "Discrete instrumental variables",
         sample,
-        Diagnostics(len(estimates), stage, doubts=(_thin_cells(sample, stage, cells),)),
+        Diagnostics(
+            len(estimates),
+            stage,
+            doubts=(_thin_cells(sample, stage, cells),),
+            sandwiched_controls=True,
+        ),
         ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
         ("Covariance", covariance_label(sample)),
     )

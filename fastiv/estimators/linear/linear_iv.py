@@ -166,7 +166,12 @@ def linear_iv(
     about = check_and_report(
         TITLES[method] if sample.layout.regressors else "Least squares",
         sample,
-        Diagnostics(linear.size, evidence.strength, corrected=bool(jackknife)),
+        Diagnostics(
+            linear.size,
+            evidence.strength,
+            corrected=bool(jackknife),
+            sandwiched_controls=not jackknife,
+        ),
         ("Instruments", ", ".join(sample.layout.excluded)),
         ("Ridge", f"{ridge:g}" if ridge else ""),
         ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),

@@ -159,7 +159,7 @@ def oliva(
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,
-        Diagnostics(linear.size, strength(), doubts=(doubt,)),
+        Diagnostics(linear.size, strength(), doubts=(doubt,), sandwiched_controls=True),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
         ("Penalty", f"{fit.penalty:.3g}{how_chosen}"),

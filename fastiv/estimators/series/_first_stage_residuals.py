@@ -22,7 +22,8 @@ from ...bases.sieve import (
     place_side,
 )
 from ...moments.gram import Moments, accumulate, start_products
-from ...moments.scores import ONE
+from ...moments.scores import ONE, start_spread
+from ...moments.spread import Spread
 from ...rows.blocks import Block
 from ...rows.quantiles import exact_quantiles, near_quantiles
 from ...rows.sample import Sample
@@ -76,6 +77,7 @@ class _Stage(NamedTuple):
     """One pass's moments, which hold those of every first stage that may be tried."""
 
     moments: Moments  # of [the finest basis, the products, the targets, the controls, the outcome]
+    between: Floats | None  # as for `Candidate`
     products: list[Product]
 
     @classmethod
@@ -83,26 +85,42 @@ class _Stage(NamedTuple):
         cls, sample: Sample, finest: Design, targets: Design, is_linear: bool, controls: Linear
     ) -> "_Stage":
         products = [] if is_linear else _candidates(sample, controls)
+        extended = sample.mapped(partial(_with_products, products))
         sieve = Sieve(_design(products) + targets, finest, controls, centred_outcome(sample))
-        return cls(accumulate(sample.mapped(partial(_with_products, products)), sieve), products)
+        if not sample.clusters:
+            return cls(accumulate(extended, sieve), None, products)
+        sums = _start_cluster_sums(extended, sieve)
+        moments = accumulate(extended, sieve)
+        if moments.sieve.controls is not controls:
+            sums = _start_cluster_sums(extended, moments.sieve)
+        return cls(moments, sums().signed() * sample.effective_rows, products)
 
     @property
     def controls(self) -> Linear:
         return self.moments.sieve.controls
 
-    def joint(self, basis: Design, products: list[Product]) -> Floats:
-        """The mean products of [basis, controls, these products, targets]."""
-        sieve, gram = self.moments.sieve, self.moments.gram
+    def candidate(self, basis: Design, products: list[Product]) -> Candidate:
+        """On [basis, controls, these products]."""
+        sieve, gram, between = self.moments.sieve, self.moments.gram, self.between
         ends = np.cumsum([sieve.instruments.size, sieve.regressors.size])
         finest, others, controls = np.split(np.eye(len(gram))[:, :-1], ends, axis=1)
         own = others[:, [self.products.index(product) for product in products]]
         targets = others[:, len(self.products) :]
         columns = np.hstack([finest @ sieve.instruments.refine(basis), controls, own, targets])
-        return columns.T @ gram @ columns
+        return Candidate(
+            basis=basis,
+            design=basis + self.controls.design + _design(products),
+            joint=lambda: columns.T @ gram @ columns,
+            between=None if between is None else lambda: columns.T @ between @ columns,
+        )
 
-    def candidate(self, basis: Design, products: list[Product]) -> Candidate:
-        design = basis + self.controls.design + _design(products)
-        return Candidate(basis, design, partial(self.joint, basis, products))
+
+def _start_cluster_sums(sample: Sample, sieve: Sieve) -> Later[Spread]:
+    def ones(block: Block) -> tuple[Block, list[Floats]]:
+        return block, [np.ones(len(block))]
+
+    design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
+    return start_spread(sample, [design], ones, None, joint=True)
 
 
 def _with_residuals(
@@ -148,7 +166,7 @@ def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
     design, candidates = first.design, stage.products
     if not candidates:
         return []
-    gram = stage.joint(first.basis, candidates)
+    gram = stage.candidate(first.basis, candidates).joint()
     given, rest = np.split(np.eye(len(gram)), [design.size], axis=1)
     rest = rest - project(gram, rest, given)
     net, count = rest.T @ gram @ rest, len(candidates)

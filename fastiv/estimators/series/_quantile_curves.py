@@ -34,6 +34,11 @@ from ._sizing import Placement, multiplier
 from ._under_prior import UNSEEN_NOTE, corrected_label, describe_terms, rich_tuning, wants_prior
 
 MOST_LEVELS = 199
+TAIL_NOTE = (
+    "The outcome has far values, which pull on a quantile no harder than near ones. If they come "
+    "from a steep tail of the curve, it is flattened in the outer 2% of the regressor by more than "
+    "its band, and so is an average derivative. Model the logarithm, or keep to the centre."
+)
 # Given the fitted value at each row: a doubt about it.
 Doubt = Callable[[Floats], str | None]
 
@@ -78,6 +83,7 @@ def fit_curves(
     stage = replace(stage, classical={name: share * f for name, f in stage.classical.items()})
     strength = start_strength(sample, stage)
     centre = Centre.of(sample, moments, method.mean_fit)
+    caveats = () if outcome.fenced is sample else (TAIL_NOTE,)
     shared = Diagnostics(method.coefficients, strength())
 
     def curve(target: Target) -> QuantileCurve:
@@ -98,7 +104,8 @@ def fit_curves(
             sample,
             diagnostics,
             (*facts, *method.facts, *_own_facts(target, found)),
-            method.notes,
+            (*method.notes, *caveats),
+            _caveats=caveats,
             bandwidth=found.bandwidth,
             iterations=found.steps,
             _lines=lines,

@@ -1,6 +1,5 @@
 """The control-function estimator of a triangular model."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Floats, Later, Seed
+from ..._types import Cluster, Data, Later, Seed
 from ...bases.design import Design
 from ...bases.families import Basis, BSpline, Indicator
 from ...bases.rewriting import without_variable
@@ -30,14 +29,15 @@ from ...inference.first_stage import sieve_stage
 from ...inference.posterior_fit import fit_posterior, pose
 from ...inference.strength import start_strength
 from ...moments.controls import SMALLEST_CURVE
-from ...moments.gram import Moments, accumulate, start_moments, start_products
-from ...moments.scores import ONE, covariance_label, score_covariance
+from ...moments.gram import Moments, accumulate, start_moments
+from ...moments.scores import covariance_label
 from ...results.curve import CurveResult
 from ...results.sieve_fit import SieveFit
-from ...rows.blocks import Block
+from ...rows.sample import Sample
 from ._first_stage_residuals import Residuals, first_stage, start_evenness
 from ._regressions import Regression, best_regression, measured, segment_counts
 from ._sizing import multiplier
+from ._two_step_errors import first_stage_lean, two_step
 from ._under_prior import corrected_label, describe_terms, rich_tuning, wants_prior
 
 
@@ -96,7 +96,8 @@ def control_function(
     is_discrete = any(isinstance(defaults[name], Indicator) for name in layout.endogenous)
     is_linear = is_discrete or instrument_basis is not None
     residuals = first_stage(sample, instrument_basis, linear_controls=is_linear)
-    controls, unevenness = residuals.controls, None if is_discrete else start_evenness(residuals)
+    controls = residuals.controls
+    doubt = partial(_few_values, sample) if is_discrete else start_evenness(residuals)
     under_prior = is_default and not is_discrete
     if under_prior:
         second, plain = _under_prior(residuals)
@@ -104,15 +105,19 @@ def control_function(
         second = _least_squares(residuals, basis, linear=is_discrete)
         plain = _start_plain_moments(residuals, second.basis)
     moments = plain()
-    strength = start_strength(sample, sieve_stage(sample, moments))
-    coefficients, covariance = _two_step(residuals, second)
+    stage = sieve_stage(sample, moments)
+    strength = start_strength(sample, stage)
+    coefficients, covariance, slopes = two_step(residuals, second)
+    if under_prior:
+        lean = first_stage_lean(residuals, second.basis, slopes, stage.classical)
+        covariance += np.outer(lean, lean)
 
     sieve = moments.sieve
     fit = SieveFit(moments, coefficients, covariance, multiplier(sieve, covariance, plan))
     diagnostics = Diagnostics(
         coefficients=controls.size + SMALLEST_CURVE if under_prior else len(coefficients),
         first_stage=strength(),
-        doubts=(unevenness(),) if unevenness else (),
+        doubts=(doubt(),),
     )
     size = second.design.size - second.basis.size - controls.size
     products = residuals.first.design.size - sieve.left.size
@@ -181,49 +186,14 @@ def _least_squares(residuals: Residuals, basis: Basis | None, *, linear: bool) -
     return best([(curve, other) for other in (others[:1] if linear else others)])
 
 
-def _two_step(residuals: Residuals, second: Regression) -> tuple[Floats, Floats]:
-    """The coefficients of g and the controls, and their covariance from both stages' scores.
-
-    With p the second stage's design, q the first's, and h the correction, the scores are
-
-        p × (y − p′θ),    h(v) − its mean,    q × v for each first-stage residual v.
-
-    An error δ in the first stage moves v by −q′δ, and so the second's moments by E[p h′(v) q′] δ.
-    """
-    sample, names, first, controls = residuals
-    design, fitted = second.design, second.coefficients[:, 0]
-    size, constant = second.basis.size, second.basis.constant
-    middle = slice(size, design.size - controls.size)
-    correction = design.subset(middle).without_unused()
-    means = constant @ second.gram[:size, middle]
-    whole = design + Design.of(centred_outcome(sample))
-
-    def factors(block: Block) -> tuple[Block, list[Floats]]:
-        error = whole.dot(block, np.append(-fitted, 1))
-        centred = correction.dot(block, fitted[middle]) - means @ fitted[middle]
-        return block, [error, centred, *(block[name] for name in names)]
-
-    def start_movement(name: str) -> Later[Floats]:
-        slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)
-        return start_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
-
-    movements = list(map(start_movement, names))
-    scores = score_covariance(sample, [design, ONE, *[first.design] * len(names)], factors)
-
-    # g takes over the correction's mean, so that E[u] = 0.
-    select = np.delete(np.eye(design.size), middle, axis=0)
-    select[:size, middle] = np.outer(constant, means)
-    level = np.pad(constant, (0, controls.size))[:, None]
-    influences = [select @ second.influence, level]
-    for moved in (movement() for movement in movements):
-        shift = select @ second.influence @ moved - level * (constant @ moved[:size])
-        influences.append(shift @ first.influence)
-    influence = np.hstack(influences)
-    covariance = influence @ scores @ influence.T
-    if second.remainder is not None:
-        covariance += select @ second.remainder @ select.T
-    return select @ fitted, covariance
-
-
-def _on_columns(function: Callable[..., Floats], block: Block) -> Floats:
-    return function(block.columns)
+def _few_values(sample: Sample) -> str | None:
+    """A doubt about a regressor that is discrete but not binary, for which the fit is not 2SLS."""
+    for x in sample.layout.endogenous:
+        values = sample.few_values(x)
+        if values is not None and len(values) > 2:
+            return (
+                f"{x} takes {len(values)} values, so it is hardly a function of the instruments "
+                "plus an independent error. The differences between its levels are then biased "
+                "beyond the band. Use smooth_iv or discrete_iv."
+            )
+    return None

@@ -89,3 +89,10 @@ def test_gasoline_demand_slopes_down(real, data_folder):
     )
     fit = fi.control_function(model["formula"], data, **model["options"])
     assert -1.2 < fit.average_derivative(data).estimate < -0.5
+
+
+def test_a_regressor_of_three_or_four_values_is_doubted():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 2000))
+    x = np.digitize(w + v, [-1, 0, 1])
+    with pytest.warns(fi.FastIVWarning, match="x takes 4 values"):
+        fi.control_function(fi.Arrays(x + v + e, x, w))

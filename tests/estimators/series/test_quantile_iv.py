@@ -177,3 +177,14 @@ def test_a_known_line_on_a_small_real_design_is_covered(data_folder, name):
 def test_an_outer_quantile_converges_on_a_million_rows():
     data = fi.simulate.benchmark(1_000_000, rng=0).data
     assert fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.9).converged
+
+
+def test_a_steep_tail_is_noted_and_the_logarithm_mends_it():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 3000))
+    x = 0.8 * w + 0.6 * v
+    logarithm = x + 0.6 * v + 0.8 * e
+    for y, is_noted in ((np.exp(logarithm), True), (logarithm, False)):
+        fit = fi.quantile_iv(arrays := fi.Arrays(y, x, w), rng=0)
+        slope = fit.average_derivative(arrays)
+        assert ("steep tail" in str(fit)) == ("steep tail" in str(slope)) == is_noted
+    assert abs(slope.estimate - 1) < 2 * slope.std_error

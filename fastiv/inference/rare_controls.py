@@ -1,0 +1,33 @@
+"""Controls that vary in so few clusters that a sandwich cannot tell their sampling error."""
+
+from .._types import Floats
+from ..moments.scores import ONE, score_spread
+from ..rows.blocks import Block
+from ..rows.sample import Sample
+from .strength import FEW_HOLDERS
+
+MOST_AWAY, CLUSTERS_AWAY = 0.15, 10  # as a share of the weight, and in average clusters
+
+
+def held_by_few_clusters(sample: Sample) -> list[str]:
+    """The numeric controls that are nearly always at one end of their range, as a rare dummy is,
+    and for which 1 / Σ share² is small, over the clusters' shares of the distance from that end.
+
+    The rows are read only if some control is of that kind.
+    """
+    if not sample.clusters:
+        return []
+    most, usual = min(MOST_AWAY, CLUSTERS_AWAY / sample.clusters), {}
+    for name in sample.layout.controls:
+        low, high = sample.range(name)
+        for end in () if name in sample.layout.levels else (low, high):
+            if 0 < abs(sample.mean(name) - end) < most * (high - low):
+                usual[name] = end
+    if not usual:
+        return []
+
+    def distances(block: Block) -> tuple[Block, list[Floats]]:
+        return block, [(block[n] - end) / (sample.mean(n) - end) for n, end in usual.items()]
+
+    ways = score_spread(sample, [ONE] * len(usual), distances, joint=False).parts
+    return [name for j, name in enumerate(usual) if any(w[j, j] * FEW_HOLDERS > 1 for w in ways)]
