@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from libc.math cimport NAN
+
 cdef extern from "simd.h" nogil:
     ctypedef struct v4:
         pass
@@ -23,6 +25,7 @@ cdef extern from "simd.h" nogil:
 cdef enum:
     TILE = 128  # rows handled at a time, so that scratch space stays in the first-level cache
     SLOTS = 1024  # equal stretches in a guide to unequal cells
+    MOST_GUIDED = 128  # cells
     MOST_STEPS = 3  # with more breakpoints in one slot, bisection is as quick
 
 cdef struct Cells:
@@ -32,6 +35,8 @@ cdef struct Cells:
     bint uniform
     # The guide: a slot's first cell, from which a value's own is at most `steps` further on.
     unsigned char first_cell[SLOTS]
+    double ends[MOST_GUIDED]  # NaN for the last cell, so that no value passes it
+    double inverse_widths[MOST_GUIDED]
     double origin, scale
     int steps  # zero if there is no guide
 
@@ -79,13 +84,16 @@ cdef inline int slot_of(double value, double origin, double scale) noexcept nogi
 cdef void build_guide(Cells* cells) noexcept nogil:
     """Slots never fall as values rise, so a breakpoint in an earlier slot is below the value."""
     cdef const double* inner = cells.breaks + 1
-    cdef int count = <int>cells.segments - 1, passed = 0, slot, most = 1
+    cdef int count = <int>cells.segments - 1, passed = 0, slot, c, most = 1
     cells.origin, cells.scale = inner[0], SLOTS / (inner[count - 1] - inner[0])
     for slot in range(SLOTS):
         cells.first_cell[slot] = passed
         while passed < count and slot_of(inner[passed], cells.origin, cells.scale) <= slot:
             passed += 1
         most = max(most, passed - cells.first_cell[slot])
+    for c in range(count + 1):
+        cells.ends[c] = inner[c] if c < count else NAN
+        cells.inverse_widths[c] = 1 / (inner[c] - cells.breaks[c])
     cells.steps = most if most <= MOST_STEPS else 0
 
 
@@ -102,9 +110,24 @@ cdef Cells read_cells(tuple axis, Py_ssize_t rows) except *:
     cells.breaks = &breaks[0]
     cells.uniform = breaks.shape[0] == 2
     cells.steps = 0
-    if not cells.uniform and 2 < cells.segments <= 256 and rows >= SLOTS:
+    if not cells.uniform and 2 < cells.segments <= MOST_GUIDED and rows >= SLOTS:
         build_guide(&cells)
     return cells
+
+
+cdef inline void follow_guide(
+    const Cells* cells, const double* values, Py_ssize_t count, int* cell, double* position,
+    int steps,
+) noexcept nogil:
+    """From the slots in `cell`."""
+    cdef Py_ssize_t r, c
+    cdef double value
+    for r in range(count):
+        value, c = values[r], cells.first_cell[cell[r]]
+        for _ in range(steps):
+            c += value >= cells.ends[c]
+        cell[r] = <int>c
+        position[r] = (value - cells.breaks[c]) * cells.inverse_widths[c] - 0.5
 
 
 cdef void locate(
@@ -129,22 +152,20 @@ cdef void locate(
     if cells.steps:
         for r in range(count):
             cell[r] = slot_of(values[r], cells.origin, cells.scale)
+        if cells.steps == 1:  # a constant lets the compiler unroll the common case
+            follow_guide(cells, values, count, cell, position, 1)
+        else:
+            follow_guide(cells, values, count, cell, position, cells.steps)
+        return
+    # Bisect all rows in step: no branch to mispredict, and no wait for the last comparison.
+    for r in range(count):
+        cell[r] = 0
+    while span > 1:
+        half = span // 2
         for r in range(count):
-            cell[r] = cells.first_cell[cell[r]]
-        for _ in range(cells.steps):
-            for r in range(count):
-                c = cell[r] + <int>(values[r] >= breaks[cell[r] + 1])
-                cell[r] = c if c < span else span - 1
-    else:
-        # Bisect all rows in step: no branch to mispredict, and no wait for the last comparison.
-        for r in range(count):
-            cell[r] = 0
-        while span > 1:
-            half = span // 2
-            for r in range(count):
-                c = cell[r]
-                cell[r] = c + half * <int>(values[r] >= breaks[c + half])
-            span -= half
+            c = cell[r]
+            cell[r] = c + half * <int>(values[r] >= breaks[c + half])
+        span -= half
     for r in range(count):
         c = cell[r]
         position[r] = (values[r] - breaks[c]) / (breaks[c + 1] - breaks[c]) - 0.5

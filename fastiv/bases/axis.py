@@ -1,6 +1,7 @@
 """A basis placed on one variable. Every family is a table of polynomial pieces."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from fastiv_ext import kernels
 
 from .._errors import FastIVError
+from .._matrices import frozen
 from .._types import Floats, Indices
 from .families import BSpline, Family, Indicator
 from .transforms import Transform
@@ -29,7 +31,7 @@ class Axis:
     transform: Transform | None = None
     values: Floats | None = None  # of a discrete variable
 
-    @property
+    @cached_property
     def size(self) -> int:
         return (self.segments - 1) * self.step + self.width
 
@@ -42,13 +44,13 @@ class Axis:
             else self.breaks
         )
 
-    @property
+    @cached_property
     def constant(self) -> Floats:
         """The coefficients of the function 1."""
         coefficients = np.ones(self.size)
         if not isinstance(self.family, BSpline | Indicator):  # which sum to one
             coefficients[1:] = 0
-        return coefficients
+        return frozen(coefficients)
 
     def cells(self, values: Floats) -> tuple[Any, ...]:
         inner = values if self.transform is None else self.transform(values, 0)
@@ -59,9 +61,11 @@ class Axis:
 
     def pieces(self, inner: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
         """Non-zero columns and values, as functions of the transformed variable."""
-        table = self.table
-        for _ in range(deriv):
-            table = np.roll(table * np.arange(table.shape[1])[:, None], -1, axis=1)
+        table, powers = self.table, np.arange(self.table.shape[1])
+        for _ in range(
+            deriv
+        ):  # each power's coefficient moves down one, and the constant's is zero
+            table = (table * powers[:, None]).take(powers + 1, axis=1, mode="wrap")
         if deriv:
             table = table / np.diff(self.edges)[:, None, None] ** deriv
         axis = (
@@ -114,6 +118,7 @@ class Axis:
     def inner_matrix(self, inner: Floats, deriv: int = 0) -> Floats:
         return densify(*self.pieces(inner, deriv), self.size)
 
+    @cached_property
     def nodes(self) -> Floats:
         """Points of the transformed scale at which the functions are linearly independent."""
         if self.values is not None:
@@ -129,22 +134,24 @@ class Axis:
 
     def represent(self, values: Floats) -> Floats:
         """Coefficients of the functions that take `values` at the nodes."""
-        design = self.inner_matrix(self.nodes())
+        design = self.inner_matrix(self.nodes)
         if len(design) == self.size:
             return np.linalg.solve(design, values)
         return np.linalg.lstsq(design, values, rcond=None)[0]
 
+    @cached_property
     def line(self) -> Floats:
         """Coefficients of the transformed variable itself, centred and scaled to a range of one."""
-        nodes = self.nodes()
+        nodes = self.nodes
         median = (nodes[len(nodes) // 2] + nodes[(len(nodes) - 1) // 2]) / 2
         values = (nodes - median) / (nodes[-1] - nodes[0])
         # A line's coefficients on a spline or on indicators are its values at their nodes.
         return values if isinstance(self.family, BSpline | Indicator) else self.represent(values)
 
+    @property
     def places(self) -> Floats:
         """Evenly rising coefficients. On quantile knots they give about the variable's rank."""
-        return np.linspace(-1, 1, self.size)
+        return even_places(self.size)
 
     def roughness(self, order: int) -> Floats:
         """∫ of products of the functions' derivatives, with the range scaled to [0, 1]."""
@@ -157,6 +164,11 @@ class Axis:
         points = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
         rows = self.inner_matrix(points, order) * length**order
         return rows.T * (widths / length * weights / 2).ravel() @ rows
+
+
+@lru_cache(maxsize=64)
+def even_places(count: int) -> Floats:
+    return frozen(np.linspace(-1, 1, count))
 
 
 def densify(columns: Indices, values: Floats, size: int) -> Floats:

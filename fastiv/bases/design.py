@@ -13,6 +13,7 @@ from fastiv_ext import kernels
 
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
+from .._matrices import frozen
 from .._types import Floats, Indices
 from .axis import Axis, densify
 
@@ -96,7 +97,7 @@ class Design:
     def size(self) -> int:
         return len(self.keep)
 
-    @property
+    @cached_property
     def full_size(self) -> int:
         return sum(map(_size, self.terms))
 
@@ -105,7 +106,7 @@ class Design:
         """`keep`, as an index that takes no copy where it picks every column in order."""
         return slice(None) if np.array_equal(self.keep, np.arange(self.full_size)) else self.keep
 
-    @property
+    @cached_property
     def axes(self) -> tuple[Axis, ...]:
         return tuple(axis for term in self.terms if not isinstance(term, Column) for axis in term)
 
@@ -129,6 +130,10 @@ class Design:
     @property
     def additive(self) -> bool:
         return len(self.axes) == len(self.terms)
+
+    @cached_property
+    def _is_one_axis(self) -> bool:
+        return len(self.terms) == len(self.axes) == 1 and isinstance(self.kept, slice)
 
     def axis(self, name: str) -> Axis:
         return next(axis for axis in self.axes if axis.name == name)
@@ -160,6 +165,8 @@ class Design:
 
     def local(self, columns: Columns, deriv: int = 0, wrt: str = "") -> tuple[Indices, Floats]:
         """Non-zero places (among all the terms' columns) and values, at any points."""
+        if self._is_one_axis and (not deriv or wrt == self.axes[0].name):
+            return self.axes[0].local(columns[self.axes[0].name], deriv)
         rows = len(next(iter(columns.values())))
         places, entries, first = [], [], 0
         for term in self.terms:
@@ -208,15 +215,17 @@ class Design:
             first += _size(term)
         raise KeyError(name)
 
-    @property
+    @cached_property
     def constant(self) -> Floats:
         """The coefficients of the function 1, in a design of axes."""
         axis = self.axes[0]
-        return self.across(axis.name, axis.constant[None], lambda other: other.constant)[0]
+        return frozen(self.across(axis.name, axis.constant[None], lambda other: other.constant)[0])
 
     def lift(self, name: str, coefficients: Floats) -> Floats:
         """Coefficients (in columns) of functions of one variable, from those on its own axis."""
         axis = self.axis(name)
+        if self._is_one_axis:
+            return coefficients.copy()
         level = coefficients[:1] * 1.0
         varying = (coefficients - axis.constant[:, None] * level).T
         return self.across(name, varying, lambda a: a.constant).T + self.constant[:, None] * level
@@ -227,7 +236,7 @@ class Design:
         for fine, axis in zip(self.axes, coarse.axes, strict=True):
             same = fine.size == axis.size and fine.width == axis.width
             steps[fine.name] = (
-                np.eye(fine.size) if same else fine.represent(axis.inner_matrix(fine.nodes()))
+                np.eye(fine.size) if same else fine.represent(axis.inner_matrix(fine.nodes))
             )
         if len(self.terms) == 1:
             return reduce(np.kron, steps.values())

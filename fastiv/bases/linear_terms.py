@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._matrices import block_diag
 from .._types import Floats
 from ..rows.blocks import Block
 from ..rows.categories import Category

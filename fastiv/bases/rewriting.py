@@ -14,7 +14,7 @@ def rewritten(source: Design, target: Design) -> Floats:
     axes = {axis.name: axis for axis in (*target.axes, *source.axes)}.values()
     points = {
         axis.name: np.concatenate(
-            [other.nodes() if other is axis else np.full(other.size, axis.low) for other in axes]
+            [other.nodes if other is axis else np.full(other.size, axis.low) for other in axes]
         )
         for axis in axes
     }
@@ -43,6 +43,6 @@ def held_at(design: Design, name: str, value: float) -> Floats:
         along = rest.constant[:, None]
         if len(term) == 2:
             coarse, fine = term[0], rest.axis(term[0].name)
-            along = rest.lift(fine.name, fine.represent(coarse.inner_matrix(fine.nodes())))
+            along = rest.lift(fine.name, fine.represent(coarse.inner_matrix(fine.nodes)))
         step[:, own] = np.kron(along, term[-1].matrix(np.array([value])))
     return step

@@ -49,7 +49,7 @@ def rich_sieve(sample: Sample, combine: str | None = None, plain: Sequence[str] 
 
     right: list[Term] = [(axes[name],) for name in layout.regressors]
     left = [_instrument_term(sample, axes[name]) for name in layout.instruments]
-    if interact:
+    if interact and max(len(right), len(left)) > 1:
         segments = _interaction_segments(sample)
         coarse = {name: _coarsened(sample, axis, segments) for name, axis in axes.items()}
         coarse |= {name: _polynomial_axis(sample, name, 2) for name in plain}
@@ -157,10 +157,10 @@ def _bridged(knots: Floats) -> Floats:
     first, last = knots[[len(knots) // 10, -1 - len(knots) // 10]]
     central = np.unique(knots[(knots >= first) & (knots <= last)])
     bridges = []
-    for start, end in pairwise(central):
+    for start, end in pairwise(central.tolist()):
         pieces = min(math.ceil(2 * math.pi * (end - start) / (last - first)), 4)
-        bridges.append(np.linspace(start, end, pieces + 1)[1:-1])
-    return np.concatenate([knots, *bridges])
+        bridges += [start + k * ((end - start) / pieces) for k in range(1, pieces)]
+    return np.append(knots, bridges)
 
 
 def _instrument_axis(sample: Sample, name: str, knots: Floats | None) -> Axis:

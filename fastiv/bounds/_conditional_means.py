@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._errors import FastIVError
+from .._matrices import block_diag
 from .._types import Floats
 from ..bases.design import Columns, Design
 from ..inference.bands import Draws, largest, studentised

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag, orth
+from scipy.linalg import orth
 
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
+from .._matrices import block_diag
 from .._types import Cluster, Data, Floats, Seed
 from ..bases.axis import Axis
 from ..bases.rich_sieve import kinked_sieve
@@ -129,7 +130,7 @@ def shape_test(
 def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
     """The values at the knots (in columns) of the steps or kinks that make up these shapes."""
     signs = dict(SHAPES[name] for name in shapes)  # by the order of the derivative
-    direction, curvature, knots = signs.get(1), signs.get(2), axis.line()
+    direction, curvature, knots = signs.get(1), signs.get(2), axis.line
     after = np.maximum(knots[:, None] - knots[:-1], 0)  # (x − knot)₊
     before = np.maximum(knots[1:] - knots[:, None], 0)  # (knot − x)₊
     if curvature is None:
@@ -178,7 +179,7 @@ def _with_liml_line(net: NetMoments, curve: Floats, size: int) -> Floats:
     residuals, and the test would then reject too often.
     """
     design = net.moments.sieve.regressors
-    lines = np.hstack([design.lift(axis.name, axis.line()[:, None]) for axis in design.axes])
+    lines = np.hstack([design.lift(axis.name, axis.line[:, None]) for axis in design.axes])
     variables = np.column_stack([np.append(-curve, 1), np.pad(lines, ((0, 1), (0, 0)))])
     root = whiten(variables.T @ net.gram @ variables)
     moments = np.column_stack([net.operator, net.target])[:size] @ variables @ root

@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
+from .._matrices import block_diag
 from .._types import Cluster, Data, Floats
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear_terms import linear_terms

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import lru_cache, reduce
 from statistics import NormalDist
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._checks import MAX_DRAWS, fits_in_memory, integer, seed_from
+from .._matrices import frozen
 from .._types import Floats, Seed
 from ..rows.blocks import slices
 from ..solvers.whitening import square_root, standard_errors
 
 # The rows that turn the coefficients on some basis into the values that a band is for.
 Rows = Callable[[Any], Floats]
-CHUNK = 1 << 18  # numbers in one table of draws by points
+KEPT = 1 << 17  # standard normal numbers that stay in memory for the next band
+CACHED = 1 << 14  # numbers in a table of points by draws that stays in the processor's cache
 
 
 def normal_quantile(level: float) -> float:
@@ -40,7 +42,15 @@ class Draws:
     def normal(self, root: Floats) -> Floats:
         """Draws (in rows) with the covariance root′ root."""
         self.check(max(root.shape))
-        return np.random.default_rng(self.seed).standard_normal((len(root), self.count)).T @ root
+        draw = _last_standard if len(root) * self.count <= KEPT else _standard
+        return draw(self.seed, len(root), self.count).T @ root
+
+
+def _standard(seed: int, size: int, count: int) -> Floats:
+    return frozen(np.random.default_rng(seed).standard_normal((size, count)))
+
+
+_last_standard = lru_cache(maxsize=1)(_standard)  # a fit's bands all have the same draws
 
 
 class Bootstrap(Protocol):
@@ -51,6 +61,11 @@ class Bootstrap(Protocol):
         """The multiple of the standard error that gives a band of this level."""
 
 
+def quantile_of(values: Floats, level: float) -> float:
+    """NumPy's default one, at a tenth of its cost."""
+    return float(np.interp(level * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def studentised(rows: Floats, covariance: Floats, floor: Floats | float = 0.0) -> Floats:
     """Rows scaled to unit variance. Those with no variance above `floor` become zero."""
     errors = standard_errors(rows, covariance)
@@ -59,7 +74,7 @@ def studentised(rows: Floats, covariance: Floats, floor: Floats | float = 0.0) -
 
 def tables(draws: Floats, rows: Floats) -> Iterator[Floats]:
     """|rows @ draws′|, a few rows at a time."""
-    for part in slices(len(rows), CHUNK // len(draws) + 1):
+    for part in slices(len(rows), max(CACHED // len(draws), draws.shape[1] // 2, 1)):
         table = rows[part] @ draws.T
         yield np.abs(table, out=table)
 
@@ -102,4 +117,4 @@ class Multiplier:
             largest(draws[:, part], studentised(rows(basis), covariance[part, part]))
             for basis, part in self.bases
         ]
-        return float(np.quantile(np.max(maxima, axis=0), level)) + self.margin
+        return quantile_of(reduce(np.maximum, maxima), level) + self.margin

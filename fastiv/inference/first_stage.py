@@ -103,7 +103,7 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
     lines, targets = {}, {}
     for axis in axes:
         if axis.name not in shared and axis.size > 1:
-            lines[axis.name] = functions @ design.lift(axis.name, axis.line()[:, None])
+            lines[axis.name] = functions @ design.lift(axis.name, axis.line[:, None])
             targets[axis.name] = lines[axis.name]
             if axis.name in layout.levels:
                 targets[axis.name] = functions @ design.lift(axis.name, np.eye(axis.size)[:, 1:])

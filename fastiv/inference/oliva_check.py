@@ -4,7 +4,7 @@ import numpy as np
 
 from ..rows.sample import Sample
 from ..solvers.oliva_steps import TwoStep
-from ..solvers.projection import orthonormal_beside, project
+from ..solvers.projection import orthonormal, orthonormal_beside, project
 from .reference_laws import chi_square_tail, describe_pvalue
 
 SIGNIFICANT = 0.001
@@ -20,7 +20,8 @@ def unmet_instrument(sample: Sample, fit: TwoStep) -> str | None:
     E[r g] / var(x), for which the ordinary regression stands in for g.
     """
     span, gram = fit.span, fit.span.gram
-    bends = orthonormal_beside(gram, fit.right.orthonormal(gram, fit.sizes[1]), span.regressors)
+    lines = orthonormal(gram, span.regressors)
+    bends = orthonormal_beside(gram, fit.right.orthonormal(gram, fit.sizes[1]), lines)
     units = sample.rough_size
     error = span.outcome - span.regressors @ fit.coefficients
     for j in np.flatnonzero(span.endogenous) if bends.size else ():

@@ -17,10 +17,11 @@ from ..rows.pool import in_turn, sum_over
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 from ..solvers.whitening import whiten
-from .bands import CHUNK, Draws, Rows
+from .bands import Draws, Rows, quantile_of
 from .resamples import Counts, GroupUnits, RowUnits, Units
 
 DRAWS_AT_ONCE = 512
+CHUNK = 1 << 18  # numbers in one table of points by draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Pairs:
         if not uniform:
             return np.concatenate([np.quantile(table, level, axis=1) for table in tables])
         maxima = reduce(np.maximum, (table.max(axis=0) for table in tables))
-        return float(np.quantile(maxima, level)) + self.margin
+        return quantile_of(maxima, level) + self.margin
 
     def _statistics(self, matrix: Floats) -> Iterator[Floats]:
         """Absolute t statistics, points × draws, a few points at a time."""

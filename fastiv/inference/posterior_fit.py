@@ -10,7 +10,7 @@ from ..moments.gram import Moments
 from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.sample import Sample
 from ..solvers.net_moments import NetMoments, net_moments
-from ..solvers.posterior import Posterior, posterior
+from ..solvers.posterior import Posterior, mean_by_noise, posterior
 from ..solvers.priors import Prior, curve_prior
 from .moment_noise import moment_noise
 from .reference_laws import chi_square_tail
@@ -97,8 +97,8 @@ def fit_posterior(
     if not sample.layout.endogenous:
         allowance = REGRESSION_ALLOWANCE
     bias = allowance * left_open + np.outer(lean, lean)
-    completion, level = net.completion(), net.lift()[:, 0]
-    influence = completion @ found.influence @ whitener @ net.instruments.T + net.lift() @ net.ols
+    completion, level = net.completion, net.lift[:, 0]
+    influence = completion @ found.influence @ whitener @ net.instruments.T + net.lift @ net.ols
     covariance = completion @ bias @ completion.T + influence @ corrected @ influence.T
     covariance += _level_variance(sample, net, found.mean) * np.outer(level, level)
     hat = operator @ found.influence
@@ -128,10 +128,10 @@ def _level_variance(sample: Sample, net: NetMoments, curve: Floats) -> float:
 
 def pilot_curve(net: NetMoments, prior: Prior, nobs: int) -> Floats:
     """A curve for the residuals. Each round takes its noise level from the one before."""
-    simplified, curve = prior.simplified(), np.zeros(net.operator.shape[1])
+    mean = mean_by_noise(net.operator, net.target, prior.simplified())
+    curve = np.zeros(net.operator.shape[1])
     for _ in range(3):
-        noise = np.sqrt(net.residual_variance(curve) / nobs)
-        curve = posterior(net.operator, net.target, noise, simplified).mean
+        curve = mean(np.sqrt(net.residual_variance(curve) / nobs))
     return curve
 
 

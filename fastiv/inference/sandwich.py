@@ -5,8 +5,8 @@ from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._matrices import block_diag
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve

@@ -15,7 +15,7 @@ from ..moments.gram import Moments
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution, two_stage
 from ..solvers.whitening import square_root, standard_errors
-from .bands import Draws, largest, studentised
+from .bands import Draws, largest, quantile_of, studentised
 from .sandwich import joint_sandwich
 
 # The second cap on segments applies only when the first one binds the choice.
@@ -113,7 +113,7 @@ def compare(
     )
     most = sieves[-1].regressors.size
     level = 1 - min(0.5, math.sqrt(math.log(most) / most))
-    threshold = float(np.quantile(largest(draws.normal(square_root(covariance)), gaps), level))
+    threshold = quantile_of(largest(draws.normal(square_root(covariance)), gaps), level)
     estimates = np.concatenate([solution.coefficients for solution in solutions])
     worst = np.abs(gaps @ estimates).reshape(len(pairs), -1).max(axis=1)
     contradicted = set(pairs[worst > 1.1 * threshold, 0])

@@ -91,7 +91,7 @@ def _linear_terms(axis: Axis, is_category: bool) -> tuple[list[float | None], Fl
     if is_category:
         assert axis.values is not None
         return axis.values[1:].tolist(), np.eye(axis.size)[:, 1:]
-    line = axis.line()[:, None]
+    line = axis.line[:, None]
     rise = np.ptp(axis.matrix(np.array([axis.low, axis.high])) @ line)
     return [None], line * (axis.high - axis.low) / rise
 

@@ -15,7 +15,7 @@ from ..moments.variables import Variables, pruned, variables
 from ..rows.blocks import Block
 from ..rows.levels import free_rows
 from ..rows.sample import Sample
-from ..solvers.projection import orthonormal_beside, project
+from ..solvers.projection import orthonormal, orthonormal_beside
 from .first_stage import FirstStage
 from .sandwich import as_factors
 
@@ -121,12 +121,13 @@ def _strongest_set(
     """The orthonormal instrument functions with the largest classical F, and each target's fit on
     them: a line, unless a curve explains so much more that it pays for its functions."""
     gram, targets = stage.gram, np.hstack(list(stage.targets.values()))
-    targets = targets - project(gram, targets, stage.exogenous)
+    exogenous = orthonormal(gram, stage.exogenous)
+    targets = targets - exogenous @ (exogenous.T @ gram @ targets)
     units = sample.clusters or rows
     best, z = -1.0, np.zeros((len(gram), 0))
     parts: list[_Conditional] = []
     for functions in stage.instruments:
-        found = orthonormal_beside(gram, functions, stage.exogenous)
+        found = orthonormal_beside(gram, functions, exogenous)
         count = found.shape[1]
         if count < targets.shape[1] or (parts and count * UNITS_PER_FUNCTION > units):
             continue

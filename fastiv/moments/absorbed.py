@@ -44,7 +44,7 @@ def _functions(design: Design, name: str) -> Floats:
         elif any(axis.name == name for axis in term) and len(own):
             axis = design.axis(name)
             if axis.size > 1 and (axis.values is None or len(term) > 1):
-                along = axis.line()[:, None] if axis.values is None else np.eye(axis.size)
+                along = axis.line[:, None] if axis.values is None else np.eye(axis.size)
                 return design.lift(name, along)
             return np.eye(design.size)[:, own]
     return np.zeros((design.size, 0))

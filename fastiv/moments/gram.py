@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from fastiv_ext import kernels
 
 from .._errors import FastIVError, warn
+from .._matrices import block_diag
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
@@ -73,7 +73,7 @@ class Moments:
     def metric(self) -> Floats:
         return self.gram if self.positive is None else self.positive
 
-    @property
+    @cached_property
     def left(self) -> np.ndarray:
         count = self.sieve.instruments.size
         return np.r_[:count, count + self.sieve.regressors.size : len(self.gram) - 1]
@@ -90,7 +90,7 @@ class Moments:
     def regressor_gram(self) -> Floats:
         return self.metric[self.right, self.right]
 
-    @property
+    @cached_property
     def regressor_means(self) -> Floats:
         """Of the basis functions of g."""
         design = self.sieve.regressors

@@ -92,7 +92,7 @@ def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
 def _as_line(axis: Axis, coefficients: Floats, rounding: Floats) -> Floats | None:
     """The variables' values at the axis' low end and their rises to its high one, if straight."""
     if isinstance(axis.family, BSpline) and axis.family.degree and axis.transform is None:
-        places = (axis.nodes() - axis.low) / (axis.high - axis.low)
+        places = (axis.nodes - axis.low) / (axis.high - axis.low)
         line = np.array([coefficients[0], coefficients[-1] - coefficients[0]])
         bends = coefficients - line[0] - np.outer(places, line[1])
     elif isinstance(axis.family, Legendre) and axis.size > 1:

@@ -31,7 +31,7 @@ def typical_values(variable: Variable, features: Any, means: Floats | None) -> F
         axis = features.axis(variable.name)
         # A B-spline's mean is about the share of the rows around its centre.
         shares = np.maximum(means @ features.lift(axis.name, np.eye(axis.size)), 0)
-        values = np.interp(LEVELS, np.cumsum(shares) - shares / 2, axis.nodes())
+        values = np.interp(LEVELS, np.cumsum(shares) - shares / 2, axis.nodes)
     elif len(variable.rug):
         values = np.quantile(variable.rug, LEVELS)
     else:

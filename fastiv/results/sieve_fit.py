@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._matrices import block_diag
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.linear_terms import Linear

@@ -3,8 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..inference.bands import normal_quantile
@@ -16,7 +18,17 @@ COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]
 def beside(points: Mapping[str, Any], results: Mapping[str, Any]) -> pd.DataFrame:
     """One frame of both. A column named like a result gets a trailing underscore."""
     renamed = {f"{name}_" if name in results else name: own for name, own in points.items()}
-    return pd.DataFrame({**renamed, **results})
+    columns = {**renamed, **results}
+    if all(isinstance(own, np.ndarray) and own.dtype == float for own in columns.values()):
+        # pandas takes a matrix with ready labels several times faster than it takes a dict.
+        matrix = np.array(list(columns.values())).T
+        return pd.DataFrame(matrix, columns=_labels(*columns).copy(deep=True), copy=False)
+    return pd.DataFrame(columns)
+
+
+@lru_cache(maxsize=32)
+def _labels(*names: str) -> pd.Index:
+    return pd.Index(names)
 
 
 def normal_rows(labels: Any, estimates: Any, errors: Any) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """A rough curve for residuals, from a sieve's moments alone."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._matrices import block_diag
 from .._types import Floats
 from ..moments.gram import Moments
 from .whitening import whiten
@@ -14,7 +14,7 @@ def calm_fit(moments: Moments) -> Floats:
     design, controls = moments.sieve.regressors, moments.sieve.controls
     root = whiten(moments.regressor_gram)
     ordinary = root @ root.T @ moments.gram[moments.right, -1]
-    lines = [design.lift(axis.name, axis.line()[:, None]) for axis in design.axes]
+    lines = [design.lift(axis.name, axis.line[:, None]) for axis in design.axes]
     linear = block_diag(np.column_stack([design.constant, *lines]), np.eye(controls.size))
     whitener = whiten(moments.instrument_gram).T
     misfit = whitener @ (moments.instrument_outcome - moments.cross @ ordinary)

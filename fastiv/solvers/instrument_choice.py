@@ -6,14 +6,14 @@ ordered from smooth to rough, and K is held to a multiple of μ. With several en
 regressors, μ² is that of their worst predicted combination. The outcome plays no part.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._matrices import block_diag, frozen
 from .._types import Floats, Indices
-from ..bases.axis import Axis
+from ..bases.axis import Axis, even_places
 from ..bases.design import Column, Design
 from ..moments.gram import Moments
 from ..rows.blocks import Layout
@@ -88,7 +88,8 @@ def choose_instruments(
     )
     directions = sum(targets.shape[1] for targets in own)
     # An outlier can hide the strength from a regressor itself, but not from its rank.
-    joint = np.maximum(wald(np.hstack(own)), wald(np.hstack(ranks)))
+    together = wald(np.hstack(own))
+    joint = np.maximum(together, wald(np.hstack(ranks)))
     mu = np.sqrt(np.maximum(joint - counts, 0))
     allowance = Allowance(
         counts=counts,
@@ -103,12 +104,9 @@ def choose_instruments(
         """Among the first three degrees and any others that are kept."""
         return float((walds / counts)[: max(3, np.count_nonzero(counts <= excluded))].max())
 
-    return Instruments(
-        functions[:, : exogenous + excluded],
-        excluded,
-        {name: best_f(wald(targets)) for name, targets in zip(layout.endogenous, own, strict=True)},
-        allowance,
-    )
+    apart = [together] if len(own) == 1 else map(wald, own)
+    first_stage = dict(zip(layout.endogenous, map(best_f, apart), strict=True))
+    return Instruments(functions[:, : exogenous + excluded], excluded, first_stage, allowance)
 
 
 def _orthonormal(gram: Floats, lengths: Floats) -> tuple[Floats, list[int]]:
@@ -138,7 +136,7 @@ def _first_stage_targets(design: Design, name: str, layout: Layout) -> tuple[Flo
     if name in layout.levels:
         dummies = design.lift(name, np.eye(axis.size)[:, 1:])
         return dummies, dummies
-    return design.lift(name, axis.line()[:, None]), design.lift(name, axis.places()[:, None])
+    return design.lift(name, axis.line[:, None]), design.lift(name, axis.places[:, None])
 
 
 def _by_degree(design: Design, layout: Layout) -> tuple[Floats, Indices]:
@@ -169,12 +167,17 @@ def rank_polynomials(
     axis, which is about the variable's rank. A category's dummies all count as linear."""
     if axis.name in layout.levels:
         return np.eye(axis.size)[:, 1:], np.ones(axis.size - 1, dtype=np.intp)
-    # Lanczos' process: a Vandermonde matrix would lose the high degrees to rounding.
-    places, count = axis.places(), min(axis.size, (highest or axis.size) + 1)
-    rows = np.full((count, axis.size), axis.size**-0.5)
+    count = min(axis.size, (highest or axis.size) + 1)
+    return np.column_stack([axis.line, _polynomials(axis.size, count)[2:].T]), np.arange(1, count)
+
+
+@lru_cache(maxsize=32)
+def _polynomials(size: int, count: int) -> Floats:
+    """Orthonormal ones (in rows) on even places, by Lanczos' process: a Vandermonde matrix would
+    lose the high degrees to rounding."""
+    places, rows = even_places(size), np.full((count, size), size**-0.5)
     for k in range(1, count):
         following = places * rows[k - 1]
         following -= rows[:k] @ following @ rows[:k]
         rows[k] = following / np.linalg.norm(following)
-    rows[1] = axis.line()
-    return rows[1:].T, np.arange(1, count)
+    return frozen(rows)

@@ -1,11 +1,12 @@
 """A rich sieve's moments net of the constant and the controls."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._errors import IdentificationError
+from .._matrices import block_diag
 from .._types import Floats
 from ..bases.sieve import Sieve
 from ..moments.collinearity import independent_columns
@@ -49,7 +50,7 @@ class NetMoments:
             target=self.target[kept],
         )
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The outcome's standard deviation; positive even when the controls fit it exactly."""
         return float(
@@ -78,7 +79,7 @@ class NetMoments:
         design, found = self.moments.sieve.regressors, {}
         raw = self._gross_gram()
         for name in dict.fromkeys(axis.name for axis in design.axes):
-            rank = design.lift(name, design.axis(name).places()[:, None])[:, 0]
+            rank = design.lift(name, design.axis(name).places[:, None])[:, 0]
             before = rank @ raw @ rank - (self.moments.regressor_means[: design.size] @ rank) ** 2
             after = max(rank @ self.gram[:-1, :-1] @ rank, 1e-8 * before)
             found[name] = self.spread * float(np.sqrt(before / after))
@@ -89,6 +90,7 @@ class NetMoments:
         signed = np.append(-curve, 1)
         return max(float(signed @ self.gram @ signed), 1e-12 * self.spread**2)
 
+    @cached_property
     def lift(self) -> Floats:
         """The matrix from coefficients on X to the sieve's, in which Ψ holds the constant."""
         sieve = self.moments.sieve
@@ -97,14 +99,15 @@ class NetMoments:
     def given(self) -> Floats:
         return _given(self.moments.sieve)
 
+    @cached_property
     def completion(self) -> Floats:
         """How the sieve's coefficients move with b, as X takes up what it can of the change."""
-        lift = self.lift()
+        lift = self.lift
         return np.eye(len(lift), self.operator.shape[1]) - lift @ self.slopes[:, :-1]
 
     def coefficients(self, curve: Floats) -> Floats:
         """The sieve's, given b."""
-        return self.completion() @ curve + self.lift() @ self.slopes[:, -1]
+        return self.completion @ curve + self.lift @ self.slopes[:, -1]
 
     def check_lines(self, lines: Floats, layout: Layout) -> None:
         """Refuse a model in which the instruments leave a direction open that no prior settles."""
@@ -141,7 +144,7 @@ def net_moments(sample: Sample, moments: Moments, *, every: bool = False) -> Net
 
     chosen = choose_instruments(sample, moments, net, every=every)
     cross = chosen.functions.T @ net[:count, right]
-    padded = np.pad(chosen.functions, ((0, sieve.controls.size), (0, 0)))
+    padded = block_diag(chosen.functions, np.empty((sieve.controls.size, 0)))
     return NetMoments(
         moments=moments,
         instruments=padded - given @ slopes[:, :count] @ chosen.functions,

@@ -140,7 +140,7 @@ def _line(design: Design, offset: float, scale: float) -> Floats | None:
         or axis.width < 2
     ):
         return None
-    return axis.represent(axis.nodes() * scale - offset)[:, None]
+    return axis.represent(axis.nodes * scale - offset)[:, None]
 
 
 class _Measured(NamedTuple):

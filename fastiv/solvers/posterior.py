@@ -1,5 +1,6 @@
 """The posterior of b when target ~ N(operator @ b, noise² I), under a mixture of normal priors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._types import Floats
+from .mixture import Mixture
 from .priors import Part, Prior
 
 SWEEPS = 3
@@ -28,12 +30,14 @@ def posterior(operator: Floats, target: Floats, noise: float, prior: Prior) -> P
     """
     operator, target = operator / noise, target / noise
     stand_ins = [_StandIn.first(prior, part) for part in prior.parts]
-    for _ in range(SWEEPS if len(prior.parts) > 1 else 1):
-        mixed = []
+    sweeps, mixed = SWEEPS if len(prior.parts) > 1 else 1, []
+    for sweep in range(sweeps):
         for k, part in enumerate(prior.parts):
-            rest = _Normal.of(operator, prior, stand_ins[:k] + stand_ins[k + 1 :])
-            found, weights = _mix_part(operator, target, prior, part, rest)
-            mixed.append(found)
+            others = stand_ins[:k] + stand_ins[k + 1 :]
+            given = _Conditional.of(operator, target, prior, part, others)
+            weights = given.mixture.weights()
+            if sweep == sweeps - 1:
+                mixed.append(given.posterior(weights, target))
             if len(prior.parts) > 1:
                 stand_ins[k] = _StandIn.typical(prior, part, weights)
     if len(mixed) == 1:
@@ -99,70 +103,43 @@ class _Normal(NamedTuple):
         return cls(root @ q[:moments, :count].T, root @ root.T, q[:moments, count:].T)
 
 
-def _mix_part(
-    operator: Floats, target: Floats, prior: Prior, part: Part, rest: _Normal
-) -> tuple[Posterior, Floats]:
-    """Mix one part, with coefficients θ, and leave the others to `rest`. Given θ,
+class _Conditional(NamedTuple):
+    """One part, with coefficients θ, when the others are left to `rest`. Given θ,
 
     b = θ + rest.influence @ (target − A θ) ± rest.covariance.
     """
-    own = operator[:, part.columns]
-    # Only as many combinations of the moments as θ has entries say anything about it.
-    rotation, reduced = np.linalg.qr(rest.whitener @ own)
-    summary = rotation.T @ rest.whitener
-    found, weights = _mixture(reduced, summary @ target, part, prior)
-    carried = prior.embedded(part, np.eye(own.shape[1])) - rest.influence @ own
-    influence = rest.influence + carried @ found.influence @ summary
-    covariance = rest.covariance + carried @ found.covariance @ carried.T
-    return Posterior(influence @ target, covariance, influence), weights
+
+    rest: _Normal
+    summary: Floats  # the combinations of the moments that say anything about θ
+    carried: Floats  # how b moves with θ
+    mixture: Mixture
+
+    @classmethod
+    def of(
+        cls, operator: Floats, target: Floats, prior: Prior, part: Part, others: list[_StandIn]
+    ) -> "_Conditional":
+        rest, own = _Normal.of(operator, prior, others), operator[:, part.columns]
+        reduced, summary = rest.whitener @ own, rest.whitener
+        if len(reduced) > own.shape[1]:  # θ's entries are then as many as are needed
+            rotation, reduced = np.linalg.qr(reduced)
+            summary = rotation.T @ summary
+        carried = prior.embedded(part, np.eye(own.shape[1])) - rest.influence @ own
+        return cls(rest, summary, carried, Mixture.of(reduced, summary @ target, part, prior))
+
+    def posterior(self, weights: Floats, target: Floats) -> Posterior:
+        own_influence, own_covariance = self.mixture.posterior(weights)
+        influence = self.rest.influence + self.carried @ own_influence @ self.summary
+        covariance = self.rest.covariance + self.carried @ own_covariance @ self.carried.T
+        return Posterior(influence @ target, covariance, influence)
 
 
-def _mixture(
-    operator: Floats, target: Floats, part: Part, prior: Prior
-) -> tuple[Posterior, Floats]:
-    """The posterior of one part alone, and its members' weights (candidate × amplitude).
-
-    For a candidate with the line ℓ and the root R, the line takes up the moments' direction
-    q = Aℓ / ‖Aℓ‖. What is left has one singular value decomposition, (I − qq′) A R = U S V′, for
-    every τ. With z = U′ target, D = (I − ℓq′A / ‖Aℓ‖) R V and v = τ² / (1 + τ²s²):
-
-        mean = ℓ q′ target / ‖Aℓ‖ + D (v s z),    covariance = ℓℓ′ / ‖Aℓ‖² + D diag(v) D′,
-        −2 log evidence = ‖target off q and U‖² + Σ [z² / (1 + τ²s²) + log(1 + τ²s²)] + log ‖Aℓ‖².
-
-    The arrays' first axis is the candidate, and `v`'s second is τ.
-    """
-    seen_lines = operator @ part.lines
-    lengths = np.maximum(np.linalg.norm(seen_lines, axis=1, keepdims=True), 1e-150)
-    q, line_errors = seen_lines / lengths, part.lines / lengths
-    line_influence = line_errors @ q.swapaxes(1, 2)
-    net_roots = part.roots - line_influence @ (operator @ part.roots)
-    net_target = target - (q @ (target @ q)[:, :, None])[:, :, 0]
-
-    u, s, vt = np.linalg.svd(operator @ net_roots, full_matrices=False)
-    z = np.einsum("cki,ck->ci", u, net_target)
-    seen = net_roots @ vt.swapaxes(1, 2)  # D
-    unseen = net_roots - seen @ vt  # what the moments are too few to see keeps its prior
-    squares = prior.amplitudes**2
-    inflation = 1 + squares[:, None] * s[:, None] ** 2
-    v = squares[:, None] / inflation
-
-    misfit = np.sum((net_target - np.einsum("cki,ci->ck", u, z)) ** 2, axis=1)
-    volume = 2 * np.log(lengths).sum(axis=(1, 2))
-    deviance = np.sum(z[:, None] ** 2 / inflation + np.log(inflation), axis=2)
-    deviance += (misfit + volume)[:, None]
-    weights = prior.weights * np.exp((deviance.min() - deviance) / 2)
-    weights /= weights.sum()
-
-    shares, mean_v = weights.sum(axis=1), np.einsum("ct,cti->ci", weights, v)
-    influence = np.tensordot(shares, line_influence, 1)
-    influence += np.sum(seen * (mean_v * s)[:, None] @ u.swapaxes(1, 2), axis=0)
-    mean = influence @ target
-    means = (line_influence @ target)[:, None] + v * (s * z)[:, None] @ seen.swapaxes(1, 2)
-    roots = [
-        line_errors * np.sqrt(shares)[:, None, None],
-        seen * np.sqrt(mean_v)[:, None],
-        unseen * np.sqrt(weights @ squares)[:, None, None],
-        (means - mean).swapaxes(1, 2) * np.sqrt(weights)[:, None],  # between the members
-    ]
-    root = np.hstack(list(np.concatenate(roots, axis=2)))
-    return Posterior(mean, root @ root.T, influence), weights
+def mean_by_noise(operator: Floats, target: Floats, prior: Prior) -> Callable[[float], Floats]:
+    """The posterior mean as a function of the noise, for a prior with at most one part. One
+    decomposition serves every level."""
+    if not prior.parts:
+        mean = _Normal.of(operator, prior, []).influence @ target
+        return lambda noise: mean
+    (part,) = prior.parts
+    given = _Conditional.of(operator, target, prior, part, [])
+    of_rest, mixture = given.rest.influence @ target, given.mixture
+    return lambda noise: of_rest + given.carried @ mixture.mean(noise)

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._matrices import block_diag
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Column, Design
+from .whitening import any_roots
 
 # τ, the root mean square of g around its line, in units of the outcome's spread. Its weights put a
 # twentieth on "all but straight", and the rest evenly on the logarithm from about 0.4 up.
@@ -104,12 +105,12 @@ def _main_effect(columns: slice, axis: Axis, mass: Floats, own_lines: bool) -> P
     """Five processes on each of three scales: x itself, x made symmetric, and that with its
     tails drawn in, on which g bends mostly where the data are dense. The last one's line levels
     off far out, so that a few extreme rows do not settle its slope."""
-    own = _standardised(axis.nodes(), mass)
+    own = _standardised(axis.nodes, mass)
     symmetric = _symmetrised(own, mass)
     scales = np.array([own, symmetric, _standardised(np.arcsinh(symmetric), mass)])
     levelled = _standardised(symmetric / _tamed(symmetric, mass)[0], mass)
     lines = np.array([own, own, own] if own_lines else [own, symmetric, levelled])
-    roots = np.concatenate([_processes(scale, mass) for scale in scales])
+    roots = _processes(scales, mass)
     to_coefficients = axis.represent(np.eye(axis.size))
     lines = np.repeat(lines, len(roots) // len(scales), axis=0)[:, :, None]
     return Part(columns, to_coefficients @ lines, to_coefficients @ roots)
@@ -125,9 +126,9 @@ def _interaction(
             effects = np.eye(axis.size) - mass
             factors.append([effects / np.sqrt(mass @ np.sum(effects**2, axis=1))])
             continue
-        scale = _symmetrised(_standardised(axis.nodes(), mass), mass)
+        scale = _symmetrised(_standardised(axis.nodes, mass), mass)
         line = scale[:, None]
-        bent = np.hstack([line, _processes(scale, mass)[0]]) / np.sqrt(2)
+        bent = np.hstack([line, _processes(scale[None], mass)[0]]) / np.sqrt(2)
         factors.append([axis.represent(bent), axis.represent(line)])
     roots = [np.kron(*pair) for pair in product(*factors)]
     padded = [np.pad(root, ((0, 0), (0, roots[0].shape[1] - root.shape[1]))) for root in roots]
@@ -144,7 +145,7 @@ def _tamed(scale: Floats, mass: Floats) -> tuple[Floats, Floats]:
     excess = np.maximum(np.abs(scale) / FAR, 1)
     stretch = excess / (1 + np.log(excess))
     weights = mass / excess**4
-    return stretch, weights / weights.sum()
+    return stretch, weights / weights.sum(axis=-1, keepdims=True)
 
 
 def _standardised(points: Floats, mass: Floats) -> Floats:
@@ -172,34 +173,40 @@ def _symmetrised(points: Floats, mass: Floats) -> Floats:
     return _standardised((np.log1p(inside) + (shifted - inside) / floor) / rate, mass)
 
 
-def _processes(scale: Floats, mass: Floats) -> Floats:
-    """Roots (process × point × any) of five covariances, each net of a line and with a unit mean
-    square. The first three are splines' priors, which have no length of their own."""
-    stretch, weights = _tamed(scale, mass)
-    t = scale / stretch
-    distance = np.abs(t[:, None] - t)
-    powers = np.vander(t, 3, increasing=True)
-    beside_line, beside_square = _netting(powers[:, :2], weights), _netting(powers, weights)
-
-    def unit(covariance: Floats) -> Floats:
-        return covariance / max(weights @ np.diag(covariance), 1e-12)
-
-    def net(kernel: Floats, netting: Floats = beside_line) -> Floats:
-        return unit(netting @ kernel @ netting.T)
-
-    square = net(np.outer(t**2, t**2))
-    covariances = [
-        net(distance**3),  # a cubic spline's: g″ is white noise
-        net(distance**2 * np.log(distance + 1e-300)),  # rougher: kinks are plausible
-        0.7 * square + 0.3 * net(-(distance**5), beside_square),  # a quintic spline's
-        net(np.expm1(-((distance / 1.5) ** 2) / 2)),  # analytic, with a few turns
-        net(np.expm1(-((distance / 6) ** 2) / 2)),  # analytic, and nearly a parabola
+def _processes(scales: Floats, mass: Floats) -> Floats:
+    """Roots (process × point × any) of five covariances on each scale in turn, each net of a line
+    and with a unit mean square. The first three are splines' priors, which have no length of their
+    own. The arrays' first axis is the scale."""
+    stretch, weights = _tamed(scales, mass)
+    t = scales / stretch
+    distance = np.abs(t[:, :, None] - t[:, None])
+    square = distance * distance
+    kernels = [
+        square * distance,  # a cubic spline's: g″ is white noise
+        square * np.log(distance + 1e-300),  # rougher: kinks are plausible
+        (t * t)[:, :, None] * (t * t)[:, None],  # a parabola
+        np.expm1(square / (-2 * 1.5**2)),  # analytic, with a few turns
+        np.expm1(square / (-2 * 6**2)),  # analytic, and nearly a parabola
     ]
-    values, vectors = np.linalg.eigh(covariances)
-    return stretch[:, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    beside_line, beside_parabola = _nettings(t, weights)
+
+    def net(kernel: Floats, netting: Floats) -> Floats:
+        covariance = netting @ kernel @ netting.swapaxes(1, 2)
+        mean_square = np.einsum("...sii,si->...s", covariance, weights)
+        return covariance / np.maximum(mean_square, 1e-12)[..., None, None]
+
+    covariances = net(np.array(kernels), beside_line)
+    quintic = net(-square * kernels[0], beside_parabola)
+    covariances[2] = 0.7 * covariances[2] + 0.3 * quintic  # a quintic spline's
+    roots = any_roots(covariances.swapaxes(0, 1).reshape(-1, *distance.shape[1:]))
+    return np.repeat(stretch, len(kernels), axis=0)[:, :, None] * roots
 
 
-def _netting(functions: Floats, weights: Floats) -> Floats:
-    """The matrix that takes from any values their weighted regression on `functions`."""
-    root = np.sqrt(weights)
-    return np.eye(len(root)) - functions @ np.linalg.pinv(functions * root[:, None]) * root
+def _nettings(t: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The matrices that take from any values their weighted regression on a line in t, and on a
+    parabola. With √weights × [1, t, t²] = Q R, the regression is [1, t, t²] R⁻¹ Q′ √weights."""
+    powers, root = t[:, :, None] ** np.arange(3), np.sqrt(weights)[:, :, None]
+    q, r = np.linalg.qr(powers * root)
+    polynomials, products = powers @ np.linalg.inv(r), (q * root).swapaxes(1, 2)
+    unit = np.eye(t.shape[1])
+    return unit - polynomials[:, :, :2] @ products[:, :2], unit - polynomials @ products

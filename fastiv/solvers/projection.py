@@ -1,7 +1,5 @@
 """Least squares among variables that are combinations of one design's columns."""
 
-import numpy as np
-
 from .._types import Floats
 from .whitening import whiten
 
@@ -16,9 +14,11 @@ def project(gram: Floats, targets: Floats, onto: Floats) -> Floats:
     return basis @ (basis.T @ gram @ targets)
 
 
-def orthonormal_beside(gram: Floats, variables: Floats, given: Floats) -> Floats:
-    """Orthonormal variables for what these add to the given ones, if more than rounding."""
-    lengths = np.sum(variables * (gram @ variables), axis=0)
-    added = variables - project(gram, variables, given)
-    is_new = np.sum(added * (gram @ added), axis=0) > 1e-11 * lengths
-    return orthonormal(gram, added[:, is_new])
+def orthonormal_beside(gram: Floats, variables: Floats, base: Floats) -> Floats:
+    """Orthonormal variables for what these add to the orthonormal `base`, if more than rounding."""
+    products = gram @ variables
+    lengths = (variables * products).sum(axis=0)
+    added = variables - base @ (base.T @ products)
+    own = added.T @ gram @ added
+    is_new = own.diagonal() > 1e-11 * lengths
+    return added[:, is_new] @ whiten(own[is_new][:, is_new])

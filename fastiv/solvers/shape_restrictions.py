@@ -106,7 +106,7 @@ def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
         if all(axis.name != name for axis in term):
             continue
         factors = [
-            (derivative @ own.represent(axis.inner_matrix(own.nodes())))[:, None]
+            (derivative @ own.represent(axis.inner_matrix(own.nodes)))[:, None]
             if axis.name == name
             else np.eye(axis.size)[None]
             for axis in term

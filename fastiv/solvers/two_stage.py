@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._errors import IdentificationError
+from .._matrices import block_diag
 from .._types import Floats
 from ..moments.collinearity import independent_columns
 from ..moments.gram import Moments

@@ -3,21 +3,41 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from .._types import Floats
+from .._types import Floats, Indices
 
 
 def whiten(gram: Floats) -> Floats:
     """W with W′ gram W = I, with a column for each direction that has data."""
-    diagonal = np.diag(gram)
-    if not len(gram) or diagonal.max() <= 0:
+    diagonal = gram.diagonal()
+    largest = diagonal.max(initial=0)
+    if largest <= 0:
         return np.zeros((len(gram), 0))
+    if len(gram) == 1:
+        return 1 / np.sqrt(gram)
     # A function that the rows barely touch has moments made of rounding; the floor keeps that
     # noise from being scaled up to look like data.
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-6 * diagonal.max()))
-    factor, pivots, rank, _ = lapack.dpstrf(gram * np.outer(scale, scale), tol=1e-11)
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-6 * largest))
+    factor, order = _pivoted_cholesky(gram * (scale[:, None] * scale), 1e-11)
+    rank = len(factor)
     whitener = np.zeros((len(gram), rank))
-    whitener[pivots[:rank] - 1] = np.triu(lapack.dtrtri(factor[:rank, :rank])[0])
+    whitener[order[:rank]] = lapack.dtrtri(factor[:, :rank])[0]
     return whitener * scale[:, None]
+
+
+def _pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]:
+    """R (rank × size, upper triangular) and an order of the rows in which the matrix is R′R."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=tolerance)
+    places = np.arange(len(matrix))
+    return factor[:rank] * (places[:rank, None] <= places), pivots - 1
+
+
+def any_roots(covariances: Floats) -> Floats:
+    """For a stack of covariances: L with L L′ = each. Columns of zeros make up for a low rank."""
+    roots = np.zeros_like(covariances)
+    for root, covariance in zip(roots, covariances, strict=True):
+        factor, order = _pivoted_cholesky(covariance, 1e-14 * covariance.diagonal().max())
+        root[order, : len(factor)] = factor.T
+    return roots
 
 
 def square_root(covariance: Floats, *, common_units: bool = False) -> Floats:

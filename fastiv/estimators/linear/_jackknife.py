@@ -73,7 +73,8 @@ class Jackknife:
     def _dummies(self) -> Floats:
         """Orthonormal, and net of the constant alone, so that every slope keeps its meaning."""
         own = np.eye(len(self.gram))[:, len(self.span.gram) :]
-        return orthonormal_beside(self.gram, own, self._padded(self.span.regressors[:, :1]))
+        constant = orthonormal(self.gram, self._padded(self.span.regressors[:, :1]))
+        return orthonormal_beside(self.gram, own, constant)
 
     def coefficients(self, residual: Floats, combinations: Floats, *, liml: bool) -> Floats:
         """The covariance of these combinations of the regressors' coefficients. It is NaN for one

@@ -15,7 +15,7 @@ from ...moments.spread import Spread
 from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
-from ...solvers.projection import orthonormal_beside, project
+from ...solvers.projection import orthonormal, orthonormal_beside, project
 from ._anderson_rubin import Law, ReducedForm
 
 
@@ -45,7 +45,7 @@ def weigh_instruments(
     """`covariance` is that of the fit, and `kind` the option that names it. Any `coefficients` near
     the estimate will do: they only anchor the Anderson–Rubin test."""
     gram, exogenous = span.gram, span.exogenous
-    z = orthonormal_beside(gram, span.instruments, exogenous)
+    z = orthonormal_beside(gram, span.instruments, orthonormal(gram, exogenous))
     count, rows = z.shape[1], free_rows(sample) - exogenous.shape[1]
 
     def without_set(reason: str) -> Later[Evidence]:

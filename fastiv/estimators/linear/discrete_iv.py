@@ -4,10 +4,10 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._config import entry_point
 from ..._errors import IdentificationError
+from ..._matrices import block_diag
 from ..._types import Cluster, Data
 from ...bases.design import Design
 from ...bases.linear_terms import linear_terms

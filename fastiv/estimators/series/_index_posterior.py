@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._errors import IdentificationError
+from ..._matrices import block_diag
 from ..._types import Floats
 from ...bases.design import Column, Design
 from ...bases.linear_terms import Linear

@@ -62,7 +62,7 @@ def sliding(curve: Design, coefficients: Floats, means: Floats) -> Floats:
     (axis,) = curve.axes
     points = np.linspace(axis.low, axis.high, 200)
     if np.linalg.matrix_rank(axis.matrix(points), 1e-3) < axis.size and axis.transform is None:
-        points = axis.nodes()  # an even grid misses where a skewed index has most of its knots
+        points = axis.nodes  # an even grid misses where a skewed index has most of its knots
     slope = axis.matrix(points, 1) @ coefficients
     return np.outer(np.linalg.lstsq(axis.matrix(points), slope, rcond=None)[0], means)
 

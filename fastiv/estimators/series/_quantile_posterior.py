@@ -137,7 +137,7 @@ class QuantilePrior:
         values, jacobian = equations.at(point, bandwidth, cautious=True)
         operator = weighting.whitener @ (jacobian + equations.least_jacobian)
         target = operator @ point - weighting.whitener @ values
-        lift, size = self.net.lift(), self.net.operator.shape[1]
+        lift, size = self.net.lift, self.net.operator.shape[1]
         q, r = np.linalg.qr(operator @ lift, "complete")
         own, rest = np.split(q, [lift.shape[1]], axis=1)
         to_free = lift @ solve_triangular(r[: lift.shape[1]], own.T)

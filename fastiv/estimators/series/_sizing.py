@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._checks import MAX_ENTRIES, fits_in_memory
+from ..._matrices import block_diag
 from ..._types import Floats, Later
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms

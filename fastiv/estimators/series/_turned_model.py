@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from ..._matrices import block_diag
 from ..._types import Floats
 from ...bases.design import Column, Design
 from ...bases.families import Basis

@@ -81,7 +81,7 @@ def first_stage_lean(
     lean = np.zeros(curve.size + residuals.controls.size)
     for x, slope in zip(sample.layout.endogenous, slopes, strict=True):
         strength = max(first_stage_f[x] / first.design_effect, 1)
-        line = curve.lift(x, curve.axis(x).nodes()[:, None] - sample.mean(x))[:, 0]
+        line = curve.lift(x, curve.axis(x).nodes[:, None] - sample.mean(x))[:, 0]
         lean[: curve.size] += slope * max(count - 2, 0) / count / strength * line
     return lean
 

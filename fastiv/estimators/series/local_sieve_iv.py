@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._checks import choice, finite, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
+from ..._matrices import block_diag
 from ..._types import Cluster, Data, Seed
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms

@@ -1,0 +1,22 @@
+"""Small matrices, without the tenth of a millisecond that SciPy's general versions cost."""
+
+import numpy as np
+
+from ._types import Floats
+
+
+def block_diag(*blocks: Floats) -> Floats:
+    """Of two-dimensional arrays, which may be empty."""
+    matrix = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        height, width = block.shape
+        matrix[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
+    return matrix
+
+
+def frozen(array: Floats) -> Floats:
+    """For one that a cache hands to every caller."""
+    array.flags.writeable = False
+    return array
