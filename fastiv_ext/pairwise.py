@@ -14,34 +14,54 @@ from ._jit import jit
 
 Floats = NDArray[np.float64]
 HEIGHT, WIDTH = 64, 512
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(7, -1, -1))
+_TAYLOR = tuple((-0.5 / 64) ** k / math.factorial(k) for k in range(7, -1, -1))
+
+
+@jit
+def _squared_distances(row: Floats, target: Floats, sources: Floats, j0: int) -> None:
+    """Three variables to a store, as far as they go."""
+    whole = len(target) // 3 * 3
+    for k in range(0, whole, 3):
+        x, y, z = sources[k, j0:], sources[k + 1, j0:], sources[k + 2, j0:]
+        p, q, r = target[k], target[k + 1], target[k + 2]
+        for j in range(len(row)):
+            own = (x[j] - p) ** 2 + (y[j] - q) ** 2 + (z[j] - r) ** 2
+            row[j] = row[j] + own if k else own
+    for k in range(whole, len(target)):
+        x, p = sources[k, j0:], target[k]
+        for j in range(len(row)):
+            row[j] = row[j] + (x[j] - p) ** 2 if k else (x[j] - p) ** 2
+
+
+@jit
+def _gaussians(squares: Floats) -> None:
+    """exp(−square / 2) in place, as the 64th power of a Taylor polynomial: unlike a library call,
+    that vectorises. The error is below 1e-13 of the peak. Short loops keep more rows in flight."""
+    for j in range(len(squares)):
+        value = 0.0
+        for coefficient in _TAYLOR:
+            value = value * squares[j] + coefficient
+        squares[j] = value if squares[j] < 81.0 else 0.0
+    for j in range(len(squares)):
+        value = squares[j]
+        for _ in range(6):
+            value *= value
+        squares[j] = value
 
 
 @jit
 def _fill(
     tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, terms: Floats, gaussian: bool
 ) -> None:
-    width, last = tile.shape[1], len(targets) - 1
+    width = tile.shape[1]
     a, b, c, d = terms[0], terms[1], terms[2], terms[3]
     for i in range(len(tile)):
         row = tile[i]
-        row[:] = 0.0 if gaussian else 1.0
-        for k in range(0, len(targets) if gaussian else 0, 3):  # three variables to a store
-            m, n = min(k + 1, last), min(k + 2, last)
-            x, y, z = sources[k, j0:], sources[m, j0:], sources[n, j0:]
-            p, q, r = targets[k, i0 + i], targets[m, i0 + i], targets[n, i0 + i]
-            second, third = 1.0 * (m > k), 1.0 * (n > m)
-            for j in range(width):
-                row[j] += (x[j] - p) ** 2 + second * (y[j] - q) ** 2 + third * (z[j] - r) ** 2
-        # exp as the 64th power of a Taylor polynomial: unlike a library call, it vectorises. The
-        # error is below 1e-13 of the kernel's peak.
-        for j in range(width if gaussian else 0):
-            scaled, value = row[j] * (-0.5 / 64), 0.0
-            for coefficient in _TAYLOR:
-                value = value * scaled + coefficient
-            for _ in range(6):
-                value *= value
-            row[j] = value if row[j] < 81.0 else 0.0
+        if gaussian:
+            _squared_distances(row, targets[:, i0 + i], sources, j0)
+            _gaussians(row)
+        else:
+            row[:] = 1.0
         edge = 81.0 if gaussian else 1.0
         for k in range(len(targets) if b else 0):
             source, at = sources[k, j0:], targets[k, i0 + i]

@@ -10,17 +10,22 @@ import numpy as np
 from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.design import Design
+from ..moments import powers
 from ..moments.effects import netted
 from ..rows.blocks import slices
 from ..rows.clusterings import nested_factors
-from ..rows.pool import in_turn, sum_over
+from ..rows.pool import in_turn
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 from ..solvers.whitening import whiten
 from .bands import Draws, Rows, quantile_of
-from .resamples import Counts, GroupUnits, RowUnits, Units
+from .resamples import Counts, GroupUnits, Units
+from .row_resamples import PowerUnits, RowUnits
 
 DRAWS_AT_ONCE = 512
+# Counts are held from the first pass for the second, for this many draws at a time, or for more
+# while they are FEW_COUNTS. Beyond MOST_COUNTS they are drawn twice.
+HELD_DRAWS, FEW_COUNTS, MOST_COUNTS = 128, 1 << 24, 1 << 28
 CHUNK = 1 << 18  # numbers in one table of points by draws
 
 
@@ -68,23 +73,25 @@ def resampling_units(
         return GroupUnits(rows, rows.clusters[0], *(netted(sample, side) for side in sides))
     if lags:
         return GroupUnits(rows, np.arange(len(rows)) // (lags + 1), *sides)
-    return RowUnits(rows, *sides, needs_gram=penalised or sieve.left.size > sieve.right.size)
+    is_simple = powers.suits(sample, sieve) and not sieve.controls.design.terms
+    kind = PowerUnits if is_simple else RowUnits
+    # The Gram matrix cancels in a just-identified fit.
+    return kind(rows, *sides, needs_gram=penalised or sieve.left.size > sieve.right.size)
 
 
 def refit(
-    units: Units, counts: Any, solution: Solution, weight: float, penalty: Floats | None
+    units: Units, counts: Counts, solution: Solution, weight: float, penalty: Floats | None
 ) -> tuple[Floats, Floats]:
     """The deviations and covariances of the resamples that are not singular."""
-    batches = range(len(counts.batches))
     size = len(solution.coefficients)
-    sums = sum_over(lambda b: units.sums(b, counts.of(b)), batches) / weight
+    sums = units.sums(counts) / weight
     cross, outcome, grams = sums[:, :, :size], sums[:, :, size], sums[:, :, size + 1 :]
     # The deviation applies the original influence to the resample's scores, centred.
     shifts = (outcome - cross @ solution.coefficients - solution.misfit) @ solution.influence.T
     influences, regular = _influences(solution, cross, grams, penalty)
     coefficients = np.einsum("djk,dk->dj", influences, outcome)
     signed = np.column_stack([-coefficients, np.ones(len(sums))])
-    middle = sum_over(lambda b: units.squares(b, counts.of(b), signed), batches) / weight**2
+    middle = units.squares(counts, signed) / weight**2
     mean = outcome - np.einsum("dkj,dj->dk", cross, coefficients)
     middle -= mean[:, :, None] * mean[:, None] / units.count
     return shifts[regular], (influences @ middle @ influences.swapaxes(1, 2))[regular]
@@ -123,9 +130,13 @@ def pairs_bootstrap(
     draws.check(len(to_curve) ** 2)
     units = resampling_units(sample, solution, lags, penalty is not None)
     at_once = max(min(DRAWS_AT_ONCE, (1 << 21) // len(solution.moments.gram) ** 2), 1)
+    space = None
+    if units.is_prepared and HELD_DRAWS * units.count <= MOST_COUNTS:
+        at_once = min(at_once, max(HELD_DRAWS, FEW_COUNTS // units.count), draws.count)
+        space = np.empty(at_once * units.count, dtype=np.uint8)
 
     def chunk(part: slice) -> tuple[list[Floats], list[Floats]]:
-        counts = Counts.draw(units.count, draws.seed, part)
+        counts = Counts.draw(units.count, draws.seed, part, space)
         shifts, covariances = refit(units, counts, solution, sample.weight, penalty)
         return [shifts @ to_curve.T], [to_curve @ covariances @ to_curve.T]
 

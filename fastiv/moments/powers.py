@@ -55,14 +55,14 @@ def _columns(axis: Axis) -> np.ndarray:
     return np.arange(axis.segments)[:, None] * axis.step + np.arange(axis.width)
 
 
-def _by_function(axis: Axis, order: int) -> Floats:
+def by_function(axis: Axis, order: int) -> Floats:
     """The matrix from (cell, power) to the axis' functions."""
     matrix = np.zeros((axis.segments, axis.size, order))
     matrix[np.arange(axis.segments)[:, None], _columns(axis)] = _pieces(axis, order).swapaxes(1, 2)
     return matrix.swapaxes(1, 2).reshape(-1, axis.size)
 
 
-def _grams(axis: Axis, sums: Floats) -> Floats:
+def grams(axis: Axis, sums: Floats) -> Floats:
     """Gram matrices from the sums (matrix, cell, power) of the position's powers."""
     order = (sums.shape[-1] + 1) // 2
     pieces, columns = _pieces(axis, order), _columns(axis)
@@ -88,9 +88,9 @@ def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
         return own, kernels.dense_powers(*cells, plain.bind(block)[0], block.weights)
 
     (joint, by_w, by_x, _), (squares, plain_by_w, plain_by_x) = sample.reduce(sums)
-    w_map, x_map = _by_function(w, 5), _by_function(x, 4)
-    w_gram = _grams(w, np.hstack([joint[..., 0].sum(1), by_w[:, :4]])[None])[0]
-    x_gram = _grams(x, np.hstack([joint[:, :, 0, :3].sum(0), by_x[:, :4]])[None])[0]
+    w_map, x_map = by_function(w, 5), by_function(x, 4)
+    w_gram = grams(w, np.hstack([joint[..., 0].sum(1), by_w[:, :4]])[None])[0]
+    x_gram = grams(x, np.hstack([joint[:, :, 0, :3].sum(0), by_x[:, :4]])[None])[0]
     cross = w_map.T @ (joint.swapaxes(1, 2).reshape(len(w_map), -1) @ x_map)
     w_plain = w_map.T @ plain_by_w.reshape(len(w_map), -1)[:, plain.keep]
     x_plain = x_map.T @ plain_by_x.reshape(len(x_map), -1)[:, plain.keep]
@@ -121,7 +121,7 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
         return kernels.score_powers(*cells, outcome, y.shift, y.scale, block.weights, curves)
 
     by_cell, fourth_powers = sample.reduce(sums)
-    return ScoreSums(_grams(w, by_cell.swapaxes(0, 1)), fourth_powers)
+    return ScoreSums(grams(w, by_cell.swapaxes(0, 1)), fourth_powers)
 
 
 def _with_controls(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
@@ -136,7 +136,7 @@ def _with_controls(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreS
         return *kernels.dense_powers(None, cells, columns, block.weigh(shares)), shares @ shares
 
     products, controls_by_w, by_w, fourth_power = sample.reduce(sums)
-    w_map, keep = _by_function(w, 5), controls.keep
+    w_map, keep = by_function(w, 5), controls.keep
     cross = w_map.T @ controls_by_w.reshape(len(w_map), -1)[:, keep]
-    gram = np.block([[_grams(w, by_w[None])[0], cross], [cross.T, products[np.ix_(keep, keep)]]])
+    gram = np.block([[grams(w, by_w[None])[0], cross], [cross.T, products[np.ix_(keep, keep)]]])
     return ScoreSums(gram[None], np.array([fourth_power]))

@@ -66,7 +66,8 @@ def test_numba_kernels_work_without_a_cache_folder():
     code = (
         "import numba.core.caching as caching; caching.CacheImpl._locator_classes = [];"
         "import numpy as np; from fastiv_ext.resampling import draw_counts;"
-        "print(draw_counts(np.ones(1, np.uint64), np.array([7]), 3).sum())"
+        "counts = np.empty((1, 3), np.uint8);"
+        "draw_counts(np.ones(1, np.uint64), np.array([7]), counts); print(counts.sum())"
     )
     assert python(code).stdout.strip() == "7"
 
