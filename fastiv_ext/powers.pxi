@@ -108,6 +108,51 @@ cdef inline void add_score_powers(
                 plain += 1
 
 
+cdef inline double one_residual(
+    const double* negated, const int* cell, const double* position, const double* y, double shift,
+    double scale, const double* w, Py_ssize_t count, double* residuals,
+) noexcept nogil:
+    """Weighted, for a single fit with the coefficients (cell, power). Returns Σ weight² u⁴."""
+    cdef double shares[TILE]
+    cdef const double* piece
+    cdef double s
+    cdef Py_ssize_t r
+    cdef v4 total = v_all(0)
+    for r in range(count):
+        piece, s = negated + 4 * cell[r], position[r]
+        residuals[r] = ((piece[3] * s + piece[2]) * s + piece[1]) * s + piece[0]
+    for r in range(count):
+        s = residuals[r] + (y[r] - shift) * scale
+        residuals[r] = s * w[r] if w else s
+        shares[r] = residuals[r] * s
+    for r in range(count, pad(count)):
+        shares[r] = 0
+    for r in range(0, count, 4):
+        total = v_fma(v_load(shares + r), v_load(shares + r), total)
+    return v_sum(total)
+
+
+cdef inline void add_square_powers(
+    const double* residuals, const int* cell, const double* position, Py_ssize_t count, double* sums
+) noexcept nogil:
+    """`add_score_powers` for a single fit, with what can be done for four rows at once."""
+    cdef double squares[TILE]
+    cdef double first[TILE]
+    cdef double fifth[TILE]
+    cdef double* target
+    cdef Py_ssize_t r
+    cdef v4 powers
+    for r in range(count):
+        squares[r] = residuals[r] * residuals[r]
+        first[r] = squares[r] * position[r]
+        fifth[r] = first[r] * (position[r] * position[r]) * (position[r] * position[r])
+    for r in range(count):
+        target, powers = sums + 12 * cell[r], low_powers(v_all(position[r]))
+        v_accumulate(target, v_all(first[r]), powers)
+        v_accumulate(target + 4, v_all(fifth[r]), powers)
+        target[8] += squares[r]
+
+
 def score_powers(
     tuple regressor, tuple instrument, const double[::1] outcome not None, double shift,
     double scale, const double[::1] weights, curves,
@@ -124,7 +169,7 @@ def score_powers(
     cdef const double* y = column_of(outcome, n)
     cdef const double* w = column_of(weights, n)
     cdef Py_ssize_t stride = pad(fits), pairs = fits * (fits + 1) // 2
-    table = np.zeros((xs.segments, 4, stride))
+    table = np.zeros((xs.segments, 4, stride if fits > 1 else 1))
     table[:, :, :fits] = -curves
     flat = aligned_zeros(ws.segments * (8 * pairs + pad(pairs)))
     cdef double* sums = first_of(flat)
@@ -140,6 +185,14 @@ def score_powers(
         for tile in range(tiles(n)):
             first, count = tile * TILE, min(n - tile * TILE, TILE)
             locate(&xs, first, count, cell, position)
+            if fits == 1:
+                fourths[0] += one_residual(
+                    negated, cell, position, y + first, shift, scale, w + first if w else NULL,
+                    count, residuals,
+                )
+                locate(&ws, first, count, cell, position)
+                add_square_powers(residuals, cell, position, count, sums)
+                continue
             for v in range(0, stride, 4):
                 fourth = v_load(fourths + v)
                 for r in range(count):
@@ -154,9 +207,7 @@ def score_powers(
                     fourth = v_fma(share, share, fourth)
                 v_store(fourths + v, fourth)
             locate(&ws, first, count, cell, position)
-            if fits == 1:
-                add_score_powers(residuals, cell, position, count, sums, 1)
-            elif fits == 5:
+            if fits == 5:
                 add_score_powers(residuals, cell, position, count, sums, 5)
             else:
                 add_score_powers(residuals, cell, position, count, sums, fits)

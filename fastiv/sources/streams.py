@@ -2,10 +2,10 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -35,20 +35,24 @@ class Stream(Protocol):
 
 
 class ArrowStream:
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, *, is_local: bool = False) -> None:
+        """A dataset `is_local` if it is of Parquet files on this machine, with no options set."""
         import pyarrow.dataset as ds
 
         self.dataset, self.names = dataset, dataset.schema.names
         self.notes = noted_labels(dataset.schema)
         # A filtered dataset does not give out its fragments, so it is read as one piece.
-        self.pieces: list[tuple[Any, dict[str, Any]]] = [(dataset, {})]
+        self.parts = [_Part(dataset, {}, frozenset())]
         if not getattr(dataset, "_scan_options", None):
-            self.pieces = []
+            self.parts = []
             for fragment in dataset.get_fragments():
                 parquet = isinstance(fragment, ds.ParquetFileFragment)
                 groups = fragment.split_by_row_group() if parquet else [fragment]
                 schema = _own_schema(dataset.schema, fragment.physical_schema)
-                self.pieces += [(group, {"schema": schema}) for group in groups]
+                plain = (
+                    _plain_numbers(schema, fragment.physical_schema) if is_local else frozenset()
+                )
+                self.parts += [_Part(group, {"schema": schema}, plain) for group in groups]
 
     def is_numeric(self, name: str) -> bool:
         return _holds_numbers(self.dataset.schema.field(name).type) and name not in self.notes
@@ -56,22 +60,43 @@ class ArrowStream:
     def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
         import pyarrow as pa
 
-        def read(piece: tuple[Any, dict[str, Any]]) -> Any:
-            rows, options = piece
-            batches = rows.to_batches(
-                columns=columns,
-                batch_size=BATCH_ROWS,
-                batch_readahead=0,
-                use_threads=False,
-                **options,
-            )
-            pieces = (read_arrow_columns(b, columns, self.notes) for b in batches if b.num_rows)
+        def read(part: _Part) -> Any:
+            batches = (batch for batch in part.batches(columns) if batch.num_rows)
+            pieces = (read_arrow_columns(batch, columns, self.notes) for batch in batches)
             return reduce(add, map(function, pieces), None)
 
         try:
-            return sum_over(read, self.pieces)
+            return sum_over(read, self.parts)
         except (pa.ArrowException, OSError) as error:
             raise FastIVError(f"Cannot read the dataset: {error}") from None
+
+
+class _Part(NamedTuple):
+    """What one thread reads at a time: usually a row group."""
+
+    rows: Any
+    options: dict[str, Any]  # for its scanner
+    plain: frozenset[str]  # the columns that need nothing of a scanner
+
+    def batches(self, columns: list[str]) -> Iterator[Any]:
+        if not self.plain.issuperset(columns):
+            scanning = {"batch_size": BATCH_ROWS, "batch_readahead": 0, **self.options}
+            yield from self.rows.to_batches(columns=columns, use_threads=False, **scanning)
+            return
+        import pyarrow.parquet as pq
+
+        # Page by page, the bytes are decoded while they are still in the processor's cache.
+        reading = {"metadata": self.rows.metadata, "pre_buffer": False, "buffer_size": 1 << 14}
+        groups = [group.id for group in self.rows.row_groups]
+        with pq.ParquetFile(self.rows.path, **reading) as file:
+            yield from file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False)
+
+
+def _plain_numbers(wanted: Any, stored: Any) -> frozenset[str]:
+    """The columns that a file holds once, as the numbers that are wanted."""
+    single = (field for field in wanted if stored.names.count(field.name) == 1)
+    same = (field for field in single if stored.field(field.name).type == field.type)
+    return frozenset(field.name for field in same if _holds_numbers(field.type))
 
 
 def _holds_numbers(kind: Any) -> bool:
@@ -147,7 +172,8 @@ def _open_parquet(path: str) -> Stream:
     if not os.path.exists(path):
         raise FastIVError(f"There is no file or folder {path!r}.")
     try:
-        return ArrowStream(ds.dataset(os.path.abspath(path), format="parquet", partitioning="hive"))
+        dataset = ds.dataset(os.path.abspath(path), format="parquet", partitioning="hive")
+        return ArrowStream(dataset, is_local=True)
     except (pa.ArrowException, OSError) as error:
         raise FastIVError(
             f"{path!r} is not readable as Parquet; load other formats with fastiv.read_table. "
