@@ -1,36 +1,36 @@
-"""python -m bench [NAME ...]: time fastiv beside its alternatives, and print a Markdown table."""
+"""python -m bench [NAME ...]: time fastiv beside its alternatives, and print Markdown tables."""
 
 import argparse
 
-from . import input_jobs, main_job, other_jobs, panel_jobs, smooth_job
-from .timing import header
+from . import input_jobs, main_job, other_jobs, panel_jobs, portable_jobs, sieve_jobs
+from .timing import SHOWN, header
 
-JOBS = {
-    "smooth": smooth_job.smooth,
-    "peers": main_job.peers,
-    "large": main_job.large,
-    "cases": main_job.real_cases,
-    "models": panel_jobs.models,
-    "panels": panel_jobs.panels,
-    "text": input_jobs.text_files,
-    "cells": input_jobs.crossed_categories,
-    "pairs": other_jobs.pairs,
-    "oliva": other_jobs.oliva,
-    "kernels": other_jobs.kernels,
-    "tests": other_jobs.tests,
-    "bounds": other_jobs.bounds,
-    "quantile": other_jobs.quantile,
-    "parquet": other_jobs.parquet,
-    "import": other_jobs.importing,
+# By what a user is doing, as in docs/performance.md.
+TABLES = {
+    "curve": (main_job.peers, main_job.large, other_jobs.importing),
+    "models": (panel_jobs.models, input_jobs.crossed_categories),
+    "panels": (panel_jobs.panels,),
+    "sieve": (sieve_jobs.sizes, sieve_jobs.real_cases),
+    "pairs": (sieve_jobs.pairs,),
+    "others": (other_jobs.relatives, other_jobs.oliva, other_jobs.kernels, other_jobs.bounds),
+    "tests": (other_jobs.tests,),
+    "files": (input_jobs.text_files, input_jobs.parquet),
+    "portable": (portable_jobs.portable,),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(JOBS)}")
+    parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(TABLES)}")
+    parser.add_argument("--targets", action="store_true", help="show what each ratio should be")
     parser.add_argument("--plot", metavar="FILE", help="also draw time against n")
     arguments = parser.parse_args()
-    header()
-    for name in arguments.names or JOBS:
-        JOBS[name]()
+    if unknown := set(arguments.names) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(TABLES)}")
+    SHOWN["targets"] = arguments.targets
+    for name in arguments.names or TABLES:
+        print(f"\n## {name}\n")
+        header()
+        for job in TABLES[name]:
+            job()
     if arguments.plot:
         main_job.scaling_plot(arguments.plot)

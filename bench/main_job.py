@@ -1,4 +1,4 @@
-"""sieve_iv against the peers, NumPy's own sum, and hand-written sparse and dense fits."""
+"""The main job, a curve and its derivative with uniform bands, against peers and NumPy's sum."""
 
 import os
 import subprocess
@@ -12,8 +12,7 @@ import pandas as pd
 
 import fastiv as fi
 
-from . import baselines
-from .timing import faster, in_turns, line, seconds, show, within
+from .timing import faster, in_turns, line, memory, seconds, show, within
 
 TIME_CAP = 100
 FOUR = fi.BSpline(segments=4)
@@ -31,8 +30,8 @@ def engel():
     return "Engel data", np.ascontiguousarray(data[["food", "logexp", "logwages"]].to_numpy().T)
 
 
-def main_job(columns, segments=0):
-    fit = fi.sieve_iv(fi.Arrays(*columns), basis=fi.BSpline(segments=segments or None))
+def main_job(columns, estimator=fi.smooth_iv, **options):
+    fit = estimator(fi.Arrays(*columns), **options)
     return fit.band(), fit.band(deriv=1)
 
 
@@ -61,89 +60,30 @@ def peer_seconds(peer, n, segments):
     return float(ended.stdout.split()[-1])
 
 
+def against_peer(job, ours, peer, n, segments=0, target=None):
+    theirs, best = peer_seconds(peer, n, segments), seconds(ours, 100)
+    if isinstance(theirs, str):
+        line(job, peer, show(best), theirs, "", "")
+    else:
+        faster(job, peer, (best, theirs), target)
+
+
+def against_sum(job, ours, columns, target):
+    times = in_turns(ours, lambda: [column.sum() for column in columns], 15)
+    within(job, "NumPy's sum of the three columns", times, target)
+
+
 def peers():
-    for n, segments, target in (
-        (0, 0, 100),
-        (10_000, 0, 300),
-        (100_000, 0, 300),
-        (100_000, 4, 200),
-    ):
+    for n, target in ((0, 200), (10_000, 300), (100_000, 300)):
         label, columns = (f"n = {n:,}", sample(n)) if n else engel()
-        job = f"{'4 × 16 segments' if segments else 'Size from the data'}, {label}"
-        for peer in ["pynpiv", "moderndid"] + ["linearmodels"] * bool(segments):
-            theirs, ours = (
-                peer_seconds(peer, n, segments),
-                seconds(partial(main_job, columns, segments), 30),
-            )
-            if isinstance(theirs, str):
-                line(job, peer, show(ours), theirs, "", "")
-            elif peer == "linearmodels":
-                line(
-                    job,
-                    "linearmodels, no band",
-                    show(ours),
-                    show(theirs),
-                    f"{theirs / ours:,.1f}× as fast",
-                    "",
-                )
-            else:
-                faster(job, peer, (ours, theirs), target)
+        for peer in ("pynpiv", "moderndid"):
+            against_peer(f"smooth_iv, {label}", partial(main_job, columns), peer, n, target=target)
 
 
 def large():
     columns = sample(10**7)
-    for segments, label, target in ((4, "4 × 16 segments", 8), (0, "Size from the data", 25)):
-        times = in_turns(
-            partial(main_job, columns, segments), lambda: [column.sum() for column in columns], 15
-        )
-        within(f"{label}, n = 10 million", "NumPy's sum of the three columns", times, target)
-
-
-def real_cases(n=1_000_000):
-    (y, x, w), (_, x2, w2), rng = sample(n), sample(n, 1), np.random.default_rng(0)
-    controls, weights, codes, cluster = (
-        rng.normal(size=(n, 10)),
-        rng.random(n),
-        rng.integers(50, size=n),
-        rng.integers(10_000, size=n),
-    )
-    frame = pd.DataFrame({"y": y, "x": x, "w": w, "kind": pd.Categorical(codes)})
-    cases = {
-        "No extras": (fi.Arrays(y, x, w), FOUR, {}),
-        "Ten controls": (fi.Arrays(y, x, w, controls), FOUR, {"controls": controls}),
-        "A 50-level categorical": ("y ~ kind + [x ~ w]", FOUR, {"codes": codes}),
-        "Weights": (fi.Arrays(y, x, w, weights=weights), FOUR, {"weights": weights}),
-        "10,000 clusters": (fi.Arrays(y, x, w, cluster=cluster), FOUR, {"cluster": cluster}),
-        "Quantile knots": (fi.Arrays(y, x, w), fi.BSpline(3, 4, "quantile"), {"quantile": True}),
-        "A formula on a pandas frame": ("y ~ [x ~ w]", FOUR, {}),
-        "Two regressors, 2 × 8 segments": (
-            fi.Arrays(y, np.c_[x, x2], np.c_[w, w2]),
-            fi.BSpline(3, 2),
-            {"xs": [x, x2], "ws": [w, w2], "segments": 2},
-        ),
-    }
-    for name, (model, basis, options) in cases.items():
-        ours = partial(fi.sieve_iv, model, frame if isinstance(model, str) else None, basis=basis)
-        found = {
-            kind: in_turns(
-                ours,
-                partial(
-                    baselines.sieve,
-                    y,
-                    **{"xs": [x], "ws": [w], **options},
-                    dense=kind == "dense NumPy",
-                ),
-                budget=2,
-            )
-            for kind in ("scipy.sparse", "dense NumPy")
-        }
-        best = min(found, key=lambda kind: found[kind][1])
-        faster(
-            f"{name}, n = 1 million",
-            best,
-            (min(times[0] for times in found.values()), found[best][1]),
-            10,
-        )
+    against_sum("smooth_iv, n = 10 million", partial(main_job, columns), columns, 15)
+    memory("smooth_iv, n = 10 million", partial(main_job, columns), 100)
 
 
 def scaling_plot(path="docs/images/speed.png"):
@@ -152,13 +92,13 @@ def scaling_plot(path="docs/images/speed.png"):
     ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     sizes = [10**3, 10**4, 10**5, 10**6, 10**7]
     ax.loglog(
-        sizes, [seconds(partial(main_job, sample(n)), 7) for n in sizes], "o-", label="fastiv"
+        sizes, [seconds(partial(main_job, sample(n)), 7) for n in sizes], "o-", label="smooth_iv"
     )
     for peer in ("pynpiv", "moderndid"):
         times = {n: peer_seconds(peer, n, 0) for n in sizes[:3]}
         ended = {n: time for n, time in times.items() if isinstance(time, float)}
         stop = "".join(f" ({time} at {n:,})" for n, time in times.items() if n not in ended)
         ax.loglog(list(ended), list(ended.values()), "o-", label=peer + stop)
-    ax.set(xlabel="rows", ylabel="seconds", title="Size from the data, with two uniform bands")
+    ax.set(xlabel="rows", ylabel="seconds", title="A curve and its derivative, with uniform bands")
     ax.legend(frameon=False)
     ax.figure.savefig(path, dpi=110)

@@ -1,10 +1,6 @@
 """Every other method against its plain counterpart, and how time and memory grow."""
 
 import compileall
-import subprocess
-import sys
-import tempfile
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -16,42 +12,11 @@ from fastiv.smoothing.product_kernel import Product
 
 from . import baselines
 from .main_job import FOUR, engel, sample
-from .timing import faster, in_turns, line, seconds, show, within
+from .timing import faster, in_turns, memory, python, within
 
 
 def arrays(n):
     return fi.Arrays(*sample(n))
-
-
-def memory(job, function, target):
-    tracemalloc.start()
-    time, peak = seconds(function), tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    line(
-        job,
-        "memory beyond the input",
-        show(time),
-        "",
-        f"{peak:,.0f} MB",
-        f"≤ {target:,}" + " (missed)" * (peak > target) if target else "",
-    )
-
-
-def python(code):
-    return subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout
-
-
-def pairs():
-    y, x, w = sample(100_000)
-    ours = partial(
-        fi.sieve_iv, fi.Arrays(y, x, w), basis=FOUR, instrument_basis=FOUR, bootstrap="pairs"
-    )
-    bases = [baselines.design(values, 3, 4).toarray() for values in (x, w)]
-    times = in_turns(ours, lambda: list(baselines.pairs_loop(y, *bases, 999)), 5)
-    faster("Pairs bootstrap, n = 100,000, J = K = 7", "a NumPy loop", times, 25)
-    memory("sieve_iv, n = 10 million", partial(fi.sieve_iv, arrays(10**7)), 100)
 
 
 def oliva():
@@ -63,7 +28,10 @@ def oliva():
         ours = partial(fi.oliva, fi.Arrays(*columns))
         assert np.isclose(ours().params["x"], theirs()[0][1], 1e-6)
         (within if n == 1000 else faster)(
-            f"oliva, n = {n:,}", "dense NumPy", in_turns(ours, theirs, 20), 2 if n == 1000 else 20
+            "oliva, n = 1,000" if n == 1000 else "oliva, n = 1 million",
+            "dense NumPy",
+            in_turns(ours, theirs, 20),
+            2 if n == 1000 else 20,
         )
     memory("oliva, n = 10 million", partial(fi.oliva, arrays(10**7)), 100)
 
@@ -85,8 +53,8 @@ def kernels():
     )
     within(
         "kernel_iv, defaults, n = 1 million",
-        "sieve_iv",
-        in_turns(partial(fi.kernel_iv, big), partial(fi.sieve_iv, big), 5),
+        "smooth_iv",
+        in_turns(partial(fi.kernel_iv, big), partial(fi.smooth_iv, big), 5),
         20,
     )
     memory("kernel_iv, n = 1 million", partial(fi.kernel_iv, big), 300)
@@ -128,7 +96,7 @@ def tests():
             for rows in (n, n // 10)
         )
         within(
-            f"{name}{' with z' * (n < 10**6)}, n = {n:,}",
+            f"{name}, n = 1 million" if n == 10**6 else f"{name} with z, n = {n:,}",
             "a tenth of the rows",
             in_turns(*calls, 2),
             15,
@@ -151,12 +119,24 @@ def bounds():
     faster(f"One panel of bounds, {label}", "a linprog loop", times, 8)
 
 
-def quantile():
-    big = fi.Arrays(*fi.simulate.location_scale(10**6, rng=0).data.to_numpy().T)
-    times = in_turns(
-        partial(fi.quantile_iv, big, basis=FOUR), partial(fi.sieve_iv, big, basis=FOUR), 5
+def relatives():
+    """The other curves with smooth_iv's prior, at their defaults."""
+    n, simulate = 10**6, fi.simulate
+    jobs = (
+        ("control_function", simulate.triangular, {}),
+        ("local_sieve_iv", simulate.varying, {"given": "z", "at": 0.5}),
+        ("quantile_iv", simulate.location_scale, {}),
+        ("transformation_iv", simulate.transformation, {}),
     )
-    within("quantile_iv, n = 1 million", "sieve_iv of the same size", times, 50)
+    plain = partial(fi.smooth_iv, arrays(n))
+    for name, draw, options in jobs:
+        design = draw(n, rng=0)
+        formula = "y ~ z + [x ~ w]" if options else design.formula
+        ours = partial(getattr(fi, name), formula, design.data, **options)
+        within(f"{name}, n = 1 million", "smooth_iv", in_turns(ours, plain, 5))
+    big = fi.Arrays(*simulate.location_scale(n, rng=0).data.to_numpy().T)
+    times = in_turns(*(partial(f, big, basis=FOUR) for f in (fi.quantile_iv, fi.sieve_iv)), 5)
+    within("quantile_iv, 4 × 16 segments, n = 1 million", "sieve_iv of that size", times, 50)
 
 
 def importing():
@@ -165,31 +145,3 @@ def importing():
         partial(python, "import fastiv"), partial(python, "import pandas, scipy.linalg"), 7, 20
     )
     within("import fastiv", "import pandas, scipy.linalg", times, 1.3)
-
-
-STREAMED = """
-import os, resource, time
-os.environ["MIMALLOC_ARENA_RESERVE"] = "64MiB"  # or pyarrow reserves the whole cap, unused
-import pyarrow.dataset as ds, fastiv as fi
-
-def timed(function, cap):
-    resource.setrlimit(resource.RLIMIT_DATA, (cap, resource.RLIM_INFINITY))
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
-
-fit = lambda: fi.sieve_iv("y ~ [x ~ w]", {folder!r}, basis=fi.BSpline(3, {segments})).band()
-read = lambda: [sum(b.num_rows for b in ds.dataset({folder!r}).to_batches()) for _ in range(3)]
-print(*(min(timed(f, cap) for _ in range(2)) for f, cap in ((fit, 1 << 30), (read, 1 << 40))))
-"""
-
-
-def parquet():
-    with tempfile.TemporaryDirectory() as folder:
-        for k in range(20):
-            data = fi.simulate.benchmark(5 * 10**6, rng=k).data
-            data.to_parquet(f"{folder}/{k:02}.parquet")
-        for segments, label in ((4, "4 × 16 segments"), (None, "Size from the data")):
-            times = python(STREAMED.format(folder=folder, segments=segments)).split()
-            job = f"{label}, 100 million rows of Parquet under a 1 GB cap"
-            within(job, "pyarrow reading them three times", [*map(float, times)], 1.5)

@@ -9,8 +9,7 @@ import pandas as pd
 import fastiv as fi
 
 from .main_job import sample
-from .other_jobs import memory
-from .timing import as_long, faster, in_turns, line, show, within
+from .timing import faster, in_turns, memory, within
 
 CONTROLS = " + ".join(f"c{j}" for j in range(5))
 PANEL = f"y ~ {CONTROLS} + [x ~ w] | unit + period"
@@ -75,7 +74,7 @@ def panels():
     fit = partial(fi.linear_iv, PANEL, sparse, cluster="unit")
     times = in_turns(fit, partial(fi.linear_iv, PANEL, small, cluster="unit"), 5)
     name = f"linear_iv, {job}, poorly connected"
-    line(name, "well connected", *map(show, times), as_long(times), "")
+    within(name, "well connected", times)
     small, large = panel(10**6, 10**5), panel(10**7, 10**6)
     for name, (function, _) in functions.items():
         fits = [partial(function, PANEL, data, cluster="unit") for data in (large, small)]

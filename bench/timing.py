@@ -1,8 +1,12 @@
 """Timing two ways of doing one job, in turns, so that both meet the same machine."""
 
+import subprocess
+import sys
 import time
+import tracemalloc
 
 TURN = 0.3
+SHOWN = {"targets": False}  # whether the tables have a last column, of what each ratio should be
 
 
 def seconds(function, repeats=1):
@@ -36,7 +40,8 @@ def show(value):
 
 
 def line(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
+    """The sixth cell is the target."""
+    print("| " + " | ".join(cells if SHOWN["targets"] else cells[:5]) + " |", flush=True)
 
 
 def header():
@@ -44,29 +49,36 @@ def header():
     line(*["---"] * 6)
 
 
-def faster(job, against, times, target):
+def _target(sign, target, is_missed):
+    if target is None:
+        return ""
+    return f"{sign} {target:,} (missed)" if is_missed(target) else f"{sign} {target:,}"
+
+
+def faster(job, against, times, target=None):
     """A row for a job at which fastiv should be `target` times as fast."""
     ratio = times[1] / times[0]
-    line(
-        job,
-        against,
-        *map(show, times),
-        f"{ratio:,.1f}× as fast",
-        f"≥ {target}" + " (missed)" * (ratio < target),
-    )
+    verdict = _target("≥", target, ratio.__lt__)
+    line(job, against, *map(show, times), f"{ratio:,.{int(ratio < 100)}f}× as fast", verdict)
 
 
-def as_long(times):
-    return f"{times[0] / times[1]:.2f}× as long"
-
-
-def within(job, against, times, target):
+def within(job, against, times, target=None):
     """A row for a job that should take at most `target` times as long."""
     ratio = times[0] / times[1]
-    line(
-        job,
-        against,
-        *map(show, times),
-        as_long(times),
-        f"≤ {target}" + " (missed)" * (ratio > target),
-    )
+    verdict = _target("≤", target, ratio.__gt__)
+    line(job, against, *map(show, times), f"{ratio:.{2 if ratio < 3 else 1}f}× as long", verdict)
+
+
+def memory(job, function, target):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    verdict = _target("≤", target, peak.__gt__)
+    line(job, "memory beyond the input", f"{peak:,.0f} MB", "", "", verdict)
+
+
+def python(code):
+    """What it prints, in a process of its own."""
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stdout

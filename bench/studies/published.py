@@ -1,6 +1,7 @@
 """The papers' figures on real data, beside ours."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -127,6 +128,7 @@ def _yogo(data):
 def figures(run):
     if "FASTIV_DATA" not in os.environ:
         return print("Skipped: FASTIV_DATA does not name the folder of real data.")
+    warnings.filterwarnings("ignore", "The instruments are weak")  # as they are in Table 6
     header("Figure", "Published", "fastiv")
     for report, name in (
         (_engel, "engel95"),
