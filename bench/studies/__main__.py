@@ -56,8 +56,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(STUDIES)}")
     parser.add_argument("--share", type=float, default=1.0, help="of the full replications")
     parser.add_argument("--processes", type=int)
+    parser.add_argument("--plot", metavar="FILE", help="where the study hard draws its picture")
     arguments = parser.parse_args()
-    with Runner(arguments.share, arguments.processes) as run:
+    with Runner(arguments.share, arguments.processes, arguments.plot) as run:
         for name in arguments.names or STUDIES:
             print(f"\n## {name}\n", flush=True)
             STUDIES[name](run)

@@ -7,6 +7,7 @@ import numpy as np
 import fastiv as fi
 from tests.hard import SETTINGS, central, draw
 
+from .pictures import draw_coverage
 from .running import covers, header, row
 
 
@@ -286,13 +287,34 @@ def _values(trial, setting, seed):
     return list(outcomes(trial, setting, seed).values())
 
 
+def _cell(rates, names, worst):
+    """The mean and the worst over these measures and the designs."""
+    own = [rates[name] for name in names]
+    return f"{np.nanmean(own):.3f} ({worst(own):.2f})" if own else ""
+
+
 def crossed(run, trials=TRIALS, replications=150):
-    header("Function", "Share", "Mean", "Least", "Most", "The least is with")
+    header("Function", "Uniform band", "Intervals", "For", "Rejects a true null", "Warns")
+    covered = {}
     for trial in trials:
-        rates = np.array([run(replications, _values, trial, own).mean(axis=0) for own in SETTINGS])
-        for name, own in zip(outcomes(trial, SETTINGS[0], 0), rates.T, strict=True):
-            where = "" if name == "warned" else SETTINGS[np.nanargmin(own)]
-            row(trial.__name__, name, np.nanmean(own), np.nanmin(own), np.nanmax(own), where)
+        means = np.array([run(replications, _values, trial, own).mean(axis=0) for own in SETTINGS])
+        rates = dict(zip(outcomes(trial, SETTINGS[0], 0), means.T, strict=True))
+        measures = [name for name in rates if not name.startswith(("warned", "not "))]
+        nulls = measures if trial in TESTS else []
+        bands = [name for name in measures if name.startswith("band")]
+        intervals = [name for name in measures if name not in nulls + bands]
+        row(
+            f"`{trial.__name__}`",
+            _cell(rates, bands, np.nanmin),
+            _cell(rates, intervals, np.nanmin),
+            ", ".join(dict.fromkeys(name.partition(",")[0] for name in intervals)),
+            _cell(rates, nulls, np.nanmax),
+            f"{rates['warned'].mean():.2f}",
+        )
+        if trial not in (*TESTS, control_function_misused):
+            covered[trial.__name__] = [[rates[name] for name in own] for own in (bands, intervals)]
+    if run.plot and covered:
+        draw_coverage(covered, run.plot)
 
 
 def sizes(run):

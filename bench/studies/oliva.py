@@ -65,6 +65,7 @@ def _tests(*design):
 def _table(run, sizes, replications, tuning):
     print("Each entry is ours (published). Power is size-corrected.\n")
     header("n", "DGP", "ρ", "γ", "Bias", "MSE", "Coverage", "Classical test", "Robust test")
+    cells = {}
     for n, dgp in product(sizes, (1, 2, 3)):
         figures, rates = (
             np.array([cell.split() for cell in t[n, dgp].split(",")], float)
@@ -79,10 +80,24 @@ def _table(run, sizes, replications, tuning):
             ours = [error.mean(), (error**2).mean(), (abs(error) < 1.96 * spread).mean()]
             ours += [*(statistics > critical.get(gamma, 1.96**2)).mean(axis=0)]
             critical.setdefault(gamma, np.quantile(statistics, 0.95, axis=0))
+            cells.setdefault((n, dgp), []).append((rho, [ours, [*published, *rejected]]))
             entries = zip(ours, [*published, *rejected], (3, 4, 3, 3, 3), strict=True)
             row(
                 n, dgp, f"{rho:g}", f"{gamma:g}", *(f"{a:.{k}f} ({b:.{k}f})" for a, b, k in entries)
             )
+    _digest(cells)
+
+
+def _digest(cells):
+    """Means over ρ and γ. The size is that at ρ = 0, and the power that at the others."""
+    print()
+    header("n", "DGP", "Absolute bias", "MSE", "Coverage", "Robust test: size", "Its power")
+    for (n, dgp), own in cells.items():
+        is_null = np.array([rho == 0 for rho, _ in own])
+        figures = np.abs([both for _, both in own])  # cell × (ours, published) × measure
+        means = [*figures[..., :3].mean(axis=0).T]
+        means += [figures[among, :, 4].mean(axis=0) for among in (is_null, ~is_null)]
+        row(n, dgp, *(f"{ours:.3f} ({published:.3f})" for ours, published in means))
 
 
 def tables(run):

@@ -13,8 +13,8 @@ import fastiv as fi
 
 
 class Runner:
-    def __init__(self, share, processes):
-        self.share = share
+    def __init__(self, share, processes, plot=None):
+        self.share, self.plot = share, plot
         self.pool = multiprocessing.Pool(
             processes, warnings.simplefilter, ("ignore", fi.FastIVWarning)
         )

@@ -1,18 +1,16 @@
 """smooth_iv beside sieve_iv on many curves, in hard settings, and on real regressors."""
 
-import json
 import os
 import zlib
-from functools import cache, partial
+from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import fastiv as fi
 from fastiv.simulate._trials import SETTINGS
+from tests.real_models import real_model
 
 from .running import covers, header, rmse, row
 
@@ -34,18 +32,13 @@ def simulated(curve, n, strength, setting, rng):
     return design, POINTS[curve], {"cluster": "group"} if "group" in design.data else {}
 
 
-@cache
-def _real_model(name):
-    folder = Path(os.environ["FASTIV_DATA"])
-    model = json.loads((folder / "models.json").read_text())[name]
-    return pd.read_csv(folder / model["file"]), model["formula"], model["options"].get("cluster")
-
-
 def planted(name, g, rng):
-    rows, formula, cluster = _real_model(name)
-    design = fi.simulate.planted(rows, formula, g=getattr(np, g), cluster=cluster, rng=rng)
-    points = np.quantile(rows[_regressor(formula)], np.linspace(0.05, 0.95, 19))
-    return design, points, {"cluster": cluster}
+    real = real_model(name)
+    cluster = real.options.get("cluster")
+    design = fi.simulate.planted(
+        real.data, real.formula, g=getattr(np, g), cluster=cluster, rng=rng
+    )
+    return design, np.quantile(real.data[real.x], np.linspace(0.05, 0.95, 19)), {"cluster": cluster}
 
 
 def _regressor(formula):
