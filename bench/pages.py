@@ -36,3 +36,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for page in PAGES:
             run_page(page, redraw=True)
+        main(["demo", "--plot", str(ROOT / "docs" / "images" / "demo.png")])

@@ -12,7 +12,7 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     assert run_page(page) >= text.count("```python")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for target in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', text):
         assert (page.parent / target).exists(), target
 
 
