@@ -156,7 +156,9 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     if instruments and (cluster is not None or lags):
         variances = np.diag(score_covariance(z * (p * u)[:, None], cluster, lags))
         effect = max(variances.mean() / (p @ u**2) / (p @ p), 1)
-        fewer = chosen(functions, x, rank, given, p, clusters, effect).shape[1]
+        fewer = chosen(
+            functions, x, rank, given, p, clusters, min(effect, 2.5 * effect**0.5)
+        ).shape[1]
         z = z[:, : max(fewer, 2 * len(instruments))]
     operator, target, count = z.T * p @ rows, z.T * p @ y, z.shape[1]
     units = 1 / np.sum((p if cluster is None else np.bincount(cluster, p)) ** 2)

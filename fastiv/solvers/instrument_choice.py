@@ -37,8 +37,9 @@ class Allowance(NamedTuple):
     def functions(self, design_effect: float = 1.0) -> int:
         """The design effect D is the moments' variance over that for independent rows. Dividing by
         √D would do if D were known, but the fit that measures it has taken up some of the clusters'
-        errors. In simulations, dividing by D removes most of the lean and costs little width."""
-        allowed = np.clip(self.by_strength / design_effect, min(self.least, self.most), self.most)
+        errors. In simulations, up to 2.5 times that removes most of the lean at little cost."""
+        cut = min(design_effect, 2.5 * np.sqrt(design_effect))
+        allowed = np.clip(self.by_strength / cut, min(self.least, self.most), self.most)
         return int(self.counts[self.counts <= allowed].max(initial=self.fewest))
 
 
