@@ -23,3 +23,11 @@ def test_the_reference_lists_each_public_name_with_its_options(name):
     common = {"model", "data", "weights", "cluster", "draws", "rng"}
     options = set(inspect.signature(thing).parameters) - common if inspect.isfunction(thing) else ()
     assert all(option in line for option in options)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_find_them(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text("utf-8")):
+        text = (page.parent / file if file else page).read_text("utf-8")
+        titles = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]

@@ -19,6 +19,7 @@ import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
 from ..formulas.parsing import parse, read_roles
+from ..formulas.reading import refuse_joined
 from ..sources.files.read_table import is_parquet, read_file
 from ..sources.frames import check_names
 from . import output
@@ -160,6 +161,7 @@ def _parser() -> _Parser:
 def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> list[str]:
     named = [options[key] for key in ("weights", "importance", "event", "unit") if key in options]
     named += options.get("cluster", [])
+    refuse_joined(options.get("cluster", ()), known)
     check_names(named, known)
     return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))
 

@@ -83,6 +83,12 @@ def _as_text(cell: Any) -> Any:
     )
 
 
+_LATEX = str.maketrans(
+    {symbol: "\\" + symbol for symbol in "_%&#${}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
+)
+
+
 def _as_latex(results: list[Result]) -> str:
     if not isinstance(results[0], Tabulated):
         raise FastIVError("A .tex table holds estimates with standard errors; write .csv or .html.")
@@ -90,7 +96,16 @@ def _as_latex(results: list[Result]) -> str:
         from maketables import ETable
     except ImportError:
         raise FastIVError("A .tex table needs maketables: pip install maketables") from None
-    return str(ETable(results).make(type="tex"))
+    return str(ETable(results, labels=_latex_labels(results)).make(type="tex"))
+
+
+def _latex_labels(results: list[Any]) -> dict[str, str]:
+    """maketables writes names as they are, and labels each part of an interaction apart."""
+    names = []
+    for result in results:
+        names += [result._about.outcome, *result._about.absorbed, *result._rows_for_table().index]
+    parts = {part for name in names for part in name.split(":")}
+    return {part: part.translate(_LATEX) for part in parts}
 
 
 def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str, Result]) -> None:

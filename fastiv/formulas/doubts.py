@@ -33,7 +33,8 @@ def _lags_in_a_panel(roles: Roles) -> Iterator[str]:
         if factor.words & {"lag", "shift", "diff"} and "groupby" not in factor.words:
             yield (
                 f"{factor.text} reads the rows before, even those of another unit. In a panel, "
-                "write I(x.groupby(unit).shift()); in one series, store the lag as a column."
+                "sort by time and write I(x.groupby(unit).shift()); where periods are missing, add "
+                ".where(time.groupby(unit).diff() == 1). In one series, store the lag as a column."
             )
 
 

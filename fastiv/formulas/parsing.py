@@ -114,10 +114,20 @@ def _read(formula: str) -> tuple[Any, Any]:
         return Formula(formula, _parser=parser), parser.get_ast(formula)
     except Exception as error:  # formulaic lets Python's own errors through
         reason = (str(error).splitlines() or [type(error).__name__])[0]
-        advice = ". Put a chain of methods in I(...)." if ")." in formula else ""
-        if re.search(r"=[^=()]*[)\]]|\([^()]*~", formula) and not advice:
-            advice = f". Instruments go in a bracket, {EXAMPLE}."
-        raise FastIVError(f"Cannot read the formula {formula!r}: {reason}{advice}") from None
+        message = f"Cannot read the formula {formula!r}: {reason.rstrip('.')}.{_advice(formula)}"
+        raise FastIVError(message) from None
+
+
+def _advice(formula: str) -> str:
+    if ")." in formula:
+        return " Put a chain of methods in I(...)."
+    if re.search(r"=[^=()]*[)\]]|\([^()]*~", formula):
+        return f" Instruments go in a bracket, {EXAMPLE}."
+    if "#" in formula:
+        return " Write a:b for an interaction, and a*b for that with its main effects."
+    if re.search(r"\^\s*[^\W\d]", formula):
+        return " Effects for the cells a^b go after a bar; among the controls, write C(a):C(b)."
+    return ""
 
 
 @cache

@@ -61,7 +61,7 @@ def read_sample(
     roles = read_roles(model, tuple(known))
     design = [name for name in (weights, *clusters) if name is not None]
     needs = Needs(roles.factors, (*extra, *design, *roles.absorbed_columns), weights)
-    _refuse_joined(clusters, known)
+    refuse_joined(clusters, known)
     check_names(needs.columns, known)
 
     if stream:
@@ -87,7 +87,7 @@ def cluster_names(cluster: Cluster) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _refuse_joined(clusters: tuple[str, ...], known: list[Any]) -> None:
+def refuse_joined(clusters: tuple[str, ...], known: list[Any]) -> None:
     for name in clusters:
         if name not in known and set(re.split(r"[\s+,^]+", name)) <= set(known):
             raise FastIVError(

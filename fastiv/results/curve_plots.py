@@ -95,7 +95,10 @@ def read_by(
 ) -> tuple[Variable, Floats]:
     """A regressor, and the values at which to hold it."""
     if len(domain.variables) < 2:
-        raise FastIVError("by names a second regressor in the bracket, and this curve has one.")
+        raise FastIVError(
+            "by needs a second regressor in the bracket, as in 'y ~ [x + z ~ w + z]', but this "
+            "curve has only one."
+        )
     if isinstance(by, Mapping) and len(by) == 1:
         ((name, given),) = by.items()
         variable = domain.variable(name)

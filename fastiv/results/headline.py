@@ -88,9 +88,13 @@ def for_table(variable: Variable, table: pd.DataFrame) -> pd.DataFrame:
     return normal_rows(labels, rows["estimate"], rows["std_error"])
 
 
-def fold_dummies(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """A table of coefficients without the dummies of any long category, and a line on those."""
-    stems = pd.Series([re.sub(r"\[.*?\]", "", label) for label in table.index], dtype=object)
+def fold_dummies(table: pd.DataFrame, shown: Any = ()) -> tuple[pd.DataFrame, list[str]]:
+    """A table of coefficients without the dummies of any long category, and a line on those.
+    The rows that are named as `shown` stay."""
+    stems = pd.Series(
+        [label if label in shown else re.sub(r"\[.*?\]", "", label) for label in table.index],
+        dtype=object,
+    )
     counts = stems.value_counts(sort=False)
     folded = counts[counts > MOST_DUMMIES]
     listed = ", ".join(f"{count:,} for {stem}" for stem, count in folded.items())

@@ -168,7 +168,10 @@ def _open_parquet(path: str) -> Stream:
         import pyarrow as pa
         import pyarrow.dataset as ds
     except ImportError:
-        raise FastIVError("Reading Parquet needs pyarrow, from fastiv's 'io' extra.") from None
+        raise FastIVError(
+            f"Load {path!r} with fastiv.read_table first. Only Parquet is read from its path, and "
+            "that needs pyarrow, from fastiv's 'io' extra."
+        ) from None
     if not os.path.exists(path):
         raise FastIVError(f"There is no file or folder {path!r}.")
     try:

@@ -91,3 +91,22 @@ def test_a_column_may_have_any_name(name):
 def test_an_instrument_made_from_what_is_endogenous_is_warned_of(instrument):
     with pytest.warns(fi.FastIVWarning, match="The instrument .* is made from [xy]"):
         fi.linear_iv(f"y ~ [x ~ w + {instrument}]", DATA)
+
+
+@pytest.mark.parametrize(
+    ("controls", "advice"),
+    [("c#z", "Write a:b"), ("c^z", "after a bar"), ("(c = z)", "'='. Instr")],
+)
+def test_another_package_s_notation_is_pointed_out(controls, advice):
+    with pytest.raises(fi.FastIVError, match=re.escape(advice)):
+        fi.linear_iv(f"y ~ {controls} + [x ~ w]", base(200))
+
+
+def test_the_documented_panel_lag_skips_missing_periods():
+    rows = np.arange(600)
+    data = base(600).assign(firm=rows // 12, year=rows % 12)[rows % 7 > 0]
+    before = data[["firm", "year", "c"]].assign(year=data.year + 1).rename(columns={"c": "before"})
+    lag = "I(c.groupby(firm).shift().where(year.groupby(firm).diff() == 1))"
+    fit = fi.linear_iv(f"y ~ {lag} + [x ~ w] | firm", data)
+    merged = fi.linear_iv("y ~ before + [x ~ w] | firm", data.merge(before))
+    np.testing.assert_allclose(fit.params, merged.params, rtol=1e-9)

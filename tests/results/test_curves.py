@@ -186,3 +186,22 @@ def test_a_contrast_and_an_average_name_their_fit_s_covariance():
     fit = fi.smooth_iv("y ~ [x ~ w]", data, lags=3, rng=0)
     for result in (fit.contrast(0.2, 0.8), fit.average_derivative(data)):
         assert result.__maketables_stat__("se_type") == "HAC"
+
+
+def test_a_linear_summary_folds_long_controls_and_notes_few_clusters_either_way():
+    data = fi.simulate.benchmark(2000, rng=0).data
+    data = data.assign(year=data.index % 12, firm=data.index // 12)
+    text = str(fi.linear_iv("y ~ C(year) + [x ~ w]", data, cluster=["firm", "year"]))
+    assert "11 for C(year)" in text and "T.5" not in text and "With so few clusters" in text
+    assert "T.5" in str(fi.linear_iv("y ~ C(year)", data))
+
+
+def test_the_command_line_escapes_latex_and_explains_two_clusters(tmp_path, capsys):
+    data = fi.simulate.benchmark(2000, rng=0).data.set_axis(["y_1", "x_1", "w"], axis=1)
+    data.assign(firm_id=data.index % 60, year=data.index % 7).to_csv(tmp_path / "a.csv")
+    asked = ["smooth-iv", str(tmp_path / "a.csv"), "y_1 ~ year:w + [x_1 ~ w] | firm_id"]
+    assert main([*asked, "--out", str(tmp_path / "table.tex"), "--contrast", "0.2", "0.4"]) == 0
+    latex = (tmp_path / "table.tex").read_text()
+    assert latex.count("_") == latex.count(r"\_") > 4
+    assert main([*asked, "--cluster", "firm_id,year"]) == 1
+    assert "repeat --cluster" in capsys.readouterr().err

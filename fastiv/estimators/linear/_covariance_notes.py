@@ -46,10 +46,13 @@ def doubtful_errors(sample: Sample, linear: Linear, spread: Spread) -> list[str]
 
 
 def few_clusters(sample: Sample) -> list[str]:
-    """A note for the robust covariance, where the jackknife could take its place."""
-    if len(sample.cluster_counts) != 1 or sample.cluster_counts[0] >= FEW_CLUSTERS:
+    """A note for the robust covariance."""
+    if not sample.clusters or sample.clusters >= FEW_CLUSTERS:
         return []
+    way_out = "cov='jackknife' allows for that"
+    if len(sample.cluster_counts) > 1:
+        way_out = "Compare them with those of cov='jackknife' under each way alone"
     return [
         "With so few clusters the standard errors are often too small, the more so if the "
-        "clusters differ in size. cov='jackknife' allows for that."
+        f"clusters differ in size. {way_out}."
     ]

@@ -23,6 +23,7 @@ from ...moments.scores import check_lags
 from ...moments.span import Span
 from ...moments.spread import Spread
 from ...results.door import check_and_report
+from ...results.headline import fold_dummies
 from ...results.parameters import ParameterResult
 from ...results.scalars import TestResult
 from ...results.sieve_fit import coefficient_table
@@ -62,6 +63,13 @@ class LinearResult(ParameterResult):
     first_stage_f: pd.Series
     overidentification: TestResult | None
     _reduced_form: ReducedForm | str
+
+    def _tail(self) -> list[str | pd.DataFrame]:
+        """A long category among the controls is folded into a line, unless it is all there is."""
+        table, folded = fold_dummies(self.tidy(), shown=self.first_stage_f.index)
+        if not len(table.index.drop("Intercept", errors="ignore")):
+            return super()._tail()
+        return [table, *folded, *self._about.notes]
 
     @entry_point
     def anderson_rubin(self, level: float = 0.95) -> pd.DataFrame:
