@@ -16,7 +16,8 @@ def all_counts(units, draws, rng):
 
 
 @pytest.mark.parametrize(
-    ("n", "segments", "controls"), [(600, 2, False), (600, 5, True), (9000, 2, True)]
+    ("n", "segments", "controls"),
+    [(600, 2, False), (900, 5, False), (600, 5, True), (9000, 2, True)],
 )
 @pytest.mark.parametrize("options", [{}, {"cluster": "group"}, {"lags": 4}])
 def test_equals_a_dense_refit_of_each_resample(n, segments, controls, options):
