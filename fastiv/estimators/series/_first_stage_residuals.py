@@ -135,7 +135,7 @@ def _candidates(sample: Sample, controls: Linear) -> list[Product]:
     instruments. That y is linear in a control does not make x so."""
 
     def numeric(names: tuple[str, ...]) -> list[Column]:
-        plain = (name for name in names if name not in sample.layout.levels)
+        plain = (n for n in names if n not in sample.layout.levels and not sample.is_constant(n))
         return [Column(n, sample.mean(n), 1 / float(np.ptp(sample.range(n)))) for n in plain]
 
     own, instruments = numeric(controls.used), numeric(sample.layout.instruments)
