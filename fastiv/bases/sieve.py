@@ -38,6 +38,11 @@ class Sieve:
     def left(self) -> Design:
         return self.instruments + self.controls.design
 
+    @property
+    def whole(self) -> Design:
+        """[instruments, regressors, controls, outcome], the order of the moments."""
+        return self.instruments + self.right + Design.of(self.outcome)
+
 
 def centred_outcome(sample: Sample) -> Column:
     name = sample.layout.outcome

@@ -62,7 +62,7 @@ class Bootstrap(Protocol):
 
 
 def quantile_of(values: Floats, level: float) -> float:
-    """NumPy's default one, at a tenth of its cost."""
+    """NumPy's default one, without that function's overhead."""
     return float(np.interp(level * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 

@@ -58,7 +58,7 @@ class Moments:
 
     @property
     def design(self) -> Design:
-        return self.sieve.instruments + self.sieve.right + Design.of(self.sieve.outcome)
+        return self.sieve.whole
 
     @property
     def gross(self) -> Floats:
@@ -143,7 +143,7 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
 
 def start_moments(sample: Sample, sieve: Sieve) -> Later[Moments]:
     """For screened controls and no absorbed effects, by way of the next pass."""
-    gram = start_products(sample, sieve.instruments + sieve.right + Design.of(sieve.outcome))
+    gram = start_products(sample, sieve.whole)
     return lambda: Moments(sieve, gram())
 
 

@@ -167,9 +167,8 @@ def _measure(sample: Sample, left: Design, right: Design) -> _Measured:
         w_own, x_own = q @ lines[0], p @ lines[1]
     linear = INTERCEPT + x + sieve.controls
     endogenous = np.array([label in x.labels and label not in w.labels for label in linear.labels])
-    design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
     regressors = np.column_stack([p @ right.constant, x_own, c])
-    span = Span(design, moments.gram, linear, regressors, w_own, y[:, 0], endogenous)
+    span = Span(sieve.whole, moments.gram, linear, regressors, w_own, y[:, 0], endogenous)
     return _Measured(span, q, p, c)
 
 

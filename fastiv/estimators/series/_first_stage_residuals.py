@@ -119,8 +119,7 @@ def _start_cluster_sums(sample: Sample, sieve: Sieve) -> Later[Spread]:
     def ones(block: Block) -> tuple[Block, list[Floats]]:
         return block, [np.ones(len(block))]
 
-    design = sieve.instruments + sieve.right + Design.of(sieve.outcome)
-    return start_spread(sample, [design], ones, None, joint=True)
+    return start_spread(sample, [sieve.whole], ones, None, joint=True)
 
 
 def _with_residuals(
@@ -196,13 +195,14 @@ def start_evenness(residuals: Residuals) -> Later[str | None]:
     least = max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.rough_size)
 
     def doubt() -> str | None:
-        for x in (x for x, gram in grams.items() if _explained_share(gram()) > least):
-            return (
-                f"The spread of {x} around its first stage changes with the instruments, so the "
-                "residuals probably do not hold all of its endogeneity, and the band does not "
-                f"allow for that. Transform {x}, as by its logarithm, or use smooth_iv."
-            )
-        return None
+        x = next((x for x, gram in grams.items() if _explained_share(gram()) > least), None)
+        if x is None:
+            return None
+        return (
+            f"The spread of {x} around its first stage changes with the instruments, so the "
+            "residuals probably do not hold all of its endogeneity, and the band does not "
+            f"allow for that. Transform {x}, as by its logarithm, or use smooth_iv."
+        )
 
     return doubt
 
