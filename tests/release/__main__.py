@@ -1,6 +1,6 @@
 """python -m tests.release [CASE ...]: record what the next release will promise.
 
-Without arguments it adds the new surface and the new cases, and removes or changes nothing. Name a
+Without arguments it adds the new surface, cases and numbers, and removes or changes nothing. Name a
 case to replace its numbers after correcting a wrong result.
 """
 
@@ -24,11 +24,14 @@ def released_numbers():
 
 
 def record(corrected):
+    if unknown := set(corrected) - set(CASES):
+        sys.exit(f"There is no case {unknown.pop()!r}.")
     lines = sorted(released_surface() | surface())
     SURFACE.write_text("\n".join(lines) + "\n", encoding="utf-8")
     numbers = released_numbers()
-    for name in [*corrected, *(name for name in CASES if name not in numbers)]:
-        numbers[name] = digest(CASES[name]())
+    for name, call in CASES.items():
+        kept = {} if name in corrected else numbers.get(name, {})
+        numbers[name] = {**kept, **digest(call()), **kept}
     entries = [f" {json.dumps(name)}: {json.dumps(found)}" for name, found in numbers.items()]
     NUMBERS.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
 

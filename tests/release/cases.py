@@ -1,4 +1,4 @@
-"""Every function at fixed tuning, and a few numbers from each."""
+"""Every function at fixed tuning and with its defaults, and a few numbers from each."""
 
 from functools import partial
 
@@ -10,7 +10,9 @@ import fastiv as fi
 
 MODEL = "y ~ c + kind + [x ~ w]"
 TWO = "y ~ c + [x + x2 ~ w + w2]"
+PANEL = "y ~ c + [x ~ w] | kind + period"
 DESIGN = {"weights": "pop", "cluster": "group"}
+TWO_WAYS = ["group", "period"]
 BASES = {"basis": fi.BSpline(3, 2, "quantile"), "instrument_basis": fi.BSpline(3, 5, "quantile")}
 SMALL = {"basis": fi.BSpline(3, 2), "instrument_basis": fi.BSpline(3, 2)}
 
@@ -27,6 +29,9 @@ def sample(n=800):
         ended=np.arange(n) % 5 > 0,
         step=np.digitize(x, [-1, 0, 1]),
         offer=np.digitize(w, [-1, -0.3, 0.3, 1]),
+        period=np.arange(n) % 40,
+        treated=x > 0,
+        offered=w > 0,
     )
 
 
@@ -46,7 +51,30 @@ def separate():
         return curve("partially_linear_iv", TWO, **options)()
 
 
+def repeated_events():
+    """Each row becomes a unit with one event, and then the end of its follow-up."""
+    events = sample().assign(unit=lambda data: data.index, ended=True)
+    data = pd.concat([events, events.assign(y=events.y.max() + 1, ended=False)])
+    return fi.duration_iv(MODEL, data, hazard=0.5, event="ended", unit="unit", rng=0)
+
+
+def arrays():
+    data = sample()
+    given = {"exog": data.c, "weights": data["pop"], "cluster": data.group, "absorb": data.period}
+    return fi.smooth_iv(fi.Arrays(data.y, data.x, data.w, **given), rng=0)
+
+
+def derived(fit, method, *arguments):
+    return lambda: getattr(CASES[fit](), method)(*arguments)
+
+
+def simulated(name):
+    given = (sample(), MODEL) if name == "planted" else (50,)
+    return lambda: getattr(fi.simulate, name)(*given, rng=0)
+
+
 curve = partial(case, rng=0, **DESIGN)
+unclustered = partial(case, rng=0)
 # A key is a function's name, and after a space what sets a further case apart.
 CASES = {
     "smooth_iv": curve("smooth_iv"),
@@ -93,13 +121,70 @@ CASES = {
     "validity_test": case("validity_test", basis=BASES["basis"], **DESIGN),
     "hausman_test": case("hausman_test", penalty=0.01, **BASES, **DESIGN),
     "hausman_test classical": case("hausman_test", against="2sls", cov="classical"),
+    # The fits under the prior.
+    "smooth_iv plain": unclustered("smooth_iv", "y ~ [x ~ w]"),
+    "smooth_iv regression": unclustered("smooth_iv", "y ~ c + [x ~ x]"),
+    "smooth_iv shape": unclustered("smooth_iv", shape="increasing", lags=3),
+    "smooth_iv additive": curve("smooth_iv", TWO, combine="additive"),
+    "smooth_iv exogenous": curve("smooth_iv", "y ~ [x + kind + c ~ w + kind + c]"),
+    "smooth_iv instruments": curve("smooth_iv", "y ~ c + [x ~ w + offer + ended]"),
+    "smooth_iv binary instrument": curve("smooth_iv", "y ~ c + [x ~ offered]"),
+    "smooth_iv binary": curve("smooth_iv", "y ~ c + [treated ~ offered]"),
+    "smooth_iv absorbed": unclustered("smooth_iv", PANEL, cluster=TWO_WAYS),
+    "smooth_iv nested": unclustered("smooth_iv", "y ~ c + [x ~ w] | period", cluster="period"),
+    "smooth_iv arrays": arrays,
+    "smooth_iv average": derived("smooth_iv", "average_derivative", sample()),
+    "smooth_iv contrast": derived("smooth_iv", "contrast", -1, 1),
+    "smooth_iv functional": derived("smooth_iv", "functional", sample(), "c"),
+    "smooth_iv component": derived("smooth_iv additive", "component", "x2"),
+    "local_sieve_iv default": curve("local_sieve_iv", given="c", at=0.2, bandwidth=1.5),
+    "local_sieve_iv level": curve("local_sieve_iv", given="kind", at="b"),
+    "local_sieve_iv average": derived("local_sieve_iv default", "average_derivative", sample()),
+    "control_function default": curve("control_function"),
+    "control_function two": unclustered("control_function", TWO),
+    "quantile_iv default": unclustered("quantile_iv", quantile=0.3, weights="pop"),
+    "quantile_iv two": unclustered("quantile_iv", TWO, quantile=[0.25, 0.5]),
+    "quantile_iv clustered": curve("quantile_iv", quantile=0.3),
+    "duration_iv default": unclustered("duration_iv", event="ended"),
+    "duration_iv clustered": curve("duration_iv", event="ended"),
+    "duration_iv repeated": repeated_events,
+    "single_index_iv default": curve("single_index_iv", TWO),
+    "transformation_iv default": curve("transformation_iv", TWO),
+    "transformation_iv curved": curve("transformation_iv", TWO, nonparametric="x2"),
+    "validity_test default": case("validity_test", **DESIGN),
+    # Absorbed effects, other covariances, and tuning from the data.
+    "sieve_iv absorbed": unclustered("sieve_iv", PANEL, cluster=TWO_WAYS, **BASES),
+    "sieve_iv average": derived("sieve_iv", "average_derivative", sample()),
+    "linear_iv absorbed": case("linear_iv", PANEL, cluster=TWO_WAYS),
+    "linear_iv liml": case("linear_iv", "y ~ c + [x ~ w + w2]", method="liml"),
+    "linear_iv jackknife": case("linear_iv", cov="jackknife", **DESIGN),
+    "linear_iv ridge": case("linear_iv", "y ~ c + [x ~ w + w2]", ridge=0.1),
+    "linear_iv anderson_rubin": derived("linear_iv", "anderson_rubin"),
+    "oliva default": case("oliva"),
+    "kernel_iv default": unclustered("kernel_iv"),
+    "partially_linear_iv default": unclustered("partially_linear_iv", TWO, linear="x2"),
+    "misspecification_bounds limits": case(
+        "misspecification_bounds", violation=0.3, curvature=2, points=[-1, 1], level=0.9, **BASES
+    ),
+    "parametric_test default": case("parametric_test", "y ~ c + [x2 ~ w2]"),
+    "hausman_test default": case("hausman_test"),
+    **{f"simulate {name}": simulated(name) for name in fi.simulate.__all__ if name.islower()},
 }
+
+
+REPORTED = (
+    *("statistic", "pvalue", "params", "std_errors", "estimate", "std_error"),
+    *("singular_values", "first_stage_f", "effective_f", "comparison"),
+)
 
 
 def digest(result):
     """The numbers that a result reports, by name; of a band, those at three points."""
-    keys = ("statistic", "pvalue", "params", "std_errors", "singular_values", "first_stage_f")
-    found = {key: getattr(result, key) for key in keys if hasattr(result, key)}
+    if isinstance(result, pd.DataFrame):
+        return {key: result[key].tolist() for key in result}
+    if isinstance(result, fi.simulate.Simulation):
+        return {key: [float(np.mean(values))] for key, values in _numeric(result.data).items()}
+    found = {key: value for key in REPORTED if (value := getattr(result, key, None)) is not None}
     if hasattr(result, "band"):
         band = result.band()
         rows = band.iloc[[len(band) * fifth // 5 for fifth in (1, 2, 4)]]
@@ -108,3 +193,7 @@ def digest(result):
         keys = ("lower", "upper", "ci_lower", "ci_upper")
         found |= {key: result.table[key] for key in keys if key in result.table}
     return {key: np.ravel(values).tolist() for key, values in found.items() if np.size(values)}
+
+
+def _numeric(data):
+    return data.select_dtypes("number") if isinstance(data, pd.DataFrame) else data

@@ -2,11 +2,13 @@
 
 import argparse
 import inspect
+import json
 
 import pandas as pd
 
 import fastiv as fi
 from fastiv.cli.commands import _parser
+from fastiv.cli.output import as_json
 
 from .cases import CASES, sample
 
@@ -53,6 +55,23 @@ def names():
                 yield from arguments(owner, thing)
 
 
+def tuning(owner, fit):
+    """Which of the tuning a fit fills in, and what its bases can be asked."""
+    for name in ("basis", "instrument_basis", "penalty", "bandwidth", "alpha", "iterations"):
+        value = getattr(fit, name, "absent")
+        if value is None:
+            yield f"{owner}.{name} is None"
+        elif isinstance(value, fi.BSpline):
+            yield f"{owner}.{name} is a BSpline"
+        elif hasattr(fit, name):
+            yield f"{owner}.{name} has a value"
+
+
+def json_keys(owner, fit):
+    """Those that the command's --json prints. The words of its summary are not promised."""
+    return [f"{owner} as JSON has {key!r}" for key in json.loads(as_json(fit, pd.DataFrame(), {}))]
+
+
 def results():
     data = sample()
     fits = {name: call() for name, call in CASES.items() if " " not in name}
@@ -62,6 +81,7 @@ def results():
         "duration_iv(several)": CASES["duration_iv several"](),
         "quantile_iv(several)": CASES["quantile_iv several"](),
         "average_derivative": fits["sieve_iv"].average_derivative(data),
+        "contrast": fits["smooth_iv"].contrast(-1, 1),
         "overidentification": fits["linear_iv"].overidentification,
         "component": additive.component("x"),
         "Simulation": fi.simulate.benchmark(9),
@@ -72,6 +92,11 @@ def results():
     }
     for name, thing in things.items():
         yield from attributes(f"<{name}>", thing)
+    yield from columns("<linear_iv>.anderson_rubin()", fits["linear_iv"].anderson_rubin())
+    defaults = {name: call() for name, call in CASES.items() if name.endswith(" default")}
+    for name, fit in {**fits, **defaults}.items():
+        yield from tuning(f"<{name}>", fit)
+        yield from json_keys(f"<{name}>", fit)
     for method in ("band", "tidy", "conf_int"):
         yield from columns(f"<sieve_iv>.{method}()", getattr(fits["sieve_iv"], method)())
 
