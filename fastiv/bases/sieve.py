@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
-from ..formulas.absorbing import absorb_advice
+from ..formulas.syntax.absorbing import absorb_advice
 from ..rows.levels import absorbed_dummies, free_rows
 from ..rows.quantiles import Finder, exact_quantiles
 from ..rows.sample import Sample

@@ -8,13 +8,13 @@ from .._errors import FastIVError
 from .._matrices import block_diag
 from .._types import Floats
 from ..bases.design import Columns, Design
-from ..inference.bands import Draws, largest, studentised
+from ..inference.bootstrap.multiplier import Draws, largest, studentised
 from ..inference.moment_noise import moment_noise
 from ..inference.size_choice import even_grid
 from ..moments.gram import Moments
 from ..rows.quantiles import quantiles
 from ..rows.sample import Sample
-from ..solvers.calm_fit import calm_fit
+from ..solvers.pilot import calm_fit
 from ..solvers.whitening import square_root, standard_errors, whiten
 
 GRID = 100

@@ -8,12 +8,12 @@ import numpy as np
 from .._errors import FastIVError, warn
 from .._types import Floats
 from ..bases.axis import Axis
-from ..inference.checks import Diagnostics, alphabetical_order
+from ..diagnostics.checks import Diagnostics, alphabetical_order
 from ..inference.reference_laws import imbens_manski
 from ..moments.cell_means import Cells
 from ..moments.scores import covariance_label
 from ..results.bounds_table import BoundsResult
-from ..results.door import check_and_report
+from ..results.reporting import check_and_report
 from ..results.tables import beside
 from ..rows.categories import level_label
 from ..rows.sample import Sample

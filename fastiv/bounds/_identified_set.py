@@ -14,7 +14,7 @@ from ..bases.design import Columns, Design
 from ..results import plots
 from ..results.bounds_table import BoundsResult, midpoints
 from ..results.domain import Domain, Variable
-from ..solvers.linear_programs import Polyhedron
+from ._linear_programs import Polyhedron
 
 Limits = tuple[Floats, Floats, Floats]  # rows, lower, upper
 MOST_POINTS = 10_000

@@ -23,13 +23,13 @@ from ..bases.sieve import (
     place_side,
     regressor_families,
 )
+from ..diagnostics.checks import Diagnostics
+from ..diagnostics.first_stage import sieve_stage
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.checks import Diagnostics
-from ..inference.first_stage import sieve_stage
 from ..inference.size_choice import even_grid
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
-from ..results.door import check_and_report
+from ..results.reporting import check_and_report
 from ..results.sieve_fit import design_domain, sieve_facts
 from ..rows.sample import Sample
 from ..solvers.shape_restrictions import Shape, read_shape

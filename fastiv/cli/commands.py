@@ -18,8 +18,8 @@ import numpy as np
 import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
-from ..formulas.parsing import parse, read_roles
 from ..formulas.reading import refuse_joined
+from ..formulas.syntax.parsing import parse, read_roles
 from ..sources.files.read_table import is_parquet, read_file
 from ..sources.frames import check_names
 from . import output

@@ -17,11 +17,11 @@ from ..sources.columns import Piece, as_numbers, level_codes
 from ..sources.factors import Factor, refuse_unseen
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import Encoded, Stream, open_stream
-from .categoricals import Orders, with_orders
-from .encoders import UNSEEN, Cells, Dummies, Encoder, Product
-from .evaluation import Evaluator, State
-from .expressions import SPLINES, Expression
-from .scanning import Needs, store_instead
+from .encoding.encoders import UNSEEN, Cells, Dummies, Encoder, Product
+from .evaluation.categoricals import Orders, with_orders
+from .evaluation.evaluator import Evaluator, State
+from .evaluation.scanning import Needs, store_instead
+from .syntax.expressions import SPLINES, Expression
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,13 @@ from ..sources.arrays import Arrays, read_arrays
 from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import open_stream
-from .census import take_census
-from .parsing import EXAMPLE, Roles, parse, read_roles
+from .encoding.level_scan import take_census
+from .encoding.roles import assign_roles
+from .evaluation.scanning import Needs, Scan
+from .evaluation.transform_state import learn_transforms
+from .lint.terms import doubts
 from .reader import FormulaReader
-from .roles import assign_roles
-from .scanning import Needs, Scan
-from .transform_state import learn_transforms
+from .syntax.parsing import EXAMPLE, Roles, parse, read_roles
 
 Model: TypeAlias = str | Arrays
 
@@ -117,7 +118,8 @@ def _encode(
     else:
         assert scan.whole is not None
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
-    layout = replace(layout, absorbed={factor.name: factor.columns for factor in factors})
+    absorbed = {factor.name: factor.columns for factor in factors}
+    layout = replace(layout, absorbed=absorbed, doubts=doubts(roles, census))
 
     reader = FormulaReader(encoders, scan.state, census.orders, weights, clusters, tuple(factors))
     names = (

@@ -12,13 +12,13 @@ from .._errors import FastIVError
 from .._types import Cluster, Data, Floats
 from ..bases.linear_terms import Linear
 from ..bases.sieve import check_rows
+from ..diagnostics.checks import Diagnostics
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.checks import Diagnostics
 from ..inference.reference_laws import weighted_chi_square_tail
 from ..moments.controls import screened_controls
+from ..moments.score_covariance import Spread
 from ..moments.scores import covariance_label
-from ..moments.spread import Spread
-from ..results.door import check_and_report
+from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
 from ..rows.blocks import Block
 from ..rows.clusterings import signed_clusterings

@@ -9,16 +9,16 @@ from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._types import Cluster, Data, Floats
 from ..bases.families import Basis
+from ..diagnostics.checks import Diagnostics
+from ..diagnostics.first_stage import linear_stage, oliva_stage
+from ..diagnostics.oliva_identification import unmet_instrument
+from ..diagnostics.strength import classical_covariance, start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.checks import Diagnostics
-from ..inference.first_stage import linear_stage, oliva_stage
-from ..inference.oliva_check import unmet_instrument
 from ..inference.reference_laws import chi_square_tail
-from ..inference.strength import classical_covariance, start_strength
 from ..moments.linear_model import linear_moments
 from ..moments.scores import covariance_label, row_covariance
 from ..moments.variables import variables
-from ..results.door import check_and_report
+from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
 from ..rows.blocks import Block
 from ..solvers.oliva_steps import two_step

@@ -12,24 +12,24 @@ from .._matrices import block_diag
 from .._types import Cluster, Data, Floats, Seed
 from ..bases.axis import Axis
 from ..bases.rich_sieve import kinked_sieve
+from ..diagnostics.checks import Diagnostics, alphabetical_order
+from ..diagnostics.first_stage import sieve_stage
+from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.bands import Draws
-from ..inference.checks import Diagnostics, alphabetical_order
-from ..inference.cone_test import Cone, cone_test
-from ..inference.first_stage import sieve_stage
+from ..inference.bootstrap.multiplier import Draws
 from ..inference.moment_noise import moment_noise, student_factor
-from ..inference.strength import start_strength
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
-from ..results.door import check_and_report
+from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
 from ..rows.sample import Sample
-from ..solvers.calm_fit import calm_fit
 from ..solvers.instrument_choice import rank_polynomials
 from ..solvers.net_moments import NetMoments, net_moments
+from ..solvers.pilot import calm_fit
 from ..solvers.shape_restrictions import SHAPES, read_shape
 from ..solvers.whitening import square_root, whiten
+from ._cone_test import Cone, cone_test
 
 DEGREES = (1, 2, 4, 8)
 EXOGENOUS_DEGREE = 3

@@ -22,18 +22,18 @@ from ..bases.sieve import (
     place_sieves,
     slow_growth,
 )
+from ..diagnostics.checks import Diagnostics
+from ..diagnostics.first_stage import sieve_stage
+from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.checks import Diagnostics
-from ..inference.first_stage import sieve_stage
 from ..inference.posterior_fit import fit_posterior, pose
 from ..inference.reference_laws import weighted_chi_square_tail
 from ..inference.sandwich import moment_spread
-from ..inference.strength import start_strength
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label
-from ..results.door import check_and_report
 from ..results.report import Facts
+from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
 from ..rows.sample import Sample
 from ..solvers.two_stage import two_stage

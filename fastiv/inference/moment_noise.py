@@ -11,14 +11,14 @@ from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.effects import netted_for_scores
+from ..moments.fixed_effects.effects import netted_for_scores
 from ..moments.scores import ONE, start_spread
 from ..moments.variables import Variables, residuals
 from ..rows.blocks import Block
 from ..rows.clusterings import nested_dummies
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
-from .bands import normal_quantile
+from .reference_laws import normal_quantile
 
 # The robust covariance and a multiple of the identity get equal say in the moments' weighting when
 # there are this many independent units for each moment.

@@ -1,6 +1,7 @@
 """Reference distributions."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from .._types import Floats
 
 def describe_pvalue(pvalue: float) -> str:
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+
+
+def normal_quantile(level: float) -> float:
+    """Return the two-sided critical value of the standard normal distribution."""
+    return NormalDist().inv_cdf(0.5 + level / 2)
 
 
 def chi_square_tail(statistic: float, freedom: float) -> float:

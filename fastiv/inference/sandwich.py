@@ -11,9 +11,9 @@ from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.effects import netted_for_scores
+from ..moments.fixed_effects.effects import netted_for_scores
+from ..moments.score_covariance import Spread
 from ..moments.scores import row_covariance, score_spread
-from ..moments.spread import Spread
 from ..moments.variables import Variables, residuals, variables
 from ..rows.blocks import Block
 from ..rows.sample import Sample

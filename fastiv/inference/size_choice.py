@@ -15,7 +15,7 @@ from ..moments.gram import Moments
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution, two_stage
 from ..solvers.whitening import square_root, standard_errors
-from .bands import Draws, largest, quantile_of, studentised
+from .bootstrap.multiplier import Draws, largest, quantile_of, studentised
 from .sandwich import joint_sandwich
 
 # The second cap on segments applies only when the first one binds the choice.

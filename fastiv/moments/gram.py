@@ -18,9 +18,9 @@ from ..bases.sieve import Sieve
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from . import powers
-from .absorbed import absorbed_columns, check_bracket, describe_effects, listed
 from .collinearity import screen
-from .effects import net_products
+from .fixed_effects.absorbed import absorbed_columns, check_bracket, describe_effects, listed
+from .fixed_effects.effects import net_products
 
 
 def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:

@@ -18,8 +18,8 @@ from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
 from ..rows.pool import add, sum_over
 from ..rows.sample import Sample
+from .score_covariance import Spread
 from .serial_scores import Serial
-from .spread import Spread
 
 ONE = Design.of(Column(None))
 SMALL = 1 << 20  # numbers that each block may return without thought for memory

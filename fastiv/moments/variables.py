@@ -13,7 +13,7 @@ from ..bases.families import BSpline, Legendre
 from ..bases.sieve import Sieve
 from ..rows.blocks import Block
 from ..rows.sample import Sample
-from .effects import effects_of, netted
+from .fixed_effects.effects import effects_of, netted
 
 FEW = 8  # variables whose own tables of effects are worth their memory
 ROUNDING = 1e-11  # of a variable's largest coefficient

@@ -13,17 +13,17 @@ from .._types import Data, Floats
 from ..bases.axis import Axis
 from ..bases.families import Basis
 from ..bases.linear_terms import NOTHING, Linear
-from ..inference.checks import DERIVED
+from ..diagnostics.checks import DERIVED
+from ..diagnostics.straight_lines import METHODS
 from ..inference.functionals import Linearisation, average
-from ..inference.straight_lines import METHODS
 from ..rows.blocks import Block, Layout
 from ..rows.sample import Sample, open_sample
 from ..solvers.whitening import standard_errors
-from .door import check_and_report
 from .fixed_effects import FixedEffects
 from .function import FunctionResult
 from .headline import fold_dummies, for_table
 from .parameters import ParameterResult
+from .reporting import check_and_report
 from .scalars import FunctionalResult
 from .tables import COLUMNS
 

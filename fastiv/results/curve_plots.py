@@ -13,7 +13,7 @@ from .._checks import choice
 from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Columns
-from ..inference.straight_lines import METHODS, Lines
+from ..diagnostics.straight_lines import METHODS, Lines
 from . import plots
 from .domain import Domain, Variable
 

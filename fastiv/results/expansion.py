@@ -8,8 +8,8 @@ import numpy as np
 
 from .._types import Floats
 from ..bases.design import Columns
-from ..inference.bands import Bootstrap
-from ..inference.far_curves import Curve
+from ..diagnostics.implausible_curves import Curve
+from ..inference.bootstrap.multiplier import Bootstrap
 from .domain import Domain
 
 

@@ -14,7 +14,7 @@ from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Floats
 from ..bases.design import Columns, Design
-from ..inference.straight_lines import Lines
+from ..diagnostics.straight_lines import Lines
 from ..rows.blocks import Block, slices
 from ..rows.pool import map_over
 from ..solvers.shape_restrictions import narrowed

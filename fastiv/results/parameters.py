@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._checks import fraction
 from .._types import Floats
-from ..inference.bands import normal_quantile
+from ..inference.reference_laws import normal_quantile
 from .tables import Tabulated
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._checks import fraction, positive
 from .._errors import FastIVError
-from ..inference.bands import normal_quantile
+from ..inference.reference_laws import normal_quantile
 from .report import Result
 from .tables import Tabulated, normal_rows
 

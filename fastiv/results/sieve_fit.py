@@ -12,13 +12,13 @@ from .._types import Floats
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve, describe, reported
-from ..inference.bands import Bootstrap
-from ..inference.checks import Diagnostics
-from ..inference.first_stage import sieve_stage
+from ..diagnostics.checks import Diagnostics
+from ..diagnostics.first_stage import sieve_stage
+from ..diagnostics.straight_lines import straight_lines
+from ..diagnostics.strength import Strength
+from ..inference.bootstrap.multiplier import Bootstrap
 from ..inference.functionals import Linearisation, fingerprint
 from ..inference.posterior_fit import PosteriorFit
-from ..inference.straight_lines import straight_lines
-from ..inference.strength import Strength
 from ..moments.gram import Moments
 from ..moments.scores import covariance_label
 from ..moments.variables import variables
@@ -27,11 +27,11 @@ from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 from .curve import CurveResult
 from .domain import Domain
-from .door import check_and_report
 from .expansion import Expansion
 from .fixed_effects import FixedEffects
 from .parameters import Coefficients
 from .report import Facts
+from .reporting import check_and_report
 
 
 def to_curve(sieve: Sieve) -> Floats:

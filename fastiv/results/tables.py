@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.bands import normal_quantile
+from ..inference.reference_laws import normal_quantile
 from .report import Result
 
 COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]

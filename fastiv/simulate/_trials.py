@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import choice, fraction, positive
 from .._errors import FastIVError
 from .._types import Data, Floats, Seed
-from ..formulas.parsing import parse
+from ..formulas.syntax.parsing import parse
 from ..sources.clusters import cluster_codes
 from ..sources.columns import as_numbers
 from ..sources.frames import as_pandas, read_columns

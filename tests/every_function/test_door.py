@@ -72,7 +72,7 @@ def test_no_summary_is_written_around_the_door():
 @pytest.mark.parametrize("name", [name for name in CURVES if name != "transformation_iv"])
 def test_every_curve_on_the_outcomes_scale_is_held_against_its_range(name, monkeypatch):
     assert "far outside" not in run(name, base(name)).summary()
-    monkeypatch.setattr("fastiv.inference.far_curves.FAR", np.array([-0.45, 2.0]))
+    monkeypatch.setattr("fastiv.diagnostics.implausible_curves.FAR", np.array([-0.45, 2.0]))
     with pytest.warns(fi.FastIVWarning, match="far outside the range of y"):
         run(name, base(name))
 

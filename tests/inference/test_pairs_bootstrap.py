@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastiv as fi
-from fastiv.inference.resamples import Counts
+from fastiv.inference.bootstrap.resamples import Counts
 from tests import dense
 from tests.conftest import make_rich
 from tests.dense import close

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fastiv as fi
-from fastiv.moments import effects_system
+from fastiv.moments.fixed_effects import normal_equations as effects_system
 from tests import dense
 from tests.dense import close, same_fit
 from tests.panels import SHAPES, dummies, net, panel, without_singletons

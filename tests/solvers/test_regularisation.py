@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fastiv.solvers.regularisation import landweber_inverse, tikhonov_inverse
+from fastiv.estimators.kernel._regularisation import landweber_inverse, tikhonov_inverse
 
 VECTORS = np.eye(5) + np.random.default_rng(0).normal(size=(5, 5)) / 3
 

@@ -19,7 +19,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from ..._errors import IdentificationError
 from ..._types import Floats
-from ...solvers.regularisation import Path
+from ._regularisation import Path
 
 ALPHAS = 10.0 ** np.arange(-12, 0.1, 0.125)
 

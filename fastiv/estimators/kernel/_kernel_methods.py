@@ -8,7 +8,10 @@ from ..._errors import FastIVError
 from ...rows.sample import Sample
 from ...smoothing.kernel_functions import Kernel
 from ...smoothing.reduced_operator import Smoothers
-from ...solvers.regularisation import (
+from ...solvers.whitening import whiten
+from ._kernel_system import KernelFit, System
+from ._partialling import Netting
+from ._regularisation import (
     MOST_ITERATIONS,
     Inverse,
     Path,
@@ -21,9 +24,6 @@ from ...solvers.regularisation import (
     tikhonov_inverse,
     undersmoothing_alpha,
 )
-from ...solvers.whitening import whiten
-from ._kernel_system import KernelFit, System
-from ._netting import Netting
 
 UNDERSMOOTHING = 4  # γ's iterations, over those chosen for g
 

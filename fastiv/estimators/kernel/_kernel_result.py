@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ..._errors import FastIVError
 from ..._types import Floats
-from ...inference.bands import Draws, Multiplier
+from ...inference.bootstrap.multiplier import Draws, Multiplier
 from ...results import plots
 from ...results.curve import CurveResult
 from ...results.domain import Domain
@@ -13,7 +13,7 @@ from ...results.expansion import Expansion
 from ...rows.sample import Sample
 from ...smoothing.kernel_functions import Kernel
 from ...smoothing.product_kernel import Product
-from ...solvers.regularisation import Path
+from ._regularisation import Path
 
 BIAS_NOTE = (
     "Bands and intervals for the curve leave out the bias from smoothing and regularisation."

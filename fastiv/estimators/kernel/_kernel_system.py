@@ -34,7 +34,7 @@ from ...smoothing.reduced_operator import (
 from ...smoothing.smoothed_functions import Smoothed
 from ...smoothing.smoother import Smoother
 from ._kernel_result import Estimate
-from ._netting import Netting
+from ._partialling import Netting
 
 
 class KernelFit(NamedTuple):

@@ -10,7 +10,6 @@ from ...bases.design import Design
 from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block
 from ...rows.sample import Sample
-from ...solvers.regularisation import Path, alpha_grid, choose_alpha, plausible_alpha
 from ._kernel_result import Estimate
 from ._partially_linear_check import correlated_ranges, mimicked_by_curve
 from ._partially_linear_system import (
@@ -21,6 +20,7 @@ from ._partially_linear_system import (
     efficient_emphasis,
     emphasis_under,
 )
+from ._regularisation import Path, alpha_grid, choose_alpha, plausible_alpha
 
 
 class Alphas(NamedTuple):

@@ -14,16 +14,16 @@ from ..._types import Floats, Seed
 from ...bases.axis import Axis
 from ...bases.design import Column, Design
 from ...bases.families import BSpline
-from ...inference.bands import Draws, Multiplier
-from ...inference.checks import Diagnostics
-from ...inference.first_stage import FirstStage
-from ...inference.strength import Strength, start_strength
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.first_stage import FirstStage
+from ...diagnostics.strength import Strength, start_strength
+from ...inference.bootstrap.multiplier import Draws, Multiplier
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import mean_products
 from ...moments.scores import covariance_label, dense_design, dense_scores, residual_covariance
 from ...results.domain import Domain, Variable
-from ...results.door import check_and_report
 from ...results.expansion import Expansion
+from ...results.reporting import check_and_report
 from ...rows.blocks import Block, Memory, check_finite
 from ...rows.sample import Sample
 from ...smoothing.smoother import unit_weights

@@ -10,14 +10,14 @@ from ..._checks import integer
 from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
 from ..._types import Cluster, Data, Seed
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.first_stage import FirstStage, measured_stage
+from ...diagnostics.straight_lines import straight_lines
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.bands import Draws
-from ...inference.checks import Diagnostics
-from ...inference.first_stage import FirstStage, measured_stage
-from ...inference.straight_lines import straight_lines
+from ...inference.bootstrap.multiplier import Draws
 from ...moments.controls import SMALLEST_CURVE, control_moments
 from ...moments.scores import covariance_label
-from ...results.door import check_and_report
+from ...results.reporting import check_and_report
 from ...results.sieve_fit import control_table
 from ...rows.blocks import Block
 from ...rows.sample import Sample
@@ -42,7 +42,7 @@ from ._kernel_result import (
     kernel_domain,
     kernel_expansion,
 )
-from ._netting import Netting
+from ._partialling import Netting
 
 START_NOTE = "What the instruments cannot see of g stays at the ordinary regression."
 

@@ -12,13 +12,13 @@ from ..._config import entry_point
 from ..._errors import FastIVError, unknown_name
 from ..._types import Cluster, Data, Floats, Seed
 from ...bases.linear_terms import Linear, linear_terms
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.straight_lines import straight_lines
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.bands import Draws
-from ...inference.checks import Diagnostics
-from ...inference.straight_lines import straight_lines
+from ...inference.bootstrap.multiplier import Draws
 from ...moments.controls import SMALLEST_CURVE, screened_controls
 from ...moments.scores import covariance_label
-from ...results.door import check_and_report
+from ...results.reporting import check_and_report
 from ...results.sieve_fit import control_table
 from ...rows.blocks import Block
 from ...rows.column_statistics import standard_deviation
@@ -36,7 +36,6 @@ from ...smoothing.product_kernel import Product
 from ...smoothing.ranges import local_mean_range
 from ...smoothing.rules_of_thumb import rule_of_thumb
 from ...smoothing.smoother import Smoother
-from ...solvers.regularisation import undersmoothing_alpha
 from ._kernel_result import (
     BIAS_NOTE,
     KernelResult,
@@ -46,6 +45,7 @@ from ._kernel_result import (
 )
 from ._partially_linear_fit import Alphas, estimate
 from ._partially_linear_system import Measure, Variables
+from ._regularisation import undersmoothing_alpha
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._errors import warn
 from ...bases.linear_terms import Linear
-from ...moments.absorbed import listed
+from ...moments.fixed_effects.absorbed import listed
+from ...moments.score_covariance import Spread
 from ...moments.scores import covariance_label
-from ...moments.spread import Spread
 from ...rows.sample import Sample
 
 FEW_CLUSTERS = 50

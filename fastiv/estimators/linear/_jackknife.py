@@ -12,20 +12,20 @@ from ..._errors import FastIVError
 from ..._types import Floats, Indices, Later
 from ...bases.design import Design
 from ...bases.placing import indicator_axis
-from ...moments.effects import netted
+from ...moments.fixed_effects.effects import netted
 from ...moments.gram import mean_products
 from ...moments.group_products import group_products
+from ...moments.score_covariance import Spread
 from ...moments.scores import SMALL
 from ...moments.span import Span
-from ...moments.spread import Spread
 from ...rows.blocks import Block, slices
 from ...rows.clusterings import nested_factors
 from ...rows.levels import code_count
 from ...rows.pool import sum_over
 from ...rows.sample import Sample
-from ...solvers.liml import least_share
 from ...solvers.projection import orthonormal, orthonormal_beside, project
 from ...solvers.whitening import whiten
+from ._liml import least_share
 
 # Added to matrices that are the identity in the whole sample. It settles a coefficient that only
 # the cluster left out could tell, such as that cluster's own dummy, and moves no other.

@@ -7,11 +7,17 @@ import numpy as np
 
 from ..._checks import MAX_ENTRIES
 from ..._types import Floats, Later
-from ...inference.checks import WEAK
-from ...inference.first_stage import FirstStage
-from ...inference.strength import FEW_INSTRUMENTS, Covariance, Strength, is_crowded, start_strength
+from ...diagnostics.checks import WEAK
+from ...diagnostics.first_stage import FirstStage
+from ...diagnostics.strength import (
+    FEW_INSTRUMENTS,
+    Covariance,
+    Strength,
+    is_crowded,
+    start_strength,
+)
+from ...moments.score_covariance import Spread
 from ...moments.span import Span
-from ...moments.spread import Spread
 from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
 from ...rows.sample import Sample

@@ -12,15 +12,15 @@ from ..._types import Cluster, Data
 from ...bases.design import Design
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import Sieve, centred_outcome, check_rows
+from ...diagnostics.checks import WEAK, Diagnostics
+from ...diagnostics.first_stage import FirstStage, sieve_stage
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.checks import WEAK, Diagnostics
-from ...inference.first_stage import FirstStage, sieve_stage
 from ...inference.sandwich import sandwich
 from ...moments.cell_means import cell_design
 from ...moments.gram import accumulate, mean_products
 from ...moments.scores import ONE, covariance_label
-from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
+from ...results.reporting import check_and_report
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.categories import level_label
 from ...rows.sample import Sample

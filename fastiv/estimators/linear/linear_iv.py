@@ -12,28 +12,28 @@ from ..._checks import choice, fraction, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
 from ..._types import Cluster, Data, Floats, Later
+from ...diagnostics.checks import DERIVED, Diagnostics
+from ...diagnostics.first_stage import FirstStage, linear_stage
+from ...diagnostics.strength import classical_covariance, robust_covariance
 from ...formulas.reading import Model, read_sample
-from ...inference.checks import DERIVED, Diagnostics
-from ...inference.first_stage import FirstStage, linear_stage
 from ...inference.reference_laws import chi_square_tail
 from ...inference.sandwich import moment_spread
-from ...inference.strength import classical_covariance, robust_covariance
 from ...moments.linear_model import LinearModel, linear_moments
+from ...moments.score_covariance import Spread
 from ...moments.scores import check_lags
 from ...moments.span import Span
-from ...moments.spread import Spread
-from ...results.door import check_and_report
 from ...results.headline import fold_dummies
 from ...results.parameters import ParameterResult
+from ...results.reporting import check_and_report
 from ...results.scalars import TestResult
 from ...results.sieve_fit import coefficient_table
 from ...rows.sample import Sample
-from ...solvers.liml import liml
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten
 from ._anderson_rubin import ReducedForm
 from ._covariance_notes import describe_covariance, doubtful_errors, few_clusters
 from ._jackknife import Jackknife, LostInstrument
+from ._liml import liml
 from ._reduced_form import Evidence, weigh_instruments
 from ._weighting import efficient_weighting, ridge_weighting
 

@@ -12,12 +12,13 @@ from ..._types import Cluster, Data, Floats
 from ...bases.design import Design
 from ...bases.families import Basis
 from ...bases.sieve import describe, reported
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.first_stage import oliva_stage
+from ...diagnostics.oliva_identification import unmet_instrument
+from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.checks import Diagnostics
-from ...inference.first_stage import oliva_stage
-from ...inference.oliva_check import unmet_instrument
-from ...inference.strength import start_strength
-from ...moments.effects import netted
+from ...moments.fixed_effects.effects import netted
+from ...moments.score_covariance import Spread
 from ...moments.scores import (
     covariance_label,
     dense_design,
@@ -25,11 +26,10 @@ from ...moments.scores import (
     score_spread,
 )
 from ...moments.span import Span
-from ...moments.spread import Spread
 from ...moments.variables import variables
 from ...results.domain import Domain
-from ...results.door import check_and_report
 from ...results.parameters import ParameterResult
+from ...results.reporting import check_and_report
 from ...results.sieve_fit import coefficient_table, design_domain
 from ...rows.blocks import Block
 from ...rows.sample import Sample

@@ -19,10 +19,11 @@ from ...bases.sieve import (
     place_sieves,
     regressor_families,
 )
-from ...formulas.absorbing import absorb_advice
-from ...inference.bands import Bootstrap, Draws, Multiplier
-from ...inference.first_stage import sieve_stage
-from ...inference.pairs_bootstrap import pairs_bootstrap
+from ...diagnostics.first_stage import sieve_stage
+from ...diagnostics.strength import Strength, start_strength
+from ...formulas.syntax.absorbing import absorb_advice
+from ...inference.bootstrap.multiplier import Bootstrap, Draws, Multiplier
+from ...inference.bootstrap.pairs import pairs_bootstrap
 from ...inference.sandwich import sandwich
 from ...inference.size_choice import (
     CAPS,
@@ -32,14 +33,13 @@ from ...inference.size_choice import (
     choose_size,
     doublings,
 )
-from ...inference.strength import Strength, start_strength
 from ...moments.gram import Moments, accumulate
 from ...results.report import Facts
 from ...results.sieve_fit import SieveFit, to_curve
 from ...rows.sample import Sample
-from ...solvers.penalty_weight import likeliest_penalty
 from ...solvers.two_stage import Solution, padded_penalty, two_stage
 from ...solvers.whitening import square_root
+from ._penalty_weight import likeliest_penalty
 
 
 @dataclass

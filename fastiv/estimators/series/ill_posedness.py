@@ -14,13 +14,13 @@ from ..._types import Cluster, Data, Floats
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import INSTRUMENT_SEGMENTS, QUANTILE_SPLINE, Sieve, place_sieves
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.first_stage import sieve_stage
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.checks import Diagnostics
-from ...inference.first_stage import sieve_stage
 from ...moments.gram import accumulate
 from ...results import plots
-from ...results.door import check_and_report
 from ...results.report import Result
+from ...results.reporting import check_and_report
 from ...results.sieve_fit import sieve_facts
 from ...rows.levels import free_rows
 from ...rows.sample import Sample

@@ -9,7 +9,7 @@ from ..._errors import FastIVError
 from ..._types import Cluster, Data, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.bands import Draws
+from ...inference.bootstrap.multiplier import Draws
 from ...moments.scores import check_lags
 from ...results.curve import CurveResult
 from ...results.sieve_fit import linearise

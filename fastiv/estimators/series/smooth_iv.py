@@ -8,13 +8,13 @@ import numpy as np
 from ..._config import entry_point
 from ..._types import Cluster, Data, Seed
 from ...bases.rich_sieve import rich_sieve
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.first_stage import sieve_stage
+from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...inference.bands import Draws, studentised
-from ...inference.checks import Diagnostics
-from ...inference.first_stage import sieve_stage
+from ...inference.bootstrap.multiplier import Draws, studentised
 from ...inference.posterior_fit import Misfit, fit_posterior, pose
 from ...inference.reference_laws import chi_square_tail
-from ...inference.strength import start_strength
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import accumulate
 from ...moments.scores import check_lags

@@ -66,8 +66,8 @@ def test_quantile_curves_do_not_cross():
 @pytest.mark.parametrize("basis", [None, fi.BSpline()])
 def test_a_fit_that_does_not_converge_says_so(rich, monkeypatch, basis):
     monkeypatch.setattr("fastiv.solvers.gauss_newton.MOST_STEPS", 1)
-    for name in ("_quantile_posterior.MOST_STEPS", "_quantile_equations.ROUNDS"):
-        monkeypatch.setattr(f"fastiv.estimators.series.{name}", 1)
+    for name in ("_posterior.MOST_STEPS", "_equations.ROUNDS"):
+        monkeypatch.setattr(f"fastiv.estimators.series.quantile.{name}", 1)
     with pytest.warns(fi.FastIVWarning, match="did not converge"):
         fit = fi.quantile_iv("y ~ [x ~ w]", rich, quantile=0.1, basis=basis)
     assert not fit.converged and "did not converge" in fit.summary()

@@ -1,0 +1,1 @@
+"""Post-fit diagnostics: instrument strength, few clusters and implausible curves."""

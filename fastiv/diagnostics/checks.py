@@ -1,0 +1,191 @@
+"""The checks that every estimator, test and bound undergoes."""
+
+from dataclasses import dataclass
+
+from .._errors import warn
+from ..inference.reference_laws import describe_pvalue
+from ..moments.fixed_effects.absorbed import listed
+from ..rows.clusterings import nested_dummies, nested_factors
+from ..rows.levels import absorbed_dummies
+from ..rows.sample import Sample
+from .first_stage import FirstStage, measured_stage
+from .implausible_curves import Curve, far_share
+from .rare_controls import held_by_few_clusters
+from .strength import Strength, start_strength
+
+WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
+DISAGREEMENT = 0.01  # the p-value below which the moments, or a shape, count as unmet
+MOST_SPENT = 0.2  # the share of the rows that effects may use up before a covariance must know
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What a fit tells the checks about itself."""
+
+    coefficients: int  # how many it estimates
+    # From a fit whose moments hold the first stage, or that has measured its strength already.
+    # Otherwise a pass finds it.
+    first_stage: FirstStage | Strength | None = None
+    unconverged: str | None = None  # if a solver stopped short: which, and what to try
+    misfit_pvalue: float | None = None  # of the moments that the fit had to spare
+    shape_pvalue: float | None = None  # of the move that a shape restriction forced on the fit
+    lags: int | None = None
+    # Whether its uncertainty allows for the rows that absorbed effects use up, or it states none.
+    corrected: bool = False
+    curve: Curve | None = None  # from a fit that has one on the outcome's scale
+    doubts: tuple[str | None, ...] = ()  # about what only this method assumes
+    sandwiched_controls: bool = False  # whether it reports them with robust errors, as curves do
+
+
+# For a result that is worked out from a fit, which has had its checks.
+DERIVED = Diagnostics(coefficients=0, first_stage=Strength(), corrected=True)
+
+
+@dataclass(frozen=True)
+class Findings:
+    strength: Strength
+    notes: tuple[str, ...]
+
+
+def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
+    """Every finding becomes a note, and a warning unless it is about a control alone."""
+    strength = _strength(sample, diagnostics)
+    faults = [
+        *(() if diagnostics is DERIVED else sample.layout.doubts),
+        _few_clusters(sample, diagnostics.coefficients),
+        None if diagnostics.corrected else _spent_rows(sample),
+        diagnostics.unconverged,
+        _disagreement(sample, diagnostics.misfit_pvalue),
+        _contradicted_shape(diagnostics.shape_pvalue),
+        _far_curve(sample, diagnostics.curve),
+        *diagnostics.doubts,
+    ]
+    weakness = _weak_instruments(sample, strength)
+    warnings = [*weakness, *_few_holders(sample, strength), *(fault for fault in faults if fault)]
+    for message in warnings:
+        warn(message)
+    is_about_controls = diagnostics.curve is not None or diagnostics.sandwiched_controls
+    notes = _rare_controls(sample) if is_about_controls else []
+    return Findings(strength, (*warnings, *notes))
+
+
+def _strength(sample: Sample, diagnostics: Diagnostics) -> Strength:
+    stage, layout = diagnostics.first_stage, sample.layout
+    if isinstance(stage, Strength):
+        return stage
+    if stage is None and not (layout.endogenous and layout.excluded):
+        return Strength()
+    return start_strength(sample, stage or measured_stage(sample), diagnostics.lags)()
+
+
+def _few_clusters(sample: Sample, coefficients: int) -> str | None:
+    if not sample.clusters or sample.clusters > coefficients:
+        return None
+    # The dummies of levels within clusters are partialled out, and do the others no harm.
+    nested = nested_factors(sample)
+    dummies = sum(count - 1 for name, count in nested.items() if name in sample.layout.controls)
+    coefficients = max(coefficients - dummies, 2)
+    if sample.clusters > coefficients:
+        return None
+    return (
+        f"There are {sample.clusters} clusters for {coefficients} coefficients, so their "
+        "covariance is singular and the result is not reliable."
+    )
+
+
+def _spent_rows(sample: Sample) -> str | None:
+    """Residuals net of many effects are too small, unless each level lies within a cluster."""
+    if absorbed_dummies(sample) <= MOST_SPENT * sample.nobs:
+        return None
+    share = (absorbed_dummies(sample) - nested_dummies(sample)) / sample.nobs
+    if share <= MOST_SPENT:
+        return None
+    return (
+        f"The absorbed effects use up {share:.0%} of the rows, and the covariance has no "
+        f"correction for that, so standard errors are about {1 - (1 - share) ** 0.5:.0%} too "
+        "small. Cluster by the factor with the most levels."
+    )
+
+
+def _disagreement(sample: Sample, pvalue: float | None) -> str | None:
+    if pvalue is None or pvalue >= DISAGREEMENT:
+        return None
+    if not sample.layout.excluded:
+        return (
+            f"No smooth curve fits the data ({describe_pvalue(pvalue)}). g may jump or have a "
+            "sharp feature, and the band does not allow for that."
+        )
+    return (
+        "The instruments disagree: no smooth curve meets their moments "
+        f"({describe_pvalue(pvalue)}). One of them may be invalid, a control may be missing, or g "
+        "may jump. The curve's bends can come from that, and its band does not allow for it."
+    )
+
+
+def _contradicted_shape(pvalue: float | None) -> str | None:
+    if pvalue is None or pvalue >= DISAGREEMENT:
+        return None
+    return (
+        f"The data contradict the shape that was given ({describe_pvalue(pvalue)}), so neither the "
+        "curve nor its band can be trusted. Fit again without it."
+    )
+
+
+def alphabetical_order(sample: Sample, name: str) -> str | None:
+    """A doubt for a method that needs a variable's order, if only the alphabet has given it one."""
+    category, labels = sample.layout.categories.get(name), sample.layout.levels.get(name)
+    if category is None or labels is None or all(f.is_ordered for f in category.factors):
+        return None
+    if not all(isinstance(label, str) for label in labels):
+        return None
+    return (
+        f"The levels of {name!r} are taken to rise as {' < '.join(labels[:12])}, which is only "
+        "the alphabet's order. Store them as an ordered category, or as numbers."
+    )
+
+
+def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
+    if curve is None or not (share := far_share(sample, curve)):
+        return None
+    low, high = sample.range(sample.layout.outcome)
+    return (
+        f"At {share:.1%} of the rows the curve is far outside the range of "
+        f"{sample.layout.outcome}, {low:.4g} to {high:.4g}. The instruments probably say too "
+        "little there, or the basis is too large. Do not trust it at those values."
+    )
+
+
+def _rare_controls(sample: Sample) -> list[str]:
+    if not (names := held_by_few_clusters(sample)):
+        return []
+    return [
+        f"One or two clusters hold nearly all the variation of {listed(names)}, so the standard "
+        "error of such a control is far too small. linear_iv's cov='jackknife' allows for that."
+    ]
+
+
+def _few_holders(sample: Sample, strength: Strength) -> list[str]:
+    """Two clusters in all, and weak instruments, have warnings of their own."""
+    unit = "cluster" if sample.clusters else "row"
+    return [
+        f"About {count:.0f} {unit}(s) hold all that the instruments predict of {name}, so standard "
+        "errors are far too small, and the effective F too large. For a straight line, "
+        "linear_iv's anderson_rubin() holds all the same."
+        for name, count in strength.few_holders.items()
+        if sample.units > 2 and strength.effective[name] >= WEAK
+    ]
+
+
+def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
+    cause = ""
+    if strength.crowded:
+        cause = f" {sample.describe_units()} are too few for {strength.functions:,} instrument(s)."
+    elif len(strength.effective) > 1:
+        cause = " That is net of what they predict of the other regressors."
+    return [
+        f"The instruments are weak for {name} (effective F = {value:.1f}, below {WEAK:.0f})."
+        f"{cause} Estimates may lean toward least squares, intervals may be too short, and tests "
+        "have little power. For a straight line, linear_iv's anderson_rubin() holds all the same."
+        for name, value in strength.effective.items()
+        if value < WEAK
+    ]

@@ -1,0 +1,216 @@
+"""How strong the instruments are, under the covariance that the fit itself uses."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats, Later
+from ..inference.sandwich import as_factors
+from ..moments.fixed_effects.effects import netted
+from ..moments.score_covariance import Spread
+from ..moments.scores import ONE, dense_design, dense_scores, start_spread
+from ..moments.variables import Variables, pruned, variables
+from ..rows.blocks import Block
+from ..rows.levels import free_rows
+from ..rows.sample import Sample
+from ..solvers.projection import orthonormal, orthonormal_beside
+from .first_stage import FirstStage
+
+FEW_INSTRUMENTS = 8  # up to this many, their values are cheaper than their sparse basis
+FEW_HOLDERS = 2.5
+# The holders are counted when the clusters are few, or when the effective F is so many times the
+# classical one, as it is when a first stage fits its own errors away.
+FEW_CLUSTERS, SUSPECT_RATIO = 100, 2
+UNITS_PER_FUNCTION = 6  # rows or clusters, for a set of functions beyond the smallest
+# Given orthonormal instruments and some residuals, both as variables (in columns): the covariance
+# of the means of instruments × each residual in turn.
+Covariance = Callable[[Floats, Floats], Later[Spread]]
+
+
+@dataclass(frozen=True)
+class Strength:
+    """By endogenous regressor."""
+
+    effective: Mapping[str, float] = field(default_factory=dict)
+    classical: Mapping[str, float] = field(default_factory=dict)
+    functions: int = 0  # of the instruments, that the effective F rests on
+    crowded: bool = False  # whether those are too many for the rows or clusters
+    # By regressor, where they are very few: the rows or clusters that hold its first stage.
+    few_holders: Mapping[str, float] = field(default_factory=dict)
+
+
+class _Conditional(NamedTuple):
+    """One target's first stage, net of what the instruments predict of the other targets."""
+
+    directions: Floats  # the combinations of the instruments that the others leave free
+    slopes: Floats  # on those
+    target: Floats
+    residual: Floats
+    variance: float  # of the residual
+
+    def classical_f(self, freedom: int) -> float:
+        return float(self.slopes @ self.slopes) / max(len(self.slopes), 1) / self.variance * freedom
+
+
+def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -> _Conditional:
+    """Sanderson and Windmeijer (2016): the target less its two-stage fit on the others."""
+    slopes, others = instruments.T @ gram @ targets, np.arange(targets.shape[1]) != own
+    target, directions = targets[:, own], np.eye(len(slopes))
+    if others.any():
+        weights = np.linalg.lstsq(slopes[:, others], slopes[:, own], rcond=1e-9)[0]
+        target = target - targets[:, others] @ weights
+        directions = np.linalg.qr(slopes[:, others], "complete")[0][:, others.sum() :]
+    own_slopes = instruments.T @ (gram @ target)
+    residual = target - instruments @ own_slopes
+    floor = 1e-12 * max(target @ gram @ target, targets[:, own] @ gram @ targets[:, own], 1e-200)
+    variance = max(float(residual @ gram @ residual), floor)
+    return _Conditional(directions, directions.T @ own_slopes, target, residual, variance)
+
+
+def robust_covariance(
+    sample: Sample, stage: FirstStage, lags: int | None, joint: bool, z: Floats, errors: Floats
+) -> Later[Spread]:
+    """A `Covariance`, once all but the last two are given. `joint` is as for `score_spread`."""
+    count, fits = z.shape[1], errors.shape[1]
+    if count <= FEW_INSTRUMENTS:
+        both = variables(sample, stage.design, np.hstack([z, errors]))
+        if count == fits == 1 and not (sample.clusters or lags or both.effects):
+            squares = sample.reduce_later(both.squared_products)
+            return lambda: Spread((np.array([[squares() / sample.weight**2]]),))
+        design = ONE if count == 1 else dense_design(count)
+        factors = partial(_dense_factors, both, count)
+        return start_spread(sample, [design] * fits, factors, lags, joint=joint)
+    factors = partial(as_factors, variables(sample, stage.design, errors))
+    design, combinations = pruned(stage.design, z)
+    spread = start_spread(sample, [netted(sample, design)] * fits, factors, lags, joint=joint)
+    return lambda: spread().of(np.kron(np.eye(fits), combinations.T))
+
+
+def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
+    def covariance(z: Floats, errors: Floats) -> Later[Spread]:
+        freedom = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
+        variances = errors.T @ stage.gram @ errors / freedom
+        return lambda: Spread((np.kron(variances, np.eye(z.shape[1])),))
+
+    return covariance
+
+
+def _dense_factors(both: Variables, count: int, block: Block) -> tuple[Block, list[Floats]]:
+    """The first `count` variables are the instruments. A single one joins the factors."""
+    values = both(block)
+    z, errors = values[:, :count], list(values[:, count:].T)
+    if count > 1:
+        return dense_scores(block, z), errors
+    for error in errors:
+        error *= z[:, 0]
+    return block, errors
+
+
+def is_crowded(sample: Sample, count: int, rows: int) -> bool:
+    """With a function for every other row or cluster, the first stage's residuals are fitted away
+    and their covariance means nothing. The regressor then stands for them, as in a score test."""
+    return 2 * count >= (sample.clusters or rows)
+
+
+def _strongest_set(
+    sample: Sample, stage: FirstStage, rows: int
+) -> tuple[Floats, list[_Conditional]]:
+    """The orthonormal instrument functions with the largest classical F, and each target's fit on
+    them: a line, unless a curve explains so much more that it pays for its functions."""
+    gram, targets = stage.gram, np.hstack(list(stage.targets.values()))
+    exogenous = orthonormal(gram, stage.exogenous)
+    targets = targets - exogenous @ (exogenous.T @ gram @ targets)
+    units = sample.clusters or rows
+    best, z = -1.0, np.zeros((len(gram), 0))
+    parts: list[_Conditional] = []
+    for functions in stage.instruments:
+        found = orthonormal_beside(gram, functions, exogenous)
+        count = found.shape[1]
+        if count < targets.shape[1] or (parts and count * UNITS_PER_FUNCTION > units):
+            continue
+        fits = [_conditional(gram, found, targets, j) for j in range(targets.shape[1])]
+        if (least := min(fit.classical_f(max(rows - count, 1)) for fit in fits)) > best:
+            best, z, parts = least, found, fits
+    return z, parts
+
+
+def start_strength(
+    sample: Sample,
+    stage: FirstStage,
+    lags: int | None = None,
+    covariance: Covariance | None = None,
+) -> Later[Strength]:
+    """The effective F of Montiel Olea and Pflueger (2013): π′π / tr V, where π are the slopes on
+    orthonormal instruments and V is their covariance.
+
+    Start it before a fit's score pass, and it needs no pass of its own.
+    """
+    if not stage.targets:
+        return Strength
+    rows = free_rows(sample) - stage.exogenous.shape[1]
+    z, parts = _strongest_set(sample, stage, rows)
+    if not parts:
+        return partial(Strength, dict.fromkeys(stage.targets, 0.0), stage.classical)
+    count = z.shape[1]
+    crowded = is_crowded(sample, count, rows)
+    errors = np.column_stack([part.target if crowded else part.residual for part in parts])
+    spread = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
+
+    start_holders = cache(partial(_start_few_holders, sample, stage, z, parts))
+    has_few_clusters = 0 < (sample.clusters or 0) < FEW_CLUSTERS
+    if has_few_clusters:
+        start_holders()
+
+    def strength() -> Strength:
+        effective = _effective_f(sample, stage, parts, spread())
+        is_suspect = any(
+            effective[name] > SUSPECT_RATIO * part.classical_f(rows - count)
+            for name, part in zip(_owners(stage), parts, strict=True)
+        )
+        few = start_holders()() if has_few_clusters or is_suspect else {}
+        return Strength(effective, stage.classical, count, crowded, few)
+
+    return strength
+
+
+def _owners(stage: FirstStage) -> list[str]:
+    return [name for name, own in stage.targets.items() for _ in own.T]
+
+
+def _start_few_holders(
+    sample: Sample, stage: FirstStage, z: Floats, parts: list[_Conditional]
+) -> Later[dict[str, float]]:
+    """1 / Σ share², over the rows' or clusters' shares of the fitted values' sum of squares."""
+    fitted = [z @ p.directions @ p.slopes / (np.linalg.norm(p.slopes) or 1) for p in parts]
+    values = variables(sample, stage.design, np.column_stack(fitted))
+
+    def squares(block: Block) -> tuple[Block, list[Floats]]:
+        return block, list(values(block).T ** 2)
+
+    spread = start_spread(sample, [ONE] * len(parts), squares, None, joint=False)
+
+    def few() -> dict[str, float]:
+        unevenness = np.max([np.diag(part) for part in spread().parts], axis=0)
+        pairs = zip(_owners(stage), unevenness.tolist(), strict=True)
+        return {name: 1 / own for name, own in pairs if own * FEW_HOLDERS > 1}
+
+    return few
+
+
+def _effective_f(
+    sample: Sample, stage: FirstStage, parts: list[_Conditional], spread: Spread
+) -> dict[str, float]:
+    """For a categorical regressor, that of its weakest dummy."""
+    count = len(parts[0].directions)
+    effective = dict.fromkeys(stage.targets, np.inf)
+    for j, (name, part) in enumerate(zip(_owners(stage), parts, strict=True)):
+        own = spread.among(slice(j * count, (j + 1) * count))
+        own = own.of(part.directions.T) if len(parts) > 1 else own
+        noise = max(np.trace(own.signed()), own.least_variances().sum())
+        explained = float(part.slopes @ part.slopes)
+        floor = 1e-12 * (explained + part.variance) * len(part.slopes) / sample.nobs
+        effective[name] = min(effective[name], explained / float(max(noise, floor)))
+    return effective

@@ -1,0 +1,1 @@
+"""`control_function` and its two stages."""

@@ -1,0 +1,1 @@
+"""`single_index_iv` and its two ways of estimating the index."""

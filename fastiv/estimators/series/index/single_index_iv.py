@@ -1,0 +1,140 @@
+"""The single-index model."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...._config import entry_point
+from ...._errors import FastIVError
+from ...._types import Cluster, Data, Floats, Seed
+from ....bases.families import Basis, BSpline, Indicator
+from ....bases.sieve import QUANTILE_SPLINE, by_name
+from ....diagnostics.checks import Diagnostics
+from ....formulas.reading import Model, read_sample, require_bracket
+from ....inference.bootstrap.multiplier import Draws, Multiplier
+from ....moments.controls import SMALLEST_CURVE
+from ....results.curve import CurveResult
+from ....results.expansion import Expansion
+from ....results.reporting import check_and_report
+from ....results.sieve_fit import coefficient_table, curve_coefficients, design_domain
+from ....rows.blocks import Block
+from ....rows.sample import Sample
+from .._under_prior import UNSEEN_NOTE, wants_prior
+from ._posterior import index_under_prior
+from ._profile import INDEX, index_on_sieve, placing, search, thinned, with_index
+
+UNCONVERGED = "The search for β did not converge. Put first a regressor that surely matters."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class IndexResult(CurveResult):
+    """g as a function of the index, with β and the controls' coefficients in `params`."""
+
+    converged: bool
+
+    def _inputs(self) -> tuple[str, ...]:
+        return self._layout.regressors + self._controls.names
+
+    def _fitted(self, block: Block) -> Floats:
+        names = self._layout.regressors
+        slopes = self._coefficients.estimates[1 : len(names)]
+        return super()._fitted(with_index(names, slopes, block))
+
+
+@entry_point
+def single_index_iv(
+    model: Model,
+    data: Data | None = None,
+    *,
+    basis: Basis | None = None,
+    instrument_basis: Basis | None = None,
+    weights: str | None = None,
+    cluster: Cluster = None,
+    draws: int = 999,
+    rng: Seed = None,
+) -> IndexResult:
+    """Estimate y = g(β′x) + c′γ + u, E[u | w, c] = 0, with the first entry of β fixed at 1.
+
+    By default g has `smooth_iv`'s basis and prior, and is fitted jointly with steps in β.
+
+    Parameters
+    ----------
+    model, data, weights, cluster, draws, rng
+        As for `sieve_iv`. The bracket's regressors form the index.
+    basis, instrument_basis : optional
+        With either, g is a series two-stage least-squares fit for each β, and β minimises what is
+        left. What they leave open is a cubic spline on quantile knots, whose segments grow as
+        n^(1/5).
+
+    Returns
+    -------
+    IndexResult
+        A curve in the variable ``index``.
+
+    References
+    ----------
+    Florens (2010), §3.
+
+    Examples
+    --------
+    >>> design = fi.simulate.single_index(20_000, rng=0)
+    >>> fi.single_index_iv(design.formula, design.data).params.round(1).to_dict()
+    {'x1': 1.0, 'x2': -0.5}
+    """
+    plan = Draws.of(draws, rng)
+    sample = read_sample(model, data, weights, cluster, in_memory="single_index_iv")
+    require_bracket(sample)
+    names, under_prior = sample.layout.regressors, wants_prior(basis, instrument_basis)
+    if under_prior:
+        basis = instrument_basis = None
+    family = by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE)
+    if (
+        set(names) & set(sample.layout.levels)
+        or isinstance(family, Indicator)
+        or INDEX in sample.profile.extents
+    ):
+        raise FastIVError(
+            "The index needs numeric regressors, a smooth basis, and no column named 'index'."
+        )
+    if under_prior:
+        fit = index_under_prior(sample, _start(sample))
+    else:
+        fit = index_on_sieve(sample, placing(sample, family, instrument_basis))
+
+    sieve, controls = fit.sieve, fit.sieve.controls
+    gamma = controls.in_units(fit.coefficients[sieve.regressors.size :])
+    estimates = np.concatenate([[1], fit.slopes, gamma])
+    errors = Multiplier.single(plan, sieve.regressors, fit.curve_covariance)
+    curve = curve_coefficients(sieve, fit.coefficients)
+    expansion = Expansion(sieve.regressors, curve, fit.curve_covariance, errors)
+    domain = design_domain(fit.indexed, sieve.regressors)
+    diagnostics = Diagnostics(
+        coefficients=len(estimates) - 1 + (SMALLEST_CURVE if under_prior else len(curve)),
+        unconverged=None if fit.converged else UNCONVERGED,
+        misfit_pvalue=fit.misfit_pvalue,
+        curve=expansion.across(domain),
+    )
+    with_column = sample.mapped(partial(with_index, names, fit.slopes))
+    title, notes = "Single-index instrumental variables", [UNSEEN_NOTE] if under_prior else []
+    return IndexResult(
+        nobs=sample.nobs,
+        converged=fit.converged,
+        _about=check_and_report(title, with_column, diagnostics, *fit.facts, notes=notes),
+        _domain=domain,
+        _expansion=expansion,
+        _coefficients=coefficient_table(
+            sample, names + controls.labels, estimates, np.pad(fit.linear_covariance, (1, 0))
+        ),
+        _controls=controls,
+        _layout=sample.layout,
+        **fit.tuning,
+    )
+
+
+def _start(sample: Sample) -> Floats:
+    """The best direction for a small sieve, on a few thousand of the rows."""
+    if len(sample.layout.regressors) == 1:
+        return np.empty(0)
+    few = thinned(sample)
+    return search(sample, few, placing(few, BSpline(3, 1), None))

@@ -1,0 +1,1 @@
+"""`local_sieve_iv` and its kernel weights."""

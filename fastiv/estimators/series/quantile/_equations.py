@@ -1,0 +1,174 @@
+"""The smoothed equations E[(1(y ≤ φ) − τ) × instruments] = 0, and how wide the smoothing is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from ...._errors import FastIVError
+from ...._types import Floats
+from ....bases.sieve import Sieve
+from ....inference.sandwich import residual
+from ....moments.gram import Moments, cross
+from ....moments.scores import ONE
+from ....rows.blocks import Block
+from ....rows.quantiles import quantiles
+from ....rows.sample import Sample
+
+WIDTH = 1.5  # times Hall and Sheather's (1988) width, as a biweight is narrower than its support
+WIDENING, OUTWARD = 2.0, 1.2  # in bandwidths: a cautious Jacobian's window, and its largest move
+ROUNDS = 8
+COUNT = " count"
+# A density, in units of the residuals' spread, that every row is lent. Without it, a category with
+# no row near the curve would have no slope to come back by.
+LEAST_DENSITY = 0.01
+# For the residuals' histogram, in units of their spread: fine near zero, where a residual
+# can lie exactly and no break does, and wide enough for any.
+BREAKS = np.sinh(np.linspace(-12, 12, 2000)) / 1000
+# Given coefficients and a bandwidth: coefficients that roughly solve the equations.
+Solver = Callable[[Floats, float], Floats]
+
+
+class Target(NamedTuple):
+    """What E[count × 1(y ≤ φ) | w] is to be. A row's count is 1, or the column COUNT."""
+
+    mean: float
+    variance: float  # of count × 1(y ≤ φ), at the least
+    rank: float  # the quantile of a normal law at which the density is about as thin
+    name: str
+    is_counted: bool = False
+
+    @classmethod
+    def of_quantile(cls, level: float) -> "Target":
+        return cls(level, level * (1 - level), level, f"quantile {level:.3g}")
+
+
+class Centre(NamedTuple):
+    """A fit through the middle of the rows, from which every quantile starts."""
+
+    coefficients: Floats
+    spread: float  # the residuals' interquartile range, scaled as a normal's standard deviation
+
+    @classmethod
+    def of(cls, sample: Sample, moments: Moments, mean_fit: Floats) -> "Centre":
+        sieve = moments.sieve
+        residuals = sample.mapped(partial(_with_residual, sieve, mean_fit))
+        reach = 4 * np.sqrt(max(moments.mean_square(mean_fit), 1e-14 * moments.gram[-1, -1]))
+        low, middle, high = quantiles(residuals, " residual", [0.25, 0.5, 0.75], (-reach, reach))
+        if high - low <= 1e-6 * np.sqrt(moments.gram[-1, -1]):
+            raise FastIVError(
+                f"{sample.layout.outcome!r} has almost no spread around its mean fit; quantile_iv "
+                "needs a continuous outcome."
+            )
+        constant = np.pad(sieve.regressors.constant, (0, sieve.controls.size))
+        return cls(mean_fit + middle * constant, (high - low) / 1.349)
+
+
+def _with_residual(sieve: Sieve, coefficients: Floats, block: Block) -> Block:
+    return block.with_columns({" residual": residual(sieve, coefficients, block)})
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    sample: Sample
+    moments: Moments  # plain ones, of the fenced outcome
+    centre: Centre
+    target: Target
+
+    @property
+    def variance(self) -> float:
+        return self.target.variance
+
+    def _counted(self, block: Block, values: Floats) -> Floats:
+        return block[COUNT] * values if self.target.is_counted else values
+
+    @property
+    def least_jacobian(self) -> Floats:
+        return LEAST_DENSITY * 4 * self.variance / self.centre.spread * self.moments.cross
+
+    def errors(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
+        return self._smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
+
+    def _smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
+        """count × 1(y ≤ φ) less its mean, with an integrated biweight kernel for the indicator."""
+        t = np.clip(residuals / -bandwidth, -1, 1)
+        square = t * t
+        centred = t * (15 / 16 + square * (3 / 16 * square - 5 / 8))
+        if self.target.is_counted:
+            return block[COUNT] * (centred + 0.5) - self.target.mean
+        return centred + (0.5 - self.target.mean)
+
+    def at(
+        self, coefficients: Floats, bandwidth: float, *, cautious: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The moments and their Jacobian, which is a density.
+
+        At the moments' own bandwidth that is noisy, and its noise would pass for information. A
+        `cautious` one has a wider window, moved toward the tail: there the density is thinner, and
+        an estimate that falls short of the quantile would otherwise look the most precise.
+        """
+        sieve, window = self.moments.sieve, bandwidth * (WIDENING if cautious else 1)
+        middle = cautious * OUTWARD * (2 * self.target.rank - 1) * bandwidth
+
+        def sums(block: Block) -> tuple[Floats, Floats]:
+            residuals = residual(sieve, coefficients, block)
+            errors = block.weigh(self._smoothed(block, residuals, bandwidth))
+            distances = np.abs(residuals - middle) / window
+            near = np.flatnonzero(distances < 1)  # no other row has a slope
+            rows, slopes = block.take(near), (1 - distances[near] ** 2) ** 2
+            jacobian = cross(rows, sieve.left, sieve.right, rows.weigh(self._counted(rows, slopes)))
+            return cross(block, ONE, sieve.left, errors)[0], 15 / 16 / window * jacobian
+
+        values, jacobian = self.sample.reduce(sums)
+        return values / self.sample.weight, jacobian / self.sample.weight
+
+    def bandwidth(self, coefficients: Floats, level: float) -> float:
+        """The distance from the curve within which a share p of the rows lies on its denser side.
+
+        With p ∝ n^(−1/3), the smoothing bias is of order n^(−2/3) at every quantile.
+        """
+        sample, sieve, normal = self.sample, self.moments.sieve, NormalDist()
+        breaks, z = self.centre.spread * BREAKS, normal.inv_cdf(level)
+        rows = sample.effective_rows
+        share = WIDTH * (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows) ** (1 / 3)
+        share = min(share, 0.75 * level, 0.75 * (1 - level))
+
+        def histogram(block: Block) -> Floats:
+            residuals = np.ascontiguousarray(residual(sieve, coefficients, block))
+            weights = block.weigh(block[COUNT]) if self.target.is_counted else block.weights
+            return kernels.histogram((residuals, breaks, len(breaks) - 1), weights)
+
+        below = np.append(0, np.cumsum(sample.reduce(histogram))) / sample.weight
+        at_zero = np.interp(0, breaks, below)
+        low, high = np.interp([at_zero - share, at_zero + share], below, breaks)
+        return float(np.clip(min(-low, high), 1e-4 * self.centre.spread, 2 * self.centre.spread))
+
+    def approach(
+        self, solve: Solver, coefficients: Floats, given: float | None
+    ) -> tuple[Floats, float]:
+        """Rough coefficients, and the bandwidth that suits them unless one is given.
+
+        The bandwidth at most halves from round to round, or the curve could lose sight of the rows.
+        """
+        bandwidth = max(self.bandwidth(coefficients, 0.5), given or 0)
+        for _ in range(ROUNDS):
+            coefficients = solve(coefficients, bandwidth)
+            wanted = given or self.bandwidth(coefficients, self.target.rank)
+            if 0.7 < wanted / bandwidth < 1.5:
+                return coefficients, wanted
+            bandwidth = max(wanted, bandwidth / 2)
+        return coefficients, given or bandwidth
+
+
+class Solved(NamedTuple):
+    coefficients: Floats
+    covariance: Floats
+    bandwidth: float
+    steps: int
+    converged: bool
+    misfit_pvalue: float | None = None

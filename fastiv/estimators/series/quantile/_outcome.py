@@ -1,0 +1,62 @@
+"""A quantile model's outcome: fenced in for the fit that starts it, and searched for ties."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._types import Floats
+from ....rows.blocks import Block
+from ....rows.quantiles import quantiles
+from ....rows.sample import Sample
+from ._equations import COUNT
+
+LEVELS = np.arange(1, 40) / 40
+FENCE = 1.5  # times the distance between the outer deciles, beyond each: 5.1σ for a normal outcome
+TIED_LEVELS, NEAR = 4, 0.15  # so many equal quantiles are a mass point, which matters this far off
+
+
+class Outcome(NamedTuple):
+    fenced: Sample  # with far values moved to the fences, so that no mean depends on how far
+    quantiles: Floats  # at LEVELS
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Outcome":
+        name = sample.layout.outcome
+        found = quantiles(sample, name, LEVELS)
+        low, high = found[[3, -4]] if found[3] < found[-4] else found[[0, -1]]
+        fences = low - FENCE * (high - low), high + FENCE * (high - low)
+        least, most = sample.range(name)
+        if low == high or (fences[0] <= least and most <= fences[1]):
+            return cls(sample, found)
+        fenced = sample.restricted(partial(_fenced, name, *fences), sample.layout)
+        return cls(fenced.counted_as(sample), found)
+
+    def of_events(self, sample: Sample) -> "Outcome":
+        """With the quantiles of the rows that count, as ties among the others do no harm."""
+        events = sample.restricted(_events, sample.layout)
+        return self._replace(quantiles=quantiles(events, sample.layout.outcome, LEVELS))
+
+    def fence(self, block: Block) -> Block:
+        name = self.fenced.layout.outcome
+        return _fenced(name, *self.fenced.range(name), block)
+
+    def mass_point(self, level: float) -> str | None:
+        """A doubt, if many rows share a value near this quantile."""
+        for value in np.unique(self.quantiles):
+            tied = LEVELS[self.quantiles == value]
+            if len(tied) >= TIED_LEVELS and tied[0] - NEAR <= level <= tied[-1] + NEAR:
+                return (
+                    f"{self.fenced.layout.outcome} is not continuous: about "
+                    f"{len(tied) / (len(LEVELS) + 1):.0%} of the rows have the value {value:g}. "
+                    "Neither the quantile curve nor its band can be trusted near that value."
+                )
+        return None
+
+
+def _fenced(name: str, low: float, high: float, block: Block) -> Block:
+    return block.with_columns({name: np.clip(block[name], low, high)})
+
+
+def _events(block: Block) -> Block:
+    return block.take(np.flatnonzero(block[COUNT]))

@@ -1,0 +1,99 @@
+"""Censored spells and repeated events, as rows that each count for some number of events."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._errors import FastIVError
+from ...._types import Floats, Indices
+from ....rows.blocks import Block, Memory
+from ....rows.sample import Sample, open_sample
+from ._equations import COUNT
+
+FEWEST_FOLLOWED = 0.02  # follow-up ends where the chance of not being censored falls below this
+
+
+class Spells(NamedTuple):
+    """A unit's rows share its weight. The weighted mean of COUNT × 1(time ≤ t) then estimates the
+    mean number of events by t, as if nothing were censored."""
+
+    sample: Sample
+    follow_up: float  # the time beyond which too few units are seen
+    reach: float  # the mean number of events by then
+    # For repeated events: the time of each row's unit's last event, if no row closes its follow-up.
+    open_ends: Floats | None
+    units: int
+    events: int
+    censored: float  # the share of the units
+
+    def describe(self) -> str:
+        if self.open_ends is None:
+            return f"{self.units:,} spells, {self.censored:.0%} censored"
+        return f"{self.units:,} units, {self.events:,} events"
+
+
+def count_events(sample: Sample, event: str | None, unit: str | None) -> Spells:
+    """`unit` must be the sample's last way of clustering."""
+    rows, layout = sample.rows("duration_iv with event or unit"), sample.layout
+    times, ended = rows[layout.outcome], _read_events(rows, event)
+    owners = np.unique(rows.clusters[-1], return_inverse=True)[1] if unit else np.arange(len(rows))
+    order = np.lexsort((~ended, times, owners))
+    last = order[np.append(np.diff(owners[order]) > 0, True)]  # each unit's last row
+    if unit:
+        _check_fixed(sample, rows, last[owners], unit)
+
+    weights, sizes = rows.row_weights(), np.bincount(owners)[owners]
+    followed = _not_censored(times[last], ~ended[last], weights[last], at=times)
+    counts = np.where(ended, sizes / np.maximum(followed, 1e-300), 0)
+    is_seen = followed >= FEWEST_FOLLOWED
+    reach = np.sum((weights / sizes * counts)[is_seen]) / weights[last].sum()
+
+    # A cluster that was given holds the units, and stands in for them.
+    ways = slice(1 if unit else None)
+    counted = Block({**rows.columns, COUNT: counts}, rows.weights, rows.clusters[ways])
+    if unit:
+        counted = replace(counted, weights=weights / sizes)
+    layout = replace(layout, clusters=layout.clusters[ways])
+    return Spells(
+        sample=open_sample(layout, Memory(counted), sample.reader).counted_as(sample),
+        follow_up=float(times[is_seen].max()) if (~ended).any() else np.inf,
+        reach=float(reach),
+        open_ends=np.where(ended[last], times[last], np.inf)[owners] if unit else None,
+        units=len(last),
+        events=int(ended.sum()),
+        censored=float(np.mean(~ended[last])),
+    )
+
+
+def _read_events(rows: Block, event: str | None) -> np.ndarray:
+    if event is None:
+        return np.ones(len(rows), dtype=bool)
+    if not np.isin(rows[event], (0, 1)).all():
+        raise FastIVError(f"{event!r} must be 1 where an event happened, and 0 where censored.")
+    if not rows[event].any():
+        raise FastIVError(f"{event!r} is 0 in every row: no spell has ended.")
+    return rows[event] == 1
+
+
+def _not_censored(ends: Floats, is_censored: np.ndarray, weights: Floats, at: Floats) -> Floats:
+    """Kaplan and Meier's estimate of P(censoring ≥ t). At a tie, events come first."""
+    times, places = np.unique(ends, return_inverse=True)
+    leaving, censored = np.bincount(places, weights), np.bincount(places, weights * is_censored)
+    later = np.append(np.cumsum(leaving[::-1])[-2::-1], 0)
+    hazards = censored / np.maximum(later + censored, 1e-300)
+    return np.append(1, np.cumprod(1 - hazards))[np.searchsorted(times, at)]
+
+
+def _check_fixed(sample: Sample, rows: Block, last: Indices, unit: str) -> None:
+    """`last` holds, for each row, its unit's last one."""
+    layout = sample.layout
+    names = layout.with_multipliers((*layout.regressors, *layout.instruments, *layout.controls))
+    columns: dict[str, np.ndarray] = {name: rows[name] for name in names}
+    columns |= {layout.weights or "": rows.row_weights(), layout.clusters[0]: rows.clusters[0]}
+    for name, column in columns.items():
+        if (column != column[last]).any():
+            raise FastIVError(
+                f"{name!r} changes within a {unit!r}. Regressors, instruments, controls, weights "
+                "and clusters must be the same in all of a unit's rows."
+            )

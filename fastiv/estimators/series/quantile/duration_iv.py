@@ -1,0 +1,183 @@
+"""Durations and counting processes, one level of the integrated hazard at a time."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ...._checks import positive
+from ...._config import entry_point
+from ...._errors import FastIVError, IdentificationError
+from ...._types import Cluster, Data, Floats, Seed
+from ....bases.families import Basis
+from ....formulas.reading import Model, cluster_names, read_sample, require_bracket
+from ....inference.bootstrap.multiplier import Draws
+from ....results.quantile_curves import DurationCurve, DurationResult
+from ....results.report import Facts
+from ....rows.sample import Sample
+from ....sources.arrays import Arrays
+from ....sources.clusters import cluster_codes
+from ....sources.frames import read_columns
+from ._curves import Tuning, fit_curves, read_levels
+from ._equations import Target
+from ._outcome import Outcome
+from ._spells import Spells, count_events
+
+MOST_BEYOND = 0.05  # the share of the units whose curve may lie beyond what is seen of them
+
+
+@entry_point
+def duration_iv(
+    model: Model,
+    data: Data | None = None,
+    *,
+    hazard: float | Sequence[float] = float(np.log(2)),
+    event: str | None = None,
+    unit: str | None = None,
+    basis: Basis | None = None,
+    instrument_basis: Basis | None = None,
+    penalty: float | None = None,
+    bandwidth: float | None = None,
+    weights: str | None = None,
+    cluster: Cluster = None,
+    draws: int = 999,
+    rng: Seed = None,
+) -> DurationCurve | DurationResult:
+    """Estimate φ(x, u), the time at which the integrated hazard reaches u.
+
+    A unit's count of events N(φ(x, u)) is a unit Poisson process in u, independent of w. So
+    P(time ≤ φ(x, u) | w) = 1 − exp(−u) for one spell, and E[N(φ(x, u)) | w] = u for repeated
+    events. Each event is weighted by the inverse probability of not being censored by then, which
+    assumes that censoring is independent of everything else. x does not change over time.
+
+    Parameters
+    ----------
+    model, data, weights, cluster, draws, rng
+        As for `sieve_iv`. The outcome is the time since the start, or a rising function of it.
+    hazard : float or sequence of floats
+        u. The default, log 2, gives the median duration.
+    event : str, optional
+        A column that is 1 where a spell ended, and 0 where it was censored.
+    unit : str, optional
+        For repeated events, a column of labels. A unit has a row for each event, and one with
+        `event` 0 for the end of its follow-up. Errors are clustered by it, or by `cluster`.
+    basis, instrument_basis, penalty, bandwidth
+        As for `quantile_iv`, which this equals when there is no `event` and no `unit`.
+
+    Returns
+    -------
+    DurationCurve, or for a sequence a DurationResult, whose curves do not cross
+
+    References
+    ----------
+    Florens (2010), §5, equation (5.8).
+
+    Examples
+    --------
+    >>> design = fi.simulate.duration(50_000, censoring=0.3, rng=0)
+    >>> fit = fi.duration_iv(design.formula, design.data, hazard=1, event="ended")
+    >>> bool(abs(fit.curve([1]) - design.truth(1, 1)) < 0.1)
+    True
+    """
+    levels, is_several = read_levels("hazard", hazard, positive)
+    plan, tuning = Draws.of(draws, rng), Tuning(basis, instrument_basis, penalty, bandwidth)
+    sample = _read(model, data, weights, cluster, event=event, unit=unit)
+    require_bracket(sample)
+    spells = count_events(sample, event, unit) if event or unit else None
+    targets = [_target(level, spells, is_repeated=bool(unit)) for level in levels]
+
+    facts: Facts = ()
+    if spells is None:
+        outcome, doubt = Outcome.of(sample), None
+    else:
+        sample, outcome = spells.sample, Outcome.of(spells.sample).of_events(spells.sample)
+        facts = (("Durations", spells.describe()),)
+        doubt = partial(_beyond_follow_up, spells)
+    title = "Duration instrumental variables"
+    curves = fit_curves(
+        sample,
+        outcome,
+        targets,
+        tuning,
+        plan,
+        title=title,
+        facts=facts,
+        doubt=doubt,
+        units=spells.units if spells else None,
+    )
+    named = [DurationCurve.at(level, curve) for level, curve in zip(levels, curves, strict=True)]
+    return DurationResult.of(named) if is_several else named[0]
+
+
+def _read(
+    model: Model,
+    data: Data | None,
+    weights: str | None,
+    cluster: Cluster,
+    *,
+    event: str | None,
+    unit: str | None,
+) -> Sample:
+    if event is None and unit is None:
+        return read_sample(model, data, weights, cluster)
+    if isinstance(model, Arrays) or not all(isinstance(n, str | None) for n in (event, unit)):
+        raise FastIVError("event and unit name columns, so they need a formula and its data.")
+    ways = [name for name in cluster_names(cluster) if name != unit]
+    if unit is not None and len(ways) > 1:
+        raise FastIVError("With unit, cluster takes one column, whose groups hold whole units.")
+    ways += [] if unit is None else [unit]
+    extra, purpose = () if event is None else (event,), "duration_iv with event or unit"
+    sample = read_sample(model, data, weights, ways or None, extra=extra, in_memory=purpose)
+    if unit is not None and sample.profile.dropped:
+        _check_whole(sample, data, unit)
+    return sample
+
+
+def _check_whole(sample: Sample, data: Data, unit: str) -> None:
+    """A unit that lost some of its rows would seem to have had fewer events."""
+    codes = cluster_codes(read_columns(data, [unit])[unit])
+    given = np.bincount(codes[codes >= 0])
+    kept = np.bincount(sample.rows("duration_iv").clusters[-1], minlength=len(given))
+    if partial_units := np.count_nonzero((kept > 0) & (kept < given)):
+        raise FastIVError(
+            f"{partial_units:,} of the units in {unit!r} have missing values in some of their rows "
+            "only, so their events cannot be counted. Fill those in, or drop the whole units."
+        )
+
+
+def _target(hazard: float, spells: Spells | None, *, is_repeated: bool) -> Target:
+    name, ended = f"hazard {hazard:.3g}", float(-np.expm1(-hazard))
+    if not 1e-9 < hazard < (1e9 if is_repeated else 20):
+        raise FastIVError(f"No sample can show the {name}: it is the expected number of events.")
+    if spells is None or not (is_repeated or spells.censored):
+        return Target.of_quantile(ended)._replace(name=name)
+    target = Target.of_quantile(ended)._replace(name=name, is_counted=True)
+    if is_repeated:  # events keep coming, so their density has no far tail
+        target = target._replace(mean=hazard, variance=hazard, rank=min(ended, 0.5))
+    if target.mean >= spells.reach:
+        highest = spells.reach if is_repeated else -np.log1p(-spells.reach)
+        raise IdentificationError(
+            f"The follow-up ends at about the hazard {highest:.3g}, so the {name} is not "
+            "identified. Give a lower one."
+        )
+    return target
+
+
+def _beyond_follow_up(spells: Spells, fitted: Floats) -> str | None:
+    """A doubt, if many units' curve lies where their events can no longer be seen."""
+    weights = spells.sample.rows("duration_iv").row_weights()
+    if (share := np.average(fitted > spells.follow_up, weights=weights)) > MOST_BEYOND / 2:
+        return (
+            f"For {share:.0%} of the units the curve lies beyond the follow-up, which ends at "
+            f"{spells.follow_up:.4g}. It is not identified there, and is biased elsewhere. Give a "
+            "lower hazard."
+        )
+    if spells.open_ends is None:
+        return None
+    if (share := np.average(fitted > spells.open_ends, weights=weights)) > MOST_BEYOND:
+        return (
+            f"For {share:.0%} of the units the curve lies after their last row, which is an event. "
+            "They are taken to have had no more. If their follow-up ended, add a row for that, "
+            "with the event column 0."
+        )
+    return None

@@ -1,0 +1,1 @@
+"""`transformation_iv` and its normalised model."""

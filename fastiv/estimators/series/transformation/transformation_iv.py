@@ -1,0 +1,193 @@
+"""The transformation model: an unknown function of the outcome is linear in the regressors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...._checks import choice, names
+from ...._config import entry_point
+from ...._errors import FastIVError, unknown_name
+from ...._types import Cluster, Data, Floats, Seed
+from ....bases.design import Design
+from ....bases.families import Basis
+from ....bases.linear_terms import linear_terms
+from ....formulas.reading import Model, read_sample, require_bracket
+from ....inference.bootstrap.multiplier import Draws, Multiplier
+from ....results.curve import CurveResult
+from ....results.expansion import Expansion
+from ....results.function import FunctionResult
+from ....results.reporting import check_and_report
+from ....results.sieve_fit import coefficient_table, design_domain
+from ....rows.blocks import Block, Layout
+from .._under_prior import wants_prior
+from ._normalised_model import Parts, TurnedFit, on_sieve, under_prior
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TransformationResult(CurveResult):
+    """φ as a curve in the outcome, with β in `params`.
+
+    `predict` gives ψ(z) + β′x, which is on φ's scale, and `residuals` φ(y) minus that.
+    """
+
+    _components: dict[str, FunctionResult]
+
+    def component(self, name: str) -> FunctionResult:
+        """ψ for one variable, with mean zero in the data."""
+        if name not in self._components:
+            raise unknown_name(name, self._components, "nonparametric regressor")
+        return self._components[name]
+
+    def _inputs(self) -> tuple[str, ...]:
+        return (*self._components, *self._controls.names)
+
+    def _fitted(self, block: Block) -> Floats:
+        linear = self._controls
+        at_means = (linear.offsets + linear.means) @ linear.on_design(self._coefficients.estimates)
+        fitted = self._linear_part(block) + at_means + np.zeros(len(block))
+        for name, part in self._components.items():
+            part._domain.warn_outside(block.columns)
+            fitted += part._values({name: block[name]}, 0, "")
+        return fitted
+
+    def _response(self, block: Block) -> Floats:
+        return self.curve(block[self._layout.outcome])
+
+
+@entry_point
+def transformation_iv(
+    model: Model,
+    data: Data | None = None,
+    *,
+    nonparametric: str | Sequence[str] = (),
+    normalize: str | None = None,
+    basis: Basis | None = None,
+    instrument_basis: Basis | None = None,
+    weights: str | None = None,
+    cluster: Cluster = None,
+    draws: int = 999,
+    rng: Seed = None,
+) -> TransformationResult:
+    """Estimate φ(y) = ψ(z) + β′x + u, E[u | w] = 0, with one entry of β fixed at 1.
+
+    Solved for that entry's variable, this is a partially linear model in which y is an endogenous
+    regressor. By default φ and ψ have `smooth_iv`'s bases and prior.
+
+    Parameters
+    ----------
+    model, data, weights, cluster, draws, rng
+        As for `sieve_iv`. Without a bracket, the regressors are exogenous and are the instruments.
+    nonparametric : str or sequence of str
+        z: those of the bracket's regressors that enter through ψ, additively.
+    normalize : str, optional
+        The numeric variable whose coefficient is 1; by default the first linear one.
+    basis, instrument_basis : optional
+        With either, the fit is series two-stage least squares. What they leave open is a cubic
+        spline on quantile knots, whose segments grow as n^(1/5).
+
+    Returns
+    -------
+    TransformationResult
+
+    References
+    ----------
+    Florens (2010), §3.
+
+    Examples
+    --------
+    >>> design = fi.simulate.transformation(50_000, rng=0)
+    >>> fi.transformation_iv(design.formula, design.data).params.round(1).to_dict()
+    {'x1': 1.0, 'x2': 0.5}
+    """
+    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
+    layout = sample.layout
+    curved = names("nonparametric", nonparametric)
+    unit = _normalised(layout, curved, normalize)
+    numeric_controls = tuple(name for name in layout.controls if name not in layout.levels)
+    roles = replace(
+        layout,
+        regressors=(layout.outcome, *curved),
+        instruments=layout.instruments or numeric_controls,
+    )
+    turned = sample.recast(roles)
+    require_bracket(turned)
+    require_bracket(replace(turned, layout=replace(roles, regressors=(unit, *layout.regressors))))
+
+    parts = Parts(sample, turned, unit, curved)
+    has_slopes_by_cell = layout.with_multipliers(parts.linear) != parts.linear
+    if wants_prior(basis, instrument_basis) and not has_slopes_by_cell:
+        fit = under_prior(parts)
+    else:
+        fit = on_sieve(parts, basis, instrument_basis)
+    functions, linear, covariance = fit.functions, fit.linear, fit.covariance
+
+    slopes = np.zeros((1 + linear.size, len(covariance)))  # the first is fixed
+    slopes[1:, functions.size :] = -linear.in_units(np.eye(linear.size))
+    maps = _to_functions(fit)
+
+    about = check_and_report(
+        "Transformation model",
+        sample,
+        fit.diagnostics,
+        *fit.facts,
+        ("Normalised", unit),
+        notes=fit.notes,
+    )
+
+    def function(name: str, label: str, shift: float = 0.0) -> dict:
+        design, step = Design.of((functions.axis(name),)), maps[name]
+        spread = step @ covariance @ step.T
+        coefficients = step @ fit.coefficients + shift * design.constant
+        return {
+            "nobs": sample.nobs,
+            "_about": replace(about, outcome=f"{label}({name})"),
+            "_domain": design_domain(sample, design),
+            "_expansion": Expansion(
+                design, coefficients, spread, Multiplier.single(plan, design, spread)
+            ),
+        }
+
+    estimates = np.append(1, slopes[1:] @ fit.coefficients)
+    return TransformationResult(
+        **function(layout.outcome, "φ", sample.mean(unit)),
+        **fit.tuning,
+        _coefficients=coefficient_table(
+            sample, (unit, *linear.labels), estimates, slopes @ covariance @ slopes.T
+        ),
+        _controls=linear_terms(sample, (unit,)) + linear,
+        _components={name: FunctionResult(**function(name, "ψ")) for name in curved},
+        _layout=layout,
+    )
+
+
+def _to_functions(fit: TurnedFit) -> dict[str, Floats]:
+    """By variable, the matrix from the fit's coefficients to those of φ or of ψ on its own axis.
+
+    The fit is unit − its mean = φ̃(y) + Σ ψ̃(z) + linear terms. So ψ is ψ̃'s mean less ψ̃, and φ
+    takes up those means and the linear terms' constants.
+    """
+    y_axis, *z_axes = fit.functions.axes
+    rows, size, first = np.eye(len(fit.covariance)), fit.functions.size, y_axis.size
+    level = fit.means[first:] @ rows[first:size] - fit.linear.offsets @ rows[size:]
+    maps = {y_axis.name: rows[:first] + np.outer(y_axis.constant, level)}
+    for axis in z_axes:
+        own = slice(first, first + axis.size - 1)  # an additive term lacks its first function
+        mean = np.outer(axis.constant, fit.means[own] @ rows[own])
+        maps[axis.name] = mean - np.pad(rows[own], ((1, 0), (0, 0)))
+        first = own.stop
+    return maps
+
+
+def _normalised(layout: Layout, curved: tuple[str, ...], asked: str | None) -> str:
+    for name in curved:
+        if name not in layout.regressors:
+            raise unknown_name(name, layout.regressors, "regressor in the bracket named")
+    linear = [
+        x for x in layout.regressors + layout.controls if x not in curved and x not in layout.levels
+    ]
+    if not linear:
+        raise FastIVError(
+            "The model needs a numeric linear regressor, whose coefficient sets φ's scale."
+        )
+    return choice("normalize", asked, None, *linear) or linear[0]

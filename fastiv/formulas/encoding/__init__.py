@@ -1,0 +1,1 @@
+"""Encoding of evaluated factors as a model's numeric and categorical columns."""

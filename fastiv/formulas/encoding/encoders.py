@@ -1,0 +1,144 @@
+"""From the values of factors to a model's columns: products of numbers, and codes of cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._errors import FastIVError
+from ..._types import Floats, Indices
+from ...rows.categories import Coding
+from ...sources.columns import Labels, Missing, as_numbers, unseen_level
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.values import Marked, Table
+from ..syntax.expressions import Expression
+
+UNSEEN = -2  # the code of a level or cell that the fit did not see
+
+
+class Multiplier(NamedTuple):
+    factor: Expression
+    field: str | None = None  # of a table
+
+    @property
+    def name(self) -> str:
+        return self.factor.text if self.field is None else f"{self.factor.text}[{self.field}]"
+
+    def numbers(self, rows: Evaluator) -> np.ndarray:
+        value = rows.factor(self.factor)
+        if isinstance(value, Table) and self.field in value.fields:
+            return value.values[:, value.fields.index(self.field)]
+        if isinstance(value, Table) or (self.field and not isinstance(value, Missing)):
+            raise FastIVError(f"{self.factor.text} gives other columns here than in the fit.")
+        return as_numbers(self.factor.text, value.labels if isinstance(value, Marked) else value)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A numeric column. A lone factor stays as it is stored, and is not copied."""
+
+    multipliers: tuple[Multiplier, ...]
+    scale: float = 1.0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (":".join(multiplier.name for multiplier in self.multipliers) or f"{self.scale:g}",)
+
+    @property
+    def factors(self) -> tuple[Expression, ...]:
+        return tuple(multiplier.factor for multiplier in self.multipliers)
+
+    def encode(self, rows: Evaluator) -> np.ndarray:
+        columns = [multiplier.numbers(rows) for multiplier in self.multipliers]
+        if len(columns) == 1 and self.scale == 1:
+            return columns[0]
+        product = np.full(rows.length, self.scale, dtype=float)
+        with np.errstate(all="ignore"):
+            for column in columns:
+                product *= column
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A column of codes for the levels of one factor, or the cells of several."""
+
+    name: str
+    factors: tuple[Expression, ...]
+    levels: tuple[tuple[Any, ...], ...]  # of each factor
+    cells: Indices  # cells × factors: places among those levels
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @cached_property
+    def _steps(self) -> list[tuple[Indices, Indices]]:
+        """For each factor in turn: (code so far × levels + place), sorted, and the next code."""
+        steps, codes = [], np.zeros(len(self.cells), dtype=np.intp)
+        for levels, places in zip(self.levels, self.cells.T, strict=True):
+            keys, first, codes = np.unique(codes * len(levels) + places, True, True)
+            steps.append((keys, first))
+        return [*((keys, np.arange(len(keys))) for keys, _ in steps[:-1]), steps[-1]]
+
+    def _labels(self, factor: Expression, rows: Evaluator) -> Labels:
+        value = rows.factor(factor)
+        if isinstance(value, Table):
+            raise FastIVError(f"{factor.text} gives other columns here than in the fit.")
+        return value.labels if isinstance(value, Marked) else value.labels()
+
+    def encode(self, rows: Evaluator) -> np.ndarray:
+        """NaN where a factor is missing, and otherwise UNSEEN for a cell that the fit lacks."""
+        codes: Any = None
+        count = 1
+        for factor, levels, (keys, following) in zip(
+            self.factors, self.levels, self._steps, strict=True
+        ):
+            # The last two rows and columns answer to the codes -2 and -1.
+            table = np.full((count + 2, len(levels) + 2), UNSEEN, dtype=np.int16)
+            table[-1] = table[:, -1] = -1
+            table[np.divmod(keys, len(levels))] = following
+            labels = self._labels(factor, rows).bounded()
+            table = table[:, labels.level_places(levels)]
+            if factor is self.factors[-1]:
+                table = np.where(table == -1, np.nan, table).astype(np.float32)
+            codes = table[0][labels.codes] if codes is None else table[codes, labels.codes]
+            count = len(keys)
+        return codes
+
+    def unseen(self, rows: Evaluator, row: int) -> FastIVError:
+        found = []
+        for factor, levels in zip(self.factors, self.levels, strict=True):
+            labels = self._labels(factor, rows)
+            found.append(labels.levels[[labels.codes[row]]].tolist()[0])
+            if found[-1] not in levels:
+                return unseen_level(factor.marked_column or factor.text, found[-1])
+        return unseen_level(self.name, tuple(found))
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """Dummies or contrasts as columns of their own, where each must be a variable of a basis."""
+
+    cells: Cells
+    coding: Coding
+    times: Product | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.coding.labels
+
+    @property
+    def factors(self) -> tuple[Expression, ...]:
+        return self.cells.factors + (self.times.factors if self.times else ())
+
+    def encode(self, rows: Evaluator, codes: Floats) -> list[np.ndarray]:
+        places = np.where(codes >= 0, codes, -1).astype(np.intp)
+        times = self.times.encode(rows) if self.times else 1.0
+        by_cell = self.coding.as_matrix(len(self.cells.cells))
+        with np.errstate(all="ignore"):
+            return [np.append(column, np.nan)[places] * times for column in by_cell.T]
+
+
+Encoder: TypeAlias = Product | Cells | Dummies

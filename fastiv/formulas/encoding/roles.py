@@ -1,0 +1,163 @@
+"""Give each side of a formula its variables, in the form that its role needs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..._checks import MAX_COLUMNS
+from ..._errors import FastIVError
+from ...rows.blocks import Layout
+from ..evaluation.values import check_width
+from ..syntax.absorbing import absorb_advice
+from ..syntax.parsing import Roles, Term
+from .encoders import Encoder, Product
+from .level_scan import Census
+from .variables import Variable, joined, variables_of
+
+
+class Assigned(NamedTuple):
+    layout: Layout
+    encoders: tuple[Encoder, ...]
+
+
+def assign_roles(
+    roles: Roles, census: Census, weights: str | None, clusters: tuple[str, ...]
+) -> Assigned:
+    outcome = variables_of([roles.outcome], census, constant=False)
+    if len(outcome) != 1 or outcome[0].category:
+        raise FastIVError(f"The outcome {roles.outcome.text} must be one numeric column.")
+    controls = _in_order(variables_of(roles.controls, census, roles.intercept))
+    constant = roles.intercept or any(v.category and v.category.spans_constant for v in controls)
+    regressors, instruments = _bracket(roles, census, constant)
+    for side in (regressors, instruments):
+        _check_size([*side, *controls], census.longest)
+    _check_overlap(outcome[0], regressors, instruments, controls)
+
+    variables = [*outcome, *regressors, *instruments, *controls]
+    layout = Layout(
+        outcome=_names(outcome)[0],
+        regressors=_names(regressors),
+        instruments=_names(instruments),
+        controls=_names(controls),
+        categories={v.encoder.names[0]: v.category for v in variables if v.category},
+        intercept=roles.intercept,
+        weights=weights,
+        clusters=clusters,
+    )
+    encoders = [v.encoder for v in variables] + [v.times for v in variables if v.times]
+    return Assigned(layout, tuple({encoder.names: encoder for encoder in encoders}.values()))
+
+
+def _names(variables: Sequence[Variable]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for variable in variables for name in variable.encoder.names))
+
+
+def _interact(variables: Sequence[Variable]) -> bool:
+    return any(len(variable.term.factors) > 1 for variable in variables)
+
+
+def _is_plain(variable: Variable) -> bool:
+    factor = variable.term.factors[0]
+    return factor.column is not None or factor.marked_column is not None
+
+
+def _in_order(variables: list[Variable], *, categories_last: bool = True) -> list[Variable]:
+    """Without interactions, the plain columns come before the computed ones."""
+    if _interact(variables):
+        return variables
+
+    def rank(variable: Variable) -> int:
+        if not _is_plain(variable):
+            return 1
+        return 2 if variable.category and categories_last else 0
+
+    return sorted(variables, key=rank)
+
+
+def _bracket(roles: Roles, census: Census, constant: bool) -> tuple[list[Variable], list[Variable]]:
+    """A basis takes each variable of the bracket whole. So a term of categories becomes one
+    variable of cells, and a slope for each level becomes a column for each."""
+    shared = set(roles.regressors) & set(roles.instruments)
+
+    def side(terms: tuple[Term, ...]) -> list[Variable]:
+        # Where a category has to stand for the constant, both sides pick the same one.
+        first = sorted(terms, key=lambda t: (len(t.factors), t not in shared and not constant))
+        variables = sorted(variables_of(first, census, constant), key=lambda v: terms.index(v.term))
+        return _in_order(variables, categories_last=False)
+
+    regressors, instruments, rows = side(roles.regressors), side(roles.instruments), census.longest
+    exogenous = {factor.text for term in shared for factor in term.factors}
+    crossed = [v for v in regressors if v.category and len(v.term.factors) > 1]
+    if any(v.times or {f.text for f in v.term.factors} & exogenous for v in crossed):
+        regressors = [variable.as_dummies(rows) for variable in regressors]
+    else:
+        regressors = _with_cells(regressors, census, shared, labelled=True)
+    own = _with_cells([v for v in instruments if v.term not in shared], census, shared)
+    both = own + [variable for variable in regressors if variable.term in shared]
+    place = {variable.term: k for k, variable in enumerate(instruments)}
+    return regressors, sorted(both, key=lambda variable: place.get(variable.term, len(place)))
+
+
+def _with_cells(
+    variables: list[Variable], census: Census, shared: set[Term], *, labelled: bool = False
+) -> list[Variable]:
+    def is_whole(variable: Variable) -> bool:
+        return (
+            variable.category is not None
+            and not variable.times
+            and variable.category.fits_each_cell
+        )
+
+    def texts(variable: Variable) -> set[str]:
+        return {factor.text for factor in variable.encoder.factors}
+
+    free = [v for v in variables if is_whole(v) and v.term not in shared]
+    taken: dict[Variable, Variable | None] = {}
+    for term in reversed(dict.fromkeys(v.term for v in free if len(v.term.factors) > 1)):
+        within = {factor.text for factor in term.factors}
+        members = [v for v in free if v not in taken and texts(v) <= within]
+        if any(member.term == term for member in members):
+            taken |= dict.fromkeys(members)
+            taken[members[0]] = joined(term, members, census, labelled=labelled)
+    kept = (taken.get(variable, variable) for variable in variables)
+    return [v if is_whole(v) else v.as_dummies(census.longest) for v in kept if v is not None]
+
+
+def _check_size(variables: list[Variable], rows: int) -> None:
+    columns = sum(variable.width for variable in variables)
+    # A category of the bracket may go to a kernel or a bound, and so never become columns.
+    largest = max((variable.width for variable in variables if variable.category), default=0)
+    if columns - largest > MAX_COLUMNS:
+        widest = max(variables, key=lambda variable: variable.width)
+        advice = (
+            f" {absorb_advice(widest.term.text)}" if widest.category and not widest.times else ""
+        )
+        raise FastIVError(
+            f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use "
+            f"fewer terms, or merge some levels.{advice}"
+        )
+    computed = sum(len(v.encoder.names) for v in variables if not _is_stored(v.encoder))
+    check_width("The formula's terms", computed, rows)
+
+
+def _is_stored(encoder: Encoder) -> bool:
+    is_lone = isinstance(encoder, Product) and len(encoder.factors) == 1
+    return is_lone and encoder.factors[0].column is not None
+
+
+def _check_overlap(
+    outcome: Variable,
+    regressors: list[Variable],
+    instruments: list[Variable],
+    controls: list[Variable],
+) -> None:
+    # `w * C(g)` brings C(g) along, which does no harm beside the control.
+    is_brought = _interact([*instruments, *controls])
+    asked = [v for v in instruments if not (v.category and is_brought)]
+    bracket = {*_names(regressors), *_names(asked)}
+    twice = [name for name in _names([outcome, *controls]) if name in bracket]
+    twice += [name for name in _names([outcome]) if name in _names(controls)]
+    if twice:
+        raise FastIVError(
+            f"{twice[0]!r} has two roles in the formula. A control is its own instrument; an "
+            "exogenous variable inside g goes on both sides of the bracket, and nowhere else."
+        )

@@ -1,0 +1,150 @@
+"""A formula's terms become variables: numeric columns, and columns of codes with their meaning."""
+
+import inspect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..._errors import FastIVError
+from ...rows.categories import Category, Coding, Factor
+from ..evaluation.values import Marking, check_width
+from ..syntax.expressions import Expression
+from ..syntax.parsing import Term
+from .encoders import Cells, Dummies, Encoder, Multiplier, Product
+from .level_scan import Census, Kind, cell_places
+from .structure import term_parts
+
+Part = tuple[tuple[Expression, bool], ...]  # factors, each with whether its base is left out
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    term: Term
+    encoder: Encoder
+    category: Category | None = None
+    times: Product | None = None  # multiplies the category's dummies
+
+    @property
+    def width(self) -> int:
+        """About how many columns it has when it enters linearly."""
+        return len(self.category.cells) - 1 if self.category else len(self.encoder.names)
+
+    def as_dummies(self, rows: int) -> "Variable":
+        if self.category is None:
+            return self
+        assert isinstance(self.encoder, Cells)
+        check_width(self.encoder.name, self.width, rows)
+        coding = self.category.coding(np.arange(len(self.category.cells)))
+        return Variable(self.term, Dummies(self.encoder, coding, self.times))
+
+
+def variables_of(terms: Sequence[Term], census: Census, constant: bool) -> list[Variable]:
+    """In the terms' order. With `constant`, something else stands for it."""
+    factors = list({f.text: f for term in terms for f in term.factors}.values())
+    number = {factor.text: k for k, factor in enumerate(factors)}
+    spanning = frozenset(k for text, k in number.items() if census.kinds[text].spans_constant)
+    numbered = tuple(tuple(number[f.text] for f in term.factors) for term in terms)
+    variables: list[Variable] = []
+    for term, parts in zip(terms, term_parts(numbered, spanning, constant), strict=True):
+        for part in parts:
+            variables += _variables(term, tuple((factors[k], cut) for k, cut in part), census)
+    return variables
+
+
+def _variables(term: Term, part: Part, census: Census) -> Iterator[Variable]:
+    """One for each choice of a field from the part's tables."""
+    kinds = census.kinds
+    categorical = [(f, reduced) for f, reduced in part if kinds[f.text].is_categorical]
+    numeric = [(f, reduced) for f, reduced in part if not kinds[f.text].is_categorical]
+    choices = [
+        [Multiplier(f, field) for field in kinds[f.text].fields[reduced:] or [None]]
+        for f, reduced in numeric
+    ]
+    check_width(term.text, math.prod(map(len, choices)), census.longest)
+    factors = {f.text: _factor(f, kinds[f.text], reduced) for f, reduced in categorical}
+    if categorical:
+        cells = _cells(term, [f for f, _ in categorical], list(factors.values()), census)
+    table = ":".join(f.text for f, _ in part) if part and kinds[part[0][0].text].fields else None
+    for backwards in product(*choices[::-1]):
+        times = Product(backwards[::-1], term.scale)
+        if not categorical:
+            yield Variable(term, times)
+            continue
+        named = {multiplier.factor.text: multiplier.name for multiplier in backwards}
+        pattern = tuple(factors.get(f.text) or named[f.text] for f, _ in part)
+        name = ":".join(entry if isinstance(entry, str) else entry.name for entry in pattern)
+        has_slope = bool(numeric) or term.scale != 1
+        category = Category(pattern, cells.cells, times.names[0] if has_slope else None, table)
+        yield Variable(term, replace(cells, name=name), category, times if has_slope else None)
+
+
+def _factor(expression: Expression, kind: Kind, reduced: bool) -> Factor:
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+    column, marking = expression.marked_column, kind.marking or Marking()
+    name = expression.text if column is None else f"C({column})"
+    levels = marking.levels or kind.ordered_levels()
+    if unlisted := kind.levels - set(levels):
+        raise FastIVError(f"{name} does not list the level {min(unlisted, key=str)!r}.")
+    contrasts: Any = marking.contrasts
+    plain = Factor(name, levels, reduced, is_ordered=bool(marking.levels or kind.orders))
+    if contrasts is None:
+        return plain
+    try:
+        contrasts = contrasts() if inspect.isclass(contrasts) else contrasts
+        contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
+        if not isinstance(contrasts, TreatmentContrasts):
+            return replace(plain, contrasts=contrasts)
+    except (TypeError, ValueError, IndexError) as error:
+        raise FastIVError(f"Cannot read the contrasts of {name}: {error}") from None
+    base = contrasts.get_drop_field(levels, reduced_rank=False)
+    if base not in levels:
+        raise FastIVError(f"The base {base!r} of {name} is not a level of the rows used.")
+    return replace(plain, base=levels.index(base))
+
+
+def _cells(
+    term: Term, own: Sequence[Expression], factors: Sequence[Factor], census: Census
+) -> Cells:
+    """The cells that some of a term's categorical factors have among the complete rows."""
+    key = tuple(f.text for f in term.factors if census.kinds[f.text].is_categorical)
+    if len(own) == 1:
+        found: Any = [(level,) for level in census.kinds[own[0].text].levels]
+    else:
+        places = [key.index(factor.text) for factor in own]
+        found = [tuple(cell[k] for k in places) for cell in census.cells[key]]
+    levels = tuple(factor.levels for factor in factors)
+    name = ":".join(factor.name for factor in factors)
+    return Cells(name, tuple(own), levels, cell_places(found, levels))
+
+
+def joined(term: Term, members: Sequence[Variable], census: Census, *, labelled: bool) -> Variable:
+    """One variable for the cells of a term of categories, in place of the `members` within it.
+
+    If `labelled`, it enters linearly by the members' own columns; otherwise by a dummy for each
+    cell, which span the same and are never built.
+    """
+    factors = [_factor(f, census.kinds[f.text], reduced=False) for f in term.factors]
+    cells = _cells(term, term.factors, factors, census)
+    categories = [member.category for member in members if member.category]
+    reduced = not any(category.spans_constant for category in categories)
+    whole = Factor(cells.name, Category(tuple(factors), cells.cells).levels, reduced)
+    fixed = _side_by_side(categories, factors, cells) if labelled else None
+    codes = np.arange(len(cells.cells))[:, None]
+    return Variable(term, cells, Category((whole,), codes, fixed=fixed))
+
+
+def _side_by_side(categories: list[Category], factors: list[Factor], cells: Cells) -> Coding:
+    names, matrices = [factor.name for factor in factors], []
+    labels: list[str] = []
+    for category in categories:
+        code = {tuple(cell): k for k, cell in enumerate(category.cells.tolist())}
+        within = cells.cells[:, [names.index(factor.name) for factor in category.factors]]
+        coding = category.coding(np.arange(len(code)))
+        labels += coding.labels
+        matrices.append(coding.as_matrix(len(code))[[code[tuple(c)] for c in within.tolist()]])
+    return Coding(tuple(labels), None, np.hstack(matrices))

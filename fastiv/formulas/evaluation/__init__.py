@@ -1,0 +1,1 @@
+"""Evaluation of a formula's factors on the data's columns."""

@@ -1,0 +1,212 @@
+"""Evaluate a formula's factors on some rows, in the data's own order."""
+
+import ast
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._checks import integer
+from ..._errors import FastIVError
+from ...sources.columns import Labels, Missing, Numbers, Piece, as_numbers
+from ..syntax.expressions import (
+    LAGS,
+    LEARNING,
+    RUNNING,
+    SPLINES,
+    WINDOWS,
+    Expression,
+    called,
+    column_of,
+    columns_in,
+    functions,
+    written,
+)
+from .operations import operation
+from .running import apply, cannot_evaluate
+from .values import Marked, Marking, Table, Value, check_width, from_result, spread_value
+
+State = Mapping[str, dict[str, Any]]  # what each transform has learnt, by its code
+PROBED_ROWS = 256
+
+
+class Evaluator:
+    """The values of factors on one piece. Each is computed once."""
+
+    def __init__(self, piece: Piece, state: State, teaching: Any = None) -> None:
+        self.piece, self.state = piece, state
+        self.teaching = teaching  # at a fit, the rows from which transforms have learnt
+        self.length = len(next(iter(piece.values()))) if piece else 0
+        self._kept: dict[ast.expr, Any] = {}
+        self._summaries: set[ast.expr] = set()  # the nodes that gave one value for all the rows
+
+    def factor(self, expression: Expression) -> Value:
+        result = self.kept(expression.tree)
+        if isinstance(result, Value):
+            return result
+        if np.ndim(result) == 0 and isinstance(result, int | float | np.number | np.bool_):
+            return Numbers(np.full(self.length, float(result)))
+        value = from_result(expression.text, result, pd.RangeIndex(self.length))
+        if value is None:
+            raise FastIVError(f"{expression.text} must give one value for each row.")
+        return value
+
+    def kept(self, node: ast.expr) -> Any:
+        if node not in self._kept:
+            self._kept[node] = self.evaluate(node)
+        return self._kept[node]
+
+    def evaluate(self, node: ast.expr) -> Any:
+        if (name := column_of(node)) is not None:
+            return self.piece[name]
+        if node in self._kept:
+            return self._kept[node]
+        if isinstance(node, ast.Call) and _is_own(node):
+            return self._call(node)
+        step = operation(node)
+        result = apply(step, [self.evaluate(operand) for operand in step.operands], self.length)
+        if step.operands and not isinstance(result, Value):
+            self._summaries.add(node)
+        return result
+
+    def options(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+        """The arguments after the first."""
+        by_name = {str(keyword.arg): self.evaluate(keyword.value) for keyword in call.keywords}
+        return [self.evaluate(argument) for argument in call.args[1:]], by_name
+
+    def _call(self, call: ast.Call) -> Any:
+        name, value = str(called(call)), self.evaluate(call.args[0])
+        if not isinstance(value, Value):
+            value = self.factor(Expression(written(call.args[0]), call.args[0]))
+        options, by_name = self.options(call)
+        try:
+            if name in LEARNING:
+                return self._transform(call, value, options, by_name)
+            return OWN[name](value, *options, **by_name)
+        except FastIVError:
+            raise
+        except Exception as error:  # the options can be anything
+            raise cannot_evaluate(call, error) from None
+
+    def _transform(self, call: ast.Call, value: Value, options: Any, by_name: Any) -> Value:
+        name, wanted = str(called(call)), ~value.missing()
+        if name in SPLINES and self.teaching is not None:  # the others may lie beyond the knots
+            wanted = wanted & self.teaching
+        if not wanted.any():
+            return Missing(self.length)
+        rows = slice(None) if wanted.all() else np.flatnonzero(wanted)
+        numbers = transform_input(call, value.take(rows))
+        state = dict(self.state[written(call)])
+        with np.errstate(all="ignore"):
+            result = functions()[name](numbers, *options, **by_name, _state=state)
+        found = from_result(written(call), result, pd.RangeIndex(len(numbers)))
+        assert found is not None
+        return found if wanted.all() else spread_value(found, rows, self.length)
+
+    def reads_other_rows(self, expression: Expression, *, but_lags: bool = False) -> bool:
+        """Whether a row's value depends on the rows beside it, in a way that no state keeps."""
+        if expression.column is not None:
+            return False
+        self.factor(expression)
+        windows = expression.words & (WINDOWS | RUNNING)
+        if windows & LAGS and but_lags and windows <= LAGS | {"groupby"}:
+            return False
+        has_summary = any(node in self._summaries for node in _outside_options(expression.tree))
+        if windows or has_summary or expression.has_hidden_summary:
+            return True
+        return not expression.is_row_by_row and self._differs_alone(expression)
+
+    def _differs_alone(self, expression: Expression) -> bool:
+        """Evaluate a few rows on their own, and compare."""
+        together = self.factor(expression)
+        present = np.flatnonzero(~together.missing()[:PROBED_ROWS])
+        if not expression.columns:
+            return not np.isscalar(self.kept(expression.tree))
+        for row in present[:: len(present) // 3 + 1]:
+            piece = {name: self.piece[name].take([row]) for name in expression.columns}
+            try:
+                alone = Evaluator(piece, self.state).factor(expression)
+            except FastIVError:
+                return True
+            if not _same_row(alone, together.take([row])):
+                return True
+        return False
+
+
+def _outside_options(node: ast.AST) -> list[ast.AST]:
+    """Every node, but for the options of the transforms, whose values the state keeps."""
+    children = ast.iter_child_nodes(node)
+    if isinstance(node, ast.Call) and called(node) in LEARNING:
+        children = iter(node.args[:1])
+    return [node, *(part for child in children for part in _outside_options(child))]
+
+
+def _same_row(left: Value, right: Value) -> bool:
+    def content(value: Value) -> Any:
+        if isinstance(value, Numbers | Table):
+            return value.floats() if isinstance(value, Numbers) else value.values
+        labels = value.labels if isinstance(value, Marked) else value.labels()
+        return labels.levels[labels.observed()].tolist()
+
+    first, second = content(left), content(right)
+    if isinstance(first, list) or isinstance(second, list):
+        return type(first) is type(second) and first == second
+    return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-12, equal_nan=True)
+
+
+@lru_cache(maxsize=1024)
+def _is_own(call: ast.Call) -> bool:
+    name = called(call)
+    if name not in OWN and name not in LEARNING:
+        return False
+    if not call.args and columns_in(call):
+        raise FastIVError(f"In {written(call)}, give the column first, without a keyword.")
+    return bool(columns_in(call)) or (bool(call.args) and name in ("C", "hashed"))
+
+
+def transform_input(call: ast.Call, value: Value) -> np.ndarray:
+    if isinstance(value, Table):
+        return value.values
+    column = value.labels if isinstance(value, Marked) else value
+    return as_numbers(written(call.args[0]), column).astype(float, copy=False)
+
+
+def _identity(value: Value) -> Value:
+    return value
+
+
+def _lag(value: Value, offset: int = 1) -> Value:
+    length = len(value)
+    offset = integer("A lag", offset, -(1 << 62), 1 << 62)
+    rows = np.arange(max(offset, 0), min(length + offset, length))
+    return spread_value(value.take(rows - offset), rows, length)
+
+
+def _labels(value: Value) -> Labels:
+    if isinstance(value, Table):
+        raise TypeError("a category must be one column")
+    return value.labels if isinstance(value, Marked) else value.labels()
+
+
+def _mark(
+    value: Value, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Marked:
+    listed = None if levels is None else tuple(dict.fromkeys(pd.Index(levels).tolist()))
+    return Marked(_labels(value), Marking(contrasts, listed, spans_intercept))
+
+
+def _hashed(
+    value: Value, levels: int, contrasts: Any = None, *, spans_intercept: bool = False, **rest: Any
+) -> Marked:
+    check_width("hashed", integer("hashed's levels", levels, 1, 1 << 62), 0)
+    labels = _labels(value).compact()
+    names = [*map(str, labels.levels.tolist()), ""]  # the last stands for a missing value
+    buckets = np.array(functions()["hashed"](names, levels, **rest).__wrapped__, dtype=np.intp)
+    buckets[-1] = -1
+    coded = Labels(buckets[labels.codes], pd.RangeIndex(levels))
+    return Marked(coded, Marking(contrasts, tuple(range(levels)), spans_intercept))
+
+
+OWN: dict[str, Any] = {"I": _identity, "lag": _lag, "C": _mark, "hashed": _hashed}

@@ -1,0 +1,1 @@
+"""Warnings and errors for formulas that parse, but probably do not say what was meant."""

@@ -1,0 +1,81 @@
+"""Formulas that can be fitted, but probably do not say what was meant."""
+
+from collections.abc import Iterator
+
+from ..encoding.level_scan import Census
+from ..syntax.expressions import WINDOWS
+from ..syntax.parsing import Roles, Term
+
+
+def doubts(roles: Roles, census: Census) -> tuple[str, ...]:
+    slips = (*_ratios(roles, census), *_dates(census), *_lags_in_a_panel(roles))
+    return (*slips, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
+
+
+def _ratios(roles: Roles, census: Census) -> Iterator[str]:
+    for code, factors in roles.slips.ratios:
+        kinds = [census.kinds.get(text) for text in factors]
+        if all(kind and not kind.is_categorical for kind in kinds):
+            yield f"In a formula, a/b means a + a:b. For the ratio, write I({code})."
+
+
+def _dates(census: Census) -> Iterator[str]:
+    for text, kind in census.kinds.items():
+        if kind.sort == "dates" and kind.marking is None:
+            yield (
+                f"{text!r} holds dates, and each is taken as a category. Write C({text}) if that "
+                "is meant; for a trend, store the dates as numbers."
+            )
+
+
+def _lags_in_a_panel(roles: Roles) -> Iterator[str]:
+    for factor in roles.factors if roles.absorbed else ():
+        if factor.words & {"lag", "shift", "diff"} and "groupby" not in factor.words:
+            yield (
+                f"{factor.text} reads the rows before, even those of another unit. In a panel, "
+                "sort by time and write I(x.groupby(unit).shift()); where periods are missing, add "
+                ".where(time.groupby(unit).diff() == 1). In one series, store the lag as a column."
+            )
+
+
+def _read_now(term: Term) -> frozenset[str]:
+    return frozenset().union(*(factor.current_columns for factor in term.factors))
+
+
+def _hidden_endogeneity(roles: Roles) -> Iterator[str]:
+    """A term that is taken as exogenous, though it is made from an endogenous one."""
+    shared = [term for term in roles.regressors if term in roles.instruments]
+    exogenous = frozenset().union(*map(_read_now, roles.excluded))
+    for term in (*roles.controls, *shared):
+        read = _read_now(term)
+        if (outcome := _read_now(roles.outcome)) and outcome <= read:
+            yield f"{term.text} is made from the outcome, so it cannot be exogenous."
+        for source in roles.endogenous:
+            if (own := _read_now(source) - exogenous) and own <= read:
+                yield _show_bracket(term, source, roles.excluded)
+                break
+
+
+def _endogenous_instruments(roles: Roles) -> Iterator[str]:
+    """Group means of x are instruments by design, and [log(x) ~ x] is a regression."""
+    everything = frozenset().union(*map(_read_now, roles.excluded))
+    plain = {term.factors[0].column for term in roles.excluded if len(term.factors) == 1}
+    for term in roles.excluded:
+        if any(factor.words & WINDOWS for factor in term.factors):
+            continue
+        for source in (roles.outcome, *roles.endogenous):
+            own = _read_now(source)
+            is_meant = source != roles.outcome and (own == everything or own <= plain)
+            if own and own <= _read_now(term) and not is_meant:
+                yield f"The instrument {term.text} is made from {source.text}, which is endogenous."
+                break
+
+
+def _show_bracket(term: Term, source: Term, excluded: tuple[Term, ...]) -> str:
+    instrument = excluded[0].text if excluded else "w"
+    others = [f.text for f in term.factors if not f.current_columns & _read_now(source)]
+    added = ":".join([instrument, *others]) if others else "another instrument"
+    return (
+        f"{term.text} is taken as exogenous, but it is made from the endogenous {source.text}. "
+        f"Move it into the bracket, as in [{source.text} + {term.text} ~ {instrument} + {added}]."
+    )

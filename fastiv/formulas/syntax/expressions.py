@@ -1,0 +1,218 @@
+"""A factor of a formula as a syntax tree, and what can be told from the tree alone."""
+
+import ast
+import builtins
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..._errors import FastIVError, unknown_name
+
+MARK = "`"  # leads a column's name in a tree, so that no function has the same one
+OTHER_PROGRAMS = {"i": "C", "factor": "C", "ln": "log", "l": "lag", "L": "lag"}
+SPLINES = frozenset({"bs", "cc", "cr", "cs"})
+LEARNING = SPLINES | {"center", "scale", "standardize", "poly"}
+LAGS = frozenset({"lag", "shift", "diff", "pct_change"})
+# These read the rows around a row, and so must see the rows with missing values too.
+WINDOWS = LAGS | {
+    *("rolling", "expanding", "ewm", "groupby", "ffill", "bfill", "interpolate", "duplicated"),
+    *("roll", "convolve", "gradient", "ediff1d", "iloc", "iat", "len", "size", "shape", "index"),
+}
+RUNNING = frozenset(
+    {"cumsum", "cumprod", "cummax", "cummin", "accumulate", "rank", "argsort"}
+    | {"nlargest", "nsmallest", "drop_duplicates", "head", "tail"}
+)
+ORDERING = frozenset(
+    {"lt", "le", "gt", "ge", "between", "clip", "min", "max", "minimum", "maximum"}
+    | {"rank", "cummin", "cummax"}
+)
+SUMMARIES = frozenset({"mean", "median", "quantile", "std", "var", "sum", "min", "max", "mode"})
+# A string, or else a name in backticks.
+QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+@cache
+def functions() -> dict[str, Any]:
+    """What a formula can name besides columns and Python's built-in functions."""
+    from formulaic.transforms import TRANSFORMS
+
+    return {**TRANSFORMS, "exp10": lambda x: 10.0**x}  # formulaic's is the tenth power
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    text: str  # as the formula has it
+    tree: ast.expr
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return columns_in(self.tree)
+
+    @cached_property
+    def words(self) -> frozenset[str]:
+        return words_in(self.tree)
+
+    @property
+    def column(self) -> str | None:
+        """The column that it is, if it is no more than that."""
+        return column_of(self.tree)
+
+    @property
+    def marked_column(self) -> str | None:
+        """For C(name): the name."""
+        tree: Any = self.tree
+        is_bare_call = called(tree) == "C" and len(tree.args) == 1 and not tree.keywords
+        return column_of(tree.args[0]) if is_bare_call else None
+
+    @cached_property
+    def is_row_by_row(self) -> bool:
+        """Whether every function in it is known to read one row at a time."""
+        own = {"np", "I", "C", "hashed", "abs", "exp10", "where", "isin", *LEARNING}
+        unknown = (word for word in self.words if word not in own)
+        return bool(self.columns) and all(
+            isinstance(vars(np).get(word), np.ufunc) for word in unknown
+        )
+
+    @cached_property
+    def uses_order(self) -> bool:
+        return uses_order(self.tree)
+
+    @cached_property
+    def has_hidden_summary(self) -> bool:
+        """Whether a lambda takes a mean or the like, which the evaluation would not see."""
+        lambdas = (node for node in ast.walk(self.tree) if isinstance(node, ast.Lambda))
+        return any(method(part) in SUMMARIES for node in lambdas for part in ast.walk(node))
+
+    @cached_property
+    def learning_calls(self) -> tuple[ast.Call, ...]:
+        """Its transforms that learn from the data, each after those inside it."""
+        calls: Any = [node for node in ast.walk(self.tree) if called(node) in LEARNING]
+        return tuple(call for call in reversed(calls) if columns_in(call))
+
+    @cached_property
+    def current_columns(self) -> frozenset[str]:
+        """The columns that it reads outside lags."""
+        return frozenset(_columns_outside(self.tree, LAGS - {"diff", "pct_change"}))
+
+    @cached_property
+    def numeric_columns(self) -> frozenset[str]:
+        """The columns that it does not treat as text."""
+        texts = (node for node in ast.walk(self.tree) if isinstance(node, ast.Constant))
+        if "str" in self.words or any(isinstance(node.value, str) for node in texts):
+            return frozenset()
+        return frozenset(_columns_outside(self.tree, {"C", "hashed", "groupby", "astype"}))
+
+
+def column_of(node: ast.AST) -> str | None:
+    is_column = isinstance(node, ast.Name) and node.id.startswith(MARK)
+    return node.id[1:] if is_column else None  # type: ignore[attr-defined]
+
+
+def columns_in(node: ast.AST) -> tuple[str, ...]:
+    names = (column_of(part) for part in ast.walk(node))
+    return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def words_in(node: ast.AST) -> frozenset[str]:
+    """The names of the functions, methods and modules."""
+    parts = list(ast.walk(node))
+    names = {part.id for part in parts if isinstance(part, ast.Name) and part.id[0] != MARK}
+    return frozenset(names | {part.attr for part in parts if isinstance(part, ast.Attribute)})
+
+
+def uses_order(node: ast.AST) -> bool:
+    """Whether it asks which of two values is the greater."""
+    has_sign = any(isinstance(part, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for part in ast.walk(node))
+    return has_sign or bool(words_in(node) & ORDERING)
+
+
+def called(node: ast.AST) -> str | None:
+    """For a call of a function by its bare name: that name."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def method(node: ast.AST) -> str | None:
+    """For a call of `something.name`: that name."""
+    is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+    return node.func.attr if is_method else None  # type: ignore[attr-defined]
+
+
+def written(node: ast.AST) -> str:
+    """The code, as a formula would have it."""
+    code = ast.unparse(node)
+    for name in sorted(columns_in(node), key=len, reverse=True):
+        code = code.replace(MARK + name, name if name.isidentifier() else f"\0{name}\0")
+    return code.replace("\0", "`")
+
+
+def _columns_outside(node: ast.AST, calls: Any) -> Iterator[str]:
+    if (name := column_of(node)) is not None:
+        yield name
+    elif called(node) not in calls and method(node) not in calls:
+        for child in ast.iter_child_nodes(node):
+            yield from _columns_outside(child, calls)
+
+
+def lookup(name: str) -> Expression:
+    return Expression(name, ast.Name(MARK + name, ast.Load()))
+
+
+@lru_cache(maxsize=1024)
+def compile_expression(text: str, known: tuple[Any, ...]) -> Expression:
+    """Python code, in which each name is told to be a function or one of the `known` columns."""
+    code = QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise FastIVError(f"Cannot read {text} in the formula: {error.msg}.") from None
+    return Expression(text, _Resolver(tree, known).visit(tree))
+
+
+class _Resolver(ast.NodeTransformer):
+    def __init__(self, tree: ast.expr, known: tuple[Any, ...]) -> None:
+        nodes = list(ast.walk(tree))
+        self.known = known
+        self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+            node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
+        }
+        self.callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        self.owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if called(node) == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        if method(node) == "groupby" and any(keyword.arg == "level" for keyword in node.keywords):
+            raise FastIVError(
+                "A formula does not see the data's index. Call reset_index first, and group by "
+                "the column."
+            )
+        if method(node) in ("droplevel", "reset_index") and "groupby" in words_in(node):
+            # A group's result is put back in the rows' order as soon as it is computed.
+            return self.visit(node.func.value)  # type: ignore[attr-defined]
+        return self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        is_function = node.id in functions() or hasattr(builtins, node.id)
+        is_module = node.id in ("np", "contr") and id(node) in self.owners
+        if node.id in self.bound or is_module:
+            return node
+        if is_function and (id(node) in self.callees or node.id not in self.known):
+            return node
+        if id(node) in self.callees and node.id in vars(np):
+            raise FastIVError(f"A formula has no function {node.id!r}. Write np.{node.id}.")
+        if id(node) in self.callees and node.id in OTHER_PROGRAMS:
+            raise FastIVError(
+                f"A formula has no function {node.id!r}. Write {OTHER_PROGRAMS[node.id]}(...)."
+            )
+        if id(node) in self.callees:
+            raise unknown_name(node.id, functions(), "function")
+        return self._column(node.id)
+
+    def _column(self, name: str) -> ast.expr:
+        if name not in self.known:
+            raise unknown_name(name, self.known)
+        return lookup(name).tree

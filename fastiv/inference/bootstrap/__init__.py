@@ -1,0 +1,1 @@
+"""The multiplier and pairs bootstraps, which give confidence bands their critical values."""

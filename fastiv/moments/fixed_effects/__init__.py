@@ -1,0 +1,1 @@
+"""Fixed effects, which are partialled out of the moments without forming their dummies."""

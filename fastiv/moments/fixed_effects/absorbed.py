@@ -1,0 +1,84 @@
+"""Name the variables that the absorbed effects leave nothing of."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._errors import IdentificationError, warn
+from ..._types import Floats
+from ...bases.design import Column, Design
+from ...rows.sample import Sample
+
+NOTHING_LEFT = 1e-11  # of a variable's variance
+ROUNDING = 1e-14  # of its mean square
+
+
+def absorbed_columns(net: Floats, gross: Floats, means: Floats) -> Any:
+    """Which columns vary, but only as the effects do. `net_products` leaves those their means."""
+    return (np.diag(net) - means**2 <= 1e-12 * means**2 + 1e-17 * np.diag(gross)) & (
+        np.diag(gross) - means**2 > 1e-12 * np.diag(gross)
+    )
+
+
+def describe_effects(sample: Sample) -> str:
+    layout = sample.layout
+    return "the effects of " + " and ".join(map(layout.absorbed_label, layout.absorbed))
+
+
+def listed(labels: list[str]) -> str:
+    more = f" and {len(labels) - 8:,} more" if labels[8:] else ""
+    return ", ".join(map(repr, labels[:8])) + more
+
+
+def _functions(design: Design, name: str) -> Floats:
+    """As combinations of the design's columns: the variable itself, or else all its dummies."""
+    first = 0
+    for term in design.terms:
+        size = Design.of(term).size
+        own = np.flatnonzero((design.keep >= first) & (design.keep < first + size))
+        first += size
+        if isinstance(term, Column):
+            is_own = term.name == name or bool(term.blend and name in term.blend.design.variables)
+            if is_own and len(own):
+                return np.eye(design.size)[:, own]
+        elif any(axis.name == name for axis in term) and len(own):
+            axis = design.axis(name)
+            if axis.size > 1 and (axis.values is None or len(term) > 1):
+                along = axis.line[:, None] if axis.values is None else np.eye(axis.size)
+                return design.lift(name, along)
+            return np.eye(design.size)[:, own]
+    return np.zeros((design.size, 0))
+
+
+def _is_absorbed(functions: Floats, net: Floats, gross: Floats, means: Floats) -> bool:
+    level = (means @ functions) ** 2
+    after, before = (np.sum(functions * (gram @ functions), axis=0) for gram in (net, gross))
+    cancelled = ROUNDING * (np.sqrt(np.diag(net)) @ np.abs(functions)) ** 2
+    least = cancelled if functions.any(axis=1).sum() == 1 else NOTHING_LEFT * before + cancelled
+    return bool(functions.size and (after - level <= least).all())
+
+
+def check_bracket(
+    sample: Sample, sides: tuple[Design, Design], net: Floats, gross: Floats, means: Floats
+) -> None:
+    """`sides` are the instruments and the regressors, with which the matrices and means begin."""
+    layout, effects = sample.layout, describe_effects(sample)
+    lost, first = [], 0
+    for design, names in zip(sides, (layout.excluded, layout.regressors), strict=True):
+        own = slice(first, first + design.size)
+        moments = net[own, own], gross[own, own], means[own]
+        lost.append([name for name in names if _is_absorbed(_functions(design, name), *moments)])
+        first = own.stop
+    instruments, regressors = lost
+    if regressors:
+        raise IdentificationError(
+            f"The regressor {listed(regressors)} is absorbed by {effects}: it does not vary apart "
+            "from them. Absorb fewer factors, or coarser ones."
+        )
+    if instruments and len(instruments) == len(layout.excluded):
+        raise IdentificationError(
+            f"The instrument {listed(instruments)} is absorbed by {effects}: it does not vary "
+            "apart from them. Absorb fewer factors, or use another instrument."
+        )
+    if instruments:
+        warn(f"The instrument {listed(instruments)} is absorbed by {effects}, and adds nothing.")

@@ -1,0 +1,262 @@
+"""Absorbed effects: a design's moments net of them, and its net rows, which are never stored.
+
+A net column is the column less its regression on the factors' dummies, plus its mean. So the
+constant stays the constant, every method treats net moments as it does plain ones, and a curve's
+level is that at the effects' mean.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from ..._checks import fits_in_memory
+from ..._types import Floats
+from ...bases.design import Column, Design, Term
+from ...bases.sieve import Sieve
+from ...rows.blocks import Block, slices
+from ...rows.clusterings import nested_factors
+from ...rows.group_sums import GroupSums, Summand
+from ...rows.levels import Levels, absorbed_levels
+from ...rows.pool import map_over, sum_over
+from ...rows.sample import Sample
+from .normal_equations import PANEL, System
+
+# Shares of a column's mean square that the effects leave. Below the first, the difference of two
+# moments has too few digits, and the rows are netted one by one. Below the others nothing is left:
+# for a variable netted so, and for a basis function.
+FEW_DIGITS, NOTHING_LEFT, NO_FUNCTION_LEFT = 1e-6, 1e-16, 1e-11
+MOST_EFFECTS = 1 << 30
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Those of every column of some terms. A row's net value is its own, less its levels'."""
+
+    tables: dict[str, Floats]  # by factor: levels × columns
+    starts: dict[Term, int]  # each term's first column
+    explained: Floats  # what the columns' mean products lose to the effects
+    means: Floats
+    dominant: bool  # whether they leave some variable only a few of its digits
+
+    def columns(self, design: Design) -> Any:
+        """Where the design's terms' columns are."""
+        ranges = (self.starts[term] + np.arange(Design.of(term).size) for term in design.terms)
+        return np.concatenate(list(ranges))
+
+    def only(self, design: Design, factors: list[str]) -> "Effects":
+        """Copied in the design's order, so that one lookup serves all its terms."""
+        own = self.columns(design)
+        return replace(
+            self,
+            tables={name: self.tables[name].take(own, axis=1) for name in factors},
+            starts=_starts(design),
+            explained=self.explained[np.ix_(own, own)],
+            means=self.means[own],
+        )
+
+    def of(self, design: Design, coefficients: Floats) -> dict[str, Floats]:
+        """The tables of design @ coefficients."""
+        weights = np.zeros((len(self.means), coefficients.shape[1]))
+        np.add.at(weights, self.columns(design), design.expand(coefficients))
+        return {name: _product(table, weights) for name, table in self.tables.items()}
+
+
+def _starts(design: Design) -> dict[Term, int]:
+    ends = np.cumsum([0, *(Design.of(term).size for term in design.terms)]).tolist()
+    return dict(zip(design.terms, ends, strict=False))
+
+
+def _product(table: Floats, weights: Floats) -> Floats:
+    return np.vstack(list(map_over(lambda part: table[part] @ weights, slices(len(table)))))
+
+
+@dataclass(frozen=True, eq=False)
+class NetDesign(Design):
+    """A design whose rows, as the kernels see them, are net of the effects."""
+
+    effects: Effects
+
+    def __add__(self, other: Design) -> Design:
+        raise TypeError("Join the designs before netting them.")
+
+    __radd__ = __add__
+
+    def bind(self, columns: Any) -> list[Any]:
+        """A dense term for each run of terms that lie side by side in the tables."""
+        runs: list[tuple[int, Design]] = []
+        for term in self.terms:
+            start, design = self.effects.starts[term], Design.of(term)
+            if runs and runs[-1][0] + runs[-1][1].size == start:
+                start, earlier = runs.pop()
+                design = earlier + design
+            runs.append((start, design))
+        tables = self.effects.tables
+        codes = [np.ascontiguousarray(columns[name]) for name in tables]
+        return [
+            {
+                "terms": design.bind(columns),
+                "codes": codes,
+                "tables": [table[:, start : start + design.size] for table in tables.values()],
+            }
+            for start, design in runs
+        ]
+
+
+def known_effects(sample: Sample, design: Design) -> Effects | None:
+    """The sample remembers those that were last solved for."""
+    effects = sample.memo.get(Effects)
+    return effects if effects and all(term in effects.starts for term in design.terms) else None
+
+
+def effects_of(sample: Sample, design: Design) -> Effects:
+    return known_effects(sample, design) or _measure(sample, design)[1]
+
+
+def netted(sample: Sample, design: Design) -> Design:
+    """The design itself, if nothing is absorbed."""
+    if not sample.layout.absorbed:
+        return design
+    return NetDesign(design.terms, design.keep, effects_of(sample, design))
+
+
+def netted_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) -> Design:
+    """The sieve's left side, as far as it must be netted for scores with this fit's residual.
+
+    A net residual with the mean zero sums to zero in each level of the largest factor. If those lie
+    within clusters, their effects add nothing to a cluster's score, and are not looked up.
+    """
+    design, layout = sieve.left, sample.layout
+    if not layout.absorbed or len(layout.clusters) != 1:
+        return netted(sample, design)
+    right = sieve.right + Design.of(sieve.outcome)
+    effects = effects_of(sample, design + right)
+    largest, *others = absorbed_levels(sample).names
+    own, signed = effects.columns(right)[right.keep], np.append(-coefficients, 1)
+    size = np.abs(signed) @ np.sqrt(np.diag(effects.explained)[own] + effects.means[own] ** 2)
+    is_centred = abs(effects.means[own] @ signed) <= 1e-12 * size
+    if effects.dominant or not is_centred or largest not in nested_factors(sample):
+        return netted(sample, design)
+    return NetDesign(design.terms, design.keep, effects.only(design, others)) if others else design
+
+
+class Products(NamedTuple):
+    net: Floats
+    gross: Floats
+    means: Floats
+
+
+def net_products(sample: Sample, design: Design) -> Products:
+    """The design's mean products. A column that the effects absorb becomes exactly its mean."""
+    if effects := known_effects(sample, design):
+        gross = sample.reduce(partial(_gram, design)) / sample.weight
+    else:
+        gross, effects = _measure(sample, design)
+    own = effects.columns(design)
+    net, means = gross - effects.explained[np.ix_(own, own)], effects.means[own]
+    squares = np.diag(gross)
+    if _leave_few_digits(design, squares, np.diag(net) - means**2):
+        centred = NetDesign(design.terms, design.keep, effects)
+        net = sample.reduce(partial(_gram, centred)) / sample.weight
+    least = np.where(_are_variables(design), NOTHING_LEFT, NO_FUNCTION_LEFT) * squares
+    absorbed = np.diag(net) - means**2 <= least + 1e-12 * means**2
+    net[absorbed] = np.outer(means[absorbed], means)
+    net[:, absorbed] = net[absorbed].T
+    kept = np.ix_(design.keep, design.keep)
+    return Products(net[kept], gross[kept], means[design.keep])
+
+
+def _are_variables(design: Design) -> Any:
+    """By column, as opposed to basis functions and the constant. A cell's slope is one."""
+    flags = [
+        term.name is not None if isinstance(term, Column) else term[-1].size == 1 < len(term)
+        for term in design.terms
+    ]
+    return np.repeat(flags, [Design.of(term).size for term in design.terms])
+
+
+def _leave_few_digits(design: Design, squares: Floats, net_variances: Floats) -> bool:
+    return bool((net_variances < FEW_DIGITS * squares)[_are_variables(design)].any())
+
+
+def _gram(design: Design, block: Block) -> Floats:
+    return kernels.cross(design.bind(block), None, len(block), block.weights)
+
+
+def _sums(design: Design, counts: dict[str, int], block: Block) -> tuple[Any, ...]:
+    terms = design.bind(block)
+    rows = [Summand(terms, design.full_size, block.weights)]
+    by_level = (GroupSums.of(rows, block[name], count) for name, count in counts.items())
+    return kernels.cross(terms, None, len(block), block.weights), *by_level
+
+
+def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
+    """One pass, for the gross mean products of all the terms' columns, and their effects."""
+    sample.memo.pop(Effects, None)  # or two sets of tables would be held at once
+    levels = absorbed_levels(sample)
+    counts = dict(zip(levels.names, map(len, levels.weights), strict=True))
+    advice = "Use a smaller basis, or absorb the categorical controls too."
+    fits_in_memory(sum(counts.values()) * design.full_size, "The effects", advice, MOST_EFFECTS)
+    gram, *sums = sample.reduce(partial(_sums, design, counts))
+    tables = [own.table() for own in sums]
+    means = tables[-1].sum(axis=0) / sample.weight
+    explained = _to_group_means(tables[0], levels.weights[0], means)
+    if levels.table is not None:
+        others = np.vstack(tables[1:]) - np.outer(np.concatenate(levels.weights[1:]), means)
+        within = np.maximum(np.diag(gram - explained) - sample.weight * means**2, 0)
+        squares = within + 1e-3 * np.diag(gram)
+        explained += _solve_others(sample.once(_system), tables[0], others, squares)
+        tables[1:] = [others[own] for own in levels.others]
+    net_variances = np.diag(gram - explained) / sample.weight - means**2
+    sample.memo[Effects] = effects = Effects(
+        tables=dict(zip(levels.names, tables, strict=True)),
+        starts=_starts(design),
+        explained=explained / sample.weight,
+        means=means,
+        dominant=_leave_few_digits(design, np.diag(gram) / sample.weight, net_variances),
+    )
+    return gram / sample.weight, effects
+
+
+def _system(sample: Sample) -> System:
+    return System(absorbed_levels(sample))
+
+
+def _to_group_means(sums: Floats, weights: Floats, means: Floats) -> Floats:
+    """Turn the groups' sums into their centred means, in place. Returns Σ weight × m m′."""
+
+    def convert(part: slice) -> Floats:
+        own, weight = sums[part], weights[part, None]
+        own /= np.where(weight > 0, weight, 1)
+        own -= means
+        scaled = own * np.sqrt(weight)
+        return scaled.T @ scaled
+
+    return sum_over(convert, slices(len(sums), 4096))
+
+
+def _solve_others(system: System, groups: Floats, others: Floats, squares: Floats) -> Floats:
+    """Turn the groups' means and the other levels' sums into the effects, in place.
+
+    Returns the sums of products that the other factors explain. That is b′a + a′(b − S a), whose
+    error is of the second order in a's.
+    """
+    levels: Levels = system.levels
+    assert levels.table is not None
+    table, right_sides, residuals = levels.table, np.empty_like(others), np.empty_like(others)
+
+    def solve(panel: slice) -> None:
+        count = len(squares[panel])
+        right_side = -table.spread(groups[:, panel])
+        right_side[:, :count] += others[:, panel]
+        found = system.solve(right_side, np.pad(squares[panel], (0, PANEL - count)))
+        table.subtract_means(found.effects, groups[:, panel])
+        right_sides[:, panel] = right_side[:, :count]
+        others[:, panel], residuals[:, panel] = (part[:, :count] for part in found)
+
+    list(map_over(solve, [slice(j, j + PANEL) for j in range(0, len(squares), PANEL)]))
+    explained = others.T @ (right_sides + residuals)
+    return (explained + explained.T) / 2

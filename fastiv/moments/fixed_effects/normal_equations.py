@@ -1,0 +1,168 @@
+"""The normal equations of several factors' effects, solved by conjugate gradients.
+
+With the groups' own effects eliminated, the other factors' effects a solve S a = b, where S a is
+`Table.within(a)`. S is singular, and any solution gives the same net rows. For two factors it is
+the Laplacian of the graph in which groups tie levels together, as movers tie firms.
+"""
+
+import threading
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from ..._errors import FastIVError
+from ..._types import Floats, Indices
+from ...rows.levels import Levels
+
+PANEL = 8  # columns that the kernels take at a time
+# Squared errors, as shares of a column's sum of squares: the aim, and what will do if rounding
+# stops the progress before that.
+TOLERANCE, STALLED = 1e-22, 1e-17
+# The diagonal is preconditioner enough if each few steps cut the squared error by this much.
+TRIAL_STEPS, TRIAL_GAIN = 5, 1e-2
+MOST_STEPS = 5000
+
+
+class Solved(NamedTuple):
+    effects: Floats  # levels × PANEL
+    residuals: Floats  # b − S a
+
+
+class _Graph(NamedTuple):
+    """An approximate factorisation of the normal equations of one pair of factors."""
+
+    laplacian: kernels.Laplacian
+    levels: Indices  # in the order of their elimination
+    signs: Floats  # which turn a pair's equations into a Laplacian's
+
+    def add_solution(self, residuals: Floats, total: Floats) -> None:
+        values = residuals[self.levels] * self.signs
+        self.laplacian.solve(values)
+        total[self.levels] += values * self.signs
+
+
+class System:
+    """Threads may share it."""
+
+    def __init__(self, levels: Levels) -> None:
+        from scipy import sparse
+
+        assert levels.table is not None
+        self.levels, self.table = levels, levels.table
+        diagonal = self.table.diagonal()
+        self.inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)[:, None]
+        self.sets = np.unique(levels.links, return_inverse=True)[1]
+        self.members = sparse.csr_array(
+            (np.ones(len(diagonal)), (self.sets, np.arange(len(diagonal))))
+        )
+        # A level that no group ties to another is a set of its own, with nothing on the diagonal.
+        shares = np.maximum(diagonal, 1e-200)
+        self.shares = (shares / (self.members @ shares)[self.sets])[:, None]
+        self.graphs: list[_Graph] = []
+        self.lock = threading.Lock()
+
+    def _balanced(self, values: Floats) -> Floats:
+        """The right side sums to zero over a set of connected levels; rounding spoils that."""
+        return values - self.shares * (self.members @ values)[self.sets]
+
+    def _by_diagonal(self, residuals: Floats) -> Floats:
+        return self.inverse * residuals
+
+    def _by_graphs(self, residuals: Floats) -> Floats:
+        """The sum of every pair of factors' approximate solutions."""
+        with self.lock:
+            self.graphs = self.graphs or _factorise(self.levels)
+        total = np.zeros_like(residuals)
+        for graph in self.graphs:
+            graph.add_solution(residuals, total)
+        return total
+
+    def solve(self, right_side: Floats, squares: Floats) -> Solved:
+        """`squares` are the columns' sums of squares, by which the errors are judged."""
+        state = Solved(np.zeros_like(right_side), self._balanced(right_side))
+        if self._iterate(state, squares, self._by_diagonal, patient=False):
+            return state
+        if self._iterate(state, squares, self._by_graphs, patient=True):
+            return state
+        raise FastIVError(
+            f"The absorbed effects did not converge in {MOST_STEPS:,} steps: the factors' levels "
+            "are very weakly tied to one another. Absorb fewer factors, or coarser ones."
+        )
+
+    def _iterate(
+        self,
+        state: Solved,
+        squares: Floats,
+        precondition: Callable[[Floats], Floats],
+        *,
+        patient: bool,
+    ) -> bool:
+        """Improve the state in place, each column on its own. Whether all have converged."""
+        effects, residuals = state
+        direction, active = np.zeros_like(effects), squares > 0
+        errors: list[Floats] = []
+        for step in range(MOST_STEPS):
+            guess = precondition(residuals)
+            error = _by_column(residuals, guess)
+            previous = errors[-1] if errors else np.full(PANEL, np.inf)
+            active &= error > np.where(error < previous, TOLERANCE, STALLED) * squares
+            if not active.any():
+                return True
+            errors.append(error)
+            if not patient and step >= TRIAL_STEPS:
+                is_slow = error > TRIAL_GAIN * errors[step - TRIAL_STEPS]
+                if (active & is_slow).any():
+                    return False
+            direction *= _ratio(error, previous, active)
+            direction += guess
+            change = self._balanced(self.table.within(direction))
+            curvature = _by_column(direction, change)
+            length = _ratio(error, curvature, active & (curvature > 0))
+            effects += length * direction
+            residuals -= length * change
+        return False
+
+
+def _by_column(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->j", left, right)
+
+
+def _ratio(top: Floats, bottom: Floats, wanted: Any) -> Floats:
+    return np.divide(top, bottom, out=np.zeros(PANEL), where=wanted)
+
+
+def _factorise(levels: Levels) -> list[_Graph]:
+    """A graph for each pair of factors, whose nodes are levels and whose edges are cells."""
+    table, others = levels.table, levels.others
+    assert table is not None
+    sizes = np.diff(table.starts)
+    groups, ties = np.repeat(np.arange(len(sizes)), sizes), np.repeat(sizes > 1, sizes)
+    graphs = []
+    for f, own in enumerate(others):
+        cells = table.levels[ties, f]
+        order, nodes = _by_degree(np.arange(own.start, own.stop), cells)
+        edges = groups[ties].astype(np.intc), nodes[cells] + len(sizes)
+        laplacian = kernels.Laplacian(
+            *edges, table.weights[ties], len(sizes) + len(order), len(sizes)
+        )
+        graphs.append(_Graph(laplacian, order, np.ones((1, 1))))
+    for f, g in combinations(range(len(others)), 2):
+        cells = table.levels[:, [f, g]]
+        order, nodes = _by_degree(np.r_[others[f], others[g]], cells.ravel())
+        edges = nodes[cells[:, 0]], nodes[cells[:, 1]]
+        laplacian = kernels.Laplacian(*edges, table.weights, len(order), 0)
+        graphs.append(_Graph(laplacian, order, np.where(order < others[f].stop, 1.0, -1)[:, None]))
+    return graphs
+
+
+def _by_degree(levels: Indices, cells: Any) -> tuple[Indices, Any]:
+    """The levels with those in the fewest cells first, and each level's place in that order."""
+    degrees = np.bincount(cells, minlength=levels[-1] + 1)
+    order = levels[np.argsort(degrees[levels], kind="stable")]
+    places = np.zeros(len(degrees), dtype=np.intc)
+    places[order] = np.arange(len(order))
+    return order, places
