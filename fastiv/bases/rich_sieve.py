@@ -65,7 +65,11 @@ def rich_sieve(sample: Sample, combine: str | None = None, plain: Sequence[str] 
             f"g would have {sieve.regressors.size:,} functions, and the limit is "
             f"{MOST_FUNCTIONS:,}. Use combine='additive', or make some regressors controls."
         )
-    check_rows(sample, max(sieve.left.size, sieve.right.size), "Use fewer variables, or linear_iv.")
+    check_rows(
+        sample,
+        max(sieve.all_instruments.size, sieve.all_regressors.size),
+        "Use fewer variables, or linear_iv.",
+    )
     return sieve
 
 
@@ -90,7 +94,9 @@ def kinked_sieve(sample: Sample) -> Sieve:
     right = Design.of(*((axes[name],) for name in layout.regressors))
     left = Design.of(*(_instrument_term(sample, axes[name]) for name in layout.instruments))
     sieve = Sieve(right, left, linear_terms(sample, layout.controls), centred_outcome(sample))
-    check_rows(sample, max(sieve.left.size, sieve.right.size), "Use fewer variables.")
+    check_rows(
+        sample, max(sieve.all_instruments.size, sieve.all_regressors.size), "Use fewer variables."
+    )
     return sieve
 
 
@@ -138,7 +144,7 @@ def _regressor_levels(sample: Sample) -> Floats:
 def _instrument_levels(sample: Sample) -> Floats:
     """m^0.3 segments for m rows or clusters, shared among the instruments, and two short ends."""
     instruments = len(sample.layout.excluded) or 1
-    count = int(np.clip(round(sample.units**0.3 / math.sqrt(instruments)), 2, 24))
+    count = int(np.clip(round(sample.sampling_units**0.3 / math.sqrt(instruments)), 2, 24))
     return np.concatenate([[0.25], np.arange(1, count), [count - 0.25]]) / count
 
 

@@ -31,17 +31,17 @@ class Sieve:
     outcome: Column
 
     @property
-    def right(self) -> Design:
+    def all_regressors(self) -> Design:
         return self.regressors + self.controls.design
 
     @property
-    def left(self) -> Design:
+    def all_instruments(self) -> Design:
         return self.instruments + self.controls.design
 
     @property
     def whole(self) -> Design:
         """[instruments, regressors, controls, outcome], the order of the moments."""
-        return self.instruments + self.right + Design.of(self.outcome)
+        return self.instruments + self.all_regressors + Design.of(self.outcome)
 
 
 def centred_outcome(sample: Sample) -> Column:
@@ -180,7 +180,7 @@ def place_sieves(
             break
         if not sieves or regressors.size > sieves[-1].regressors.size:
             sieves.append(Sieve(regressors, instruments, controls, centred_outcome(sample)))
-    check_rows(sample, max(sieves[0].left.size, sieves[0].right.size))
+    check_rows(sample, max(sieves[0].all_instruments.size, sieves[0].all_regressors.size))
     return sieves
 
 

@@ -14,7 +14,7 @@ from ..inference.size_choice import even_grid
 from ..moments.gram import Moments
 from ..rows.quantiles import quantiles
 from ..rows.sample import Sample
-from ..solvers.pilot import calm_fit
+from ..solvers.pilot import pilot_estimate
 from ..solvers.whitening import square_root, standard_errors, whiten
 
 GRID = 100
@@ -68,7 +68,7 @@ class ConditionalMeans:
         A point with few rows or clusters near it has too small a robust error. So the classical
         one is a floor, scaled up by the two errors' typical ratio.
         """
-        moments, coefficients = self.moments, calm_fit(self.moments)
+        moments, coefficients = self.moments, pilot_estimate(self.moments)
         variance = max(moments.mean_square(coefficients), 1e-16 * (moments.gram[-1, -1] or 1))
         noise = moment_noise(sample, moments.sieve, coefficients, variance, None)
         robust = standard_errors(self.weights, noise.covariance)

@@ -81,11 +81,17 @@ def bounds_result(
         notes += ("A lower bound exceeds its upper bound: the data contradict the assumptions.",)
     elif crossing.any():
         notes += ("A lower bound is above its upper bound, but by no more than sampling error.",)
-    facts = ("Covariance", covariance_label(sample)), ("Confidence level", f"{100 * level:g}%")
     diagnostics = Diagnostics(
-        bounds.size, doubts=(alphabetical_order(sample, cells.design.axes[-1].name),)
+        bounds.size, warnings=(alphabetical_order(sample, cells.design.axes[-1].name),)
     )
-    about = check_and_report(title, sample, diagnostics, *facts, notes=notes)
+    about = check_and_report(
+        title,
+        sample,
+        diagnostics,
+        ("Confidence level", f"{100 * level:g}%"),
+        covariance=covariance_label(sample),
+        notes=notes,
+    )
     return BoundsResult(nobs=sample.nobs, table=table, is_empty=empty, _about=about)
 
 

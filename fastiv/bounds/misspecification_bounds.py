@@ -142,13 +142,15 @@ def misspecification_bounds(
         widened = plausible or allowed.widened(means.margins(sample, 0.95))
         beyond_noise = by_curvature(widened, panels)
     is_rejected = is_empty and bool(min(b for b, _ in panels) < np.max(beyond_noise))
-    doubts = (
+    warnings = (
         (_coarse_basis(regressors, table, panels),) if confidence and curvature is not None else ()
     )
     about = check_and_report(
         "Bounds under misspecification",
         sample,
-        Diagnostics(moments.sieve.left.size, sieve_stage(sample, moments), doubts=doubts),
+        Diagnostics(
+            moments.sieve.all_instruments.size, sieve_stage(sample, moments), warnings=warnings
+        ),
         *sieve_facts(moments.sieve),
         ("Violation", ", ".join(f"{b:g}" for b in dict.fromkeys(b for b, _ in panels))),
         ("Smallest allowed", _listed(smallest)),

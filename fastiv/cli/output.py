@@ -158,7 +158,7 @@ def _fields(result: Result) -> dict[str, Any]:
         {
             "method": result._about.title,
             **found,
-            "summary": dict(result._about.facts),
+            "summary": dict(result._facts()),
             "notes": result._about.notes,
         }
     )

@@ -9,7 +9,7 @@ from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
 from .first_stage import FirstStage, measured_stage
-from .implausible_curves import Curve, far_share
+from .implausible_curves import Curve, share_out_of_range
 from .rare_controls import held_by_few_clusters
 from .strength import Strength, start_strength
 
@@ -33,7 +33,7 @@ class Diagnostics:
     # Whether its uncertainty allows for the rows that absorbed effects use up, or it states none.
     corrected: bool = False
     curve: Curve | None = None  # from a fit that has one on the outcome's scale
-    doubts: tuple[str | None, ...] = ()  # about what only this method assumes
+    warnings: tuple[str | None, ...] = ()  # about what only this method assumes
     sandwiched_controls: bool = False  # whether it reports them with robust errors, as curves do
 
 
@@ -51,14 +51,14 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     """Every finding becomes a note, and a warning unless it is about a control alone."""
     strength = _strength(sample, diagnostics)
     faults = [
-        *(() if diagnostics is DERIVED else sample.layout.doubts),
+        *(() if diagnostics is DERIVED else sample.layout.lint),
         _few_clusters(sample, diagnostics.coefficients),
         None if diagnostics.corrected else _spent_rows(sample),
         diagnostics.unconverged,
         _disagreement(sample, diagnostics.misfit_pvalue),
         _contradicted_shape(diagnostics.shape_pvalue),
         _far_curve(sample, diagnostics.curve),
-        *diagnostics.doubts,
+        *diagnostics.warnings,
     ]
     weakness = _weak_instruments(sample, strength)
     warnings = [*weakness, *_few_holders(sample, strength), *(fault for fault in faults if fault)]
@@ -145,7 +145,7 @@ def alphabetical_order(sample: Sample, name: str) -> str | None:
 
 
 def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
-    if curve is None or not (share := far_share(sample, curve)):
+    if curve is None or not (share := share_out_of_range(sample, curve)):
         return None
     low, high = sample.range(sample.layout.outcome)
     return (
@@ -171,15 +171,16 @@ def _few_holders(sample: Sample, strength: Strength) -> list[str]:
         f"About {count:.0f} {unit}(s) hold all that the instruments predict of {name}, so standard "
         "errors are far too small, and the effective F too large. For a straight line, "
         "linear_iv's anderson_rubin() holds all the same."
-        for name, count in strength.few_holders.items()
-        if sample.units > 2 and strength.effective[name] >= WEAK
+        for name, count in strength.effective_clusters.items()
+        if sample.sampling_units > 2 and strength.effective[name] >= WEAK
     ]
 
 
 def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
     cause = ""
     if strength.crowded:
-        cause = f" {sample.describe_units()} are too few for {strength.functions:,} instrument(s)."
+        units = sample.describe_sampling_units()
+        cause = f" {units} are too few for {strength.functions:,} instrument(s)."
     elif len(strength.effective) > 1:
         cause = " That is net of what they predict of the other regressors."
     return [

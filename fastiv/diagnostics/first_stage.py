@@ -95,7 +95,7 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
     """From a sieve's moments, with each regressor on the scale on which its basis is placed."""
     sieve, layout, unit = moments.sieve, sample.layout, np.eye(len(moments.gram))
     design, basis = sieve.regressors, unit[:, : sieve.instruments.size]
-    functions, controls = np.split(unit[:, moments.right], [design.size], axis=1)
+    functions, controls = np.split(unit[:, moments.regressor_columns], [design.size], axis=1)
     shared = {axis.name for axis in sieve.instruments.axes}
     axes = [design.axis(name) for name in dict.fromkeys(axis.name for axis in design.axes)]
     own = [design.lift(a.name, np.eye(a.size)[:, 1:]) for a in axes if a.name in shared]
@@ -110,7 +110,7 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
     classical = classical_f(
         moments.metric,
         lines,
-        instruments=unit[:, moments.left],
+        instruments=unit[:, moments.instrument_columns],
         exogenous=exogenous,
         rows=free_rows(sample),
     )

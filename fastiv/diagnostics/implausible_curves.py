@@ -22,7 +22,7 @@ class Curve(NamedTuple):
     grid: Columns  # across the regressors' ranges
 
 
-def far_share(sample: Sample, curve: Curve) -> float:
+def share_out_of_range(sample: Sample, curve: Curve) -> float:
     """The share of the rows at which the curve is far outside; zero if they are very few.
 
     The rows are read only if the curve is far outside somewhere on its grid.

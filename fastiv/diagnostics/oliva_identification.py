@@ -22,7 +22,7 @@ def unmet_instrument(sample: Sample, fit: TwoStep) -> str | None:
     span, gram = fit.span, fit.span.gram
     lines = orthonormal(gram, span.regressors)
     bends = orthonormal_beside(gram, fit.right.orthonormal(gram, fit.sizes[1]), lines)
-    units = sample.rough_size
+    units = sample.approximate_size
     error = span.outcome - span.regressors @ fit.coefficients
     for j in np.flatnonzero(span.endogenous) if bends.size else ():
         both = np.column_stack([fit.instrument[:, j], span.regressors[:, j]])

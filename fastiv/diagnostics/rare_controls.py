@@ -1,7 +1,7 @@
 """Controls that vary in so few clusters that a sandwich cannot tell their sampling error."""
 
 from .._types import Floats
-from ..moments.scores import ONE, score_spread
+from ..moments.scores import ONE, score_covariance
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from .strength import FEW_HOLDERS
@@ -29,5 +29,5 @@ def held_by_few_clusters(sample: Sample) -> list[str]:
     def distances(block: Block) -> tuple[Block, list[Floats]]:
         return block, [(block[n] - end) / (sample.mean(n) - end) for n, end in usual.items()]
 
-    ways = score_spread(sample, [ONE] * len(usual), distances, joint=False).parts
+    ways = score_covariance(sample, [ONE] * len(usual), distances, joint=False).parts
     return [name for j, name in enumerate(usual) if any(w[j, j] * FEW_HOLDERS > 1 for w in ways)]

@@ -52,7 +52,7 @@ def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
         moments = accumulate(sample, _linear_sieve(sample), screened=False)
     sieve, gram, layout = moments.sieve, moments.gram, sample.layout
     design, unit = sieve.regressors, np.eye(len(gram))
-    functions, controls = np.split(unit[:, moments.right], [design.size], axis=1)
+    functions, controls = np.split(unit[:, moments.regressor_columns], [design.size], axis=1)
     given = np.column_stack([functions @ design.constant, controls])
 
     terms, columns = [], []

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._types import Floats, Later
 from ..inference.sandwich import as_factors
-from ..moments.fixed_effects.effects import netted
-from ..moments.score_covariance import Spread
-from ..moments.scores import ONE, dense_design, dense_scores, start_spread
+from ..moments.fixed_effects.effects import residualised
+from ..moments.score_covariance import ScoreCovariance
+from ..moments.scores import ONE, dense_design, dense_scores, start_score_covariance
 from ..moments.variables import Variables, pruned, variables
 from ..rows.blocks import Block
 from ..rows.levels import free_rows
@@ -27,7 +27,7 @@ FEW_CLUSTERS, SUSPECT_RATIO = 100, 2
 UNITS_PER_FUNCTION = 6  # rows or clusters, for a set of functions beyond the smallest
 # Given orthonormal instruments and some residuals, both as variables (in columns): the covariance
 # of the means of instruments × each residual in turn.
-Covariance = Callable[[Floats, Floats], Later[Spread]]
+Covariance = Callable[[Floats, Floats], Later[ScoreCovariance]]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Strength:
     functions: int = 0  # of the instruments, that the effective F rests on
     crowded: bool = False  # whether those are too many for the rows or clusters
     # By regressor, where they are very few: the rows or clusters that hold its first stage.
-    few_holders: Mapping[str, float] = field(default_factory=dict)
+    effective_clusters: Mapping[str, float] = field(default_factory=dict)
 
 
 class _Conditional(NamedTuple):
@@ -72,28 +72,30 @@ def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -
 
 def robust_covariance(
     sample: Sample, stage: FirstStage, lags: int | None, joint: bool, z: Floats, errors: Floats
-) -> Later[Spread]:
-    """A `Covariance`, once all but the last two are given. `joint` is as for `score_spread`."""
+) -> Later[ScoreCovariance]:
+    """A `Covariance`, once all but the last two are given. See `score_covariance`."""
     count, fits = z.shape[1], errors.shape[1]
     if count <= FEW_INSTRUMENTS:
         both = variables(sample, stage.design, np.hstack([z, errors]))
         if count == fits == 1 and not (sample.clusters or lags or both.effects):
             squares = sample.reduce_later(both.squared_products)
-            return lambda: Spread((np.array([[squares() / sample.weight**2]]),))
+            return lambda: ScoreCovariance((np.array([[squares() / sample.weight**2]]),))
         design = ONE if count == 1 else dense_design(count)
         factors = partial(_dense_factors, both, count)
-        return start_spread(sample, [design] * fits, factors, lags, joint=joint)
+        return start_score_covariance(sample, [design] * fits, factors, lags, joint=joint)
     factors = partial(as_factors, variables(sample, stage.design, errors))
     design, combinations = pruned(stage.design, z)
-    spread = start_spread(sample, [netted(sample, design)] * fits, factors, lags, joint=joint)
+    spread = start_score_covariance(
+        sample, [residualised(sample, design)] * fits, factors, lags, joint=joint
+    )
     return lambda: spread().of(np.kron(np.eye(fits), combinations.T))
 
 
 def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
-    def covariance(z: Floats, errors: Floats) -> Later[Spread]:
+    def covariance(z: Floats, errors: Floats) -> Later[ScoreCovariance]:
         freedom = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
         variances = errors.T @ stage.gram @ errors / freedom
-        return lambda: Spread((np.kron(variances, np.eye(z.shape[1])),))
+        return lambda: ScoreCovariance((np.kron(variances, np.eye(z.shape[1])),))
 
     return covariance
 
@@ -190,7 +192,7 @@ def _start_few_holders(
     def squares(block: Block) -> tuple[Block, list[Floats]]:
         return block, list(values(block).T ** 2)
 
-    spread = start_spread(sample, [ONE] * len(parts), squares, None, joint=False)
+    spread = start_score_covariance(sample, [ONE] * len(parts), squares, None, joint=False)
 
     def few() -> dict[str, float]:
         unevenness = np.max([np.diag(part) for part in spread().parts], axis=0)
@@ -201,7 +203,7 @@ def _start_few_holders(
 
 
 def _effective_f(
-    sample: Sample, stage: FirstStage, parts: list[_Conditional], spread: Spread
+    sample: Sample, stage: FirstStage, parts: list[_Conditional], spread: ScoreCovariance
 ) -> dict[str, float]:
     """For a categorical regressor, that of its weakest dummy."""
     count = len(parts[0].directions)

@@ -13,11 +13,11 @@ from ..sources.arrays import Arrays, read_arrays
 from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import open_stream
-from .encoding.level_scan import take_census
+from .encoding.level_scan import scan_levels
 from .encoding.roles import assign_roles
 from .evaluation.scanning import Needs, Scan
 from .evaluation.transform_state import learn_transforms
-from .lint.terms import doubts
+from .lint.terms import lint_terms
 from .reader import FormulaReader
 from .syntax.parsing import EXAMPLE, Roles, parse, read_roles
 
@@ -53,7 +53,7 @@ def read_sample(
     clusters = cluster_names(cluster)
     if parse(model).absorbed and not absorbs:
         raise _cannot_absorb()
-    for message in parse(model).slips.lost_powers:
+    for message in parse(model).lint.lost_powers:
         warn(message)
     stream = open_stream(data)
     if stream and in_memory:
@@ -111,17 +111,19 @@ def _encode(
     weights = scan.needs.weights
     learn_transforms(scan)
     labelled = list(dict.fromkeys([*clusters, *roles.absorbed_columns]))
-    census, labels = take_census(scan, roles.terms, labelled)
-    layout, encoders = assign_roles(roles, census, weights, clusters)
+    level_scan, labels = scan_levels(scan, roles.terms, labelled)
+    layout, encoders = assign_roles(roles, level_scan, weights, clusters)
     if scan.stream:
         factors = {Factor.of_stream(own, scan.stream, labels): None for own in roles.absorbed}
     else:
         assert scan.whole is not None
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
     absorbed = {factor.name: factor.columns for factor in factors}
-    layout = replace(layout, absorbed=absorbed, doubts=doubts(roles, census))
+    layout = replace(layout, absorbed=absorbed, lint=lint_terms(roles, level_scan))
 
-    reader = FormulaReader(encoders, scan.state, census.orders, weights, clusters, tuple(factors))
+    reader = FormulaReader(
+        encoders, scan.state, level_scan.orders, weights, clusters, tuple(factors)
+    )
     names = (
         *dict.fromkeys(name for encoder in encoders for name in encoder.names),
         *layout.absorbed,

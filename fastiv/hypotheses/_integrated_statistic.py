@@ -16,7 +16,7 @@ from ..diagnostics.checks import Diagnostics
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.reference_laws import weighted_chi_square_tail
 from ..moments.controls import screened_controls
-from ..moments.score_covariance import Spread
+from ..moments.score_covariance import ScoreCovariance
 from ..moments.scores import covariance_label
 from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
@@ -219,7 +219,7 @@ class Setting:
             for codes, _ in signed_clusterings(self.rows.clusters)
         ]
         # Two ways of clustering can give negative eigenvalues, which the law leaves out.
-        covariance = Spread(tuple(own.T @ own for own in sums or [scores])).signed()
+        covariance = ScoreCovariance(tuple(own.T @ own for own in sums or [scores])).signed()
         pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(covariance))
         kind = "nonparametric" if self.smoothed else "linear"
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
@@ -229,7 +229,7 @@ class Setting:
             Diagnostics(LEADING_WEIGHTS),
             ("Controls", kind if self.controls.size else ""),
             ("Bandwidths", listed and f"{listed} (ranks)"),
-            ("Covariance", covariance_label(sample)),
+            covariance=covariance_label(sample),
         )
         return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs, bandwidth=widths)
 

@@ -125,11 +125,10 @@ def hausman_test(
     about = check_and_report(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
-        Diagnostics(span.linear.size + count, strength(), doubts=(doubt,)),
-        ("Covariance", "classical" if classical else covariance_label(sample)),
-        ("Degrees of freedom", str(root.shape[1])),
+        Diagnostics(span.linear.size + count, strength(), warnings=(doubt,)),
+        covariance="classical" if classical else covariance_label(sample),
     )
     null = sample.layout.exogeneity
-    return TestResult.of(
-        about, null, statistic, chi_square_tail(statistic, max(root.shape[1], 1)), nobs=sample.nobs
-    )
+    df = root.shape[1]
+    pvalue = chi_square_tail(statistic, max(df, 1))
+    return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs, df=df)

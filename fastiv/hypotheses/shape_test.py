@@ -26,7 +26,7 @@ from ..results.scalars import TestResult
 from ..rows.sample import Sample
 from ..solvers.instrument_choice import rank_polynomials
 from ..solvers.net_moments import NetMoments, net_moments
-from ..solvers.pilot import calm_fit
+from ..solvers.pilot import pilot_estimate
 from ..solvers.shape_restrictions import SHAPES, read_shape
 from ..solvers.whitening import square_root, whiten
 from ._cone_test import Cone, cone_test
@@ -92,7 +92,7 @@ def shape_test(
 
     net = _with_smooth_exogenous(sample, net)
     sizes = _sizes(sample, net)
-    curve = _shaped(net, pieces, calm_fit(moments)[: design.size])
+    curve = _shaped(net, pieces, pilot_estimate(moments)[: design.size])
     if sample.layout.endogenous:
         curve = _with_liml_line(net, curve, sizes[-1])
         curve = curve if _is_curvature(shapes) else _shaped(net, pieces, curve)
@@ -109,19 +109,19 @@ def shape_test(
     )
     verdict = cone_test(cone, sizes, noise, plan)
 
-    doubts = tuple(alphabetical_order(sample, name) for name in sample.layout.regressors)
+    warnings = tuple(alphabetical_order(sample, name) for name in sample.layout.regressors)
     coefficients = moments.sieve.controls.size + SMALLEST_CURVE
     about = check_and_report(
         "Test of shape",
         sample,
-        Diagnostics(coefficients, strength(), corrected=True, doubts=doubts),
+        Diagnostics(coefficients, strength(), corrected=True, warnings=warnings),
         (
             "Cone",
             f"{pieces.shape[1]} pieces, judged on {verdict.size} function(s) of the instruments",
         ),
-        ("Covariance", covariance_label(sample)),
         ("Draws", f"{plan.count:,}"),
         notes=[NOTE] if verdict.pvalue < 0.05 and sample.layout.excluded else [],
+        covariance=covariance_label(sample),
     )
     null = _in_words(shapes, sample.layout.regressors)
     return TestResult.of(about, null, verdict.statistic, verdict.pvalue, nobs=sample.nobs)
@@ -198,7 +198,7 @@ def _sizes(sample: Sample, net: NetMoments) -> list[int]:
     counts = [own + degree * max(len(layout.excluded), 1) for degree in DEGREES]
     if any(name in layout.levels for name in layout.excluded):  # their dummies have no order
         counts = [total]
-    most = max(*counts[:2], sample.units // UNITS_PER_MOMENT)
+    most = max(*counts[:2], sample.sampling_units // UNITS_PER_MOMENT)
     return sorted({min(count, most, total) for count in counts})
 
 

@@ -28,7 +28,7 @@ from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.posterior_fit import fit_posterior, pose
 from ..inference.reference_laws import weighted_chi_square_tail
-from ..inference.sandwich import moment_spread
+from ..inference.sandwich import moment_covariance
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label
@@ -90,8 +90,8 @@ def validity_test(
     else:
         found = _on_sieve(sample, QUANTILE_SPLINE if basis is None else basis, instrument_basis)
     covariance = "Covariance", covariance_label(sample)
-    doubts = (*found.diagnostics.doubts, _narrow_rejection(sample, found.pvalue))
-    diagnostics = replace(found.diagnostics, doubts=doubts)
+    warnings = (*found.diagnostics.warnings, _narrow_rejection(sample, found.pvalue))
+    diagnostics = replace(found.diagnostics, warnings=warnings)
     about = check_and_report("Test of validity", sample, diagnostics, *found.facts, covariance)
     null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
     return TestResult.of(about, null, found.statistic, found.pvalue, nobs=sample.nobs)
@@ -116,7 +116,7 @@ def _under_prior(sample: Sample) -> _Tested:
     if (misfit := found.test_misfit) is None:
         raise IdentificationError(
             f"A smooth g meets all {found.functions} moments that the instruments and "
-            f"{sample.describe_units()} allow, so none is left to test."
+            f"{sample.describe_sampling_units()} allow, so none is left to test."
         )
     _check_inexact(moments, found.coefficients)
     facts = (
@@ -124,8 +124,8 @@ def _under_prior(sample: Sample) -> _Tested:
         ("Tested against", f"{found.functions} functions of the instruments"),
         ("Degrees of freedom", f"{misfit.freedom:.1f}"),
     )
-    doubts = (_barely_spare(misfit.pvalue, found.functions - found.parameters),)
-    diagnostics = Diagnostics(found.functions, strength(), corrected=True, doubts=doubts)
+    warnings = (_barely_spare(misfit.pvalue, found.functions - found.parameters),)
+    diagnostics = Diagnostics(found.functions, strength(), corrected=True, warnings=warnings)
     return _Tested(misfit.statistic, misfit.pvalue, diagnostics, facts)
 
 
@@ -162,7 +162,7 @@ def _check_inexact(moments: Moments, coefficients: Floats) -> None:
 
 def _on_sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> _Tested:
     controls = linear_terms(sample, sample.layout.controls)
-    segments = slow_growth(sample.units) if len(sample.layout.instruments) == 1 else 1
+    segments = slow_growth(sample.sampling_units) if len(sample.layout.instruments) == 1 else 1
     # Half the usual segments for the instruments: many moments make the test conservative.
     ratio = INSTRUMENT_SEGMENTS // 2 if instrument_basis is None else INSTRUMENT_SEGMENTS
     (sieve,) = place_sieves(
@@ -182,7 +182,9 @@ def _on_sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> _
     misfit = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ left
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
     remainder = left.T - left.T @ moments.cross @ solution.influence @ coarse.T
-    covariance = moment_spread(sample, moments.sieve, solution.coefficients).of(remainder).matrix()
+    covariance = (
+        moment_covariance(sample, moments.sieve, solution.coefficients).of(remainder).matrix()
+    )
     statistic = sample.nobs * float(misfit @ misfit)
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
     stage = sieve_stage(sample, moments)

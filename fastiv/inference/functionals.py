@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Floats
-from ..moments.scores import ONE, score_covariance
+from ..moments.scores import ONE, score_covariance_matrix
 from ..rows.blocks import Block, row_values, slices
 from ..rows.sample import Sample
 
@@ -92,7 +92,7 @@ def average(
         score = np.concatenate(values) * row_values("weight", weight, names, block) - estimate
         return block, [score + influence(block) if influence else score]
 
-    variance = score_covariance(sample, [ONE], scores, linear.lags if linear else None)[0, 0]
+    variance = score_covariance_matrix(sample, [ONE], scores, linear.lags if linear else None)[0, 0]
     if influence is None:
         variance += direction @ fit.covariance @ direction
     elif linear and linear.remainder is not None:

@@ -11,8 +11,8 @@ from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.fixed_effects.effects import netted_for_scores
-from ..moments.scores import ONE, start_spread
+from ..moments.fixed_effects.effects import residualised_for_scores
+from ..moments.scores import ONE, start_score_covariance
 from ..moments.variables import Variables, residuals
 from ..rows.blocks import Block
 from ..rows.clusterings import nested_dummies
@@ -52,7 +52,7 @@ def moment_noise(
     """
     if not powers.suits_scores(sample, sieve, lags):
         errors = partial(_only_column, residuals(sample, sieve, coefficients))
-        design = netted_for_scores(sample, sieve, coefficients)
+        design = residualised_for_scores(sample, sieve, coefficients)
         return start_noise(sample, sieve, design, errors, variance, lags)()
     sums = powers.score_sums(sample, sieve, coefficients[:, None])
     unevenness = sums.fourth_powers[0] / variance / variance / sample.weight**2
@@ -81,7 +81,7 @@ def start_noise(
         return block, [own, own * own / variance, *[np.ones(len(block))] * clustered]
 
     designs, size = [design, ONE, *[ONE] * clustered], design.size
-    spread = start_spread(sample, designs, factors, lags, joint=False)
+    spread = start_score_covariance(sample, designs, factors, lags, joint=False)
 
     def noise() -> MomentNoise:
         whole, units = spread(), sample.effective_rows

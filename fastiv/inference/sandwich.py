@@ -11,9 +11,9 @@ from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import powers
-from ..moments.fixed_effects.effects import netted_for_scores
-from ..moments.score_covariance import Spread
-from ..moments.scores import row_covariance, score_spread
+from ..moments.fixed_effects.effects import residualised_for_scores
+from ..moments.score_covariance import ScoreCovariance
+from ..moments.scores import row_covariance, score_covariance
 from ..moments.variables import Variables, residuals, variables
 from ..rows.blocks import Block
 from ..rows.sample import Sample
@@ -22,27 +22,27 @@ from ..solvers.two_stage import Solution
 
 def residual(sieve: Sieve, coefficients: Floats, block: Block) -> Floats:
     """For a model without absorbed effects."""
-    return (sieve.right + Design.of(sieve.outcome)).dot(block, np.append(-coefficients, 1))
+    return (sieve.all_regressors + Design.of(sieve.outcome)).dot(block, np.append(-coefficients, 1))
 
 
 def as_factors(errors: Variables, block: Block) -> tuple[Block, list[Floats]]:
     return block, list(errors(block).T)
 
 
-def moment_spread(
+def moment_covariance(
     sample: Sample, sieve: Sieve, coefficients: Floats, lags: int | None = None
-) -> Spread:
+) -> ScoreCovariance:
     """The covariance of the mean of instruments × residual."""
     if powers.suits_scores(sample, sieve, lags):
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
-        return Spread((sums.grams[0] / sample.weight**2,))
+        return ScoreCovariance((sums.grams[0] / sample.weight**2,))
     errors = residuals(sample, sieve, coefficients)
-    design = netted_for_scores(sample, sieve, coefficients)
-    return score_spread(sample, [design], partial(as_factors, errors), lags)
+    design = residualised_for_scores(sample, sieve, coefficients)
+    return score_covariance(sample, [design], partial(as_factors, errors), lags)
 
 
 def sandwich(sample: Sample, solution: Solution, lags: int | None = None) -> Floats:
-    middle = moment_spread(sample, solution.moments.sieve, solution.coefficients, lags)
+    middle = moment_covariance(sample, solution.moments.sieve, solution.coefficients, lags)
     return middle.of(solution.influence).matrix()
 
 
@@ -77,8 +77,8 @@ def _through_scores(
     sample: Sample, solutions: Sequence[Solution], finest: Sieve, lags: int | None
 ) -> Floats:
     errors = residuals(sample, finest, _on_finest(solutions, finest)[0])
-    designs = [solution.moments.sieve.left for solution in solutions]
-    middle = score_spread(sample, designs, partial(as_factors, errors), lags)
+    designs = [solution.moments.sieve.all_instruments for solution in solutions]
+    middle = score_covariance(sample, designs, partial(as_factors, errors), lags)
     return middle.of(block_diag(*(solution.influence for solution in solutions))).matrix()
 
 
@@ -98,7 +98,7 @@ def _through_influences(
     """Net rows are dense, so each is turned into its influences, which are fewer numbers."""
     curves, influences = _on_finest(solutions, finest)
     errors = residuals(sample, finest, curves)
-    pulls = variables(sample, finest.left, np.vstack(influences).T)
+    pulls = variables(sample, finest.all_instruments, np.vstack(influences).T)
     sizes = [len(influence) for influence in influences]
 
     def scores(block: Block) -> Floats:

@@ -15,7 +15,7 @@ from ..bases.sieve import centred_outcome
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from .gram import mean_products
-from .scores import ONE, score_covariance
+from .scores import ONE, score_covariance_matrix
 
 
 def cell_design(sample: Sample, names: tuple[str, ...]) -> Design:
@@ -48,5 +48,7 @@ class Cells:
             return block, [(design + outcome).dot(block, np.append(-means, 1)), np.ones(len(block))]
 
         scale = np.append(inverse, np.ones(len(shares)))
-        covariance = score_covariance(sample, [design, design], factors) * np.outer(scale, scale)
+        covariance = score_covariance_matrix(sample, [design, design], factors) * np.outer(
+            scale, scale
+        )
         return cls(design, shares, means, covariance)

@@ -20,7 +20,7 @@ from ..rows.sample import Sample
 from . import powers
 from .collinearity import screen
 from .fixed_effects.absorbed import absorbed_columns, check_bracket, describe_effects, listed
-from .fixed_effects.effects import net_products
+from .fixed_effects.effects import residualised_products
 
 
 def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:
@@ -35,7 +35,7 @@ def mean_products(sample: Sample, left: Design, right: Design | None = None) -> 
     """Net of any absorbed effects."""
     if sample.layout.absorbed:
         assert right is None
-        return net_products(sample, left).net
+        return residualised_products(sample, left).net
     return start_products(sample, left, right)()
 
 
@@ -74,21 +74,21 @@ class Moments:
         return self.gram if self.positive is None else self.positive
 
     @cached_property
-    def left(self) -> np.ndarray:
+    def instrument_columns(self) -> np.ndarray:
         count = self.sieve.instruments.size
         return np.r_[:count, count + self.sieve.regressors.size : len(self.gram) - 1]
 
     @property
-    def right(self) -> slice:
+    def regressor_columns(self) -> slice:
         return slice(self.sieve.instruments.size, -1)
 
     @property
     def instrument_gram(self) -> Floats:
-        return self.metric[np.ix_(self.left, self.left)]
+        return self.metric[np.ix_(self.instrument_columns, self.instrument_columns)]
 
     @property
     def regressor_gram(self) -> Floats:
-        return self.metric[self.right, self.right]
+        return self.metric[self.regressor_columns, self.regressor_columns]
 
     @cached_property
     def regressor_means(self) -> Floats:
@@ -98,15 +98,15 @@ class Moments:
 
     @property
     def cross(self) -> Floats:
-        return self.gram[self.left, self.right]
+        return self.gram[self.instrument_columns, self.regressor_columns]
 
     @property
     def instrument_outcome(self) -> Floats:
-        return self.gram[self.left, -1]
+        return self.gram[self.instrument_columns, -1]
 
     def mean_square(self, coefficients: Floats) -> float:
         """The mean squared residual of a fit."""
-        signed, first = np.append(-coefficients, 1), self.right.start
+        signed, first = np.append(-coefficients, 1), self.regressor_columns.start
         return max(float(signed @ self.metric[first:, first:] @ signed), 0.0)
 
     def coarsen(self, sieve: Sieve) -> "Moments":
@@ -126,7 +126,7 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
     if powers.suits(sample, sieve):
         moments = Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
         return _screened(sample, moments) if screened and sieve.controls.size else moments
-    right = sieve.right + Design.of(sieve.outcome)
+    right = sieve.all_regressors + Design.of(sieve.outcome)
     design, places = sieve.instruments + right, np.arange(sieve.instruments.size + right.size)
     if sieve.instruments.terms == sieve.regressors.terms:  # a regression: one side is enough
         design, places = right, np.r_[: sieve.instruments.size, : right.size]
@@ -134,7 +134,7 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
     if not sample.layout.absorbed:
         moments = Moments(sieve, mean_products(sample, design)[both])
         return _screened(sample, moments) if screened else moments
-    net, gross, means = net_products(sample, design)
+    net, gross, means = residualised_products(sample, design)
     moments = Moments(sieve, net[both], before_effects=gross[both])
     if not screened:
         return moments

@@ -38,7 +38,7 @@ class LinearModel(NamedTuple):
             design=moments.design,
             gram=moments.gram,
             linear=linear,
-            regressors=unit[:, moments.right],
+            regressors=unit[:, moments.regressor_columns],
             instruments=unit[:, : instruments.size],
             outcome=unit[:, -1],
             endogenous=np.array([label in endogenous for label in linear.labels]),

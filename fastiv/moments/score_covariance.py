@@ -8,17 +8,17 @@ from .._types import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class ScoreCovariance:
     """One matrix, or three: clustered by each of two ways, and by their intersection."""
 
     parts: tuple[Floats, ...]
 
-    def of(self, combinations: Floats) -> "Spread":
+    def of(self, combinations: Floats) -> "ScoreCovariance":
         """For these combinations (in rows) of the scores."""
-        return Spread(tuple(combinations @ part @ combinations.T for part in self.parts))
+        return ScoreCovariance(tuple(combinations @ part @ combinations.T for part in self.parts))
 
-    def among(self, places: slice | np.ndarray) -> "Spread":
-        return Spread(tuple(part[places][:, places] for part in self.parts))
+    def among(self, places: slice | np.ndarray) -> "ScoreCovariance":
+        return ScoreCovariance(tuple(part[places][:, places] for part in self.parts))
 
     def signed(self) -> Floats:
         """The sum of the two ways less their intersection (Cameron, Gelbach and Miller 2011)."""

@@ -18,7 +18,7 @@ from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
 from ..rows.pool import add, sum_over
 from ..rows.sample import Sample
-from .score_covariance import Spread
+from .score_covariance import ScoreCovariance
 from .serial_scores import Serial
 
 ONE = Design.of(Column(None))
@@ -112,37 +112,39 @@ class _Scores:
         return *sums, GroupSums.of(summands, codes, cells.count), lone
 
 
-def score_spread(
+def score_covariance(
     sample: Sample,
     designs: Sequence[Design],
     factors: Factors,
     lags: int | None = None,
     *,
     joint: bool = True,
-) -> Spread:
+) -> ScoreCovariance:
     """The covariance of the weighted mean of the scores, with no small-sample correction.
 
     Unless it is to be `joint`, only each design's own block of it is valid.
     """
-    return start_spread(sample, designs, factors, lags, joint=joint)()
+    return start_score_covariance(sample, designs, factors, lags, joint=joint)()
 
 
-def start_spread(
+def start_score_covariance(
     sample: Sample, designs: Sequence[Design], factors: Factors, lags: int | None, *, joint: bool
-) -> Later[Spread]:
-    """`score_spread`, by way of the sample's next pass."""
+) -> Later[ScoreCovariance]:
+    """`score_covariance`, by way of the sample's next pass."""
     scores = _Scores(designs, factors, joint)
     fits_in_memory(
         scores.size**2, "The scores' covariance", "Use a smaller basis or fewer controls."
     )
     parts = _clustered(sample, scores) if sample.clusters else _unclustered(sample, scores, lags)
-    return lambda: Spread(tuple(part / sample.weight**2 for part in parts())).among(scores.keep)
+    return lambda: ScoreCovariance(tuple(part / sample.weight**2 for part in parts())).among(
+        scores.keep
+    )
 
 
-def score_covariance(
+def score_covariance_matrix(
     sample: Sample, designs: Sequence[Design], factors: Factors, lags: int | None = None
 ) -> Floats:
-    return score_spread(sample, designs, factors, lags).matrix()
+    return score_covariance(sample, designs, factors, lags).matrix()
 
 
 def _squared(table: Floats) -> Floats:
@@ -200,12 +202,12 @@ def dense_design(count: int) -> Design:
 def row_covariance(
     sample: Sample, count: int, scores: Callable[[Block], Floats], lags: int | None = None
 ) -> Floats:
-    """`score_covariance` for scores given as a dense array, rows × `count`."""
+    """`score_covariance_matrix` for scores given as a dense array, rows × `count`."""
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         return dense_scores(block, scores(block)), [np.ones(len(block))]
 
-    return score_covariance(sample, [dense_design(count)], factors, lags)
+    return score_covariance_matrix(sample, [dense_design(count)], factors, lags)
 
 
 def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Floats]) -> Floats:
@@ -213,6 +215,6 @@ def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Float
     errors = {f" error {j}": residuals for j, (_, residuals) in enumerate(parts)}
     extended = replace(sample, source=Memory(rows.with_columns(errors)), steps=())
     designs = [design for design, _ in parts]
-    return score_covariance(
+    return score_covariance_matrix(
         extended, designs, lambda block: (block, [block[name] for name in errors])
     )

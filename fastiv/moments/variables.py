@@ -13,7 +13,7 @@ from ..bases.families import BSpline, Legendre
 from ..bases.sieve import Sieve
 from ..rows.blocks import Block
 from ..rows.sample import Sample
-from .fixed_effects.effects import effects_of, netted
+from .fixed_effects.effects import effects_of, residualised
 
 FEW = 8  # variables whose own tables of effects are worth their memory
 ROUNDING = 1e-11  # of a variable's largest coefficient
@@ -42,7 +42,7 @@ def variables(sample: Sample, design: Design, coefficients: Floats) -> Variables
     if not sample.layout.absorbed:
         return Variables(*_simplified(design, coefficients))
     if coefficients.shape[1] > FEW:
-        return Variables(netted(sample, design), coefficients)
+        return Variables(residualised(sample, design), coefficients)
     tables = effects_of(sample, design).of(design, coefficients)
     return Variables(*_simplified(design, coefficients), tables)
 
@@ -51,7 +51,7 @@ def residuals(sample: Sample, sieve: Sieve, coefficients: Floats) -> Variables:
     """Of one fit, or of several whose coefficients are in columns."""
     fits = coefficients.reshape(len(coefficients), -1)
     signed = np.vstack([-fits, np.ones(fits.shape[1])])
-    return variables(sample, sieve.right + Design.of(sieve.outcome), signed)
+    return variables(sample, sieve.all_regressors + Design.of(sieve.outcome), signed)
 
 
 def _by_term(design: Design, coefficients: Floats) -> list[tuple[Term, Floats]]:

@@ -27,8 +27,6 @@ from .reporting import check_and_report
 from .scalars import FunctionalResult
 from .tables import COLUMNS
 
-SHARED_FACTS = ("Outcome", "Rows", "Weights", "Absorbed", "Covariance", "Effective F")
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CurveResult(FunctionResult, ParameterResult):
@@ -173,12 +171,9 @@ class CurveResult(FunctionResult, ParameterResult):
             rows = self._rows(end, 0, "", features) - self._rows(start, 0, "", features)
             sensitivity = float(standard_errors(rows, linear.sensitivity)[0])
         label = self._domain.describe_move(start, end)
-        facts = tuple(fact for fact in self._about.facts if fact[0] in SHARED_FACTS)
         return FunctionalResult(
             nobs=self.nobs,
-            _about=replace(
-                self._about, title=f"Effect of {label}", facts=facts, notes=self._caveats
-            ),
+            _about=self._about.derived(f"Effect of {label}", self._caveats),
             estimate=float(found["estimate"][0]),
             std_error=float(found["std_error"][0]),
             _sensitivity=sensitivity,
@@ -226,7 +221,7 @@ class CurveResult(FunctionResult, ParameterResult):
         about = check_and_report(title, sample, DERIVED, notes=self._caveats)
         return FunctionalResult(
             nobs=sample.nobs,
-            _about=replace(self._about, title=title, facts=about.facts, notes=about.notes),
+            _about=replace(self._about.derived(title, about.notes), sample=about.sample),
             _label=wrt or title,
             _kind="average derivative" if deriv else "weighted mean",
             _covariance=self._covariance_kind(),

@@ -19,21 +19,21 @@ class Coefficients:
     estimates: Floats = field(default_factory=lambda: np.empty(0))
     covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
     kind: str = "robust"
-    freedom: int | None = None  # of Student's t, where that takes the place of the normal law
+    df: int | None = None  # of Student's t, where that takes the place of the normal law
 
     def critical(self, level: float) -> float:
-        if self.freedom is None:
+        if self.df is None:
             return normal_quantile(level)
         from scipy.special import stdtrit
 
-        return float(stdtrit(self.freedom, 0.5 + level / 2))
+        return float(stdtrit(self.df, 0.5 + level / 2))
 
     def pvalue(self, ratio: float) -> float:
-        if self.freedom is None:
+        if self.df is None:
             return math.erfc(abs(ratio) / math.sqrt(2))
         from scipy.special import stdtr
 
-        return float(2 * stdtr(self.freedom, -abs(ratio)))
+        return float(2 * stdtr(self.df, -abs(ratio)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

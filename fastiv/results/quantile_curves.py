@@ -13,7 +13,7 @@ from ..bases.design import Columns
 from ..rows.blocks import Block
 from . import plots
 from .curve import CurveResult
-from .report import Result
+from .report import Facts, Result
 
 MOST_SHOWN = 7  # quantiles in a summary
 
@@ -33,6 +33,7 @@ class QuantileCurve(CurveResult):
     # The curves as fitted at all the quantiles. At each point, this one is the `_rank`-th lowest.
     _family: tuple[CurveResult, ...] = ()
     _rank: int = 0
+    _kind: ClassVar[str] = "quantile"
 
     @property
     def _level(self) -> float:
@@ -40,8 +41,17 @@ class QuantileCurve(CurveResult):
         return self.quantile
 
     def _statistics(self) -> dict[str, Any]:
-        facts = dict(self._about.facts)
-        return {**super()._statistics(), **{k: facts.get(k) for k in ("Quantile", "Hazard")}}
+        levels = {"Quantile": None, "Hazard": None, self._kind.title(): f"{self._level:.3g}"}
+        return {**super()._statistics(), **levels}
+
+    def _own_facts(self) -> Facts:
+        progress = "converged" if self.converged else "not converged"
+        return (
+            (self._kind.title(), f"{self._level:.3g}"),
+            ("Bandwidth", f"{self.bandwidth:.3g}"),
+            ("Steps", f"{self.iterations}, {progress}"),
+            *super()._own_facts(),
+        )
 
     def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
         if not self._family:
@@ -77,15 +87,16 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
 
     @classmethod
     def of(cls, curves: Sequence[QuantileCurve]) -> Self:
-        about, kind, family = curves[0]._about, cls._kind.title(), tuple(curves)
-        facts = tuple(fact for fact in about.facts if fact[0] not in (kind, "Bandwidth", "Steps"))
+        family = tuple(curves)
         notes = tuple(dict.fromkeys(note for curve in curves for note in curve._about.notes))
-        listed = f"{kind}s", ", ".join(f"{curve._level:.3g}" for curve in curves)
         return cls(
             nobs=curves[0].nobs,
-            _about=replace(about, facts=(*facts, listed), notes=notes),
+            _about=replace(curves[0]._about, notes=notes),
             _curves=tuple(replace(c, _family=family, _rank=k) for k, c in enumerate(curves)),
         )
+
+    def _own_facts(self) -> Facts:
+        return ((f"{self._kind.title()}s", ", ".join(f"{level:.3g}" for level in self)),)
 
     def __getitem__(self, quantile: float) -> QuantileCurve:
         for curve in self._curves:
@@ -165,6 +176,7 @@ class DurationCurve(QuantileCurve):
     """
 
     hazard: float
+    _kind: ClassVar[str] = "hazard"
 
     @classmethod
     def at(cls, hazard: float, curve: QuantileCurve) -> "DurationCurve":

@@ -2,10 +2,13 @@
 
 import html
 import textwrap
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
+
+from ..diagnostics.strength import Strength
 
 Facts = tuple[tuple[str, str], ...]
 
@@ -24,15 +27,21 @@ class Summary(str):
 
 @dataclass(frozen=True)
 class About:
-    """The words of a summary. A fit gets them from `door.check_and_report`."""
+    """What a summary says of how a result was made. `reporting.check_and_report` builds it."""
 
     title: str
     outcome: str
-    facts: Facts = ()
+    sample: Facts = ()  # the lines on the rows, weights and fixed effects
+    method: Facts = ()  # the lines on the estimator and its tuning
+    covariance: str = ""
+    strength: Strength = field(default_factory=Strength)
     notes: tuple[str, ...] = ()
-    effective_f: tuple[tuple[str, float], ...] = ()
     clusters: dict[str, int] = field(default_factory=dict)  # how many, in each way
     absorbed: tuple[str, ...] = ()
+
+    def derived(self, title: str, notes: tuple[str, ...] = ()) -> "About":
+        """Describe an estimate or a test that is computed from this fit."""
+        return replace(self, title=title, method=(), notes=notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,27 +53,45 @@ class Result:
     def effective_f(self) -> pd.Series:
         """The instruments' strength for each endogenous regressor, under the fit's covariance.
 
-        It is the effective F of Montiel Olea and Pflueger (2013), net of any other endogenous
+        It is the effective F of Montiel Olea and Pflueger (2013), given any other endogenous
         regressors, and empty where there are none. Below 10 the fit warns.
         """
-        return pd.Series(dict(self._about.effective_f), dtype=float, name="effective_f")
+        return pd.Series(dict(self._about.strength.effective), dtype=float, name="effective_f")
+
+    def _own_facts(self) -> Facts:
+        """Return the summary's lines on the result's own attributes."""
+        return ()
+
+    def _facts(self) -> Facts:
+        """Return the summary's labelled lines. One whose text is empty is left out."""
+        about, strength = self._about, self._about.strength
+        functions = f"; on {strength.functions:,} functions" if strength.functions > 1 else ""
+        facts = (
+            *about.sample,
+            *about.method,
+            *self._own_facts(),
+            ("Covariance", about.covariance),
+            ("First-stage F", _by_regressor(strength.classical, "; classical")),
+            ("Effective F", _by_regressor(strength.effective, functions)),
+        )
+        return tuple((label, text) for label, text in facts if text)
 
     def _table(self) -> pd.DataFrame | None:
         return None
 
     def _lead(self) -> list[str | pd.DataFrame]:
-        """Paragraphs and tables to stand before the facts."""
+        """Return the paragraphs and tables that stand before the labelled lines."""
         return []
 
     def _tail(self) -> list[str | pd.DataFrame]:
-        """And after them."""
+        """Return the paragraphs and tables that stand after the labelled lines."""
         table = self._table()
         return [*([] if table is None or table.empty else [table]), *self._about.notes]
 
     def summary(self) -> Summary:
         """How the result was made and its main numbers, as a string that prints well."""
         about = self._about
-        parts = [*map(_written, self._lead()), _written_facts(about.facts)]
+        parts = [*map(_written, self._lead()), _written_facts(self._facts())]
         texts, markups = zip(*parts, *map(_written, self._tail()), strict=True)
         summary = Summary(f"{about.title}\n{'=' * len(about.title)}\n" + "\n\n".join(texts))
         markup = f"<p><b>{html.escape(about.title)}</b></p>" + "".join(markups)
@@ -79,8 +106,13 @@ class Result:
         return self.summary().markup
 
 
+def _by_regressor(statistics: Mapping[str, float], remark: str) -> str:
+    listed = ", ".join(f"{value:,.1f} ({name})" for name, value in statistics.items())
+    return listed and listed + remark
+
+
 def _written(part: str | pd.DataFrame) -> tuple[str, str]:
-    """As text and as HTML."""
+    """Write a paragraph or a table as text and as HTML."""
     if isinstance(part, str):
         return textwrap.fill(part, 100), f"<p>{html.escape(part)}</p>"
     style: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": 60}

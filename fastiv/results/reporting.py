@@ -1,6 +1,6 @@
-"""The one door that every fit leaves by. No result exists without the `About` that it gives."""
+"""The step that ends every fit: run the post-fit diagnostics, and describe the fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from ..diagnostics.checks import DERIVED, Diagnostics, check_fit
 from ..rows.levels import absorbed_levels
@@ -13,31 +13,30 @@ def check_and_report(
     sample: Sample,
     diagnostics: Diagnostics,
     *facts: tuple[str, str],
+    covariance: str = "",
     notes: Sequence[str] = (),
 ) -> About:
-    """Run the checks, and write the summary: the rows, the fit's own facts, then the findings.
+    """Run the post-fit diagnostics, and return the description that every result needs.
 
-    A fact whose text is empty is left out.
+    `facts` are the summary's lines on the method, each a label and a text. `covariance` names the
+    kind of standard errors. `notes` follow those of the diagnostics.
     """
     findings = check_fit(sample, diagnostics)
-    layout, strength = sample.layout, findings.strength
-    functions = f"; on {strength.functions:,} functions" if strength.functions > 1 else ""
-    every_fact = (
+    layout = sample.layout
+    sample_facts = (
         ("Outcome", layout.outcome),
         ("Rows", _describe_rows(sample)),
         ("Weights", layout.weights or ""),
         ("Absorbed", "" if diagnostics is DERIVED else _describe_effects(sample)),
-        *facts,
-        ("First-stage F", _by_regressor(strength.classical, "; classical")),
-        ("Effective F", _by_regressor(strength.effective, functions)),
     )
-    shown = tuple((label, text) for label, text in every_fact if text)
     return About(
         title=title,
         outcome=layout.outcome,
-        facts=shown,
+        sample=sample_facts,
+        method=facts,
+        covariance=covariance,
+        strength=findings.strength,
         notes=(*findings.notes, *notes),
-        effective_f=tuple(strength.effective.items()),
         clusters=dict(zip(layout.clusters, sample.cluster_counts, strict=False)),
         absorbed=tuple(map(layout.absorbed_label, layout.absorbed)),
     )
@@ -67,8 +66,3 @@ def _describe_effects(sample: Sample) -> str:
     layout = sample.layout
     counts = absorbed_levels(sample).counts if layout.absorbed else {}
     return ", ".join(f"{layout.absorbed_label(n)} ({counts[n]:,} levels)" for n in layout.absorbed)
-
-
-def _by_regressor(statistics: Mapping[str, float], remark: str) -> str:
-    listed = ", ".join(f"{value:,.1f} ({name})" for name, value in statistics.items())
-    return listed and listed + remark

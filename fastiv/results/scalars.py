@@ -8,7 +8,7 @@ import pandas as pd
 from .._checks import fraction, positive
 from .._errors import FastIVError
 from ..inference.reference_laws import normal_quantile
-from .report import Result
+from .report import About, Facts, Result
 from .tables import Tabulated, normal_rows
 
 
@@ -67,6 +67,8 @@ class TestResult(Result):
     statistic, pvalue : float
     null : str
         The hypothesis in words.
+    df : float or None
+        The degrees of freedom, where the statistic is compared with a χ² distribution.
     bandwidth : dict or None
         For a kernel test, by variable, on the scale from 0 to 1.
     nobs : int
@@ -77,16 +79,22 @@ class TestResult(Result):
     statistic: float
     pvalue: float
     null: str
+    df: float | None = None
     bandwidth: dict[str, float] | None = None
 
     @classmethod
     def of(
-        cls, about: Any, null: str, statistic: float, pvalue: float, **rest: Any
+        cls, about: About, null: str, statistic: float, pvalue: float, **rest: Any
     ) -> "TestResult":
         verdict = "reject" if pvalue < 0.05 else "do not reject"
-        facts = (("Null", null), ("Statistic", f"{statistic:.4g}"), ("p-value", f"{pvalue:.4g}"))
         note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
-        about = replace(about, facts=about.facts + facts, notes=(note, *about.notes))
+        about = replace(about, notes=(note, *about.notes))
         return cls(
             _about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest
         )
+
+    def _facts(self) -> Facts:
+        facts = [*super()._facts(), ("Null", self.null), ("Statistic", f"{self.statistic:.4g}")]
+        if self.df is not None:
+            facts.append(("Degrees of freedom", f"{round(self.df, 1):g}"))
+        return (*facts, ("p-value", f"{self.pvalue:.4g}"))

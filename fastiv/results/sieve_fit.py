@@ -79,7 +79,7 @@ def _influence(
     sieve: Sieve, coefficients: Floats, matrix: Floats, sample: Sample, direction: Floats
 ) -> Callable[[Block], Floats]:
     """A combination of the instruments, times the residual."""
-    design = sieve.left + sieve.right + Design.of(sieve.outcome)
+    design = sieve.all_instruments + sieve.all_regressors + Design.of(sieve.outcome)
     both = block_diag((direction @ matrix)[:, None], np.append(-coefficients, 1)[:, None])
     factors = variables(sample, design, both)
     return lambda block: factors(block).prod(axis=1)
@@ -124,13 +124,13 @@ class SieveFit:
         sample: Sample,
         facts: Facts = (),
         notes: tuple[str, ...] = (),
-        doubts: tuple[str | None, ...] = (),
+        warnings: tuple[str | None, ...] = (),
         **fields: Any,
     ) -> CurveResult:
         """For a sieve of a given or chosen size."""
         stage = self.strength or sieve_stage(sample, self.moments)
         diagnostics = Diagnostics(
-            len(self.coefficients), stage, self.unconverged, lags=self.lags, doubts=doubts
+            len(self.coefficients), stage, self.unconverged, lags=self.lags, warnings=warnings
         )
         covariance = "Covariance", covariance_label(sample, self.lags)
         every_fact = (*sieve_facts(self.moments.sieve), covariance, *facts)

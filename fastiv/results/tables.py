@@ -49,7 +49,7 @@ class Tabulated(Result, ABC):
     def _statistics(self) -> dict[str, Any]:
         """The keys are the rows' labels, because ETable takes labels from its first model only."""
         about = self._about
-        strengths = ", ".join(f"{value:,.1f}" for _, value in about.effective_f)
+        strengths = ", ".join(f"{value:,.1f}" for value in about.strength.effective.values())
         clusters = ", ".join(f"{count:,}" for count in about.clusters.values())
         return {"N": self.nobs, "Effective F": strengths, "Clusters": clusters}
 

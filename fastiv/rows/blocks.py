@@ -30,7 +30,7 @@ class Layout:
     clusters: tuple[str, ...] = ()  # one way of clustering, or two
     # The columns that hold absorbed factors' codes, each with the data's columns that it crosses.
     absorbed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()  # about the formula, for a fit to warn of
+    lint: tuple[str, ...] = ()  # warnings about the formula, which a fit passes on
 
     @cached_property
     def levels(self) -> dict[str, tuple[Any, ...]]:

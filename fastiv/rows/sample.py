@@ -59,7 +59,7 @@ class Sample:
         return min(self.cluster_counts, default=None)
 
     @property
-    def units(self) -> int:
+    def sampling_units(self) -> int:
         """The clusters, or else the rows."""
         return self.clusters or self.nobs
 
@@ -69,14 +69,14 @@ class Sample:
         return self.weight**2 / self.profile.squared_weight
 
     @property
-    def rough_size(self) -> float:
+    def approximate_size(self) -> float:
         """For a check without a clustered covariance: the geometric mean of what the sample is
         worth if a cluster's rows are independent, and if they are all alike."""
         rows = self.effective_rows
-        return float(np.sqrt(rows * min(self.units, rows)))
+        return float(np.sqrt(rows * min(self.sampling_units, rows)))
 
-    def describe_units(self) -> str:
-        return f"{self.units:,} {'clusters' if self.clusters else 'rows'}"
+    def describe_sampling_units(self) -> str:
+        return f"{self.sampling_units:,} {'clusters' if self.clusters else 'rows'}"
 
     @property
     def cluster_codes(self) -> tuple[int, ...]:

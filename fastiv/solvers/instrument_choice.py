@@ -96,7 +96,7 @@ def choose_instruments(
         counts=counts,
         by_strength=np.full(len(counts), np.inf) if every else FUNCTIONS_PER_MU * mu,
         least=directions + SPARE_FUNCTIONS * len(own),
-        most=sample.units / 3,
+        most=sample.sampling_units / 3,
         fewest=int(counts[counts >= directions].min(initial=counts[-1])),
     )
     excluded = allowance.functions()

@@ -68,7 +68,7 @@ class NetMoments:
         """Of Ψ, net of nothing."""
         moments = self.moments
         size = moments.sieve.regressors.size
-        return moments.gross[moments.right, moments.right][:size, :size]
+        return moments.gross[moments.regressor_columns, moments.regressor_columns][:size, :size]
 
     def amplitudes(self) -> dict[str, float]:
         """For each regressor, how large a curve in it would account for the outcome's spread.
@@ -137,9 +137,9 @@ def net_moments(sample: Sample, moments: Moments, *, every: bool = False) -> Net
     count = sieve.instruments.size
     right = np.r_[count : count + sieve.regressors.size, -1]  # [Ψ, y]
     given = _given(sieve)
-    products = given.T @ gram[moments.left]
-    ols = np.linalg.solve(products[:, moments.left] @ given, given.T)
-    slopes = ols @ gram[moments.left]
+    products = given.T @ gram[moments.instrument_columns]
+    ols = np.linalg.solve(products[:, moments.instrument_columns] @ given, given.T)
+    slopes = ols @ gram[moments.instrument_columns]
     net = gram - products.T @ slopes
 
     chosen = choose_instruments(sample, moments, net, every=every)

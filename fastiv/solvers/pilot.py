@@ -8,12 +8,12 @@ from ..moments.gram import Moments
 from .whitening import whiten
 
 
-def calm_fit(moments: Moments) -> Floats:
+def pilot_estimate(moments: Moments) -> Floats:
     """A g whose residuals are about as large as u, however ill-posed the problem: the ordinary
     regression, with its linear part moved to meet the instruments' moments."""
     design, controls = moments.sieve.regressors, moments.sieve.controls
     root = whiten(moments.regressor_gram)
-    ordinary = root @ root.T @ moments.gram[moments.right, -1]
+    ordinary = root @ root.T @ moments.gram[moments.regressor_columns, -1]
     lines = [design.lift(axis.name, axis.line[:, None]) for axis in design.axes]
     linear = block_diag(np.column_stack([design.constant, *lines]), np.eye(controls.size))
     whitener = whiten(moments.instrument_gram).T

@@ -25,7 +25,7 @@ class Solution:
     root: Floats  # root @ root.T is the inverse of the criterion's Hessian
 
     @property
-    def misfit(self) -> Floats:
+    def residual_moments(self) -> Floats:
         """The mean of instruments × residual."""
         return self.moments.instrument_outcome - self.moments.cross @ self.coefficients
 

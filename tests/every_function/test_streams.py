@@ -77,7 +77,7 @@ def test_every_function_agrees_or_refuses(name, stream):
         run(name, rows, model, weights="pop", cluster="g") for rows in (stream(data), data)
     )
     close(numbers(streamed), numbers(loaded), 1e-9)
-    assert streamed._about.facts[:2] == loaded._about.facts[:2]
+    assert streamed._facts()[:2] == loaded._facts()[:2]
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def mimicked_by_curve(equations: Equations, rows: Block, alpha: float) -> list[s
     """
     alpha = max(alpha, 0.5 / np.sqrt(len(rows)))  # at β's own, φ would fit the noise in x
     variables, inverse = equations.variables, np.linalg.inv(equations.hessian(alpha))
-    doubts = []
+    warnings = []
     for j, label in enumerate(variables.labels, variables.functions.size):
         combination = inverse[:, j] / inverse[j, j]
         signal = combination @ equations.operator @ combination
@@ -29,13 +29,13 @@ def mimicked_by_curve(equations: Equations, rows: Block, alpha: float) -> list[s
         remainder = variables.net(variables.combined(combination[:, None]))
         ratio = max(signal, 0) / (_noise(equations, rows, remainder) + penalty + 1e-300)
         if ratio < LEAST_SIGNAL:
-            doubts.append(
+            warnings.append(
                 f"The coefficient of {label} is not identified, or only weakly: what the "
                 f"instruments predict of {label} apart from any function of the other regressors "
                 f"is {ratio:.1f} times the noise. Neither its interval nor the curve can be "
                 "trusted. It needs an instrument of its own."
             )
-    return doubts
+    return warnings
 
 
 def _noise(equations: Equations, rows: Block, values: Floats) -> float:

@@ -33,7 +33,7 @@ class Fit(NamedTuple):
     curve: Estimate  # on the functions, and then the constant
     curve_alpha: float
     path: Path | None
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def estimate(
@@ -56,15 +56,15 @@ def estimate(
     equations = Equations.of(variables, emphasis)
     beta = beta_from(equations)
     curve_alpha, path = _curve_alpha(equations, beta.values, alphas.curve)
-    doubts = mimicked_by_curve(equations, rows, alphas.linear)
-    if separate and not doubts:
-        doubts = correlated_ranges(sample, rows, beta, equations.general(alphas.linear))
+    warnings = mimicked_by_curve(equations, rows, alphas.linear)
+    if separate and not warnings:
+        warnings = correlated_ranges(sample, rows, beta, equations.general(alphas.linear))
     return Fit(
         coefficients=_linear_part(sample, rows, equations, beta, alphas.linear),
         curve=_curve(sample, rows, equations, beta, curve_alpha),
         curve_alpha=curve_alpha,
         path=path,
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 

@@ -144,8 +144,8 @@ def functional_iv(
         Diagnostics(SMALLEST_CURVE, _strength(sample, rows, system)),
         ("Penalty", f"alpha {alpha:.3g}, order {penalty_order}"),
         ("Weighting", "efficient" if efficient else ""),
-        ("Covariance", covariance_label(sample)),
         notes=["The bands leave out the bias from regularisation."],
+        covariance=covariance_label(sample),
     )
     return CoefficientFunction(
         nobs=sample.nobs,

@@ -131,8 +131,8 @@ def kernel_iv(
         ("Penalty", f"on derivative {penalty_order}" if penalty_order else ""),
         ("Smoothers", "local linear" if degree else "local constant"),
         describe_bandwidths(shape, smoothers.bandwidths),
-        ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE, START_NOTE] if method == "landweber" else [BIAS_NOTE],
+        covariance=covariance_label(sample),
     )
     return KernelResult(
         nobs=sample.nobs,

@@ -142,7 +142,7 @@ def partially_linear_iv(
     diagnostics = Diagnostics(
         terms.size + SMALLEST_CURVE,
         curve=expansion.across(domain),
-        doubts=fit.doubts,
+        warnings=fit.warnings,
     )
     about = check_and_report(
         "Partially linear instrumental variables",
@@ -150,8 +150,8 @@ def partially_linear_iv(
         diagnostics,
         ("Method", tuning if separate else f"{tuning} and {alphas.linear:.3g} for β"),
         describe_bandwidths(shape, widths),
-        ("Covariance", covariance_label(sample)),
         notes=[BIAS_NOTE],
+        covariance=covariance_label(sample),
     )
     return PartiallyLinearResult(
         nobs=sample.nobs,

@@ -5,7 +5,7 @@ import numpy as np
 from ..._errors import warn
 from ...bases.linear_terms import Linear
 from ...moments.fixed_effects.absorbed import listed
-from ...moments.score_covariance import Spread
+from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import covariance_label
 from ...rows.sample import Sample
 
@@ -14,13 +14,13 @@ FEW_CLUSTERS = 50
 
 def describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
     if cov == "jackknife":
-        units = sample.units
+        units = sample.sampling_units
         over = f"{sample.layout.clusters[0]} ({units:,} clusters)" if sample.clusters else "rows"
         return f"jackknife over {over}, with t({units - 1:,}) limits"
     return "classical" if cov == "classical" else covariance_label(sample, lags)
 
 
-def doubtful_errors(sample: Sample, linear: Linear, spread: Spread) -> list[str]:
+def unreliable_errors(sample: Sample, linear: Linear, spread: ScoreCovariance) -> list[str]:
     """Notes on standard errors that are missing or too small. A slope's are warnings too."""
     variances = np.diag(spread.signed())
     if len(spread.parts) > 1:

@@ -12,10 +12,10 @@ from ..._errors import FastIVError
 from ..._types import Floats, Indices, Later
 from ...bases.design import Design
 from ...bases.placing import indicator_axis
-from ...moments.fixed_effects.effects import netted
+from ...moments.fixed_effects.effects import residualised
 from ...moments.gram import mean_products
 from ...moments.group_products import group_products
-from ...moments.score_covariance import Spread
+from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import SMALL
 from ...moments.span import Span
 from ...rows.blocks import Block, slices
@@ -55,7 +55,7 @@ class Jackknife:
         layout, design = sample.layout, span.design
         crossing = [name for name in layout.absorbed if name not in nested_factors(sample)]
         size = design.full_size + sum(code_count(sample, name) for name in crossing)
-        if size > MAX_COLUMNS or sample.units * size**3 > MOST_WORK:
+        if size > MAX_COLUMNS or sample.sampling_units * size**3 > MOST_WORK:
             raise _too_large(sample, crossing, size)
         if not crossing:
             return cls(sample, span, design, span.gram)
@@ -93,7 +93,7 @@ class Jackknife:
         covariance, lost = self._covariance(variables, estimator)
         return covariance * scale**2 * np.where(np.add.outer(lost, lost) > 0, np.nan, 1)
 
-    def reduced_form(self, z: Floats, errors: Floats) -> Later[Spread]:
+    def reduced_form(self, z: Floats, errors: Floats) -> Later[ScoreCovariance]:
         """A `strength.Covariance`."""
         gram = self.gram
         exogenous = orthonormal(
@@ -104,11 +104,11 @@ class Jackknife:
         covariance, lost = self._covariance(np.hstack([exogenous, z, errors]), estimator)
         if lost:
             raise LostInstrument
-        return lambda: Spread((covariance,))
+        return lambda: ScoreCovariance((covariance,))
 
     def _covariance(self, variables: Floats, estimator: Estimator) -> tuple[Floats, Any]:
         """(G − 1) / G × Σ (estimate without a cluster − estimate)², from the variables' moments."""
-        sample, design = self.sample, netted(self.sample, self.design)
+        sample, design = self.sample, residualised(self.sample, self.design)
         whole = variables.T @ self.gram @ variables
         centre, batch = estimator(whole[None])[0], SMALL // design.full_size**2 + 1
 
@@ -134,7 +134,7 @@ class Jackknife:
             )
             grams = sample.reduce(lambda b: group_products(design, design, b, b.clusters[0], count))
             total, others = sum_over(lambda part: squares(grams[part]), slices(count, batch))
-        return total * (sample.units - 1) / sample.units, others
+        return total * (sample.sampling_units - 1) / sample.sampling_units, others
 
 
 def _ridged(matrices: Floats) -> Floats:
@@ -184,6 +184,6 @@ def _too_large(sample: Sample, crossing: list[str], size: int) -> FastIVError:
     )
     return FastIVError(
         f"The jackknife would solve for {size:,} columns without each of "
-        f"{sample.describe_units()}{cause}. That is too much. Absorb a large factor and cluster by "
-        "it, or use cov='robust'."
+        f"{sample.describe_sampling_units()}{cause}. That is too much. Absorb a large factor and "
+        "cluster by it, or use cov='robust'."
     )

@@ -39,8 +39,8 @@ def liml(two_stage: Solution) -> Liml:
     # The variables are XR and the residual, scaled to one.
     both = np.zeros((len(root) + 1,) * 2)
     both[:-1, :-1], both[:, -1] = root, np.append(-two_stage.coefficients, 1) / np.sqrt(variance)
-    first = moments.right.start
-    projected = left.T @ moments.gram[moments.left, first:] @ both
+    first = moments.regressor_columns.start
+    projected = left.T @ moments.gram[moments.instrument_columns, first:] @ both
     explained, total = projected.T @ projected, both.T @ moments.gram[first:, first:] @ both
     share = float(least_share(explained, total))
     net = explained - share * total

@@ -16,7 +16,7 @@ from ...diagnostics.strength import (
     is_crowded,
     start_strength,
 )
-from ...moments.score_covariance import Spread
+from ...moments.score_covariance import ScoreCovariance
 from ...moments.span import Span
 from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
@@ -32,7 +32,9 @@ class Evidence(NamedTuple):
     def describe_if_weak(self) -> str:
         """The Anderson–Rubin set at 95%, where the usual interval is in doubt."""
         strength, form = self
-        is_weak = strength.few_holders or min(strength.effective.values(), default=WEAK) < WEAK
+        is_weak = (
+            strength.effective_clusters or min(strength.effective.values(), default=WEAK) < WEAK
+        )
         if not is_weak or isinstance(form, str) or form.is_singular:
             return ""
         pieces = (f"{low:.4g} to {high:.4g}" for low, high in form.accepted(0.95).to_numpy())
@@ -90,7 +92,9 @@ def weigh_instruments(
     return evidence
 
 
-def _second_half(spread: Later[Spread], z: Floats, errors: Floats) -> Later[Spread]:
+def _second_half(
+    spread: Later[ScoreCovariance], z: Floats, errors: Floats
+) -> Later[ScoreCovariance]:
     """A `Covariance` for the first stage, which the reduced form's holds already."""
     return lambda: spread().among(slice(z.shape[1], None))
 

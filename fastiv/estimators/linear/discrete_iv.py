@@ -109,11 +109,11 @@ def discrete_iv(
         Diagnostics(
             len(estimates),
             stage,
-            doubts=(_thin_cells(sample, stage, cells),),
+            warnings=(_thin_cells(sample, stage, cells),),
             sandwiched_controls=True,
         ),
         ("Values", f"{regressors.size} of the regressor, {cells} of the instrument"),
-        ("Covariance", covariance_label(sample)),
+        covariance=covariance_label(sample),
     )
     return ParameterResult(
         nobs=sample.nobs,

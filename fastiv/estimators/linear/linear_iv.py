@@ -17,9 +17,9 @@ from ...diagnostics.first_stage import FirstStage, linear_stage
 from ...diagnostics.strength import classical_covariance, robust_covariance
 from ...formulas.reading import Model, read_sample
 from ...inference.reference_laws import chi_square_tail
-from ...inference.sandwich import moment_spread
+from ...inference.sandwich import moment_covariance
 from ...moments.linear_model import LinearModel, linear_moments
-from ...moments.score_covariance import Spread
+from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import check_lags
 from ...moments.span import Span
 from ...results.headline import fold_dummies
@@ -31,7 +31,7 @@ from ...rows.sample import Sample
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten
 from ._anderson_rubin import ReducedForm
-from ._covariance_notes import describe_covariance, doubtful_errors, few_clusters
+from ._covariance_notes import describe_covariance, few_clusters, unreliable_errors
 from ._jackknife import Jackknife, LostInstrument
 from ._liml import liml
 from ._reduced_form import Evidence, weigh_instruments
@@ -160,14 +160,16 @@ def linear_iv(
     estimates[0] += moments.sieve.outcome.shift
     if jackknife:
         residual = span.outcome - span.regressors @ solution.coefficients
-        spread = Spread((jackknife.coefficients(residual, units[shown], liml=method == "liml"),))
+        spread = ScoreCovariance(
+            (jackknife.coefficients(residual, units[shown], liml=method == "liml"),)
+        )
     else:
         spread = fit.spread.of(units[shown])
     table = coefficient_table(sample, labels, estimates[shown], spread.matrix(), lags)
     if cov != "robust":
-        table = replace(table, kind=cov, freedom=sample.units - 1 if jackknife else None)
+        table = replace(table, kind=cov, df=sample.sampling_units - 1 if jackknife else None)
 
-    notes = doubtful_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
+    notes = unreliable_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
     if not jackknife:
         notes += few_clusters(sample)
     test = fit.overidentification
@@ -183,10 +185,10 @@ def linear_iv(
         ("Instruments", ", ".join(sample.layout.excluded)),
         ("Ridge", f"{ridge:g}" if ridge else ""),
         ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
-        ("Covariance", describe_covariance(sample, cov, lags)),
         ("Anderson–Rubin 95% set", evidence.describe_if_weak()),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
         notes=notes,
+        covariance=describe_covariance(sample, cov, lags),
     )
     return LinearResult(
         nobs=sample.nobs,
@@ -234,7 +236,7 @@ def _weigh(
 
 class _Fit(NamedTuple):
     solution: Solution
-    spread: Spread  # of its coefficients, classical or else robust
+    spread: ScoreCovariance  # of its coefficients, classical or else robust
     overidentification: TestResult | None
     kappa: float
 
@@ -253,10 +255,10 @@ def _solve(
     moments, classical = model.moments, cov == "classical"
     gram = moments.instrument_gram
 
-    def of_moments(fit: Solution) -> Spread:
+    def of_moments(fit: Solution) -> ScoreCovariance:
         if classical:
-            return Spread((moments.mean_square(fit.coefficients) * gram / sample.nobs,))
-        return moment_spread(sample, moments.sieve, fit.coefficients, lags)
+            return ScoreCovariance((moments.mean_square(fit.coefficients) * gram / sample.nobs,))
+        return moment_covariance(sample, moments.sieve, fit.coefficients, lags)
 
     solution, kappa = liml(first) if method == "liml" else (first, 1.0)
     middle, test, rank = of_moments(solution), None, whiten(gram).shape[1]
@@ -275,22 +277,19 @@ def _solve(
             )
     if method == "liml" and classical:
         variance = moments.mean_square(solution.coefficients) / sample.nobs
-        return _Fit(solution, Spread((variance * solution.root @ solution.root.T,)), test, kappa)
+        return _Fit(
+            solution, ScoreCovariance((variance * solution.root @ solution.root.T,)), test, kappa
+        )
     return _Fit(solution, middle.of(solution.influence), test, kappa)
 
 
 def _overidentification(
     sample: Sample, fit: Solution, weighting: Floats, rank: int, name: str
 ) -> TestResult:
-    left = fit.misfit @ weighting
-    statistic, freedom = sample.nobs * float(left @ left), rank - len(fit.coefficients)
-    about = check_and_report(
-        f"{name}'s test of overidentification",
-        sample,
-        DERIVED,
-        ("Degrees of freedom", str(freedom)),
-    )
+    weighted = fit.residual_moments @ weighting
+    statistic = sample.nobs * float(weighted @ weighted)
+    df = rank - len(fit.coefficients)
+    about = check_and_report(f"{name}'s test of overidentification", sample, DERIVED)
     null = "the error of the linear model is uncorrelated with all the instruments"
-    return TestResult.of(
-        about, null, statistic, chi_square_tail(statistic, freedom), nobs=sample.nobs
-    )
+    pvalue = chi_square_tail(statistic, df)
+    return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs, df=df)

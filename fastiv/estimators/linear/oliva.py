@@ -17,13 +17,13 @@ from ...diagnostics.first_stage import oliva_stage
 from ...diagnostics.oliva_identification import unmet_instrument
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_sample, require_bracket
-from ...moments.fixed_effects.effects import netted
-from ...moments.score_covariance import Spread
+from ...moments.fixed_effects.effects import residualised
+from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import (
     covariance_label,
     dense_design,
     dense_scores,
-    score_spread,
+    score_covariance,
 )
 from ...moments.span import Span
 from ...moments.variables import variables
@@ -159,11 +159,11 @@ def oliva(
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,
-        Diagnostics(linear.size, strength(), doubts=(doubt,), sandwiched_controls=True),
+        Diagnostics(linear.size, strength(), warnings=(doubt,), sandwiched_controls=True),
         ("Basis", describe(right)),
         ("Instruments", describe(left)),
         ("Penalty", f"{fit.penalty:.3g}{how_chosen}"),
-        ("Covariance", covariance_label(sample)),
+        covariance=covariance_label(sample),
     )
     return OlivaResult(
         nobs=sample.nobs,
@@ -198,7 +198,9 @@ def _function(sample: Sample, span: Span, side: Side, functions: Floats) -> _Fun
     )
 
 
-def _score_spread(sample: Sample, fit: TwoStep, curve: Floats, importance: Importance) -> Spread:
+def _score_spread(
+    sample: Sample, fit: TwoStep, curve: Floats, importance: Importance
+) -> ScoreCovariance:
     """Of m = (y − x′β) h − (g − x′β)(h − x), equation (16).
 
     Without importance weights h = x for the controls, whose scores then stay sparse.
@@ -223,6 +225,6 @@ def _score_spread(sample: Sample, fit: TwoStep, curve: Floats, importance: Impor
     designs = [dense_design(dense)]
     if dense < size:
         designs.append(
-            netted(sample, span.linear.design.subset(slice(dense, None)).without_unused())
+            residualised(sample, span.linear.design.subset(slice(dense, None)).without_unused())
         )
-    return score_spread(sample, designs, factors)
+    return score_covariance(sample, designs, factors)

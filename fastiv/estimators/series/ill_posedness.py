@@ -108,7 +108,9 @@ def ill_posedness(
     about = check_and_report(
         "Ill-posedness",
         sample,
-        Diagnostics(moments.sieve.right.size, sieve_stage(sample, moments), corrected=True),
+        Diagnostics(
+            moments.sieve.all_regressors.size, sieve_stage(sample, moments), corrected=True
+        ),
         *sieve_facts(moments.sieve),
         ("Noise level", f"{noise:.2g} (singular values near or below it mean nothing)"),
         ("Measure", f"{measure:.3g}"),

@@ -71,7 +71,7 @@ def _merged(chains: list[list[int]], count: int) -> Sequence[int]:
 
 
 @dataclass(frozen=True)
-class Census:
+class LevelScan:
     kinds: dict[str, Kind]  # by a factor's text
     # By the texts of a term's categorical factors: the combinations of levels that occur.
     cells: dict[tuple[str, ...], frozenset[tuple[Any, ...]]] = field(default_factory=dict)
@@ -80,7 +80,7 @@ class Census:
     longest: int = 0  # the rows of the largest piece
     orders: dict[str, Labels] = field(default_factory=dict)  # of the columns that code compares
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "LevelScan") -> "LevelScan":
         kinds, cells, texts = dict(self.kinds), dict(self.cells), dict(self.texts)
         for name, values in other.texts.items():
             texts[name] = tuple(dict.fromkeys(texts.get(name, ()) + values))[:MOST_TEXTS]
@@ -93,7 +93,7 @@ class Census:
             if not self.orders[name].levels.equals(other.orders[name].levels):
                 raise store_instead(f"The order of the levels of {name!r}")
         complete, longest = self.complete + other.complete, max(self.longest, other.longest)
-        return Census(kinds, cells, texts, complete, longest, self.orders | other.orders)
+        return LevelScan(kinds, cells, texts, complete, longest, self.orders | other.orders)
 
 
 def _joined(text: str, first: Kind, second: Kind, texts: dict[str, tuple[str, ...]]) -> Kind:
@@ -116,34 +116,36 @@ def _check_count(text: str, count: int, what: str, *, at_least: bool = False) ->
         )
 
 
-def take_census(
+def scan_levels(
     scan: Scan, terms: Sequence[Term], labelled: Sequence[str]
-) -> tuple[Census, dict[str, pd.Index]]:
+) -> tuple[LevelScan, dict[str, pd.Index]]:
     """For a stream, the same pass finds the labels in the `labelled` columns."""
     factors, stream = scan.needs.factors, scan.stream
     if stream and all(f.column is not None and stream.is_numeric(f.column) for f in factors):
-        return Census({factor.text: Kind() for factor in factors}), stream_labels(stream, labelled)
+        return LevelScan({factor.text: Kind() for factor in factors}), stream_labels(
+            stream, labelled
+        )
     labelled = labelled if stream else ()
     survey = partial(_survey, scan.needs, terms, stream is not None, labelled)
-    census, found = scan.reduce(survey) or (None, None)
-    if census is None or not census.longest:
+    level_scan, found = scan.reduce(survey) or (None, None)
+    if level_scan is None or not level_scan.longest:
         raise FastIVError("The data have no rows.")
-    for name, values in census.texts.items():
+    for name, values in level_scan.texts.items():
         refuse_stray_words(name, values)
-    if not census.complete:
+    if not level_scan.complete:
         raise no_rows_left()
-    return census, named_levels(labelled, found)
+    return level_scan, named_levels(labelled, found)
 
 
 def _survey(
     needs: Needs, terms: Sequence[Term], streamed: bool, labelled: Sequence[str], rows: Evaluator
-) -> tuple[Census, tuple[Found, ...]]:
-    census = _count(needs, terms, streamed, rows)
+) -> tuple[LevelScan, tuple[Found, ...]]:
+    level_scan = _count(needs, terms, streamed, rows)
     orders = orders_used(needs.factors, rows.piece)
-    return replace(census, orders=orders), find_labels(labelled, rows.piece)
+    return replace(level_scan, orders=orders), find_labels(labelled, rows.piece)
 
 
-def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> Census:
+def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> LevelScan:
     texts = _texts(needs.factors, rows)
     values = {factor.text: rows.factor(factor) for factor in needs.factors}
     for factor in needs.factors:
@@ -151,10 +153,10 @@ def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator)
             raise store_instead(factor.text)
     if all(isinstance(value, Numbers | Table) for value in values.values()):
         kinds = {text: _numeric_kind(value) for text, value in values.items()}
-        return Census(kinds, {}, texts, rows.length, rows.length)
+        return LevelScan(kinds, {}, texts, rows.length, rows.length)
     complete = needs.complete(rows)
     if not complete.any():
-        return Census({}, {}, texts, 0, rows.length)
+        return LevelScan({}, {}, texts, 0, rows.length)
     chosen = slice(None) if complete.all() else complete
     kinds, labels = {}, {}
     for text, value in values.items():
@@ -168,7 +170,7 @@ def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator)
         tuple(factor.text for factor in term.factors if factor.text in labels) for term in terms
     }
     cells = {key: _cells(key, [labels[text] for text in key]) for key in keys if len(key) > 1}
-    return Census(kinds, cells, texts, int(complete.sum()), rows.length)
+    return LevelScan(kinds, cells, texts, int(complete.sum()), rows.length)
 
 
 def _texts(factors: Iterable[Expression], rows: Evaluator) -> dict[str, tuple[str, ...]]:

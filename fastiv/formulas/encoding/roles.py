@@ -10,7 +10,7 @@ from ..evaluation.values import check_width
 from ..syntax.absorbing import absorb_advice
 from ..syntax.parsing import Roles, Term
 from .encoders import Encoder, Product
-from .level_scan import Census
+from .level_scan import LevelScan
 from .variables import Variable, joined, variables_of
 
 
@@ -20,16 +20,16 @@ class Assigned(NamedTuple):
 
 
 def assign_roles(
-    roles: Roles, census: Census, weights: str | None, clusters: tuple[str, ...]
+    roles: Roles, level_scan: LevelScan, weights: str | None, clusters: tuple[str, ...]
 ) -> Assigned:
-    outcome = variables_of([roles.outcome], census, constant=False)
+    outcome = variables_of([roles.outcome], level_scan, constant=False)
     if len(outcome) != 1 or outcome[0].category:
         raise FastIVError(f"The outcome {roles.outcome.text} must be one numeric column.")
-    controls = _in_order(variables_of(roles.controls, census, roles.intercept))
+    controls = _in_order(variables_of(roles.controls, level_scan, roles.intercept))
     constant = roles.intercept or any(v.category and v.category.spans_constant for v in controls)
-    regressors, instruments = _bracket(roles, census, constant)
+    regressors, instruments = _bracket(roles, level_scan, constant)
     for side in (regressors, instruments):
-        _check_size([*side, *controls], census.longest)
+        _check_size([*side, *controls], level_scan.longest)
     _check_overlap(outcome[0], regressors, instruments, controls)
 
     variables = [*outcome, *regressors, *instruments, *controls]
@@ -73,7 +73,9 @@ def _in_order(variables: list[Variable], *, categories_last: bool = True) -> lis
     return sorted(variables, key=rank)
 
 
-def _bracket(roles: Roles, census: Census, constant: bool) -> tuple[list[Variable], list[Variable]]:
+def _bracket(
+    roles: Roles, level_scan: LevelScan, constant: bool
+) -> tuple[list[Variable], list[Variable]]:
     """A basis takes each variable of the bracket whole. So a term of categories becomes one
     variable of cells, and a slope for each level becomes a column for each."""
     shared = set(roles.regressors) & set(roles.instruments)
@@ -81,24 +83,30 @@ def _bracket(roles: Roles, census: Census, constant: bool) -> tuple[list[Variabl
     def side(terms: tuple[Term, ...]) -> list[Variable]:
         # Where a category has to stand for the constant, both sides pick the same one.
         first = sorted(terms, key=lambda t: (len(t.factors), t not in shared and not constant))
-        variables = sorted(variables_of(first, census, constant), key=lambda v: terms.index(v.term))
+        variables = sorted(
+            variables_of(first, level_scan, constant), key=lambda v: terms.index(v.term)
+        )
         return _in_order(variables, categories_last=False)
 
-    regressors, instruments, rows = side(roles.regressors), side(roles.instruments), census.longest
+    regressors, instruments, rows = (
+        side(roles.regressors),
+        side(roles.instruments),
+        level_scan.longest,
+    )
     exogenous = {factor.text for term in shared for factor in term.factors}
     crossed = [v for v in regressors if v.category and len(v.term.factors) > 1]
     if any(v.times or {f.text for f in v.term.factors} & exogenous for v in crossed):
         regressors = [variable.as_dummies(rows) for variable in regressors]
     else:
-        regressors = _with_cells(regressors, census, shared, labelled=True)
-    own = _with_cells([v for v in instruments if v.term not in shared], census, shared)
+        regressors = _with_cells(regressors, level_scan, shared, labelled=True)
+    own = _with_cells([v for v in instruments if v.term not in shared], level_scan, shared)
     both = own + [variable for variable in regressors if variable.term in shared]
     place = {variable.term: k for k, variable in enumerate(instruments)}
     return regressors, sorted(both, key=lambda variable: place.get(variable.term, len(place)))
 
 
 def _with_cells(
-    variables: list[Variable], census: Census, shared: set[Term], *, labelled: bool = False
+    variables: list[Variable], level_scan: LevelScan, shared: set[Term], *, labelled: bool = False
 ) -> list[Variable]:
     def is_whole(variable: Variable) -> bool:
         return (
@@ -117,9 +125,9 @@ def _with_cells(
         members = [v for v in free if v not in taken and texts(v) <= within]
         if any(member.term == term for member in members):
             taken |= dict.fromkeys(members)
-            taken[members[0]] = joined(term, members, census, labelled=labelled)
+            taken[members[0]] = joined(term, members, level_scan, labelled=labelled)
     kept = (taken.get(variable, variable) for variable in variables)
-    return [v if is_whole(v) else v.as_dummies(census.longest) for v in kept if v is not None]
+    return [v if is_whole(v) else v.as_dummies(level_scan.longest) for v in kept if v is not None]
 
 
 def _check_size(variables: list[Variable], rows: int) -> None:

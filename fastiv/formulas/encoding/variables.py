@@ -15,7 +15,7 @@ from ..evaluation.values import Marking, check_width
 from ..syntax.expressions import Expression
 from ..syntax.parsing import Term
 from .encoders import Cells, Dummies, Encoder, Multiplier, Product
-from .level_scan import Census, Kind, cell_places
+from .level_scan import Kind, LevelScan, cell_places
 from .structure import term_parts
 
 Part = tuple[tuple[Expression, bool], ...]  # factors, each with whether its base is left out
@@ -42,32 +42,32 @@ class Variable:
         return Variable(self.term, Dummies(self.encoder, coding, self.times))
 
 
-def variables_of(terms: Sequence[Term], census: Census, constant: bool) -> list[Variable]:
+def variables_of(terms: Sequence[Term], level_scan: LevelScan, constant: bool) -> list[Variable]:
     """In the terms' order. With `constant`, something else stands for it."""
     factors = list({f.text: f for term in terms for f in term.factors}.values())
     number = {factor.text: k for k, factor in enumerate(factors)}
-    spanning = frozenset(k for text, k in number.items() if census.kinds[text].spans_constant)
+    spanning = frozenset(k for text, k in number.items() if level_scan.kinds[text].spans_constant)
     numbered = tuple(tuple(number[f.text] for f in term.factors) for term in terms)
     variables: list[Variable] = []
     for term, parts in zip(terms, term_parts(numbered, spanning, constant), strict=True):
         for part in parts:
-            variables += _variables(term, tuple((factors[k], cut) for k, cut in part), census)
+            variables += _variables(term, tuple((factors[k], cut) for k, cut in part), level_scan)
     return variables
 
 
-def _variables(term: Term, part: Part, census: Census) -> Iterator[Variable]:
+def _variables(term: Term, part: Part, level_scan: LevelScan) -> Iterator[Variable]:
     """One for each choice of a field from the part's tables."""
-    kinds = census.kinds
+    kinds = level_scan.kinds
     categorical = [(f, reduced) for f, reduced in part if kinds[f.text].is_categorical]
     numeric = [(f, reduced) for f, reduced in part if not kinds[f.text].is_categorical]
     choices = [
         [Multiplier(f, field) for field in kinds[f.text].fields[reduced:] or [None]]
         for f, reduced in numeric
     ]
-    check_width(term.text, math.prod(map(len, choices)), census.longest)
+    check_width(term.text, math.prod(map(len, choices)), level_scan.longest)
     factors = {f.text: _factor(f, kinds[f.text], reduced) for f, reduced in categorical}
     if categorical:
-        cells = _cells(term, [f for f, _ in categorical], list(factors.values()), census)
+        cells = _cells(term, [f for f, _ in categorical], list(factors.values()), level_scan)
     table = ":".join(f.text for f, _ in part) if part and kinds[part[0][0].text].fields else None
     for backwards in product(*choices[::-1]):
         times = Product(backwards[::-1], term.scale)
@@ -108,28 +108,30 @@ def _factor(expression: Expression, kind: Kind, reduced: bool) -> Factor:
 
 
 def _cells(
-    term: Term, own: Sequence[Expression], factors: Sequence[Factor], census: Census
+    term: Term, own: Sequence[Expression], factors: Sequence[Factor], level_scan: LevelScan
 ) -> Cells:
     """The cells that some of a term's categorical factors have among the complete rows."""
-    key = tuple(f.text for f in term.factors if census.kinds[f.text].is_categorical)
+    key = tuple(f.text for f in term.factors if level_scan.kinds[f.text].is_categorical)
     if len(own) == 1:
-        found: Any = [(level,) for level in census.kinds[own[0].text].levels]
+        found: Any = [(level,) for level in level_scan.kinds[own[0].text].levels]
     else:
         places = [key.index(factor.text) for factor in own]
-        found = [tuple(cell[k] for k in places) for cell in census.cells[key]]
+        found = [tuple(cell[k] for k in places) for cell in level_scan.cells[key]]
     levels = tuple(factor.levels for factor in factors)
     name = ":".join(factor.name for factor in factors)
     return Cells(name, tuple(own), levels, cell_places(found, levels))
 
 
-def joined(term: Term, members: Sequence[Variable], census: Census, *, labelled: bool) -> Variable:
+def joined(
+    term: Term, members: Sequence[Variable], level_scan: LevelScan, *, labelled: bool
+) -> Variable:
     """One variable for the cells of a term of categories, in place of the `members` within it.
 
     If `labelled`, it enters linearly by the members' own columns; otherwise by a dummy for each
     cell, which span the same and are never built.
     """
-    factors = [_factor(f, census.kinds[f.text], reduced=False) for f in term.factors]
-    cells = _cells(term, term.factors, factors, census)
+    factors = [_factor(f, level_scan.kinds[f.text], reduced=False) for f in term.factors]
+    cells = _cells(term, term.factors, factors, level_scan)
     categories = [member.category for member in members if member.category]
     reduced = not any(category.spans_constant for category in categories)
     whole = Factor(cells.name, Category(tuple(factors), cells.cells).levels, reduced)

@@ -26,7 +26,7 @@ from ..syntax.expressions import (
 )
 from .operations import operation
 from .running import apply, cannot_evaluate
-from .values import Marked, Marking, Table, Value, check_width, from_result, spread_value
+from .values import Marked, Marking, Table, Value, check_width, expand_value, from_result
 
 State = Mapping[str, dict[str, Any]]  # what each transform has learnt, by its code
 PROBED_ROWS = 256
@@ -103,7 +103,7 @@ class Evaluator:
             result = functions()[name](numbers, *options, **by_name, _state=state)
         found = from_result(written(call), result, pd.RangeIndex(len(numbers)))
         assert found is not None
-        return found if wanted.all() else spread_value(found, rows, self.length)
+        return found if wanted.all() else expand_value(found, rows, self.length)
 
     def reads_other_rows(self, expression: Expression, *, but_lags: bool = False) -> bool:
         """Whether a row's value depends on the rows beside it, in a way that no state keeps."""
@@ -181,7 +181,7 @@ def _lag(value: Value, offset: int = 1) -> Value:
     length = len(value)
     offset = integer("A lag", offset, -(1 << 62), 1 << 62)
     rows = np.arange(max(offset, 0), min(length + offset, length))
-    return spread_value(value.take(rows - offset), rows, length)
+    return expand_value(value.take(rows - offset), rows, length)
 
 
 def _labels(value: Value) -> Labels:

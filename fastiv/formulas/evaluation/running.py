@@ -16,7 +16,7 @@ from ...sources.columns import Labels, Missing, Numbers, refuse_stray_words
 from ..syntax.expressions import ORDERING, functions, uses_order, written
 from .categoricals import in_order, is_category, of_the_same_kind
 from .operations import Operation
-from .values import ROW, Manner, Value, as_operand, from_result, is_truth, spread_value
+from .values import ROW, Manner, Value, as_operand, expand_value, from_result, is_truth
 
 
 def apply(step: Operation, operands: list[Any], length: int) -> Any:
@@ -31,7 +31,7 @@ def apply(step: Operation, operands: list[Any], length: int) -> Any:
     rows = np.flatnonzero(~absent)
     present = [value.take(rows) if isinstance(value, Value) else value for value in operands]
     result = _run(step, present, pd.Index(rows, name=ROW))
-    return spread_value(result, rows, length) if isinstance(result, Value) else result
+    return expand_value(result, rows, length) if isinstance(result, Value) else result
 
 
 def _run(step: Operation, operands: list[Any], index: pd.Index) -> Any:

@@ -75,7 +75,7 @@ def check_width(what: str, columns: int, rows: int) -> None:
     fits_in_memory(columns * rows, what, "Use fewer columns, or a Parquet file.", MAX_COMPUTED)
 
 
-def spread_value(value: Value, rows: Any, length: int) -> Value:
+def expand_value(value: Value, rows: Any, length: int) -> Value:
     """A longer one that has these values in `rows`, and missing ones elsewhere."""
     if isinstance(value, Marked):
         return replace(value, labels=spread(value.labels, rows, length).labels())
@@ -161,7 +161,7 @@ def _from_pandas(what: str, result: Any, index: pd.Index) -> Value | None:
         return value
     places = index.get_indexer(rows)
     return (
-        spread_value(value, places, len(index))
+        expand_value(value, places, len(index))
         if rows.is_unique and places.min(initial=0) >= 0
         else None
     )

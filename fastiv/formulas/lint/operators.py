@@ -15,14 +15,14 @@ class Ratio(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Slips:
+class OperatorLint:
     """Those that may have been meant as they stand. The others are errors."""
 
     lost_powers: tuple[str, ...]  # as warnings
     ratios: tuple[Ratio, ...]
 
 
-def find_slips(tree: Any) -> Slips:
+def lint_operators(tree: Any) -> OperatorLint:
     """From formulaic's tree, whose leaves are tokens."""
     powers, ratios = [], []
     outcome = set(map(id, _nodes(tree.args[0])))
@@ -45,7 +45,7 @@ def find_slips(tree: Any) -> Slips:
             powers.append(f"In a formula, a term has {name} only once. Write I({name}**2).")
         elif symbol == "/":
             ratios.append(_ratio(left, right))
-    return Slips(tuple(powers), tuple(ratios))
+    return OperatorLint(tuple(powers), tuple(ratios))
 
 
 def _multiplied(node: Any) -> list[str]:

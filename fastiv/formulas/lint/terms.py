@@ -2,25 +2,25 @@
 
 from collections.abc import Iterator
 
-from ..encoding.level_scan import Census
+from ..encoding.level_scan import LevelScan
 from ..syntax.expressions import WINDOWS
 from ..syntax.parsing import Roles, Term
 
 
-def doubts(roles: Roles, census: Census) -> tuple[str, ...]:
-    slips = (*_ratios(roles, census), *_dates(census), *_lags_in_a_panel(roles))
-    return (*slips, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
+def lint_terms(roles: Roles, level_scan: LevelScan) -> tuple[str, ...]:
+    lint = (*_ratios(roles, level_scan), *_dates(level_scan), *_lags_in_a_panel(roles))
+    return (*lint, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
 
 
-def _ratios(roles: Roles, census: Census) -> Iterator[str]:
-    for code, factors in roles.slips.ratios:
-        kinds = [census.kinds.get(text) for text in factors]
+def _ratios(roles: Roles, level_scan: LevelScan) -> Iterator[str]:
+    for code, factors in roles.lint.ratios:
+        kinds = [level_scan.kinds.get(text) for text in factors]
         if all(kind and not kind.is_categorical for kind in kinds):
             yield f"In a formula, a/b means a + a:b. For the ratio, write I({code})."
 
 
-def _dates(census: Census) -> Iterator[str]:
-    for text, kind in census.kinds.items():
+def _dates(level_scan: LevelScan) -> Iterator[str]:
+    for text, kind in level_scan.kinds.items():
         if kind.sort == "dates" and kind.marking is None:
             yield (
                 f"{text!r} holds dates, and each is taken as a category. Write C({text}) if that "

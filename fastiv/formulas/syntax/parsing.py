@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._errors import FastIVError
 from ...sources.frames import check_names
-from ..lint.operators import Slips, find_slips
+from ..lint.operators import OperatorLint, lint_operators
 from .absorbing import split_absorbed
 from .expressions import QUOTED, Expression, compile_expression, lookup
 
@@ -23,7 +23,7 @@ class Parsed:
 
     roles: tuple[tuple[Any, ...], ...]  # outcome, regressors, instruments, controls
     intercept: bool
-    slips: Slips
+    lint: OperatorLint
     absorbed: tuple[tuple[str, ...], ...] = ()  # each factor's columns
 
 
@@ -49,7 +49,7 @@ class Roles:
     instruments: tuple[Term, ...]
     controls: tuple[Term, ...]
     intercept: bool
-    slips: Slips
+    lint: OperatorLint
     absorbed: tuple[tuple[str, ...], ...]
 
     @property
@@ -99,7 +99,7 @@ def read_roles(formula: str, known: tuple[Any, ...]) -> Roles:
     (outcome,), *others = (tuple(map(term, terms)) for terms in parsed.roles)
     regressors, instruments, controls = others
     roles = Roles(
-        outcome, regressors, instruments, controls, parsed.intercept, parsed.slips, parsed.absorbed
+        outcome, regressors, instruments, controls, parsed.intercept, parsed.lint, parsed.absorbed
     )
     check_names(roles.absorbed_columns, list(known))
     return roles
@@ -172,9 +172,9 @@ def _parse_terms(formula: str) -> Parsed:
         raise FastIVError(
             f"The formula needs one outcome before its '~', {EXAMPLE}. For arithmetic, use I(...)."
         )
-    slips = find_slips(tree)
+    lint = lint_operators(tree)
     if isinstance(right, SimpleFormula):
-        return Parsed((tuple(left), (), (), _variables(right)), any(t == "1" for t in right), slips)
+        return Parsed((tuple(left), (), (), _variables(right)), any(t == "1" for t in right), lint)
     stages = getattr(right, "deps", ())
     sides = [getattr(stage, side, None) for stage in stages for side in ("lhs", "rhs")]
     if len(sides) != 2 or not all(isinstance(side, SimpleFormula) for side in sides):
@@ -191,7 +191,7 @@ def _parse_terms(formula: str) -> Parsed:
             "after a regressor with '_hat' added."
         )
     intercept = any(term == "1" for term in right.root)  # type: ignore[union-attr]
-    return Parsed((tuple(left), regressors, instruments, controls), intercept, slips)
+    return Parsed((tuple(left), regressors, instruments, controls), intercept, lint)
 
 
 def _variables(terms: Any) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from ..._errors import FastIVError, warn
 from ..._types import Floats
 from ...bases.design import Design
 from ...moments import powers
-from ...moments.fixed_effects.effects import netted
+from ...moments.fixed_effects.effects import residualised
 from ...rows.blocks import slices
 from ...rows.clusterings import nested_factors
 from ...rows.pool import in_turn
@@ -60,7 +60,7 @@ def resampling_units(
     sample: Sample, solution: Solution, lags: int | None, penalised: bool
 ) -> Units:
     sieve, rows = solution.moments.sieve, sample.rows("bootstrap='pairs'")
-    sides = sieve.left, sieve.right + Design.of(sieve.outcome)
+    sides = sieve.all_instruments, sieve.all_regressors + Design.of(sieve.outcome)
     if len(rows.clusters) > 1:
         raise FastIVError("bootstrap='pairs' resamples one way of clustering; use 'multiplier'.")
     if not set(sample.layout.absorbed) <= set(nested_factors(sample)):
@@ -70,13 +70,15 @@ def resampling_units(
             "use bootstrap='multiplier'."
         )
     if rows.clusters:
-        return GroupUnits(rows, rows.clusters[0], *(netted(sample, side) for side in sides))
+        return GroupUnits(rows, rows.clusters[0], *(residualised(sample, side) for side in sides))
     if lags:
         return GroupUnits(rows, np.arange(len(rows)) // (lags + 1), *sides)
     is_simple = powers.suits(sample, sieve) and not sieve.controls.design.terms
     kind = PowerUnits if is_simple else RowUnits
     # The Gram matrix cancels in a just-identified fit.
-    return kind(rows, *sides, needs_gram=penalised or sieve.left.size > sieve.right.size)
+    return kind(
+        rows, *sides, needs_gram=penalised or sieve.all_instruments.size > sieve.all_regressors.size
+    )
 
 
 def refit(
@@ -87,7 +89,9 @@ def refit(
     sums = units.sums(counts) / weight
     cross, outcome, grams = sums[:, :, :size], sums[:, :, size], sums[:, :, size + 1 :]
     # The deviation applies the original influence to the resample's scores, centred.
-    shifts = (outcome - cross @ solution.coefficients - solution.misfit) @ solution.influence.T
+    shifts = (
+        outcome - cross @ solution.coefficients - solution.residual_moments
+    ) @ solution.influence.T
     influences, regular = _influences(solution, cross, grams, penalty)
     coefficients = np.einsum("djk,dk->dj", influences, outcome)
     signed = np.column_stack([-coefficients, np.ones(len(sums))])

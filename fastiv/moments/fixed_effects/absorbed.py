@@ -14,7 +14,7 @@ ROUNDING = 1e-14  # of its mean square
 
 
 def absorbed_columns(net: Floats, gross: Floats, means: Floats) -> Any:
-    """Which columns vary, but only as the effects do. `net_products` leaves those their means."""
+    """Mark the columns that vary only as the fixed effects do. Residualised, they are constant."""
     return (np.diag(net) - means**2 <= 1e-12 * means**2 + 1e-17 * np.diag(gross)) & (
         np.diag(gross) - means**2 > 1e-12 * np.diag(gross)
     )

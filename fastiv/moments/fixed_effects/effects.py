@@ -75,7 +75,7 @@ def _product(table: Floats, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class NetDesign(Design):
+class ResidualisedDesign(Design):
     """A design whose rows, as the kernels see them, are net of the effects."""
 
     effects: Effects
@@ -116,31 +116,35 @@ def effects_of(sample: Sample, design: Design) -> Effects:
     return known_effects(sample, design) or _measure(sample, design)[1]
 
 
-def netted(sample: Sample, design: Design) -> Design:
+def residualised(sample: Sample, design: Design) -> Design:
     """The design itself, if nothing is absorbed."""
     if not sample.layout.absorbed:
         return design
-    return NetDesign(design.terms, design.keep, effects_of(sample, design))
+    return ResidualisedDesign(design.terms, design.keep, effects_of(sample, design))
 
 
-def netted_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) -> Design:
+def residualised_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) -> Design:
     """The sieve's left side, as far as it must be netted for scores with this fit's residual.
 
     A net residual with the mean zero sums to zero in each level of the largest factor. If those lie
     within clusters, their effects add nothing to a cluster's score, and are not looked up.
     """
-    design, layout = sieve.left, sample.layout
+    design, layout = sieve.all_instruments, sample.layout
     if not layout.absorbed or len(layout.clusters) != 1:
-        return netted(sample, design)
-    right = sieve.right + Design.of(sieve.outcome)
+        return residualised(sample, design)
+    right = sieve.all_regressors + Design.of(sieve.outcome)
     effects = effects_of(sample, design + right)
     largest, *others = absorbed_levels(sample).names
     own, signed = effects.columns(right)[right.keep], np.append(-coefficients, 1)
     size = np.abs(signed) @ np.sqrt(np.diag(effects.explained)[own] + effects.means[own] ** 2)
     is_centred = abs(effects.means[own] @ signed) <= 1e-12 * size
     if effects.dominant or not is_centred or largest not in nested_factors(sample):
-        return netted(sample, design)
-    return NetDesign(design.terms, design.keep, effects.only(design, others)) if others else design
+        return residualised(sample, design)
+    return (
+        ResidualisedDesign(design.terms, design.keep, effects.only(design, others))
+        if others
+        else design
+    )
 
 
 class Products(NamedTuple):
@@ -149,7 +153,7 @@ class Products(NamedTuple):
     means: Floats
 
 
-def net_products(sample: Sample, design: Design) -> Products:
+def residualised_products(sample: Sample, design: Design) -> Products:
     """The design's mean products. A column that the effects absorb becomes exactly its mean."""
     if effects := known_effects(sample, design):
         gross = sample.reduce(partial(_gram, design)) / sample.weight
@@ -159,7 +163,7 @@ def net_products(sample: Sample, design: Design) -> Products:
     net, means = gross - effects.explained[np.ix_(own, own)], effects.means[own]
     squares = np.diag(gross)
     if _leave_few_digits(design, squares, np.diag(net) - means**2):
-        centred = NetDesign(design.terms, design.keep, effects)
+        centred = ResidualisedDesign(design.terms, design.keep, effects)
         net = sample.reduce(partial(_gram, centred)) / sample.weight
     least = np.where(_are_variables(design), NOTHING_LEFT, NO_FUNCTION_LEFT) * squares
     absorbed = np.diag(net) - means**2 <= least + 1e-12 * means**2

@@ -22,8 +22,8 @@ from ....bases.sieve import (
     place_side,
 )
 from ....moments.gram import Moments, accumulate, start_products
-from ....moments.score_covariance import Spread
-from ....moments.scores import ONE, start_spread
+from ....moments.score_covariance import ScoreCovariance
+from ....moments.scores import ONE, start_score_covariance
 from ....rows.blocks import Block
 from ....rows.quantiles import exact_quantiles, near_quantiles
 from ....rows.sample import Sample
@@ -115,11 +115,11 @@ class _Stage(NamedTuple):
         )
 
 
-def _start_cluster_sums(sample: Sample, sieve: Sieve) -> Later[Spread]:
+def _start_cluster_sums(sample: Sample, sieve: Sieve) -> Later[ScoreCovariance]:
     def ones(block: Block) -> tuple[Block, list[Floats]]:
         return block, [np.ones(len(block))]
 
-    return start_spread(sample, [sieve.whole], ones, None, joint=True)
+    return start_score_covariance(sample, [sieve.whole], ones, None, joint=True)
 
 
 def _with_residuals(
@@ -192,7 +192,7 @@ def start_evenness(residuals: Residuals) -> Later[str | None]:
     for x, name, spread in zip(sample.layout.endogenous, residuals.names, spreads, strict=True):
         step = partial(_with_sizes, Column(x, sample.mean(x), 1 / (spread or 1)), name)
         grams[x] = start_products(sample.mapped(step), design)
-    least = max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.rough_size)
+    least = max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.approximate_size)
 
     def doubt() -> str | None:
         x = next((x for x, gram in grams.items() if _explained_share(gram()) > least), None)

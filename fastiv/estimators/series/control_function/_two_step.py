@@ -10,7 +10,7 @@ from ...._types import Floats, Later
 from ....bases.design import Design
 from ....bases.sieve import centred_outcome
 from ....moments.gram import start_products
-from ....moments.scores import ONE, score_covariance
+from ....moments.scores import ONE, score_covariance_matrix
 from ....rows.blocks import Block
 from ._first_stage import Residuals
 from ._regressions import Regression
@@ -49,7 +49,7 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
         return start_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
 
     movements = list(map(start_movement, names))
-    scores = score_covariance(sample, [design, ONE, *[first.design] * len(names)], factors)
+    scores = score_covariance_matrix(sample, [design, ONE, *[first.design] * len(names)], factors)
 
     # g takes over the correction's mean, so that E[u] = 0.
     select = np.delete(np.eye(design.size), middle, axis=0)

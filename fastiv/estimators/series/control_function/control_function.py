@@ -117,10 +117,10 @@ def control_function(
     diagnostics = Diagnostics(
         coefficients=controls.size + SMALLEST_CURVE if under_prior else len(coefficients),
         first_stage=strength(),
-        doubts=(doubt(),),
+        warnings=(doubt(),),
     )
     size = second.design.size - second.basis.size - controls.size
-    products = residuals.first.design.size - sieve.left.size
+    products = residuals.first.design.size - sieve.all_instruments.size
     facts = (
         ("Basis", describe_terms(second.basis) if under_prior else describe(second.basis)),
         ("Instruments", describe(sieve.instruments)),
@@ -156,7 +156,7 @@ def _under_prior(residuals: Residuals) -> tuple[Regression, Later[Moments]]:
     found = fit_posterior(roles, *pose(roles, moments))
     second = Regression(
         basis=curve,
-        design=moments.sieve.right,
+        design=moments.sieve.all_regressors,
         gram=moments.regressor_gram,
         influence=found.influence,
         coefficients=found.coefficients[:, None],

@@ -21,7 +21,7 @@ from ....bases.sieve import (
     reported,
     slow_growth,
 )
-from ....inference.sandwich import moment_spread
+from ....inference.sandwich import moment_covariance
 from ....moments.controls import screened_controls
 from ....moments.gram import Moments, accumulate
 from ....moments.scores import covariance_label
@@ -148,7 +148,7 @@ class Placed:
             to_curve(self.sieve) @ np.delete(influence, moves, axis=0)
             - slide @ linear[: len(scales)]
         )
-        middle = moment_spread(sample, self.sieve, solution.coefficients).matrix()
+        middle = moment_covariance(sample, self.sieve, solution.coefficients).matrix()
         return _Estimates(solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T)
 
 
@@ -214,7 +214,7 @@ def search(sample: Sample, few: Sample, place: Place) -> Floats:
             solution = place(few, slopes).fit(slopes)[1]
         except IdentificationError:
             continue
-        left = solution.misfit @ whiten(solution.moments.instrument_gram)
+        left = solution.residual_moments @ whiten(solution.moments.instrument_gram)
         if left @ left < lowest:
             best, lowest = slopes, float(left @ left)
     if best is None:

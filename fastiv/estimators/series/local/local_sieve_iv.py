@@ -133,7 +133,7 @@ def local_sieve_iv(
         TITLE,
         near,
         (("Given", where), *facts),
-        doubts=(_effect_in_window(near, window, fit),),
+        warnings=(_effect_in_window(near, window, fit),),
         _linearisation=linearise(signed, solution, None),
         **fields,
     )

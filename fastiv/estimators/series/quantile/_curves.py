@@ -88,22 +88,25 @@ def fit_curves(
 
     def curve(target: Target) -> QuantileCurve:
         found = method.solve(Equations(sample, moments, centre, target))
-        doubts = [outcome.mass_point(target.rank)]
+        warnings = [outcome.mass_point(target.rank)]
         if doubt is not None:
-            fitted = sieve.right.dot(sample.rows(title), found.coefficients) + sieve.outcome.shift
-            doubts.append(doubt(fitted))
+            fitted = (
+                sieve.all_regressors.dot(sample.rows(title), found.coefficients)
+                + sieve.outcome.shift
+            )
+            warnings.append(doubt(fitted))
         diagnostics = replace(
             shared,
             unconverged=None if found.converged else _unconverged(target),
             misfit_pvalue=found.misfit_pvalue,
-            doubts=tuple(doubts),
+            warnings=tuple(warnings),
         )
         bootstrap = multiplier(sieve, found.covariance, draws)
         plain = SieveFit(moments, found.coefficients, found.covariance, bootstrap).checked(
             title,
             sample,
             diagnostics,
-            (*facts, *method.facts, *_own_facts(target, found)),
+            (*facts, *method.facts),
             (*method.notes, *caveats),
             _caveats=caveats,
             bandwidth=found.bandwidth,
@@ -122,12 +125,6 @@ def _unconverged(target: Target) -> str:
         f"The fit at {target.name} did not converge. Try a larger bandwidth, or a small basis with "
         "a penalty."
     )
-
-
-def _own_facts(target: Target, found: Solved) -> Facts:
-    kind, _, level = target.name.partition(" ")
-    progress = f"{found.steps}, {'converged' if found.converged else 'not converged'}"
-    return (kind.title(), level), ("Bandwidth", f"{found.bandwidth:.3g}"), ("Steps", progress)
 
 
 class _Method(NamedTuple):

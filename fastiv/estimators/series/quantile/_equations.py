@@ -121,8 +121,13 @@ class Equations:
             distances = np.abs(residuals - middle) / window
             near = np.flatnonzero(distances < 1)  # no other row has a slope
             rows, slopes = block.take(near), (1 - distances[near] ** 2) ** 2
-            jacobian = cross(rows, sieve.left, sieve.right, rows.weigh(self._counted(rows, slopes)))
-            return cross(block, ONE, sieve.left, errors)[0], 15 / 16 / window * jacobian
+            jacobian = cross(
+                rows,
+                sieve.all_instruments,
+                sieve.all_regressors,
+                rows.weigh(self._counted(rows, slopes)),
+            )
+            return cross(block, ONE, sieve.all_instruments, errors)[0], 15 / 16 / window * jacobian
 
         values, jacobian = self.sample.reduce(sums)
         return values / self.sample.weight, jacobian / self.sample.weight

@@ -65,7 +65,9 @@ class QuantilePrior:
     @classmethod
     def of(cls, sample: Sample, net: NetMoments, prior: Prior) -> "QuantilePrior":
         sieve, rows = net.moments.sieve, sample.unclustered()
-        noise = start_noise(rows, sieve, sieve.left, lambda block: np.ones(len(block)), 1.0)
+        noise = start_noise(
+            rows, sieve, sieve.all_instruments, lambda block: np.ones(len(block)), 1.0
+        )
         return cls(sample, net, prior, cache(noise))
 
     @cached_property
@@ -94,7 +96,9 @@ class QuantilePrior:
         )
         if self.sample.clusters or equations.target.is_counted:
             sieve, errors = self.net.moments.sieve, partial(equations.errors, point, bandwidth)
-            noise = start_noise(self.sample, sieve, sieve.left, errors, equations.variance)()
+            noise = start_noise(
+                self.sample, sieve, sieve.all_instruments, errors, equations.variance
+            )()
             # Where few rows lie beyond a quantile, their scores understate its variance.
             weighting = self._weighting(
                 noise, least + positive_part(self._covariance(noise) - least)

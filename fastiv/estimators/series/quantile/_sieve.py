@@ -9,7 +9,7 @@ from ...._errors import IdentificationError
 from ...._types import Floats
 from ....inference.sandwich import residual
 from ....moments.gram import accumulate
-from ....moments.scores import score_covariance
+from ....moments.scores import score_covariance_matrix
 from ....rows.blocks import Block
 from ....solvers.gauss_newton import Minimum, gauss_newton, left_inverse
 from ....solvers.two_stage import Solution, padded_penalty, two_stage
@@ -62,7 +62,11 @@ def solve_on_sieve(
     inverse = found.influence if inverse is None else inverse
     own, pulled = np.split(inverse, [left.shape[1]], axis=1)
     influence = np.hstack([-own @ left.T, pulled @ root @ mean_fit.influence])
-    covariance = influence @ score_covariance(sample, [sieve.left] * 2, factors) @ influence.T
+    covariance = (
+        influence
+        @ score_covariance_matrix(sample, [sieve.all_instruments] * 2, factors)
+        @ influence.T
+    )
     return Solved(found.point, covariance, bandwidth, found.steps, found.converged)
 
 

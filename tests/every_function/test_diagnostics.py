@@ -66,7 +66,7 @@ def test_the_measured_first_stage_is_the_f_test_of_a_cubic(name):
 def test_no_summary_is_written_around_the_door():
     sources = Path(fi.__file__).parent.rglob("*.py")
     writers = [p.name for p in sources if re.search(r"\bAbout\(", p.read_text(encoding="utf-8"))]
-    assert writers == ["door.py"]
+    assert writers == ["reporting.py"]
 
 
 @pytest.mark.parametrize("name", [name for name in CURVES if name != "transformation_iv"])
