@@ -1,1 +1,1 @@
-"""Covariances, bootstraps, bands and reference laws."""
+"""Covariances, bootstraps, confidence bands and reference distributions."""

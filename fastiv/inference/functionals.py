@@ -17,7 +17,8 @@ class Linearisation:
     """How a curve's coefficients depend on the rows of the sample that it was fitted to."""
 
     fingerprint: dict[str, Floats]
-    # Given that sample and a combination of the coefficients: a block's rows' influences on it.
+    # Takes that sample and a linear combination of the coefficients, and returns the combination's
+    # influence function, which is evaluated on a block of rows.
     influence: Callable[[Sample, Floats], Callable[[Block], Floats]] | None
     # The covariance of the coefficients' responses to a unit of E[u | w].
     sensitivity: Floats | None
@@ -27,7 +28,7 @@ class Linearisation:
 
 
 def fingerprint(sample: Sample) -> dict[str, Floats]:
-    """By column, enough to tell whether a sample is the one that was fitted."""
+    """Summarise each column well enough to tell whether a sample is the one that was fitted."""
     layout = sample.layout
     names = (
         layout.outcome,
@@ -36,18 +37,19 @@ def fingerprint(sample: Sample) -> dict[str, Floats]:
         *layout.controls,
         *layout.absorbed,
     )
-    return {name: _marks(sample, name) for name in names}
+    return {name: _column_summary(sample, name) for name in names}
 
 
-def _marks(sample: Sample, name: str) -> Floats:
+def _column_summary(sample: Sample, name: str) -> Floats:
     low, high = sample.range(name)
     return np.array([sample.nobs, low, high, sample.mean(name) - low])
 
 
 def _was_fitted(sample: Sample, linear: Linearisation) -> bool:
     return all(
-        name in sample.profile.extents and np.allclose(_marks(sample, name), marks, 1e-9, 0)
-        for name, marks in linear.fingerprint.items()
+        name in sample.profile.extents
+        and np.allclose(_column_summary(sample, name), summary, 1e-9, 0)
+        for name, summary in linear.fingerprint.items()
     )
 
 
@@ -67,10 +69,10 @@ def average(
     wrt: str,
     linear: Linearisation | None,
 ) -> Average:
-    """The mean of weight × ∂g.
+    """Estimate the sample mean of weight × ∂g, with its standard error.
 
-    The error adds the variation of the mean to that of g. On the fitted sample the two are
-    correlated, and are taken together.
+    The standard error adds the sampling variation of the mean to that of ĝ. On the fitted sample
+    the two are correlated, so their influence functions are summed row by row.
     """
     features, coefficients = fit.features, fit.coefficients
 

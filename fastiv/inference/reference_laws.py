@@ -17,14 +17,14 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
-def chi_square_tail(statistic: float, freedom: float) -> float:
+def chi_square_tail(statistic: float, df: float) -> float:
     from scipy.special import chdtrc
 
-    return float(chdtrc(freedom, max(statistic, 0.0)))
+    return float(chdtrc(df, max(statistic, 0.0)))
 
 
 def weighted_chi_square_tail(statistic: float, weights: Floats) -> float:
-    """P(Σ weights × independent χ²₁ > statistic), for weights that are not negative.
+    """Return P(Σ weights × independent χ²₁ > statistic), for non-negative weights.
 
     This is Imhof's inversion integral with its path moved through the saddle point and bent to
     the right, where the integrand decays at once and does not oscillate. So the tail keeps its
@@ -53,7 +53,10 @@ def weighted_chi_square_tail(statistic: float, weights: Floats) -> float:
 
 
 def imbens_manski(width: float, error: float, level: float) -> float:
-    """The critical value of an interval that covers a parameter within bounds this far apart."""
+    """Return the Imbens–Manski critical value for a parameter whose bounds are `width` apart.
+
+    `error` is the bounds' standard error.
+    """
     from scipy.optimize import brentq
     from scipy.special import ndtr
 

@@ -21,7 +21,7 @@ from ..solvers.two_stage import Solution
 
 
 def residual(sieve: Sieve, coefficients: Floats, block: Block) -> Floats:
-    """For a model without absorbed effects."""
+    """Return the residuals on a block of rows, for a model without absorbed effects."""
     return (sieve.all_regressors + Design.of(sieve.outcome)).dot(block, np.append(-coefficients, 1))
 
 
@@ -32,7 +32,7 @@ def as_factors(errors: Variables, block: Block) -> tuple[Block, list[Floats]]:
 def moment_covariance(
     sample: Sample, sieve: Sieve, coefficients: Floats, lags: int | None = None
 ) -> ScoreCovariance:
-    """The covariance of the mean of instruments × residual."""
+    """Estimate the covariance of the mean of instruments × residual."""
     if powers.suits_scores(sample, sieve, lags):
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
         return ScoreCovariance((sums.grams[0] / sample.weight**2,))
@@ -49,7 +49,7 @@ def sandwich(sample: Sample, solution: Solution, lags: int | None = None) -> Flo
 def joint_sandwich(
     sample: Sample, solutions: Sequence[Solution], finest: Sieve, lags: int | None
 ) -> Floats:
-    """For nested sieves, coarsest first: the covariance of all their coefficients, stacked.
+    """Estimate the joint covariance of the stacked coefficients of nested sieves, coarsest first.
 
     The moments were measured on `finest`, so any absorbed effects are known for it.
     """
@@ -62,14 +62,14 @@ def joint_sandwich(
 
 
 def _on_finest(solutions: Sequence[Solution], finest: Sieve) -> tuple[Floats, list[Floats]]:
-    """The fits' coefficients (in columns) and their influences, on a sieve that holds them all."""
+    """Express the fits' coefficients (in columns) and influence matrices on the finest sieve."""
     curves, influences, controls = [], [], np.eye(finest.controls.size)
     for solution in solutions:
         sieve = solution.moments.sieve
-        right = block_diag(finest.regressors.refine(sieve.regressors), controls)
-        left = block_diag(finest.instruments.refine(sieve.instruments), controls)
-        curves.append(right @ solution.coefficients)
-        influences.append(solution.influence @ left.T)
+        to_regressors = block_diag(finest.regressors.refine(sieve.regressors), controls)
+        to_instruments = block_diag(finest.instruments.refine(sieve.instruments), controls)
+        curves.append(to_regressors @ solution.coefficients)
+        influences.append(solution.influence @ to_instruments.T)
     return np.transpose(curves), influences
 
 
@@ -95,13 +95,17 @@ def _through_powers(sample: Sample, solutions: Sequence[Solution], finest: Sieve
 def _through_influences(
     sample: Sample, solutions: Sequence[Solution], finest: Sieve, lags: int | None
 ) -> Floats:
-    """Net rows are dense, so each is turned into its influences, which are fewer numbers."""
+    """Compute the joint covariance from each row's influence on the coefficients.
+
+    With absorbed effects partialled out the instruments' rows are dense, and the influences are
+    fewer numbers.
+    """
     curves, influences = _on_finest(solutions, finest)
     errors = residuals(sample, finest, curves)
-    pulls = variables(sample, finest.all_instruments, np.vstack(influences).T)
+    row_influences = variables(sample, finest.all_instruments, np.vstack(influences).T)
     sizes = [len(influence) for influence in influences]
 
     def scores(block: Block) -> Floats:
-        return pulls(block) * np.repeat(errors(block), sizes, axis=1)
+        return row_influences(block) * np.repeat(errors(block), sizes, axis=1)
 
     return row_covariance(sample, sum(sizes), scores, lags)

@@ -37,12 +37,13 @@ class Choice:
 
     @property
     def in_band(self) -> range:
-        """The candidates that a band must be uniform over."""
+        """Return the indices of the candidates that a confidence band must be uniform over."""
         count = len(self.solutions)
         return range(count if count <= 2 else max(self.chosen + 1, count - 2))
 
     @property
     def margin(self) -> float:
+        """Return what the choice of size adds to a uniform band's critical value: θ log log J."""
         size = self.solution.moments.sieve.regressors.size
         return math.log(math.log(size)) * self.threshold if size > 2 else 0.0
 
@@ -52,7 +53,7 @@ def doublings(cap: int) -> list[int]:
 
 
 def candidates(finest: Moments, sieves: list[Sieve], nobs: int) -> list[Solution]:
-    """The fits up to the size at which ill-posedness makes them too noisy to compare."""
+    """Fit the sieves in turn, up to the size at which ill-posedness makes them too noisy."""
     solutions: list[Solution] = []
     for sieve in sieves:
         try:
@@ -70,7 +71,7 @@ def candidates(finest: Moments, sieves: list[Sieve], nobs: int) -> list[Solution
 
 
 def even_grid(design: Design, count: int) -> dict[str, Floats]:
-    """About `count` points for one variable, and more for several, spread over their ranges."""
+    """Return an even grid over the design's variables: `count` points for one, more for several."""
     axes = design.axes
     if len(axes) > 2:  # a full grid would be huge: take a lattice with irrational steps
         steps = 2.0 ** (np.arange(1, len(axes) + 1) / (len(axes) + 1))
@@ -90,7 +91,7 @@ def even_grid(design: Design, count: int) -> dict[str, Floats]:
 def compare(
     sample: Sample, solutions: list[Solution], finest: Sieve, draws: Draws, lags: int | None
 ) -> Choice:
-    """Lepski's rule: the smallest candidate that no larger one contradicts."""
+    """Choose by Lepski's rule: the smallest candidate that no larger one contradicts."""
     ends = np.cumsum([0] + [len(solution.coefficients) for solution in solutions])
     places = [slice(*pair) for pair in pairwise(ends.tolist())]
     draws.check(ends[-1])
@@ -128,8 +129,12 @@ def choose_size(
     lags: int | None = None,
     before_scores: Callable[[Moments], None] | None = None,
 ) -> Choice:
-    """`measure` places a sieve for each number of segments, and takes the finest's moments.
-    `before_scores` gets those of the largest candidate, ahead of each score pass."""
+    """Choose the sieve's size, and raise the cap on segments if it binds.
+
+    `measure` places a sieve for each number of segments, and returns the finest one's moments with
+    the sieves. `before_scores` is called with the largest candidate's moments ahead of each score
+    pass.
+    """
     for cap in CAPS:
         segments = doublings(cap)
         finest, sieves = measure(segments)

@@ -31,7 +31,10 @@ def wants_cv(bandwidth: Bandwidth) -> bool:
 def given_bandwidths(
     sample: Sample, bandwidth: Bandwidth, names: Sequence[str]
 ) -> dict[str, float]:
-    """Those that the user fixed. One number serves every variable that is not discrete."""
+    """Return the bandwidths that the user fixed, by variable.
+
+    A single number applies to every variable that is not discrete.
+    """
     if bandwidth is None or wants_cv(bandwidth):
         return {}
     if not isinstance(bandwidth, Mapping):
@@ -53,7 +56,11 @@ def product_kernel(
     given: dict[str, float],
     rule: Callable[[str, int], float],
 ) -> Product:
-    """`rule` gives a Gaussian bandwidth from a variable's name and the number of smooth ones."""
+    """Build a product kernel from the `given` bandwidths, and from `rule` for the rest.
+
+    `rule` takes a variable's name and the number of smoothed variables, and returns a bandwidth for
+    the Gaussian kernel.
+    """
     smooth = [name for name in names if given.get(name, not is_discrete(sample, name))]
     widths = {name: given.get(name, 0.0) for name in names}
     for name in smooth:
@@ -70,27 +77,27 @@ def product_kernel(
 def cross_validated(
     product: Product, rows: Block, target: Floats, degree: int = 0, widest: float = np.inf
 ) -> Product:
-    """The common multiple of the bandwidths that best predicts `target` from the other rows.
+    """Scale all bandwidths by the factor that minimises the leave-one-out error for `target`.
 
-    The bandwidths given should suit the whole sample. A large one is thinned for the search, and
-    the multiple is carried over by the rate n^(−1/(4 + d)).
+    The bandwidths given should suit the whole sample. A large sample is subsampled for the search,
+    and the factor is carried over at the rate n^(−1/(4 + d)).
     """
     count = len(product.smooth)
     if not count:
         return product
     some = scattered(len(rows), CV_ROWS)
-    few = rows.take(some)
-    to_few = (len(rows) / len(few)) ** (1 / (4 + count))
-    target = target[some].reshape(len(few), -1)
-    target = target - np.average(target, axis=0, weights=few.weights)
+    subsample = rows.take(some)
+    to_subsample = (len(rows) / len(subsample)) ** (1 / (4 + count))
+    target = target[some].reshape(len(subsample), -1)
+    target = target - np.average(target, axis=0, weights=subsample.weights)
 
     def scaled(multiple: float) -> Product:
         widths = {name: min(h * multiple, widest) for name, h in product.bandwidths.items()}
         return replace(product, bandwidths=widths)
 
     def loss(multiple: float) -> float:
-        sums = sums_for(scaled(multiple * to_few), few.columns)
-        smoother = Smoother.of(sums, few, degree, leave_out=True)
+        sums = sums_for(scaled(multiple * to_subsample), subsample.columns)
+        smoother = Smoother.of(sums, subsample, degree, leave_out=True)
         return float(smoother.weights @ ((target - smoother(target)) ** 2).sum(axis=1))
 
     return scaled(min(2.0 ** np.arange(-1.5, 2.1, 0.5), key=loss))

@@ -36,7 +36,7 @@ KNOTS = {
 
 @dataclass(frozen=True, eq=False)
 class _Squeeze:
-    """Shortens gaps that no kernel can span, so that a long tail needs few cells."""
+    """A map that shortens gaps wider than the kernel's support, so a long tail needs few cells."""
 
     starts: Floats  # of the stretches with data, and of the margins around them
     ends: Floats
@@ -44,7 +44,7 @@ class _Squeeze:
 
     @classmethod
     def over(cls, values: Floats, reach: float) -> "_Squeeze | None":
-        """None if the values have no such gap."""
+        """Return the map for these values, or None if they have no gap wider than 2 × `reach`."""
         ordered = np.sort(values)
         before_gap = np.flatnonzero(np.diff(ordered) > 2 * reach)
         if not len(before_gap):
@@ -64,7 +64,7 @@ class _Squeeze:
 
 
 def _spline_axis(name: str, values: Floats, spacing: float, reach: float) -> Axis:
-    """Quintic splines on even knots, from one knot below the values to one above."""
+    """Place quintic splines on even knots, from one knot below the values to one above."""
     low, high = values.min(), values.max()
     first, length = low - spacing, high - low + 2 * spacing
     squeeze = _Squeeze.over(values, reach) if length > 500 * spacing else None
@@ -78,7 +78,7 @@ def _spline_axis(name: str, values: Floats, spacing: float, reach: float) -> Axi
 
 @lru_cache(maxsize=64)
 def _taps(kernel: Kernel, knots: int, power: int) -> Floats:
-    """A row of the Toeplitz C, from the centre outward in both directions.
+    """Return the filter coefficients that make up a row of the Toeplitz C, centred on lag 0.
 
     At the knots K = B C B, where B holds the splines' own values there, (1, 26, 66, 26, 1) / 120.
     All three are convolutions, so C's Fourier transform is K's over the square of B's.
@@ -93,6 +93,8 @@ def _taps(kernel: Kernel, knots: int, power: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class GridField:
+    """Kernel sums stored as spline coefficients, to be evaluated at any points."""
+
     design: Design
     coefficients: Floats  # (function, power, column)
 
@@ -109,6 +111,8 @@ class GridField:
 
 @dataclass(frozen=True, eq=False)
 class GridSums:
+    """Kernel sums over a sample's rows, approximated on a grid of splines."""
+
     product: Product
     columns: Columns
     design: Design
@@ -116,7 +120,7 @@ class GridSums:
 
     @classmethod
     def fitting(cls, product: Product, columns: Columns) -> "GridSums | None":
-        """None if the grid would be too large."""
+        """Place a grid over the columns, or return None if it would be too large."""
         knots = KNOTS[product.kernel.name]
         if len(product.smooth) < 3:
             return cls._with_knots(product, columns, knots)
@@ -142,7 +146,7 @@ class GridSums:
         return slices(len(Block(self.columns)), max(1 << 16, self.design.size))
 
     def collect(self, values: Floats) -> Floats:
-        """s′ values: an array (function, column)."""
+        """Return s′ values, the sums over rows of spline × value, with shape (function, column)."""
         rows, count = Block(self.columns), values.shape[1]
 
         def part(these: slice) -> Floats:
@@ -153,7 +157,7 @@ class GridSums:
         return sum_over(part, self._parts())
 
     def filter(self, moments: Floats, power: Power) -> Floats:
-        """C moments: the coefficients of the kernel sums."""
+        """Return C @ moments, the spline coefficients of the kernel sums."""
         before, result = 1, moments
         for axis, exponent in zip(self.design.axes, power, strict=True):
             if axis.values is None:
@@ -167,8 +171,8 @@ class GridSums:
         return GridField(self.design, np.stack([self.filter(moments, p) for p in powers], axis=1))
 
     @cached_property
-    def _visits(self) -> tuple[Indices | slice, "GridSums"]:
-        """An order of the rows in which a large grid stays in the cache, and the sums in it."""
+    def _in_cache_order(self) -> tuple[Indices | slice, "GridSums"]:
+        """Return a row order that keeps a large grid in the cache, and the sums so reordered."""
         if self.design.size < CACHED_CELLS:
             return slice(None), self
         widths = self.product.bandwidths.items()
@@ -177,7 +181,7 @@ class GridSums:
         return order, replace(self, columns=Block(self.columns).take(order).columns)
 
     def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
-        order, ordered = self._visits
+        order, ordered = self._in_cache_order
         rows, result = Block(ordered.columns), np.empty((len(powers), *values.shape))
 
         def chunk(these: slice) -> None:
@@ -195,7 +199,7 @@ class GridSums:
 
 
 def _correlate(array: Floats, taps: Floats) -> Floats:
-    """Along the middle axis."""
+    """Cross-correlate a three-dimensional array with `taps` along its middle axis."""
     size, half = array.shape[1], len(taps) // 2
     if size > 8 * len(taps):
         from scipy.ndimage import correlate1d

@@ -18,7 +18,7 @@ class Kernel:
     name: str
     coefficients: tuple[float, ...]  # of 1, u², u⁴, ...
     gaussian: bool
-    # Its bandwidth for the smoothing that the Gaussian does at bandwidth one.
+    # The bandwidth at which this kernel smooths as much as the Gaussian does at bandwidth one.
     equivalent: float
     order: int = 2
 
@@ -40,9 +40,10 @@ class Kernel:
         return polynomial.polyval(inside, terms) * envelope
 
     def boundary_tilt(self, left: Any, right: Any) -> tuple[Floats, Floats]:
-        """(a, b) such that (a + b u) K(u) has mass one and mean zero between `left` and `right`.
+        """Return (a, b) for the boundary kernel (a + b u) K(u) on the interval [left, right].
 
-        With the moments mₖ = ∫ uᵏ K(u) du there, they are (m₂, −m₁) / (m₀m₂ − m₁²).
+        That kernel has mass one and mean zero on the interval. With the moments
+        mₖ = ∫ uᵏ K(u) du there, (a, b) = (m₂, −m₁) / (m₀m₂ − m₁²).
         """
         left, right = np.maximum(left, -self.reach), np.minimum(right, self.reach)
         if self.gaussian:

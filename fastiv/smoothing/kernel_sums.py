@@ -1,4 +1,4 @@
-"""Kernel sums over a sample's rows: which way to take them, and how to leave rows out."""
+"""Kernel sums over a sample's rows: the choice of algorithm, and leave-one-out sums."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,7 @@ def check_exact(rows: int, exact: bool) -> None:
 
 
 def sums_for(product: Product, rows: Columns, exact: bool = False) -> Sums:
-    """On a grid where one fits and pays, and otherwise pair by pair."""
+    """Return grid-based kernel sums if a grid fits and is cheaper, and otherwise pairwise ones."""
     columns = {name: rows[name] for name in product.bandwidths}
     count = len(Block(columns))
     grid = None if exact else GridSums.fitting(product, columns)
@@ -46,20 +46,24 @@ def sums_for(product: Product, rows: Columns, exact: bool = False) -> Sums:
 def over_others(
     sums: Sums, values: Floats, powers: Sequence[Power], clusters: tuple[Indices, ...]
 ) -> Floats:
-    """`Sums.at_rows` without each row's own term, or without its whole clusters."""
+    """Return leave-one-out kernel sums, with shape (power, row, column).
+
+    They are `Sums.at_rows` without each row's own term or, with clusters, without all the rows that
+    share a cluster with it.
+    """
     product, result = sums.product, sums.at_rows(values, powers)
     for part, power in zip(result, powers, strict=True):
         if not any(power):
             part -= product.peak * values
     for codes, sign in signed_clusterings(clusters):
-        _take_clusters(sums, sign * values, powers, codes, result)
+        _subtract_own_cluster(sums, sign * values, powers, codes, result)
     return result
 
 
-def _take_clusters(
+def _subtract_own_cluster(
     sums: Sums, values: Floats, powers: Sequence[Power], clusters: Indices, result: Floats
 ) -> None:
-    """Take from each row's result the terms of the other rows in its cluster."""
+    """Subtract from each row of `result`, in place, the terms of the other rows in its cluster."""
     product = sums.product
     rows, order = Block(sums.columns), np.argsort(clusters, kind="stable")
     sizes = np.bincount(clusters)

@@ -1,4 +1,4 @@
-"""How kernel sums become a local mean or a local line.
+"""Local constant and local linear regression from kernel sums.
 
 With u = (row − point) / bandwidth and Sₚ(a) = Σ weight × K(u) uᵖ a over the rows, every fit here is
 
@@ -37,38 +37,40 @@ class LocalFit:
         return self.powers + [self.product.power(*pair) for pair in pairs]
 
     def supported(self, mass: Floats) -> np.ndarray:
-        """Whether there are rows near enough, when weights have a mean of one."""
+        """Return whether each point has data nearby, given its kernel sum of mean-one weights."""
         return mass > 1e-4 * self.product.peak
 
     def factors(self, moments: Floats) -> Floats:
-        """An array (power, point), which is zero where no row is near.
+        """Return the factors, with shape (power, point). They are zero where no row is near.
 
-        With the mass m = S₀, the mean ū = S₁ / m and the spread C = S₂ − m ū ū′, the line's value
-        at the point has the factors 1 / m + ū′C⁻¹ū on the constant, and −C⁻¹ū on the first powers.
+        With the mass m = S₀, the mean ū = S₁ / m and the scatter matrix C = S₂ − m ū ū′, the local
+        linear fit has the factors 1 / m + ū′C⁻¹ū on the constant, and −C⁻¹ū on the first powers.
         """
         count = len(self._sloped)
         mass, first, second = moments[0], moments[1 : count + 1], moments[count + 1 :]
         reciprocal = 1 / np.where(self.supported(mass), mass, np.inf)
         if not count:
             return reciprocal[None]
-        # Where the rows are too few or too close together to give a slope, a floor on their spread
-        # flattens the line.
+        # Where the rows are too few or too close together to give a slope, a floor on their
+        # scatter flattens the line.
         floor = 1e-2 * np.maximum(mass, self.product.peak)
         mean = first * reciprocal
         if count == 1:
             slopes = mean / np.maximum(second[0] - first[0] * mean[0], floor)
         else:
             a, b = np.triu_indices(count)
-            spread = np.empty((len(mass), count, count))
-            spread[:, a, b] = spread[:, b, a] = (second - first[a] * mean[b]).T
-            values, vectors = np.linalg.eigh(spread)
+            scatter = np.empty((len(mass), count, count))
+            scatter[:, a, b] = scatter[:, b, a] = (second - first[a] * mean[b]).T
+            values, vectors = np.linalg.eigh(scatter)
             along = np.einsum("nij,in->nj", vectors, mean) / np.maximum(values, floor[:, None])
             slopes = np.einsum("nij,nj->in", vectors, along)
         return np.vstack([reciprocal + (slopes * mean).sum(axis=0), -slopes])
 
     def boundary_factors(self, rows: Block, moments: Floats) -> Floats:
-        """For a local mean under the kernel (1 + tilt′u) K(u), where the variables lie on [0, 1]:
-        (1, tilt) over the mass S₀ + tilt′S₁."""
+        """Return the factors of a local constant fit with the boundary kernel (1 + tilt′u) K(u).
+
+        The variables lie on [0, 1]. The factors are (1, tilt) divided by the mass S₀ + tilt′S₁.
+        """
         tilts = []
         for name in self._sloped:
             width, places = self.product.bandwidths[name], rows[name]

@@ -14,7 +14,10 @@ from .product_kernel import Power, Product
 
 
 def _scaled(product: Product, sources: Columns, columns: Columns) -> Floats:
-    """In bandwidths. Unequal values of a discrete variable land beyond the kernel's reach."""
+    """Express `columns` in bandwidths, as an array (variable, row).
+
+    Unequal values of a discrete variable are placed beyond the kernel's support.
+    """
     rows = []
     for name, width in product.bandwidths.items():
         if width:
@@ -25,7 +28,7 @@ def _scaled(product: Product, sources: Columns, columns: Columns) -> Floats:
 
 
 class _Arguments(NamedTuple):
-    """What the compiled sums take after their points. Their kernel has a peak of one."""
+    """The arguments of the compiled sums that follow the points. Their kernel peaks at one."""
 
     values: Floats
     powers: Indices

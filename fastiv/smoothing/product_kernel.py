@@ -1,4 +1,4 @@
-"""A product kernel over several variables, and what its two ways of summing have in common."""
+"""A product kernel, and the interface that grid-based and pairwise kernel sums share."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ Power = tuple[int, ...]  # the exponents of a monomial in u = (source − target
 
 @dataclass(frozen=True)
 class Product:
-    """A bandwidth of zero marks a discrete variable, in which only equal values count."""
+    """A product kernel. A bandwidth of zero marks a discrete variable, which is matched exactly."""
 
     kernel: Kernel
     bandwidths: Mapping[str, float]
@@ -32,7 +32,7 @@ class Product:
         return self.kernel.coefficients[0] ** len(self.smooth)
 
     def weights(self, sources: Columns, targets: Columns, powers: Sequence[Power]) -> Floats:
-        """Kernel × monomial for matching rows of the two, as an array (power, row)."""
+        """Return kernel × monomial between the i-th source and the i-th target, as (power, row)."""
         result = np.ones((len(powers), len(sources[next(iter(self.bandwidths))])))
         for k, (name, bandwidth) in enumerate(self.bandwidths.items()):
             gap = sources[name] - targets[name]
@@ -46,14 +46,14 @@ class Field(Protocol):
     """Kernel sums of some columns of values, ready to be evaluated anywhere."""
 
     def at(self, columns: Columns) -> Floats:
-        """An array (power, point, column)."""
+        """Evaluate the sums at these points, as an array (power, point, column)."""
 
     def combined(self, coefficients: Floats) -> "Field":
-        """The field of values @ coefficients."""
+        """Return the kernel sums of values @ coefficients."""
 
 
 class Sums(Protocol):
-    """Σⱼ K(uⱼ) uⱼ^power valuesⱼ over a sample's rows."""
+    """The kernel sums Σⱼ K(uⱼ) uⱼ^power valuesⱼ over a sample's rows."""
 
     @property
     def product(self) -> Product: ...
@@ -61,6 +61,6 @@ class Sums(Protocol):
     def columns(self) -> Columns: ...
 
     def at_rows(self, values: Floats, powers: Sequence[Power]) -> Floats:
-        """An array (power, row, column), with each row's own term included."""
+        """Evaluate the sums at each row, its own term included, as (power, row, column)."""
 
     def field(self, values: Floats, powers: Sequence[Power]) -> Field: ...

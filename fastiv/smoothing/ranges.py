@@ -15,13 +15,13 @@ from .smoothed_functions import Smoothed
 from .smoother import Smoother
 
 BATCH = 32
-SPARE_PROBES = 8  # once more than so many add nothing, the range is complete
-MANY_ROWS = 5000  # beyond which random probes cost too much, and each function counts
-NEGLIGIBLE = 1e-4  # a singular value that is then left out
+SPARE_PROBES = 8  # the range is complete once more than this many probes add no rank
+MANY_ROWS = 5000  # beyond this, random probes cost too much, and so does each extra function
+NEGLIGIBLE = 1e-4  # singular values below this are then dropped
 
 
 class Range(NamedTuple):
-    """Orthonormal functions V, and U, the smoother's adjoint applied to them, at the rows."""
+    """An orthonormal basis V of a smoother's range, and U, its adjoint applied to V at the rows."""
 
     size: int
     features: Smoothed  # V, and then the constant
@@ -30,7 +30,7 @@ class Range(NamedTuple):
 
 
 class Images(NamedTuple):
-    """Columns at the rows, with values = smoother(sources)."""
+    """Input columns and their smoothed values at the rows: values = smoother(sources)."""
 
     sources: Floats
     values: Floats
@@ -44,7 +44,7 @@ class Images(NamedTuple):
 
 
 def local_mean_range(smoother: Smoother, exact: bool) -> Range:
-    """Of a local constant smoother."""
+    """Return an orthonormal basis for the range of a local constant smoother."""
     if has_small_grid(smoother) and len(smoother.weights) > MANY_ROWS:
         return _grid_range(smoother)
     sources, values = probed_range(smoother, exact)
@@ -54,8 +54,10 @@ def local_mean_range(smoother: Smoother, exact: bool) -> Range:
 
 
 def _grid_range(smoother: Smoother) -> Range:
-    """With splines S, weights W and reciprocal densities F, the smoother is F S C S′ W. Its
-    singular values are those of (S′ F W F S)^½ C (S′ W S)^½ = P Σ R′, and
+    """Find the smoother's range from the Gram matrices of its grid's splines.
+
+    With splines S, weights W and reciprocal densities F, the smoother is F S C S′ W. Its singular
+    values are those of (S′ F W F S)^½ C (S′ W S)^½ = P Σ R′, and
 
         V = F S A,    A = √n C (S′ W S)^½ R Σ⁻¹,    U = S C (S′ F W F S) A.
     """
@@ -86,9 +88,9 @@ def _root(gram: Floats) -> Floats:
 def probed_range(
     smoother: Smoother, exact: bool, fallback: Callable[[], Images] | None = None
 ) -> Images:
-    """Orthonormal functions that span the range of the smoother.
+    """Find an orthonormal basis for the smoother's range with a randomised range finder.
 
-    Random probes with a fixed seed find the range. If it is too large for them, `fallback` adds the
+    The random probes have a fixed seed. If the range is too large for them, `fallback` adds the
     directions that matter most.
     """
     rows, tolerance = len(smoother.weights), 1e-11 if exact else 1e-10
@@ -114,7 +116,10 @@ def probed_range(
 
 
 def _to_orthonormal(columns: Floats, tolerance: float) -> Floats:
-    """V Σ⁻¹ of columns = U Σ V′, for the singular values above this share of the largest."""
+    """Return the matrix V Σ⁻¹ that orthonormalises columns = U Σ V′.
+
+    Singular values of at most `tolerance` times the largest are dropped.
+    """
     _, lengths, vt = np.linalg.svd(np.linalg.qr(columns, "r"), full_matrices=False)
     kept = lengths > tolerance * lengths[0]
     signed = np.copysign(lengths, vt[:, 0])  # signs that rounding cannot flip
@@ -124,7 +129,7 @@ def _to_orthonormal(columns: Floats, tolerance: float) -> Floats:
 def krylov(
     smoother: Smoother, before: Callable[[Floats], Floats], outcome: Floats, from_regression: bool
 ) -> Images:
-    """The space in which every regularised fit to this outcome lies, by Arnoldi's process.
+    """Span the Krylov space that holds every regularised fit, by Arnoldi's process.
 
     With A = smoother ∘ before, it is spanned by the smoothed outcome and A r, A²r, ..., where r is
     the outcome, or its residual if the fit starts from the regression.

@@ -33,8 +33,9 @@ class Smoothers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """With functions V, the columns Z = [1, controls, outcome] and Q the residuals on the
-    controls, for a vector e at the rows:
+    """The operator T*T and its companions, in the coordinates of a finite basis V.
+
+    Let Z = [1, controls, outcome], and let Q partial out the controls. For a vector e at the rows:
 
         T* Q T e ≈ V (influence @ the mean of instruments × e),
         T* e ≈ V (the mean of regressors × e) × unit.
@@ -55,6 +56,7 @@ class Reduced:
 
 
 def criterion_rows(weights: Floats) -> tuple[Indices, Floats]:
+    """Return a subsample for the tuning criteria, and scales so that squares sum to a mean."""
     some = scattered(len(weights), NORM_ROWS)
     return some, np.sqrt(weights[some] / weights[some].sum())[:, None]
 
@@ -64,7 +66,9 @@ def has_small_grid(smoother: Smoother) -> bool:
 
 
 def assemble(smoothers: Smoothers, given: Design, removal: Floats) -> Reduced:
-    """From cross moments of the two grids' splines. Q a = a − Z removal (the mean of Z × a).
+    """Build the reduced operator from the cross moments of the two grids' splines.
+
+    `given` is Z, and `removal` defines Q a = a − Z @ removal @ (the mean of Z × a).
 
     With splines S at the rows, a smoother is Σₚ diag(factorₚ) S Cₚ S′ over its local fit's powers
     p. So a function's coordinates are the sums S′ a of what was smoothed to make it:
@@ -113,7 +117,7 @@ def _grid(smoother: Smoother) -> GridSums:
 
 
 def _filters(smoother: Smoother) -> Floats:
-    """Cₚ for each power."""
+    """Return the grid's matrices Cₚ, stacked, one for each power of the local fit."""
     grid = _grid(smoother)
     return np.array([grid.filter(np.eye(grid.design.size), p) for p in smoother.fit.powers])
 
@@ -126,13 +130,16 @@ def _fitted(smoother: Smoother, functions: GridField, coefficients: Floats) -> F
 def restrict(
     smoothers: Smoothers, given: Floats, removal: Floats, *, values: Floats, features: Any
 ) -> Reduced:
-    """Galerkin's method, on functions V with these `values` at the rows: a coordinate of T* a is
-    its inner product with one of them. `given` is Z at the rows."""
+    """Build the reduced operator by Galerkin's method, on functions V with these `values`.
+
+    A coordinate of T* a is its inner product with one of the functions. `values` is V at the rows,
+    and `given` is Z at the rows.
+    """
     on_x, on_w, rows = smoothers
     shares, size = on_x.weights / len(rows), values.shape[1]
     regressors = on_x.adjoint(values)  # ⟨V, T* a⟩ = ⟨regressors, a⟩
-    net_regressors = regressors - given @ (removal @ (given.T * shares @ regressors))
-    instruments = on_w.adjoint(net_regressors)  # ⟨V, T* Q T a⟩ = ⟨instruments, a⟩
+    residualised = regressors - given @ (removal @ (given.T * shares @ regressors))
+    instruments = on_w.adjoint(residualised)  # ⟨V, T* Q T a⟩ = ⟨instruments, a⟩
     both, columns = np.hstack([values, given]), dense_design(2 * size).terms
     some, scale = criterion_rows(on_x.weights)
     return Reduced(

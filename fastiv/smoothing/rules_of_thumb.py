@@ -9,9 +9,11 @@ from ..rows.sample import Sample
 BRIDGE = 0.4  # the least bandwidth, as a share of the widest step between neighbouring quantiles
 
 
-def spread(sample: Sample, name: str) -> float:
-    """The smaller of the standard deviation and the normal-scaled interquartile range. Where ties
-    make the latter vanish, the former."""
+def robust_scale(sample: Sample, name: str) -> float:
+    """Return the smaller of the standard deviation and the interquartile range / 1.349.
+
+    Where ties make the interquartile range vanish, return the standard deviation.
+    """
     started = start_deviation(sample, name)
     lower, upper = quantiles(sample, name, [0.25, 0.75])
     deviation, middle = started(), float(upper - lower) / 1.349
@@ -19,19 +21,19 @@ def spread(sample: Sample, name: str) -> float:
 
 
 def rule_of_thumb(sample: Sample, name: str, dimensions: int = 1) -> float:
-    """Silverman's, for the Gaussian kernel."""
-    return 1.06 * spread(sample, name) * sample.nobs ** (-1 / (4 + dimensions))
+    """Return Silverman's rule-of-thumb bandwidth for the Gaussian kernel."""
+    return 1.06 * robust_scale(sample, name) * sample.nobs ** (-1 / (4 + dimensions))
 
 
 def bridging_rule(
     sample: Sample, name: str, dimensions: int = 1, rows: float | None = None
 ) -> float:
-    """Silverman's, but wide enough for the thinnest part of the central 96% of the rows.
+    """Return Silverman's bandwidth, widened to suit the sparsest part of the central 96% of rows.
 
     A skewed variable's quartiles are too close for its tail, so the scale is the standard
-    deviation, unless outliers make that. Then the bandwidth must reach across each stretch that
-    holds √n rows, which may be a gap, or one step of a count. `rows` is what the sample is worth,
-    if that is less than its size.
+    deviation, unless outliers inflate that. The bandwidth must also reach across each stretch that
+    holds √n rows, which may be a gap, or one step of a count. `rows` is the effective sample size,
+    if that is less than the number of rows.
     """
     levels = np.linspace(0.02, 0.98, int(np.sqrt(sample.nobs)) + 1)
     started = start_deviation(sample, name)

@@ -25,7 +25,7 @@ STENCILS = {
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """The functions x ↦ (local fit of each column at x), and after them the constant."""
+    """A basis whose functions are x ↦ (the local fit of a column at x), and lastly the constant."""
 
     fit: LocalFit
     weights: Field
@@ -44,7 +44,7 @@ class Smoothed:
             values = sums.field(values * smoother.weights[:, None], fit.powers)
         count = min(ANCHORS, len(rows))
         isolated = np.argpartition(smoother.mass, count - 1)[:count]
-        spread_out = np.arange(count) * len(rows) // count
+        evenly_spaced = np.arange(count) * len(rows) // count
         discrete = [name for name, width in fit.product.bandwidths.items() if not width]
         return cls(
             fit=fit,
@@ -52,7 +52,7 @@ class Smoothed:
             data=values,
             ranges={name: (rows[name].min(), rows[name].max()) for name in fit.product.smooth},
             discrete={name: np.unique(rows[name]) for name in discrete},
-            anchors=rows.take(np.union1d(isolated, spread_out)),
+            anchors=rows.take(np.union1d(isolated, evenly_spaced)),
         )
 
     def _plain(self, columns: Columns) -> Floats:
@@ -63,6 +63,7 @@ class Smoothed:
         return np.einsum("pn,pnm->nm", self.fit.factors(moments), self.data.at(columns))
 
     def _snapped(self, columns: Columns, lost: np.ndarray) -> Columns:
+        """Move each point in `lost`, which has no data nearby, to its nearest anchor row."""
         moved = {name: column.copy() for name, column in columns.items()}
         for part in slices(len(lost), 4096):
             distances = sum(

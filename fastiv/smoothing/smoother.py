@@ -35,7 +35,10 @@ class Smoother:
         leave_out: bool = False,
         boundary: bool = False,
     ) -> "Smoother":
-        """With `boundary`, a local mean under boundary kernels, for variables on [0, 1]."""
+        """Build the local polynomial smoother of this degree.
+
+        With `boundary` it is a local constant one with boundary kernels, for variables on [0, 1].
+        """
         fit, weights = LocalFit(sums.product, 1 if boundary else degree), unit_weights(rows)
         powers = fit.powers if boundary else fit.moment_powers
         if leave_out:
@@ -67,13 +70,15 @@ class Smoother:
         return result
 
     def local_fits(self, field: Field, part: slice | Indices) -> Floats:
-        """At some of the rows, from kernel sums that are already taken."""
+        """Evaluate the local fits at the rows in `part`, from precomputed kernel sums."""
         sums = field.at(Block(self.sums.columns).take(part).columns)
         return np.einsum("pn,pnm->nm", self.factors[:, part], sums)
 
     def adjoint(self, values: Floats) -> Floats:
-        """In the inner product that the weights define: Σₚ (−1)ᵖ Sₚ(factorₚ × values), since u
-        changes its sign when row and point change places."""
+        """Apply the smoother's adjoint, in the inner product that the weights define.
+
+        It is Σₚ (−1)ᵖ Sₚ(factorₚ × values), since u changes sign when row and point change places.
+        """
         result = np.zeros(values.shape)
         for part in self._by_columns(values):
             for factor, power in zip(self.factors, self.fit.powers, strict=True):

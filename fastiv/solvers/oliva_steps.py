@@ -35,11 +35,11 @@ Importance = str | Callable[..., Any] | None
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """The instruments' or the regressors' bases, by number of segments."""
+    """The bases for the instruments, or those for the regressors, by number of segments."""
 
     designs: dict[int, Design]
     finest: Design
-    columns: Floats  # the finest design's, as variables
+    columns: Floats  # the finest design's columns, as variables of the span
     controls: Floats
 
     @property
@@ -53,6 +53,8 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class TwoStep:
+    """The two-step IV fit. `left` holds the instruments' bases, and `right` the regressors'."""
+
     span: Span
     left: Side
     right: Side
@@ -63,11 +65,11 @@ class TwoStep:
 
     @property
     def instrument_functions(self) -> Floats:
-        """The basis that h was sought in, as variables."""
+        """Return the orthonormal basis in which h was estimated, as variables of the span."""
         return self.left.orthonormal(self.span.gram, self.sizes[0])
 
     def curve(self) -> Floats:
-        """ĝ of (26), with the two sizes swapped."""
+        """Estimate g by equation (26), with the two bases' sizes swapped."""
         gram, outcome = self.span.gram, self.span.outcome[:, None]
         bases = (
             self.right.orthonormal(gram, self.sizes[0]),
@@ -80,20 +82,27 @@ class TwoStep:
 
 
 def _tikhonov(
-    gram: Floats, own: Floats, other: Floats, exogenous: Floats, moments: Floats, penalties: Floats
+    gram: Floats,
+    basis: Floats,
+    other: Floats,
+    exogenous: Floats,
+    moments: Floats,
+    penalties: Floats,
 ) -> tuple[Floats, Floats]:
-    """For each penalty λ, the f in `own` that minimises ‖E[f − target | other]‖² + λ‖f‖².
+    """For each penalty λ, find the f in `basis` that minimises ‖E[f − target | other]‖² + λ‖f‖².
 
-    The targets are known by their `moments` with the design. The part of f in the exogenous
-    variables is not shrunk, so that the result does not depend on their origins.
+    Both bases are orthonormal, and the targets are given by their `moments` with the design. The
+    part of f in the exogenous variables is not shrunk, so that the result does not depend on their
+    origins. Returns the solutions, with shape (penalty, design column, target), and the canonical
+    correlations between the two bases.
     """
     base = orthonormal(gram, exogenous)
-    known = base @ (base.T @ moments)
-    u, values, vt = np.linalg.svd(own.T @ gram @ other, full_matrices=False)
+    unpenalised = base @ (base.T @ moments)
+    u, values, vt = np.linalg.svd(basis.T @ gram @ other, full_matrices=False)
     values = np.where(values > SINGULAR, values, 0)
     filters = values / np.maximum(values**2 + penalties[:, None], 1e-300)
-    pulls = vt @ (other.T @ (moments - gram @ known))
-    return known + (own @ u) @ (filters[:, :, None] * pulls), values
+    rotated = vt @ (other.T @ (moments - gram @ unpenalised))
+    return unpenalised + (basis @ u) @ (filters[:, :, None] * rotated), values
 
 
 def _resizable(family: Family) -> bool:
@@ -107,13 +116,14 @@ def _given_segments(families: Mapping[str, Family]) -> int | None:
     return next(iter(counts), None)
 
 
-def _size_grid(nobs: int, left: int | None, right: int | None) -> list[tuple[int, int]]:
-    """Around the paper's 6 and 12 functions at n = 1,000, and growing as n^(1/5).
+def _size_grid(nobs: int, w_segments: int | None, x_segments: int | None) -> list[tuple[int, int]]:
+    """Return the candidate numbers of segments, as pairs (instruments, regressors).
 
-    The criterion favours the estimate nearest to least squares, so a wider grid adds bias.
+    They lie around the paper's 6 and 12 functions at n = 1,000, and grow as n^(1/5). The criterion
+    favours the estimate nearest to least squares, so a wider grid adds bias.
     """
-    if left or right:
-        return [(left or max((right or 0) // 3, 1), right or 3 * (left or 0))]
+    if w_segments or x_segments:
+        return [(w_segments or max((x_segments or 0) // 3, 1), x_segments or 3 * (w_segments or 0))]
     if nobs < 60:
         return [(1, 2)]
     factor = int(np.clip(round((nobs / 1000) ** 0.2), 1, 6))
@@ -123,15 +133,16 @@ def _size_grid(nobs: int, left: int | None, right: int | None) -> list[tuple[int
 def _place(
     sample: Sample, families: Mapping[str, Family], counts: list[int], combine: str
 ) -> dict[int, Design]:
-    opened = {
+    unsized = {
         n: replace(f, segments=None) if isinstance(f, BSpline) and _resizable(f) else f
         for n, f in families.items()
     }
-    return dict(zip(counts, place_side(sample, opened, counts, combine), strict=True))
+    return dict(zip(counts, place_side(sample, unsized, counts, combine), strict=True))
 
 
 def _line(design: Design, offset: float, scale: float) -> Floats | None:
-    """The coefficients of the variable itself, if the design is one plain spline."""
+    """Return the coefficients that reproduce the variable itself, or None unless the design is one
+    plain spline."""
     axis = design.axes[0]
     if (
         len(design.axes) > 1
@@ -146,29 +157,31 @@ def _line(design: Design, offset: float, scale: float) -> Floats | None:
 class _Measured(NamedTuple):
     span: Span
     # As variables of the span:
-    left: Floats
-    right: Floats
+    instrument_basis: Floats
+    regressor_basis: Floats
     controls: Floats
 
 
-def _measure(sample: Sample, left: Design, right: Design) -> _Measured:
-    """One pass for both bases and the linear terms."""
+def _measure(sample: Sample, w_basis: Design, x_basis: Design) -> _Measured:
+    """Accumulate the moments of both bases and of the linear terms in one pass."""
     layout = sample.layout
     x, w = linear_terms(sample, layout.regressors), linear_terms(sample, layout.instruments)
-    lines = [_line(d, v.offsets[0], v.scales[0]) for d, v in ((left, w), (right, x))]
+    lines = [_line(d, v.offsets[0], v.scales[0]) for d, v in ((w_basis, w), (x_basis, x))]
     inside = lines[0] is not None and lines[1] is not None
-    sides = (left, right) if inside else (left + w.design, right + x.design)
+    sides = (w_basis, x_basis) if inside else (w_basis + w.design, x_basis + x.design)
     controls = linear_terms(sample, layout.controls)
     moments = accumulate(sample, Sieve(sides[1], sides[0], controls, centred_outcome(sample)))
     sieve = moments.sieve
-    ends = np.cumsum([left.size, sides[0].size - left.size, right.size, sides[1].size - right.size])
-    q, w_own, p, x_own, c, y = np.split(np.eye(len(moments.gram)), [*ends, -1], axis=1)
+    ends = np.cumsum(
+        [w_basis.size, sides[0].size - w_basis.size, x_basis.size, sides[1].size - x_basis.size]
+    )
+    q, w_linear, p, x_linear, c, y = np.split(np.eye(len(moments.gram)), [*ends, -1], axis=1)
     if lines[0] is not None and lines[1] is not None:
-        w_own, x_own = q @ lines[0], p @ lines[1]
+        w_linear, x_linear = q @ lines[0], p @ lines[1]
     linear = INTERCEPT + x + sieve.controls
     endogenous = np.array([label in x.labels and label not in w.labels for label in linear.labels])
-    regressors = np.column_stack([p @ right.constant, x_own, c])
-    span = Span(sieve.whole, moments.gram, linear, regressors, w_own, y[:, 0], endogenous)
+    regressors = np.column_stack([p @ x_basis.constant, x_linear, c])
+    span = Span(sieve.whole, moments.gram, linear, regressors, w_linear, y[:, 0], endogenous)
     return _Measured(span, q, p, c)
 
 
@@ -186,7 +199,7 @@ def two_step(
     penalty: float | None = None,
     importance: Importance = None,
 ) -> TwoStep:
-    """(24), with whatever tuning is left open chosen by the criterion (25)."""
+    """Compute the two-step estimate (24), choosing any tuning not given by the criterion (25)."""
     nobs = sample.nobs
     penalties = np.logspace(-4, -1, 25) * min(1, 1000 / nobs) ** 0.75
     if penalty is not None:
@@ -199,15 +212,15 @@ def two_step(
     grid = _size_grid(min(nobs, 1000), *given)[:1] if tensor else _size_grid(nobs, *given)
     counts = sorted({count for pair in grid for count in pair})
     counts.append(math.lcm(*counts))
-    lefts = _place(sample, w_families, counts, "additive")
-    rights = _place(sample, x_families, counts, "tensor" if tensor else "additive")
-    finest = lefts[counts[-1]], rights[counts[-1]]
+    w_designs = _place(sample, w_families, counts, "additive")
+    x_designs = _place(sample, x_families, counts, "tensor" if tensor else "additive")
+    finest = w_designs[counts[-1]], x_designs[counts[-1]]
     measured = _measure(sample, *finest)
     span, controls = measured.span, measured.controls
-    left = Side(lefts, finest[0], measured.left, controls)
-    right = Side(rights, finest[1], measured.right, controls)
+    w_side = Side(w_designs, finest[0], measured.instrument_basis, controls)
+    x_side = Side(x_designs, finest[1], measured.regressor_basis, controls)
     largest = max(grid[-1])
-    check_rows(sample, max(lefts[largest].size, rights[largest].size) + controls.shape[1])
+    check_rows(sample, max(w_designs[largest].size, x_designs[largest].size) + controls.shape[1])
 
     gram, x, y = span.gram, span.regressors, span.outcome
     targets = gram @ x
@@ -219,11 +232,11 @@ def two_step(
     both = np.column_stack([x, y])
     moments, squares = gram @ both, span.products(both, both)
     norms = np.sqrt(np.diag(squares)[:-1])
-    own = {j: left.orthonormal(gram, j) for j in {pair[0] for pair in grid}}
-    other = {k: right.orthonormal(gram, k) for k in {pair[1] for pair in grid}}
+    w_bases = {j: w_side.orthonormal(gram, j) for j in {pair[0] for pair in grid}}
+    x_bases = {k: x_side.orthonormal(gram, k) for k in {pair[1] for pair in grid}}
     fits = []
     for j, k in grid:
-        path, values = _tikhonov(gram, own[j], other[k], left.exogenous, targets, penalties)
+        path, values = _tikhonov(gram, w_bases[j], x_bases[k], w_side.exogenous, targets, penalties)
         products = path.swapaxes(1, 2) @ moments
         scaled = np.linalg.svd(products[0, :, :-1] / norms / norms[:, None], compute_uv=False)
         if np.count_nonzero(values) < len(norms) or scaled[-1] <= 1e-10 * scaled[0]:
@@ -233,7 +246,9 @@ def two_step(
         # The trace in (25) is the same for every tuning, which leaves the mean squared residual.
         scores = np.einsum("li,ij,lj->l", signed, squares, signed)
         best = int(np.argmin(scores))
-        fit = TwoStep(span, left, right, (j, k), float(penalties[best]), path[best], slopes[best])
+        fit = TwoStep(
+            span, w_side, x_side, (j, k), float(penalties[best]), path[best], slopes[best]
+        )
         fits.append((scores[best], fit))
     if not fits:
         raise IdentificationError(

@@ -5,7 +5,7 @@ from .whitening import whiten
 
 
 def orthonormal(gram: Floats, variables: Floats) -> Floats:
-    """Orthonormal variables that span the same space."""
+    """Return orthonormal variables that span the same space as `variables`."""
     return variables @ whiten(variables.T @ gram @ variables)
 
 
@@ -15,10 +15,13 @@ def project(gram: Floats, targets: Floats, onto: Floats) -> Floats:
 
 
 def orthonormal_beside(gram: Floats, variables: Floats, base: Floats) -> Floats:
-    """Orthonormal variables for what these add to the orthonormal `base`, if more than rounding."""
+    """Partial the orthonormal `base` out of `variables`, and orthonormalise the residuals.
+
+    A residual that is no more than rounding error is dropped.
+    """
     products = gram @ variables
     lengths = (variables * products).sum(axis=0)
-    added = variables - base @ (base.T @ products)
-    own = added.T @ gram @ added
-    is_new = own.diagonal() > 1e-11 * lengths
-    return added[:, is_new] @ whiten(own[is_new][:, is_new])
+    residuals = variables - base @ (base.T @ products)
+    residual_gram = residuals.T @ gram @ residuals
+    is_new = residual_gram.diagonal() > 1e-11 * lengths
+    return residuals[:, is_new] @ whiten(residual_gram[is_new][:, is_new])

@@ -21,8 +21,11 @@ SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concav
 def narrowed(
     lower: Floats, upper: Floats, shapes: tuple[str, ...], *, deriv: int, along: Floats | None
 ) -> tuple[Floats, Floats]:
-    """A band for a derivative, without what the shapes rule out. If it holds at all the points
-    `along` one regressor at once, a limit at one of them also binds those beyond it."""
+    """Tighten a confidence band for a derivative by removing what the shapes rule out.
+
+    If the band is uniform over the points `along` one regressor, monotonicity of that derivative
+    makes a limit at one point bind at those beyond it too.
+    """
     lower, upper = lower.copy(), upper.copy()
     for order, sign in (SHAPES[shape] for shape in shapes):
         if order == deriv and sign > 0:
@@ -47,10 +50,10 @@ def read_shape(shape: Shape) -> tuple[str, ...]:
 
 
 def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
-    """Rows whose range bounds the derivative's, from about `pieces` stretches of the axis.
+    """Return rows R such that the derivative lies within the range of R @ coefficients.
 
-    They are the Bernstein coefficients of a quadratic through each stretch's ends and middle, so
-    the bound is exact for cubic splines.
+    The axis is cut into about `pieces` intervals. The rows are the Bernstein coefficients of a
+    quadratic through each interval's ends and middle, so the bound is exact for cubic splines.
     """
     if axis.values is not None:
         rows, points = np.eye(axis.size), axis.values
@@ -75,7 +78,7 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
 
 
 def restriction_rows(design: Design, order: int, finest: int) -> Floats:
-    """Rows that bound the derivative of this order in each regressor, wherever the others are."""
+    """Return rows that bound this derivative in each regressor, at all values of the others."""
 
     if len({axis.name for axis in design.axes}) < len(design.axes):
         names = dict.fromkeys(axis.name for axis in design.axes)
@@ -94,8 +97,11 @@ def restriction_rows(design: Design, order: int, finest: int) -> Floats:
 
 
 def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
-    """For main effects and pairs on nested knots. The other variables' functions are positive and
-    sum to one, so there are rows for each way of picking one function from every pair."""
+    """Return rows that bound a derivative in `name`, for main effects and pairwise interactions.
+
+    The knots are nested. The other variables' functions are positive and sum to one, so there are
+    rows for each way of picking one function from every pair.
+    """
     own = design.axis(name)
     derivative = derivative_rows(own, order, 16)
     rows, first = np.zeros((len(derivative), 1, design.size)), 0
@@ -121,15 +127,16 @@ def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
 
 
 def shape_rows(design: Design, shapes: tuple[str, ...], finest: int = 1 << 14) -> Floats:
-    """R such that g has these shapes when R @ coefficients ≥ 0."""
+    """Return a matrix R such that g has these shapes when R @ coefficients ≥ 0."""
     parts = [SHAPES[name][1] * restriction_rows(design, SHAPES[name][0], finest) for name in shapes]
     return np.vstack([np.zeros((0, design.size)), *parts])
 
 
 def constrained(coefficients: Floats, root: Floats, rows: Floats) -> Floats:
-    """The b nearest to `coefficients` in the norm ‖root⁻¹ b‖, subject to rows @ (those of g) ≥ 0.
+    """Return the b nearest to `coefficients` in the norm ‖root⁻¹ b‖ that meets the restrictions.
 
-    In coordinates where that norm is a length this is a projection on a cone, whose dual is
+    The restrictions are rows @ b ≥ 0, on the leading entries of b, which belong to g. In
+    coordinates where the norm is Euclidean this is a projection on a cone, whose dual is
     non-negative least squares.
     """
     from scipy.optimize import nnls

@@ -16,22 +16,25 @@ SINGULAR = 1e-7  # canonical correlations below this are rounding
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The coefficients are `influence` times the mean of instruments × outcome."""
+    """A linear GMM fit. Its coefficients are `influence` @ (the mean of instruments × outcome)."""
 
     moments: Moments
     coefficients: Floats
     influence: Floats
-    singular_values: Floats  # canonical correlations between the two sides, if not penalised
+    singular_values: Floats  # canonical correlations of instruments and regressors, if unpenalised
     root: Floats  # root @ root.T is the inverse of the criterion's Hessian
 
     @property
     def residual_moments(self) -> Floats:
-        """The mean of instruments × residual."""
+        """Return the mean of instruments × residual."""
         return self.moments.instrument_outcome - self.moments.cross @ self.coefficients
 
 
 def canonical_correlations(moments: Moments) -> Floats:
-    """Decreasing, one for each regressor function: zero for one that no data determine."""
+    """Return the canonical correlations of regressors and instruments, in decreasing order.
+
+    There is one for each regressor function, and it is zero for a direction without data.
+    """
     operator = whiten(moments.instrument_gram).T @ moments.cross @ whiten(moments.regressor_gram)
     values = np.minimum(np.linalg.svd(operator, compute_uv=False), 1)
     return np.pad(values, (0, moments.cross.shape[1] - len(values)))
@@ -48,16 +51,16 @@ def two_stage(
 
     W is `weighting`, by default the instruments' whitener. The penalty covers g's coefficients.
     """
-    left = whiten(moments.instrument_gram) if weighting is None else weighting
-    gram, rows = moments.regressor_gram, left.T @ moments.cross
+    moment_weights = whiten(moments.instrument_gram) if weighting is None else weighting
+    gram, rows = moments.regressor_gram, moment_weights.T @ moments.cross
     if penalty is not None:
         penalty = padded_penalty(moments, penalty)
         rows = np.vstack([rows, square_root(penalty)])
         gram = gram + penalty * min(1, np.trace(gram) / (np.trace(penalty) or 1))
-    right = whiten(gram)
-    if right.shape[1] < len(gram):
+    whitener = whiten(gram)
+    if whitener.shape[1] < len(gram):
         raise _collinear(moments)
-    u, values, vt = np.linalg.svd(rows @ right, full_matrices=False)
+    u, values, vt = np.linalg.svd(rows @ whitener, full_matrices=False)
     floor = SINGULAR * (
         1 if weighting is None else min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1))
     )
@@ -67,8 +70,8 @@ def two_stage(
             "coefficients. Use a smaller basis, a penalty or more instruments. With discrete "
             "variables see discrete_iv, misspecification_bounds and chesher_bounds."
         )
-    root = right @ vt.T / values
-    influence = root @ (left @ u[: left.shape[1]]).T
+    root = whitener @ vt.T / values
+    influence = root @ (moment_weights @ u[: moment_weights.shape[1]]).T
     return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
 
 

@@ -7,7 +7,7 @@ from .._types import Floats, Indices
 
 
 def whiten(gram: Floats) -> Floats:
-    """W with W′ gram W = I, with a column for each direction that has data."""
+    """Return W with W′ gram W = I, with a column for each direction that has data."""
     diagonal = gram.diagonal()
     largest = diagonal.max(initial=0)
     if largest <= 0:
@@ -25,14 +25,17 @@ def whiten(gram: Floats) -> Floats:
 
 
 def _pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]:
-    """R (rank × size, upper triangular) and an order of the rows in which the matrix is R′R."""
+    """Return R (rank × size, upper triangular) and the pivot order in which the matrix is R′R."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=tolerance)
     places = np.arange(len(matrix))
     return factor[:rank] * (places[:rank, None] <= places), pivots - 1
 
 
 def any_roots(covariances: Floats) -> Floats:
-    """For a stack of covariances: L with L L′ = each. Columns of zeros make up for a low rank."""
+    """Return a factor L with L L′ = covariance for each matrix in a stack.
+
+    The factor of a singular matrix is padded with columns of zeros.
+    """
     roots = np.zeros_like(covariances)
     for root, covariance in zip(roots, covariances, strict=True):
         factor, order = _pivoted_cholesky(covariance, 1e-14 * covariance.diagonal().max())
@@ -41,8 +44,11 @@ def any_roots(covariances: Floats) -> Floats:
 
 
 def square_root(covariance: Floats, *, common_units: bool = False) -> Floats:
-    """R with R′R = covariance. It is continuous in its input, so draws repeat across runs whose
-    sums differ in the last bits. With `common_units`, negligible entries stay negligible."""
+    """Return R with R′R = covariance.
+
+    R is continuous in its input, so draws repeat across runs whose sums differ in the last bits.
+    With `common_units` the variables are not rescaled, so negligible entries stay negligible.
+    """
     scale = (
         np.ones(len(covariance)) if common_units else np.sqrt(np.maximum(np.diag(covariance), 0))
     )
@@ -53,5 +59,5 @@ def square_root(covariance: Floats, *, common_units: bool = False) -> Floats:
 
 
 def standard_errors(rows: Floats, covariance: Floats) -> Floats:
-    """Of each linear combination in `rows`."""
+    """Return the standard error of each linear combination in `rows`."""
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ covariance, rows), 0))

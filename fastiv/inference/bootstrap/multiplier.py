@@ -14,7 +14,7 @@ from ...rows.blocks import slices
 from ...solvers.whitening import square_root, standard_errors
 from ..reference_laws import normal_quantile
 
-# The rows that turn the coefficients on some basis into the values that a band is for.
+# Takes a basis, and returns the matrix from its coefficients to the values that a band covers.
 Rows = Callable[[Any], Floats]
 KEPT = 1 << 17  # standard normal numbers that stay in memory for the next band
 CACHED = 1 << 14  # numbers in a table of points by draws that stays in the processor's cache
@@ -35,7 +35,7 @@ class Draws:
         fits_in_memory(self.count * size, "The bootstrap draws", "Ask for fewer draws.")
 
     def normal(self, root: Floats) -> Floats:
-        """Draws (in rows) with the covariance root′ root."""
+        """Return normal draws (in rows) with mean zero and the covariance root′ root."""
         self.check(max(root.shape))
         draw = _last_standard if len(root) * self.count <= KEPT else _standard
         return draw(self.seed, len(root), self.count).T @ root
@@ -50,32 +50,35 @@ _last_standard = lru_cache(maxsize=1)(_standard)  # a fit's bands all have the s
 
 class Bootstrap(Protocol):
     def deviations(self) -> Floats:
-        """Draws × coefficients: how far the estimate may be from the truth."""
+        """Return draws of the estimation error, with shape (draw, coefficient)."""
 
     def critical(self, rows: Rows, level: float, uniform: bool) -> Floats | float:
-        """The multiple of the standard error that gives a band of this level."""
+        """Return the critical value of a confidence band of this level, in standard errors."""
 
 
 def quantile_of(values: Floats, level: float) -> float:
-    """NumPy's default one, without that function's overhead."""
+    """Return the same quantile as `np.quantile` does by default, without its overhead."""
     return float(np.interp(level * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
 def studentised(rows: Floats, covariance: Floats, floor: Floats | float = 0.0) -> Floats:
-    """Rows scaled to unit variance. Those with no variance above `floor` become zero."""
+    """Scale each linear combination in `rows` to unit variance.
+
+    A row whose standard error is at most `floor` becomes zero.
+    """
     errors = standard_errors(rows, covariance)
     return rows / np.where(errors > floor, errors, np.inf)[:, None]
 
 
 def tables(draws: Floats, rows: Floats) -> Iterator[Floats]:
-    """|rows @ draws′|, a few rows at a time."""
+    """Yield |rows @ draws′|, a few rows at a time."""
     for part in slices(len(rows), max(CACHED // len(draws), draws.shape[1] // 2, 1)):
         table = rows[part] @ draws.T
         yield np.abs(table, out=table)
 
 
 def largest(draws: Floats, rows: Floats) -> Floats:
-    """Each draw's largest absolute value over the rows."""
+    """Return each draw's largest absolute value over the linear combinations in `rows`."""
     return reduce(np.maximum, (table.max(axis=0) for table in tables(draws, rows)))
 
 

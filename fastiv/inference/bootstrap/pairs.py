@@ -48,7 +48,7 @@ class Pairs:
         return quantile_of(maxima, level) + self.margin
 
     def _statistics(self, matrix: Floats) -> Iterator[Floats]:
-        """Absolute t statistics, points × draws, a few points at a time."""
+        """Yield absolute t statistics, with shape (point, draw), a few points at a time."""
         flat = self.covariances.reshape(len(self.shifts), -1)
         for part in slices(len(matrix), CHUNK // max(flat.shape) + 1):
             at = matrix[part]
@@ -84,7 +84,7 @@ def resampling_units(
 def refit(
     units: Units, counts: Counts, solution: Solution, weight: float, penalty: Floats | None
 ) -> tuple[Floats, Floats]:
-    """The deviations and covariances of the resamples that are not singular."""
+    """Refit each resample, and return the deviations and covariances of the non-singular ones."""
     size = len(solution.coefficients)
     sums = units.sums(counts) / weight
     cross, outcome, grams = sums[:, :, :size], sums[:, :, size], sums[:, :, size + 1 :]
@@ -104,20 +104,23 @@ def refit(
 def _influences(
     solution: Solution, cross: Floats, grams: Floats, penalty: Floats | None
 ) -> tuple[Floats, np.ndarray]:
-    """Each resample's influence matrix, worked out where the sample's Hessian is the identity."""
-    left, right = whiten(solution.moments.instrument_gram), solution.root
-    operator, back = left.T @ cross @ right, left.T[None]
-    if grams.any():  # left empty by units that know it cancels
-        values, vectors = np.linalg.eigh(left.T @ grams @ left)
+    """Return each resample's influence matrix, and whether the resample is non-singular.
+
+    The work is done in coordinates where the full sample's Hessian is the identity.
+    """
+    whitener, root = whiten(solution.moments.instrument_gram), solution.root
+    operator, back = whitener.T @ cross @ root, whitener.T[None]
+    if grams.any():  # all zero where the Gram matrix cancels, and so was not summed
+        values, vectors = np.linalg.eigh(whitener.T @ grams @ whitener)
         scales = 1 / np.sqrt(np.where(values > 1e-9, values, np.inf))
         rotation = (vectors * scales[:, None]).swapaxes(1, 2)
         operator, back = rotation @ operator, rotation @ back
     hessians = operator.swapaxes(1, 2) @ operator
     if penalty is not None:
-        hessians = hessians + right.T @ penalty @ right
+        hessians = hessians + root.T @ penalty @ root
     regular = np.linalg.eigvalsh(hessians)[:, 0] > 1e-10
-    hessians[~regular] = np.eye(len(right))
-    return right @ np.linalg.solve(hessians, operator.swapaxes(1, 2)) @ back, regular
+    hessians[~regular] = np.eye(len(root))
+    return root @ np.linalg.solve(hessians, operator.swapaxes(1, 2)) @ back, regular
 
 
 def pairs_bootstrap(
@@ -130,7 +133,7 @@ def pairs_bootstrap(
     penalty: Floats | None = None,
     margin: float = 0.0,
 ) -> Pairs:
-    """`to_curve` turns the solution's coefficients into the curve's."""
+    """Run the pairs bootstrap. `to_curve` maps the solution's coefficients to the curve's."""
     draws.check(len(to_curve) ** 2)
     units = resampling_units(sample, solution, lags, penalty is not None)
     at_once = max(min(DRAWS_AT_ONCE, (1 << 21) // len(solution.moments.gram) ** 2), 1)

@@ -39,7 +39,7 @@ class Counts:
         return cls(batches, totals, keys, space)
 
     def of(self, b: int) -> np.ndarray:
-        """An array (draw, unit) for batch b."""
+        """Return how often each unit of batch b is drawn, with shape (draw, unit)."""
         from fastiv_ext.resampling import draw_counts
 
         batch, draws = self.batches[b], len(self.keys)
@@ -54,33 +54,46 @@ class Counts:
 
 
 class Units(Protocol):
-    """With b the instruments, z = [regressors, outcome] and u = z′γ for each draw's own γ."""
+    """The sampling units that the bootstrap resamples: rows, clusters or time blocks.
+
+    Below, b is the instruments, z = [regressors, outcome], and u = z′γ for each draw's own γ.
+    """
 
     count: int
     is_prepared: bool  # whether a further pass costs little beyond its draws
 
     def sums(self, counts: Counts) -> Floats:
-        """Draws × (Σ count × b [z, b]′), with the weights."""
+        """Return the weighted moments Σ count × b [z, b]′, one matrix for each draw."""
 
     def squares(self, counts: Counts, coefficients: Floats) -> Floats:
-        """Draws × (Σ count × score score′), where a unit's score is Σ b u."""
+        """Return Σ count × score score′ for each draw, where a unit's score is Σ b u."""
 
 
 class GroupUnits:
-    """Clusters or time blocks as the units, each reduced to its own moments."""
+    """Clusters or time blocks as the sampling units, each reduced to its own moments.
+
+    `regressors` has the outcome as its last column.
+    """
 
     is_prepared = True
 
-    def __init__(self, rows: Block, groups: np.ndarray, left: Design, right: Design) -> None:
+    def __init__(
+        self, rows: Block, groups: np.ndarray, instruments: Design, regressors: Design
+    ) -> None:
         order = np.argsort(groups, kind="stable")
         codes = np.concatenate([[0], np.cumsum(np.diff(groups[order]) > 0)])
-        self.count, self.width = int(codes[-1]) + 1, right.size
+        self.count, self.width = int(codes[-1]) + 1, regressors.size
         self.batches = batches_of(self.count)
         advice = "Use bootstrap='multiplier', or a smaller basis."
-        entries = self.count * left.full_size * (left.full_size + right.full_size)
+        entries = (
+            self.count * instruments.full_size * (instruments.full_size + regressors.full_size)
+        )
         fits_in_memory(entries, "The groups' moments", advice)
         block = rows.take(order)
-        parts = [group_products(left, side, block, codes, self.count) for side in (right, left)]
+        parts = [
+            group_products(instruments, side, block, codes, self.count)
+            for side in (regressors, instruments)
+        ]
         self.moments = np.concatenate(parts, axis=2)
 
     def sums(self, counts: Counts) -> Floats:

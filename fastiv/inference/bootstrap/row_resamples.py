@@ -1,4 +1,8 @@
-"""Rows as the units of a resample, sorted so that neighbours have the same non-zero columns."""
+"""Rows as the sampling units, sorted so that neighbours have the same non-zero columns.
+
+As in `resamples.Units`, b is the instruments and z = [regressors, outcome]. The design called
+`regressors` here is z.
+"""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -20,12 +24,12 @@ PREPARED = 1 << 24  # values that may be held from pass to pass
 
 
 class _Batch(NamedTuple):
-    """A run is a stretch of rows with the same non-zero columns."""
+    """A batch of sorted rows, in runs of consecutive rows with the same non-zero columns."""
 
     runs: Indices  # where each starts, and the last ends
     values: Floats  # variable × row. The last ones are those of z
-    left: Indices  # by run: where b's values belong
-    right: Indices  # and z's
+    b_at: Indices  # by run: the columns of b that are not zero
+    z_at: Indices  # likewise for z
 
 
 class _Products(NamedTuple):
@@ -45,13 +49,16 @@ def _runs(columns: Indices) -> Indices:
 
 
 class _SortedRows(ABC):
-    """`Units`, for a way of writing the products."""
+    """The `Units` for single rows. Subclasses say which products of variables are summed."""
 
-    def __init__(self, rows: Block, left: Design, right: Design, needs_gram: bool) -> None:
-        """The Gram matrix of b is left empty unless it is needed."""
-        self.count, self.left, self.right, self.needs_gram = len(rows), left, right, needs_gram
+    def __init__(
+        self, rows: Block, instruments: Design, regressors: Design, needs_gram: bool
+    ) -> None:
+        """Sort the rows by knot cell. Without `needs_gram`, b's Gram matrix is not summed."""
+        self.instruments, self.regressors = instruments, regressors
+        self.count, self.needs_gram = len(rows), needs_gram
         key = np.zeros(len(rows), dtype=np.int64)
-        for axis in (left + right).axes:
+        for axis in (instruments + regressors).axes:
             if axis.step:
                 key = key * axis.segments + _cells(axis, rows)
         is_short = key.min() >= 0 and key.max() < 1 << 16  # then NumPy sorts in linear time
@@ -63,7 +70,7 @@ class _SortedRows(ABC):
         self._prepared: dict[int, tuple[_Batch, list[_Products]]] = {}
 
     def _prepare(self, b: int) -> tuple[_Batch, list[_Products]]:
-        """Batch b, with its products for the sums and for the scores."""
+        """Return batch b, with the products to be summed for the moments and for the scores."""
         if b in self._prepared:
             return self._prepared[b]
         batch = self._read(self.rows.take(self.order[self.batches[b]]))
@@ -77,10 +84,13 @@ class _SortedRows(ABC):
 
     @abstractmethod
     def _products(self, batch: _Batch, *, of_scores: bool) -> _Products:
-        """Weighted ones for b [z, b]′, or doubly weighted ones for b b′."""
+        """List the products to sum: weighted for b [z, b]′, or doubly weighted for b b′."""
 
     def _total(self, counts: Counts, coefficients: Floats | None) -> Floats:
-        """With `coefficients`, each count is multiplied by the squared residual."""
+        """Sum the products over each resample.
+
+        With `coefficients`, each count is multiplied by the squared residual.
+        """
         from fastiv_ext.resampling import counted_sums
 
         of_scores = coefficients is not None
@@ -89,7 +99,7 @@ class _SortedRows(ABC):
         def of_batch(b: int) -> Floats:
             batch, products = self._prepare(b)
             pairs, places, size = products[of_scores]
-            columns = batch.right if of_scores else batch.right[:, :0]
+            columns = batch.z_at if of_scores else batch.z_at[:, :0]
             pairs, places, columns = map(np.ascontiguousarray, (pairs, places, columns))
             rows = counts.of(b), batch.runs, batch.values
             return counted_sums(*rows, pairs, places, size, columns, slopes)
@@ -98,56 +108,62 @@ class _SortedRows(ABC):
 
 
 class RowUnits(_SortedRows):
-    """For any bases. The variables are the non-zero entries of weight × b, of b, and of z."""
+    """Row resampling for any bases.
+
+    The variables are the non-zero entries of weight × b, of b, and of z.
+    """
 
     def _read(self, block: Block) -> _Batch:
-        b_at, b_values = kernels.sparse_rows(self.left.bind(block), len(block))
-        z_at, z_values = kernels.sparse_rows(self.right.bind(block), len(block))
+        b_at, b_values = kernels.sparse_rows(self.instruments.bind(block), len(block))
+        z_at, z_values = kernels.sparse_rows(self.regressors.bind(block), len(block))
         runs = _runs(np.hstack([b_at, z_at]))
         weighted = [] if block.weights is None else [block.weigh(b_values.T)]
         values = np.ascontiguousarray(np.vstack([*weighted, b_values.T, z_values.T]))
         return _Batch(runs, values, b_at[runs[:-1]], z_at[runs[:-1]])
 
     def _products(self, batch: _Batch, *, of_scores: bool) -> _Products:
-        height, width = self.left.full_size, self.right.full_size
-        first_z = len(batch.values) - batch.right.shape[1]
-        first_plain = first_z - batch.left.shape[1]
-        i, j = np.triu_indices(batch.left.shape[1])
-        in_gram = batch.left[:, i] * height + batch.left[:, j]
+        height, width = self.instruments.full_size, self.regressors.full_size
+        first_z = len(batch.values) - batch.z_at.shape[1]
+        first_plain = first_z - batch.b_at.shape[1]
+        i, j = np.triu_indices(batch.b_at.shape[1])
+        in_gram = batch.b_at[:, i] * height + batch.b_at[:, j]
         if of_scores:
             return _Products(np.column_stack([i, j]), in_gram, height**2)
-        k, m = np.indices((batch.left.shape[1], batch.right.shape[1])).reshape(2, -1)
+        k, m = np.indices((batch.b_at.shape[1], batch.z_at.shape[1])).reshape(2, -1)
         pairs = np.column_stack([k, first_z + m])
-        places = height**2 + batch.left[:, k] * width + batch.right[:, m]
+        places = height**2 + batch.b_at[:, k] * width + batch.z_at[:, m]
         if self.needs_gram:
             pairs = np.vstack([pairs, np.column_stack([i, first_plain + j])])
             places = np.hstack([places, in_gram])
         return _Products(pairs, places, height * (height + width))
 
     def _symmetric(self, flat: Floats) -> Floats:
-        upper, keep = flat.reshape(len(flat), self.left.full_size, -1), self.left.keep
+        upper, keep = flat.reshape(len(flat), self.instruments.full_size, -1), self.instruments.keep
         return (upper + np.triu(upper, 1).swapaxes(1, 2))[:, keep][:, :, keep]
 
     def sums(self, counts: Counts) -> Floats:
-        height = self.left.full_size
+        height = self.instruments.full_size
         gram, cross = np.split(self._total(counts, None), [height**2], axis=1)
-        cross = cross.reshape(len(cross), height, -1)[:, self.left.keep][:, :, self.right.keep]
+        cross = cross.reshape(len(cross), height, -1)
+        cross = cross[:, self.instruments.keep][:, :, self.regressors.keep]
         return np.concatenate([cross, self._symmetric(gram)], axis=2)
 
     def squares(self, counts: Counts, coefficients: Floats) -> Floats:
-        return self._symmetric(self._total(counts, self.right.expand(coefficients.T).T))
+        return self._symmetric(self._total(counts, self.regressors.expand(coefficients.T).T))
 
 
 class PowerUnits(_SortedRows):
-    """For one instrument and one regressor, with t the position in w's cell. A product of two of
-    b's functions is a polynomial in t, so the powers of t stand for them in far fewer sums.
+    """Row resampling by power sums, for one instrument and one regressor.
+
+    Let t be the position within w's knot cell. A product of two of b's functions is a polynomial in
+    t, so the powers of t stand for them in far fewer sums.
 
     The variables are weight × tᵏ (k < order), tᵏ (k < order), and the non-zero entries of z.
     """
 
     @property
     def _axis(self) -> Axis:
-        return self.left.axes[0]
+        return self.instruments.axes[0]
 
     @property
     def _order(self) -> int:
@@ -157,22 +173,22 @@ class PowerUnits(_SortedRows):
         monomials = np.eye(self._order, 8)[None, :, : -(-self._order // 4) * 4].copy()
         term = (*self._axis.cells(block[self._axis.name]), monomials, self._order, 1)
         cells, powers = kernels.sparse_rows([[term]], len(block))
-        z_at, z_values = kernels.sparse_rows(self.right.bind(block), len(block))
+        z_at, z_values = kernels.sparse_rows(self.regressors.bind(block), len(block))
         runs = _runs(np.column_stack([cells[:, 0], z_at[:, 0]]))
         weighted = [] if block.weights is None else [block.weigh(powers.T)]
         values = np.ascontiguousarray(np.vstack([*weighted, powers.T, z_values.T]))
         return _Batch(runs, values, cells[runs[:-1], :1], z_at[runs[:-1]])
 
     def _products(self, batch: _Batch, *, of_scores: bool) -> _Products:
-        order, cells, width = self._order, self._axis.segments, self.right.full_size
-        first_z, degrees = len(batch.values) - batch.right.shape[1], np.arange(2 * order - 1)
+        order, cells, width = self._order, self._axis.segments, self.regressors.full_size
+        first_z, degrees = len(batch.values) - batch.z_at.shape[1], np.arange(2 * order - 1)
         lower = np.minimum(degrees, order - 1)
-        in_gram, gram_size = batch.left * len(degrees) + degrees, cells * len(degrees)
+        in_gram, gram_size = batch.b_at * len(degrees) + degrees, cells * len(degrees)
         if of_scores:
             return _Products(np.column_stack([lower, degrees - lower]), in_gram, gram_size)
-        k, m = np.indices((order, batch.right.shape[1])).reshape(2, -1)
+        k, m = np.indices((order, batch.z_at.shape[1])).reshape(2, -1)
         pairs = np.column_stack([k, first_z + m])
-        places = gram_size + (batch.left * order + k) * width + batch.right[:, m]
+        places = gram_size + (batch.b_at * order + k) * width + batch.z_at[:, m]
         if self.needs_gram:  # x's functions sum to one, so the low powers are among the others
             high = np.column_stack([lower, first_z - order + degrees - lower])[order:]
             pairs, places = np.vstack([pairs, high]), np.hstack([places, in_gram[:, order:]])
@@ -184,7 +200,7 @@ class PowerUnits(_SortedRows):
         powers = powers.reshape(len(flat), cells, -1)
         cross = cross.reshape(len(flat), cells * order, -1)
         if self.needs_gram:
-            low = cross[:, :, :-1] @ self.right.axes[0].constant
+            low = cross[:, :, :-1] @ self.regressors.axes[0].constant
             powers[:, :, :order] = low.reshape(len(flat), cells, order)
         on_basis = by_function(self._axis, order).T @ cross
         return np.concatenate([on_basis, grams(self._axis, powers)], axis=2)
