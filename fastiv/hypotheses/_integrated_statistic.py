@@ -1,4 +1,4 @@
-"""The statistic and the null law that the three kernel tests share (Horowitz 2011, §4.3, A.2)."""
+"""The three kernel tests' statistic and null distribution (Horowitz 2011, §4.3 and A.2)."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -29,7 +29,7 @@ from ..smoothing.kernel_functions import KERNELS
 from ..smoothing.kernel_sums import check_exact, over_others, sums_for
 from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, unit_weights
-from ._ranks import bumps_at_nodes, mid_ranks
+from ._ranks import kernels_at_nodes, mid_ranks
 from ._series_fit import SeriesFit
 
 GAUSSIAN = KERNELS["gaussian"]
@@ -38,13 +38,17 @@ X_NODES, Z_NODES, Z_WIDTH = 24, 4, 0.25
 # to each cell of the discrete ones.
 MOST_SMOOTHED, ROWS_PER_CELL = 2, 50
 Controls = Literal["linear", "nonparametric"] | None
-LEADING_WEIGHTS = 10  # of the null law: about this many matter, and each must be estimated
+# About this many of the null distribution's χ² weights matter, and each must be estimated.
+LEADING_WEIGHTS = 10
 
 
 def _smoothed_controls(
     names: tuple[str, ...], cells: float, rows: int, controls: Controls, bandwidth: Bandwidth
 ) -> tuple[str, ...]:
-    """All the controls or none. `cells` counts those of the discrete ones."""
+    """Return the controls that enter nonparametrically, which is all of them or none.
+
+    `cells` is the number of cells that the discrete controls form.
+    """
     has_bandwidth = isinstance(bandwidth, Mapping) and not set(names).isdisjoint(bandwidth)
     if controls == "linear":
         if has_bandwidth:
@@ -111,7 +115,7 @@ class Setting:
 
     @property
     def exogenous(self) -> tuple[str, ...]:
-        """The paper's z."""
+        """Return the names of the exogenous variables that are smoothed over: the paper's z."""
         layout = self.sample.layout
         shared = tuple(name for name in layout.regressors if name in layout.instruments)
         return layout.with_multipliers(shared) + self.smoothed
@@ -123,15 +127,18 @@ class Setting:
     def series(self, names: Sequence[str]) -> SeriesFit:
         return SeriesFit.of(self.sample, self.rows, self.controls.design, names, self.discrete)
 
-    def _net_ranks(self) -> Block:
-        """With linear controls taken out of the continuous regressors and instruments first. Their
-        density then shows how the two move together given the controls."""
+    def _residualised_ranks(self) -> Block:
+        """Return the ranks, after partialling out any linear controls.
+
+        Only the continuous regressors and instruments are residualised. Their density then shows
+        how the two move together given the controls.
+        """
         layout = self.sample.layout
         names = [name for name in layout.endogenous + layout.excluded if name not in self.discrete]
         if not self.has_linear_controls or not names:
             return self.ranks
         centred = np.column_stack([self.rows[name] - self.sample.mean(name) for name in names])
-        pairs = zip(names, self.series(()).net(centred).T, strict=True)
+        pairs = zip(names, self.series(()).residualise(centred).T, strict=True)
         # Rounding would otherwise order the rows that tie in both a variable and the controls.
         rounded = {name: np.round(own / (np.ptp(own) or 1), 9) for name, own in pairs}
         return self.ranks.with_columns(
@@ -156,7 +163,10 @@ class Setting:
         )
 
     def densities(self, ranks: Block) -> tuple[Floats, dict[str, float]]:
-        """F: for each row and node (x, z), the others' density at (x, wᵢ, zᵢ), times ℓ(zᵢ, z)."""
+        """Return the matrix F, with shape (row, node), and the bandwidths used.
+
+        F at row i and node (x, z) is the leave-one-out density at (x, wᵢ, zᵢ), times ℓ(zᵢ, z).
+        """
         layout = self.sample.layout
         z_count = Z_NODES * min(len(self.exogenous), 2) or 1
         fits_in_memory(
@@ -170,23 +180,26 @@ class Setting:
         common = max([*product.bandwidths.values(), 0.5 / X_NODES ** (1 / x.shape[1])])
         widths = {name: self.given.get(name, common) for name in layout.endogenous}
         volume = np.prod([*widths.values(), *(product.bandwidths[name] for name in product.smooth)])
-        bumps = bumps_at_nodes(ranks, widths, X_NODES)
-        bumps *= (self.weights / volume / len(ranks) / (2 * np.pi) ** (len(widths) / 2))[:, None]
+        x_kernels = kernels_at_nodes(ranks, widths, X_NODES)
+        scale = self.weights / volume / len(ranks) / (2 * np.pi) ** (len(widths) / 2)
+        x_kernels *= scale[:, None]
         sums = sums_for(product, ranks.columns, self.exact)
-        densities = over_others(sums, bumps, [product.power()], ranks.clusters)[0]
+        densities = over_others(sums, x_kernels, [product.power()], ranks.clusters)[0]
         if self.exogenous:
-            spread = bumps_at_nodes(
+            z_kernels = kernels_at_nodes(
                 ranks, dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count
             )
-            densities = (densities[:, :, None] * spread[:, None]).reshape(len(ranks), -1)
+            densities = (densities[:, :, None] * z_kernels[:, None]).reshape(len(ranks), -1)
         smooth = {**widths, **product.bandwidths}
         return densities, {
             name: float(h) for name, h in smooth.items() if name not in self.discrete
         }
 
     def regression(self, names: Sequence[str], boundary: bool) -> Smoother:
-        """The leave-one-out regression on these variables, undersmoothed by n^(−7/40) so that its
-        bias does not reach the statistic."""
+        """Return the leave-one-out smoother on these variables.
+
+        It is undersmoothed by n^(−7/40), so that its bias does not reach the statistic.
+        """
         product = self._product(self.ranks, names, self.outcome, 1)
         factor = len(self.rows) ** (-7 / 40 / max(len(product.smooth), 1) ** 2)
         narrow = replace(product, bandwidths={n: h * factor for n, h in product.bandwidths.items()})
@@ -203,9 +216,12 @@ class Setting:
         errors: Floats | None = None,
         ranks: Block | None = None,
     ) -> TestResult:
-        """The mean over nodes of (n^(−1/2) Σ uᵢFᵢ)². `correct` takes from F what estimating the
-        null model takes from the sum. `errors` stand for u in the null law, if the residuals are
-        noisier than u is, and `ranks` for the plain ones in F."""
+        """Run the test whose statistic is the mean over nodes of (n^(−1/2) Σ uᵢFᵢ)².
+
+        `correct` adjusts F for the estimation of the null model. `errors` replace the residuals in
+        the null distribution, if the residuals are noisier than u is. `ranks` replace the plain
+        ranks in F.
+        """
         sample = self.sample
         densities, widths = self.densities(ranks or self.ranks)
         if np.abs(residuals).max() <= 1e-9 * np.abs(self.outcome).max():
@@ -218,7 +234,7 @@ class Setting:
             np.column_stack([np.bincount(codes, column) for column in scores.T])
             for codes, _ in signed_clusterings(self.rows.clusters)
         ]
-        # Two ways of clustering can give negative eigenvalues, which the law leaves out.
+        # Two ways of clustering can give negative eigenvalues, which the null distribution omits.
         covariance = ScoreCovariance(tuple(own.T @ own for own in sums or [scores])).signed()
         pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(covariance))
         kind = "nonparametric" if self.smoothed else "linear"
@@ -236,7 +252,7 @@ class Setting:
     def test_regression(
         self, title: str, null: str, names: Sequence[str], boundary: bool
     ) -> TestResult:
-        """Of the null that g is the regression on `names`, beside any linear controls.
+        """Test the null that g is the regression on `names`, plus any linear controls.
 
         With P a series fit and S the kernel smoother, u = (I − S)(I − P) y, and F is corrected by
         the transpose of that. S alone is biased at the ends of the ranks, wherever a variable has
@@ -244,22 +260,25 @@ class Setting:
         """
         outcome, series = self.outcome, self.series(names)
         check_rows(self.sample, series.rank)
-        net = series.net(outcome)
-        errors = net * np.sqrt(len(net) / (len(net) - series.rank + 1))
+        rest = series.residualise(outcome)
+        errors = rest * np.sqrt(len(rest) / (len(rest) - series.rank + 1))
         if not names:
-            return self.test(title, null, net, series.net, errors=errors, ranks=self._net_ranks())
+            ranks = self._residualised_ranks()
+            return self.test(title, null, rest, series.residualise, errors=errors, ranks=ranks)
         smoother = self.regression(names, boundary)
         used = smoother.fit.supported(smoother.mass)  # a row with no neighbour has no residual
 
         def correct(densities: Floats) -> Floats:
             densities *= used[:, None]
             densities -= smoother.adjoint(densities)
-            return series.net(densities)
+            return series.residualise(densities)
 
         if used.mean() < 0.5:
             raise FastIVError(
                 f"Most rows have no neighbour in {', '.join(names)}. Use fewer of these, or a "
                 "wider bandwidth."
             )
-        residuals = (net - smoother(net)) * used
-        return self.test(title, null, residuals, correct, errors=errors, ranks=self._net_ranks())
+        residuals = (rest - smoother(rest)) * used
+        return self.test(
+            title, null, residuals, correct, errors=errors, ranks=self._residualised_ranks()
+        )

@@ -1,4 +1,4 @@
-"""Variables as ranks in [0, 1], and Gaussian bumps at the nodes of that cube."""
+"""Variables as ranks in [0, 1], and Gaussian kernels at integration nodes in that cube."""
 
 import numpy as np
 
@@ -7,19 +7,26 @@ from ..rows.blocks import Block
 
 
 def mid_ranks(values: Floats, weights: Floats) -> tuple[Floats, int]:
-    """The share of the weight below each value plus half of that at it; and how many there are."""
+    """Return the weighted mid-ranks in [0, 1], and the number of distinct values.
+
+    A mid-rank is the share of the weight below a value, plus half of the share at it.
+    """
     tie = np.unique(values, return_inverse=True)[1]
     totals = np.bincount(tie, weights)
     return ((np.cumsum(totals) - totals / 2) / totals.sum())[tie], len(totals)
 
 
 def nodes(count: int, dimensions: int) -> Floats:
-    """(variable, node): midpoints of [0, 1] for the first, and irrational steps for the rest."""
+    """Return quasi-Monte Carlo nodes in the unit cube, with shape (variable, node).
+
+    The first variable takes evenly spaced midpoints, and the others take irrational steps.
+    """
     steps = np.append(1 / count, 2.0 ** (np.arange(1, dimensions) / dimensions))
     return np.outer(steps, np.arange(count) + 0.5) % 1
 
 
-def bumps_at_nodes(ranks: Block, widths: dict[str, float], count: int) -> Floats:
+def kernels_at_nodes(ranks: Block, widths: dict[str, float], count: int) -> Floats:
+    """Return an unnormalised Gaussian kernel between each row and node, with shape (row, node)."""
     squares = np.zeros((len(ranks), count))
     for (name, width), spots in zip(widths.items(), nodes(count, len(widths)), strict=True):
         gaps = np.subtract.outer(ranks[name] / width, spots / width)

@@ -1,4 +1,4 @@
-"""A series regression that takes from any columns what a kernel on ranks would smooth with bias."""
+"""A series regression, to partial out what a kernel on ranks would smooth with bias."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -36,8 +36,11 @@ class SeriesFit:
         names: Sequence[str],
         discrete: Collection[str],
     ) -> "SeriesFit":
-        """On `linear`, a cubic spline of n^(1/4) segments in each of `names`, and the products of
-        cubics in each pair of them. A discrete variable has its dummies."""
+        """Set up the regression on `linear` and on a cubic spline in each of `names`.
+
+        The splines have n^(1/4) segments, and each pair of variables adds the products of their
+        cubics. A discrete variable enters as dummies.
+        """
 
         def axis(name: str, segments: int) -> Axis:
             if name in discrete:
@@ -56,10 +59,10 @@ class SeriesFit:
     def rank(self) -> int:
         return self.root.shape[1]
 
-    def net(self, values: Floats) -> Floats:
-        """The residuals of a vector, or of a matrix's columns."""
+    def residualise(self, values: Floats) -> Floats:
+        """Return the regression's residuals for a vector, or for each column of a matrix."""
         if values.ndim == 1:
-            return self.net(values[:, None])[:, 0]
+            return self.residualise(values[:, None])[:, 0]
         columns, result = dense_design(values.shape[1]), np.empty(values.shape)
 
         def products(part: slice) -> Floats:

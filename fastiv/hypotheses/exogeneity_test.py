@@ -1,4 +1,4 @@
-"""Whether an ordinary nonparametric regression would do."""
+"""A nonparametric test of exogeneity: whether an ordinary regression would do."""
 
 from typing import Literal
 

@@ -11,7 +11,7 @@ from .._types import Cluster, Data, Floats
 from ..bases.families import Basis
 from ..diagnostics.checks import Diagnostics
 from ..diagnostics.first_stage import linear_stage, oliva_stage
-from ..diagnostics.oliva_identification import unmet_instrument
+from ..diagnostics.oliva_identification import identification_warning
 from ..diagnostics.strength import classical_covariance, start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.reference_laws import chi_square_tail
@@ -80,11 +80,11 @@ def hausman_test(
     if robust:
         fit = two_step(sample, basis, instrument_basis, penalty)
         span, instruments, stage = fit.span, fit.instrument, oliva_stage(sample, fit)
-        doubt = unmet_instrument(sample, fit)
+        warning = identification_warning(sample, fit)
     else:
         linear_model = linear_moments(sample)
         two_stage(linear_model.moments)  # refuses a model that is not identified
-        span, doubt = linear_model.span(), None
+        span, warning = linear_model.span(), None
         instruments, stage = span.instruments, linear_stage(sample, span, span.instruments)
 
     gram, endogenous = span.gram, span.regressors[:, span.endogenous]
@@ -103,7 +103,8 @@ def hausman_test(
         raise FastIVError("The regression fits the outcome exactly; there is nothing to test.")
 
     if not classical and (sample.clusters or sample.layout.weights):
-        # A few heavy units pull the added terms toward themselves, which shrinks their residuals.
+        # Use the residuals under the null: a few high-leverage clusters or rows would otherwise
+        # dominate the added terms' fit, which shrinks their own residuals.
         error = error + added @ slopes
     factors = variables(sample, span.design, np.column_stack([error, added]))
 
@@ -125,7 +126,7 @@ def hausman_test(
     about = check_and_report(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
-        Diagnostics(span.linear.size + count, strength(), warnings=(doubt,)),
+        Diagnostics(span.linear.size + count, strength(), warnings=(warning,)),
         covariance="classical" if classical else covariance_label(sample),
     )
     null = sample.layout.exogeneity

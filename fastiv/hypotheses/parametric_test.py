@@ -90,15 +90,15 @@ def parametric_test(
     shares = setting.weights / len(setting.rows)
 
     def correct(densities: Floats) -> Floats:
-        """F − z influence′ mean(jacobian × F): what estimating θ takes from the sum of u F."""
+        """Correct F for the estimation of θ: F − z influence′ mean(jacobian × F)."""
         densities -= fit.instruments @ (fit.influence.T @ (fit.jacobian.T * shares @ densities))
         return densities
 
-    return setting.test("Test of a parametric form", fit.words, fit.residuals, correct)
+    return setting.test("Test of a parametric form", fit.description, fit.residuals, correct)
 
 
 class _NullFit(NamedTuple):
-    words: str
+    description: str
     residuals: Floats
     jacobian: Floats  # rows × parameters
     instruments: Floats  # z
@@ -123,10 +123,12 @@ def _polynomial(setting: Setting, degree: int) -> _NullFit:
     influence = _influence(instruments.T * shares @ jacobian)
     theta = influence @ (shares * setting.outcome @ instruments)
     form = FORMS.get(degree, f"a polynomial of degree {degree}")
-    words = f"g is {form} in {', '.join(layout.regressors)}"
+    description = f"g is {form} in {', '.join(layout.regressors)}"
     if setting.controls.size:
-        words += f", plus linear terms in {', '.join(setting.controls.used)}"
-    return _NullFit(words, setting.outcome - jacobian @ theta, jacobian, instruments, influence)
+        description += f", plus linear terms in {', '.join(setting.controls.used)}"
+    return _NullFit(
+        description, setting.outcome - jacobian @ theta, jacobian, instruments, influence
+    )
 
 
 def _given_form(setting: Setting, null: Callable[..., Any], start: Any) -> _NullFit:
@@ -140,7 +142,7 @@ def _given_form(setting: Setting, null: Callable[..., Any], start: Any) -> _Null
 
 
 def _check_testable(setting: Setting, parameters: int) -> None:
-    """Discrete instruments give as many moments as they have cells."""
+    """Refuse a just-identified null. Discrete instruments give only one moment for each cell."""
     layout = setting.sample.layout
     names = layout.excluded + setting.exogenous
     if not set(names) <= setting.discrete:
@@ -165,7 +167,10 @@ def _monomials(columns: list[Floats], degree: int) -> Floats:
 def _instruments(
     setting: Setting, linear: Floats, names: tuple[str, ...], needed: int, degree: int
 ) -> Floats:
-    """Orthonormal: the controls, and polynomials in the ranks with more terms than parameters."""
+    """Return orthonormal instruments: the controls, and polynomials in the ranks.
+
+    The degree is raised until there are more columns than the `needed` parameters.
+    """
     ranks, shares = [2 * setting.ranks[name] - 1 for name in names], setting.weights / len(linear)
     for order in range(degree + 1, degree + needed + 2):
         columns = np.hstack([_monomials(ranks, order), linear])
@@ -188,7 +193,11 @@ def _influence(jacobian: Floats) -> Floats:
 
 
 def _control_columns(setting: Setting) -> list[Floats]:
-    """A plain category comes as its codes. Beside interactions, or with options, as dummies."""
+    """Return the controls as the user's null function receives them.
+
+    A plain category comes as its codes. It comes as dummies if it has options, or if the controls
+    include interactions.
+    """
     layout, columns = setting.sample.layout, []
     interact = any(":" in name for name in layout.controls)
     for name in layout.controls:
@@ -203,7 +212,7 @@ def _control_columns(setting: Setting) -> list[Floats]:
 def _fit_function(
     setting: Setting, null: Any, start: Floats, instruments: Floats
 ) -> tuple[Floats, Floats]:
-    """The residuals of the GMM fit, and G's derivatives there."""
+    """Fit the user's G by GMM, and return the residuals and G's Jacobian at the estimate."""
     layout, rows = setting.sample.layout, setting.rows
     x = np.squeeze(np.column_stack([rows[name] for name in layout.regressors]))
     z = np.squeeze(np.column_stack(_control_columns(setting))) if layout.controls else None

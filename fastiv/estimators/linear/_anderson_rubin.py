@@ -1,4 +1,4 @@
-"""The slopes that the instruments do not reject, however weak they are."""
+"""The Anderson–Rubin confidence set, which is valid however weak the instruments are."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,20 +12,20 @@ from ..._errors import FastIVError
 from ..._types import Floats
 
 
-class Law(NamedTuple):
-    """The Wald statistic is `scale` × instruments × an F with the second freedom `freedom`."""
+class NullDistribution(NamedTuple):
+    """The Wald statistic's null distribution: `scale` × k × F(k, `df`), for k instruments."""
 
     scale: float
-    freedom: int
+    df: int
     # If the covariance is a sum of this many squared scores that are not centred, the statistic is
-    # W / (1 + W / units), where W is Hotelling's, which has that law.
-    units: float = np.inf
+    # W / (1 + W / sampling_units), where W is Hotelling's T², which has that distribution.
+    sampling_units: float = np.inf
 
     def critical_value(self, count: int, level: float) -> float:
         from scipy.special import fdtri
 
-        centred = self.scale * count * float(fdtri(count, self.freedom, level))
-        return centred / (1 + centred / self.units)
+        centred = self.scale * count * float(fdtri(count, self.df, level))
+        return centred / (1 + centred / self.sampling_units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +39,11 @@ class ReducedForm:
     estimate: float
     unit: float
     slopes: Floats  # (u, x) × instruments
-    covariance: Floats  # of those, row after row
-    law: Law
+    covariance: Floats  # of the slopes, flattened row by row
+    distribution: NullDistribution
 
     def _blocks(self) -> tuple[Floats, Floats, Floats]:
-        """V's coefficients on 1, t and t²."""
+        """Return the coefficients of V(t) on 1, t and t²."""
         count = self.slopes.shape[1]
         (own, mixed), (_, last) = self.covariance.reshape(2, count, 2, count).swapaxes(1, 2)
         return own, -mixed - mixed.T, last
@@ -59,8 +59,11 @@ class ReducedForm:
         return float(slopes @ np.linalg.solve(own + t * mixed + t * t * last, slopes))
 
     def _crossings(self, critical: float) -> Floats:
-        """Every t at which g′V⁻¹g = critical is among these: the real parts of the roots of
-        det(critical V − g g′), which is a quadratic eigenvalue problem."""
+        """Return candidates that include every t at which g′V⁻¹g = critical.
+
+        They are the real parts of the roots of det(critical V − g g′), which is a quadratic
+        eigenvalue problem.
+        """
         u, x = self.slopes
         products = np.outer(u, u), -np.outer(u, x) - np.outer(x, u), np.outer(x, x)
         size = critical * np.trace(self.covariance) + x @ x
@@ -81,7 +84,7 @@ class ReducedForm:
                 f"The covariance of the {count} instruments' slopes is singular: the fit is exact, "
                 "or there are too few clusters. Use fewer instruments."
             )
-        critical = self.law.critical_value(count, level)
+        critical = self.distribution.critical_value(count, level)
         roots = self._crossings(critical)
         reach = 1 + 2 * np.abs(roots).max(initial=0)
         probes = np.concatenate([[-reach], (roots[1:] + roots[:-1]) / 2, [reach]])

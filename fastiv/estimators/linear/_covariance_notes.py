@@ -20,39 +20,42 @@ def describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
     return "classical" if cov == "classical" else covariance_label(sample, lags)
 
 
-def unreliable_errors(sample: Sample, linear: Linear, spread: ScoreCovariance) -> list[str]:
-    """Notes on standard errors that are missing or too small. A slope's are warnings too."""
-    variances = np.diag(spread.signed())
-    if len(spread.parts) > 1:
-        doubtful = variances < spread.least_variances()
+def unreliable_errors(sample: Sample, linear: Linear, covariance: ScoreCovariance) -> list[str]:
+    """Return notes on standard errors that are missing or too small.
+
+    A note is also raised as a warning, unless it concerns only the intercept and dummies.
+    """
+    variances = np.diag(covariance.signed())
+    if len(covariance.parts) > 1:
+        unreliable = variances < covariance.least_variances()
         message = (
             "The two-way variance of {} is negative or under half of either one-way variance, "
             "which happens with few clusters. Its standard error and any Anderson–Rubin set are "
             "far too small. Cluster one way."
         )
     else:
-        doubtful = np.isnan(variances)
+        unreliable = np.isnan(variances)
         message = "The jackknife gives no standard error for {}: one cluster or row determines it."
-    labels = [linear.labels[j] for j in np.flatnonzero(doubtful)]
+    labels = [linear.labels[j] for j in np.flatnonzero(unreliable)]
     if not labels:
         return []
     dummies = {
         "Intercept",
         *(name for name in sample.layout.controls if name in sample.layout.levels),
     }
-    if any(linear.owners[j] not in dummies for j in np.flatnonzero(doubtful)):
+    if any(linear.owners[j] not in dummies for j in np.flatnonzero(unreliable)):
         warn(message.format(listed(labels)))
     return [message.format(listed(labels))]
 
 
 def few_clusters(sample: Sample) -> list[str]:
-    """A note for the robust covariance."""
+    """Return a note if there are too few clusters for cluster-robust standard errors."""
     if not sample.clusters or sample.clusters >= FEW_CLUSTERS:
         return []
-    way_out = "cov='jackknife' allows for that"
+    advice = "cov='jackknife' allows for that"
     if len(sample.cluster_counts) > 1:
-        way_out = "Compare them with those of cov='jackknife' under each way alone"
+        advice = "Compare them with those of cov='jackknife' under each way alone"
     return [
         "With so few clusters the standard errors are often too small, the more so if the "
-        f"clusters differ in size. {way_out}."
+        f"clusters differ in size. {advice}."
     ]

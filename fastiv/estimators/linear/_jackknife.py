@@ -25,14 +25,14 @@ from ...rows.pool import sum_over
 from ...rows.sample import Sample
 from ...solvers.projection import orthonormal, orthonormal_beside, project
 from ...solvers.whitening import whiten
-from ._liml import least_share
+from ._liml import smallest_r_squared
 
-# Added to matrices that are the identity in the whole sample. It settles a coefficient that only
-# the cluster left out could tell, such as that cluster's own dummy, and moves no other.
+# Added to matrices that are the identity in the whole sample. It pins down a coefficient that only
+# the omitted cluster identifies, such as that cluster's own dummy, and moves no other.
 RIDGE = 1e-10
-LOST = 1e-5  # the ridge's share in an estimate, beyond which the data do not settle it
+LOST = 1e-5  # the ridge's share in an estimate, beyond which that counts as not identified
 MOST_WORK = 1e11  # clusters × columns³
-# Given a stack of Gram matrices: for each, some estimates, and any further numbers to be summed.
+# Takes a stack of Gram matrices. Returns the estimates for each, and any counts to be summed.
 Estimator = Callable[[Floats], tuple[Floats, Any]]
 
 
@@ -42,10 +42,13 @@ class LostInstrument(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """Effects whose levels lie within clusters stay as they are when a cluster goes. Any others
-    change, and so become dummies."""
+    """The leave-one-cluster-out jackknife for a linear model.
 
-    sample: Sample  # with only the former absorbed
+    Fixed effects that are nested within clusters do not change when a cluster is left out, so they
+    stay absorbed. Any others do change, and so become dummies.
+    """
+
+    sample: Sample  # with only the nested effects absorbed
     span: Span
     design: Design  # the span's, then those dummies
     gram: Floats
@@ -71,14 +74,19 @@ class Jackknife:
         return np.pad(variables, ((0, len(self.gram) - len(variables)), (0, 0)))
 
     def _dummies(self) -> Floats:
-        """Orthonormal, and net of the constant alone, so that every slope keeps its meaning."""
+        """Return an orthonormal basis for the dummies of the effects that are not nested.
+
+        Only the constant is partialled out of them, so that every slope keeps its meaning.
+        """
         own = np.eye(len(self.gram))[:, len(self.span.gram) :]
         constant = orthonormal(self.gram, self._padded(self.span.regressors[:, :1]))
         return orthonormal_beside(self.gram, own, constant)
 
     def coefficients(self, residual: Floats, combinations: Floats, *, liml: bool) -> Floats:
-        """The covariance of these combinations of the regressors' coefficients. It is NaN for one
-        that is lost with some cluster."""
+        """Return the jackknife covariance of these linear combinations of the coefficients.
+
+        It is NaN for a combination that is not identified once some cluster is left out.
+        """
         gram, span, dummies = self.gram, self.span, self._dummies()
         regressors = np.hstack([self._padded(span.regressors), dummies])
         exogenous = np.hstack([self._padded(span.exogenous), dummies])
@@ -94,7 +102,10 @@ class Jackknife:
         return covariance * scale**2 * np.where(np.add.outer(lost, lost) > 0, np.nan, 1)
 
     def reduced_form(self, z: Floats, errors: Floats) -> Later[ScoreCovariance]:
-        """A `strength.Covariance`."""
+        """Return the jackknife covariance of the slopes of `errors` on the instruments z.
+
+        This method is a `strength.Covariance`.
+        """
         gram = self.gram
         exogenous = orthonormal(
             gram, np.hstack([self._padded(self.span.exogenous), self._dummies()])
@@ -107,7 +118,11 @@ class Jackknife:
         return lambda: ScoreCovariance((covariance,))
 
     def _covariance(self, variables: Floats, estimator: Estimator) -> tuple[Floats, Any]:
-        """(G − 1) / G × Σ (estimate without a cluster − estimate)², from the variables' moments."""
+        """Return (G − 1) / G × Σ d d′, where d is the change in the estimate without a cluster.
+
+        The estimates come from the moments of `variables`. The estimator's counts, summed over the
+        G clusters, are returned too.
+        """
         sample, design = self.sample, residualised(self.sample, self.design)
         whole = variables.T @ self.gram @ variables
         centre, batch = estimator(whole[None])[0], SMALL // design.full_size**2 + 1
@@ -142,34 +157,45 @@ def _ridged(matrices: Floats) -> Floats:
 
 
 def _slopes(count: int, wanted: Floats, liml: bool, grams: Floats) -> tuple[Floats, Floats]:
-    """The variables are `count` instruments, the regressors and the residual. Gives the `wanted`
-    combinations of the slopes, and how often each is not identified."""
+    """Return the `wanted` combinations of the 2SLS or LIML slopes for each Gram matrix.
+
+    The variables are `count` instruments, the regressors and the residual. The second result counts
+    how often each combination is not identified.
+    """
     cross, total = grams[:, :count, count:], grams[:, count:, count:]
     explained = cross.swapaxes(1, 2) @ np.linalg.solve(_ridged(grams[:, :count, :count]), cross)
     if liml:
         floor = RIDGE * np.diag(np.maximum(np.einsum("gjj->j", total) / len(total), 1))
-        explained = explained - least_share(explained + floor, total + floor)[:, None, None] * total
-    pulls = wanted @ np.linalg.inv(_ridged(explained[:, :-1, :-1]))
-    from_ridge = RIDGE * np.einsum("gij,ij->gi", pulls, wanted) / np.sum(wanted**2, axis=1)
-    return (pulls @ explained[:, :-1, -1:])[:, :, 0], np.sum(from_ridge > LOST, axis=0)
+        share = smallest_r_squared(explained + floor, total + floor)
+        explained = explained - share[:, None, None] * total
+    influence = wanted @ np.linalg.inv(_ridged(explained[:, :-1, :-1]))
+    from_ridge = RIDGE * np.einsum("gij,ij->gi", influence, wanted) / np.sum(wanted**2, axis=1)
+    return (influence @ explained[:, :-1, -1:])[:, :, 0], np.sum(from_ridge > LOST, axis=0)
 
 
 def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, int]:
-    """The last variables' slopes on `count` instruments, after `skipped` exogenous ones, and how
-    often one of them is not identified."""
+    """Return the last variables' slopes on `count` instruments, for each Gram matrix.
+
+    The instruments follow `skipped` exogenous variables. The second result counts how often a slope
+    is not identified.
+    """
     end = skipped + count
-    pulls = np.linalg.inv(_ridged(grams[:, :end, :end]))[:, skipped:]
-    slopes = pulls @ grams[:, :end, end:]
-    from_ridge = RIDGE * np.einsum("gii->gi", pulls[:, :, skipped:])
+    influence = np.linalg.inv(_ridged(grams[:, :end, :end]))[:, skipped:]
+    slopes = influence @ grams[:, :end, end:]
+    from_ridge = RIDGE * np.einsum("gii->gi", influence[:, :, skipped:])
     return slopes.swapaxes(1, 2).reshape(len(grams), -1), int(np.sum(from_ridge > LOST))
 
 
 def _check_digits(sample: Sample, span: Span, gram: Floats, crossing: list[str]) -> None:
-    """As dummies, the effects are taken from the variables' products, and not from their values."""
+    """Raise an error if partialling out the dummies would cancel too many significant digits.
+
+    Unlike absorbed effects, dummies are removed from the variables' cross products, and not from
+    their values.
+    """
     columns = np.hstack([span.regressors, span.instruments])
     own = gram[: len(span.gram), : len(span.gram)]
-    net, gross = (np.sum(columns * (matrix @ columns), axis=0) for matrix in (span.gram, own))
-    if ((net > 0) & (net < 1e-9 * gross)).any():
+    within, total = (np.sum(columns * (matrix @ columns), axis=0) for matrix in (span.gram, own))
+    if ((within > 0) & (within < 1e-9 * total)).any():
         factors = " and ".join(map(sample.layout.absorbed_label, crossing))
         raise FastIVError(
             f"The effects of {factors} leave a variable too few digits for the jackknife. Subtract "

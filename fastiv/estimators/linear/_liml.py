@@ -11,10 +11,10 @@ from ...solvers.two_stage import Solution
 from ...solvers.whitening import whiten
 
 
-def least_share(explained: Floats, total: Floats) -> Floats:
-    """The least share of any combination of some variables that the instruments explain.
+def smallest_r_squared(explained: Floats, total: Floats) -> Floats:
+    """Return the smallest R² on the instruments of any linear combination of some variables V.
 
-    The arguments are those variables' V′PV and V′V, or stacks of them.
+    The arguments are V′PV and V′V, or stacks of them.
     """
     inverse_root = np.linalg.inv(np.linalg.cholesky(total))
     shares = np.linalg.eigvalsh(inverse_root @ explained @ inverse_root.swapaxes(-1, -2))
@@ -27,33 +27,34 @@ class Liml(NamedTuple):
 
 
 def liml(two_stage: Solution) -> Liml:
-    """With λ the least share for [X, y], β = (X′PX − λX′X)⁻¹ (X′Py − λX′y) and κ = 1 / (1 − λ).
+    """Compute the LIML estimate β = (X′PX − λX′X)⁻¹ (X′Py − λX′y), and κ = 1 / (1 − λ).
 
-    It is worked out as a step from two-stage least squares, whose `root` R makes R′X′PXR = I.
+    λ is the smallest R² on the instruments of any combination of [X, y]. The estimate is computed
+    as a step from two-stage least squares, whose `root` R makes R′X′PXR = I.
     """
     moments, root = two_stage.moments, two_stage.root
     variance = moments.mean_square(two_stage.coefficients)
-    left = whiten(moments.instrument_gram)
-    if left.shape[1] == len(root) or variance <= 1e-13 * moments.gram[-1, -1]:
+    whitener = whiten(moments.instrument_gram)
+    if whitener.shape[1] == len(root) or variance <= 1e-13 * moments.gram[-1, -1]:
         return Liml(two_stage, 1.0)
     # The variables are XR and the residual, scaled to one.
     both = np.zeros((len(root) + 1,) * 2)
     both[:-1, :-1], both[:, -1] = root, np.append(-two_stage.coefficients, 1) / np.sqrt(variance)
     first = moments.regressor_columns.start
-    projected = left.T @ moments.gram[moments.instrument_columns, first:] @ both
+    projected = whitener.T @ moments.gram[moments.instrument_columns, first:] @ both
     explained, total = projected.T @ projected, both.T @ moments.gram[first:, first:] @ both
-    share = float(least_share(explained, total))
-    net = explained - share * total
-    values, vectors = np.linalg.eigh(net[:-1, :-1])
+    share = float(smallest_r_squared(explained, total))
+    k_class = explained - share * total
+    values, vectors = np.linalg.eigh(k_class[:-1, :-1])
     if share > 1 - 1e-9 or values[0] < 1e-12:
         raise IdentificationError("LIML has no finite solution here. Use method='2sls'.")
     own_root = root @ vectors / np.sqrt(values)
-    step = own_root @ (vectors.T @ net[:-1, -1] / np.sqrt(values)) * np.sqrt(variance)
+    step = own_root @ (vectors.T @ k_class[:-1, -1] / np.sqrt(values)) * np.sqrt(variance)
     own_root *= np.sqrt(1 - share)
     solution = replace(
         two_stage,
         coefficients=two_stage.coefficients + step,
-        influence=own_root @ own_root.T @ moments.cross.T @ left @ left.T,
+        influence=own_root @ own_root.T @ moments.cross.T @ whitener @ whitener.T,
         root=own_root,
     )
     return Liml(solution, 1 / (1 - share))

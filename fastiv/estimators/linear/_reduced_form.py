@@ -1,4 +1,4 @@
-"""A linear fit's evidence on its instruments: their strength, and the Anderson–Rubin terms."""
+"""Weak-instrument diagnostics for a linear fit: effective F and the Anderson–Rubin terms."""
 
 from functools import cache, partial
 from typing import NamedTuple
@@ -22,15 +22,15 @@ from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
 from ...solvers.projection import orthonormal, orthonormal_beside, project
-from ._anderson_rubin import Law, ReducedForm
+from ._anderson_rubin import NullDistribution, ReducedForm
 
 
-class Evidence(NamedTuple):
+class InstrumentDiagnostics(NamedTuple):
     strength: Strength
     reduced_form: ReducedForm | str  # or why there is none
 
     def describe_if_weak(self) -> str:
-        """The Anderson–Rubin set at 95%, where the usual interval is in doubt."""
+        """Format the 95% Anderson–Rubin set if the instruments are weak; otherwise return ''."""
         strength, form = self
         is_weak = (
             strength.effective_clusters or min(strength.effective.values(), default=WEAK) < WEAK
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
         return ", and ".join(pieces) or "empty"
 
 
-def weigh_instruments(
+def start_instrument_diagnostics(
     sample: Sample,
     span: Span,
     stage: FirstStage,
@@ -49,16 +49,19 @@ def weigh_instruments(
     *,
     covariance: Covariance,
     kind: str,
-) -> Later[Evidence]:
-    """`covariance` is that of the fit, and `kind` the option that names it. Any `coefficients` near
-    the estimate will do: they only anchor the Anderson–Rubin test."""
+) -> Later[InstrumentDiagnostics]:
+    """Start computing the instruments' strength and the reduced form for Anderson–Rubin.
+
+    `covariance` is the fit's own estimator, and `kind` the option that names it. Any `coefficients`
+    near the estimate will do: they only centre the Anderson–Rubin test.
+    """
     gram, exogenous = span.gram, span.exogenous
     z = orthonormal_beside(gram, span.instruments, orthonormal(gram, exogenous))
     count, rows = z.shape[1], free_rows(sample) - exogenous.shape[1]
 
-    def without_set(reason: str) -> Later[Evidence]:
+    def without_set(reason: str) -> Later[InstrumentDiagnostics]:
         strength = start_strength(sample, stage, covariance=covariance)
-        return lambda: Evidence(strength(), reason)
+        return lambda: InstrumentDiagnostics(strength(), reason)
 
     if obstacle := _obstacle(sample, span, count, rows):
         return without_set(obstacle)
@@ -69,53 +72,61 @@ def weigh_instruments(
     if lengths[0] <= 1e-7 * np.sqrt(gram[-1, -1]):
         return without_set("The model fits the outcome exactly; there is nothing to test.")
     slopes = span.products(z, both)
-    # A robust covariance takes the error that the tested slope leaves. Net of the instruments, it
-    # would be too small wherever a few rows or clusters hold most of their variation.
+    # A robust covariance uses the residuals under the null. With the instruments partialled out
+    # too, it would be too small wherever a few rows or clusters hold most of their variation.
     under_null = kind == "robust"
-    spread = cache(covariance(z, both if under_null else both - z @ slopes))
+    joint = cache(covariance(z, both if under_null else both - z @ slopes))
     is_known = not (under_null or is_crowded(sample, count, rows))
     strength = start_strength(
-        sample, stage, covariance=partial(_second_half, spread) if is_known else covariance
+        sample, stage, covariance=partial(_first_stage_block, joint) if is_known else covariance
     )
     to_units = span.linear.to_units()[own]
 
-    def evidence() -> Evidence:
+    def collect() -> InstrumentDiagnostics:
         reduced_form = ReducedForm(
             estimate=float(to_units @ coefficients),
             unit=float(to_units[own] * lengths[0] / lengths[1]),
             slopes=(slopes / lengths).T,
-            covariance=spread().matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
-            law=_reference_law(sample, span, kind, count, rows),
+            covariance=joint().matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
+            distribution=_null_distribution(sample, span, kind, count, rows),
         )
-        return Evidence(strength(), reduced_form)
+        return InstrumentDiagnostics(strength(), reduced_form)
 
-    return evidence
+    return collect
 
 
-def _second_half(
-    spread: Later[ScoreCovariance], z: Floats, errors: Floats
+def _first_stage_block(
+    joint: Later[ScoreCovariance], z: Floats, errors: Floats
 ) -> Later[ScoreCovariance]:
-    """A `Covariance` for the first stage, which the reduced form's holds already."""
-    return lambda: spread().among(slice(z.shape[1], None))
+    """Extract the first stage's block from the reduced form's covariance.
+
+    Once `joint` is bound, this is a `strength.Covariance`.
+    """
+    return lambda: joint().among(slice(z.shape[1], None))
 
 
-def _reference_law(sample: Sample, span: Span, kind: str, count: int, rows: int) -> Law:
-    units = sample.clusters or rows
-    freedom = units - count
+def _null_distribution(
+    sample: Sample, span: Span, kind: str, count: int, rows: int
+) -> NullDistribution:
+    sampling_units = sample.clusters or rows
+    df = sampling_units - count
     if kind == "jackknife":
-        return Law((units - 1) / freedom, freedom)
+        return NullDistribution((sampling_units - 1) / df, df)
     if kind == "classical":
-        return Law(1.0, freedom)
-    spent = sample.nobs / min(rows + nested_dummies(sample, span.linear.owners), sample.nobs)
-    return Law(units / freedom * spent, freedom, units)
+        return NullDistribution(1.0, df)
+    df_correction = sample.nobs / min(
+        rows + nested_dummies(sample, span.linear.owners), sample.nobs
+    )
+    return NullDistribution(sampling_units / df * df_correction, df, sampling_units)
 
 
 def _obstacle(sample: Sample, span: Span, count: int, rows: int) -> str | None:
+    """Return the reason why there can be no Anderson–Rubin set, or None."""
     if (endogenous := int(span.endogenous.sum())) != 1:
         return f"anderson_rubin needs exactly one endogenous regressor, not {endogenous}."
     if not 0 < count < (sample.clusters or rows):
-        units = "clusters" if sample.clusters else "rows"
-        return f"anderson_rubin needs more {units} than instruments, of which there are {count:,}."
+        noun = "clusters" if sample.clusters else "rows"
+        return f"anderson_rubin needs more {noun} than instruments, of which there are {count:,}."
     if (2 * span.design.full_size) ** 2 > MAX_ENTRIES and count > FEW_INSTRUMENTS:
         return "The model has too many instruments and controls for anderson_rubin."
     return None

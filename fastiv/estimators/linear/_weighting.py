@@ -1,4 +1,4 @@
-"""Weights for a linear model's moments: the ridge's, and the efficient ones."""
+"""GMM weighting matrices for a linear model: the ridge's, and the efficient one."""
 
 import numpy as np
 
@@ -16,25 +16,27 @@ def ridge_weighting(moments: Moments, instruments: Linear, ridge: float) -> Floa
 
 
 def efficient_weighting(gram: Floats, covariance: Floats, exogenous: Floats) -> Floats | None:
-    """W with W′ covariance W = I, or None if the covariance is singular. `gram` is that of the
-    instruments, and `exogenous` are those of their combinations that are regressors too.
+    """Return W with W′ covariance W = I, or None if the moments' covariance is singular.
+
+    `gram` is the instruments' Gram matrix, and `exogenous` holds the combinations of instruments
+    that are regressors too.
 
     The scores of a dummy whose level lies within a cluster sum to zero in every cluster, and so
-    have no variance. Such a direction is partialled out: the other moments are taken net of it,
-    and its own coefficient meets its own moment, whatever weight that has.
+    have no variance. Such a direction is partialled out of the other moments, and its own
+    coefficient solves its own moment exactly, whatever weight that has.
     """
-    every = whiten(gram)
-    typical = np.trace(every.T @ covariance @ every) / every.shape[1]
+    whitener = whiten(gram)
+    typical = np.trace(whitener.T @ covariance @ whitener) / whitener.shape[1]
     if not typical > 0:
         return None
-    own = orthonormal(gram, exogenous)
-    variances, directions = np.linalg.eigh(own.T @ covariance @ own)
-    still = own @ directions[:, variances < 1e-11 * typical]
-    others = every
-    if still.size:
-        turned = np.linalg.qr(every.T @ gram @ still, "complete")[0]
-        others = every @ turned[:, still.shape[1] :]
+    exogenous_basis = orthonormal(gram, exogenous)
+    variances, directions = np.linalg.eigh(exogenous_basis.T @ covariance @ exogenous_basis)
+    degenerate = exogenous_basis @ directions[:, variances < 1e-11 * typical]
+    others = whitener
+    if degenerate.size:
+        rotation = np.linalg.qr(whitener.T @ gram @ degenerate, "complete")[0]
+        others = whitener @ rotation[:, degenerate.shape[1] :]
     weighting = others @ whiten(others.T @ covariance @ others)
     if weighting.shape[1] < others.shape[1]:
         return None
-    return np.hstack([weighting, still / np.sqrt(typical)])
+    return np.hstack([weighting, degenerate / np.sqrt(typical)])

@@ -28,7 +28,7 @@ from ...solvers.two_stage import two_stage
 from ...solvers.whitening import whiten
 
 ROWS_PER_CELL = 100  # with more, a low F is the instruments' own weakness
-WAY_OUT = "chesher_bounds, manski_pepper_bounds and misspecification_bounds need no such rank."
+ADVICE = "chesher_bounds, manski_pepper_bounds and misspecification_bounds need no such rank."
 
 
 @entry_point
@@ -41,8 +41,9 @@ def discrete_iv(
 ) -> ParameterResult:
     """Estimate g at each value of a discrete regressor: g = (ΠΠ′)⁻¹ΠM.
 
-    Π holds P(x = xⱼ | w = wₖ) and M holds E[y | w = wₖ]. Several variables on a side count as
-    one, whose values are their combinations.
+    Π holds P(x = xⱼ | w = wₖ) and M holds E[y | w = wₖ]. Several regressors, or several
+    instruments, count as one variable whose values are their combinations. Under the exclusion
+    restriction E[u | w] = 0, a difference between two values of g is a treatment effect.
 
     Parameters
     ----------
@@ -79,7 +80,7 @@ def discrete_iv(
         raise IdentificationError(
             f"{', '.join(layout.regressors)} takes {regressors.size} values but "
             f"{', '.join(layout.instruments)} only {instruments.size}, so g is not identified. "
-            f"{WAY_OUT}"
+            f"{ADVICE}"
         )
     controls = linear_terms(sample, layout.controls)
     check_rows(sample, instruments.size + controls.size)
@@ -92,7 +93,7 @@ def discrete_iv(
     try:
         two_stage(moments)
     except IdentificationError as error:
-        raise IdentificationError(f"{error} {WAY_OUT}") from None
+        raise IdentificationError(f"{error} {ADVICE}") from None
     solution = two_stage(
         moments, weighting=np.hstack([conditional, within @ whiten(within.T @ gram @ within)])
     )
@@ -125,14 +126,17 @@ def discrete_iv(
 
 
 def _thin_cells(sample: Sample, stage: FirstStage, cells: int) -> str | None:
-    """The estimate uses every cell, however strong a line in the instrument may be."""
+    """Return a warning of many-instrument bias if the instruments' cells have too few rows.
+
+    The estimate uses every cell as an instrument, however strong a linear first stage may be.
+    """
     least = min(stage.classical.values(), default=np.inf)
     if least >= WEAK or sample.nobs >= ROWS_PER_CELL * cells:
         return None
     return (
         f"The instruments have {cells:,} values for {sample.nobs:,} rows (first-stage F = "
-        f"{least:.1f} on all of them), so the estimates lean toward least squares. Group the "
-        "values, or use smooth_iv."
+        f"{least:.1f} on all of them), so the estimates have many-instrument bias toward least "
+        "squares. Group the values, or use smooth_iv."
     )
 
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,12 @@ import pandas as pd
 from ..._checks import choice, fraction, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Floats, Later
-from ...diagnostics.checks import DERIVED, Diagnostics
+from ..._types import Cluster, Data, Later
+from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import FirstStage, linear_stage
 from ...diagnostics.strength import classical_covariance, robust_covariance
 from ...formulas.reading import Model, read_sample
-from ...inference.reference_laws import chi_square_tail
-from ...inference.sandwich import moment_covariance
-from ...moments.linear_model import LinearModel, linear_moments
+from ...moments.linear_model import linear_moments
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import check_lags
 from ...moments.span import Span
@@ -29,13 +27,12 @@ from ...results.scalars import TestResult
 from ...results.sieve_fit import coefficient_table
 from ...rows.sample import Sample
 from ...solvers.two_stage import Solution, two_stage
-from ...solvers.whitening import whiten
 from ._anderson_rubin import ReducedForm
 from ._covariance_notes import describe_covariance, few_clusters, unreliable_errors
 from ._jackknife import Jackknife, LostInstrument
-from ._liml import liml
-from ._reduced_form import Evidence, weigh_instruments
-from ._weighting import efficient_weighting, ridge_weighting
+from ._reduced_form import InstrumentDiagnostics, start_instrument_diagnostics
+from ._solving import solve
+from ._weighting import ridge_weighting
 
 TITLES = {
     "2sls": "Two-stage least squares",
@@ -65,7 +62,7 @@ class LinearResult(ParameterResult):
     _reduced_form: ReducedForm | str
 
     def _tail(self) -> list[str | pd.DataFrame]:
-        """A long category among the controls is folded into a line, unless it is all there is."""
+        """Collapse a categorical control's dummies to one line, unless no other rows remain."""
         table, folded = fold_dummies(self.tidy(), shown=self.first_stage_f.index)
         if not len(table.index.drop("Intercept", errors="ignore")):
             return super()._tail()
@@ -73,11 +70,11 @@ class LinearResult(ParameterResult):
 
     @entry_point
     def anderson_rubin(self, level: float = 0.95) -> pd.DataFrame:
-        """A confidence set for the one endogenous slope that holds however weak the instruments.
+        """Return the weak-instrument-robust confidence set for the one endogenous slope.
 
         It has each β for which the instruments are insignificant in the regression of y − βx, by a
         Wald test with the fit's kind of covariance and an F's small-sample critical value. A robust
-        covariance is taken under the null, from y − βx net of the controls alone.
+        covariance is taken under the null, from y − βx with only the controls partialled out.
 
         Returns
         -------
@@ -111,6 +108,9 @@ def linear_iv(
 ) -> LinearResult:
     """Estimate y = x′β + u with E[wu] = 0; without a bracket, by least squares.
 
+    With one binary treatment, one binary instrument and no controls, the slope is the local average
+    treatment effect (LATE), given independence, the exclusion restriction and monotonicity.
+
     Parameters
     ----------
     model, data, lags, weights, cluster
@@ -120,8 +120,9 @@ def linear_iv(
     ridge : float
         α added to the variance of each standardised excluded instrument, for many instruments.
     cov : "robust", "classical" or "jackknife"
-        The first two have no small-sample correction. The jackknife leaves out each cluster, or
-        else each row, and takes its limits from Student's t. Use it with few or unequal clusters.
+        "robust" is heteroscedasticity-robust, or cluster-robust with `cluster`. Neither it nor
+        "classical" has a small-sample correction. The jackknife leaves out each cluster, or else
+        each row, and its confidence intervals use Student's t. Use it with few or unequal clusters.
 
     Returns
     -------
@@ -149,9 +150,9 @@ def linear_iv(
     jackknife = Jackknife.of(sample, span) if cov == "jackknife" else None
     weighting = ridge_weighting(moments, linear_model.instruments, ridge) if ridge else None
     first = two_stage(moments, weighting=weighting)
-    weighed = _weigh(sample, span, stage, first, cov=jackknife or cov, lags=lags)
-    fit = _solve(sample, linear_model, first, method=method, ridge=ridge, cov=cov, lags=lags)
-    solution, evidence = fit.solution, weighed()
+    pending = _start_diagnostics(sample, span, stage, first, cov=jackknife or cov, lags=lags)
+    fit = solve(sample, linear_model, first, method=method, ridge=ridge, cov=cov, lags=lags)
+    solution, diagnostics = fit.solution, pending()
 
     linear = span.linear
     shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
@@ -160,16 +161,16 @@ def linear_iv(
     estimates[0] += moments.sieve.outcome.shift
     if jackknife:
         residual = span.outcome - span.regressors @ solution.coefficients
-        spread = ScoreCovariance(
+        covariance = ScoreCovariance(
             (jackknife.coefficients(residual, units[shown], liml=method == "liml"),)
         )
     else:
-        spread = fit.spread.of(units[shown])
-    table = coefficient_table(sample, labels, estimates[shown], spread.matrix(), lags)
+        covariance = fit.covariance.of(units[shown])
+    table = coefficient_table(sample, labels, estimates[shown], covariance.matrix(), lags)
     if cov != "robust":
         table = replace(table, kind=cov, df=sample.sampling_units - 1 if jackknife else None)
 
-    notes = unreliable_errors(sample, linear.subset(np.arange(linear.size)[shown]), spread)
+    notes = unreliable_errors(sample, linear.subset(np.arange(linear.size)[shown]), covariance)
     if not jackknife:
         notes += few_clusters(sample)
     test = fit.overidentification
@@ -178,14 +179,14 @@ def linear_iv(
         sample,
         Diagnostics(
             linear.size,
-            evidence.strength,
+            diagnostics.strength,
             corrected=bool(jackknife),
             sandwiched_controls=not jackknife,
         ),
         ("Instruments", ", ".join(sample.layout.excluded)),
         ("Ridge", f"{ridge:g}" if ridge else ""),
         ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
-        ("Anderson–Rubin 95% set", evidence.describe_if_weak()),
+        ("Anderson–Rubin 95% set", diagnostics.describe_if_weak()),
         ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
         notes=notes,
         covariance=describe_covariance(sample, cov, lags),
@@ -196,7 +197,7 @@ def linear_iv(
         overidentification=test,
         _about=about,
         _coefficients=table,
-        _reduced_form=evidence.reduced_form,
+        _reduced_form=diagnostics.reduced_form,
     )
 
 
@@ -214,7 +215,7 @@ def _check_options(
         raise FastIVError("ridge needs instruments, and method='2sls'.")
 
 
-def _weigh(
+def _start_diagnostics(
     sample: Sample,
     span: Span,
     stage: FirstStage,
@@ -222,74 +223,17 @@ def _weigh(
     *,
     cov: Jackknife | str,
     lags: int | None,
-) -> Later[Evidence]:
-    """The robust covariance stands in for a jackknife that loses an instrument with a cluster."""
-    weigh = partial(weigh_instruments, sample, span, stage, first.coefficients)
+) -> Later[InstrumentDiagnostics]:
+    """Start the weak-instrument diagnostics, under the covariance estimator that the fit uses.
+
+    The robust one replaces the jackknife if leaving out some cluster removes all of an instrument's
+    variation.
+    """
+    start = partial(start_instrument_diagnostics, sample, span, stage, first.coefficients)
     if cov == "classical":
-        return weigh(covariance=classical_covariance(sample, stage), kind="classical")
+        return start(covariance=classical_covariance(sample, stage), kind="classical")
     if isinstance(cov, Jackknife):
         with suppress(LostInstrument):
-            return weigh(covariance=cov.reduced_form, kind="jackknife")
+            return start(covariance=cov.reduced_form, kind="jackknife")
     robust = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
-    return weigh(covariance=robust, kind="robust")
-
-
-class _Fit(NamedTuple):
-    solution: Solution
-    spread: ScoreCovariance  # of its coefficients, classical or else robust
-    overidentification: TestResult | None
-    kappa: float
-
-
-def _solve(
-    sample: Sample,
-    model: LinearModel,
-    first: Solution,
-    *,
-    method: str,
-    ridge: float,
-    cov: str,
-    lags: int | None,
-) -> _Fit:
-    """From the `first` fit, which is two-stage least squares or the ridge."""
-    moments, classical = model.moments, cov == "classical"
-    gram = moments.instrument_gram
-
-    def of_moments(fit: Solution) -> ScoreCovariance:
-        if classical:
-            return ScoreCovariance((moments.mean_square(fit.coefficients) * gram / sample.nobs,))
-        return moment_covariance(sample, moments.sieve, fit.coefficients, lags)
-
-    solution, kappa = liml(first) if method == "liml" else (first, 1.0)
-    middle, test, rank = of_moments(solution), None, whiten(gram).shape[1]
-    if not ridge and rank > len(first.coefficients):
-        efficient = efficient_weighting(gram, middle.matrix() * sample.nobs, model.exogenous())
-        if efficient is not None:
-            second = two_stage(moments, weighting=efficient)
-            tested, name = (solution, "Sargan") if classical else (second, "Hansen")
-            test = _overidentification(sample, tested, efficient, rank, name)
-            if method == "gmm":
-                solution, middle = second, of_moments(second)
-        elif method == "gmm":
-            raise FastIVError(
-                f"GMM needs a regular covariance of its {rank} moments, but that is singular: "
-                "too few clusters, or an exact fit. Use method='2sls'."
-            )
-    if method == "liml" and classical:
-        variance = moments.mean_square(solution.coefficients) / sample.nobs
-        return _Fit(
-            solution, ScoreCovariance((variance * solution.root @ solution.root.T,)), test, kappa
-        )
-    return _Fit(solution, middle.of(solution.influence), test, kappa)
-
-
-def _overidentification(
-    sample: Sample, fit: Solution, weighting: Floats, rank: int, name: str
-) -> TestResult:
-    weighted = fit.residual_moments @ weighting
-    statistic = sample.nobs * float(weighted @ weighted)
-    df = rank - len(fit.coefficients)
-    about = check_and_report(f"{name}'s test of overidentification", sample, DERIVED)
-    null = "the error of the linear model is uncorrelated with all the instruments"
-    pvalue = chi_square_tail(statistic, df)
-    return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs, df=df)
+    return start(covariance=robust, kind="robust")

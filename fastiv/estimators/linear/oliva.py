@@ -14,7 +14,7 @@ from ...bases.families import Basis
 from ...bases.sieve import describe, reported
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import oliva_stage
-from ...diagnostics.oliva_identification import unmet_instrument
+from ...diagnostics.oliva_identification import identification_warning
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...moments.fixed_effects.effects import residualised
@@ -69,11 +69,11 @@ class OlivaResult(ParameterResult):
     _instrument: _Function
 
     def curve(self, points: Any) -> Floats:
-        """ĝ at these values of the regressors, with the controls at their means."""
+        """Evaluate ĝ at these values of the regressors, with the controls at their means."""
         return self._curve(points)[:, 0]
 
     def instrument(self, points: Any) -> Floats:
-        """ĥ at these values of the instruments, with the controls at their means.
+        """Evaluate ĥ at these values of the instruments, with the controls at their means.
 
         With several regressors in the bracket, there is a column for each.
         """
@@ -109,7 +109,7 @@ def oliva(
         By default cubic splines on quantile knots, additive in several instruments, and
         indicators for discrete variables. For ĝ the two splines swap their numbers of segments.
     penalty : float, optional
-        λ. Whatever tuning is left open is chosen by generalised cross-validation.
+        λ. Any tuning that is not given is chosen by generalised cross-validation.
     importance : str or callable, optional
         Weights the criterion by a function of x: a column's name, or a function with one array
         argument for each of the bracket's regressors.
@@ -143,32 +143,34 @@ def oliva(
     influence = units @ np.linalg.inv(span.products(fit.instrument, span.regressors))
     shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
     strength = start_strength(sample, oliva_stage(sample, fit))
-    covariance = _score_spread(sample, fit, curve, importance).of(influence[shown]).matrix()
+    covariance = _score_covariance(sample, fit, curve, importance).of(influence[shown]).matrix()
 
-    rivals = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
-    rivals["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
+    estimates = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
+    estimates["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
     comparison = pd.DataFrame(
-        np.array([*rivals.values()]).dot(units.T).T + origin[:, None], linear.labels, list(rivals)
+        np.array([*estimates.values()]).dot(units.T).T + origin[:, None],
+        linear.labels,
+        list(estimates),
     )
-    left, right = fit.left.designs[fit.sizes[0]], fit.right.designs[fit.sizes[1]]
+    w_design, x_design = fit.left.designs[fit.sizes[0]], fit.right.designs[fit.sizes[1]]
     bracket = slice(1, linear.size - fit.left.controls.shape[1])
     uncentred = fit.instrument[:, bracket] + fit.instrument[:, :1] * linear.offsets[bracket]
     raw = uncentred / linear.scales[bracket]
     how_chosen = " (generalised cross-validation)" if penalty is None else ""
-    doubt = unmet_instrument(sample, fit) if importance is None else None
+    warning = identification_warning(sample, fit) if importance is None else None
     about = check_and_report(
         "Optimal linear IV approximation",
         sample,
-        Diagnostics(linear.size, strength(), warnings=(doubt,), sandwiched_controls=True),
-        ("Basis", describe(right)),
-        ("Instruments", describe(left)),
+        Diagnostics(linear.size, strength(), warnings=(warning,), sandwiched_controls=True),
+        ("Basis", describe(x_design)),
+        ("Instruments", describe(w_design)),
         ("Penalty", f"{fit.penalty:.3g}{how_chosen}"),
         covariance=covariance_label(sample),
     )
     return OlivaResult(
         nobs=sample.nobs,
-        basis=reported(right),
-        instrument_basis=reported(left),
+        basis=reported(x_design),
+        instrument_basis=reported(w_design),
         penalty=fit.penalty,
         comparison=comparison.iloc[shown],
         _about=about,
@@ -183,7 +185,7 @@ def oliva(
 
 
 def _iv(span: Span, instruments: Floats) -> Floats:
-    """Two-stage least squares; NaN where these instruments are too few."""
+    """Return the two-stage least-squares coefficients, or NaN if the instruments are too few."""
     basis = orthonormal(span.gram, instruments)
     cross, outcome = span.products(basis, span.regressors), span.products(basis, span.outcome)
     slopes, _, rank, _ = np.linalg.lstsq(cross, outcome, rcond=None)
@@ -198,10 +200,10 @@ def _function(sample: Sample, span: Span, side: Side, functions: Floats) -> _Fun
     )
 
 
-def _score_spread(
+def _score_covariance(
     sample: Sample, fit: TwoStep, curve: Floats, importance: Importance
 ) -> ScoreCovariance:
-    """Of m = (y − x′β) h − (g − x′β)(h − x), equation (16).
+    """Estimate the covariance of the scores m = (y − x′β) h − (g − x′β)(h − x), equation (16).
 
     Without importance weights h = x for the controls, whose scores then stay sparse.
     """
