@@ -30,7 +30,7 @@ class Curves(NamedTuple):
     outcome: Floats
     x: Floats  # n × m, times the quadrature, so that x @ β is the integral
     instruments: Floats
-    shares: Floats  # of the weight
+    shares: Floats  # the rows' weights, which sum to one
     grid: Floats
     quadrature: Floats
 
@@ -47,9 +47,9 @@ class System:
     @classmethod
     def of(cls, rows: Curves, penalty_order: int, *, efficient: bool) -> "System":
         scaled = rows.instruments * np.sqrt(rows.shares)[:, None]
-        _, spreads, axes = np.linalg.svd(scaled, full_matrices=False)
-        rank = np.count_nonzero(spreads > 1e-7 * spreads[0])
-        components = rows.instruments @ axes[:rank].T / spreads[:rank]
+        _, deviations, axes = np.linalg.svd(scaled, full_matrices=False)
+        rank = np.count_nonzero(deviations > 1e-7 * deviations[0])
+        components = rows.instruments @ axes[:rank].T / deviations[:rank]
         functions = _hilbert_scale(rows.grid, rows.quadrature, penalty_order)
         averaging = components.T * rows.shares
         operator = averaging @ rows.x @ functions
@@ -57,7 +57,7 @@ class System:
             raise IdentificationError(
                 "The curves and the instruments must vary, and be correlated."
             )
-        weighting = spreads[:rank] / spreads[0]
+        weighting = deviations[:rank] / deviations[0]
         if efficient:
             weighting = weighting**2 / (weighting**2 + len(rows.shares) ** -0.5)
         return cls(rows, functions, components, weighting, operator, averaging @ rows.outcome)
@@ -68,7 +68,7 @@ class System:
 
     @property
     def rotation(self) -> Floats:
-        """U′ W."""
+        """Return U′ W, which weights the moments and rotates them to the singular basis."""
         return self._factors[0].T * self.weighting
 
     def _filters(self, alpha: Floats | float) -> Floats:
@@ -76,11 +76,11 @@ class System:
         return singular / (singular**2 + alpha * singular[0] ** 2)
 
     def inverse(self, alpha: float) -> Floats:
-        """From the rotated moments to β on the grid."""
+        """Return the regularised inverse, which maps the rotated moments to β on the grid."""
         return self.functions @ self._factors[2].T * self._filters(alpha)
 
     def choose_alpha(self) -> Path:
-        """The one whose β is nearest to the posterior mean, in ∫ (difference)²."""
+        """Choose the α whose β is nearest to the posterior mean, in L2 distance."""
         solutions = (
             self._filters(ALPHAS[:, None]) * (self.rotation @ self.moments) @ self._factors[2]
         )
@@ -89,7 +89,7 @@ class System:
         return Path("alpha", ALPHAS, distances, float(ALPHAS[distances.argmin()]))
 
     def _posterior_mean(self) -> Floats:
-        """Of b, if the moments have the variance σ²/n and b the prior N(0, τ σ²/n).
+        """Return b's posterior mean, for moments of variance σ²/n and the prior N(0, τ σ²/n).
 
         Along a singular value s of A the moment has the variance (1 + τ s²) σ²/n. τ maximises that
         likelihood, and σ² comes from the last round's residuals.
@@ -108,7 +108,7 @@ class System:
 
 
 def _hilbert_scale(grid: Floats, quadrature: Floats, order: int) -> Floats:
-    """H: the eigenfunctions of −D² on the grid, each over (1 + its eigenvalue)^(order/2)."""
+    """Return H: the grid's eigenfunctions of −D², each divided by (1 + eigenvalue)^(order/2)."""
     length = grid[-1] - grid[0]
     root, stiffness = np.sqrt(quadrature / length), length / np.diff(grid)
     if not order:

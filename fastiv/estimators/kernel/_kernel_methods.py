@@ -10,7 +10,7 @@ from ...smoothing.kernel_functions import Kernel
 from ...smoothing.reduced_operator import Smoothers
 from ...solvers.whitening import whiten
 from ._kernel_system import KernelFit, System
-from ._partialling import Netting
+from ._partialling import Partialling
 from ._regularisation import (
     MOST_ITERATIONS,
     Inverse,
@@ -25,7 +25,7 @@ from ._regularisation import (
     undersmoothing_alpha,
 )
 
-UNDERSMOOTHING = 4  # γ's iterations, over those chosen for g
+UNDERSMOOTHING = 4  # γ gets this many times the iterations that were chosen for g
 
 
 class Solution(NamedTuple):
@@ -35,9 +35,13 @@ class Solution(NamedTuple):
     path: Path | None  # how the tuning was chosen, unless it was given
     inverse: Inverse
 
-    def with_gamma_of(self, rougher: "Solution") -> "Solution":
-        """The tuning that suits g leaves a bias in it, which is large beside γ's standard error."""
-        return self._replace(fit=self.fit._replace(gamma=rougher.fit.gamma))
+    def with_gamma_of(self, undersmoothed: "Solution") -> "Solution":
+        """Take γ from an undersmoothed solution.
+
+        The tuning that suits g leaves a regularisation bias that is large relative to γ's standard
+        error.
+        """
+        return self._replace(fit=self.fit._replace(gamma=undersmoothed.fit.gamma))
 
     def describe(self) -> str:
         if self.alpha is None:
@@ -53,7 +57,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Landweber:
-    """g ← g + ½ T*(r − T g), from the ordinary regression."""
+    """Landweber's iteration g ← g + ½ T*(r − T g), started from the ordinary regression."""
 
     iterations: int | None
 
@@ -61,9 +65,9 @@ class Landweber:
         return 1 if kernel.order == 2 else 0
 
     def solve(
-        self, sample: Sample, netting: Netting, smoothers: Smoothers, exact: bool
+        self, sample: Sample, partialling: Partialling, smoothers: Smoothers, exact: bool
     ) -> Solution:
-        system = System.on_range(sample, netting, smoothers, exact=exact, from_regression=True)
+        system = System.on_range(sample, partialling, smoothers, exact=exact, from_regression=True)
         if self.iterations is not None:
             return self._at(system, self.iterations)
         fewest = fewest_iterations(system.strength, sample.nobs)
@@ -81,7 +85,7 @@ class Landweber:
 
 @dataclass(frozen=True)
 class Tikhonov:
-    """g = (α + T*T)⁻¹ T*r, where α may penalise a derivative."""
+    """Tikhonov's solution g = (α + T*T)⁻¹ T*r, where α may penalise a derivative."""
 
     alpha: float | None
     iterations: int
@@ -91,12 +95,14 @@ class Tikhonov:
         return 0
 
     def solve(
-        self, sample: Sample, netting: Netting, smoothers: Smoothers, exact: bool
+        self, sample: Sample, partialling: Partialling, smoothers: Smoothers, exact: bool
     ) -> Solution:
         if self.order:
-            system = System.on_splines(sample, netting, smoothers, self.order)
+            system = System.on_splines(sample, partialling, smoothers, self.order)
         else:
-            system = System.on_range(sample, netting, smoothers, exact=exact, from_regression=False)
+            system = System.on_range(
+                sample, partialling, smoothers, exact=exact, from_regression=False
+            )
         if self.alpha is not None:
             return self._at(system, self.alpha)
         path = self._choose(system)

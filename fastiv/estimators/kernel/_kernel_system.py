@@ -34,7 +34,7 @@ from ...smoothing.reduced_operator import (
 from ...smoothing.smoothed_functions import Smoothed
 from ...smoothing.smoother import Smoother
 from ._kernel_result import Estimate
-from ._partialling import Netting
+from ._partialling import Partialling
 
 
 class KernelFit(NamedTuple):
@@ -46,7 +46,7 @@ class KernelFit(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class System:
     sample: Sample
-    netting: Netting
+    partialling: Partialling
     reduced: Reduced
     weights: Floats  # of the rows, with a mean of one
     penalty: Floats  # m × m: Tikhonov's weight multiplies c′ penalty c
@@ -56,78 +56,87 @@ class System:
     def on_range(
         cls,
         sample: Sample,
-        netting: Netting,
+        partialling: Partialling,
         smoothers: Smoothers,
         *,
         exact: bool,
         from_regression: bool,
     ) -> "System":
-        """V spans the range of T*: it is the grid's splines where those are few."""
+        """Build the system on functions V that span the range of T*.
+
+        V comes from the grid's splines where those are few, and otherwise from random probes.
+        """
         if has_small_grid(smoothers.on_x) and has_small_grid(smoothers.on_w):
-            reduced = assemble(smoothers, netting.given, netting.removal)
+            reduced = assemble(smoothers, partialling.given, partialling.removal)
         else:
-            reduced = _on_probed_range(netting, smoothers, exact, from_regression)
-        return cls(sample, netting, reduced, smoothers.on_x.weights, np.eye(len(reduced.operator)))
+            reduced = _on_probed_range(partialling, smoothers, exact, from_regression)
+        return cls(
+            sample, partialling, reduced, smoothers.on_x.weights, np.eye(len(reduced.operator))
+        )
 
     @classmethod
     def on_splines(
-        cls, sample: Sample, netting: Netting, smoothers: Smoothers, order: int
+        cls, sample: Sample, partialling: Partialling, smoothers: Smoothers, order: int
     ) -> "System":
-        """V is a B-spline basis, with a penalty on the derivative of this order."""
-        given = _given_values(netting, smoothers.rows)
+        """Build the system on a B-spline basis V, penalising the derivative of this order."""
+        given = _given_values(partialling, smoothers.rows)
         design = _penalised_basis(sample, smoothers.on_x)
         values = design.dot(smoothers.rows, np.eye(design.size))
-        reduced = restrict(smoothers, given, netting.removal, values=values, features=design)
+        reduced = restrict(smoothers, given, partialling.removal, values=values, features=design)
         weights = smoothers.on_x.weights
-        return cls(sample, netting, reduced, weights, design.roughness(order), design.constant)
+        return cls(sample, partialling, reduced, weights, design.roughness(order), design.constant)
 
     @property
     def has_controls(self) -> bool:
-        return bool(len(self.netting.ols))
+        return bool(len(self.partialling.ols))
 
     @cached_property
     def slopes(self) -> Floats:
-        """Of V on the controls."""
-        return self.netting.ols @ self.reduced.products
+        """Return the least-squares slopes of V on the controls, with shape (control, function)."""
+        return self.partialling.ols @ self.reduced.products
 
     @cached_property
-    def net_outcome(self) -> Floats:
-        """Q y, as a combination of Z."""
-        return self.netting.outcome_net_of(self.netting.outcome_slopes)
+    def residualised_outcome(self) -> Floats:
+        """Return Q y as coefficients on Z = [1, controls, centred outcome]."""
+        return self.partialling.outcome_less_controls(self.partialling.outcome_slopes)
 
-    def net(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """From L [V, Z] for a linear map L: L Q V and L Q y."""
+    def residualise(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Partial out the controls: from L [V, Z], for any linear map L, return L Q V and L Q y."""
         of_functions, of_given = np.split(matrix, [len(self.penalty)], axis=1)
-        return self.netting.net(of_functions, of_given, self.slopes), of_given @ self.net_outcome
+        residualised = self.partialling.residualise(of_functions, of_given, self.slopes)
+        return residualised, of_given @ self.residualised_outcome
 
     @cached_property
     def equations(self) -> tuple[Floats, Floats]:
-        """M and b."""
-        return self.net(self.reduced.operator)
+        """Return the matrix M and the right-hand side b of M c = b."""
+        return self.residualise(self.reduced.operator)
 
     @cached_property
     def smoothed(self) -> tuple[Floats, Floats]:
-        """T Q V and T Q y at some rows, scaled so that squares sum to a mean."""
-        return self.net(self.reduced.on_w)
+        """Return T Q V and T Q y on a subsample of rows, scaled so that squares sum to a mean."""
+        return self.residualise(self.reduced.on_w)
 
     @cached_property
     def regression_outcome(self) -> Floats:
-        return self.netting.partially_linear(self.slopes @ self.reduced.regression)
+        return self.partialling.partially_linear(self.slopes @ self.reduced.regression)
 
     @property
     def regression(self) -> Floats:
-        """The coordinates of the ordinary regression."""
+        """Return the coordinates on V of the ordinary regression, which ignores endogeneity."""
         return self.reduced.regression @ self.regression_outcome
 
     @property
     def explained(self) -> float:
-        """The share of Q y's variance that smoothing on w keeps."""
-        variance = self.net_outcome @ self.netting.gram @ self.net_outcome
+        """Return the share of Q y's variance that remains after smoothing on w."""
+        variance = self.residualised_outcome @ self.partialling.gram @ self.residualised_outcome
         return float(np.sum(self.smoothed[1] ** 2) / (variance or 1))
 
     @cached_property
     def strength(self) -> float:
-        """The least ⟨t, M t⟩ / ⟨t, t⟩ over the centred endogenous regressors t."""
+        """Measure the instruments' strength as the least Rayleigh quotient ⟨t, M t⟩ / ⟨t, t⟩.
+
+        t runs over the centred endogenous regressors.
+        """
         reduced, operator = self.reduced, self.equations[0]
         some, scale = criterion_rows(self.weights)
         shares = [1.0]
@@ -139,17 +148,20 @@ class System:
         return min(shares)
 
     def solve(self, inverse: Floats, *, from_regression: bool) -> KernelFit:
-        """c = c₀ + R (b − M c₀), with R the regularised inverse and c₀ zero or the regression.
-        γ is least squares of y − g on the controls."""
+        """Compute c = c₀ + R (b − M c₀) and γ, with their covariances.
+
+        R is the regularised `inverse`, and c₀ is zero or the ordinary regression. γ is least
+        squares of y − g on the controls.
+        """
         operator, target = self.equations
         start = self.regression if from_regression else np.zeros(len(target))
         curve = start + inverse @ (target - operator @ start)
-        gamma = self.netting.outcome_slopes - self.slopes @ curve
+        gamma = self.partialling.outcome_slopes - self.slopes @ curve
 
         middle = self._score_covariance(curve, gamma, start if from_regression else None)
         of_curve = self._influence_on_curve(inverse, from_regression)
-        of_given = np.eye(self.netting.given.size, len(middle), self.reduced.instruments.size)
-        of_gamma = self.netting.ols @ of_given - self.slopes @ of_curve
+        of_given = np.eye(self.partialling.given.size, len(middle), self.reduced.instruments.size)
+        of_gamma = self.partialling.ols @ of_given - self.slopes @ of_curve
 
         # g gets the outcome's mean back, whose score is 1 × u.
         level, of_level = self.sample.mean(self.sample.layout.outcome), of_given[0]
@@ -165,11 +177,14 @@ class System:
         )
 
     def _score_covariance(self, curve: Floats, gamma: Floats, start: Floats | None) -> Floats:
-        """Of the means of [instruments, 1, controls] × u and, after a start at the regression,
-        of regressors × e, where e is that regression's residual."""
-        reduced, given = self.reduced, self.netting.given
-        net_of_controls = given.dot(reduced.rows, self.netting.outcome_net_of(gamma))
-        residual = net_of_controls - reduced.fitted(curve)
+        """Estimate the covariance of the means of [instruments, 1, controls] × u.
+
+        If the fit starts at the ordinary regression, the means of regressors × e follow them, where
+        e is that regression's residual.
+        """
+        reduced, given = self.reduced, self.partialling.given
+        less_controls = given.dot(reduced.rows, self.partialling.outcome_less_controls(gamma))
+        residual = less_controls - reduced.fitted(curve)
         scores = [(reduced.instruments + given.subset(slice(-1)), residual)]
         if start is not None:
             first_outcome = given.dot(reduced.rows, self.regression_outcome)
@@ -178,15 +193,15 @@ class System:
         return residual_covariance(self.sample, reduced.rows, *scores)
 
     def _influence_on_curve(self, inverse: Floats, from_regression: bool) -> Floats:
-        """The matrix (m × scores) from the scores' means to the error in c:
+        """Return the matrix (m × scores) that maps the scores' means to the error in c:
 
             R T* Q T (u − Z D s) + (I − R M) T* (e − Z D s),
 
         where s is the mean of [1, controls] × u, and Z D s is the part of u that centring and
-        netting remove. The second term is the start's own error.
+        partialling out remove. The second term is the start's own error.
         """
         reduced, size = self.reduced, len(inverse)
-        removed = self.netting.removal[:, :-1]  # D
+        removed = self.partialling.removal[:, :-1]  # D
         removed[0, 0] += 1
         of_given = -reduced.operator[:, size:] @ removed
         influence = inverse @ np.hstack([reduced.influence, of_given])
@@ -197,33 +212,33 @@ class System:
         return np.hstack([influence, remaining * reduced.unit])
 
 
-def _given_values(netting: Netting, rows: Block) -> Floats:
-    size = netting.given.size
+def _given_values(partialling: Partialling, rows: Block) -> Floats:
+    size = partialling.given.size
     fits_in_memory(len(rows) * size, "With these variables, the controls", "Use sieve_iv.", 1 << 27)
-    return netting.given.dot(rows, np.eye(size))
+    return partialling.given.dot(rows, np.eye(size))
 
 
 def _on_probed_range(
-    netting: Netting, smoothers: Smoothers, exact: bool, from_regression: bool
+    partialling: Partialling, smoothers: Smoothers, exact: bool, from_regression: bool
 ) -> Reduced:
     on_x, on_w, rows = smoothers
-    given = _given_values(netting, rows)
+    given = _given_values(partialling, rows)
 
-    def net(values: Floats) -> Floats:
+    def residualise(values: Floats) -> Floats:
         products = values * on_x.weights @ given / len(rows)
-        return values - given @ (netting.removal @ products)
+        return values - given @ (partialling.removal @ products)
 
     def project(values: Floats) -> Floats:
-        return net(on_w(net(values)))
+        return residualise(on_w(residualise(values)))
 
     def fallback() -> Images:
-        through_curve = netting.ols @ (given.T * on_x.weights @ on_x(given)) / len(rows)
-        outcome = given @ netting.partially_linear(through_curve)
+        through_curve = partialling.ols @ (given.T * on_x.weights @ on_x(given)) / len(rows)
+        outcome = given @ partialling.partially_linear(through_curve)
         return krylov(on_x, project, outcome, from_regression)
 
     sources, values = probed_range(on_x, exact, fallback)
     features = Smoothed.of(on_x, sources)
-    return restrict(smoothers, given, netting.removal, values=values, features=features)
+    return restrict(smoothers, given, partialling.removal, values=values, features=features)
 
 
 def _penalised_basis(sample: Sample, on_x: Smoother) -> Design:

@@ -11,14 +11,14 @@ from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block
 from ...rows.sample import Sample
 from ._kernel_result import Estimate
-from ._partially_linear_check import correlated_ranges, mimicked_by_curve
+from ._partially_linear_check import correlated_ranges, weak_identification
 from ._partially_linear_system import (
     Equations,
-    Influenced,
+    Linearised,
     Measure,
     Variables,
-    efficient_emphasis,
-    emphasis_under,
+    efficient_weights,
+    measure_weights,
 )
 from ._regularisation import Path, alpha_grid, choose_alpha, plausible_alpha
 
@@ -41,7 +41,7 @@ def estimate(
 ) -> Fit:
     rows = sample.rows("partially_linear_iv")
 
-    def beta_from(equations: Equations) -> Influenced:
+    def beta_from(equations: Equations) -> Linearised:
         return equations.separate(rows, measure) if separate else equations.general(alphas.linear)
 
     def first_residuals() -> Floats:
@@ -50,13 +50,13 @@ def estimate(
         return equations.curve(_curve_alpha(equations, beta, alphas.curve)[0], beta).residuals
 
     if measure == "efficient":
-        emphasis = efficient_emphasis(variables.on_w, first_residuals())
+        moment_weights = efficient_weights(variables.on_w, first_residuals())
     else:
-        emphasis = emphasis_under(variables.on_w, rows, measure)
-    equations = Equations.of(variables, emphasis)
+        moment_weights = measure_weights(variables.on_w, rows, measure)
+    equations = Equations.of(variables, moment_weights)
     beta = beta_from(equations)
     curve_alpha, path = _curve_alpha(equations, beta.values, alphas.curve)
-    warnings = mimicked_by_curve(equations, rows, alphas.linear)
+    warnings = weak_identification(equations, rows, alphas.linear)
     if separate and not warnings:
         warnings = correlated_ranges(sample, rows, beta, equations.general(alphas.linear))
     return Fit(
@@ -74,24 +74,27 @@ def _curve_alpha(
     if given is not None:
         return given, None
     operator, target = equations.for_curve(beta)
-    unit, nobs = np.eye(len(target)), len(equations.emphasis)
+    unit, nobs = np.eye(len(target)), len(equations.moment_weights)
     path = choose_alpha(operator, unit, target, unit, alpha_grid(nobs))
     alpha = plausible_alpha(path.chosen, equations.strength, equations.explained(beta), nobs)
     return alpha, replace(path, chosen=alpha)
 
 
 def _linear_part(
-    sample: Sample, rows: Block, equations: Equations, beta: Influenced, alpha: float
+    sample: Sample, rows: Block, equations: Equations, beta: Linearised, alpha: float
 ) -> Estimate:
-    """γ takes β's weight, because the one that suits φ would bias it."""
+    """Return β and γ with their joint covariance.
+
+    γ uses β's α, because the one that suits φ would bias it.
+    """
     parts = [beta, equations.gamma(alpha, beta)] if equations.variables.controls.size else [beta]
     values = np.concatenate([part.values for part in parts])
-    both = Influenced(values, np.hstack([part.influence for part in parts]))
+    both = Linearised(values, np.hstack([part.influence for part in parts]))
     return Estimate(values, both.covariance(sample, rows))
 
 
 def _curve(
-    sample: Sample, rows: Block, equations: Equations, beta: Influenced, alpha: float
+    sample: Sample, rows: Block, equations: Equations, beta: Linearised, alpha: float
 ) -> Estimate:
     solution = equations.curve(alpha, beta.values)
     instruments = equations.instruments[:, equations.curved]

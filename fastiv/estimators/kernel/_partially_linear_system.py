@@ -30,8 +30,8 @@ Measure = Literal["density", "normal", "uniform", "efficient"]
 UNDETERMINED = "The instruments do not determine the linear coefficients."
 
 
-def emphasis_under(on_w: Smoother, rows: Block, measure: Measure) -> Floats:
-    """The instruments' density over τ at each row, with a mean of one."""
+def measure_weights(on_w: Smoother, rows: Block, measure: Measure) -> Floats:
+    """Return the instruments' density divided by τ at each row, scaled to a mean of one."""
     if measure in ("density", "efficient"):
         return np.ones(len(rows))
     logarithm = np.log(np.maximum(on_w.mass, 1e-300))
@@ -43,13 +43,18 @@ def emphasis_under(on_w: Smoother, rows: Block, measure: Measure) -> Floats:
     return ratio / np.average(ratio, weights=on_w.weights)
 
 
-def efficient_emphasis(on_w: Smoother, residuals: Floats) -> Floats:
-    """§5: the reciprocal of the errors' conditional variance, which is kept away from zero."""
+def efficient_weights(on_w: Smoother, residuals: Floats) -> Floats:
+    """Return the efficient weights of §5: the reciprocal of the errors' conditional variance.
+
+    The variance is bounded away from zero.
+    """
     variance = on_w(residuals**2)
     return 1 / np.maximum(variance / (variance.mean() or 1), 0.1)
 
 
-class Influenced(NamedTuple):
+class Linearised(NamedTuple):
+    """An estimate with its influence function, an array (row, coefficient)."""
+
     values: Floats
     influence: Floats
 
@@ -60,7 +65,7 @@ class Influenced(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """At the rows. z, x, the controls and the outcome are centred."""
+    """The model's variables at the rows. z, x, the controls and the outcome are centred."""
 
     on_w: Smoother
     functions: Range
@@ -76,28 +81,28 @@ class Variables:
 
     @cached_property
     def ols(self) -> Floats:
-        """Each row's influence on a regression on the controls, per unit of its residual."""
+        """Return each row's influence on the slopes on the controls, per unit of its residual."""
         return self.controls @ np.linalg.inv(self.controls.T * self.shares @ self.controls)
 
-    def net(self, values: Floats) -> Floats:
-        """Q values."""
+    def residualise(self, values: Floats) -> Floats:
+        """Return Q values, the residuals after partialling out the controls."""
         if not self.controls.size:
             return values
         return values - self.controls @ (self.ols.T * self.shares @ values)
 
     def combined(self, coefficients: Floats) -> Floats:
-        """[U, x] @ coefficients."""
+        """Return [U, x] @ coefficients."""
         a, beta = np.split(coefficients, [self.functions.size])
         return self.functions.adjoint(a) + self.x @ beta
 
     def products(self, values: Floats) -> Floats:
-        """The means of [U, x, y] × values."""
+        """Return the weighted means of [U, x, y] × values."""
         weighted = values * self.shares[:, None]
         linear = np.vstack([self.x.T @ weighted, self.outcome @ weighted])
         return np.vstack([self.functions.against(weighted), linear])
 
     def unexplained(self, a: Floats, beta: Floats) -> Floats:
-        """y − U a − x β, which still holds the controls' part."""
+        """Return y − U a − x β, from which the controls are not yet partialled out."""
         return self.outcome - self.combined(np.append(a, beta)[:, None])[:, 0]
 
 
@@ -106,26 +111,28 @@ class Equations:
     """The normal equations (4.1) of T = [T_Z, T_X] under one measure."""
 
     variables: Variables
-    emphasis: Floats  # the density over τ
+    moment_weights: Floats  # by row: the instruments' density over τ, or the efficient weights
     instruments: Floats  # rows × (m + k): T* S Q e is the mean of instruments × e
     operator: Floats  # T*T
     target: Floats  # T* r
 
     @classmethod
-    def of(cls, variables: Variables, emphasis: Floats) -> "Equations":
-        on_w, rows = variables.on_w, len(emphasis)
+    def of(cls, variables: Variables, moment_weights: Floats) -> "Equations":
+        on_w, rows = variables.on_w, len(moment_weights)
         unit = np.eye(variables.functions.size + variables.x.shape[1])
         fits_in_memory(rows * len(unit), "The instruments", "Use sieve_iv, or fewer rows.", 1 << 28)
         instruments = np.empty((rows, len(unit)), order="F")
 
         def fill(columns: slice) -> Floats:
-            smoothed = on_w(variables.net(variables.combined(unit[:, columns])))
-            instruments[:, columns] = variables.net(on_w.adjoint(smoothed * emphasis[:, None]))
+            smoothed = on_w(variables.residualise(variables.combined(unit[:, columns])))
+            instruments[:, columns] = variables.residualise(
+                on_w.adjoint(smoothed * moment_weights[:, None])
+            )
             return variables.products(instruments[:, columns]).T
 
         width = 4 * max((1 << 18) // rows, 1)
         products = np.vstack(list(map_over(fill, slices(len(unit), width))))
-        return cls(variables, emphasis, instruments, products[:, :-1], products[:, -1])
+        return cls(variables, moment_weights, instruments, products[:, :-1], products[:, -1])
 
     @property
     def curved(self) -> slice:
@@ -136,13 +143,13 @@ class Equations:
         return slice(self.variables.functions.size, None)
 
     def hessian(self, alpha: float) -> Floats:
-        """T*T with a ridge on φ alone."""
+        """Return T*T with the ridge penalty α on φ alone."""
         penalty = np.zeros(len(self.target))
         penalty[self.curved] = alpha
         return self.operator + np.diag(penalty)
 
-    def general(self, alpha: float) -> Influenced:
-        """β by (4.10)."""
+    def general(self, alpha: float) -> Linearised:
+        """Estimate β by equation (4.10)."""
         hessian = self.hessian(alpha)
         if whiten(hessian[self.linear, self.linear]).shape[1] < self.variables.x.shape[1]:
             raise IdentificationError(UNDETERMINED)
@@ -150,18 +157,19 @@ class Equations:
         coefficients = inverse @ self.target
         residuals = self.residuals(coefficients[self.curved], coefficients[self.linear])
         instruments = self.instruments @ inverse[self.linear].T
-        return Influenced(coefficients[self.linear], instruments * residuals[:, None])
+        return Linearised(coefficients[self.linear], instruments * residuals[:, None])
 
-    def separate(self, rows: Block, measure: Measure) -> Influenced:
-        """β by (3.3), a U-statistic, with its influence by Theorem 3.2.
+    def separate(self, rows: Block, measure: Measure) -> Linearised:
+        """Estimate β by the U-statistic (3.3), with its influence function from Theorem 3.2.
 
         It is instrumental variables with the instruments Σⱼ K(wᵢ − wⱼ) xⱼ / τ(wᵢ), summed over the
         rows j outside i's cluster. Every array here is rows × the k linear regressors.
         """
-        on_w, net, shares = self.variables.on_w, self.variables.net, self.variables.shares
-        x, outcome = net(self.variables.x), net(self.variables.outcome)
+        on_w, shares = self.variables.on_w, self.variables.shares
+        residualise = self.variables.residualise
+        x, outcome = residualise(self.variables.x), residualise(self.variables.outcome)
         reciprocal_density = on_w.factors[0][:, None]
-        reciprocal_measure = self.emphasis[:, None] * reciprocal_density
+        reciprocal_measure = self.moment_weights[:, None] * reciprocal_density
 
         def others(values: Floats) -> Floats:
             weighted = values * on_w.weights[:, None]
@@ -178,33 +186,36 @@ class Equations:
         error = (outcome - x @ beta)[:, None]
         # A row enters each of its pairs once by its error and once by its x.
         mirrored = others(error * reciprocal_measure)
-        scores = net(centred(instruments)) * error + x * net(centred(mirrored))
+        scores = residualise(centred(instruments)) * error + x * residualise(centred(mirrored))
         if measure in ("density", "efficient"):  # τ is itself estimated
             scores -= others(instruments * error * reciprocal_density)
-        return Influenced(beta, np.linalg.solve(matrix, centred(scores).T).T)
+        return Linearised(beta, np.linalg.solve(matrix, centred(scores).T).T)
 
     def for_curve(self, beta: Floats) -> tuple[Floats, Floats]:
-        """T_Z* T_Z and T_Z* (r − T_X β)."""
+        """Return T_Z* T_Z and T_Z* (r − T_X β), the normal equations for φ given β."""
         own = self.operator[self.curved]
         return own[:, self.curved], self.target[self.curved] - own[:, self.linear] @ beta
 
     @property
     def strength(self) -> float:
-        """The least ‖T_Z t‖² / ‖t‖² over the smoothed trends t in each z."""
+        """Measure the instruments' strength as the least ‖T_Z t‖² / ‖t‖².
+
+        t runs over the smoothed linear trends in each z.
+        """
         variables = self.variables
         trends = variables.functions.against(variables.z * variables.shares[:, None])
         kept = np.sum(trends * (self.operator[self.curved, self.curved] @ trends), axis=0)
         return float(np.min(kept / np.maximum(np.sum(trends**2, axis=0), 1e-300)))
 
     def explained(self, beta: Floats) -> float:
-        """The share of the variance of Q (y − x β) that smoothing on w keeps."""
+        """Return the share of the variance of Q (y − x β) that remains after smoothing on w."""
         variables = self.variables
-        rest = variables.net(variables.outcome - variables.x @ beta)
-        kept = variables.shares * self.emphasis @ variables.on_w(rest) ** 2
+        rest = variables.residualise(variables.outcome - variables.x @ beta)
+        kept = variables.shares * self.moment_weights @ variables.on_w(rest) ** 2
         return float(kept / (variables.shares @ rest**2 or 1))
 
     def curve(self, alpha: float, beta: Floats) -> "CurveSolution":
-        """φ by (6.1): a = (α + T_Z* T_Z)⁻¹ T_Z* (r − T_X β)."""
+        """Estimate φ's coefficients by (6.1): a = (α + T_Z* T_Z)⁻¹ T_Z* (r − T_X β)."""
         operator, target = self.for_curve(beta)
         inverse = np.linalg.inv(operator + alpha * np.eye(len(target)))
         a = inverse @ target
@@ -212,10 +223,10 @@ class Equations:
         return CurveSolution(a, self.residuals(a, beta), inverse, through_beta)
 
     def residuals(self, a: Floats, beta: Floats) -> Floats:
-        return self.variables.net(self.variables.unexplained(a, beta))
+        return self.variables.residualise(self.variables.unexplained(a, beta))
 
-    def gamma(self, alpha: float, beta: Influenced) -> Influenced:
-        """Least squares of y − φ − x′β on the controls, with φ at this α.
+    def gamma(self, alpha: float, beta: Linearised) -> Linearised:
+        """Estimate γ by least squares of y − φ − x′β on the controls, with φ at this α.
 
         With D_U and D_x the slopes of U and of x on the controls, its error is that of plain least
         squares, less D_U′ times the error in a, and less D_x′ times the error in β.
@@ -226,11 +237,14 @@ class Equations:
         gamma = slopes[-1] - curve.a @ of_curve - beta.values @ of_x
         direct = variables.ols - self.instruments[:, self.curved] @ (curve.inverse.T @ of_curve)
         through_beta = beta.influence @ (of_x + curve.through_beta.T @ of_curve)
-        return Influenced(gamma, direct * curve.residuals[:, None] - through_beta)
+        return Linearised(gamma, direct * curve.residuals[:, None] - through_beta)
 
 
 class CurveSolution(NamedTuple):
-    """The error in a is inverse @ (the mean of instruments × u) + through_beta @ (that in β)."""
+    """φ's coefficients a, with the matrices that give their estimation error.
+
+    That error is inverse @ (the mean of instruments × u) + through_beta @ (the error in β).
+    """
 
     a: Floats
     residuals: Floats

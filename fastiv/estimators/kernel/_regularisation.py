@@ -25,17 +25,17 @@ class Path:
 
 
 def tikhonov(
-    operator: Floats, penalty: Floats, alpha: float, iterations: int, right: Floats
+    operator: Floats, penalty: Floats, alpha: float, iterations: int, target: Floats
 ) -> Floats:
-    """Each iteration penalises the distance from the last one's solution."""
-    factors, solution = lu_factor(alpha * penalty + operator), np.zeros(right.shape)
+    """Solve by iterated Tikhonov regularisation, each step shrinking toward the last solution."""
+    factors, solution = lu_factor(alpha * penalty + operator), np.zeros(target.shape)
     for _ in range(iterations):
-        solution = lu_solve(factors, right + alpha * penalty @ solution)
+        solution = lu_solve(factors, target + alpha * penalty @ solution)
     return solution
 
 
 class Inverse(NamedTuple):
-    """The matrix from b − M c₀ to the solution less c₀."""
+    """A regularised inverse of M: the matrix that maps b − M c₀ to the solution less c₀."""
 
     matrix: Floats
     unstable: int  # how many directions it leaves at c₀, because the method would drive them away
@@ -52,10 +52,11 @@ def landweber_inverse(operator: Floats, iterations: int) -> Inverse:
 
 
 def _iterated(step: Floats, first: Floats, iterations: int) -> Inverse:
-    """Σ stepʲ first over j < iterations, by doubling. Each one multiplies the error by `step`.
+    """Return Σ stepʲ first over j < iterations, computed by repeated squaring.
 
-    Two smoothers are not each other's adjoints, and a compact kernel is not positive definite, so
-    the error can grow in some directions. Those in which it would double are left out.
+    Each iteration multiplies the error by `step`. Two smoothers are not each other's adjoints, and
+    a compact kernel is not positive definite, so the error can grow in some directions. Those in
+    which it would double are left out.
     """
     kept, unstable = _stable_part(step, iterations)
     if unstable:
@@ -69,7 +70,7 @@ def _iterated(step: Floats, first: Floats, iterations: int) -> Inverse:
 
 
 def _stable_part(step: Floats, iterations: int) -> tuple[Floats, int]:
-    """The projector on the eigenvectors with |λ|^iterations ≤ 2, and how many others there are."""
+    """Return the projector on eigenvectors with |λ|^iterations ≤ 2, and the number of others."""
     if _cannot_double(step, iterations):
         return np.eye(len(step)), 0
     limit = 2 ** (1 / iterations)
@@ -83,7 +84,10 @@ def _stable_part(step: Floats, iterations: int) -> tuple[Floats, int]:
 
 
 def _cannot_double(step: Floats, iterations: int) -> bool:
-    """A few squarings usually show it, as no eigenvalue exceeds a matrix's norm."""
+    """Return True if matrix norms prove that every eigenvalue has |λ|^iterations ≤ 2.
+
+    No eigenvalue exceeds a matrix's norm, so a few squarings usually suffice.
+    """
     power, exponent = step, 1
     while (norm := np.linalg.norm(power)) < 1e100:
         if np.log2(norm + 1e-300) <= exponent / iterations:
@@ -101,10 +105,13 @@ def alpha_grid(nobs: int, order: int = 0) -> Floats:
 def choose_alpha(
     operator: Floats, penalty: Floats, target: Floats, root: Floats, alphas: Floats
 ) -> Path:
-    """The rule of Darolles, Fan, Florens and Renault (2011): ‖root (b − M c₂)‖² / α², with c₂ the
-    twice iterated solution. It vanishes at both ends, so only an interior minimum has meaning."""
-    misfits = (target - operator @ tikhonov(operator, penalty, a, 2, target) for a in alphas)
-    criterion = np.maximum([np.sum((root @ misfit) ** 2) for misfit in misfits] / alphas**2, 1e-300)
+    """Choose α by the rule of Darolles, Fan, Florens and Renault (2011).
+
+    The criterion is ‖root (b − M c₂)‖² / α², with c₂ the twice iterated Tikhonov solution. It
+    vanishes at both ends, so only an interior minimum has meaning.
+    """
+    residuals = (target - operator @ tikhonov(operator, penalty, a, 2, target) for a in alphas)
+    criterion = np.maximum([np.sum((root @ r) ** 2) for r in residuals] / alphas**2, 1e-300)
     slopes = np.diff(np.log(criterion))
     # The minimum at the foot of the longest climb, which the signal causes as α grows.
     climbs = np.log(np.maximum.accumulate(criterion[::-1])[::-1] / criterion)
@@ -114,7 +121,7 @@ def choose_alpha(
 
 
 def plausible_alpha(alpha: float, strength: float, explained: float, nobs: int) -> float:
-    """α, moved into the limits that a trend with the eigenvalue `strength` sets.
+    """Clip α to the range that suits a linear trend whose eigenvalue is `strength`.
 
     The instruments explain the share `explained` of y's variance, so the trend's t statistic is at
     most t = √(n × explained). Below a few times strength / t², the ratio of noise to signal, a
@@ -126,15 +133,16 @@ def plausible_alpha(alpha: float, strength: float, explained: float, nobs: int) 
 
 
 def undersmoothing_alpha(nobs: int, order: int = 0) -> float:
-    """So small that a linear coefficient's bias vanishes beside its standard error."""
+    """Return an α so small that a linear coefficient's bias is far below its standard error."""
     return 0.1 / nobs / 100**order
 
 
 def fewest_iterations(strength: float, nobs: int) -> int:
-    """Until the start's weight is below n^(−1/2), in a direction with this eigenvalue.
+    """Return how many Landweber steps bring the starting value's weight below n^(−1/2).
 
-    With noisy data the stopping criterion can rise from the first step. The estimate would then be
-    the ordinary regression, with its bias and its narrow band.
+    The weight is that in a direction with the eigenvalue `strength`. With noisy data the stopping
+    criterion can rise from the first step. The estimate would then be the ordinary regression, with
+    its bias and its narrow confidence band.
     """
     rate = -np.log(1 - STEP * np.clip(strength, LEAST_STRENGTH, 1))
     return int(np.ceil(np.log(nobs) / 2 / rate))
@@ -143,7 +151,7 @@ def fewest_iterations(strength: float, nobs: int) -> int:
 def choose_stop(
     operator: Floats, target: Floats, start: Floats, fitted: Floats, observed: Floats, fewest: int
 ) -> Path:
-    """The k, from `fewest` on, that minimises k ‖observed − fitted @ c_k‖²."""
+    """Choose the number of steps k ≥ `fewest` that minimises k ‖observed − fitted @ c_k‖²."""
     triangle = np.asarray(np.linalg.qr(np.column_stack([fitted, observed]), "r"))
     step, solution, criterion = np.eye(len(operator)) - STEP * operator, start, np.empty(0)
     iterates, best = np.empty((64, len(target))), fewest

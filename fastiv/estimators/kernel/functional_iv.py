@@ -48,7 +48,7 @@ class CoefficientFunction(KernelResult):
     _quadrature: Floats
 
     def predict(self, curves: Any) -> Floats:
-        """The intercept plus ∫ x β, for each row of `curves`."""
+        """Return the intercept plus ∫ x β, for each row of `curves`."""
         rows = _table("curves", curves)
         if rows.shape[1] != len(self._quadrature):
             raise FastIVError(
@@ -57,7 +57,7 @@ class CoefficientFunction(KernelResult):
         return self.intercept + rows @ (self._quadrature * self._expansion.coefficients)
 
     def residuals(self, data: tuple[Any, Any]) -> Floats:
-        """From the pair ``(y, curves)``."""
+        """Return y less its prediction, given the pair ``(y, curves)``."""
         y, curves = data
         check_pairing({"y": y, "curves": curves})
         outcome, fitted = _table("y", y), self.predict(curves)
@@ -92,8 +92,9 @@ def functional_iv(
         Curves on the same grid, or any variables on a common scale.
     grid : (m,) increasing array
     alpha : float, optional
-        Tikhonov's weight, relative to the largest eigenvalue of T*T. By default, the one whose
-        estimate is nearest to the posterior mean under the likeliest normal prior.
+        The Tikhonov regularisation parameter, relative to the largest eigenvalue of T*T. By
+        default, the one whose estimate is nearest to the posterior mean under an empirical Bayes
+        normal prior.
     penalty_order : int
         s, from 0 to 4: the penalty is ‖(1 − D²)^(s/2) β‖², with the grid scaled to [0, 1].
     efficient : bool
@@ -175,7 +176,10 @@ def _check_shapes(outcome: Floats, x: Floats, w: Floats, grid: Floats) -> None:
 def _centred(
     sample: Sample, rows: Block, x: Floats, w: Floats, *, grid: Floats
 ) -> tuple[Curves, Floats]:
-    """The complete rows, and x's mean in them. Instruments on the grid get its inner product."""
+    """Return the complete rows, centred, and x's mean over them.
+
+    Instruments that lie on the grid are scaled so that their inner product is the grid's.
+    """
     shares, kept = unit_weights(rows) / len(rows), rows["x"].astype(int)
     x, w = x[kept], w[kept]
     quadrature = np.convolve(np.diff(grid), [0.5, 0.5])
@@ -192,7 +196,7 @@ def _centred(
 
 
 def _interpolated(grid: Floats, beta: Floats, root: Floats, draws: Draws) -> Expansion:
-    """Linear between the grid's points. β has the covariance root′ root."""
+    """Interpolate β linearly between the grid's points. Its covariance is root′ root."""
     table = kernels.bspline_table(grid, 1)
     axis = Axis("t", BSpline(1), grid[0], grid[-1], grid, len(grid) - 1, table, 2, 1)
     design = Design.of((axis,))
@@ -200,7 +204,8 @@ def _interpolated(grid: Floats, beta: Floats, root: Floats, draws: Draws) -> Exp
 
 
 def _strength(sample: Sample, rows: Block, system: System) -> Strength:
-    """That of the instruments' first few principal components, for the curves' first."""
+    """Measure first-stage strength by regressing the curves' first principal component on the
+    instruments' first few."""
     shares, components = system.rows.shares, system.components
     curves = system.rows.x / np.sqrt(system.rows.quadrature)
     weighted = curves * np.sqrt(shares)[:, None]

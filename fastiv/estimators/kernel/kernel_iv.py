@@ -1,4 +1,4 @@
-"""The regularised solution of E[y | w] = E[g(x) | w], with kernel smoothers for both sides."""
+"""The regularised solution of E[y | w] = E[g(x) | w], with kernel smoothers on w and on x."""
 
 from dataclasses import replace
 from functools import partial
@@ -42,9 +42,9 @@ from ._kernel_result import (
     kernel_domain,
     kernel_expansion,
 )
-from ._partialling import Netting
+from ._partialling import Partialling
 
-START_NOTE = "What the instruments cannot see of g stays at the ordinary regression."
+START_NOTE = "Weakly identified components of g stay at the ordinary regression."
 
 
 @entry_point
@@ -75,8 +75,8 @@ def kernel_iv(
         As for `sieve_iv`, with the data in memory.
     method : "landweber" or "tikhonov"
     alpha : float, optional
-        Tikhonov's weight; by default the rule of Darolles, Fan, Florens and Renault (2011),
-        kept within the limits that the instruments' strength sets.
+        The Tikhonov regularisation parameter; by default the rule of Darolles, Fan, Florens and
+        Renault (2011), kept within the limits that the instruments' strength sets.
     iterations : int, optional
         Landweber's steps from the ordinary regression, by default the k that minimises
         k‖r − Tg_k‖² once the regression's bias in the trend is gone. For Tikhonov, how often it
@@ -119,7 +119,7 @@ def kernel_iv(
     controls, gram = control_moments(sample)
     stage = measured_stage(sample) if sample.layout.endogenous and sample.layout.excluded else None
     smoothers = _smoothers(sample, shape, stage, bandwidth=bandwidth, degree=degree, exact=exact)
-    solution = solver.solve(sample, Netting.of(sample, controls, gram), smoothers, exact)
+    solution = solver.solve(sample, Partialling.of(sample, controls, gram), smoothers, exact)
 
     expansion = kernel_expansion(solution.fit.features, solution.fit.curve, plan)
     domain = kernel_domain(sample, smoothers.on_x.sums.product)
@@ -165,13 +165,16 @@ def _smoothers(
     degree: int,
     exact: bool,
 ) -> Smoothers:
-    """An exogenous regressor has one bandwidth, on both sides."""
+    """Choose the bandwidths, and build the smoothers on x and on w.
+
+    An exogenous regressor has the same bandwidth in both.
+    """
     layout, rows, rule = sample.layout, sample.rows("kernel_iv"), partial(bridging_rule, sample)
     given = given_bandwidths(sample, bandwidth, layout.regressors + layout.instruments)
     w = product_kernel(sample, kernel, layout.instruments, given, rule)
     if wants_cv(bandwidth):
         w = cross_validated(w, rows, rows[layout.outcome], degree)
-    x_rule = partial(rule, rows=_instrumented_rows(sample, stage))
+    x_rule = partial(rule, rows=_effective_sample_size(sample, stage))
     x = product_kernel(sample, kernel, layout.regressors, {**w.bandwidths, **given}, x_rule)
     _check_enough_values(rows, x, w)
     on_w = Smoother.of(sums_for(w, rows.columns, exact), rows, degree)
@@ -183,9 +186,12 @@ def _smoothers(
     return Smoothers(on_x, on_w, rows)
 
 
-def _instrumented_rows(sample: Sample, stage: FirstStage | None) -> float:
-    """What the rows are worth for g. Where the instruments explain less than a third of a
-    regressor, it is twice the concentration parameter, and g is smoothed more."""
+def _effective_sample_size(sample: Sample, stage: FirstStage | None) -> float:
+    """Return the effective sample size for choosing the regressors' bandwidths.
+
+    Where the instruments explain less than a third of a regressor, it is twice the concentration
+    parameter, and g is smoothed more.
+    """
     if stage is None:
         return sample.nobs
     concentration = min(stage.classical.values()) * stage.instruments[-1].shape[1]

@@ -50,7 +50,7 @@ from ._regularisation import undersmoothing_alpha
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PartiallyLinearResult(KernelResult):
-    """β in `params` and φ as the curve, whose Tikhonov weight is `curve_alpha`."""
+    """A partially linear fit, with β in `params` and the curve φ regularised by `curve_alpha`."""
 
     curve_alpha: float | None
 
@@ -87,10 +87,10 @@ def partially_linear_iv(
         τ, which weights the instruments' values. "efficient" takes two steps, and accounts for
         heteroscedasticity.
     alpha : float, optional
-        Tikhonov's weight in the estimates of β and γ; by default 0.1 / n.
+        The Tikhonov regularisation parameter in the estimates of β and γ; by default 0.1 / n.
     curve_alpha : float, optional
-        The weight in (6.1), for φ. By default `alpha` if that is given, and otherwise chosen as in
-        `kernel_iv`, since the weight that suits β leaves φ very rough.
+        The same for φ, in (6.1). By default `alpha` if that is given, and otherwise chosen as in
+        `kernel_iv`, since the value that suits β leaves φ very rough.
     bandwidth : float, dict or "cv", optional
         By default 2 sd n^(−1/(q + 4)) for q instruments, and Silverman's rule for z.
     kernel, exact
@@ -200,7 +200,10 @@ def _curved_regressors(regressors: tuple[str, ...], linear: tuple[str, ...]) -> 
 def _product_kernels(
     sample: Sample, rows: Block, curved: list[str], *, kernel: Kernel, bandwidth: Bandwidth
 ) -> tuple[Product, Product]:
-    """For the instruments and for φ's arguments. A variable among both has φ's bandwidth."""
+    """Return the kernels for the instruments and for φ's arguments z.
+
+    A variable that is among both gets φ's bandwidth.
+    """
     layout, wide = sample.layout, partial(_wide_rule, sample)
     given = given_bandwidths(sample, bandwidth, [*curved, *layout.instruments])
     w = product_kernel(sample, kernel, layout.instruments, given, wide)
@@ -213,5 +216,8 @@ def _product_kernels(
 
 
 def _wide_rule(sample: Sample, name: str, dimensions: int) -> float:
-    """Silverman's rule undersmooths here, and intervals then cover about 70% of the time."""
+    """Return the instruments' default bandwidth, which is about twice Silverman's.
+
+    Silverman's rule undersmooths here: confidence intervals then cover about 70% of the time.
+    """
     return 2 * standard_deviation(sample, name) * sample.nobs ** (-1 / (dimensions + 4))
