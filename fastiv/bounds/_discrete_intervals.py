@@ -50,7 +50,11 @@ def bounds_result(
     level: float,
     notes: tuple[str, ...] = (),
 ) -> BoundsResult:
-    """`bounds` is (lower or upper, row); `gradients` adds an axis over the means and shares."""
+    """Build the table of bounds, with delta-method confidence intervals (Imbens–Manski).
+
+    `bounds` has shape (2, row), lower first. `gradients` has a further axis, for the derivatives
+    with respect to the cells' means and then their shares.
+    """
     heavy = (np.abs(gradients[..., : len(cells.shares)]) > 0.2).any(axis=(0, 1))
     if (fewest := (cells.shares[heavy] * sample.nobs).min(initial=np.inf)) < 9.5:
         notes += (

@@ -22,7 +22,10 @@ MOST_POINTS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class IdentifiedSet:
-    """Sets of coefficients θ, where g = level + scale × (design @ θ), so that θ is of order one."""
+    """The identified set as linear inequalities on coefficients θ.
+
+    g = level + scale × (design @ θ), so that θ is of order one.
+    """
 
     design: Design
     level: float
@@ -30,8 +33,8 @@ class IdentifiedSet:
     first_stage: Floats  # E[design | w], a row for each grid point
     reduced_form: Floats  # E[(y − level) / scale | w]
     fixed: tuple[Limits, ...]  # restrictions on g itself
-    bending: Floats  # rows of second derivatives
-    margins: Floats | float = 0.0  # added to the violation at each grid point, over the scale
+    second_derivatives: Floats  # g″ at each grid point, as rows of coefficients
+    margins: Floats | float = 0.0  # added to the violation at each grid point, in units of `scale`
 
     def widened(self, margins: Floats) -> "IdentifiedSet":
         return replace(self, margins=margins / self.scale)
@@ -39,8 +42,8 @@ class IdentifiedSet:
     def _restrictions(self, curvature: float | None) -> list[Limits]:
         parts = list(self.fixed)
         if curvature is not None:
-            limit = np.full(len(self.bending), curvature)
-            parts.append((self.bending, -limit, limit))
+            limit = np.full(len(self.second_derivatives), curvature)
+            parts.append((self.second_derivatives, -limit, limit))
         return [self._scaled(*part) for part in parts]
 
     def _scaled(self, rows: Floats, lower: Floats, upper: Floats) -> Limits:
@@ -61,7 +64,10 @@ class IdentifiedSet:
         return self._offset(rows) + self.scale * lower, self._offset(rows) + self.scale * upper
 
     def least_violation(self, curvature: float | None, zero: Floats | None = None) -> float:
-        """Over the allowed g, for which `zero` @ g vanishes if given; inf if there is none."""
+        """Return the smallest violation at which the set is not empty, or inf if there is none.
+
+        If `zero` is given, g must also satisfy `zero` @ g = 0.
+        """
         parts = self._restrictions(curvature)
         parts += [] if zero is None else [self._scaled(zero, np.zeros(1), np.zeros(1))]
         parts = [(np.pad(rows, ((0, 0), (0, 1))), low, high) for rows, low, high in parts]
@@ -77,19 +83,22 @@ class IdentifiedSet:
 
 class Sets(NamedTuple):
     estimated: IdentifiedSet
-    plausible: IdentifiedSet | None  # a confidence set for it, if one was asked for
+    confidence_set: IdentifiedSet | None  # covers the identified set, if a level was given
 
 
 def panel_table(
     sets: Sets, rows: Floats, panels: tuple[tuple[float, float | None], ...], frame: Any
 ) -> pd.DataFrame:
-    """Bounds for each (violation, curvature). With several, the table begins with those two."""
+    """Tabulate the bounds on `rows` @ g for each panel, a pair (violation, curvature).
+
+    With several panels, those two are the table's first columns.
+    """
     tables = []
     for violation, curvature in panels:
         lower, upper = sets.estimated.bounds(rows, violation, curvature)
         columns = {"lower": lower, "upper": upper, "midpoint": midpoints(lower, upper)}
-        if sets.plausible is not None:
-            limits = sets.plausible.bounds(rows, violation, curvature)
+        if sets.confidence_set is not None:
+            limits = sets.confidence_set.bounds(rows, violation, curvature)
             columns["ci_lower"], columns["ci_upper"] = limits
         table = frame(**columns)
         if len(panels) > 1:
@@ -149,7 +158,7 @@ class EnvelopeResult(BoundsResult):
     def derivative(
         self, points: Any = None, deriv: int = 1, wrt: str | int | None = None
     ) -> pd.DataFrame:
-        """Bounds on a derivative, laid out like `table`."""
+        """Return bounds on a derivative (a marginal effect), laid out like `table`."""
         columns = self._points if points is None else envelope_points(self._domain, points)
         rows = self._sets.estimated.design.matrix(columns, *self._domain.derivative(deriv, wrt))
         return panel_table(
@@ -166,17 +175,20 @@ class EnvelopeResult(BoundsResult):
 
     @entry_point
     def difference(self, a: Any, b: Any) -> pd.DataFrame:
-        """Bounds on g(a) − g(b), a row for each panel. The envelopes imply wider ones."""
+        """Return bounds on the treatment effect g(a) − g(b), a row for each panel.
+
+        They are tighter than those that the envelopes imply.
+        """
         return panel_table(
             self._sets, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
         )
 
     @entry_point
     def breakdown(self, a: Any, b: Any) -> Any:
-        """The violation up to which g(a) − g(b) keeps its sign; a Series if curvatures differ.
+        """Return the breakdown point: the violation up to which g(a) − g(b) keeps its sign.
 
         It equals `smallest_violation` if the sign is never determined, and is infinite if the
-        restrictions alone determine it.
+        restrictions alone determine it. With several curvatures it is a Series.
         """
         return by_curvature(self._sets.estimated, self._panels, self._contrast(a, b))
 
@@ -216,6 +228,7 @@ def _remark(table: pd.DataFrame) -> str:
 
 
 def by_curvature(allowed: IdentifiedSet, panels: Any, zero: Floats | None = None) -> Any:
+    """Return the smallest feasible violation: a float, or a Series if curvatures differ."""
     found = {c: allowed.least_violation(c, zero) for c in dict.fromkeys(c for _, c in panels)}
     return (
         pd.Series(found).rename_axis("curvature") if len(found) > 1 else next(iter(found.values()))

@@ -9,7 +9,7 @@ from .._types import Floats
 
 # Only the objective changes, so the last basis stays feasible, which suits the primal simplex.
 PRIMAL: dict[str, Any] = {"solver": "simplex", "simplex_strategy": 4}
-# Where that ends in doubt, as it can when weak instruments make the rows all but dependent.
+# Fallbacks if that is inconclusive, as when weak instruments make the rows nearly dependent.
 FROM_SCRATCH: tuple[dict[str, Any], ...] = ({"simplex_strategy": 1}, {"solver": "ipm"})
 
 
@@ -42,7 +42,7 @@ class Polyhedron:
             self.model.setOptionValue(name, value)
 
     def minimum(self, objective: Floats) -> float:
-        """−inf if there is no limit, and NaN if the set is empty."""
+        """Return the minimum of objective @ θ: −inf if unbounded, and NaN if the set is empty."""
         length = np.abs(objective).max() or 1.0
         self.model.changeColsCost(self.size, self.columns, objective / length)
         for changes in ({}, *FROM_SCRATCH):
@@ -64,7 +64,7 @@ class Polyhedron:
         )
 
     def ranges(self, objectives: Floats) -> tuple[Floats, Floats]:
-        """The least and greatest value of each row of `objectives`; NaN if the set is empty."""
+        """Return the minimum and maximum of each row of `objectives`; NaN if the set is empty."""
         if np.isnan(self.minimum(np.zeros(self.size))):
             return np.full(len(objectives), np.nan), np.full(len(objectives), np.nan)
         lower = [self.minimum(row) for row in objectives]

@@ -19,7 +19,7 @@ from ._identified_set import Limits, envelope_points
 def fixed_limits(
     domain: Domain, design: Design, value_range: Any, shapes: tuple[str, ...], restrictions: Any
 ) -> tuple[Limits, ...]:
-    """The restrictions that are the same in every panel."""
+    """Return the restrictions on g that depend on neither the violation nor the curvature."""
     fixed = []
     if value_range is not None:
         if not isinstance(value_range, tuple | list) or len(value_range) != 2:

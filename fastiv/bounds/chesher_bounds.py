@@ -36,9 +36,10 @@ def chesher_bounds(
     model, data, weights, cluster
         As for `sieve_iv`, with one discrete regressor, discrete instruments and no controls.
     contrast : (low, high), optional
-        Bound g(high) − g(low). Without it, g(xⱼ) + c(ē) is bounded for each value that meets the
-        condition, at the ē in the column ``rank``.
+        Bound the treatment effect g(high) − g(low). Without it, g(xⱼ) + c(ē) is bounded for each
+        value that meets the condition, at the ē in the column ``rank``.
     level : float
+        The level of the confidence intervals.
 
     Returns
     -------
@@ -77,7 +78,7 @@ def chesher_bounds(
     below = up_to - conditional
 
     def bracket(place: int, pair: Any) -> Floats:
-        """The gradients of the lower and the upper bound, which each pick one cell's mean."""
+        """Return the gradients of the lower and upper bound, which each pick one cell's mean."""
         chosen = np.array(pair) * len(labels) + place
         rising = chosen[np.argsort(cells.means[chosen])]
         gradients = np.zeros((2, 2 * len(cells.means)))
@@ -117,7 +118,7 @@ def chesher_bounds(
 
 
 def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] | None:
-    """The ē that these values (columns) bracket most tightly, with w′ and w″ for each.
+    """Find the ē that these x values (columns) bracket most tightly, with w′ and w″ for each.
 
     The choice looks at probabilities alone, so it does not bias the cells' mean outcomes.
     """

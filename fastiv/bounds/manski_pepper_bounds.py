@@ -26,8 +26,8 @@ def manski_pepper_bounds(
 ) -> BoundsResult:
     """Bound g, the mean outcome at each value of a discrete x, with no instrument.
 
-    Each unit's outcome is assumed not to fall with x, and units that chose a higher x are assumed
-    to have no lower mean outcomes at any x.
+    Each unit's outcome is assumed not to fall with x (monotone treatment response), and units that
+    chose a higher x to have no lower mean outcomes at any x (monotone treatment selection).
 
     Parameters
     ----------
@@ -36,8 +36,9 @@ def manski_pepper_bounds(
     data, weights, cluster
         As for `sieve_iv`.
     contrast : (low, high), optional
-        Bound g(high) − g(low) instead of the levels.
+        Bound the average treatment effect g(high) − g(low) instead of the levels.
     level : float
+        The level of the confidence intervals.
 
     Returns
     -------

@@ -67,7 +67,8 @@ def misspecification_bounds(
 ) -> EnvelopeResult:
     """Bound g over all functions with |E[y − g(x) | w]| ≤ b that meet the restrictions.
 
-    The envelopes are estimates: they carry no sampling uncertainty. `level` adds limits that do.
+    This is a sensitivity analysis for the exclusion restriction, which may fail by up to b. The
+    envelopes are estimates, and carry no sampling uncertainty; `level` adds a confidence band.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ def misspecification_bounds(
     moments = accumulate(sample, sieve)
 
     means, grid = ConditionalMeans.of(sample, moments), even_grid(regressors, GRID)
-    bending = [regressors.matrix(grid, 2, name) for name in domain.names if curvature is not None]
+    second = [regressors.matrix(grid, 2, name) for name in domain.names if curvature is not None]
     scale = float(np.sqrt(moments.gram[-1, -1])) or 1.0
     allowed = IdentifiedSet(
         design=regressors,
@@ -130,16 +131,18 @@ def misspecification_bounds(
         first_stage=means.first_stage,
         reduced_form=means.reduced_form / scale,
         fixed=fixed_limits(domain, regressors, value_range, shapes, restrictions),
-        bending=np.vstack([np.empty((0, regressors.size)), *bending]),
+        second_derivatives=np.vstack([np.empty((0, regressors.size)), *second]),
     )
-    plausible = None if confidence is None else allowed.widened(means.margins(sample, confidence))
-    sets = Sets(allowed, plausible)
+    confidence_set = (
+        None if confidence is None else allowed.widened(means.margins(sample, confidence))
+    )
+    sets = Sets(allowed, confidence_set)
     table = panel_table(sets, regressors.matrix(columns), panels, partial(domain.frame, columns))
 
     smallest, is_empty = by_curvature(allowed, panels), bool(table["lower"].isna().any())
     beyond_noise = smallest
     if is_empty:
-        widened = plausible or allowed.widened(means.margins(sample, 0.95))
+        widened = confidence_set or allowed.widened(means.margins(sample, 0.95))
         beyond_noise = by_curvature(widened, panels)
     is_rejected = is_empty and bool(min(b for b, _ in panels) < np.max(beyond_noise))
     warnings = (
@@ -190,17 +193,18 @@ def _place(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> Siev
 
 
 def _coarse_basis(design: Design, table: pd.DataFrame, panels: Any) -> str | None:
-    """A doubt, if the limits are narrower than a spline can miss a g of the stated curvature.
+    """Return a warning if the spline's approximation error exceeds the band's half-width.
 
-    On segments of the length h that is about curvature × h² / 32.
+    For a g of the stated curvature and segments of length h, that error is about
+    curvature × h² / 32.
     """
     lengths = [(a.high - a.low) / a.segments for a in design.axes if a.values is None and a.step]
     halves = (table["ci_upper"] - table["ci_lower"]).to_numpy().reshape(len(panels), -1) / 2
     for (_, curvature), half in zip(panels, halves, strict=True):
-        miss = curvature * max(lengths, default=0) ** 2 / 32
-        if (half < miss).any():
+        error = curvature * max(lengths, default=0) ** 2 / 32
+        if (half < error).any():
             return (
-                f"The basis can miss a g with the curvature {curvature:g} by about {miss:.2g}, "
+                f"The basis can miss a g with the curvature {curvature:g} by about {error:.2g}, "
                 "which is more than the limits allow for. Give a basis with more segments."
             )
     return None

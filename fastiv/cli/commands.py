@@ -167,7 +167,7 @@ def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> li
 
 
 def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> tuple[Any, Any]:
-    """The result, and the data as they were passed."""
+    """Call the function, and return its result and the data as they were passed to it."""
     reading = {option: options.pop(option) for option in READING if option in options}
     if is_parquet(Path(file)) and not reading:
         with suppress(NeedsMemory):
@@ -221,7 +221,7 @@ def _as_flags(match: re.Match[str]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. The status is 0, 1 after an error, 2 after a slip in the arguments."""
+    """Run one command. The exit status is 0, 1 after an error, or 2 after a usage error."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

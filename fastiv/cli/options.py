@@ -10,7 +10,7 @@ from ..solvers.shape_restrictions import SHAPES
 
 
 def value(text: str) -> Any:
-    """A number if it reads as one, None for "none", and otherwise the word."""
+    """Parse a flag's value: a number if possible, None for "none", and otherwise the text."""
     for kind in (int, float):
         try:
             return kind(text)
@@ -50,18 +50,18 @@ _SWITCH = {"action": "store_true"}
 # A keyword that is not here, such as one that takes a function, has no flag.
 FLAGS: dict[str, dict[str, Any]] = {
     "against": {"choices": ["oliva", "2sls"], "help": "the robust test or the classical one"},
-    "alpha": {"type": float, "help": "Tikhonov's weight"},
+    "alpha": {"type": float, "help": "the Tikhonov regularisation parameter"},
     "at": {"type": value, "help": "the value of the given control"},
     "bandwidth": {
         "type": bandwidth,
         "help": "a number; for several variables, also x=0.1,w=0.2 or cv",
     },
     "basis": {"type": basis, "help": BASES},
-    "bootstrap": {"choices": ["multiplier", "pairs"], "help": "the bootstrap for the band"},
+    "bootstrap": {"choices": ["multiplier", "pairs"], "help": "for the confidence band"},
     "cluster": {
         "metavar": "COLUMN",
         "action": "append",
-        "help": "cluster labels; repeat it for two ways",
+        "help": "labels for cluster-robust errors; repeat it for two-way clustering",
     },
     "combine": {"choices": ["tensor", "additive"], "help": "how several variables' bases combine"},
     "contrast": {
@@ -73,7 +73,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "controls": {"choices": ["linear", "nonparametric"], "help": "how the controls enter the test"},
     "cov": {"help": "the covariance"},
     "curvature": {**_MANY, "help": "limits on the second derivative's size"},
-    "curve_alpha": {"type": float, "help": "Tikhonov's weight for the curve"},
+    "curve_alpha": {"type": float, "help": "the regularisation parameter for the curve"},
     "degree": {"type": int, "help": "the polynomial's degree"},
     "draws": {"type": int, "help": "bootstrap draws"},
     "event": {"metavar": "COLUMN", "help": "1 where a spell ended, 0 where it was censored"},
@@ -124,10 +124,10 @@ CURVE: dict[str, dict[str, Any]] = {
     "deriv": {"type": int, "help": "report this derivative"},
     "wrt": {"metavar": "COLUMN", "help": "the derivative's variable"},
     "level": FLAGS["level"],
-    "pointwise": {**_SWITCH, "help": "pointwise limits in the table"},
+    "pointwise": {**_SWITCH, "help": "pointwise confidence intervals in the table"},
     "reference": {"type": value, "nargs": "+", "metavar": "A", "help": "show g(x) - g(A)"},
     "contrast": {"type": value, "nargs": "+", "metavar": "A B", "help": "report g(B) - g(A)"},
-    "average_derivative": {**_SWITCH, "help": "report the mean slope"},
+    "average_derivative": {**_SWITCH, "help": "report the average marginal effect"},
     "compare": {"nargs": "+", "choices": ["2sls", "ols"], "help": "lines to draw beside the curve"},
     "by": {
         "nargs": "+",

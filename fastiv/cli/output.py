@@ -21,7 +21,7 @@ from ..results.tables import Tabulated
 
 
 def check_destinations(source: str | None, *paths: str | None) -> None:
-    """Before any work: each output has a folder, and is neither the input nor another output."""
+    """Check that each output's folder exists, and that it overwrites no input or other output."""
     taken = [] if source is None else [Path(source).resolve()]
     for path in (Path(path) for path in paths if path is not None):
         for other in taken:
@@ -75,7 +75,7 @@ def main_table(result: Any, band: dict[str, Any]) -> pd.DataFrame:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return (
         "'" + cell
         if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
@@ -100,7 +100,10 @@ def _as_latex(results: list[Result]) -> str:
 
 
 def _latex_labels(results: list[Any]) -> dict[str, str]:
-    """maketables writes names as they are, and labels each part of an interaction apart."""
+    """Return LaTeX-escaped labels for the results' names.
+
+    maketables writes names as they are, and labels each part of an interaction separately.
+    """
     names = []
     for result in results:
         names += [result._about.outcome, *result._about.absorbed, *result._rows_for_table().index]
@@ -123,7 +126,7 @@ def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str
 
 
 def _plain(value: Any) -> Any:
-    """For strict JSON: a missing number is null, and an infinite one is "inf" or "-inf"."""
+    """Convert a value to strict JSON types: NaN becomes null, and infinity "inf" or "-inf"."""
     if isinstance(value, Result):
         return _fields(value)
     if isinstance(value, pd.DataFrame):

@@ -44,7 +44,7 @@ class View:
         return result.plot(**options)
 
     def derived(self, result: Any, data: Any) -> dict[str, Any]:
-        """The single numbers that were asked for."""
+        """Compute the average derivative and the contrast, if their flags were given."""
         found = {}
         if isinstance(result, Mapping) and self._among("contrast", "average_derivative"):
             raise FastIVError(

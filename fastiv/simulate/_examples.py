@@ -12,7 +12,7 @@ from ._drawing import Simulation, normals, simulation, sine, uniform
 
 
 def _copula(v: Floats) -> tuple[Floats, Floats, Floats]:
-    """Uniform x and w, and a standard normal error that is correlated with x alone."""
+    """Return uniform x and w, and a standard normal error that is correlated with x alone."""
     return uniform(0.8 * v[0] + 0.6 * v[1]), uniform(v[0]), 0.5 * v[1] + 0.75**0.5 * v[2]
 
 
@@ -149,8 +149,8 @@ def transformation(n: int, *, psi: bool = False, rng: Seed = None) -> Simulation
     endogenous z."""
     v = normals(7, n, rng)
     (x2, w2, u), (z, w3, e), x1 = _copula(v[:3]), _copula(v[3:6]), 4 * uniform(v[6]) - 2
-    right = x1 + x2 / 2 + 0.4 * u + psi * (np.cos(2 * np.pi * z) + 0.2 * e)
-    columns = {"y": np.arcsinh(right), "x1": x1, "x2": x2, "w2": w2}
+    index = x1 + x2 / 2 + 0.4 * u + psi * (np.cos(2 * np.pi * z) + 0.2 * e)
+    columns = {"y": np.arcsinh(index), "x1": x1, "x2": x2, "w2": w2}
     formula = "y ~ [x1 + x2 + z ~ x1 + w2 + w3]" if psi else "y ~ [x1 + x2 ~ x1 + w2]"
     extra = {"z": z, "w3": w3} if psi else {}
     return simulation(formula, np.sinh, {"x1": 1.0, "x2": 0.5}, **columns, **extra)

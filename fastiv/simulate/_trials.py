@@ -1,4 +1,4 @@
-"""Designs that are hard on a curve and its band."""
+"""Designs that are hard on a curve's estimate and on its confidence band."""
 
 from collections.abc import Callable
 from typing import Any
@@ -61,7 +61,7 @@ def trial(
     noise: float = 0.5,
     rng: Seed = None,
 ) -> Simulation:
-    """y = g(x) + u, for fourteen curves in settings that are hard on a band.
+    """y = g(x) + u, for fourteen curves in settings that are hard on a confidence band.
 
     With independent standard normal a, v and e, x is a map of z and w the same map of a, where
     z = strength × a + √(1 − strength²) v and u = noise × (0.5 v + √0.75 e).
@@ -73,9 +73,9 @@ def trial(
         "exponential". With a normal one: "newey-powell", "square", "normal-sine" or "normal-line".
         With a log-normal one: "log" or "saturating".
     setting : str, optional
-        "heteroscedastic": u's spread rises with w. "controls": three, which move x, w and y;
-        ``truth`` has them at their means. "300-clusters", "40-clusters": half of each shock's
-        variance is shared within the column ``group``. "five-values": w is a's quintile.
+        "heteroscedastic": u's standard deviation rises with w. "controls": three, which move x, w
+        and y; ``truth`` has them at their means. "300-clusters", "40-clusters": half of each
+        shock's variance is shared within the column ``group``. "five-values": w is a's quintile.
         "rough-confounding": E[u | x] oscillates. "eight-instruments": a is their scaled sum.
         "weak": the strength is √(20 / n), whatever is given.
 
@@ -128,7 +128,7 @@ def planted(
     cluster: str | None = None,
     rng: Seed = None,
 ) -> Simulation:
-    """Your own regressor, instruments and controls, with an outcome whose curve is known.
+    """Simulate an outcome with a known curve on your own regressor, instruments and controls.
 
     The outcome becomes g((x − its median) / its standard deviation) plus a normal error with the
     standard deviation 0.5, of whose variance 36% is shared within each `cluster`. The error is
@@ -147,14 +147,14 @@ def planted(
         raise FastIVError("planted needs an outcome and one regressor that are plain columns.")
     rows, rng = as_pandas(data), np.random.default_rng(rng)
     x = as_numbers(names[1], read_columns(data, names[1:])[names[1]]).astype(float)
-    centre, spread = np.nanmedian(x), np.nanstd(x)
+    centre, deviation = np.nanmedian(x), np.nanstd(x)
     error = normals(1, len(rows), rng)[0]
     if cluster is not None:
         codes = cluster_codes(read_columns(data, [cluster])[cluster])
         error = 0.8 * error + 0.6 * normals(1, codes.max() + 1, rng)[0, codes]
 
     def truth(x: Any) -> Any:
-        return g((np.asarray(x) - centre) / spread)
+        return g((np.asarray(x) - centre) / deviation)
 
     return Simulation(rows.assign(**{names[0]: truth(x) + error / 2}), formula, truth)
 
