@@ -2,7 +2,7 @@
 
 
 def bspline_table(const double[::1] breaks not None, Py_ssize_t degree):
-    """Clamped B-splines on increasing `breaks`, as an array (cell, power, function).
+    """Return clamped B-splines on increasing `breaks`, as an array (cell, power, function).
 
     Entry (c, k, j) multiplies position**k in function c + j, where the position in cell c runs
     from -1/2 to 1/2. This is the Cox-de Boor recursion, carried out on coefficients.

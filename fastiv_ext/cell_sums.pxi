@@ -22,7 +22,7 @@ cdef struct CellSums:
 cdef Py_ssize_t plan_cell_sums(
     CellSums* plan, const Term* left, const Term* right, Py_ssize_t rows
 ) noexcept nogil:
-    """How many numbers the pair's sums would take; zero if they would not pay."""
+    """Plan a pair of terms' sums by cell, and return their size, or zero if they would not pay."""
     cdef double cells = left.cells if left == right else <double>left.cells * right.cells
     plan.swapped = right.runs * right.width * left.stride < left.runs * left.width * right.stride
     plan.a, plan.b = (right, left) if plan.swapped else (left, right)

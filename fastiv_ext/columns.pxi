@@ -39,7 +39,7 @@ cdef void widen(
 cdef void widen_four(
     Extent* four, const double* x, Py_ssize_t stride, const double* w, Py_ssize_t count
 ) noexcept nogil:
-    """For four columns that lie side by side."""
+    """Update the minima, maxima and sums of four adjacent columns of a row-major matrix."""
     cdef v4 low = v_load(x), high = low, total = v_all(0), row
     cdef double found[12]
     cdef Py_ssize_t r, j
@@ -57,7 +57,8 @@ cdef void widen_four(
 
 
 def extents(list columns not None, const double[::1] weights):
-    """Each column's minimum, maximum and weighted sum. The sum is not finite if a value is not.
+    """Return each column's minimum, maximum and weighted sum, which is not finite if a value is
+    not.
 
     The columns advance together, so those of a row-major matrix are read from memory once.
     """
@@ -92,7 +93,7 @@ def extents(list columns not None, const double[::1] weights):
 
 
 def few_values(const double[::1] values not None, Py_ssize_t most):
-    """The distinct values in order of appearance, or None as soon as there are over `most`."""
+    """Return the distinct values in order of appearance, or None once there are over `most`."""
     if not 0 < most < 1 << 20:
         raise ValueError("`most` is out of range")
     cdef Py_ssize_t slots = 64, count = 0, i, slot
@@ -120,7 +121,7 @@ def few_values(const double[::1] values not None, Py_ssize_t most):
 
 
 def histogram(tuple axis, const double[::1] weights):
-    """The total weight in each cell of (values, breaks, segments)."""
+    """Return the total weight in each cell of (values, breaks, segments)."""
     cdef Py_ssize_t n = len(axis[0]), tile, first, count, r
     cdef Cells cells = read_cells(axis, n)
     cdef const double* w = column_of(weights, n)
@@ -138,7 +139,7 @@ def histogram(tuple axis, const double[::1] weights):
 
 
 def rows_in_cells(tuple axis, const unsigned char[::1] wanted not None):
-    """The rows whose cell of (values, breaks, segments) is wanted."""
+    """Return the rows whose cell of (values, breaks, segments) is wanted."""
     cdef Py_ssize_t n = len(axis[0]), tile, first, count, r, found = 0
     cdef Cells cells = read_cells(axis, n)
     cdef int cell[TILE]
@@ -158,7 +159,7 @@ def rows_in_cells(tuple axis, const unsigned char[::1] wanted not None):
 
 
 def occurring(const Py_ssize_t[::1] codes not None, Py_ssize_t count):
-    """Whether each code below `count` occurs. It stops once all have; other codes are ignored."""
+    """Mark the codes below `count` that occur, and stop once all have. Other codes are ignored."""
     result = np.zeros(count + 1, dtype=np.uint8)
     cdef unsigned char[::1] seen = result
     cdef Py_ssize_t n = codes.shape[0], first = 0, unseen = 0, r

@@ -24,7 +24,7 @@ cdef extern from "simd.h" nogil:
 
 cdef enum:
     TILE = 128  # rows handled at a time, so that scratch space stays in the first-level cache
-    SLOTS = 1024  # equal stretches in a guide to unequal cells
+    SLOTS = 1024  # equal intervals in a guide table, which speeds the search of unequal cells
     MOST_GUIDED = 128  # cells
     MOST_STEPS = 3  # with more breakpoints in one slot, bisection is as quick
 
@@ -33,7 +33,7 @@ cdef struct Cells:
     const double* breaks  # all breakpoints, or just the two ends when the cells are equal
     Py_ssize_t segments
     bint uniform
-    # The guide: a slot's first cell, from which a value's own is at most `steps` further on.
+    # The guide table: each slot's first cell. A value's cell is at most `steps` further on.
     unsigned char first_cell[SLOTS]
     double ends[MOST_GUIDED]  # NaN for the last cell, so that no value passes it
     double inverse_widths[MOST_GUIDED]
@@ -55,7 +55,7 @@ cdef inline Py_ssize_t tiles(Py_ssize_t rows) noexcept nogil:
 
 
 cdef object aligned_zeros(Py_ssize_t size):
-    """Zeros that start on a cache line: a vector store that straddles two costs double."""
+    """Return zeros that start on a cache line: a vector store that straddles two costs double."""
     raw = np.zeros(size + 16)
     cdef double[::1] view = raw
     cdef Py_ssize_t skip = (64 - <size_t>&view[0] % 64) % 64 // 8
@@ -67,7 +67,7 @@ cdef double* first_of(double[::1] flat):
 
 
 cdef const double* column_of(const double[::1] values, Py_ssize_t rows) except? NULL:
-    """The data of a column with exactly `rows` entries; NULL for None."""
+    """Return a pointer to a column that must have exactly `rows` entries, or NULL for None."""
     if values is None:
         return NULL
     if values.shape[0] != rows:
@@ -82,7 +82,10 @@ cdef inline int slot_of(double value, double origin, double scale) noexcept nogi
 
 
 cdef void build_guide(Cells* cells) noexcept nogil:
-    """Slots never fall as values rise, so a breakpoint in an earlier slot is below the value."""
+    """Build the guide table from equal slots to unequal cells.
+
+    The slot is monotone in the value, so a breakpoint in an earlier slot is below the value.
+    """
     cdef const double* inner = cells.breaks + 1
     cdef int count = <int>cells.segments - 1, passed = 0, slot, c, most = 1
     cells.origin, cells.scale = inner[0], SLOTS / (inner[count - 1] - inner[0])
@@ -119,7 +122,7 @@ cdef inline void follow_guide(
     const Cells* cells, const double* values, Py_ssize_t count, int* cell, double* position,
     int steps,
 ) noexcept nogil:
-    """From the slots in `cell`."""
+    """Replace the slots in `cell` by the rows' cells, and fill in their positions."""
     cdef Py_ssize_t r, c
     cdef double value
     for r in range(count):
@@ -133,7 +136,7 @@ cdef inline void follow_guide(
 cdef void locate(
     const Cells* cells, Py_ssize_t first, Py_ssize_t count, int* cell, double* position
 ) noexcept nogil:
-    """Each row's cell, and its position there from -1/2 to 1/2. Any input gives a valid cell."""
+    """Find each row's cell and position in it, from -1/2 to 1/2. Any input gives a valid cell."""
     cdef const double* values = cells.values + first
     cdef const double* breaks = cells.breaks
     cdef double low = breaks[0], last = cells.segments - 1, scale, place, clamped

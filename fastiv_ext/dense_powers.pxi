@@ -12,7 +12,7 @@ cdef extern from "dense_powers.h" nogil:
 cdef void add_own_powers(
     const Tile* tile, const int* cell, const double* position, double* sums
 ) noexcept nogil:
-    """weight × t^k for k < 12, by cell."""
+    """Add weight × t^k for k < 12 to each row's cell, where t is its position there."""
     cdef Py_ssize_t r
     cdef double* target
     cdef v4 t, t4, low
@@ -28,10 +28,11 @@ cdef void add_own_powers(
 
 
 def dense_powers(tuple regressor, tuple instrument, tuple columns, const double[::1] weights):
-    """Weighted sums for the rows d of a term of plain columns.
+    """Return weighted sums of products for the rows d of a term of plain columns.
 
-    Returns those of d d'; by instrument cell those of t^k d (k < 5); and by regressor cell those of
-    s^j d (j < 4). Without a regressor, the last are those of t^k (k < 9) by instrument cell.
+    They are the sums of d d'; by instrument cell those of t^k d (k < 5); and by regressor cell
+    those of s^j d (j < 4), where t and s are the positions in those cells. Without a regressor, the
+    last are those of t^k (k < 9) by instrument cell.
     """
     cdef Py_ssize_t n = len(instrument[0]), part, first
     cdef bint both = regressor is not None

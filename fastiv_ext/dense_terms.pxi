@@ -15,7 +15,7 @@ cdef Column constant_column(int value) noexcept nogil:
 
 
 cdef Column read_column(const double[:] values, Py_ssize_t rows) except *:
-    """The caller keeps the array alive."""
+    """Wrap an array as a Column. The caller keeps the array alive."""
     cdef Column column = constant_column(0)
     if values is None or values.shape[0] != rows or values.strides[0] % 8:
         raise ValueError("a column has the wrong length or is not aligned")
@@ -25,7 +25,7 @@ cdef Column read_column(const double[:] values, Py_ssize_t rows) except *:
 
 
 cdef inline bint side_by_side(const Column* four) noexcept nogil:
-    """Whether they are neighbours in a row-major matrix, so that one load gets a row of them."""
+    """Return whether four columns are adjacent in a row-major matrix, so one load gets a row."""
     cdef int j
     for j in range(1, 4):
         if four[j].stride != four.stride or four[j].values != four.values + j:

@@ -4,7 +4,10 @@
 cdef void add_quintic_dots(
     const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
 ) noexcept nogil:
-    """For a tensor of runs of six. Each place in a run has its own sum, so that none waits."""
+    """Add rows × coefficients for a tensor product with runs of six, as quintic splines have.
+
+    Each place in a run has a separate accumulator, so that no addition waits for another.
+    """
     cdef Py_ssize_t r, p, i, v
     cdef const double* values
     cdef const double* run
@@ -46,7 +49,7 @@ cdef void add_dots(
 
 
 def dot(list terms, Py_ssize_t rows, coefficients):
-    """design @ coefficients, for a finite matrix of coefficients."""
+    """Return design @ coefficients, for a finite matrix of coefficients."""
     cdef Design design = Design(terms, rows).holding(TILE)
     if coefficients.ndim != 2 or coefficients.shape[0] != design.size or not coefficients.shape[1]:
         raise ValueError("the coefficients do not match the design")
@@ -74,7 +77,7 @@ def dot(list terms, Py_ssize_t rows, coefficients):
 
 
 def sparse_rows(list terms, Py_ssize_t rows):
-    """Each row's possibly non-zero entries: their columns, increasing, and their values."""
+    """Return the columns, increasing, and the values of each row's possibly non-zero entries."""
     cdef Design design = Design(terms, rows).holding(TILE)
     cdef Py_ssize_t entries = 0, tile, first, count, t, r, p, i, k
     cdef Term* term

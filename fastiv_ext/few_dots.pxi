@@ -9,7 +9,7 @@ cdef inline void add_lanes(
     const Term* term, const double* coefficients, Py_ssize_t count, double* lanes, Py_ssize_t runs,
     Py_ssize_t padded,
 ) noexcept nogil:
-    """Each row's products with the coefficients, as four partial sums."""
+    """Add each row's products with the coefficients to its four partial sums in `lanes`."""
     cdef Py_ssize_t r, p, v
     cdef const double* values = term.values
     cdef const double* run
@@ -47,8 +47,11 @@ cdef void add_neighbours(
     const Column* columns, Py_ssize_t width, const double* coefficients, Py_ssize_t first,
     Py_ssize_t count, double* out,
 ) noexcept nogil:
-    """For four or more columns that lie side by side, four rows at a time. The last vector steps
-    back to end with the last column, and has zeros for those that it reads again."""
+    """Add rows × coefficients for four or more adjacent columns, four rows at a time.
+
+    The last vector steps back to end with the last column, and has zeros for those that it reads
+    again.
+    """
     cdef double shifts[MOST_NEIGHBOURS]
     cdef double factors[MOST_NEIGHBOURS]
     cdef Py_ssize_t stride = columns.stride, whole = count // 4 * 4, r, v, j, start
@@ -113,8 +116,10 @@ cdef inline void add_polynomials(
 cdef double* curves_on(
     Design design, const Term* term, const double* coefficients, Py_ssize_t fits
 ) except? NULL:
-    """Each fit on a term of one axis, as polynomials (fit, cell, power). NULL for other terms, and
-    where the rows are too few to pay for it."""
+    """Return each fit on a term of one axis as piecewise polynomials (fit, cell, power).
+
+    Return NULL for other terms, and where the rows are too few to pay for it.
+    """
     cdef const Axis* axis = &term.axes[0]
     cdef Py_ssize_t cells = axis.cells.segments, order = axis.order, k, c, p, j
     if term.n_axes != 1 or cells > design.rows:
@@ -155,7 +160,10 @@ cdef void add_few_dots(
     Design design, const double* coefficients, double** curves, Py_ssize_t fits, Py_ssize_t first,
     Py_ssize_t count, double* out, Py_ssize_t rows,
 ) noexcept nogil:
-    """Each fit has a row of `coefficients`, with four spare numbers, and `rows` of `out`."""
+    """Add design @ coefficients to `out` for one tile of rows.
+
+    Each fit has a row of `coefficients`, with four spare numbers, and `rows` entries of `out`.
+    """
     cdef double lanes[FEW_FITS * 4 * TILE]
     cdef Py_ssize_t t, k, r
     cdef bint filled = False
@@ -187,7 +195,7 @@ cdef void add_few_dots(
 
 
 cdef double* by_fit(Design design, coefficients) except NULL:
-    """The coefficients as `add_few_dots` takes them."""
+    """Return the coefficients transposed and padded, as `add_few_dots` takes them."""
     padded = np.zeros((coefficients.shape[1], design.size + 4))
     padded[:, :design.size] = coefficients.T
     design.held.append(padded)
@@ -215,7 +223,7 @@ cdef object few_dots(Design design, coefficients):
 
 
 def squared_products(list terms, Py_ssize_t rows, coefficients, const double[::1] weights):
-    """Σ (weight × a × b)², where a and b are the two columns of design @ coefficients."""
+    """Return Σ (weight × a × b)², where a and b are the two columns of design @ coefficients."""
     cdef Design design = Design(terms, rows).holding(TILE)
     if coefficients.shape != (design.size, 2):
         raise ValueError("the coefficients do not match the design")

@@ -1,7 +1,7 @@
-# Rows added to the sums of their groups, and their groups' values taken from them.
+# Sums of rows by group, and the subtraction of each group's values from its rows.
 
 cdef enum:
-    AHEAD = 32  # rows: a large table's lines are asked for this long before they are needed
+    AHEAD = 32  # a large table's cache lines are prefetched this many rows ahead
 
 
 cdef inline void add_runs(
@@ -96,7 +96,7 @@ def subtract_by_group(
     double[:, :] values not None, const double[:, ::1] table not None,
     const double[::1] codes not None,
 ):
-    """Take from each row of `values` the row of the table that its code picks."""
+    """Subtract from each row of `values` the row of the table that its code picks."""
     cdef Py_ssize_t rows = values.shape[0], width = values.shape[1], r, j
     cdef const double* own
     cdef Lookup lookup

@@ -22,7 +22,7 @@ cdef struct Order:
 cdef void order_by(
     Order* order, const int* keys, Py_ssize_t groups, Py_ssize_t count
 ) noexcept nogil:
-    """A counting sort. Group k is rows[ends[k - 1]:ends[k]]."""
+    """Sort the rows by key, with a counting sort. Group k is rows[ends[k - 1]:ends[k]]."""
     cdef Py_ssize_t r, k
     cdef int total = 0
     order.groups = groups

@@ -20,7 +20,7 @@ cdef int by_weight(const void* first, const void* second) noexcept nogil:
 
 
 cdef class Elimination:
-    """The graph that is left. An edge is listed under its lower node, which goes first."""
+    """The graph left to eliminate. An edge is listed under its lower node, which goes first."""
 
     cdef Py_ssize_t[::1] heads, following, places
     cdef int[::1] ends
@@ -77,7 +77,7 @@ cdef class Elimination:
         return count
 
     cdef void join(self, Py_ssize_t count) noexcept nogil:
-        """Tie each neighbour to one heavier, which is drawn in proportion to its weight."""
+        """Connect each neighbour to a heavier one, which is drawn in proportion to its weight."""
         cdef Py_ssize_t k, low, high, middle, edge
         cdef double target
         for k in range(count - 1):
@@ -99,7 +99,7 @@ cdef class Laplacian:
     cdef double[::1] shares, inverse_pivots
 
     def __cinit__(self, first, second, weights, Py_ssize_t nodes, Py_ssize_t skipped):
-        """The edges join `first` and `second`. Nodes go in the order of their numbers."""
+        """Factorise the graph whose edges join `first` and `second`, eliminating nodes in order."""
         if first is None or second is None or not 0 <= skipped < nodes:
             raise ValueError("no nodes are left")
         cdef Elimination graph = Elimination(first, second, weights, nodes)
@@ -125,7 +125,7 @@ cdef class Laplacian:
                 self.inverse_pivots[node - skipped] = 1 / graph.beyond[0] if graph.beyond[0] else 0
 
     def solve(self, double[:, ::1] values not None):
-        """In place, for eight columns. The last node of each component is held at zero."""
+        """Solve in place for eight columns. The last node of each component is held at zero."""
         cdef Py_ssize_t nodes = self.inverse_pivots.shape[0], node, k
         if values.shape[0] != nodes or values.shape[1] != 8:
             raise ValueError("eight values are needed for each node")

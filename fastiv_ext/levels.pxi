@@ -1,4 +1,4 @@
-# How the levels of several factors are tied together by their rows.
+# The cross-tabulation of several factors, their connected components and their singletons.
 
 
 cdef int check_codes(const int* codes, Py_ssize_t size, Py_ssize_t count) except -1:
@@ -13,7 +13,7 @@ cdef int check_codes(const int* codes, Py_ssize_t size, Py_ssize_t count) except
 
 
 def rows_after_peeling(const int[:, ::1] codes not None, Py_ssize_t levels):
-    """Each level's rows, once a row that is alone in a level has gone, again and again.
+    """Count the rows left in each level once singletons have been dropped iteratively.
 
     `codes` is factors × rows, and no two factors share a code. A level keeps the exclusive or of
     its rows' numbers, which names the last row that is left.
@@ -58,7 +58,7 @@ cdef inline int root_of(int* parents, int node) noexcept nogil:
 
 
 def components(const int[::1] first not None, const int[::1] second not None, Py_ssize_t nodes):
-    """For each node of the graph with these edges, the lowest node that it is connected to."""
+    """Return, for each node of the graph with these edges, the lowest node in its component."""
     cdef Py_ssize_t edges = first.shape[0], e
     cdef int a, b
     if second.shape[0] != edges:
@@ -96,7 +96,8 @@ cdef class Table:
         self, const int[:, ::1] codes not None, const double[::1] weights, Py_ssize_t groups,
         Py_ssize_t count,
     ):
-        """`codes` is factors × rows: the group, then codes below `count` that no two share."""
+        """Tabulate `codes` (factors × rows): the group, then codes below `count` that no two
+        factors share."""
         cdef Py_ssize_t rows = codes.shape[1], others = codes.shape[0] - 1, r, g, f, place
         if others < 1 or not rows:
             raise ValueError("a table needs rows and two factors")
@@ -126,7 +127,7 @@ cdef class Table:
         self.merge(ends, levels, sums)
 
     cdef int merge(self, Py_ssize_t[::1] starts, int[:, ::1] levels, double[::1] weights) except -1:
-        """Join a row to the group's latest cell with the same second factor, if all else agrees."""
+        """Merge each row into its group's latest cell with the same second factor, if all agree."""
         cdef Py_ssize_t g, r, f, cell, cells = 0, end = 0, first
         cdef Py_ssize_t[::1] latest = np.full(self.count, -1, dtype=np.intp)
         cdef double[::1] totals = np.zeros(self.groups)
@@ -169,7 +170,7 @@ cdef class Table:
     cdef inline void sum_levels(
         self, const double* by_level, Py_ssize_t g, Py_ssize_t others, v4* low, v4* high
     ) noexcept nogil:
-        """The weighted mean over group g's cells of the sum of their levels' values."""
+        """Compute the weighted mean over group g's cells of the sum of their levels' values."""
         cdef Py_ssize_t c, f
         cdef const double* own
         cdef v4 first = v_all(0), second = v_all(0), weight
@@ -239,7 +240,7 @@ cdef class Table:
         return flat.reshape(-1, 8)
 
     def subtract_means(self, const double[:, ::1] by_level, double[:, :] by_group):
-        """From each group's values, take its cells' mean of the sum of their levels' values."""
+        """Subtract from each group's values its cells' mean of the sum of their levels' values."""
         self.check(by_level)
         self.check_groups(by_group)
         cdef double means[8]
@@ -254,7 +255,7 @@ cdef class Table:
                     by_group[g, j] -= means[j]
 
     def diagonal(self):
-        """For each level, Σ weight × (1 − weight / its group's) over its cells."""
+        """Return, for each level, Σ weight × (1 − weight / group's weight) over its cells."""
         result = np.zeros(self.count)
         cdef double[::1] out = result
         cdef Py_ssize_t g, c, f
@@ -270,7 +271,7 @@ cdef class Table:
         return result
 
     def links(self, Py_ssize_t factor):
-        """For each level of one other factor, the lowest level that the groups connect it to."""
+        """Return, for each level of one other factor, the lowest level connected to it."""
         if not 0 <= factor < self.others:
             raise ValueError("there is no such factor")
         result = np.arange(self.count, dtype=np.intc)

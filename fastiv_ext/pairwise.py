@@ -19,7 +19,7 @@ _TAYLOR = tuple((-0.5 / 64) ** k / math.factorial(k) for k in range(7, -1, -1))
 
 @jit
 def _squared_distances(row: Floats, target: Floats, sources: Floats, j0: int) -> None:
-    """Three variables to a store, as far as they go."""
+    """Fill `row` with squared distances from `target`, summing three variables for each store."""
     whole = len(target) // 3 * 3
     for k in range(0, whole, 3):
         x, y, z = sources[k, j0:], sources[k + 1, j0:], sources[k + 2, j0:]
@@ -35,8 +35,11 @@ def _squared_distances(row: Floats, target: Floats, sources: Floats, j0: int) ->
 
 @jit
 def _gaussians(squares: Floats) -> None:
-    """exp(−square / 2) in place, as the 64th power of a Taylor polynomial: unlike a library call,
-    that vectorises. The error is below 1e-13 of the peak. Short loops keep more rows in flight."""
+    """Compute exp(−square / 2) in place, as the 64th power of a Taylor polynomial.
+
+    Unlike a library call, that vectorises. The error is below 1e-13 of the peak. Short loops keep
+    more rows in flight.
+    """
     for j in range(len(squares)):
         value = 0.0
         for coefficient in _TAYLOR:
@@ -94,7 +97,7 @@ def sums_at(
     terms: Floats,
     gaussian: bool,
 ) -> Floats:
-    """Σ over sources of kernel × monomial × values, as an array (monomial, target, column)."""
+    """Return Σ over sources of kernel × monomial × values, with axes (monomial, target, column)."""
     m, n = targets.shape[1], sources.shape[1]
     sums, space = np.zeros((len(powers), m, values.shape[1])), np.empty(HEIGHT * WIDTH)
     for i0 in range(0, m, HEIGHT):
@@ -112,7 +115,10 @@ def sums_at(
 def _both_ways(
     weights: Floats, values: Floats, sums: Floats, i0: int, j0: int, sign: float
 ) -> None:
-    """For few columns, in arrays (column, point): one read of the tile serves both directions."""
+    """Add a tile's pairs to the sums of both their points, reading the tile once for both.
+
+    This suits few columns. `values` and `sums` are arrays (column, point).
+    """
     height, width = weights.shape
     for c in range(len(values)):
         theirs, back = values[c, j0 : j0 + width], sums[c, j0 : j0 + width]
@@ -138,7 +144,7 @@ def sums_over_others(
     share: int,
     shares: int,
 ) -> Floats:
-    """One of `shares` parts of the sums at each point over the other points.
+    """Return one of `shares` additive parts of the leave-one-out kernel sums at each point.
 
     Each pair is visited once and added in both directions.
     """

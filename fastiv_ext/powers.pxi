@@ -9,7 +9,7 @@ cdef enum:
 
 
 cdef inline v4 low_powers(v4 x) noexcept nogil:
-    """(1, x, x², x³) from four copies of x."""
+    """Return (1, x, x², x³) from four copies of x."""
     return v_mul(
         v_fma(x, v_make(0, 1, 0, 1), v_make(1, 0, 1, 0)),
         v_fma(v_mul(x, x), v_make(0, 0, 1, 1), v_make(1, 1, 0, 0)),
@@ -20,9 +20,9 @@ def moment_powers(
     tuple regressor, tuple instrument, const double[::1] outcome not None, double shift,
     double scale, const double[::1] weights,
 ):
-    """Weighted power sums, with y = (outcome - shift) * scale.
+    """Return the weighted power sums of the moment pass, with y = (outcome - shift) * scale.
 
-    Returns, by instrument cell and regressor cell, the sums of t^k s^j (k < 5, j < 4); by
+    They are, by instrument cell and regressor cell, the sums of t^k s^j (k < 5, j < 4); by
     instrument cell those of t^5..t^8 and of y..y t^4; by regressor cell those of s^3..s^6 and of
     y..y s^3; and the sum of y². The axes are (values, breaks, segments).
     """
@@ -112,7 +112,10 @@ cdef inline double one_residual(
     const double* negated, const int* cell, const double* position, const double* y, double shift,
     double scale, const double* w, Py_ssize_t count, double* residuals,
 ) noexcept nogil:
-    """Weighted, for a single fit with the coefficients (cell, power). Returns Σ weight² u⁴."""
+    """Store weight × u for one fit's residuals u, and return Σ weight² u⁴.
+
+    `negated` holds minus the fit's polynomial coefficients (cell, power).
+    """
     cdef double shares[TILE]
     cdef const double* piece
     cdef double s
@@ -135,7 +138,7 @@ cdef inline double one_residual(
 cdef inline void add_square_powers(
     const double* residuals, const int* cell, const double* position, Py_ssize_t count, double* sums
 ) noexcept nogil:
-    """`add_score_powers` for a single fit, with what can be done for four rows at once."""
+    """Add residual² × t^k (k < 9) by cell: `add_score_powers` for one fit, vectorised over rows."""
     cdef double squares[TILE]
     cdef double first[TILE]
     cdef double fifth[TILE]
@@ -157,8 +160,8 @@ def score_powers(
     tuple regressor, tuple instrument, const double[::1] outcome not None, double shift,
     double scale, const double[::1] weights, curves,
 ):
-    """Sums of weight² u_a u_b t^k (k < 9), as an array (instrument cell, pair a <= b, k), and
-    each fit's sum of weight² u⁴.
+    """Return the sums of weight² u_a u_b t^k (k < 9), as an array (instrument cell, pair a <= b,
+    k), and each fit's sum of weight² u⁴.
 
     `curves` (regressor cell, power < 4, fit) holds the fits, whose residuals are the u.
     """

@@ -37,7 +37,7 @@ cdef void add_grouped_products(
     const Term* a, const Term* b, const Order* order, const double* weights, double* out,
     Py_ssize_t pitch,
 ) noexcept nogil:
-    """Rows that fill the same columns of both terms are summed before anything is stored."""
+    """Add two terms' products, summing rows that fill the same columns before any store."""
     cdef Group group
     cdef Py_ssize_t k, p, i, q, v, height, skipped
     cdef const double* left
@@ -74,7 +74,7 @@ cdef void add_grouped_products(
 
 
 cdef inline Py_ssize_t groups_of(const Term* a, const Term* b) noexcept nogil:
-    """How many groups a pair's rows fall into; zero if ordering them would not pay."""
+    """Count the groups that two terms' rows fall into; return zero if sorting would not pay."""
     cdef double groups = a.cells if a == b else <double>a.cells * b.cells
     if groups > 1 and (groups > MAX_GROUPS or a.runs * a.width * b.stride < 16):
         return 0
@@ -85,7 +85,7 @@ cdef void add_products(
     const Term* a, const Term* b, const double* weights, Py_ssize_t count, double* out,
     Py_ssize_t pitch, Order* by_a,
 ) noexcept nogil:
-    """`by_a` keeps the rows in the order of a's cells, from one b to the next."""
+    """Add a' diag(weights) b to `out`. `by_a` caches the rows' order by a's cells across calls."""
     cdef bint upper = a == b
     cdef Py_ssize_t groups = groups_of(a, b), r
     cdef int keys[SPAN]
@@ -119,7 +119,7 @@ cdef void add_products(
 
 
 def cross(list left_terms, list right_terms, Py_ssize_t rows, const double[::1] weights):
-    """left' diag(weights) right. With `right_terms` None, the left design's Gram matrix."""
+    """Return left' diag(weights) right, or the left Gram matrix if `right_terms` is None."""
     cdef bint symmetric = right_terms is None
     cdef Design left = Design(left_terms, rows)
     cdef Design right = left if symmetric else Design(right_terms, rows)

@@ -38,7 +38,7 @@ cdef Py_ssize_t scan_records(
     Py_ssize_t* ends,
     Py_ssize_t* counts,
 ) noexcept nogil:
-    """The number of records, or -1."""
+    """Fill `ends` and `counts`, and return the number of records, or -1 for malformed CSV."""
     cdef Py_ssize_t start = 0, records = 0, fields = 1, end
     cdef Py_ssize_t quote = next_place(text, 0, size, QUOTE)
     cdef Py_ssize_t carriage = next_place(text, 0, size, RETURN)
@@ -66,9 +66,9 @@ cdef Py_ssize_t scan_records(
 
 
 def find_records(const unsigned char[::1] text, unsigned char delimiter):
-    """The places of the records' line feeds, and their numbers of fields.
+    """Return the offsets of the records' line feeds, and their numbers of fields.
 
-    None if a quotation mark or a carriage return is not where the CSV standard has it.
+    Return None if a quotation mark or a carriage return is not where the CSV standard has it.
     """
     cdef Py_ssize_t size = text.shape[0], lines, records
     if size == 0 or text[size - 1] != LINE_FEED:

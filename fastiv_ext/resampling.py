@@ -41,7 +41,10 @@ def draw_counts(keys: NDArray[np.uint64], totals: Indices, counts: NDArray[np.ui
 def _add_products(
     sums: Floats, first_draw: int, factors: Floats, products: Floats, places: Indices, rows: int
 ) -> None:
-    """Four draws' factors times three products at a time: twelve sums that stay in registers."""
+    """Add Σ factor × product to `sums` for four draws.
+
+    Three products are taken at a time, so that the twelve sums stay in registers.
+    """
     for p in range(0, len(places), 3):
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = 0.0
         for r in range(rows):
@@ -62,8 +65,11 @@ def _add_products(
 
 @jit
 def _times_squared_residuals(factors: Floats, values: Floats, slopes: Floats, rows: int) -> None:
-    """For four draws, whose residuals are `slopes` (draw × column) times `values`, five columns at
-    a time. The last four rows of `factors` are scratch space."""
+    """Multiply four draws' factors by their squared residuals, in place.
+
+    The residuals are `slopes` (draw × column) times `values`, taken five columns at a time. The
+    last four rows of `factors` are scratch space.
+    """
     for d in range(4):
         own, residuals = factors[d], factors[4 + d]
         for j in range(0, slopes.shape[1], 5):
@@ -91,7 +97,7 @@ def counted_sums(
     columns: Indices,
     coefficients: Floats,
 ) -> Floats:
-    """For each draw, Σ count × products, added at their places among `size`.
+    """Return each draw's Σ count × product, for every product at its place (draws × `size`).
 
     `values` is an array (variable, row), and a product is that of one of its `pairs`. The rows from
     `runs[k]` to `runs[k + 1]` share `places[k]`.

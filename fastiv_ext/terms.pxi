@@ -166,7 +166,7 @@ cdef class Design:
 
 
 cdef void fill_term(Term* term, Py_ssize_t first, Py_ssize_t count, Py_ssize_t at) noexcept nogil:
-    """At most a tile of rows, from `first` on, into the term's space from row `at` on."""
+    """Evaluate at most a tile of rows, from `first` on, into the term's buffer from row `at` on."""
     cdef Py_ssize_t j
     if term.n_axes:
         fill_product(term, first, count, at)
@@ -251,7 +251,7 @@ cdef void fill_product(
 
 
 cdef inline const double* looked_up(const Lookup* lookup, Py_ssize_t row) noexcept nogil:
-    """Any code gives a valid row of the table."""
+    """Return the table's row for this row's code, clamped so that any code is valid."""
     cdef double code = lookup.codes[row] if lookup.codes[row] > 0 else 0
     return lookup.table + <Py_ssize_t>min(code, <double>lookup.levels - 1) * lookup.pitch
 
