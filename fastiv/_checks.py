@@ -48,7 +48,7 @@ def fraction(name: str, value: Any) -> float:
 
 
 def numbers(name: str, values: Any) -> Floats:
-    """`values` as an array of finite floats."""
+    """Return `values` as an array of finite floats."""
     try:
         if np.iscomplexobj(values):
             raise TypeError
@@ -75,7 +75,7 @@ def fits_in_memory(entries: float, what: str, way_out: str, limit: int = MAX_ENT
 
 
 def seed_from(rng: Seed) -> int:
-    """One draw from `rng`, from which a result can repeat all of its own."""
+    """Draw one integer seed from `rng`, from which a result can repeat all its random draws."""
     try:
         return int(np.random.default_rng(rng).integers(1 << 63))
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Threads and progress bars, and keeping BLAS out of their way."""
+"""Settings for threads and progress bars, and the limit of one thread on BLAS."""
 
 import functools
 import os
@@ -64,7 +64,7 @@ def shows_progress() -> bool:
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread while any call runs, and restores it after the last.
+    """A context that holds BLAS to one thread while any call runs, and then restores it.
 
     The matrices are small, so BLAS threads would only fight the pool's and change last bits.
     """

@@ -6,7 +6,7 @@ from ._types import Floats
 
 
 def block_diag(*blocks: Floats) -> Floats:
-    """Of two-dimensional arrays, which may be empty."""
+    """Return the block-diagonal matrix of two-dimensional arrays, which may be empty."""
     matrix = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
     row = column = 0
     for block in blocks:
@@ -17,6 +17,6 @@ def block_diag(*blocks: Floats) -> Floats:
 
 
 def frozen(array: Floats) -> Floats:
-    """For one that a cache hands to every caller."""
+    """Make an array read-only, so that a cache can hand it to every caller."""
     array.flags.writeable = False
     return array

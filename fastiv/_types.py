@@ -16,4 +16,4 @@ Seed: TypeAlias = Any
 Cluster: TypeAlias = str | list[str] | tuple[str, ...] | None  # one column, or two
 
 T = TypeVar("T")
-Later = Callable[[], T]  # gives a result whose pass over the rows may be still to come
+Later = Callable[[], T]  # a deferred result: calling it may trigger a pass over the rows

@@ -1,4 +1,4 @@
-"""Read any data as a fit's own were read."""
+"""Read new data with the encoders and transforms of a fitted formula."""
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ class FormulaReader:
         return list(dict.fromkeys(column for factor in factors for column in factor.columns))
 
     def _design(self, known: Container[str]) -> tuple[str, ...]:
-        """The weights and clusters, as far as the data have them."""
+        """Return the names of the weight and cluster columns that are among the `known` ones."""
         return tuple(name for name in (self.weights, *self.clusters) if name and name in known)
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
@@ -76,7 +76,7 @@ class FormulaReader:
 
     def _new_rows(self, piece: Piece, names: tuple[str, ...]) -> Evaluator:
         rows, factors = Evaluator(with_orders(piece, self.orders), self.state), self._factors(names)
-        if any(factor.words & SPLINES for factor in factors):  # they end at the complete rows' ends
+        if any(factor.words & SPLINES for factor in factors):  # knots span only the complete rows
             weights = self.weights if self.weights in piece else None
             rows.teaching = Needs(tuple(factors), self._design(piece), weights).teaching(rows)
         for factor in factors:
@@ -97,8 +97,11 @@ class FormulaReader:
         labels: Mapping[str, pd.Index],
         checked: bool,
     ) -> Source:
-        """`labels` are those of its clusters. Unless the factors were `checked` on this stream,
-        each piece does that."""
+        """Return a source that encodes each piece of a stream as a block.
+
+        `labels` holds the distinct labels of each cluster column. Unless the factors were already
+        `checked` on this stream, each piece checks that none depends on other rows.
+        """
         return Encoded(stream, inputs, partial(self._piece, names, extra, labels, checked))
 
     def _piece(self, names: Any, extra: Any, labels: Any, checked: bool, piece: Piece) -> Block:
@@ -118,8 +121,12 @@ class FormulaReader:
         labels: Mapping[str, pd.Index] | None = None,
         factor_codes: Mapping[str, Any] | None = None,
     ) -> Block:
-        """`with_design`, it has any weights and clusters. A stream gives the clusters' `labels`,
-        and a fit in memory the absorbed factors' codes, which it found along with their levels."""
+        """Encode the columns `names` and `extra` of some rows as a block.
+
+        If `with_design`, the block includes any weights and clusters. A stream passes the clusters'
+        `labels`. A fit in memory passes the absorbed factors' `factor_codes`, which it found along
+        with their levels.
+        """
         piece, weights = rows.piece, None
         if with_design and self.weights in piece:
             weights = as_numbers(self.weights, piece[self.weights])
@@ -149,7 +156,7 @@ class FormulaReader:
 def _settle_unseen(
     coded: dict[Cells, Floats], block: Block, rows: Evaluator, factors: Any, extra: Any
 ) -> None:
-    """A level that the fit did not see is an error, but only in a row that would be used."""
+    """Raise an error for an unseen level in a row that would be used; elsewhere set it to NaN."""
     for cells, codes in coded.items():
         unseen = np.flatnonzero(codes == UNSEEN)
         if not len(unseen):

@@ -1,4 +1,4 @@
-"""The way in: a model and its data become a sample."""
+"""Read a model and its data into a sample."""
 
 import re
 from dataclasses import replace
@@ -37,7 +37,7 @@ def read_sample(
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
-    With `keep_lone`, for a method that fits no dummies, a row alone in its category stays.
+    With `keep_lone`, for a method that fits no dummies, singleton rows are kept.
     Fixed effects after '|' are refused, unless the caller `absorbs` them.
     """
     if isinstance(model, Arrays):

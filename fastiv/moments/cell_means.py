@@ -19,7 +19,7 @@ from .scores import ONE, score_covariance_matrix
 
 
 def cell_design(sample: Sample, names: tuple[str, ...]) -> Design:
-    """A dummy for each combination of values, with the last variable changing fastest."""
+    """Return a dummy for each combination of values, with the last variable changing fastest."""
     axes = tuple(place(sample, name, Indicator()) for name in names)
     if (count := math.prod(axis.size for axis in axes)) > MAX_COLUMNS:
         raise FastIVError(
@@ -35,7 +35,8 @@ class Cells:
     design: Design
     shares: Floats
     means: Floats  # of the outcome less its overall mean; zero in an empty cell
-    covariance: Floats  # of [means, shares], when each gradient in the shares has mean zero
+    # Of [means, shares]. It is valid for functions whose gradient in the shares has mean zero.
+    covariance: Floats
 
     @classmethod
     def of(cls, sample: Sample, names: tuple[str, ...]) -> "Cells":

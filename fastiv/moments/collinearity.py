@@ -1,7 +1,7 @@
-"""Tell columns that repeat others from columns that only seem to, such as the powers of a year.
+"""Tell collinear columns from merely ill-conditioned ones, such as the powers of a year.
 
-Products of columns lose half of the digits, so they cannot tell. A doubtful column is replaced by
-its residual from the columns before it, row by row, which spans the same and loses none.
+A Gram matrix loses half of the digits, so it cannot tell them apart. A nearly collinear column is
+replaced, row by row, by its residual on the columns before it, which keeps the span and the digits.
 """
 
 from collections.abc import Callable
@@ -17,24 +17,24 @@ from ..rows.sample import Sample
 from .precision import DOUBLE, Precision
 
 # Shares of a column's mean square that the columns before it leave unexplained.
-DOUBTFUL = 1e-8  # below this, products leave too few digits
-REPEATED = 1e-11  # below this, it is taken for a rounded copy, unless there is another reason
+DOUBTFUL = 1e-8  # below this, the Gram matrix has too few digits
+REPEATED = 1e-11  # below this, it counts as a rounded copy, unless there is another cause
 CLEAR = 20  # a residual counts if it is this many times its rounding error
-NETTING = 1e-11  # the error that taking out absorbed effects leaves in a column of unit range
+NETTING = 1e-11  # left in a column of unit range by partialling out fixed effects
 ROUNDS = 8
 
 
 class Elimination(NamedTuple):
     kept: list[int]
-    shares: Floats  # for every column
-    factor: Floats  # Cholesky's, with columns of zeros for those not kept
+    shares: Floats  # of each column's mean square, unexplained by the kept columns before it
+    factor: Floats  # the Cholesky factor, with columns of zeros for those not kept
 
     @property
     def left_out(self) -> list[int]:
         return sorted({*range(len(self.shares))} - {*self.kept})
 
     def slopes(self) -> Floats:
-        """Of each column left out, on those kept before it: kept × left out.
+        """Regress each omitted column on those kept before it, and return slopes (kept × omitted).
 
         A row of the factor L holds L⁻¹X′x, so the slopes are L′⁻¹ times that.
         """
@@ -43,10 +43,11 @@ class Elimination(NamedTuple):
 
 
 def eliminate(gram: Floats, norms: Floats, least: float, *, wary: bool = False) -> Elimination:
-    """Keep each column of which those kept before it leave more than the share `least`.
+    """Run a Cholesky factorisation that skips collinear columns.
 
-    If `wary`, that is a share of the terms of its regression on them, which may be large and
-    cancel, and which the rounding error grows with.
+    A column is kept if its residual mean square, on the kept columns before it, exceeds the share
+    `least` of its entry in `norms`. With `guard_cancellation`, the share is of the terms of that
+    regression, which may be large and cancel, and with which the rounding error grows.
     """
     factor, shares = np.zeros_like(gram), np.zeros(len(gram))
     kept: list[int] = []
@@ -64,12 +65,12 @@ def eliminate(gram: Floats, norms: Floats, least: float, *, wary: bool = False) 
 
 
 def independent_columns(gram: Floats, norms: Floats) -> list[int]:
-    """The columns that are no combination of those before them."""
+    """Return the indices of the columns that are not linear combinations of earlier ones."""
     return eliminate(gram, norms, REPEATED).kept
 
 
 class Screened(NamedTuple):
-    linear: Linear  # the very one that was given, if no column needed its residual
+    linear: Linear  # the same object that was given, if no column was replaced by its residual
     kept: list[int]
 
 
@@ -80,7 +81,10 @@ def screen(
     measure: Callable[[Linear], Floats],
     doubtful: float = DOUBTFUL,
 ) -> Screened:
-    """`gram` holds the columns' mean products, and `measure` makes a pass for those of others."""
+    """Find the columns to keep, and replace nearly collinear ones by their residuals.
+
+    `gram` is the Gram matrix of `linear`, and `measure` computes that of other columns in a pass.
+    """
     constant = sample.layout.intercept
     first = _eliminated(linear, gram, constant, doubtful)
     hopeful = _worth_a_pass(sample, linear, gram, first) if first.left_out else []
@@ -89,7 +93,7 @@ def screen(
     is_dummy = np.array([name is None for name in _numbers(sample, linear)])
     order = np.argsort(~is_dummy, kind="stable")
     if is_dummy[first.left_out].any() and (np.diff(order) < 0).any():
-        # A trend beside its years' dummies: those are sound, and what it leaves of them is not.
+        # Put dummies first: year dummies are well conditioned, but not their residuals on a trend.
         ordered = linear.subset(order)
         found, kept = screen(sample, ordered, gram[np.ix_(order, order)], measure, doubtful)
         restored = linear if found is ordered else found.subset(np.argsort(order))
@@ -117,7 +121,7 @@ def _refined(
     doubtful: float,
     noise: float,
 ) -> Screened:
-    """Take residuals of residuals, until each is either clear of the others or mere rounding."""
+    """Residualise repeatedly, until each candidate is clearly independent or rounding error."""
     mixture = _Mixture(np.eye(linear.size), np.zeros(linear.size), gram)
     columns = sorted(sound + hopeful)
     for _ in range(ROUNDS):
@@ -137,7 +141,7 @@ def _refined(
 
 
 def _numbers(sample: Sample, linear: Linear) -> list[str | None]:
-    """Behind each column: none for a dummy, and for a slope those that multiply its dummy."""
+    """Name each column's numeric variable: None for a dummy, and the multiplier for a slope."""
     categories = sample.layout.categories
     return [categories[name].times if name in categories else name for name in linear.owners]
 
@@ -148,9 +152,9 @@ def _eliminated(linear: Linear, gram: Floats, constant: bool, least: float) -> E
 
 
 def _worth_a_pass(sample: Sample, linear: Linear, gram: Floats, first: Elimination) -> list[int]:
-    """The columns left out that may be more than copies.
+    """Return the omitted columns that may be independent after all, and so merit another pass.
 
-    All but exact collinearity has one of two causes. Either the column is a rounded copy, or a
+    Near-exact collinearity has one of two causes. Either the column is a rounded copy, or a
     variable is so far from zero that its functions look alike.
     """
     categories, precision = sample.layout.categories, Precision(sample)
@@ -201,7 +205,10 @@ class _Mixture(NamedTuple):
         return _Mixture(weights, constants, measure(linear.mixed(weights, constants)))
 
     def is_clear(self, linear: Linear, j: int, noise: float) -> bool:
-        """Of rounding, which struck the stored values before they were centred, and of `noise`."""
+        """Return whether column j is well above `noise` plus its rounding error.
+
+        That error arose in the stored values, before they were centred.
+        """
         rounding = DOUBLE * (1 + np.abs(linear.offsets)) + noise
         return np.sqrt(self.gram[j, j]) > CLEAR * rounding @ np.abs(self.weights[:, j])
 
@@ -212,7 +219,7 @@ class _Mixture(NamedTuple):
         return _Mixture(self.weights / sizes, self.constants / sizes, gram)
 
     def only_in(self, columns: list[int]) -> "_Mixture":
-        """With the other columns as they were given."""
+        """Return the mixture with every column outside `columns` reset to its original form."""
         is_mixed = np.isin(np.arange(len(self.gram)), columns)
         weights = np.where(is_mixed, self.weights, np.eye(len(self.gram)))
         return self._replace(weights=weights, constants=self.constants * is_mixed)

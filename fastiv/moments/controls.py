@@ -1,4 +1,4 @@
-"""The controls on their own, for a method whose main pass cannot screen them."""
+"""The controls' moments alone, for a method whose main pass cannot check them for collinearity."""
 
 from .._types import Floats
 from ..bases.linear_terms import NOTHING, Linear, linear_terms
@@ -11,7 +11,7 @@ SMALLEST_CURVE = 4  # the coefficients of a cubic, which stands for a curve that
 
 
 def control_moments(sample: Sample) -> tuple[Linear, Floats]:
-    """The controls that are not redundant, and the Gram matrix of [1, controls, outcome]."""
+    """Return the non-redundant controls, and the Gram matrix of [1, controls, outcome]."""
     controls = linear_terms(sample, sample.layout.controls)
     check_rows(sample, controls.size + SMALLEST_CURVE)
     moments = accumulate(sample, Sieve(ONE, ONE, controls, centred_outcome(sample)))
@@ -19,5 +19,5 @@ def control_moments(sample: Sample) -> tuple[Linear, Floats]:
 
 
 def screened_controls(sample: Sample) -> Linear:
-    """The controls that are not redundant. Without any, no rows are read."""
+    """Return the non-redundant controls. If the model has no controls, no rows are read."""
     return control_moments(sample)[0] if sample.layout.controls else NOTHING

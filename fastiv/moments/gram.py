@@ -24,7 +24,7 @@ from .fixed_effects.effects import residualised_products
 
 
 def cross(block: Block, left: Design, right: Design | None, weights: Floats | None) -> Floats:
-    """left′ diag(weights) right on one block; `right` None is `left` again."""
+    """Return left′ diag(weights) right on one block. If `right` is None, it is `left`."""
     product = kernels.cross(
         left.bind(block), right.bind(block) if right else None, len(block), weights
     )
@@ -32,7 +32,7 @@ def cross(block: Block, left: Design, right: Design | None, weights: Floats | No
 
 
 def mean_products(sample: Sample, left: Design, right: Design | None = None) -> Floats:
-    """Net of any absorbed effects."""
+    """Return the weighted mean of left′ right, with any fixed effects partialled out."""
     if sample.layout.absorbed:
         assert right is None
         return residualised_products(sample, left).net
@@ -40,20 +40,26 @@ def mean_products(sample: Sample, left: Design, right: Design | None = None) -> 
 
 
 def start_products(sample: Sample, left: Design, right: Design | None = None) -> Later[Floats]:
-    """`mean_products` without absorbed effects, by way of the next pass."""
+    """Schedule the weighted mean of left′ right for the next pass, and return a deferred result.
+
+    Fixed effects are not partialled out.
+    """
     sums = sample.reduce_later(lambda block: cross(block, left, right, block.weights))
     return lambda: sums() / sample.weight
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Weighted means of products. Both sides end with the controls."""
+    """The weighted mean products of a sieve's columns.
+
+    The instrument and regressor blocks that its properties return both end with the controls.
+    """
 
     sieve: Sieve
     gram: Floats  # of [instruments, regressors, controls, outcome]
-    # Where some weights are negative: the same matrix under positive ones, to measure lengths by.
+    # If some weights are negative: the same matrix under positive weights, for computing norms.
     positive: Floats | None = None
-    # Where effects are absorbed: the same matrix before they were.
+    # If there are fixed effects: the same matrix before they were partialled out.
     before_effects: Floats | None = None
 
     @property
@@ -62,7 +68,10 @@ class Moments:
 
     @property
     def gross(self) -> Floats:
-        """The metric as it would be if the absorbed effects were among the controls."""
+        """Return the Gram matrix used for norms, before any fixed effects are partialled out.
+
+        It is what `metric` would be if the effects were among the controls.
+        """
         return self.metric if self.before_effects is None else self.before_effects
 
     def transformed(self, sieve: Sieve, change: Callable[[Floats], Floats]) -> "Moments":
@@ -92,7 +101,7 @@ class Moments:
 
     @cached_property
     def regressor_means(self) -> Floats:
-        """Of the basis functions of g."""
+        """Return the means of the basis functions of g."""
         design = self.sieve.regressors
         return design.constant @ self.regressor_gram[: design.size, : design.size]
 
@@ -105,12 +114,12 @@ class Moments:
         return self.gram[self.instrument_columns, -1]
 
     def mean_square(self, coefficients: Floats) -> float:
-        """The mean squared residual of a fit."""
+        """Return the mean squared residual of a fit."""
         signed, first = np.append(-coefficients, 1), self.regressor_columns.start
         return max(float(signed @ self.metric[first:, first:] @ signed), 0.0)
 
     def coarsen(self, sieve: Sieve) -> "Moments":
-        """The moments of a nested sieve, by knot insertion and without another pass."""
+        """Return the moments of a coarser, nested sieve, by knot insertion and without a pass."""
         own = self.sieve
         if sieve.regressors is own.regressors and sieve.instruments is own.instruments:
             return self
@@ -128,7 +137,7 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
         return _screened(sample, moments) if screened and sieve.controls.size else moments
     right = sieve.all_regressors + Design.of(sieve.outcome)
     design, places = sieve.instruments + right, np.arange(sieve.instruments.size + right.size)
-    if sieve.instruments.terms == sieve.regressors.terms:  # a regression: one side is enough
+    if sieve.instruments.terms == sieve.regressors.terms:  # a regression: the regressors suffice
         design, places = right, np.r_[: sieve.instruments.size, : right.size]
     both = np.ix_(places, places)
     if not sample.layout.absorbed:
@@ -142,7 +151,10 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
 
 
 def start_moments(sample: Sample, sieve: Sieve) -> Later[Moments]:
-    """For screened controls and no absorbed effects, by way of the next pass."""
+    """Schedule the sieve's moments for the next pass, and return a deferred result.
+
+    The controls must already be free of collinearity, and there must be no fixed effects.
+    """
     gram = start_products(sample, sieve.whole)
     return lambda: Moments(sieve, gram())
 
@@ -160,7 +172,10 @@ def with_controls(moments: Moments, kept: Any) -> Moments:
 
 
 def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moments:
-    """Refuse a bracket that the effects absorb, and drop, by name, each control that they do."""
+    """Drop, with a warning, the controls that the fixed effects absorb.
+
+    Raise an error if they absorb the outcome, a regressor or all the excluded instruments.
+    """
     sieve, net, gross = moments.sieve, moments.gram, moments.gross
     check_bracket(sample, (sieve.instruments, sieve.regressors), net, gross, means)
     *absorbed, is_outcome = absorbed_columns(net, gross, means)[-1 - sieve.controls.size :]
@@ -177,7 +192,7 @@ def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moment
 
 
 def _screened(sample: Sample, moments: Moments) -> Moments:
-    """Drop, by name, each control that is a combination of the constant and those before it."""
+    """Drop, with a warning, each control that is collinear with the constant and earlier ones."""
     given = moments.sieve.controls
     first = len(moments.gram) - 1 - given.size
     gram = moments.gram[first:-1, first:-1]

@@ -1,4 +1,4 @@
-"""Each group's own moments, for methods that resample groups or leave them out."""
+"""Moments by group, for methods that resample groups or leave them out."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..rows.blocks import Block
 
 
 def group_products(left: Design, right: Design, block: Block, codes: Indices, count: int) -> Floats:
-    """Weighted sums of products: groups × left × right."""
+    """Return each group's weighted sum of left′ right (groups × left columns × right columns)."""
     dummies, terms, parts = code_term(codes, count), right.bind(block), []
 
     def add(axes: list, weights: Floats | None) -> None:
@@ -22,6 +22,6 @@ def group_products(left: Design, right: Design, block: Block, codes: Indices, co
         if isinstance(term, list):
             add(term, block.weights)
             continue
-        for column in kernels.sparse_rows([term], len(block))[1].T:  # each joins the weights
+        for column in kernels.sparse_rows([term], len(block))[1].T:  # multiplied into the weights
             add([], np.ascontiguousarray(block.weigh(column)))
     return np.concatenate(parts, axis=1)[:, left.keep][:, :, right.keep]

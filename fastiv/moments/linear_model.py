@@ -19,12 +19,12 @@ from .span import Span
 
 class LinearModel(NamedTuple):
     moments: Moments
-    # The bracket's two sides, each led by the constant if there is one.
+    # The bracket's regressors and instruments, each led by the constant if there is one.
     regressors: Linear
     instruments: Linear
 
     def exogenous(self) -> Floats:
-        """The instruments that are regressors too, as combinations of the sieve's left side."""
+        """Return the matrix that selects the exogenous regressors from [instruments, controls]."""
         shared = [label in self.regressors.labels for label in self.instruments.labels]
         both = np.append(shared, np.ones(self.moments.sieve.controls.size)).astype(bool)
         return np.eye(len(both))[:, both]
@@ -46,7 +46,7 @@ class LinearModel(NamedTuple):
 
 
 def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
-    """With `many`, the instruments may outnumber the rows."""
+    """Compute the moments of a linear IV model. With `many`, instruments may outnumber the rows."""
     layout = sample.layout
     if layout.regressors or layout.instruments:
         require_bracket(sample, nonparametric=False)
@@ -81,7 +81,7 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
 
 
 def _with_one_constant(sample: Sample, controls: Linear) -> Sample:
-    """If numeric controls stand for the constant, the bracket's categories need a base level."""
+    """Omit a base level from the bracket's categories if numeric controls span the constant."""
     layout = sample.layout
     bracket = {*layout.regressors, *layout.instruments} - {*layout.controls}
     full = {n: c for n, c in layout.categories.items() if n in bracket and c.spans_constant}
@@ -95,7 +95,10 @@ def _with_one_constant(sample: Sample, controls: Linear) -> Sample:
 
 
 def _well_conditioned(sample: Sample, side: Linear, gram: Floats) -> Linear:
-    """The exogenous columns go first, so that no other is mixed into them."""
+    """Replace nearly collinear regressors or instruments by their residuals on earlier columns.
+
+    The exogenous columns go first, so that no other column is mixed into them.
+    """
     layout = sample.layout
     shared = set(layout.regressors) & set(layout.instruments)
     order = np.argsort([owner not in shared for owner in side.owners], kind="stable")

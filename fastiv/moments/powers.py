@@ -19,6 +19,7 @@ MOST_CONTROLS = 64
 
 
 def suits(sample: Sample, sieve: Sieve) -> bool:
+    """Return whether the power-sum kernels can compute this sieve's moments."""
     right, left = sieve.regressors, sieve.instruments
     controls = sieve.controls.design.terms
     plain = all(isinstance(term, Column) for term in controls)
@@ -45,7 +46,7 @@ def most_fits(sieve: Sieve) -> int:
 
 
 def _pieces(axis: Axis, order: int) -> Floats:
-    """(cell, power, function among the cell's own)."""
+    """Return the basis's polynomial coefficients (cell, power, function non-zero in the cell)."""
     table = np.zeros((axis.segments, order, axis.width))
     table[:, : axis.table.shape[1]] = axis.table[:, :, : axis.width]
     return table
@@ -56,14 +57,14 @@ def _columns(axis: Axis) -> np.ndarray:
 
 
 def by_function(axis: Axis, order: int) -> Floats:
-    """The matrix from (cell, power) to the axis' functions."""
+    """Return the matrix that maps power sums to basis-function sums (cells · order × functions)."""
     matrix = np.zeros((axis.segments, axis.size, order))
     matrix[np.arange(axis.segments)[:, None], _columns(axis)] = _pieces(axis, order).swapaxes(1, 2)
     return matrix.swapaxes(1, 2).reshape(-1, axis.size)
 
 
 def grams(axis: Axis, sums: Floats) -> Floats:
-    """Gram matrices from the sums (matrix, cell, power) of the position's powers."""
+    """Return the basis's Gram matrices from the position's power sums (matrix, cell, power)."""
     order = (sums.shape[-1] + 1) // 2
     pieces, columns = _pieces(axis, order), _columns(axis)
     hankel = sums[..., np.add.outer(np.arange(order), np.arange(order))]
@@ -74,7 +75,7 @@ def grams(axis: Axis, sums: Floats) -> Floats:
 
 
 def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
-    """The Gram matrix of [instruments, regressors, controls, outcome]."""
+    """Return the weighted sums of products of [instruments, regressors, controls, outcome]."""
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome
     plain = sieve.controls.design + Design.of(y)
 
@@ -109,7 +110,7 @@ class ScoreSums(NamedTuple):
 
 
 def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
-    """The fits' coefficients are in columns. There may be `most_fits` of them."""
+    """Sum the score products of up to `most_fits` fits, one in each column of `coefficients`."""
     if sieve.controls.design.terms:
         return _with_controls(sample, sieve, coefficients)
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome

@@ -13,7 +13,7 @@ from ..rows.sample import Sample
 
 DOUBLE, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
 FAR = 10  # a variable is far from zero if its size is this many times its half range
-# Where rows are looked at, as shares of a block. Even steps could fall in with a panel's years.
+# The rows to sample, as fractions of a block. Even steps could coincide with a panel's period.
 SPOTS = np.arange(32) * (5**0.5 - 1) / 2 % 1
 MOST_BLOCKS = 8
 
@@ -21,9 +21,9 @@ MOST_BLOCKS = 8
 class Power(NamedTuple):
     """A variable that is the product of two others, of which one is far from zero."""
 
-    root: str  # that one, or the one that it is in turn a power of
-    spread: float  # about that of the part which the factors do not explain
-    is_blurred: bool  # whether rounding has wiped that part out
+    root: str  # the factor far from zero, or the variable of which that is itself a power
+    spread: float  # the rough size of the part that is not linear in the factors
+    is_blurred: bool  # whether rounding has erased that part
 
 
 @dataclass(frozen=True)
@@ -43,18 +43,18 @@ class Precision:
 
     @cached_property
     def far(self) -> frozenset[str]:
-        """The variables that are far from zero."""
+        """Return the variables that are far from zero, relative to their range."""
         return frozenset(n for n, half in self._half_ranges.items() if FAR * half < self._size(n))
 
     @cached_property
     def _rows(self) -> dict[str, Floats]:
-        """Some values of each variable, the variables in order of size."""
+        """Return a sample of each variable's values, with the variables in order of magnitude."""
         names = sorted(self._half_ranges, key=self._size)
         parts = self.sample.reduce(partial(_some_rows, names))
         return dict(zip(names, np.hstack(parts[:: len(parts) // MOST_BLOCKS + 1]), strict=True))
 
     def is_rounded(self, name: str) -> bool:
-        """Whether its values seem to have been kept in single precision, or as short decimals."""
+        """Return whether a variable seems to be stored in single precision or short decimals."""
         values = self._rows.get(name, np.zeros(1))
         if (values % 1 == 0).all() and self._size(name) < 1 / SINGLE:
             return False
@@ -81,10 +81,13 @@ class Precision:
     def _power(
         self, name: str, factors: tuple[str, str], error: float, known: dict[str, Power]
     ) -> Power:
-        """(A + a)(B + b) leaves ab unexplained, for centres A, B and deviations a, b."""
+        """Judge how much of the product of two factors survives rounding.
+
+        For centres A, B and deviations a, b, the part of (A + a)(B + b) that is not linear is ab.
+        """
         first, second = (known[n].spread if n in known else self._half_ranges[n] for n in factors)
         spread = first * second / 2
-        # The least that leaves a few digits, with a margin for the roughness of `spread`.
+        # The smallest relative size that leaves a few digits, with a margin as the scale is rough.
         least = 4e4 * DOUBLE if error < 16 * DOUBLE else 40 * SINGLE
         far = next(factor for factor in factors if factor in self.far)
         root = known[far].root if far in known else far

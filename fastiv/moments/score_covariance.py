@@ -1,4 +1,4 @@
-"""A covariance of scores. With two ways of clustering it is a difference, and may need mending."""
+"""The covariance of scores. With two-way clustering it is a difference, and may be indefinite."""
 
 from dataclasses import dataclass
 
@@ -14,20 +14,24 @@ class ScoreCovariance:
     parts: tuple[Floats, ...]
 
     def of(self, combinations: Floats) -> "ScoreCovariance":
-        """For these combinations (in rows) of the scores."""
+        """Return the covariance of linear combinations of the scores, one in each row."""
         return ScoreCovariance(tuple(combinations @ part @ combinations.T for part in self.parts))
 
     def among(self, places: slice | np.ndarray) -> "ScoreCovariance":
         return ScoreCovariance(tuple(part[places][:, places] for part in self.parts))
 
     def signed(self) -> Floats:
-        """The sum of the two ways less their intersection (Cameron, Gelbach and Miller 2011)."""
+        """Return the two one-way covariances' sum less that of their intersection (Cameron, Gelbach
+        and Miller 2011), or the only matrix if there is one."""
         first, *others = self.parts
         return first + others[0] - others[1] if others else first
 
     def matrix(self) -> Floats:
-        """With negative eigenvalues set to zero. They are taken relative to the parts' sum, so that
-        the result does not depend on the scores' units or on how they are combined."""
+        """Return the covariance matrix, with any negative eigenvalues set to zero.
+
+        The eigenvalues are relative to the sum of the parts, so that the result does not depend on
+        the scores' units or on how they are combined.
+        """
         signed = self.signed()
         if len(self.parts) == 1:
             return signed
@@ -41,5 +45,8 @@ class ScoreCovariance:
         return signed - (negative * values[values < 0]) @ negative.T
 
     def least_variances(self) -> Floats:
-        """Half the smaller one-way variance. A two-way one below this is noise, or worse."""
+        """Return half the smaller one-way variance of each score.
+
+        A two-way variance below this floor is noise, or worse.
+        """
         return np.min([np.diag(part) for part in self.parts[:2]], axis=0) / 2

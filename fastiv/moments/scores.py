@@ -24,8 +24,8 @@ from .serial_scores import Serial
 ONE = Design.of(Column(None))
 SMALL = 1 << 20  # numbers that each block may return without thought for memory
 MOST_HELD = 2 * MAX_ENTRIES  # of all the clusters' scores together
-# A row's score is, side by side, each design's row times a number of its own. Given a block,
-# this returns the block with any columns that the designs need added, and those numbers.
+# A row's score concatenates each design's row times a scalar, such as a residual. Given a block,
+# this returns the block with any columns that the designs need added, and each design's scalars.
 Factors = Callable[[Block], tuple[Block, Sequence[Floats]]]
 
 
@@ -67,7 +67,7 @@ class _Scores:
         ]
 
     def by_row(self, summands: list[Summand], among: Any = None) -> Floats:
-        """Σ score score′, over the rows that `among` marks."""
+        """Return Σ score score′ over the rows that `among` marks, or over all rows."""
         total, ends = np.zeros((self.size, self.size)), np.cumsum([s.size for s in summands])
         places = [
             slice(end - summand.size, end) for summand, end in zip(summands, ends, strict=True)
@@ -81,7 +81,7 @@ class _Scores:
         return total
 
     def _product(self, summands: list[Summand], a: int, b: int, weights: Floats) -> Floats:
-        """Of two summands, with `weights` in place of the first one's."""
+        """Return the cross-product of summands a and b, with `weights` in place of those of a."""
         left, right, same = summands[a], summands[b], self.designs[a] is self.designs[b]
         if same and self.designs[a] is ONE:
             return np.atleast_2d(weights @ right.weights)
@@ -97,11 +97,15 @@ class _Scores:
         return reduce(add, (Serial.of(own, lags) for own in rows))
 
     def grouped(self, block: Block, codes: Indices) -> Floats:
-        """For rising codes from zero on."""
+        """Return the sums by group (groups × scores), for sorted codes that start at zero."""
         return GroupSums.of(self.summands(block), codes, codes[-1] + 1).table()
 
     def clustered(self, counts: tuple[int, ...], cells: Crossing | None, block: Block) -> Any:
-        """Each way's sums. Of the intersection: its cells' sums, and its lone rows' products."""
+        """Return one block's sums of scores by cluster, for each way of clustering.
+
+        With two ways, also return the sums by cell of their intersection, and Σ score score′ over
+        the rows that are alone in their cell.
+        """
         summands = self.summands(block)
         ways = zip(block.clusters, counts, strict=True)
         sums = tuple(GroupSums.of(summands, codes, count) for codes, count in ways)
@@ -120,9 +124,9 @@ def score_covariance(
     *,
     joint: bool = True,
 ) -> ScoreCovariance:
-    """The covariance of the weighted mean of the scores, with no small-sample correction.
+    """Return the covariance of the weighted mean of the scores, with no small-sample correction.
 
-    Unless it is to be `joint`, only each design's own block of it is valid.
+    Unless `joint`, only the diagonal block of each design is valid.
     """
     return start_score_covariance(sample, designs, factors, lags, joint=joint)()
 
@@ -130,7 +134,7 @@ def score_covariance(
 def start_score_covariance(
     sample: Sample, designs: Sequence[Design], factors: Factors, lags: int | None, *, joint: bool
 ) -> Later[ScoreCovariance]:
-    """`score_covariance`, by way of the sample's next pass."""
+    """Schedule `score_covariance` for the sample's next pass, and return a deferred result."""
     scores = _Scores(designs, factors, joint)
     fits_in_memory(
         scores.size**2, "The scores' covariance", "Use a smaller basis or fewer controls."
@@ -175,7 +179,7 @@ def _clustered(sample: Sample, scores: _Scores) -> Later[list[Floats]]:
 
 
 def _cluster_by_cluster(sample: Sample, scores: _Scores) -> list[Floats]:
-    """With the rows sorted, so that only a few clusters' scores are held at a time."""
+    """Return the cluster-robust sums from sorted rows, holding few clusters' scores at a time."""
 
     def whole_clusters(block: Block, codes: Indices) -> Floats:
         table = scores.grouped(block, codes)
@@ -190,7 +194,7 @@ def _cluster_by_cluster(sample: Sample, scores: _Scores) -> list[Floats]:
 
 
 def dense_scores(block: Block, *scores: Floats) -> Block:
-    """The block with these columns added, for `dense_design` to read."""
+    """Return the block with the columns of `scores` added, for `dense_design` to read."""
     columns = (column for table in scores for column in table.T)
     return block.with_columns({f" score {j}": column for j, column in enumerate(columns)})
 
@@ -202,7 +206,7 @@ def dense_design(count: int) -> Design:
 def row_covariance(
     sample: Sample, count: int, scores: Callable[[Block], Floats], lags: int | None = None
 ) -> Floats:
-    """`score_covariance_matrix` for scores given as a dense array, rows × `count`."""
+    """Return the covariance of the mean of scores given as a dense array (rows × `count`)."""
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         return dense_scores(block, scores(block)), [np.ones(len(block))]
@@ -211,7 +215,10 @@ def row_covariance(
 
 
 def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Floats]) -> Floats:
-    """Of the means of design × residual, side by side. `rows` are the sample's complete ones."""
+    """Return the joint covariance of the means of design × residual, for each pair in `parts`.
+
+    `rows` holds all the sample's complete rows.
+    """
     errors = {f" error {j}": residuals for j, (_, residuals) in enumerate(parts)}
     extended = replace(sample, source=Memory(rows.with_columns(errors)), steps=())
     designs = [design for design, _ in parts]

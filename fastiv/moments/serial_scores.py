@@ -1,4 +1,4 @@
-"""Scores in time order, summed with Bartlett's weights."""
+"""The HAC (Newey–West) sum of scores in time order, with Bartlett's weights."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from .._types import Floats
 
 @dataclass(frozen=True)
 class Serial:
-    """A run of rows: its Bartlett sum, and the scores at its ends, which its neighbours need."""
+    """The Bartlett sum of consecutive rows, with the end scores needed to join adjacent runs."""
 
     total: Floats
     head: Floats

@@ -19,7 +19,7 @@ class Span:
     regressors: Floats  # those of `linear`
     instruments: Floats  # the bracket's instruments, entering linearly
     outcome: Floats
-    endogenous: np.ndarray  # which of the regressors are
+    endogenous: np.ndarray  # a mask over the regressors
 
     def products(self, left: Floats, right: Floats) -> Floats:
         return left.T @ self.gram @ right

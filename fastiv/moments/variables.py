@@ -1,4 +1,4 @@
-"""Combinations of a design's columns, row by row, net of any absorbed effects."""
+"""Linear combinations of a design's columns, row by row, with any fixed effects partialled out."""
 
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ from ..rows.blocks import Block
 from ..rows.sample import Sample
 from .fixed_effects.effects import effects_of, residualised
 
-FEW = 8  # variables whose own tables of effects are worth their memory
+FEW = 8  # up to this many variables, separate tables of their effects are worth the memory
 ROUNDING = 1e-11  # of a variable's largest coefficient
 
 
@@ -26,14 +26,14 @@ class Variables:
     effects: dict[str, Floats] = field(default_factory=dict)  # by factor: levels × variables
 
     def __call__(self, block: Block) -> Floats:
-        """Rows × variables."""
+        """Evaluate the variables on a block (rows × variables)."""
         values = self.design.dot(block, self.coefficients)
         for name, table in self.effects.items():
             kernels.subtract_by_group(values, table, np.ascontiguousarray(block[name]))
         return values
 
     def squared_products(self, block: Block) -> float:
-        """Σ (weight × first × second)², for two variables without effects."""
+        """Return Σ (weight × first × second)², for two variables without fixed effects."""
         terms, coefficients = self.design.bind(block), self.design.expand(self.coefficients)
         return kernels.squared_products(terms, len(block), coefficients, block.weights)
 
@@ -48,7 +48,7 @@ def variables(sample: Sample, design: Design, coefficients: Floats) -> Variables
 
 
 def residuals(sample: Sample, sieve: Sieve, coefficients: Floats) -> Variables:
-    """Of one fit, or of several whose coefficients are in columns."""
+    """Return the residuals of one fit, or of several with a column of `coefficients` for each."""
     fits = coefficients.reshape(len(coefficients), -1)
     signed = np.vstack([-fits, np.ones(fits.shape[1])])
     return variables(sample, sieve.all_regressors + Design.of(sieve.outcome), signed)
@@ -65,14 +65,14 @@ def _joined(parts: list[tuple[Term, Floats]]) -> tuple[Design, Floats]:
 
 
 def pruned(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
-    """The same variables, on only the terms that they use."""
+    """Return the design and coefficients without the terms that no variable uses."""
     used = np.flatnonzero(coefficients.any(axis=1))
     return design.subset(used).without_unused(), coefficients[used]
 
 
 def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
-    """A basis on which every variable is a straight line gives way to a plain column, which is far
-    quicker to read."""
+    """Replace each basis on which all variables are linear by a plain column, which is far quicker
+    to evaluate."""
     rounding = ROUNDING * np.abs(coefficients).max(axis=0)
     parts, constant = [], np.zeros((1, coefficients.shape[1]))
     for term, own in _by_term(design, coefficients):
@@ -90,7 +90,8 @@ def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
 
 
 def _as_line(axis: Axis, coefficients: Floats, rounding: Floats) -> Floats | None:
-    """The variables' values at the axis' low end and their rises to its high one, if straight."""
+    """Return the variables' values at the axis' low end and their rises to its high end (2 ×
+    variables), or None unless all are linear."""
     if isinstance(axis.family, BSpline) and axis.family.degree and axis.transform is None:
         places = (axis.nodes - axis.low) / (axis.high - axis.low)
         line = np.array([coefficients[0], coefficients[-1] - coefficients[0]])

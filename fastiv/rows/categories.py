@@ -21,7 +21,7 @@ class Factor:
 
     name: str
     levels: tuple[Any, ...]
-    reduced: bool = True  # whether other terms hold what a column for the base level would add
+    reduced: bool = True  # whether the base level is omitted, because other terms span its dummy
     base: int = 0
     contrasts: Any = None  # one of formulaic's, in place of dummies
     is_ordered: bool = False  # whether the data or the formula declare the levels' order
@@ -30,20 +30,21 @@ class Factor:
         return f"{self.name}[{'T.' if self.reduced else ''}{level_label(self.levels[place])}]"
 
     def with_dummy(self, observed: Indices) -> Indices:
-        """The observed levels that have a dummy. If the base has no rows, the first is the base."""
+        """Return the observed levels that get a dummy. If the base level has no rows, the first
+        observed level takes its place."""
         if not self.reduced:
             return observed
         return observed[observed != (self.base if self.base in observed else observed[0])]
 
     def coding(self, observed: Indices) -> tuple[list[str], Floats]:
-        """The columns' labels, and their values (levels × columns)."""
+        """Return the labels of the dummies or contrasts, and their values (levels × columns)."""
         if self.contrasts is None:
             places = self.with_dummy(observed)
             values = np.arange(len(self.levels))[:, None] == places
             return [self.label(place) for place in places], values.astype(float)
         if self.reduced and len(observed) == 1:
             return [], np.zeros((len(self.levels), 0))
-        # Contrasts that are written out have a row for each level, whether it has rows or not.
+        # An explicit contrast matrix has a row for each level, observed or not.
         for places in (observed, np.arange(len(self.levels))):
             levels = [self.levels[place] for place in places]
             try:
@@ -59,7 +60,7 @@ class Factor:
 
 
 class Coding(NamedTuple):
-    """Linear columns on some cells: dummies for the cells `chosen`, or else a matrix."""
+    """A categorical term's linear columns: dummies for the cells `chosen`, or else a matrix."""
 
     labels: tuple[str, ...]
     chosen: Indices | None
@@ -75,13 +76,13 @@ class Coding(NamedTuple):
 class Category:
     """What the codes 0, 1, ... of a column stand for: the cells of one factor or of several."""
 
-    # The factors, and between them the names of numbers that multiply them, as the term has them.
+    # The factors and the names of the numeric columns that multiply them, in the term's order.
     pattern: tuple[Factor | str, ...]
-    cells: Indices  # cells × factors: places among each factor's levels
+    cells: Indices  # cells × factors: indices into each factor's levels
     times: str | None = None  # the column that multiplies the dummies, for a slope in each cell
-    # Slopes in the columns of one table, such as poly's, that share this are listed cell by cell.
+    # Shared by the slopes on one multi-column term, such as poly, which are listed cell by cell.
     table: str | None = None
-    fixed: Coding | None = None  # its linear columns, if they are not those of its pattern
+    fixed: Coding | None = None  # a coding that overrides the one implied by the pattern
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -103,7 +104,8 @@ class Category:
 
     @property
     def fits_each_cell(self) -> bool:
-        """Whether the model has a free coefficient for every cell, unlike with a lone trend."""
+        """Return whether the coding is saturated, with a free coefficient for every cell. A single
+        trend contrast, for example, is not."""
         return all(
             factor.contrasts is None
             or len(factor.coding(np.arange(len(factor.levels)))[0]) >= len(factor.levels) - 1
@@ -111,14 +113,14 @@ class Category:
         )
 
     def without_constant(self) -> "Category":
-        """For a single factor: with a base level."""
+        """Return this single-factor category with its base level omitted."""
         fixed = self.fixed
         if fixed is not None:
             fixed = Coding(fixed.labels[1:], None, fixed.as_matrix(len(self.cells))[:, 1:])
         return replace(self, pattern=(replace(self.factors[0], reduced=True),), fixed=fixed)
 
     def coding(self, codes: Indices) -> Coding:
-        """The columns, when only these cells have rows."""
+        """Return the linear columns for a sample in which only the cells `codes` have rows."""
         if self.fixed is not None:
             return Coding(self.fixed.labels, None, self.fixed.as_matrix(len(self.cells))[codes])
         factors, cells = self.factors, self.cells[codes]

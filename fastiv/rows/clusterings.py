@@ -1,4 +1,4 @@
-"""How the clusters lie: across one another, and around the levels of a factor."""
+"""The intersection of two clusterings, and the factors that are nested within clusters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,10 +18,13 @@ FEW_CELLS = 1 << 12
 
 @dataclass(frozen=True, eq=False)
 class Crossing:
-    """The cells of two clusterings. Most have one row, and those share the code zero."""
+    """The cells in the intersection of two clusterings.
 
-    width: int  # codes of the second clustering
-    shared: Indices  # the other cells' keys, sorted
+    Most cells have a single row, and those all share the code zero.
+    """
+
+    width: int  # the number of codes in the second clustering
+    shared: Indices  # the sorted keys of the cells that have a code to themselves
 
     @property
     def count(self) -> int:
@@ -42,7 +45,7 @@ def _keys(width: int, clusters: tuple[Indices, ...]) -> Indices:
 
 
 def _repeated(keys: Any) -> Any:
-    """Of sorted keys: those that occur again, each once."""
+    """Return the distinct values that occur more than once in the sorted `keys`."""
     again = keys[1:][keys[1:] == keys[:-1]]
     return again[np.diff(again, prepend=-1) > 0]
 
@@ -66,7 +69,11 @@ def crossing(sample: Sample) -> Crossing:
 
 
 def signed_clusterings(clusters: tuple[Indices, ...]) -> list[tuple[Indices, int]]:
-    """For all the rows at once: clusterings whose signed sum counts each related pair once."""
+    """Return the (codes, sign) pairs of inclusion–exclusion for one- or two-way clustering.
+
+    Their signed sum counts each pair of rows that share a cluster once. `clusters` must hold the
+    codes of all the rows, not of one block.
+    """
     found = [(codes, 1) for codes in clusters]
     if len(clusters) == 2:
         keys = _keys(int(clusters[1].max()) + 1, clusters)
@@ -109,16 +116,20 @@ def _nested(sample: Sample) -> dict[str, int]:
 
 
 def nested_factors(sample: Sample) -> dict[str, int]:
-    """The absorbed factors and categorical controls whose levels each lie within one cluster, with
-    their numbers of levels. Their scores sum to zero in every cluster, so they cost a clustered
-    covariance no degrees of freedom."""
+    """Return the number of levels of each factor that is nested within clusters.
+
+    These are the absorbed factors and categorical controls whose levels each lie within one
+    cluster. Their scores sum to zero in every cluster, so they cost a cluster-robust covariance no
+    degrees of freedom.
+    """
     return sample.once(_nested)
 
 
 def nested_dummies(sample: Sample, owners: Sequence[str] = ()) -> int:
-    """How many of the absorbed effects, and of the columns with these `owners`, are those factors'.
+    """Count the absorbed effects and design columns that belong to factors nested in clusters.
 
-    The effects' count errs on the low side, and no redundant nested factor adds to it.
+    `owners` names the variable behind each design column. The count of effects errs on the low
+    side, and a redundant nested factor does not add to it.
     """
     nested = nested_factors(sample)
     counts = absorbed_levels(sample).counts if sample.layout.absorbed else {}

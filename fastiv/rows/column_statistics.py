@@ -1,4 +1,4 @@
-"""A column's spread and distinct values, by passes that hold few rows at a time."""
+"""A column's standard deviation and distinct values, computed block by block."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from .sample import Sample
 
 
 def start_deviation(sample: Sample, name: str) -> Later[float]:
-    """`standard_deviation`, by way of the next pass."""
+    """Schedule a column's standard deviation for the next pass, and return a deferred result."""
     mean = sample.mean(name)
 
     def squares(block: Block) -> Floats:
@@ -23,7 +23,7 @@ def start_deviation(sample: Sample, name: str) -> Later[float]:
 
 
 def standard_deviation(sample: Sample, name: str) -> float:
-    """Weighted, with no correction for degrees of freedom."""
+    """Return a column's weighted standard deviation, with no degrees-of-freedom correction."""
     return start_deviation(sample, name)()
 
 
@@ -40,7 +40,7 @@ class _Distinct:
 
 
 def distinct_values(sample: Sample, name: str, most: int) -> Floats | None:
-    """The sorted values of a column, or None if there are over `most`."""
+    """Return a column's sorted distinct values, or None if there are over `most`."""
 
     def of_block(block: Block) -> _Distinct:
         return _Distinct(kernels.few_values(np.ascontiguousarray(block[name]), most), most)

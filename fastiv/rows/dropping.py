@@ -1,4 +1,4 @@
-"""Drop, once and for all, incomplete rows and those that a dummy or an effect would fit exactly.
+"""Drop incomplete rows, and singletons: rows that a dummy or a fixed effect would fit exactly.
 
 A row that is alone in its category says nothing about any other coefficient, and its residual is
 zero. Dropping the dummy instead would pool the row with the base level, and change the model.
@@ -21,9 +21,9 @@ from .singletons import emptied_levels
 
 @dataclass(frozen=True)
 class LoneRows:
-    """By column, the values that mark such rows."""
+    """The column values that identify singleton rows."""
 
-    marks: Mapping[str, Floats]
+    marks: Mapping[str, Floats]  # by control, the values that only a singleton has
     emptied: Mapping[str, Any] = field(default_factory=dict)  # by absorbed factor, a flag by code
 
     def __bool__(self) -> bool:
@@ -53,7 +53,7 @@ class LoneRows:
         return block.take(np.flatnonzero(~lone)) if lone.any() else block
 
     def blank(self, block: Block) -> Block:
-        """With missing values in those rows."""
+        """Return the block with every column set to NaN in the singleton rows."""
         lone = self.among(block)
         columns = {name: np.where(lone, np.nan, values) for name, values in block.columns.items()}
         return replace(block, columns=columns)
@@ -70,7 +70,7 @@ class _Blanked:
 
 @dataclass(frozen=True)
 class _BlankingReader:
-    """Reads the dropped rows as missing, since the fit has no coefficient for them."""
+    """A reader that treats singletons as missing, since the fit has no coefficient for them."""
 
     reader: Reader
     lone: LoneRows
@@ -97,7 +97,7 @@ class _BlankingReader:
 def open_complete(
     layout: Layout, source: Source, reader: Reader, *, keep_lone: bool = False
 ) -> Sample:
-    """The sample of the rows that a fit can use."""
+    """Open the sample of complete rows, and drop its singletons unless `keep_lone`."""
     sample = open_sample(layout, source, reader)
     if isinstance(sample.source, Memory) and sample.profile.dropped:
         keep = np.concatenate(sample.source.reduce(lambda block: [block.usable()]))
@@ -107,7 +107,7 @@ def open_complete(
 
 
 def without_lone_rows(sample: Sample) -> Sample:
-    """Dropping one row can leave another alone, so this repeats until none is."""
+    """Drop singleton rows, and repeat until none is left, since dropping one can create another."""
     whole, lone, singletons = sample, LoneRows({}), 0
     while found := LoneRows({}, emptied_levels(sample)) or _find(sample):
         lone += found
@@ -117,7 +117,7 @@ def without_lone_rows(sample: Sample) -> Sample:
         sample = _without(whole, lone, replace(layout, controls=tuple(controls)))
         if found.emptied:
             singletons += before - sample.nobs
-            if not _find(sample):  # singletons leave no new ones of their own kind
+            if not _find(sample):  # `emptied_levels` has already iterated over the absorbed factors
                 break
     if not lone:
         return sample
@@ -141,7 +141,7 @@ def without_lone_rows(sample: Sample) -> Sample:
 
 def _without(sample: Sample, lone: LoneRows, layout: Layout) -> Sample:
     source = sample.source
-    # A copy spares each pass the dropping, but a large one would double the memory.
+    # A copy saves dropping the rows in every pass, but a large one would double the memory.
     is_small = sample.nobs * len(sample.profile.extents) <= MAX_ENTRIES
     try:
         if isinstance(source, Memory) and not sample.steps and is_small:
@@ -191,7 +191,10 @@ def _find(sample: Sample) -> LoneRows:
 
 
 def _may_mark_one_row(sample: Sample, name: str) -> bool:
-    """Whether the mean is so near an end of the range that one row could account for it."""
+    """Return whether a numeric column could be a dummy for a single row.
+
+    That needs a mean so near one end of the range that one row could account for the gap.
+    """
     low, high = sample.range(name)
     mean = sample.mean(name)
     heaviest = 1.0 if sample.layout.weights is None else np.sqrt(sample.profile.squared_weight)
@@ -200,7 +203,10 @@ def _may_mark_one_row(sample: Sample, name: str) -> bool:
 
 
 def _without_emptied_instruments(whole: Sample, sample: Sample) -> Layout:
-    """An instrument such as w:C(firm) has a column for each firm, the lone ones included."""
+    """Return the layout without the instruments that are all zero once singletons are dropped.
+
+    An instrument such as w:C(firm) has a column for each firm, singletons included.
+    """
     layout = sample.layout
     emptied = {w for w in layout.excluded if sample.range(w) == (0, 0) != whole.range(w)}
     if emptied == set(layout.excluded):

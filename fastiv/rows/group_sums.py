@@ -1,8 +1,8 @@
 """Sums of a design's rows by group, for any number of groups.
 
-A block with few groups, or with a narrow range of their codes, sums its own rows. For any other, a
-table would be far larger than the block, so its rows wait until they can go into the one table
-of the whole sample. Either way they are added in the blocks' order.
+A block with few groups, or with a narrow range of codes, is summed at once. For any other block a
+table of sums would be far larger than the block, so its rows are buffered and later added to one
+table for the whole sample. Either way the rows are added in the blocks' order.
 """
 
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ from fastiv_ext import kernels
 from .._types import Floats, Indices
 
 SPARE = 3  # numbers after a table's end, which a kernel's last vector may touch
-PER_ROW = 8  # about how many numbers a waiting row holds
+PER_ROW = 8  # about how many numbers a buffered row holds
 
 
 class Summand(NamedTuple):
-    """Some of the table's columns: the kernels' terms, and a number that multiplies each row."""
+    """Adjacent columns of the table of sums: the kernel terms to sum, and each row's weight."""
 
     terms: list[Any]
     size: int
@@ -47,7 +47,7 @@ class _Rows(NamedTuple):
 
 
 class _Band(NamedTuple):
-    """The sums of the groups from the code `first` on."""
+    """Partial sums for a contiguous range of groups, starting at the code `first`."""
 
     first: int
     flat: Floats
@@ -63,7 +63,7 @@ class _Band(NamedTuple):
 
 @dataclass(eq=False)
 class GroupSums:
-    """Adding two of these uses both up."""
+    """An accumulator of sums by group. Addition is in place, so neither operand can be reused."""
 
     count: int
     width: int
@@ -98,7 +98,7 @@ class GroupSums:
         return self
 
     def table(self) -> Floats:
-        """Groups × columns."""
+        """Add any buffered rows, and return the sums (groups × columns)."""
         if self.flat is None:
             self.flat = np.zeros(self.count * self.width + SPARE)
         elif not self.flat.flags.writeable:  # it came from another process

@@ -1,4 +1,4 @@
-"""The levels of the absorbed factors: their weights, their ties, and how many are free."""
+"""The levels of the absorbed factors: their weights, connected components and rank."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,12 +20,15 @@ FEW_CELLS = 1 << 16  # a cross-tabulation up to this size is summed whole in eve
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The factor with the most levels comes first, and its levels are called groups. The other
-    factors' levels are numbered together, one factor after another."""
+    """The absorbed factors' levels, with their weights and cross-tabulation.
+
+    The factor with the most levels comes first, and its levels are called groups. The other
+    factors' levels are numbered consecutively, one factor after another.
+    """
 
     names: tuple[str, ...]
     weights: tuple[Floats, ...]  # by factor and code; zero for a code without rows
-    table: kernels.Table | None  # of several factors
+    table: kernels.Table | None  # the cross-tabulation; None for a single factor
 
     @property
     def others(self) -> list[slice]:
@@ -39,21 +42,29 @@ class Levels:
 
     @cached_property
     def links(self) -> Indices:
-        """For each of the other factors' levels, the lowest of its factor that groups tie it to."""
+        """Label each level of the other factors by its connected component.
+
+        Two levels of a factor are connected if they share a group. The label is the component's
+        lowest level.
+        """
         assert self.table is not None
         parts = [self.table.links(f)[own] for f, own in enumerate(self.others)]
         return np.concatenate(parts).astype(np.intp)
 
     def pair_links(self, earlier: int, later: int) -> Indices:
-        """Like `links`, for the ties between two of the other factors."""
+        """Label each level by its connected component in the graph of two of the other factors."""
         assert self.table is not None
         first, second = (np.ascontiguousarray(self.table.levels[:, f]) for f in (earlier, later))
         return kernels.components(first, second, self.others[later].stop).astype(np.intp)
 
     @cached_property
     def rank(self) -> int:
-        """Of all the dummies. Two factors lose one for each set of connected levels. A further
-        factor loses the most that it does to any one before it, so the rank may be overstated."""
+        """Return the rank of all the factors' dummies together.
+
+        Two factors lose one dimension for each connected component. A further factor loses the
+        largest number of components that it forms with any one earlier factor, so the rank may be
+        overstated.
+        """
         rank = sum(self.counts.values())
         for f, own in enumerate(self.others):
             present = self.weights[f + 1] > 0
@@ -77,7 +88,7 @@ def _by_level(counts: dict[str, int], block: Block) -> tuple[GroupSums, ...]:
 
 
 def gathered_codes(sample: Sample, offsets: dict[str, int]) -> tuple[Any, Floats | None]:
-    """Every row's codes plus their factors' offsets (factors × rows), and the weights."""
+    """Return every row's codes plus their factors' offsets (factors × rows), and the weights."""
     advice = "Absorb one factor, and make the others controls."
     fits_in_memory(sample.nobs, "The table of several factors' levels", advice, 1 << 30)
     codes, weights = zip(*sample.reduce(partial(_codes, offsets)), strict=True)
@@ -121,7 +132,7 @@ def absorbed_levels(sample: Sample) -> Levels:
 
 
 def absorbed_dummies(sample: Sample) -> int:
-    """How many dummies the absorbed effects stand for, besides the constant."""
+    """Count the dummies that the absorbed effects stand for, besides the constant."""
     return absorbed_levels(sample).rank - 1 if sample.layout.absorbed else 0
 
 

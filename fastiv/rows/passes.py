@@ -1,4 +1,4 @@
-"""Passes over a source's rows. Sums that are not yet due ride along with the next one."""
+"""Passes over a source's rows. A deferred sum is computed during the next pass."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Job:
     function: Callable[[Block], Any]
 
     def __call__(self, block: Block) -> Any:
-        """None if the steps leave no rows."""
+        """Apply the steps and then the function to a block. Return None if no rows are left."""
         for step in self.steps:
             if len(block):
                 block = step(block)
@@ -28,17 +28,17 @@ class Job:
 class _Rider:
     source: Source
     job: Job
-    totals: list[Any] = field(default_factory=list)  # its sum, once a pass has taken it along
+    totals: list[Any] = field(default_factory=list)  # holds the sum, once a pass has computed it
 
 
 class Queue:
-    """The sums that wait for a pass. A sample shares it with all those that are made from it."""
+    """The deferred sums that wait for a pass, shared by a sample and all those derived from it."""
 
     def __init__(self) -> None:
         self._waiting: list[_Rider] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A task that closes over its sample must not carry these to every worker."""
+        """Pickle as an empty queue, so that a task does not send these sums to every worker."""
         return Queue, ()
 
     def now(self, source: Source, job: Job) -> Any:
@@ -66,7 +66,7 @@ class Queue:
 
 
 def _joined(jobs: list[Job]) -> Job:
-    """The steps with which they all begin are taken once."""
+    """Combine jobs into one that returns a tuple, and runs their common leading steps once."""
     shared = 0
     for steps in zip(*(job.steps for job in jobs), strict=False):
         if any(step is not steps[0] for step in steps):

@@ -21,7 +21,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def add(left: Any, right: Any) -> Any:
-    """left + right, entry by entry in tuples. None is zero."""
+    """Return left + right, adding tuples entry by entry and treating None as zero."""
     if left is None or right is None:
         return right if left is None else left
     if isinstance(left, tuple):
@@ -34,7 +34,7 @@ def sum_over(function: Callable[[S], Any], items: Sequence[S]) -> Any:
 
 
 def in_turn(function: Callable[[S], Any], items: Sequence[S]) -> Any:
-    """Like `sum_over`, on this thread, for a function that uses the pool itself."""
+    """Sum `function` over `items` on this thread, for a function that uses the pool itself."""
     results = map(function, items)
     return reduce(add, _with_progress(results, len(items)) if shows_progress() else results, None)
 

@@ -18,21 +18,24 @@ CELLS = 1 << 14
 NEAR_CELLS = CELLS - 1
 REFINEMENTS = 3
 Span = tuple[float, float]
-# From the levels that are wanted of each column to its quantiles.
+# A function that takes the probabilities wanted for each column, and returns its quantiles.
 Finder = Callable[[Sample, Mapping[str, Floats]], dict[str, Floats]]
 
 
 def quantiles(sample: Sample, name: str, levels: Any, span: Span | None = None) -> Floats:
-    """Of one column. One that the profile has not seen needs a `span` that holds the quantiles."""
+    """Return the exact quantiles of one column at the probabilities `levels`.
+
+    A column that is not in the sample's profile needs a `span` that contains the quantiles.
+    """
     return exact_quantiles(sample, {name: np.asarray(levels, dtype=float)}, span)[name]
 
 
 def exact_quantiles(
     sample: Sample, levels: Mapping[str, Floats], span: Span | None = None
 ) -> dict[str, Floats]:
-    """NumPy's default quantiles, of the rows repeated as often as their weights say.
+    """Return each column's quantiles by NumPy's default rule, with frequency weights.
 
-    Under weights that are not whole numbers, they are the inverse of the distribution function.
+    If the weights are not whole numbers, the inverse of the distribution function is used instead.
     """
     total = sample.weight
     if not sample.profile.whole_weights:
@@ -51,7 +54,7 @@ def exact_quantiles(
 
 
 def near_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
-    """In one pass, where `exact_quantiles` takes two.
+    """Return approximate quantiles in one pass, where `exact_quantiles` takes two.
 
     In a large sample they are the centres of a histogram's cells, and so within 1/32,000 of the
     range. They are exact in a small one, and where outliers or ties make the cells too coarse.
@@ -76,12 +79,13 @@ def near_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Fl
 
 
 def rough_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
-    """`near_quantiles` of the unweighted rows."""
+    """Return approximate quantiles, as `near_quantiles` does, but ignoring the weights."""
     return near_quantiles(sample.unweighted(), levels)
 
 
 def _padded(low: float, high: float) -> Floats:
-    """Wider by an irrational share, so that no round value lies where rounding picks its cell."""
+    """Widen a range by an irrational fraction, so that no round value lies on a cell boundary,
+    where rounding would pick its cell."""
     margin = (high - low) / NEAR_CELLS / np.pi
     return np.array([low - margin, high + margin])
 
@@ -100,7 +104,7 @@ class _Grid(NamedTuple):
         return kernels.histogram(self._axis(block), block.weights)
 
     def refined(self, wanted: Floats) -> "_Grid":
-        """With the wanted cells split, and the others merged."""
+        """Return a grid in which the wanted cells are split and the others are merged."""
         low, high = self.breaks[[0, -1]]
         edges = np.linspace(low, high, self.cells + 1) if len(self.breaks) == 2 else self.breaks
         finer = [np.linspace(edges[c], edges[c + 1], 257) for c in np.flatnonzero(wanted)]
@@ -108,14 +112,14 @@ class _Grid(NamedTuple):
         return _Grid(self.name, breaks, len(breaks) - 1)
 
     def gather(self, wanted: Floats, block: Block) -> list[tuple[Floats, Floats]]:
-        """The distinct values in the wanted cells, and their weights."""
+        """Return the distinct values in the wanted cells, and their weights."""
         rows = kernels.rows_in_cells(self._axis(block), wanted)
         values, tie = np.unique(block[self.name][rows], return_inverse=True)
         return [(values, np.bincount(tie, None if block.weights is None else block.weights[rows]))]
 
 
 def _select(sample: Sample, targets: Mapping[str, Floats], span: Span | None) -> dict[str, Floats]:
-    """The values at which the cumulative weight passes each target.
+    """Return, for each column, the values at which the cumulative weight passes each target.
 
     A histogram finds the cells that hold them, and only those cells' rows are sorted.
     """
@@ -138,7 +142,10 @@ def _select(sample: Sample, targets: Mapping[str, Floats], span: Span | None) ->
 def _start_gathering(
     sample: Sample, grid: _Grid, weights: Floats, targets: Floats
 ) -> Later[Floats]:
-    """Cells that hold too many rows are first split, by a pass each time."""
+    """Schedule the collection of the cells that hold the targets, and return deferred quantiles.
+
+    Cells that hold too many rows are split first, at the cost of one pass for each refinement.
+    """
     for refinements in range(REFINEMENTS + 1):
         cells = np.minimum(np.searchsorted(np.cumsum(weights), targets), grid.cells - 1)
         wanted = np.zeros(grid.cells, dtype=np.uint8)

@@ -1,4 +1,4 @@
-"""Rows that are alone in a level of an absorbed factor, or become so when others go."""
+"""Singletons: rows that are alone in a level of an absorbed factor, or become so as others go."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ from .sample import Sample
 
 
 def emptied_levels(sample: Sample) -> dict[str, Any]:
-    """For each factor that has some, whether each level is to lose its only row.
+    """Return, by absorbed factor, a mask of the levels that dropping singletons would empty.
 
-    Every such row is in one of those levels, and no other row is.
+    Factors with no such level are left out. Every singleton is in one of these levels, and no other
+    row is.
     """
     names = tuple(sample.layout.absorbed)
     if not names:
@@ -30,7 +31,7 @@ def emptied_levels(sample: Sample) -> dict[str, Any]:
 
 
 def _may_spread(rows: list[Floats]) -> bool:
-    """Whether the lone rows of other factors are enough to leave some level with a single row."""
+    """Return whether dropping other factors' singletons could leave some level with one row."""
     lone = np.array([np.count_nonzero(counts == 1) for counts in rows])
     smallest = np.array([counts[counts > 1].min(initial=np.inf) for counts in rows])
     return bool((smallest - (lone.sum() - lone) <= 1).any())

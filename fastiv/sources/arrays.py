@@ -58,7 +58,7 @@ class Arrays:
 
 
 def as_numeric(label: str, values: Any) -> np.ndarray:
-    """An array of any real type, copied only when it is not one already."""
+    """Return `values` as an array of any real type, copying only if it is not one already."""
     array = _as_array(label, values)
     if _holds_labels(values):
         warn(
@@ -113,7 +113,7 @@ def _same(a: Floats, b: Floats) -> bool:
 
 
 def _label_columns(stem: str, values: Any) -> dict[str, Any]:
-    """From one column of labels, a table of them, or a list of columns."""
+    """Split a column, a table or a list of columns of labels into columns named after `stem`."""
     if values is None:
         return {}
     if isinstance(values, pd.DataFrame):
@@ -141,7 +141,7 @@ def _absorbed(arrays: Arrays) -> Piece:
 
 
 def _read(arrays: Arrays) -> tuple[Layout, Block]:
-    """Without the absorbed factors."""
+    """Return the arrays' layout and rows, leaving out the absorbed factors."""
     ways = _label_columns("cluster", arrays.cluster)
     factors = _label_columns("absorb", arrays.absorb)
     check_pairing({**vars(arrays), **ways, **factors})
@@ -178,7 +178,7 @@ def _headers(arrays: Arrays) -> dict[str, list[Any]]:
 
 @dataclass(frozen=True)
 class ArrayReader:
-    headers: dict[str, list[Any]]  # the columns' names in those of the fit's arrays that had any
+    headers: dict[str, list[Any]]  # by argument, the column names of any frame given to the fit
     factors: tuple[Factor, ...] = ()
 
     def _block(self, data: Data) -> Block:

@@ -1,4 +1,4 @@
-"""An Arrow table's columns, with the meaning that pandas noted when it wrote them."""
+"""An Arrow table's columns, interpreted with the metadata that pandas wrote."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,8 @@ Notes = dict[str, dict[str, Any]]  # by column, pandas' entry in the schema's me
 
 
 def noted_labels(schema: Any) -> Notes:
-    """The columns that were categoricals or periods. Parquet may hold them as plain numbers."""
+    """Return pandas' metadata for the categorical and period columns, which Parquet may store as
+    plain numbers."""
     return {
         note["name"]: note
         for note in (schema.pandas_metadata or {}).get("columns", [])
@@ -25,7 +26,7 @@ def _is_period(note: dict[str, Any]) -> bool:
 
 
 def read_arrow_columns(table: Any, names: list[str], notes: Notes) -> Piece:
-    """From a table or a batch."""
+    """Read the named columns from an Arrow table or record batch."""
     columns = {name: read_column(name, table.column(name)) for name in names}
     return columns | {name: _as_noted(columns[name], notes[name]) for name in notes.keys() & names}
 

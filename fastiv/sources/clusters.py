@@ -1,7 +1,8 @@
 """Codes for clusters.
 
-A bootstrap's draws follow the codes, so their order depends on the values alone: it is that of the
-labels if they count from about zero, and otherwise that of their first rows.
+A bootstrap's draws follow the codes, so their order depends on the labels' values alone, not on
+their storage. Integer labels that count up from about zero are coded in sorted order, and any
+others in order of first appearance.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from .streams import Stream
 
 
 def cluster_codes(column: Column) -> Indices:
-    """0, 1, ... for the distinct labels, and -1 where one is missing."""
+    """Return the codes 0, 1, ... for the distinct labels, and -1 where a label is missing."""
     labels = column.labels()
     observed = labels.observed()
     levels = labels.levels[observed]
@@ -40,9 +41,9 @@ def _by_first_row(labels: Labels) -> Indices:
 
 @dataclass(frozen=True)
 class Found:
-    """The labels in some pieces of a stream."""
+    """The distinct labels found in some pieces of a stream."""
 
-    levels: pd.Index  # in the order of their first rows
+    levels: pd.Index  # in order of first appearance
     rows: int
 
     @classmethod
@@ -53,7 +54,7 @@ class Found:
         first, second = self.levels, other.levels
         if not (len(first) and len(second)):
             return Found(first if len(first) else second, self.rows + other.rows)
-        if first.dtype != second.dtype:  # a common type could be a float's
+        if first.dtype != second.dtype:  # the common type could be float, which would round them
             first, second = first.astype(object), second.astype(object)
         return Found(first.append(second).unique(), self.rows + other.rows)
 
@@ -63,7 +64,7 @@ def find_labels(names: Sequence[str], piece: Piece) -> tuple[Found, ...]:
 
 
 def found_levels(name: str, found: Found | None) -> pd.Index:
-    """The distinct labels, in the order of their codes."""
+    """Return the distinct labels, in the order of their codes."""
     if found is None:
         return pd.Index([])
     if found.levels.dtype == object and len({isinstance(v, str) for v in found.levels}) > 1:
@@ -74,7 +75,7 @@ def found_levels(name: str, found: Found | None) -> pd.Index:
 
 
 def named_levels(names: Sequence[str], found: Sequence[Found] | None) -> dict[str, pd.Index]:
-    """From the sum of `find_labels` over a stream."""
+    """Return each column's distinct labels, given the sum of `find_labels` over a stream."""
     return {name: found_levels(name, found[k] if found else None) for k, name in enumerate(names)}
 
 

@@ -25,10 +25,10 @@ class Labels:
 
     codes: Indices
     levels: pd.Index
-    # Text can be a damaged numeric column, and dates or times can be meant as a trend.
+    # The kind matters: text may be a corrupt numeric column, and dates or times an intended trend.
     sort: Literal["text", "category", "dates", "times"] = "category"
-    ordered: bool = False  # whether the levels stand in an order that their owner declared
-    ranked: int = 0  # how many of them, from the first on, compare in that order
+    ordered: bool = False  # whether the data declare the order of the levels
+    ranked: int = 0  # how many of the leading levels can be compared by that order
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -43,18 +43,18 @@ class Labels:
         return self
 
     def observed(self) -> Indices:
-        """The codes that occur."""
+        """Return the codes that occur."""
         return np.flatnonzero(_occurring(self.codes, len(self.levels)))
 
     def compact(self) -> "Labels":
-        """Without the levels that have no rows."""
+        """Return these labels without the levels that have no rows."""
         observed = self.observed()
         if len(observed) == len(self.levels):
             return self
         return replace(self, codes=self.recoded(observed), levels=self.levels[observed])
 
     def recoded(self, order: Indices) -> Indices:
-        """Each row's place among these codes, and -1 where it is missing."""
+        """Return the position of each row's code in `order`, and -1 where the value is missing."""
         places = np.full(len(self.levels) + 1, -1, dtype=np.intc if len(self) < 1 << 31 else int)
         places[order] = np.arange(len(order))
         codes = np.empty(len(self), dtype=np.intp)
@@ -66,14 +66,17 @@ class Labels:
         return codes
 
     def bounded(self) -> "Labels":
-        """Compact, if there are so many levels that going through them would take time."""
+        """Drop the unused levels, if there are so many levels that a loop over them is slow."""
         return self.compact() if len(self.levels) > MAX_COLUMNS else self
 
     def level_places(self, levels: Sequence[Any] | pd.Index) -> Indices:
-        """By code, the place among other `levels`, or -2 if it is not there. The last is -1."""
+        """Map each code to its level's index in `levels`, or to -2 if it is not there.
+
+        A final entry of -1 maps the missing code to itself.
+        """
         if isinstance(levels, pd.Index) and levels.dtype == self.levels.dtype:
             found = levels.get_indexer(self.levels)
-        else:  # Python compares whole numbers, floats and truth values exactly, as pandas does not
+        else:  # Python compares whole numbers, floats and booleans exactly, as pandas does not
             place = {comparable(level): k for k, level in enumerate(levels)}
             own = map(comparable, self.levels.tolist())
             found = np.array([place.get(level, -1) for level in own], np.intp)
@@ -82,7 +85,7 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """Real numbers as they are stored. Whole ones stay whole, for they may yet serve as labels."""
+    """Real numbers in their stored type. Integers stay integers, since they may serve as labels."""
 
     values: np.ndarray  # of any real type; Python's integers if 64 bits are too few
     gaps: np.ndarray | None = None  # where whole numbers are missing; floats hold NaN instead
@@ -99,7 +102,7 @@ class Numbers:
         return Numbers(self.values[rows], None if self.gaps is None else self.gaps[rows])
 
     def array(self) -> np.ndarray:
-        """With NaN where a value is missing, and not copied if that can be helped."""
+        """Return the values with NaN where one is missing, without a copy if possible."""
         return self.values if self.gaps is None and self.values.dtype != object else self.floats()
 
     def floats(self) -> Floats:
@@ -118,7 +121,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Missing:
-    """No value at all, and so no kind: a stream's other pieces may hold numbers or labels."""
+    """An all-missing column of unknown kind: a stream's other pieces may be numbers or labels."""
 
     rows: int
 
@@ -140,7 +143,7 @@ Piece: TypeAlias = dict[str, Column]  # some rows of a table
 
 
 def comparable(level: Any) -> Any:
-    """A date is its midnight."""
+    """Convert a date to a datetime at midnight, so that the two can be compared."""
     if type(level) is datetime.date:
         return datetime.datetime.combine(level, datetime.time())
     return level
@@ -167,7 +170,7 @@ def _factorize(values: np.ndarray) -> tuple[Indices, pd.Index]:
 
 
 def as_numbers(name: str, column: Column) -> np.ndarray:
-    """The values of a column that has to be numeric, with NaN where they are missing."""
+    """Return the values of a column that must be numeric, with NaN where they are missing."""
     if isinstance(column, Numbers):
         return column.array()
     if column.missing().all():
@@ -180,7 +183,7 @@ def as_numbers(name: str, column: Column) -> np.ndarray:
 
 
 def refuse_stray_words(name: str, levels: Iterable[Any]) -> None:
-    """Text that is mostly numbers is a damaged numeric column, and no category."""
+    """Raise an error if text is mostly numbers: it is a corrupt numeric column, not a category."""
     text = pd.Series([str(level) for level in levels], dtype=object)
     number = "[-+−($€£¥ ]*[0-9.,' \xa0]*[0-9](?:[eE][-+]?[0-9]+)?[-)%$€£¥ \xa0]*"
     words = text[~text.str.fullmatch(number).astype(bool)]
@@ -199,7 +202,7 @@ def refuse_stray_words(name: str, levels: Iterable[Any]) -> None:
 
 
 def level_codes(name: str, column: Column, levels: Sequence[Any] | pd.Index) -> Indices:
-    """Each value's place among `levels`, and -1 where it is missing."""
+    """Return each value's index in `levels`, and -1 where it is missing."""
     labels = column.labels().bounded()
     places = labels.level_places(levels)[labels.codes]
     if (places == -2).any():

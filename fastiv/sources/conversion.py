@@ -17,7 +17,7 @@ from .columns import EXACT, Column, Labels, Missing, Numbers, comparable
 
 
 def read_column(name: str, values: Any) -> Column:
-    """From a pandas, polars, Arrow or NumPy column, or a list."""
+    """Convert a pandas, polars, Arrow or NumPy column, or a list, to a `Column`."""
     polars, arrow = sys.modules.get("polars"), sys.modules.get("pyarrow")
     try:
         if polars and isinstance(values, polars.Series):
@@ -188,7 +188,10 @@ def _to_numpy(array: Any) -> np.ndarray:
 
 
 def _from_dictionary(array: Any) -> Labels:
-    """Each chunk has a dictionary of its own, which may repeat a value or hold a null."""
+    """Convert a dictionary-encoded Arrow array to labels.
+
+    Each chunk has a separate dictionary, which may repeat a value or hold a null.
+    """
     import pyarrow as pa
 
     chunks = getattr(array, "chunks", [array])
@@ -210,7 +213,7 @@ def _from_dictionary(array: Any) -> Labels:
 
 
 def spread(column: Column, rows: np.ndarray, length: int) -> Column:
-    """A longer column that has these values in `rows`, and missing ones elsewhere."""
+    """Return a column of `length` rows, with these values in `rows` and missing ones elsewhere."""
 
     def placed(values: np.ndarray, filler: Any) -> np.ndarray:
         full = np.full(length, filler, dtype=values.dtype)

@@ -17,12 +17,14 @@ from .streams import Stream
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Its codes are numbers, with NaN where a label is missing. All levels that the fit did not
-    see share the code after the last."""
+    """The encoding of an absorbed factor as numeric codes, with NaN where a label is missing.
+
+    All levels that the fit did not see share the code after the last.
+    """
 
     columns: tuple[str, ...]
     levels: tuple[pd.Index, ...]  # of each column
-    # For each column after the first: the keys, code so far × its levels + its place, that occur.
+    # For each column after the first, the observed keys: code so far × level count + level index.
     cells: tuple[pd.Index, ...] = ()
 
     @property
@@ -31,7 +33,7 @@ class Factor:
 
     @property
     def name(self) -> str:
-        """Of its codes in a block, which no term of a formula can have."""
+        """Return the name of the column of codes in a block, which no formula term can have."""
         return f"| {self.label}"
 
     @property
@@ -40,7 +42,7 @@ class Factor:
 
     @classmethod
     def of_piece(cls, columns: tuple[str, ...], piece: Piece) -> tuple["Factor", Any]:
-        """The factor, and these rows' codes."""
+        """Build the factor from rows in memory, and return it with those rows' codes."""
         first, *others = (piece[name].labels().compact() for name in columns)
         codes, cells = first.codes, []
         for labels in others:
@@ -54,7 +56,7 @@ class Factor:
     def of_stream(
         cls, columns: tuple[str, ...], stream: Stream, labels: Mapping[str, pd.Index]
     ) -> "Factor":
-        """`labels` are those that the stream has in each column."""
+        """Build the factor from a stream, given the distinct `labels` in each of its columns."""
         factor = cls(columns, tuple(labels[name] for name in columns))
         for _ in columns[1:]:
             found = stream.reduce(list(columns), partial(_next_cells, factor))
@@ -65,7 +67,10 @@ class Factor:
         return _among(piece[self.columns[k]].labels(), self.levels[k])
 
     def _codes(self, piece: Piece) -> Indices:
-        """As far as the cells are known. A missing label gives −1, and an unseen one −2."""
+        """Return each row's code in the crossing of the columns whose cells are known so far.
+
+        A missing label gives −1, and an unseen one −2.
+        """
         codes = self._places(piece, 0)
         for k, cells in enumerate(self.cells, 1):
             places = self._places(piece, k)
@@ -79,7 +84,7 @@ class Factor:
         return _as_numbers(np.where(codes == -2, self.unseen, codes))
 
     def refusal(self, piece: Piece, row: int) -> FastIVError:
-        """For a row whose level the fit did not see."""
+        """Return the error for a row whose level the fit did not see."""
         labels = [piece[name].take([row]).labels() for name in self.columns]
         found = tuple(own.levels[own.codes].tolist()[0] for own in labels)
         return unseen_level(self.label, found if found[1:] else found[0])
@@ -106,7 +111,7 @@ def _as_numbers(codes: Indices) -> Any:
 
 
 def refuse_unseen(factors: Sequence[Factor], piece: Piece, columns: dict[str, Any]) -> None:
-    """Among the rows that have all these columns."""
+    """Raise an error if a row that is complete in `columns` has an unseen level."""
     for factor in factors:
         rows = np.flatnonzero(columns[factor.name] == factor.unseen)
         for column in columns.values():

@@ -14,7 +14,7 @@ from .conversion import read_column
 
 
 def _native(data: Data) -> Any:
-    """`data` itself if its columns can be read as they are; another library's frame as pandas'."""
+    """Return `data` itself if its columns can be read directly, and else a narwhals wrapper."""
     polars = sys.modules.get("polars")
     if isinstance(data, pd.DataFrame | Mapping) or _is_arrow(data):
         return data
@@ -53,7 +53,7 @@ def check_names(names: Sequence[str], known: list[Any]) -> None:
 
 
 def read_columns(data: Data, names: Sequence[str]) -> Piece:
-    """These columns, without copying numbers where that can be helped."""
+    """Read the named columns, without copying numbers if possible."""
     frame = _native(data)
     check_names(names, column_names(frame))
     if _is_arrow(frame):
@@ -84,7 +84,7 @@ def _has_rows(values: Any) -> bool:
 
 
 def as_pandas(data: Data) -> pd.DataFrame:
-    """Every column, under a fresh index."""
+    """Return all the data as a pandas frame with a fresh index."""
     frame = _native(data)
     if isinstance(frame, pd.DataFrame):
         return frame.reset_index(drop=True)
@@ -94,7 +94,7 @@ def as_pandas(data: Data) -> pd.DataFrame:
 
 
 def check_pairing(columns: Mapping[str, Any]) -> None:
-    """Rows are paired by position, so pandas' row labels must not say otherwise."""
+    """Check that pandas' row labels do not contradict the pairing of rows by position."""
     indexed = [
         (name, values.index)
         for name, values in columns.items()

@@ -28,15 +28,15 @@ class Stream(Protocol):
     names: list[str]
 
     def is_numeric(self, name: str) -> bool:
-        """Whether a column's declared type is one of numbers."""
+        """Return whether a column's declared type is numeric."""
 
     def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
-        """The sum of `function` over pieces that hold these columns, in the rows' order."""
+        """Sum `function` over pieces that hold these columns, in the rows' order."""
 
 
 class ArrowStream:
     def __init__(self, dataset: Any, *, is_local: bool = False) -> None:
-        """A dataset `is_local` if it is of Parquet files on this machine, with no options set."""
+        """Split a dataset into parts. `is_local` means local Parquet files with no options set."""
         import pyarrow.dataset as ds
 
         self.dataset, self.names = dataset, dataset.schema.names
@@ -76,7 +76,7 @@ class _Part(NamedTuple):
 
     rows: Any
     options: dict[str, Any]  # for its scanner
-    plain: frozenset[str]  # the columns that need nothing of a scanner
+    plain: frozenset[str]  # the columns that can be read from the file without a scanner
 
     def batches(self, columns: list[str]) -> Iterator[Any]:
         if not self.plain.issuperset(columns):
@@ -93,7 +93,7 @@ class _Part(NamedTuple):
 
 
 def _plain_numbers(wanted: Any, stored: Any) -> frozenset[str]:
-    """The columns that a file holds once, as the numbers that are wanted."""
+    """Return the numeric columns that a file stores exactly once, and with the wanted type."""
     single = (field for field in wanted if stored.names.count(field.name) == 1)
     same = (field for field in single if stored.field(field.name).type == field.type)
     return frozenset(field.name for field in same if _holds_numbers(field.type))
@@ -107,8 +107,11 @@ def _holds_numbers(kind: Any) -> bool:
 
 
 def _own_schema(common: Any, stored: Any) -> Any:
-    """A dataset takes its types from its first file. The others keep their own, because a cast
-    to those could fail or round. But text and times are cast, so that "1" is the first file's 1."""
+    """Return the schema with which to read one file of a dataset.
+
+    A dataset takes its types from its first file. The other files keep their numeric types, because
+    a cast could fail or round. Text and times are cast, so that "1" matches the first file's 1.
+    """
     from pyarrow import types
 
     for place, field in enumerate(common):
@@ -129,7 +132,7 @@ class DaskStream:
         return self.frame.dtypes[name].kind in "biuf"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A task that closes over its sample must not carry the whole frame to every worker."""
+        """Pickle without the frame, so that a task does not send all of it to every worker."""
         return {}
 
     def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
@@ -154,7 +157,7 @@ def _add_all(*parts: Any) -> Any:
 
 
 def open_stream(data: Data) -> Stream | None:
-    """`data` as a stream, or None if it is in memory."""
+    """Return `data` as a stream, or None if it is in memory."""
     if isinstance(data, str | os.PathLike):
         return _open_parquet(os.fspath(data))
     arrow, dask = sys.modules.get("pyarrow.dataset"), sys.modules.get("dask.dataframe")

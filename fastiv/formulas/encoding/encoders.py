@@ -36,7 +36,7 @@ class Multiplier(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """A numeric column. A lone factor stays as it is stored, and is not copied."""
+    """A numeric column that is a product of factors. A single factor is used without a copy."""
 
     multipliers: tuple[Multiplier, ...]
     scale: float = 1.0
@@ -67,7 +67,7 @@ class Cells:
     name: str
     factors: tuple[Expression, ...]
     levels: tuple[tuple[Any, ...], ...]  # of each factor
-    cells: Indices  # cells × factors: places among those levels
+    cells: Indices  # cells × factors: indices into those levels
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -75,7 +75,10 @@ class Cells:
 
     @cached_property
     def _steps(self) -> list[tuple[Indices, Indices]]:
-        """For each factor in turn: (code so far × levels + place), sorted, and the next code."""
+        """Return, for each factor in turn, the sorted keys and the code that each key maps to.
+
+        A key is the code so far × the factor's number of levels + the level's index.
+        """
         steps, codes = [], np.zeros(len(self.cells), dtype=np.intp)
         for levels, places in zip(self.levels, self.cells.T, strict=True):
             keys, first, codes = np.unique(codes * len(levels) + places, True, True)
@@ -89,13 +92,13 @@ class Cells:
         return value.labels if isinstance(value, Marked) else value.labels()
 
     def encode(self, rows: Evaluator) -> np.ndarray:
-        """NaN where a factor is missing, and otherwise UNSEEN for a cell that the fit lacks."""
+        """Return each row's code: NaN if a factor is missing, UNSEEN for a cell not in the fit."""
         codes: Any = None
         count = 1
         for factor, levels, (keys, following) in zip(
             self.factors, self.levels, self._steps, strict=True
         ):
-            # The last two rows and columns answer to the codes -2 and -1.
+            # The last two rows and columns are indexed by the codes -2 and -1.
             table = np.full((count + 2, len(levels) + 2), UNSEEN, dtype=np.int16)
             table[-1] = table[:, -1] = -1
             table[np.divmod(keys, len(levels))] = following
@@ -119,7 +122,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Dummies:
-    """Dummies or contrasts as columns of their own, where each must be a variable of a basis."""
+    """Dummies or contrasts as separate columns, for when each must be a variable of a basis."""
 
     cells: Cells
     coding: Coding

@@ -25,15 +25,15 @@ from ..syntax.absorbing import absorb_advice
 from ..syntax.expressions import Expression
 from ..syntax.parsing import Term
 
-MOST_TEXTS = 10_000  # of a column's distinct values that are looked through for numbers
+MOST_TEXTS = 10_000  # distinct strings of a column that are searched for numbers
 
 
 @dataclass(frozen=True)
 class Kind:
-    """What one factor holds."""
+    """The type of one factor's values, with its levels if it is categorical."""
 
     sort: Literal["numbers", "table", "text", "category", "dates", "times"] = "numbers"
-    fields: tuple[str, ...] = ()  # a table's
+    fields: tuple[str, ...] = ()  # the column names, if the factor is a table
     spans_constant: bool = False
     marking: Marking | None = None
     levels: frozenset[Any] = frozenset()  # those of the complete rows
@@ -44,7 +44,7 @@ class Kind:
         return self.sort not in ("numbers", "table")
 
     def ordered_levels(self) -> tuple[Any, ...]:
-        """In the order that the pieces declare, as far as they agree; otherwise sorted."""
+        """Return the levels in the pieces' declared order, if they agree, and else sorted."""
         try:
             ranked = sorted(self.levels)
         except TypeError:
@@ -55,7 +55,10 @@ class Kind:
 
 
 def _merged(chains: list[list[int]], count: int) -> Sequence[int]:
-    """The lowest order of 0, ..., count − 1 that keeps each chain's."""
+    """Return the lexicographically first order of 0, ..., count − 1 that respects every chain.
+
+    This is a topological sort. If the chains conflict, the natural order is returned.
+    """
     later, waiting = defaultdict(list), [0] * count
     for first, second in {pair for chain in chains for pair in pairwise(chain)}:
         later[first].append(second)
@@ -119,7 +122,10 @@ def _check_count(text: str, count: int, what: str, *, at_least: bool = False) ->
 def scan_levels(
     scan: Scan, terms: Sequence[Term], labelled: Sequence[str]
 ) -> tuple[LevelScan, dict[str, pd.Index]]:
-    """For a stream, the same pass finds the labels in the `labelled` columns."""
+    """Find each factor's kind, levels and cells in one pass.
+
+    For a stream, the same pass finds the distinct labels in the `labelled` columns.
+    """
     factors, stream = scan.needs.factors, scan.stream
     if stream and all(f.column is not None and stream.is_numeric(f.column) for f in factors):
         return LevelScan({factor.text: Kind() for factor in factors}), stream_labels(
@@ -223,7 +229,7 @@ def _cells(key: tuple[str, ...], factors: list[Labels]) -> frozenset[tuple[Any, 
 
 
 def cell_places(cells: Iterable[tuple[Any, ...]], levels: Sequence[tuple[Any, ...]]) -> Indices:
-    """The distinct cells as places among each factor's levels, the first changing fastest."""
+    """Return the distinct cells as level indices (cells × factors), the first changing fastest."""
     places = [{level: k for k, level in enumerate(own)} for own in levels]
     rows = {
         tuple(place[level] for place, level in zip(places, cell, strict=True)) for cell in cells

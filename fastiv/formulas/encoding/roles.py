@@ -61,7 +61,7 @@ def _is_plain(variable: Variable) -> bool:
 
 
 def _in_order(variables: list[Variable], *, categories_last: bool = True) -> list[Variable]:
-    """Without interactions, the plain columns come before the computed ones."""
+    """Sort plain columns before computed ones, unless there are interactions."""
     if _interact(variables):
         return variables
 
@@ -76,8 +76,11 @@ def _in_order(variables: list[Variable], *, categories_last: bool = True) -> lis
 def _bracket(
     roles: Roles, level_scan: LevelScan, constant: bool
 ) -> tuple[list[Variable], list[Variable]]:
-    """A basis takes each variable of the bracket whole. So a term of categories becomes one
-    variable of cells, and a slope for each level becomes a column for each."""
+    """Return the variables of the bracket's regressors and of its instruments.
+
+    A basis takes each variable whole. So an interaction of categories becomes one variable of
+    cells, and a slope for each level becomes a column for each.
+    """
     shared = set(roles.regressors) & set(roles.instruments)
 
     def side(terms: tuple[Term, ...]) -> list[Variable]:
@@ -158,7 +161,7 @@ def _check_overlap(
     instruments: list[Variable],
     controls: list[Variable],
 ) -> None:
-    # `w * C(g)` brings C(g) along, which does no harm beside the control.
+    # `w * C(g)` expands to include C(g), which may harmlessly be a control too.
     is_brought = _interact([*instruments, *controls])
     asked = [v for v in instruments if not (v.category and is_brought)]
     bracket = {*_names(regressors), *_names(asked)}

@@ -1,10 +1,10 @@
-"""Which dummies each term needs, given the terms before it. formulaic decides, on stand-ins."""
+"""The dummies that each term needs, given those before it, as formulaic decides on placeholders."""
 
 from functools import lru_cache
 
 import pandas as pd
 
-# A product of factors, each by its number and with whether its base level is left out.
+# A product of factors, as pairs: the factor's number, and whether its base level is omitted.
 Part = tuple[tuple[int, bool], ...]
 
 
@@ -12,7 +12,10 @@ Part = tuple[tuple[int, bool], ...]
 def term_parts(
     terms: tuple[tuple[int, ...], ...], spanning: frozenset[int], constant: bool
 ) -> tuple[tuple[Part, ...], ...]:
-    """The columns of the factors in `spanning` add up to the constant."""
+    """Split each term into the products of factors that give a design of full rank.
+
+    `spanning` holds the factors whose columns add up to the constant.
+    """
     if not spanning or (constant and all(len(term) == 1 for term in terms)):
         return tuple((tuple((k, k in spanning) for k in term),) for term in terms)
     from formulaic import ModelSpec, SimpleFormula
@@ -20,7 +23,7 @@ def term_parts(
 
     one = [Term([Factor("1", eval_method="literal")])] if constant else []
     named = [Term([Factor(f"f{k}", eval_method="lookup") for k in term]) for term in terms]
-    # With one level, a stand-in has at most one column, however many factors a term has.
+    # With one level, a placeholder has at most one column, however many factors a term has.
     frame = pd.DataFrame(
         {f"f{k}": pd.Categorical(["a"]) if k in spanning else [1.0] for term in terms for k in term}
     )

@@ -30,7 +30,7 @@ class Variable:
 
     @property
     def width(self) -> int:
-        """About how many columns it has when it enters linearly."""
+        """Return roughly how many columns the variable has when it enters linearly."""
         return len(self.category.cells) - 1 if self.category else len(self.encoder.names)
 
     def as_dummies(self, rows: int) -> "Variable":
@@ -43,7 +43,7 @@ class Variable:
 
 
 def variables_of(terms: Sequence[Term], level_scan: LevelScan, constant: bool) -> list[Variable]:
-    """In the terms' order. With `constant`, something else stands for it."""
+    """Return the terms' variables in order. `constant` says that the model already spans one."""
     factors = list({f.text: f for term in terms for f in term.factors}.values())
     number = {factor.text: k for k, factor in enumerate(factors)}
     spanning = frozenset(k for text, k in number.items() if level_scan.kinds[text].spans_constant)
@@ -56,7 +56,7 @@ def variables_of(terms: Sequence[Term], level_scan: LevelScan, constant: bool) -
 
 
 def _variables(term: Term, part: Part, level_scan: LevelScan) -> Iterator[Variable]:
-    """One for each choice of a field from the part's tables."""
+    """Yield a variable for each choice of one column from each multi-column factor of `part`."""
     kinds = level_scan.kinds
     categorical = [(f, reduced) for f, reduced in part if kinds[f.text].is_categorical]
     numeric = [(f, reduced) for f, reduced in part if not kinds[f.text].is_categorical]
@@ -110,7 +110,10 @@ def _factor(expression: Expression, kind: Kind, reduced: bool) -> Factor:
 def _cells(
     term: Term, own: Sequence[Expression], factors: Sequence[Factor], level_scan: LevelScan
 ) -> Cells:
-    """The cells that some of a term's categorical factors have among the complete rows."""
+    """Return the encoder for the cells of some of a term's categorical factors.
+
+    Only cells that occur among the complete rows get a code.
+    """
     key = tuple(f.text for f in term.factors if level_scan.kinds[f.text].is_categorical)
     if len(own) == 1:
         found: Any = [(level,) for level in level_scan.kinds[own[0].text].levels]
@@ -125,10 +128,10 @@ def _cells(
 def joined(
     term: Term, members: Sequence[Variable], level_scan: LevelScan, *, labelled: bool
 ) -> Variable:
-    """One variable for the cells of a term of categories, in place of the `members` within it.
+    """Return one variable for the cells of a categorical interaction, to replace its `members`.
 
-    If `labelled`, it enters linearly by the members' own columns; otherwise by a dummy for each
-    cell, which span the same and are never built.
+    If `labelled`, it enters linearly through the members' columns. Otherwise it enters through a
+    dummy for each cell; these span the same space and are never built.
     """
     factors = [_factor(f, level_scan.kinds[f.text], reduced=False) for f in term.factors]
     cells = _cells(term, term.factors, factors, level_scan)

@@ -1,4 +1,4 @@
-"""Within a formula's code, a categorical keeps its kind and its order: in a fit and after it."""
+"""Keep a categorical's type and level order through a formula's code, in a fit and on new data."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -18,7 +18,7 @@ def is_category(value: Any) -> bool:
 
 
 def in_order(labels: Labels) -> Labels:
-    """With the levels as declared, or else sorted, and not as the rows happened to bring them."""
+    """Return the labels with their levels as declared or sorted, not in order of appearance."""
     if labels.ordered:
         return labels
     labels = labels.compact()
@@ -28,7 +28,7 @@ def in_order(labels: Labels) -> Labels:
 
 
 def relabelled(column: Column, like: Labels) -> Labels:
-    """With the levels of `like`, followed by any others, which have no rank."""
+    """Recode a column to the levels of `like`, followed by any new levels, which are unranked."""
     labels = column.labels().compact()
     places = labels.level_places(like.levels)
     is_new = places[:-1] < 0
@@ -40,7 +40,10 @@ def relabelled(column: Column, like: Labels) -> Labels:
 
 
 def of_the_same_kind(result: Any, owner: Labels) -> Any:
-    """After some values were moved or replaced. Words that were recoded as numbers are numbers."""
+    """Give `result` the levels of `owner`, from which it came by moving or replacing values.
+
+    Text that was recoded as numbers stays numeric.
+    """
     is_recoded = isinstance(result, Numbers) and owner.levels.inferred_type == "string"
     if is_recoded or not isinstance(result, Column):
         return result
@@ -48,7 +51,7 @@ def of_the_same_kind(result: Any, owner: Labels) -> Any:
 
 
 def orders_used(factors: Iterable[Expression], piece: Piece) -> dict[str, Labels]:
-    """The orders of levels on which these factors' values depend."""
+    """Return, by column, the level orders on which these factors' values depend."""
     orders = {}
     for factor in factors:
         for name in factor.columns:
@@ -61,7 +64,7 @@ def orders_used(factors: Iterable[Expression], piece: Piece) -> dict[str, Labels
 
 
 def with_orders(piece: Piece, orders: Orders) -> Piece:
-    """New rows, whose labels stand in the fit's order however they are stored."""
+    """Recode new rows so that their levels are in the fit's order, however they are stored."""
     known = {name: relabelled(piece[name], orders[name]) for name in orders if name in piece}
     for name, labels in known.items():
         if len(labels.levels) > len(orders[name].levels):

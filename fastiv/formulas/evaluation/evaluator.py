@@ -28,7 +28,7 @@ from .operations import operation
 from .running import apply, cannot_evaluate
 from .values import Marked, Marking, Table, Value, check_width, expand_value, from_result
 
-State = Mapping[str, dict[str, Any]]  # what each transform has learnt, by its code
+State = Mapping[str, dict[str, Any]]  # each stateful transform's fitted state, by its code
 PROBED_ROWS = 256
 
 
@@ -37,7 +37,7 @@ class Evaluator:
 
     def __init__(self, piece: Piece, state: State, teaching: Any = None) -> None:
         self.piece, self.state = piece, state
-        self.teaching = teaching  # at a fit, the rows from which transforms have learnt
+        self.teaching = teaching  # in a fit, a mask of the rows on which transforms are fitted
         self.length = len(next(iter(piece.values()))) if piece else 0
         self._kept: dict[ast.expr, Any] = {}
         self._summaries: set[ast.expr] = set()  # the nodes that gave one value for all the rows
@@ -72,7 +72,7 @@ class Evaluator:
         return result
 
     def options(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
-        """The arguments after the first."""
+        """Evaluate a call's positional arguments after the first, and its keyword arguments."""
         by_name = {str(keyword.arg): self.evaluate(keyword.value) for keyword in call.keywords}
         return [self.evaluate(argument) for argument in call.args[1:]], by_name
 
@@ -106,7 +106,7 @@ class Evaluator:
         return found if wanted.all() else expand_value(found, rows, self.length)
 
     def reads_other_rows(self, expression: Expression, *, but_lags: bool = False) -> bool:
-        """Whether a row's value depends on the rows beside it, in a way that no state keeps."""
+        """Return whether a row's value depends on other rows, other than through a fitted state."""
         if expression.column is not None:
             return False
         self.factor(expression)
@@ -119,7 +119,7 @@ class Evaluator:
         return not expression.is_row_by_row and self._differs_alone(expression)
 
     def _differs_alone(self, expression: Expression) -> bool:
-        """Evaluate a few rows on their own, and compare."""
+        """Return whether any of a few rows changes its value when it is evaluated alone."""
         together = self.factor(expression)
         present = np.flatnonzero(~together.missing()[:PROBED_ROWS])
         if not expression.columns:
@@ -136,7 +136,7 @@ class Evaluator:
 
 
 def _outside_options(node: ast.AST) -> list[ast.AST]:
-    """Every node, but for the options of the transforms, whose values the state keeps."""
+    """List every node except the options of stateful transforms, whose values the state keeps."""
     children = ast.iter_child_nodes(node)
     if isinstance(node, ast.Call) and called(node) in LEARNING:
         children = iter(node.args[:1])

@@ -1,4 +1,4 @@
-"""One step of a formula's code: a node of its tree, with holes for the parts that read data."""
+"""One step of a formula's code: a node of its tree, with placeholders for parts that read data."""
 
 import ast
 import copy
@@ -31,7 +31,7 @@ class Operation:
     code: Any  # the node, with the names _0, _1, ... for its operands
     operands: tuple[ast.expr, ...]  # the parts that depend on the data
     conditions: frozenset[int]  # the operands that choose rows
-    shell: ast.expr  # that code's tree
+    shell: ast.expr  # the syntax tree of `code`
 
     @cached_property
     def words(self) -> frozenset[str]:
@@ -47,13 +47,14 @@ class Operation:
 
     @property
     def keeps_kind(self) -> bool:
-        """Whether it is a method that gives back its first operand with some values changed."""
+        """Return whether this method gives back its first operand with some values changed."""
         call: Any = self.node
         return method(call) in KEEPING and bool(columns_in(call.func))
 
     @property
     def looks_up_truths(self) -> bool:
-        """As b.map({True: 1, False: 0}) does, for which 1.0 is no key."""
+        """Return whether this is a lookup with boolean keys, such as b.map({True: 1, False: 0}),
+        which 1.0 would not match."""
         call: Any = self.node
         if method(call) not in LOOKUPS or not (call.args and columns_in(call.func)):
             return False
@@ -67,7 +68,7 @@ class Operation:
 
     @cached_property
     def required(self) -> Any:
-        """The operands that must be present."""
+        """Return the indices of the operands that must not be missing."""
         options = {keyword.arg for keyword in getattr(self.node, "keywords", ())}
         fills = "fill_value" in options or {"replace", "nan"} <= self.words
         if fills or self.words & (WINDOWS | ABOUT_MISSING):
@@ -85,7 +86,7 @@ def operation(node: ast.expr) -> Operation:
     operands: list[ast.expr] = []
 
     def hollow(part: Any, whole: bool = False, in_scope: bool = False) -> Any:
-        """A copy of `part`, with names in place of the operands."""
+        """Return a copy of `part`, with placeholder names for the operands."""
         if isinstance(part, list):
             return [hollow(entry, in_scope=in_scope) for entry in part]
         if not isinstance(part, ast.AST) or not columns_in(part):

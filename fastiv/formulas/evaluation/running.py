@@ -20,7 +20,7 @@ from .values import ROW, Manner, Value, as_operand, expand_value, from_result, i
 
 
 def apply(step: Operation, operands: list[Any], length: int) -> Any:
-    """A `Value`, or whatever else the code gives, such as a mean."""
+    """Run a step on its operands. Return a `Value`, or whatever else it gives, such as a mean."""
     needed = (operands[k] for k in step.required)
     gaps = [operand.missing() for operand in needed if isinstance(operand, Value)]
     absent = np.logical_or.reduce(gaps) if gaps else np.False_
@@ -55,7 +55,10 @@ def _run(step: Operation, operands: list[Any], index: pd.Index) -> Any:
 
 
 def _as_written(operand: Any, constants: list[Any]) -> Any:
-    """Single precision stores 0.2 as 0.200000003, which must not be greater than the code's 0.2."""
+    """Widen single-precision values so that they compare equal to the code's decimal constants.
+
+    Single precision stores 0.2 as 0.200000003, which must not be greater than the code's 0.2.
+    """
     values = operand.values if isinstance(operand, Numbers) else np.empty(0)
     decimals = [sign * c for c in constants if isinstance(c, float) for sign in (1, -1)]
     if not decimals or values.dtype.kind != "f" or values.dtype.itemsize >= 8:
@@ -68,7 +71,7 @@ def _as_written(operand: Any, constants: list[Any]) -> Any:
 
 
 def _ways(step: Operation, operands: list[Any], index: pd.Index) -> Iterator[list[Any]]:
-    """The operands as the code should see them, and then in forms for code that refuses those."""
+    """Yield the operands in their preferred form, then in fallbacks for code that rejects it."""
     truths = _truth_operands(step, operands)
 
     def handed(manner: Manner, coded: Container[int] = ()) -> list[Any]:
@@ -102,7 +105,7 @@ def _nullable(operand: Any) -> Any:
 
 
 def _truth_operands(step: Operation, operands: list[Any]) -> set[int]:
-    """Which operands stand for true and false, whether they are stored so or as 0 and 1."""
+    """Return the indices of the operands that stand for booleans, even if stored as 0 and 1."""
     node = step.node
     if step.looks_up_truths:
         return {0} if is_truth(operands[0]) else set()

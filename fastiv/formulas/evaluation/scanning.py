@@ -19,7 +19,7 @@ from .values import Value
 
 @dataclass(frozen=True)
 class Needs:
-    """What a row must have in order to be used."""
+    """The factors, columns and weights that a row must have in order to be used."""
 
     factors: tuple[Expression, ...]
     columns: tuple[str, ...]  # besides those that the factors read
@@ -34,7 +34,7 @@ class Needs:
         return self._with([rows.factor(factor) for factor in self.factors], rows)
 
     def teaching(self, rows: Evaluator) -> Any:
-        """The complete rows, as far as they can be told before any transform has learnt."""
+        """Mark the rows that are complete as far as can be told before any transform is fitted."""
         parts = (part for factor in self.factors for part in _stateless_parts(factor.tree))
         return self._with([rows.kept(part) for part in parts], rows)
 
@@ -62,7 +62,7 @@ def _stateless_parts(tree: ast.expr) -> tuple[ast.expr, ...]:
 
 @dataclass(frozen=True)
 class Scan:
-    """A table, with the state of the transforms as it is learnt."""
+    """A table in memory or a stream, with the state of its transforms as they are fitted."""
 
     needs: Needs
     stream: Stream | None

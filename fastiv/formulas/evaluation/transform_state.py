@@ -1,4 +1,4 @@
-"""What center, scale, standardize, poly and the splines learn from the complete rows."""
+"""Fit the stateful transforms (center, scale, standardize, poly, splines) on the complete rows."""
 
 import ast
 import inspect
@@ -23,7 +23,7 @@ Total = Callable[[Callable[[Floats], Any]], Any]  # sums a function of the argum
 
 
 def learn_transforms(scan: Scan) -> None:
-    """Fill in the scan's state."""
+    """Fit each stateful transform in the formula, and store its state in the scan."""
     calls = {written(call): call for factor in scan.needs.factors for call in factor.learning_calls}
     if calls and scan.whole is not None:
         scan.whole.teaching = scan.needs.teaching(scan.whole)
@@ -80,7 +80,10 @@ def _summed(needs: Needs, call: ast.Call, summand: Any, rows: Evaluator) -> Any:
 
 
 def _scaling_state(total: Total, center: Any, scale: Any, ddof: float) -> dict[str, Any]:
-    """`center` and `scale` are numbers, or say whether to learn them."""
+    """Return the state of center, scale or standardize.
+
+    `center` and `scale` are numbers, or booleans that say whether to estimate them.
+    """
     count, plain = total(lambda x: (len(x), x.sum(axis=0)))
     if isinstance(center, bool):
         center = plain / count if center else None
@@ -93,7 +96,7 @@ def _scaling_state(total: Total, center: Any, scale: Any, ddof: float) -> dict[s
 
 
 def _polynomial_state(total: Total, code: str, degree: int = 1, raw: bool = False) -> Any:
-    """The three-term recurrence of the orthogonal polynomials, one pass for each degree:
+    """Fit the three-term recurrence of the orthogonal polynomials, in one pass for each degree:
 
     p(k + 1) = (x − shift(k)) p(k) − norm(k) / norm(k − 1) p(k − 1)
     """
@@ -115,7 +118,7 @@ def _polynomial_state(total: Total, code: str, degree: int = 1, raw: bool = Fals
 
     for k in range(0 if raw else degree + 1):
         norm, moment = total(sums)
-        # Once the values are used up, the next polynomial is nothing but rounding.
+        # Once the degree reaches the number of distinct values, the polynomial is rounding error.
         smallest = 1e-20 * norms[k - 1] * norms[1] / count if k > 1 else 0
         if not smallest < norm < np.inf:
             raise FastIVError(f"The values cannot support {code}. Use a degree below {k}.")

@@ -15,8 +15,9 @@ from ...sources.conversion import read_column, spread
 ROW = "fastiv row"  # names the index, by which a result that pandas has reordered is put back
 MAX_COMPUTED = 1 << 30  # numbers in the dense columns that a formula builds
 
-# "usual": numbers are floats. "loose": even those that floats round, and labels are objects.
-# "narrow": whole numbers are integers. The last two are for functions that refuse the first.
+# How operands are passed. "usual": numbers as floats, unless that would round them. "loose": all
+# numbers as floats, and labels as objects. "narrow": whole numbers as integers. The last two are
+# fallbacks for functions that reject the first.
 Manner: TypeAlias = Literal["usual", "loose", "narrow"]
 
 
@@ -26,7 +27,7 @@ class Table:
 
     fields: tuple[str, ...]
     values: Floats  # rows × fields
-    spans_constant: bool = False  # then the first field gives way to a constant
+    spans_constant: bool = False  # if so, the first field is dropped beside a constant
 
     def __len__(self) -> int:
         return len(self.values)
@@ -76,7 +77,7 @@ def check_width(what: str, columns: int, rows: int) -> None:
 
 
 def expand_value(value: Value, rows: Any, length: int) -> Value:
-    """A longer one that has these values in `rows`, and missing ones elsewhere."""
+    """Return a value of `length` rows, with these entries in `rows` and missing ones elsewhere."""
     if isinstance(value, Marked):
         return replace(value, labels=spread(value.labels, rows, length).labels())
     if isinstance(value, Table):
@@ -87,7 +88,7 @@ def expand_value(value: Value, rows: Any, length: int) -> Value:
 
 
 def is_truth(value: Any) -> bool:
-    """Whether it holds nothing but 0, 1 and missing values."""
+    """Return whether a value holds nothing but 0, 1 and missing values."""
     if isinstance(value, Numbers):
         values = value.values
         return values.dtype == bool or bool(((values == 0) | (values == 1) | value.missing()).all())
@@ -95,7 +96,10 @@ def is_truth(value: Any) -> bool:
 
 
 def as_operand(value: Value, index: pd.Index, manner: Manner, *, coded: bool = False) -> Any:
-    """For NumPy and pandas. With `coded`, labels come as a categorical, which compares fast."""
+    """Convert a value to a Series or an array that NumPy and pandas functions can take.
+
+    With `coded`, labels become a pandas categorical, which compares fast.
+    """
     if isinstance(value, Table):
         return value.values
     if isinstance(value, Missing):
@@ -128,7 +132,8 @@ def _numbers(column: Numbers, manner: Manner) -> np.ndarray:
 
 
 def from_result(what: str, result: Any, index: pd.Index) -> Value | None:
-    """A function's result for the rows of `index`. None if it is no value for each row."""
+    """Convert a function's result to a `Value`, or to None unless it has one entry for each row of
+    `index`."""
     about = getattr(result, "__formulaic_metadata__", None)
     if about is not None:
         return _from_transform(result.__wrapped__, about)

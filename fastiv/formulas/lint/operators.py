@@ -8,7 +8,7 @@ from ..._errors import FastIVError
 
 
 class Ratio(NamedTuple):
-    """a / b, which is a slip if all its factors are numbers."""
+    """A use of a / b, which was probably meant as division if all its factors are numeric."""
 
     code: str
     factors: tuple[str, ...]
@@ -16,14 +16,14 @@ class Ratio(NamedTuple):
 
 @dataclass(frozen=True)
 class OperatorLint:
-    """Those that may have been meant as they stand. The others are errors."""
+    """Suspicious uses of operators that may still be intended. Clear mistakes are errors."""
 
-    lost_powers: tuple[str, ...]  # as warnings
+    lost_powers: tuple[str, ...]  # warnings about powers that have no effect
     ratios: tuple[Ratio, ...]
 
 
 def lint_operators(tree: Any) -> OperatorLint:
-    """From formulaic's tree, whose leaves are tokens."""
+    """Check the operators in formulaic's syntax tree, whose leaves are tokens."""
     powers, ratios = [], []
     outcome = set(map(id, _nodes(tree.args[0])))
     for node in _nodes(tree):
@@ -91,7 +91,7 @@ def _is_token(node: Any) -> bool:
 
 
 def _nodes(node: Any) -> Iterator[Any]:
-    """The operators, without recursion, for a sum of many terms is a deep tree."""
+    """Yield the operator nodes, without recursion, since a sum of many terms is a deep tree."""
     waiting = [node]
     while waiting:
         if not _is_token(node := waiting.pop()):

@@ -43,7 +43,7 @@ def _read_now(term: Term) -> frozenset[str]:
 
 
 def _hidden_endogeneity(roles: Roles) -> Iterator[str]:
-    """A term that is taken as exogenous, though it is made from an endogenous one."""
+    """Yield a warning for each exogenous term built from an endogenous one or the outcome."""
     shared = [term for term in roles.regressors if term in roles.instruments]
     exogenous = frozenset().union(*map(_read_now, roles.excluded))
     for term in (*roles.controls, *shared):
@@ -57,7 +57,10 @@ def _hidden_endogeneity(roles: Roles) -> Iterator[str]:
 
 
 def _endogenous_instruments(roles: Roles) -> Iterator[str]:
-    """Group means of x are instruments by design, and [log(x) ~ x] is a regression."""
+    """Yield a warning for each instrument that is built from an endogenous term or the outcome.
+
+    Group means of x are exempt, as instruments by design, and so is [log(x) ~ x], a regression.
+    """
     everything = frozenset().union(*map(_read_now, roles.excluded))
     plain = {term.factors[0].column for term in roles.excluded if len(term.factors) == 1}
     for term in roles.excluded:

@@ -11,7 +11,7 @@ _MARKED = re.compile(r"C\((.*)\)", re.DOTALL)
 
 
 def split_absorbed(formula: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
-    """The formula without that part, and each factor's columns."""
+    """Return the formula before any '|', and the columns of each factor after it."""
     model, *parts = _split(formula, "|")
     if not parts:
         return formula, ()
@@ -28,7 +28,7 @@ def split_absorbed(formula: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
 
 
 def _split(text: str, sign: str) -> list[str]:
-    """At each such sign that is outside quotes and brackets."""
+    """Split `text` at each `sign` that is outside quotes and brackets."""
     masked = QUOTED.sub(lambda match: " " * len(match[0]), text)
     parts, start, depth = [], 0, 0
     for place, character in enumerate(masked):
@@ -52,7 +52,7 @@ def _column(part: str, term: str) -> str:
 
 
 def as_absorbed(name: str) -> str:
-    """A categorical term, such as C(a):C(b), as it would be written after '|'."""
+    """Rewrite a categorical term, such as C(a):C(b), as it would be written after '|'."""
     parts = (part.strip() for part in _split(name, ":"))
     return "^".join(_split(m[1], ",")[0] if (m := _MARKED.fullmatch(p)) else p for p in parts)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._errors import FastIVError, unknown_name
 
-MARK = "`"  # leads a column's name in a tree, so that no function has the same one
+MARK = "`"  # prefixes a column's name in a tree, so that it cannot clash with a function's
 OTHER_PROGRAMS = {"i": "C", "factor": "C", "ln": "log", "l": "lag", "L": "lag"}
 SPLINES = frozenset({"bs", "cc", "cr", "cs"})
 LEARNING = SPLINES | {"center", "scale", "standardize", "poly"}
@@ -37,7 +37,7 @@ QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 @cache
 def functions() -> dict[str, Any]:
-    """What a formula can name besides columns and Python's built-in functions."""
+    """Return what a formula can name besides columns and Python's built-in functions."""
     from formulaic.transforms import TRANSFORMS
 
     return {**TRANSFORMS, "exp10": lambda x: 10.0**x}  # formulaic's is the tenth power
@@ -58,19 +58,19 @@ class Expression:
 
     @property
     def column(self) -> str | None:
-        """The column that it is, if it is no more than that."""
+        """Return the column's name if the expression is a bare column, and else None."""
         return column_of(self.tree)
 
     @property
     def marked_column(self) -> str | None:
-        """For C(name): the name."""
+        """Return the column's name if the expression is exactly C(name), and else None."""
         tree: Any = self.tree
         is_bare_call = called(tree) == "C" and len(tree.args) == 1 and not tree.keywords
         return column_of(tree.args[0]) if is_bare_call else None
 
     @cached_property
     def is_row_by_row(self) -> bool:
-        """Whether every function in it is known to read one row at a time."""
+        """Return whether every function in the expression is known to act elementwise."""
         own = {"np", "I", "C", "hashed", "abs", "exp10", "where", "isin", *LEARNING}
         unknown = (word for word in self.words if word not in own)
         return bool(self.columns) and all(
@@ -83,24 +83,24 @@ class Expression:
 
     @cached_property
     def has_hidden_summary(self) -> bool:
-        """Whether a lambda takes a mean or the like, which the evaluation would not see."""
+        """Return whether a lambda takes a mean or the like, which the evaluator would not see."""
         lambdas = (node for node in ast.walk(self.tree) if isinstance(node, ast.Lambda))
         return any(method(part) in SUMMARIES for node in lambdas for part in ast.walk(node))
 
     @cached_property
     def learning_calls(self) -> tuple[ast.Call, ...]:
-        """Its transforms that learn from the data, each after those inside it."""
+        """Return the calls of stateful transforms, such as scale, with inner calls first."""
         calls: Any = [node for node in ast.walk(self.tree) if called(node) in LEARNING]
         return tuple(call for call in reversed(calls) if columns_in(call))
 
     @cached_property
     def current_columns(self) -> frozenset[str]:
-        """The columns that it reads outside lags."""
+        """Return the columns that the expression reads outside lags."""
         return frozenset(_columns_outside(self.tree, LAGS - {"diff", "pct_change"}))
 
     @cached_property
     def numeric_columns(self) -> frozenset[str]:
-        """The columns that it does not treat as text."""
+        """Return the columns that the expression does not treat as text."""
         texts = (node for node in ast.walk(self.tree) if isinstance(node, ast.Constant))
         if "str" in self.words or any(isinstance(node.value, str) for node in texts):
             return frozenset()
@@ -118,31 +118,31 @@ def columns_in(node: ast.AST) -> tuple[str, ...]:
 
 
 def words_in(node: ast.AST) -> frozenset[str]:
-    """The names of the functions, methods and modules."""
+    """Return the names of the functions, methods and modules in a tree."""
     parts = list(ast.walk(node))
     names = {part.id for part in parts if isinstance(part, ast.Name) and part.id[0] != MARK}
     return frozenset(names | {part.attr for part in parts if isinstance(part, ast.Attribute)})
 
 
 def uses_order(node: ast.AST) -> bool:
-    """Whether it asks which of two values is the greater."""
+    """Return whether the code depends on the order of values, as < and max do."""
     has_sign = any(isinstance(part, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for part in ast.walk(node))
     return has_sign or bool(words_in(node) & ORDERING)
 
 
 def called(node: ast.AST) -> str | None:
-    """For a call of a function by its bare name: that name."""
+    """Return the function's name if the node calls one by its bare name, and else None."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
 def method(node: ast.AST) -> str | None:
-    """For a call of `something.name`: that name."""
+    """Return `name` if the node is a call of `something.name`, and else None."""
     is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
     return node.func.attr if is_method else None  # type: ignore[attr-defined]
 
 
 def written(node: ast.AST) -> str:
-    """The code, as a formula would have it."""
+    """Return the node's code as it would be written in a formula."""
     code = ast.unparse(node)
     for name in sorted(columns_in(node), key=len, reverse=True):
         code = code.replace(MARK + name, name if name.isidentifier() else f"\0{name}\0")
@@ -163,7 +163,7 @@ def lookup(name: str) -> Expression:
 
 @lru_cache(maxsize=1024)
 def compile_expression(text: str, known: tuple[Any, ...]) -> Expression:
-    """Python code, in which each name is told to be a function or one of the `known` columns."""
+    """Parse Python code, resolving each name to a function or to one of the `known` columns."""
     code = QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
     try:
         tree = ast.parse(code.strip(), mode="eval").body

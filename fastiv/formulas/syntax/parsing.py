@@ -29,7 +29,7 @@ class Parsed:
 
 @dataclass(frozen=True)
 class Term:
-    """A product of factors. Two terms are equal whatever the order of those."""
+    """A product of factors. Equality ignores the order of the factors."""
 
     key: frozenset[str]
     factors: tuple[Expression, ...] = field(compare=False)
@@ -106,7 +106,7 @@ def read_roles(formula: str, known: tuple[Any, ...]) -> Roles:
 
 
 def _read(formula: str) -> tuple[Any, Any]:
-    """formulaic's terms, and the tree of operators that they came from."""
+    """Return formulaic's terms, and the tree of operators that they came from."""
     from formulaic import Formula
 
     parser = _parser()
@@ -135,8 +135,11 @@ def _parser() -> Any:
     from formulaic.parser import DefaultFormulaParser
 
     class Parser(DefaultFormulaParser):
-        """Hides names in backticks from formulaic, which makes s`c`ale(`c`) of scale(`c`), and
-        draws from NumPy's global generator when one occurs twice."""
+        """A parser that hides names in backticks from formulaic.
+
+        formulaic would turn scale(`c`) into s`c`ale(`c`), and draws from NumPy's global generator
+        when such a name occurs twice.
+        """
 
         def get_tokens_from_formula(self, formula: str, *, context: Any) -> list[Any]:
             names = [match[2] for match in QUOTED.finditer(formula) if not match[1]]
@@ -159,7 +162,7 @@ def _restored(names: list[str], match: re.Match[str]) -> str:
 def parse(formula: str) -> Parsed:
     model, absorbed = split_absorbed(formula)
     parsed = _parse_terms(model)
-    # The effects hold a constant, whatever the rest says.
+    # The fixed effects span a constant, whatever the rest of the formula says.
     return replace(parsed, intercept=True, absorbed=absorbed) if absorbed else parsed
 
 

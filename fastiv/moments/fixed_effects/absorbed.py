@@ -1,4 +1,4 @@
-"""Name the variables that the absorbed effects leave nothing of."""
+"""Detect and report the variables that are collinear with the fixed effects."""
 
 from typing import Any
 
@@ -14,7 +14,10 @@ ROUNDING = 1e-14  # of its mean square
 
 
 def absorbed_columns(net: Floats, gross: Floats, means: Floats) -> Any:
-    """Mark the columns that vary only as the fixed effects do. Residualised, they are constant."""
+    """Mark the columns that vary, but are constant once the fixed effects are partialled out.
+
+    `partialled` and `raw` are the Gram matrices after and before that.
+    """
     return (np.diag(net) - means**2 <= 1e-12 * means**2 + 1e-17 * np.diag(gross)) & (
         np.diag(gross) - means**2 > 1e-12 * np.diag(gross)
     )
@@ -31,7 +34,8 @@ def listed(labels: list[str]) -> str:
 
 
 def _functions(design: Design, name: str) -> Floats:
-    """As combinations of the design's columns: the variable itself, or else all its dummies."""
+    """Return the variable `name`, or else all its dummies, as combinations of the design's columns
+    (columns × functions)."""
     first = 0
     for term in design.terms:
         size = Design.of(term).size
@@ -61,7 +65,11 @@ def _is_absorbed(functions: Floats, net: Floats, gross: Floats, means: Floats) -
 def check_bracket(
     sample: Sample, sides: tuple[Design, Design], net: Floats, gross: Floats, means: Floats
 ) -> None:
-    """`sides` are the instruments and the regressors, with which the matrices and means begin."""
+    """Refuse absorbed regressors. Warn of absorbed instruments, or refuse if all of them are.
+
+    `sides` holds the designs of the instruments and the regressors, whose columns come first, in
+    that order, in the Gram matrices and the means.
+    """
     layout, effects = sample.layout, describe_effects(sample)
     lost, first = [], 0
     for design, names in zip(sides, (layout.excluded, layout.regressors), strict=True):

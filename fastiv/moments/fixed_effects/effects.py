@@ -1,8 +1,8 @@
-"""Absorbed effects: a design's moments net of them, and its net rows, which are never stored.
+"""Partial fixed effects out of a design's moments and rows, without storing the residualised rows.
 
-A net column is the column less its regression on the factors' dummies, plus its mean. So the
-constant stays the constant, every method treats net moments as it does plain ones, and a curve's
-level is that at the effects' mean.
+A residualised column is the column less its regression on the factors' dummies, plus its mean. So
+the constant stays the constant, every method treats residualised moments as it does plain ones, and
+a curve's level is that at the mean of the effects.
 """
 
 from dataclasses import dataclass, replace
@@ -25,30 +25,36 @@ from ...rows.pool import map_over, sum_over
 from ...rows.sample import Sample
 from .normal_equations import PANEL, System
 
-# Shares of a column's mean square that the effects leave. Below the first, the difference of two
-# moments has too few digits, and the rows are netted one by one. Below the others nothing is left:
-# for a variable netted so, and for a basis function.
+# Thresholds on the share of a column's mean square that the effects leave. Below the first, the
+# difference of two moments has too few digits, so the rows are residualised one by one. A variable
+# residualised that way counts as absorbed below the second, and a basis function below the third.
 FEW_DIGITS, NOTHING_LEFT, NO_FUNCTION_LEFT = 1e-6, 1e-16, 1e-11
 MOST_EFFECTS = 1 << 30
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Those of every column of some terms. A row's net value is its own, less its levels'."""
+    """The fixed effects of every column of some terms.
+
+    A row is residualised by subtracting the effects of its levels.
+    """
 
     tables: dict[str, Floats]  # by factor: levels × columns
     starts: dict[Term, int]  # each term's first column
-    explained: Floats  # what the columns' mean products lose to the effects
+    explained: Floats  # the part of the columns' Gram matrix that the effects explain
     means: Floats
-    dominant: bool  # whether they leave some variable only a few of its digits
+    dominant: bool  # whether partialling them out cancels most digits of some variable
 
     def columns(self, design: Design) -> Any:
-        """Where the design's terms' columns are."""
+        """Return the indices, in the tables, of all the columns of the design's terms."""
         ranges = (self.starts[term] + np.arange(Design.of(term).size) for term in design.terms)
         return np.concatenate(list(ranges))
 
     def only(self, design: Design, factors: list[str]) -> "Effects":
-        """Copied in the design's order, so that one lookup serves all its terms."""
+        """Return the effects of `factors` alone, for this design's columns.
+
+        They are copied in the design's order, so that one lookup serves all its terms.
+        """
         own = self.columns(design)
         return replace(
             self,
@@ -59,7 +65,7 @@ class Effects:
         )
 
     def of(self, design: Design, coefficients: Floats) -> dict[str, Floats]:
-        """The tables of design @ coefficients."""
+        """Return, by factor, the effects (levels × variables) of design @ coefficients."""
         weights = np.zeros((len(self.means), coefficients.shape[1]))
         np.add.at(weights, self.columns(design), design.expand(coefficients))
         return {name: _product(table, weights) for name, table in self.tables.items()}
@@ -76,17 +82,17 @@ def _product(table: Floats, weights: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class ResidualisedDesign(Design):
-    """A design whose rows, as the kernels see them, are net of the effects."""
+    """A design from whose rows the kernels subtract the fixed effects as they read them."""
 
     effects: Effects
 
     def __add__(self, other: Design) -> Design:
-        raise TypeError("Join the designs before netting them.")
+        raise TypeError("Join the designs before residualising them.")
 
     __radd__ = __add__
 
     def bind(self, columns: Any) -> list[Any]:
-        """A dense term for each run of terms that lie side by side in the tables."""
+        """Return a dense kernel term for each run of terms that are adjacent in the tables."""
         runs: list[tuple[int, Design]] = []
         for term in self.terms:
             start, design = self.effects.starts[term], Design.of(term)
@@ -107,7 +113,7 @@ class ResidualisedDesign(Design):
 
 
 def known_effects(sample: Sample, design: Design) -> Effects | None:
-    """The sample remembers those that were last solved for."""
+    """Return the sample's cached effects, the last solved for, if they cover the design."""
     effects = sample.memo.get(Effects)
     return effects if effects and all(term in effects.starts for term in design.terms) else None
 
@@ -117,17 +123,18 @@ def effects_of(sample: Sample, design: Design) -> Effects:
 
 
 def residualised(sample: Sample, design: Design) -> Design:
-    """The design itself, if nothing is absorbed."""
+    """Return the design with the fixed effects partialled out, or unchanged if there are none."""
     if not sample.layout.absorbed:
         return design
     return ResidualisedDesign(design.terms, design.keep, effects_of(sample, design))
 
 
 def residualised_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) -> Design:
-    """The sieve's left side, as far as it must be netted for scores with this fit's residual.
+    """Return the instruments and controls, residualised as far as this fit's scores need.
 
-    A net residual with the mean zero sums to zero in each level of the largest factor. If those lie
-    within clusters, their effects add nothing to a cluster's score, and are not looked up.
+    With the effects partialled out, a residual of mean zero sums to zero in each level of the
+    largest factor. If those levels are nested within clusters, their effects add nothing to a
+    cluster's score, and are not looked up.
     """
     design, layout = sieve.all_instruments, sample.layout
     if not layout.absorbed or len(layout.clusters) != 1:
@@ -148,13 +155,18 @@ def residualised_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) 
 
 
 class Products(NamedTuple):
+    """A design's Gram matrix after and before the effects are partialled out, and its means."""
+
     net: Floats
     gross: Floats
     means: Floats
 
 
 def residualised_products(sample: Sample, design: Design) -> Products:
-    """The design's mean products. A column that the effects absorb becomes exactly its mean."""
+    """Return the design's mean products, with and without the fixed effects partialled out.
+
+    A column that the effects absorb becomes exactly its mean.
+    """
     if effects := known_effects(sample, design):
         gross = sample.reduce(partial(_gram, design)) / sample.weight
     else:
@@ -174,7 +186,7 @@ def residualised_products(sample: Sample, design: Design) -> Products:
 
 
 def _are_variables(design: Design) -> Any:
-    """By column, as opposed to basis functions and the constant. A cell's slope is one."""
+    """Mark the columns that are variables or cells' slopes, not basis functions or the constant."""
     flags = [
         term.name is not None if isinstance(term, Column) else term[-1].size == 1 < len(term)
         for term in design.terms
@@ -198,7 +210,7 @@ def _sums(design: Design, counts: dict[str, int], block: Block) -> tuple[Any, ..
 
 
 def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
-    """One pass, for the gross mean products of all the terms' columns, and their effects."""
+    """Return the raw Gram matrix of all the terms' columns and their effects, from one pass."""
     sample.memo.pop(Effects, None)  # or two sets of tables would be held at once
     levels = absorbed_levels(sample)
     counts = dict(zip(levels.names, map(len, levels.weights), strict=True))
@@ -230,7 +242,7 @@ def _system(sample: Sample) -> System:
 
 
 def _to_group_means(sums: Floats, weights: Floats, means: Floats) -> Floats:
-    """Turn the groups' sums into their centred means, in place. Returns Σ weight × m m′."""
+    """Turn the groups' sums into their centred means m, in place, and return Σ weight × m m′."""
 
     def convert(part: slice) -> Floats:
         own, weight = sums[part], weights[part, None]
@@ -245,8 +257,8 @@ def _to_group_means(sums: Floats, weights: Floats, means: Floats) -> Floats:
 def _solve_others(system: System, groups: Floats, others: Floats, squares: Floats) -> Floats:
     """Turn the groups' means and the other levels' sums into the effects, in place.
 
-    Returns the sums of products that the other factors explain. That is b′a + a′(b − S a), whose
-    error is of the second order in a's.
+    Return the sums of products that the other factors explain. For the normal equations S a = b,
+    that is b′a + a′(b − S a), whose error is of second order in the error of a.
     """
     levels: Levels = system.levels
     assert levels.table is not None

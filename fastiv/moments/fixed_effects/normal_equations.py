@@ -1,8 +1,9 @@
 """The normal equations of several factors' effects, solved by conjugate gradients.
 
-With the groups' own effects eliminated, the other factors' effects a solve S a = b, where S a is
-`Table.within(a)`. S is singular, and any solution gives the same net rows. For two factors it is
-the Laplacian of the graph in which groups tie levels together, as movers tie firms.
+With the effects of the groups (the largest factor's levels) eliminated, the other factors' effects
+a solve S a = b, where S a is `Table.within(a)`. S is singular, and any solution gives the same
+residualised rows. For two factors S is the Laplacian of the graph in which groups connect levels,
+as movers connect firms.
 """
 
 import threading
@@ -19,10 +20,10 @@ from ..._types import Floats, Indices
 from ...rows.levels import Levels
 
 PANEL = 8  # columns that the kernels take at a time
-# Squared errors, as shares of a column's sum of squares: the aim, and what will do if rounding
-# stops the progress before that.
+# Squared errors, as shares of a column's sum of squares: the target, and the looser one that is
+# accepted if rounding stalls progress.
 TOLERANCE, STALLED = 1e-22, 1e-17
-# The diagonal is preconditioner enough if each few steps cut the squared error by this much.
+# The diagonal preconditioner is kept while every few steps cut the squared error by this factor.
 TRIAL_STEPS, TRIAL_GAIN = 5, 1e-2
 MOST_STEPS = 5000
 
@@ -46,7 +47,7 @@ class _Graph(NamedTuple):
 
 
 class System:
-    """Threads may share it."""
+    """A preconditioned conjugate-gradient solver of S a = b, which threads may share."""
 
     def __init__(self, levels: Levels) -> None:
         from scipy import sparse
@@ -59,21 +60,21 @@ class System:
         self.members = sparse.csr_array(
             (np.ones(len(diagonal)), (self.sets, np.arange(len(diagonal))))
         )
-        # A level that no group ties to another is a set of its own, with nothing on the diagonal.
+        # A level that no group connects to another is a component by itself, with a zero diagonal.
         shares = np.maximum(diagonal, 1e-200)
         self.shares = (shares / (self.members @ shares)[self.sets])[:, None]
         self.graphs: list[_Graph] = []
         self.lock = threading.Lock()
 
     def _balanced(self, values: Floats) -> Floats:
-        """The right side sums to zero over a set of connected levels; rounding spoils that."""
+        """Make `values` sum to zero in each connected component, as they would but for rounding."""
         return values - self.shares * (self.members @ values)[self.sets]
 
     def _by_diagonal(self, residuals: Floats) -> Floats:
         return self.inverse * residuals
 
     def _by_graphs(self, residuals: Floats) -> Floats:
-        """The sum of every pair of factors' approximate solutions."""
+        """Precondition by summing the approximate solutions for every pair of factors."""
         with self.lock:
             self.graphs = self.graphs or _factorise(self.levels)
         total = np.zeros_like(residuals)
@@ -82,7 +83,8 @@ class System:
         return total
 
     def solve(self, right_side: Floats, squares: Floats) -> Solved:
-        """`squares` are the columns' sums of squares, by which the errors are judged."""
+        """Solve for a right-hand side (levels × PANEL), with errors judged relative to `squares`,
+        the columns' sums of squares."""
         state = Solved(np.zeros_like(right_side), self._balanced(right_side))
         if self._iterate(state, squares, self._by_diagonal, patient=False):
             return state
@@ -90,7 +92,7 @@ class System:
             return state
         raise FastIVError(
             f"The absorbed effects did not converge in {MOST_STEPS:,} steps: the factors' levels "
-            "are very weakly tied to one another. Absorb fewer factors, or coarser ones."
+            "are very weakly connected to one another. Absorb fewer factors, or coarser ones."
         )
 
     def _iterate(
@@ -101,7 +103,10 @@ class System:
         *,
         patient: bool,
     ) -> bool:
-        """Improve the state in place, each column on its own. Whether all have converged."""
+        """Run conjugate gradients in place on each column, and return whether all converged.
+
+        Unless `patient`, give up as soon as progress is slow.
+        """
         effects, residuals = state
         direction, active = np.zeros_like(effects), squares > 0
         errors: list[Floats] = []
@@ -136,7 +141,7 @@ def _ratio(top: Floats, bottom: Floats, wanted: Any) -> Floats:
 
 
 def _factorise(levels: Levels) -> list[_Graph]:
-    """A graph for each pair of factors, whose nodes are levels and whose edges are cells."""
+    """Factorise a graph for each pair of factors, with levels as nodes and cells as edges."""
     table, others = levels.table, levels.others
     assert table is not None
     sizes = np.diff(table.starts)
@@ -160,7 +165,7 @@ def _factorise(levels: Levels) -> list[_Graph]:
 
 
 def _by_degree(levels: Indices, cells: Any) -> tuple[Indices, Any]:
-    """The levels with those in the fewest cells first, and each level's place in that order."""
+    """Return the levels sorted by their number of cells, and each level's index in that order."""
     degrees = np.bincount(cells, minlength=levels[-1] + 1)
     order = levels[np.argsort(degrees[levels], kind="stable")]
     places = np.zeros(len(degrees), dtype=np.intc)

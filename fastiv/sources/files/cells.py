@@ -34,7 +34,7 @@ NUMBERS = {decimal: _number(decimal) for decimal in ".,"}
 
 
 def clean(cell: Any) -> Any:
-    """An empty cell becomes ""."""
+    """Normalise a cell's Unicode and white space, and turn an empty cell into the empty string."""
     if isinstance(cell, str):
         cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
         return " ".join(cell.split()) if "\n" in cell else cell.strip().strip("\u200b\ufeff")
@@ -49,10 +49,10 @@ def is_number(cell: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Written:
-    """A column as its cells are written. Each distinct one is looked at once."""
+    """A column of unparsed cells, factorised so that each distinct cell is examined once."""
 
     codes: Indices
-    cells: list[Any]  # cleaned, and each has a row
+    cells: list[Any]  # cleaned; each occurs in some row
 
     @classmethod
     def of(cls, texts: Any) -> "Written":
@@ -73,7 +73,7 @@ class Written:
         return Written(codes, [self.cells[k] for k in used])
 
     def marks(self, allowed: str) -> list[str]:
-        """The decimal marks under which every cell is a number."""
+        """Return the decimal marks under which every cell is a number."""
         return [mark for mark in allowed if all(map(NUMBERS[mark].fullmatch, self.texts))]
 
     def holds_words(self) -> bool:
@@ -83,12 +83,14 @@ class Written:
         return bool(self.texts) and all(text.lower() in TRUTH for text in self.texts)
 
     def with_mark(self) -> str | None:
-        """A cell that has a point or a comma."""
+        """Return the first cell that has a point or a comma, if any."""
         return next((cell for cell in self.texts if "." in cell or "," in cell), None)
 
     def converted(self, decimal: str | None) -> Any:
-        """Numbers if every cell is one. Otherwise text, which a formula refuses if it is mostly
-        numbers."""
+        """Return the column as numbers if every cell is one, and otherwise as text.
+
+        A formula refuses such text if it is mostly numbers.
+        """
         read: Callable[[str], Any] = _label
         if decimal is not None:
             read = _number_reader(decimal)
@@ -122,7 +124,7 @@ def _number_reader(decimal: str) -> Callable[[str], int | float]:
 
 
 def _as_array(values: list[Any]) -> Any:
-    """Whole numbers that floats would round stay whole, for they are likely to be labels."""
+    """Build an array, keeping as integers any that floats would round: they are probably labels."""
     if any(type(value) is int and abs(value) > EXACT for value in values):
         present = [value for value in values if value == value]
         if all(type(value) in (int, float) and value % 1 == 0 for value in present):
@@ -141,9 +143,8 @@ class Parsed:
 
     values: np.ndarray
     decimal: str
-    # Whether the other decimal mark is known not to fit; and if not, whether it could matter.
-    is_certain: bool
-    may_have_mark: bool
+    is_certain: bool  # whether the other decimal mark is known not to fit
+    may_have_mark: bool  # whether a cell may contain the mark, so that the choice matters
 
     def may_equal(self, cell: Any) -> Any:
         if cell.lower() in MISSING:
@@ -206,8 +207,12 @@ class UnclearMark(FastIVError):
 def convert(
     columns: Mapping[str, FileColumn], decimal: str | None, separator: str | None, *, whole: bool
 ) -> pd.DataFrame:
-    """A column that fits either mark follows the others. Without their help, "1.234" is read as a
-    decimal, but for beside semicolons. Unless they are the `whole` evidence, nothing is guessed."""
+    """Convert the columns to a frame, choosing a decimal mark for each.
+
+    A column that fits either mark follows the other columns. If they do not decide, "1.234" is read
+    as a decimal, except in a semicolon-separated file. Nothing is guessed unless `whole` says that
+    these columns are all the evidence in the file.
+    """
     fitting = {name: column.marks(decimal or ".,") for name, column in columns.items()}
     evidence = {marks[0] for marks in fitting.values() if len(marks) == 1}
     table = {}

@@ -58,7 +58,7 @@ class _File:
 
     @cached_property
     def width(self) -> int:
-        """The most fields in a line."""
+        """Return the largest number of fields in a line."""
         named = len(self.opening.header)
         if self.is_rectangular:
             return named
@@ -66,7 +66,7 @@ class _File:
 
     @cached_property
     def samples(self) -> list[Written]:
-        """Each column's first cells."""
+        """Return each column's first cells."""
         rows = self.opening.below
         return [
             Written.of([row[place] for row in rows if place < len(row)])
@@ -75,12 +75,12 @@ class _File:
 
     @cached_property
     def votes(self) -> list[list[str]]:
-        """For each column, the decimal marks that fit its first cells."""
+        """Return, for each column, the decimal marks that fit its first cells."""
         return [sample.marks(".,") for sample in self.samples]
 
     @cached_property
     def mark(self) -> str:
-        """The decimal mark that the parser tries."""
+        """Return the decimal mark that the parser tries."""
         likely = "," if self.votes.count([","]) > self.votes.count(["."]) else "."
         return self.decimal or likely
 
@@ -102,13 +102,16 @@ class _File:
         return convert(body.named(self.opening), self.decimal, self.records.separator, whole=True)
 
     def chosen_table(self, choose: Choose) -> pd.DataFrame | None:
-        """Some columns. None if the others have a say in how those are read, or in a refusal."""
+        """Read only the chosen columns.
+
+        Return None if the other columns could change how these are read, or which error is raised.
+        """
         header = self.opening.header
         names = [name for name in header if name]
         is_regular = self.is_rectangular and len(set(names)) == len(names)
         try:
             places = sorted({header.index(name) for name in choose(names)})
-        except FastIVError:  # the name may be one that a column without any is given
+        except FastIVError:  # the name may be one that is generated for an unnamed column
             return None
         if not is_regular or not places:
             return None
@@ -123,13 +126,16 @@ class _File:
             return None
 
     def _may_hold(self, mark: str) -> bool:
-        """Whether a cell below the header may."""
+        """Return whether a cell below the header may contain `mark`."""
         wanted = '"' if mark == self.records.delimiter else mark
         start = self.records.starts[self.lines[0] - self.records.first]
         return self.records.data.find(wanted.encode(), start) >= 0
 
     def _check_lengths(self, body: Body) -> None:
-        """Empty columns do not count, and a line with one field may be a note."""
+        """Refuse a line that has more or fewer fields than the header.
+
+        Empty columns do not count, and a line with one field is allowed, since it may be a note.
+        """
         used = body.used(self.opening)
         expected = np.searchsorted(used, len(self.opening.header))
         fields = np.searchsorted(used, self.records.counts[body.lines - self.records.first])
@@ -147,7 +153,7 @@ class _File:
         parts = self._parse(places, numeric | worded | truths)
 
         def join(place: int) -> FileColumn | None:
-            """None for a column that is not what its first cells promised."""
+            """Join a column's blocks, or return None if its type is not its first cells'."""
             if place in numeric:
                 return self._numbers(place, parts[place])
             if place in worded:
@@ -172,7 +178,10 @@ class _File:
         return can_parse and all(map(PLAIN[self.mark].fullmatch, texts))
 
     def _numbers(self, place: int, parts: list[pd.Series]) -> Parsed | None:
-        """None unless all are numbers, and none so large that it may be a whole one, rounded."""
+        """Join a column's numeric blocks.
+
+        Return None if a cell is not a number, or is so large that it may be a rounded integer.
+        """
         if any(part.dtype.kind not in "if" for part in parts):
             return None
         values = np.concatenate([part.to_numpy() for part in parts])
@@ -187,8 +196,11 @@ class _File:
         return {place: Written.of(pd.concat(parts)) for place, parts in found.items()}
 
     def _parse(self, places: list[int], inferred: set[int]) -> dict[int, list[pd.Series]]:
-        """Each column, block by block. The parser finds the type and the missing values of those
-        in `inferred`, and leaves the others as they are written."""
+        """Parse the columns at `places`, and return a list of blocks for each.
+
+        The parser infers the type and the missing values of those in `inferred`, and leaves the
+        others as text.
+        """
         verbatim = set(places) - inferred
         options = {
             "sep": self.records.delimiter,

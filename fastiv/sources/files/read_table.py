@@ -71,7 +71,8 @@ def read_table(
 
 
 def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: Any) -> pd.DataFrame:
-    """With `choose`, which picks from the columns' names, the others may be left out."""
+    """Read a table from a file. If `choose` is given, it picks from the column names, and the other
+    columns may be left out."""
     decimal, header_row = options.get("decimal"), options.get("header_row")
     choice("decimal", decimal, None, ".", ",")
     if header_row is not None:

@@ -23,14 +23,18 @@ DIRECT = ("\t", ";", ",", "|")  # text with another separator is written anew, w
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """A record is a line, but for line breaks within quotes. Records are numbered as lines."""
+    """The positions and field counts of a delimited text's records.
+
+    A record is a line, except that a quoted field may contain line breaks. "Line" numbers count
+    records.
+    """
 
     data: Text  # in which every quotation mark is where the CSV standard has it
     delimiter: str  # in the data
     separator: str  # in the file
-    ends: Indices  # the places of the records' line feeds
-    counts: Indices  # of their fields
-    first: int  # the number of the first
+    ends: Indices  # the byte offsets of the records' line feeds
+    counts: Indices  # the number of fields in each record
+    first: int  # the line number of the first record
 
     @cached_property
     def starts(self) -> Indices:
@@ -44,7 +48,7 @@ class Records:
 
     @cached_property
     def stops(self) -> Indices:
-        """Where the records' own text ends, which is before any carriage return."""
+        """Return the offsets at which the records' text ends, before any carriage return."""
         if self.data.find(b"\r") < 0:
             return self.ends
         return self.ends - (np.frombuffer(self.data, np.uint8)[self.ends - 1] == ord("\r"))
@@ -63,7 +67,8 @@ class Records:
         return self.stops - self.starts
 
     def below(self, line: int) -> Indices:
-        """The later lines, but for those that are only separators or the same, byte for byte."""
+        """Return the numbers of the lines after `line`, except its exact copies and lines that hold
+        only separators."""
         wanted, skipped = self.raw(line), self.lengths < self.counts
         skipped[: line + 1 - self.first] = True
         data, alike = (
@@ -83,7 +88,7 @@ class Records:
                 yield place + self.first, self.cells(place + self.first)
 
     def block(self, lines: Indices, width: int) -> bytes:
-        """These lines, each filled up to `width` fields."""
+        """Return the text of these lines, each padded to `width` fields."""
         places = lines - self.first
         lacking = width - self.counts[places]
         # A run of neighbouring lines is copied at once. It ends where a line needs filling.
@@ -101,7 +106,7 @@ class Records:
 
 def find_records(text: Text, separator: str | None) -> Records:
     first = 1
-    if hint := re.match(rb'"?sep=([^\r\n][\x80-\xbf]*)"?(\r\n?|\n)', text):  # Excel's own way
+    if hint := re.match(rb'"?sep=([^\r\n][\x80-\xbf]*)"?(\r\n?|\n)', text):  # Excel's convention
         text, separator, first = text[hint.end() :], separator or hint[1].decode(), 2
     separator = separator or find_separator(text)
     if len(separator) != 1:

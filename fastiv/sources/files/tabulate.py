@@ -20,7 +20,7 @@ Row = tuple[int, list[Any]]  # a line's number, from 1, and its cleaned cells
 
 @dataclass(frozen=True)
 class Opening:
-    """The first rows that are not blank."""
+    """A file's first non-blank rows, split into titles, the header and the rows below it."""
 
     titles: list[list[Any]]
     line: int  # the header's
@@ -42,7 +42,8 @@ class Opening:
 
 
 def _find_header(rows: list[list[Any]]) -> int:
-    """The last full row before the numbers begin; what is above it is a title."""
+    """Return the index of the header: the last full row before the numbers begin. Any rows above it
+    are titles."""
     filled = [[cell for cell in row if cell != ""] for row in rows]
     width = Counter(len(cells) for cells in filled[::-1]).most_common(1)[0][0]
     full = [k for k, cells in enumerate(filled) if len(cells) >= max(width - 1, min(width, 2))]
@@ -74,11 +75,11 @@ class Body:
     """The lines below the header."""
 
     lines: Indices
-    columns: dict[int, FileColumn]  # by their places in a line
+    columns: dict[int, FileColumn]  # by position in a line
     cells_at: Callable[[int], list[Any]]  # every cell of a line
 
     def without_fillers(self, opening: Opening) -> "Body":
-        """Without blank rows and repeated headers."""
+        """Return the body without blank rows and repeated headers."""
         keep = np.ones(len(self.lines), dtype=bool)
         for filler in ([], opening.header):
             alike = keep.copy()
@@ -99,7 +100,7 @@ class Body:
         return not isinstance(column, Written) or any(cell != "" for cell in column.cells)
 
     def used(self, opening: Opening) -> list[int]:
-        """The places of the columns that have anything in them, if only a title."""
+        """Return the positions of the columns that have anything in them, if only a title."""
         rows = [*opening.titles, opening.header]
         above = {place for row in rows for place, cell in enumerate(row) if cell != ""}
         return [place for place in self.columns if place in above or self.is_filled(place)]
@@ -124,7 +125,7 @@ class Body:
 
 
 def summary_label(cells: list[Any]) -> str | None:
-    """The row's first cell, if that is a word such as "Total"."""
+    """Return the row's first non-empty cell if it is a word such as "Total", and else None."""
     label = str(next((cell for cell in cells if cell != ""), ""))
     is_summary = re.fullmatch(r"(grand )?totals?:?|sum(me)?|mean|average", label.lower())
     return label if is_summary else None

@@ -29,7 +29,7 @@ MARKS = {
 
 
 def mapped_plain_text(file: Path) -> mmap.mmap | None:
-    """A large file in ASCII, without the copy that reading it would make."""
+    """Memory-map a large ASCII file, to avoid a copy. Return None for any other file."""
     if not file.is_file() or file.stat().st_size < 1 << 22:
         return None
     try:
@@ -65,7 +65,8 @@ def as_utf8(raw: bytes, encoding: str | None) -> bytes:
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    """By the byte-order mark, else UTF-8 if that fits, else the Western code page."""
+    """Decode with the given encoding, else by the byte-order mark, else as UTF-8 if that fits, else
+    with the Western code page."""
     encoding = encoding or next(
         (name for mark, name in MARKS.items() if raw.startswith(mark)), None
     )
@@ -102,7 +103,8 @@ def csv_reader(data: Text, separator: str, strict: bool) -> Any:
 
 
 def find_separator(data: Text) -> str:
-    """The first that splits nearly all of the opening lines into the same number of fields."""
+    """Return the first separator that splits nearly all the opening lines into the same number of
+    fields."""
     shares = {}
     for separator in SEPARATORS:
         try:

@@ -1,4 +1,4 @@
-"""Stata and Parquet files, whose columns have types of their own."""
+"""Stata and Parquet files, which store their columns' types."""
 
 import io
 from pathlib import Path
@@ -13,7 +13,7 @@ from .tabulate import Choose
 
 
 def read_stata(raw: bytes, choose: Choose | None) -> pd.DataFrame:
-    """Whole numbers come in 64 bits, for Stata's arithmetic does not wrap round."""
+    """Read a Stata file. Integers get 64 bits, since Stata's arithmetic does not wrap round."""
 
     def read(columns: list[str] | None, **options: Any) -> pd.DataFrame:
         return pd.read_stata(
@@ -55,7 +55,7 @@ def read_parquet(path: Path, choose: Choose | None) -> pd.DataFrame:
         if any(not schema.equals(schemas[0]) for schema in schemas):
             every = [dataset.schema, *schemas]
             options["schema"] = pa.unify_schemas(every, promote_options="permissive")
-        # As in a stream, and not as categories, which is pq's way with the folders' names.
+        # Read partition keys as a stream does, and not as categories, which is pq's default.
         parts = dataset.partitioning if path.is_dir() else None
         table = pq.read_table(path, use_pandas_metadata=True, partitioning=parts, **options)
     except pa.ArrowException as error:

@@ -1,4 +1,4 @@
-"""A workbook's table, with the values of merged cells, and no formula read as a missing value."""
+"""A workbook's table, with merged cells filled in and formulas without a value refused."""
 
 import io
 import posixpath
@@ -16,7 +16,7 @@ from .tabulate import Body, Opening
 
 
 class _Hidden(NamedTuple):
-    """What a sheet's values do not show."""
+    """The merged ranges and uncomputed formulas of a sheet, which its values do not show."""
 
     merged: list[str]  # ranges, such as A2:A4
     uncomputed: list[str]  # cells that have a formula and no stored value
@@ -82,7 +82,10 @@ def _fill(grid: np.ndarray, rows: slice, columns: slice, header_line: int) -> No
 
 
 def _inspect(raw: bytes, name: str) -> _Hidden:
-    """openpyxl would have to load the sheet twice more to tell, so this reads its XML."""
+    """Find a sheet's merged ranges and uncomputed formulas in its XML.
+
+    openpyxl would have to load the sheet twice more to find them.
+    """
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
