@@ -78,7 +78,8 @@ class FormulaReader:
         rows, factors = Evaluator(with_orders(piece, self.orders), self.state), self._factors(names)
         if any(factor.words & SPLINES for factor in factors):  # knots span only the complete rows
             weights = self.weights if self.weights in piece else None
-            rows.teaching = Needs(tuple(factors), self._design(piece), weights).teaching(rows)
+            needs = Needs(tuple(factors), self._design(piece), weights)
+            rows.training_rows = needs.training_rows(rows)
         for factor in factors:
             if rows.reads_other_rows(factor, but_lags=True):
                 warn(

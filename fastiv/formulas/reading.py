@@ -114,7 +114,9 @@ def _encode(
     level_scan, labels = scan_levels(scan, roles.terms, labelled)
     layout, encoders = assign_roles(roles, level_scan, weights, clusters)
     if scan.stream:
-        factors = {Factor.of_stream(own, scan.stream, labels): None for own in roles.absorbed}
+        factors = {
+            Factor.of_stream(columns, scan.stream, labels): None for columns in roles.absorbed
+        }
     else:
         assert scan.whole is not None
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
@@ -133,7 +135,7 @@ def _encode(
         source = reader.streamed(scan.stream, inputs, names, extra, labels=labels, checked=True)
     else:
         assert scan.whole is not None
-        codes = {factor.name: own for factor, own in factors.items()}
+        codes = {factor.name: column for factor, column in factors.items()}
         source = Memory(
             reader.block(scan.whole, names, extra, with_design=True, factor_codes=codes)
         )

@@ -17,10 +17,10 @@ from ..rows.sample import Sample
 from .precision import DOUBLE, Precision
 
 # Shares of a column's mean square that the columns before it leave unexplained.
-DOUBTFUL = 1e-8  # below this, the Gram matrix has too few digits
-REPEATED = 1e-11  # below this, it counts as a rounded copy, unless there is another cause
+NEARLY_COLLINEAR = 1e-8  # below this, the Gram matrix has too few digits
+COLLINEAR = 1e-11  # below this, it counts as a rounded copy, unless there is another cause
 CLEAR = 20  # a residual counts if it is this many times its rounding error
-NETTING = 1e-11  # left in a column of unit range by partialling out fixed effects
+PARTIALLING_ERROR = 1e-11  # left in a column of unit range by partialling out fixed effects
 ROUNDS = 8
 
 
@@ -38,11 +38,13 @@ class Elimination(NamedTuple):
 
         A row of the factor L holds L⁻¹X′x, so the slopes are L′⁻¹ times that.
         """
-        own, rows = (self.factor[np.ix_(part, self.kept)] for part in (self.kept, self.left_out))
-        return solve_triangular(own.T, rows.T) if self.kept else rows.T
+        lower, rows = (self.factor[np.ix_(part, self.kept)] for part in (self.kept, self.left_out))
+        return solve_triangular(lower.T, rows.T) if self.kept else rows.T
 
 
-def eliminate(gram: Floats, norms: Floats, least: float, *, wary: bool = False) -> Elimination:
+def eliminate(
+    gram: Floats, norms: Floats, least: float, *, guard_cancellation: bool = False
+) -> Elimination:
     """Run a Cholesky factorisation that skips collinear columns.
 
     A column is kept if its residual mean square, on the kept columns before it, exceeds the share
@@ -55,7 +57,7 @@ def eliminate(gram: Floats, norms: Floats, least: float, *, wary: bool = False) 
         rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         shares[j] = rest[0] / norms[j] if norms[j] else 0.0
         scale = norms[j]
-        if wary and kept and least < shares[j] < 1e-2:
+        if guard_cancellation and kept and least < shares[j] < 1e-2:
             slopes = solve_triangular(factor[np.ix_(kept, kept)].T, factor[j, kept])
             scale = max(scale, slopes**2 @ norms[kept])
         if scale and rest[0] > least * scale:
@@ -66,7 +68,7 @@ def eliminate(gram: Floats, norms: Floats, least: float, *, wary: bool = False) 
 
 def independent_columns(gram: Floats, norms: Floats) -> list[int]:
     """Return the indices of the columns that are not linear combinations of earlier ones."""
-    return eliminate(gram, norms, REPEATED).kept
+    return eliminate(gram, norms, COLLINEAR).kept
 
 
 class Screened(NamedTuple):
@@ -79,34 +81,34 @@ def screen(
     linear: Linear,
     gram: Floats,
     measure: Callable[[Linear], Floats],
-    doubtful: float = DOUBTFUL,
+    threshold: float = NEARLY_COLLINEAR,
 ) -> Screened:
     """Find the columns to keep, and replace nearly collinear ones by their residuals.
 
     `gram` is the Gram matrix of `linear`, and `measure` computes that of other columns in a pass.
     """
     constant = sample.layout.intercept
-    first = _eliminated(linear, gram, constant, doubtful)
-    hopeful = _worth_a_pass(sample, linear, gram, first) if first.left_out else []
-    if not hopeful:
+    first = _eliminated(linear, gram, constant, threshold)
+    candidates = _candidates(sample, linear, gram, first) if first.left_out else []
+    if not candidates:
         return Screened(linear, first.kept)
     is_dummy = np.array([name is None for name in _numbers(sample, linear)])
     order = np.argsort(~is_dummy, kind="stable")
     if is_dummy[first.left_out].any() and (np.diff(order) < 0).any():
         # Put dummies first: year dummies are well conditioned, but not their residuals on a trend.
         ordered = linear.subset(order)
-        found, kept = screen(sample, ordered, gram[np.ix_(order, order)], measure, doubtful)
+        found, kept = screen(sample, ordered, gram[np.ix_(order, order)], measure, threshold)
         restored = linear if found is ordered else found.subset(np.argsort(order))
         return Screened(restored, sorted(order[kept].tolist()))
     return _refined(
         linear,
         gram,
         measure,
-        sound=first.kept,
-        hopeful=hopeful,
+        independent=first.kept,
+        candidates=candidates,
         constant=constant,
-        doubtful=doubtful,
-        noise=NETTING if sample.layout.absorbed else 0.0,
+        threshold=threshold,
+        noise=PARTIALLING_ERROR if sample.layout.absorbed else 0.0,
     )
 
 
@@ -115,18 +117,18 @@ def _refined(
     gram: Floats,
     measure: Callable[[Linear], Floats],
     *,
-    sound: list[int],
-    hopeful: list[int],
+    independent: list[int],
+    candidates: list[int],
     constant: bool,
-    doubtful: float,
+    threshold: float,
     noise: float,
 ) -> Screened:
     """Residualise repeatedly, until each candidate is clearly independent or rounding error."""
     mixture = _Mixture(np.eye(linear.size), np.zeros(linear.size), gram)
-    columns = sorted(sound + hopeful)
+    columns = sorted(independent + candidates)
     for _ in range(ROUNDS):
         among = mixture.gram[np.ix_(columns, columns)]
-        step = _eliminated(mixture.of(linear).subset(columns), among, constant, doubtful)
+        step = _eliminated(mixture.of(linear).subset(columns), among, constant, threshold)
         if not step.left_out:
             break
         kept, redone = ([columns[k] for k in part] for part in (step.kept, step.left_out))
@@ -135,7 +137,7 @@ def _refined(
         )
         columns = sorted(kept + [j for j in redone if mixture.is_clear(linear, j, noise)])
         mixture = mixture.normalised([j for j in redone if j in columns])
-    if columns == sound:
+    if columns == independent:
         return Screened(linear, columns)
     return Screened(mixture.only_in(columns).of(linear), columns)
 
@@ -148,10 +150,10 @@ def _numbers(sample: Sample, linear: Linear) -> list[str | None]:
 
 def _eliminated(linear: Linear, gram: Floats, constant: bool, least: float) -> Elimination:
     centred = gram - np.outer(linear.means, linear.means) if constant else gram
-    return eliminate(centred, np.diag(gram), least, wary=True)
+    return eliminate(centred, np.diag(gram), least, guard_cancellation=True)
 
 
-def _worth_a_pass(sample: Sample, linear: Linear, gram: Floats, first: Elimination) -> list[int]:
+def _candidates(sample: Sample, linear: Linear, gram: Floats, first: Elimination) -> list[int]:
     """Return the omitted columns that may be independent after all, and so merit another pass.
 
     Near-exact collinearity has one of two causes. Either the column is a rounded copy, or a
@@ -162,10 +164,10 @@ def _worth_a_pass(sample: Sample, linear: Linear, gram: Floats, first: Eliminati
     is_far = np.array([numbers[j] in precision.far for j in first.kept], dtype=bool)
     sizes = np.sqrt(np.diag(gram))
     from_far = (sizes[first.kept] * is_far) @ np.abs(first.slopes())
-    hopeful = []
+    candidates = []
     for j, part in zip(first.left_out, from_far, strict=True):
         power = precision.powers.get(numbers[j] or "")
-        if power and power.is_blurred:
+        if power and power.is_lost_to_rounding:
             raise _centre_it(linear.labels[j], power.root)
         is_near_far = numbers[j] in precision.far or part > 1e-3 * sizes[j]
         if numbers[j] is None and sample.layout.intercept:  # then far variables are centred
@@ -173,9 +175,9 @@ def _worth_a_pass(sample: Sample, linear: Linear, gram: Floats, first: Eliminati
         is_exact = is_near_far and (
             linear.owners[j] in categories or not precision.is_rounded(linear.owners[j])
         )
-        if sizes[j] and (abs(first.shares[j]) > REPEATED or power or is_exact):
-            hopeful.append(j)
-    return hopeful
+        if sizes[j] and (abs(first.shares[j]) > COLLINEAR or power or is_exact):
+            candidates.append(j)
+    return candidates
 
 
 class _Mixture(NamedTuple):

@@ -35,7 +35,7 @@ def mean_products(sample: Sample, left: Design, right: Design | None = None) -> 
     """Return the weighted mean of left′ right, with any fixed effects partialled out."""
     if sample.layout.absorbed:
         assert right is None
-        return residualised_products(sample, left).net
+        return residualised_products(sample, left).partialled
     return start_products(sample, left, right)()
 
 
@@ -120,31 +120,32 @@ class Moments:
 
     def coarsen(self, sieve: Sieve) -> "Moments":
         """Return the moments of a coarser, nested sieve, by knot insertion and without a pass."""
-        own = self.sieve
-        if sieve.regressors is own.regressors and sieve.instruments is own.instruments:
+        fine = self.sieve
+        if sieve.regressors is fine.regressors and sieve.instruments is fine.instruments:
             return self
         step = block_diag(
-            own.instruments.refine(sieve.instruments),
-            own.regressors.refine(sieve.regressors),
-            np.eye(own.controls.size + 1),
+            fine.instruments.refine(sieve.instruments),
+            fine.regressors.refine(sieve.regressors),
+            np.eye(fine.controls.size + 1),
         )
-        return self.transformed(replace(sieve, controls=own.controls), lambda m: step.T @ m @ step)
+        return self.transformed(replace(sieve, controls=fine.controls), lambda m: step.T @ m @ step)
 
 
 def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moments:
     if powers.suits(sample, sieve):
         moments = Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
         return _screened(sample, moments) if screened and sieve.controls.size else moments
-    right = sieve.all_regressors + Design.of(sieve.outcome)
-    design, places = sieve.instruments + right, np.arange(sieve.instruments.size + right.size)
+    structural = sieve.all_regressors + Design.of(sieve.outcome)  # [regressors, controls, outcome]
+    design = sieve.instruments + structural
+    places = np.arange(sieve.instruments.size + structural.size)
     if sieve.instruments.terms == sieve.regressors.terms:  # a regression: the regressors suffice
-        design, places = right, np.r_[: sieve.instruments.size, : right.size]
+        design, places = structural, np.r_[: sieve.instruments.size, : structural.size]
     both = np.ix_(places, places)
     if not sample.layout.absorbed:
         moments = Moments(sieve, mean_products(sample, design)[both])
         return _screened(sample, moments) if screened else moments
-    net, gross, means = residualised_products(sample, design)
-    moments = Moments(sieve, net[both], before_effects=gross[both])
+    partialled, raw, means = residualised_products(sample, design)
+    moments = Moments(sieve, partialled[both], before_effects=raw[both])
     if not screened:
         return moments
     return _screened(sample, _without_absorbed(sample, moments, means[places]))
@@ -159,7 +160,7 @@ def start_moments(sample: Sample, sieve: Sieve) -> Later[Moments]:
     return lambda: Moments(sieve, gram())
 
 
-def own_products(sample: Sample, linear: Linear) -> Floats:
+def linear_gram(sample: Sample, linear: Linear) -> Floats:
     return mean_products(sample, linear.design)
 
 
@@ -176,9 +177,9 @@ def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moment
 
     Raise an error if they absorb the outcome, a regressor or all the excluded instruments.
     """
-    sieve, net, gross = moments.sieve, moments.gram, moments.gross
-    check_bracket(sample, (sieve.instruments, sieve.regressors), net, gross, means)
-    *absorbed, is_outcome = absorbed_columns(net, gross, means)[-1 - sieve.controls.size :]
+    sieve, partialled, raw = moments.sieve, moments.gram, moments.gross
+    check_bracket(sample, (sieve.instruments, sieve.regressors), partialled, raw, means)
+    *absorbed, is_outcome = absorbed_columns(partialled, raw, means)[-1 - sieve.controls.size :]
     if is_outcome:
         raise FastIVError(
             f"The outcome {sample.layout.outcome!r} is absorbed by {describe_effects(sample)}: it "
@@ -196,7 +197,7 @@ def _screened(sample: Sample, moments: Moments) -> Moments:
     given = moments.sieve.controls
     first = len(moments.gram) - 1 - given.size
     gram = moments.gram[first:-1, first:-1]
-    controls, kept = screen(sample, given, gram, partial(own_products, sample))
+    controls, kept = screen(sample, given, gram, partial(linear_gram, sample))
     if len(kept) < given.size:
         lost = ", ".join(repr(label) for j, label in enumerate(given.labels) if j not in kept)
         others = "the other controls"

@@ -13,7 +13,7 @@ from ..bases.sieve import Sieve, centred_outcome, check_rows
 from ..formulas.reading import require_bracket
 from ..rows.sample import Sample
 from .collinearity import independent_columns, screen
-from .gram import Moments, accumulate, own_products
+from .gram import Moments, accumulate, linear_gram
 from .span import Span
 
 
@@ -69,12 +69,12 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
         return LinearModel(moments, regressors, instruments)
 
     ends = (instruments.size + regressors.size, instruments.size)
-    sound = []
+    conditioned = []
     for side, end in zip(sides, ends, strict=True):
-        own = slice(end - side.size, end)
-        sound.append(_well_conditioned(sample, side, moments.gram[own, own]))
-    if sound != sides:
-        regressors, instruments = (constant + side for side in sound)
+        columns = slice(end - side.size, end)
+        conditioned.append(_well_conditioned(sample, side, moments.gram[columns, columns]))
+    if conditioned != sides:
+        regressors, instruments = (constant + side for side in conditioned)
         sieve = replace(moments.sieve, regressors=regressors.design, instruments=instruments.design)
         moments = accumulate(sample, sieve, screened=False)
     return LinearModel(moments, regressors, instruments)
@@ -87,7 +87,7 @@ def _with_one_constant(sample: Sample, controls: Linear) -> Sample:
     full = {n: c for n, c in layout.categories.items() if n in bracket and c.spans_constant}
     if layout.intercept or not full or not controls.size:
         return sample
-    gram = own_products(sample, controls + INTERCEPT)
+    gram = linear_gram(sample, controls + INTERCEPT)
     if controls.size in independent_columns(gram, np.diag(gram)):
         return sample
     reduced = {name: category.without_constant() for name, category in full.items()}
@@ -102,6 +102,6 @@ def _well_conditioned(sample: Sample, side: Linear, gram: Floats) -> Linear:
     layout = sample.layout
     shared = set(layout.regressors) & set(layout.instruments)
     order = np.argsort([owner not in shared for owner in side.owners], kind="stable")
-    ordered, measure = side.subset(order), partial(own_products, sample)
-    found = screen(sample, ordered, gram[np.ix_(order, order)], measure, doubtful=1e-10).linear
+    ordered, measure = side.subset(order), partial(linear_gram, sample)
+    found = screen(sample, ordered, gram[np.ix_(order, order)], measure, threshold=1e-10).linear
     return side if found is ordered else found.subset(np.argsort(order))

@@ -20,15 +20,15 @@ MOST_CONTROLS = 64
 
 def suits(sample: Sample, sieve: Sieve) -> bool:
     """Return whether the power-sum kernels can compute this sieve's moments."""
-    right, left = sieve.regressors, sieve.instruments
+    regressors, instruments = sieve.regressors, sieve.instruments
     controls = sieve.controls.design.terms
     plain = all(isinstance(term, Column) for term in controls)
     if not plain or len(controls) > MOST_CONTROLS or sample.layout.absorbed:
         return False
-    if not len(right.terms) == len(right.axes) == len(left.terms) == len(left.axes) == 1:
+    if not all(len(side.terms) == len(side.axes) == 1 for side in (regressors, instruments)):
         return False
-    x, w = right.axes[0], left.axes[0]
-    whole = right.size == x.size and left.size == w.size
+    x, w = regressors.axes[0], instruments.axes[0]
+    whole = regressors.size == x.size and instruments.size == w.size
     return (
         whole
         and x.table.shape[1] <= 4
@@ -82,11 +82,11 @@ def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
     def sums(block: Block) -> tuple:
         cells = x.cells(block[x.name]), w.cells(block[w.name])
         outcome = np.ascontiguousarray(block[str(y.name)])
-        own = kernels.moment_powers(*cells, outcome, y.shift, y.scale, block.weights)
+        power_sums = kernels.moment_powers(*cells, outcome, y.shift, y.scale, block.weights)
         if len(plain.terms) == 1:
-            _, by_w, by_x, square = own
-            return own, (np.array([[square]]), by_w[:, 4:, None], by_x[:, 4:, None])
-        return own, kernels.dense_powers(*cells, plain.bind(block)[0], block.weights)
+            _, by_w, by_x, square = power_sums
+            return power_sums, (np.array([[square]]), by_w[:, 4:, None], by_x[:, 4:, None])
+        return power_sums, kernels.dense_powers(*cells, plain.bind(block)[0], block.weights)
 
     (joint, by_w, by_x, _), (squares, plain_by_w, plain_by_x) = sample.reduce(sums)
     w_map, x_map = by_function(w, 5), by_function(x, 4)

@@ -22,8 +22,8 @@ class Power(NamedTuple):
     """A variable that is the product of two others, of which one is far from zero."""
 
     root: str  # the factor far from zero, or the variable of which that is itself a power
-    spread: float  # the rough size of the part that is not linear in the factors
-    is_blurred: bool  # whether rounding has erased that part
+    nonlinear_scale: float  # the rough size of the part that is not linear in the factors
+    is_lost_to_rounding: bool  # whether rounding has erased that part
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,15 @@ class Precision:
 
         For centres A, B and deviations a, b, the part of (A + a)(B + b) that is not linear is ab.
         """
-        first, second = (known[n].spread if n in known else self._half_ranges[n] for n in factors)
-        spread = first * second / 2
+        first, second = (
+            known[n].nonlinear_scale if n in known else self._half_ranges[n] for n in factors
+        )
+        nonlinear_scale = first * second / 2
         # The smallest relative size that leaves a few digits, with a margin as the scale is rough.
         least = 4e4 * DOUBLE if error < 16 * DOUBLE else 40 * SINGLE
         far = next(factor for factor in factors if factor in self.far)
         root = known[far].root if far in known else far
-        return Power(root, spread, spread < least * self._size(name))
+        return Power(root, nonlinear_scale, nonlinear_scale < least * self._size(name))
 
 
 def _some_rows(names: list[str], block: Block) -> list[Floats]:

@@ -62,8 +62,8 @@ class _Scores:
     def summands(self, block: Block) -> list[Summand]:
         block, numbers = self.factors(block)
         return [
-            Summand(design.bind(block), design.full_size, np.ascontiguousarray(block.weigh(own)))
-            for design, own in zip(self.designs, numbers, strict=True)
+            Summand(design.bind(block), design.full_size, np.ascontiguousarray(block.weigh(scalar)))
+            for design, scalar in zip(self.designs, numbers, strict=True)
         ]
 
     def by_row(self, summands: list[Summand], among: Any = None) -> Floats:
@@ -94,7 +94,7 @@ class _Scores:
     def serial(self, lags: int, block: Block) -> Serial:
         parts = (block.take(part) for part in slices(len(block), SMALL // self.size + 1))
         rows = (self.grouped(part, np.arange(len(part))) for part in parts)
-        return reduce(add, (Serial.of(own, lags) for own in rows))
+        return reduce(add, (Serial.of(scores, lags) for scores in rows))
 
     def grouped(self, block: Block, codes: Indices) -> Floats:
         """Return the sums by group (groups × scores), for sorted codes that start at zero."""
@@ -112,8 +112,8 @@ class _Scores:
         if cells is None:
             return sums
         codes = cells.codes(block)
-        lone = None if codes.all() else self.by_row(summands, codes == 0)
-        return *sums, GroupSums.of(summands, codes, cells.count), lone
+        single_rows = None if codes.all() else self.by_row(summands, codes == 0)
+        return *sums, GroupSums.of(summands, codes, cells.count), single_rows
 
 
 def score_covariance(
@@ -172,7 +172,7 @@ def _clustered(sample: Sample, scores: _Scores) -> Later[list[Floats]]:
 
     def parts() -> list[Floats]:
         sums = by_cluster()
-        ways = [_squared(own.table()) for own in sums[: len(counts)]]
+        ways = [_squared(way.table()) for way in sums[: len(counts)]]
         return [*ways, add(_squared(sums[2].table()[1:]), sums[3])] if cells else ways
 
     return parts

@@ -60,7 +60,7 @@ def _by_term(design: Design, coefficients: Floats) -> list[tuple[Term, Floats]]:
 
 
 def _joined(parts: list[tuple[Term, Floats]]) -> tuple[Design, Floats]:
-    coefficients = np.vstack([own for _, own in parts])
+    coefficients = np.vstack([part for _, part in parts])
     return Design(tuple(term for term, _ in parts), np.arange(len(coefficients))), coefficients
 
 
@@ -75,13 +75,13 @@ def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
     to evaluate."""
     rounding = ROUNDING * np.abs(coefficients).max(axis=0)
     parts, constant = [], np.zeros((1, coefficients.shape[1]))
-    for term, own in _by_term(design, coefficients):
+    for term, term_coefficients in _by_term(design, coefficients):
         if (
             isinstance(term, Column)
             or len(term) > 1
-            or (line := _as_line(term[0], own, rounding)) is None
+            or (line := _as_line(term[0], term_coefficients, rounding)) is None
         ):
-            parts.append((term, own))
+            parts.append((term, term_coefficients))
             continue
         axis = term[0]
         constant += line[:1]

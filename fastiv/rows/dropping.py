@@ -20,7 +20,7 @@ from .singletons import emptied_levels
 
 
 @dataclass(frozen=True)
-class LoneRows:
+class SingletonRows:
     """The column values that identify singleton rows."""
 
     marks: Mapping[str, Floats]  # by control, the values that only a singleton has
@@ -29,43 +29,45 @@ class LoneRows:
     def __bool__(self) -> bool:
         return bool(self.marks or self.emptied)
 
-    def __add__(self, other: "LoneRows") -> "LoneRows":
+    def __add__(self, other: "SingletonRows") -> "SingletonRows":
         both = {n: np.append(self.marks.get(n, ()), values) for n, values in other.marks.items()}
         emptied = dict(self.emptied)
         for name, flags in other.emptied.items():
             codes = np.append(np.flatnonzero(emptied.get(name, ())), np.flatnonzero(flags))
             emptied[name] = np.bincount(codes) > 0
-        return LoneRows({**self.marks, **both}, emptied)
+        return SingletonRows({**self.marks, **both}, emptied)
 
     def among(self, block: Block) -> Any:
-        lone = np.zeros(len(block), dtype=bool)
+        is_singleton = np.zeros(len(block), dtype=bool)
         for name, values in self.marks.items():
             if name in block.columns:
-                lone |= np.isin(block[name], values)
+                is_singleton |= np.isin(block[name], values)
         for name, flags in self.emptied.items():
             if name in block.columns:
                 codes = np.fmin(block[name], len(flags)).astype(np.intp)
-                lone |= np.append(flags, False).take(codes)
-        return lone
+                is_singleton |= np.append(flags, False).take(codes)
+        return is_singleton
 
     def drop(self, block: Block) -> Block:
-        lone = self.among(block)
-        return block.take(np.flatnonzero(~lone)) if lone.any() else block
+        is_singleton = self.among(block)
+        return block.take(np.flatnonzero(~is_singleton)) if is_singleton.any() else block
 
     def blank(self, block: Block) -> Block:
         """Return the block with every column set to NaN in the singleton rows."""
-        lone = self.among(block)
-        columns = {name: np.where(lone, np.nan, values) for name, values in block.columns.items()}
+        is_singleton = self.among(block)
+        columns = {
+            name: np.where(is_singleton, np.nan, values) for name, values in block.columns.items()
+        }
         return replace(block, columns=columns)
 
 
 @dataclass(frozen=True)
 class _Blanked:
     source: Source
-    lone: LoneRows
+    singletons: SingletonRows
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
-        return self.source.reduce(lambda block: function(self.lone.blank(block)))
+        return self.source.reduce(lambda block: function(self.singletons.blank(block)))
 
 
 @dataclass(frozen=True)
@@ -73,25 +75,27 @@ class _BlankingReader:
     """A reader that treats singletons as missing, since the fit has no coefficient for them."""
 
     reader: Reader
-    lone: LoneRows
+    singletons: SingletonRows
     outcome: str
 
     def _with_marks(self, data: Data, names: tuple[str, ...]) -> tuple[str, ...]:
-        marked = tuple(dict.fromkeys((*names, *self.lone.marks, *self.lone.emptied)))
+        marked = tuple(dict.fromkeys((*names, *self.singletons.marks, *self.singletons.emptied)))
         return marked if self.outcome in names and self.has(data, marked) else names
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         return self.reader.has(data, names)
 
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
-        block = self.lone.blank(Block(self.reader.columns(data, self._with_marks(data, names))))
+        block = self.singletons.blank(
+            Block(self.reader.columns(data, self._with_marks(data, names)))
+        )
         return {name: block[name] for name in names}
 
     def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
         source = self.reader.source(data, self._with_marks(data, names), extra)
         if isinstance(source, Memory):
-            return Memory(self.lone.blank(source.rows))
-        return _Blanked(source, self.lone)
+            return Memory(self.singletons.blank(source.rows))
+        return _Blanked(source, self.singletons)
 
 
 def open_complete(
@@ -108,66 +112,67 @@ def open_complete(
 
 def without_lone_rows(sample: Sample) -> Sample:
     """Drop singleton rows, and repeat until none is left, since dropping one can create another."""
-    whole, lone, singletons = sample, LoneRows({}), 0
-    while found := LoneRows({}, emptied_levels(sample)) or _find(sample):
-        lone += found
+    whole, singletons, absorbed_count = sample, SingletonRows({}), 0
+    while found := SingletonRows({}, emptied_levels(sample)) or _find(sample):
+        singletons += found
         layout, before = sample.layout, sample.nobs
         # A numeric dummy is constant without its row.
         controls = (c for c in layout.controls if c in layout.levels or c not in found.marks)
-        sample = _without(whole, lone, replace(layout, controls=tuple(controls)))
+        sample = _without(whole, singletons, replace(layout, controls=tuple(controls)))
         if found.emptied:
-            singletons += before - sample.nobs
+            absorbed_count += before - sample.nobs
             if not _find(sample):  # `emptied_levels` has already iterated over the absorbed factors
                 break
-    if not lone:
+    if not singletons:
         return sample
-    count = whole.nobs - sample.nobs - singletons
-    if count:
-        rows = "1 row" if count == 1 else f"{count:,} rows"
-        warn(f"Dropped {rows} that a dummy would fit exactly: {_listed(whole.layout, lone)}.")
+    dummy_count = whole.nobs - sample.nobs - absorbed_count
+    if dummy_count:
+        rows = "1 row" if dummy_count == 1 else f"{dummy_count:,} rows"
+        dummies = _listed(whole.layout, singletons)
+        warn(f"Dropped {rows} that a dummy would fit exactly: {dummies}.")
     counts = replace(
         sample.profile,
-        dropped=whole.profile.dropped + count + singletons,
-        lone=whole.profile.lone + count,
-        singletons=singletons,
+        dropped=whole.profile.dropped + dummy_count + absorbed_count,
+        lone=whole.profile.lone + dummy_count,
+        singletons=absorbed_count,
     )
     return replace(
         sample,
         layout=_without_emptied_instruments(whole, sample),
-        reader=_BlankingReader(whole.reader, lone, whole.layout.outcome),
+        reader=_BlankingReader(whole.reader, singletons, whole.layout.outcome),
         profile=counts,
     )
 
 
-def _without(sample: Sample, lone: LoneRows, layout: Layout) -> Sample:
+def _without(sample: Sample, singletons: SingletonRows, layout: Layout) -> Sample:
     source = sample.source
     # A copy saves dropping the rows in every pass, but a large one would double the memory.
     is_small = sample.nobs * len(sample.profile.extents) <= MAX_ENTRIES
     try:
         if isinstance(source, Memory) and not sample.steps and is_small:
-            return open_sample(layout, Memory(lone.drop(source.rows)), sample.reader)
-        return sample.restricted(lone.drop, layout)
+            return open_sample(layout, Memory(singletons.drop(source.rows)), sample.reader)
+        return sample.restricted(singletons.drop, layout)
     except FastIVError:
-        if sample.reduce(lambda block: int((~lone.among(block)).sum())):
+        if sample.reduce(lambda block: int((~singletons.among(block)).sum())):
             raise
-        raise _none_left(layout, lone) from None
+        raise _none_left(layout, singletons) from None
 
 
-def _none_left(layout: Layout, lone: LoneRows) -> FastIVError:
-    if lone.emptied:
-        factors = " or ".join(map(layout.absorbed_label, lone.emptied))
+def _none_left(layout: Layout, singletons: SingletonRows) -> FastIVError:
+    if singletons.emptied:
+        factors = " or ".join(map(layout.absorbed_label, singletons.emptied))
         return FastIVError(
             f"No rows are left: each is alone in its level of {factors}, or is once those that are "
             "have gone, so the effects would fit it exactly. Absorb a coarser factor. An "
             "instrument goes in a bracket, not after the bar: 'y ~ [x ~ w]'."
         )
     return FastIVError(
-        f"No rows are left: a dummy would fit each exactly ({_listed(layout, lone)}). Merge "
-        "some levels, or remove the control."
+        f"No rows are left: a dummy would fit each exactly ({_listed(layout, singletons)}). "
+        "Merge some levels, or remove the control."
     )
 
 
-def _find(sample: Sample) -> LoneRows:
+def _find(sample: Sample) -> SingletonRows:
     layout, marks, suspects = sample.layout, {}, []
     for name in layout.controls:
         counts = sample.profile.extents[name].counts
@@ -178,7 +183,7 @@ def _find(sample: Sample) -> LoneRows:
         elif _may_mark_one_row(sample, name):
             suspects.append(name)
     if not suspects:
-        return LoneRows(marks)
+        return SingletonRows(marks)
     ends = {name: sample.range(name) for name in suspects}
     away = sample.reduce(
         lambda block: np.array([[(block[n] != end).sum() for end in ends[n]] for n in suspects])
@@ -187,7 +192,7 @@ def _find(sample: Sample) -> LoneRows:
         for usual, odd, count in zip(ends[name], ends[name][::-1], counts, strict=True):
             if count == 1 and (layout.intercept or usual == 0):
                 marks[name] = np.array([odd])
-    return LoneRows(marks)
+    return SingletonRows(marks)
 
 
 def _may_mark_one_row(sample: Sample, name: str) -> bool:
@@ -214,9 +219,9 @@ def _without_emptied_instruments(whole: Sample, sample: Sample) -> Layout:
     return replace(layout, instruments=tuple(w for w in layout.instruments if w not in emptied))
 
 
-def _listed(layout: Layout, lone: LoneRows) -> str:
+def _listed(layout: Layout, singletons: SingletonRows) -> str:
     labels = []
-    for name, values in lone.marks.items():
+    for name, values in singletons.marks.items():
         if name in layout.levels:
             labels += [f"{name}[{level_label(layout.levels[name][int(code)])}]" for code in values]
         else:

@@ -67,7 +67,7 @@ class GroupSums:
 
     count: int
     width: int
-    waiting: list[_Rows | _Band]
+    buffered: list[_Rows | _Band]
     flat: Floats | None = None
 
     @classmethod
@@ -90,9 +90,9 @@ class GroupSums:
 
     def __add__(self, later: "GroupSums") -> "GroupSums":
         if later.flat is not None:
-            self.waiting.append(_Band(0, later.flat))
-        self.waiting += later.waiting
-        bulk = sum(part.bulk for part in self.waiting)
+            self.buffered.append(_Band(0, later.flat))
+        self.buffered += later.buffered
+        bulk = sum(part.bulk for part in self.buffered)
         if self.flat is not None or 8 * bulk > self.count * self.width:
             self.table()
         return self
@@ -103,7 +103,7 @@ class GroupSums:
             self.flat = np.zeros(self.count * self.width + SPARE)
         elif not self.flat.flags.writeable:  # it came from another process
             self.flat = self.flat.copy()
-        for part in self.waiting:
+        for part in self.buffered:
             part.add_to(self.flat, self.width)
-        self.waiting = []
+        self.buffered = []
         return self.flat[:-SPARE].reshape(self.count, self.width)

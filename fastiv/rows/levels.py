@@ -48,7 +48,7 @@ class Levels:
         lowest level.
         """
         assert self.table is not None
-        parts = [self.table.links(f)[own] for f, own in enumerate(self.others)]
+        parts = [self.table.links(f)[factor_levels] for f, factor_levels in enumerate(self.others)]
         return np.concatenate(parts).astype(np.intp)
 
     def pair_links(self, earlier: int, later: int) -> Indices:
@@ -66,10 +66,10 @@ class Levels:
         overstated.
         """
         rank = sum(self.counts.values())
-        for f, own in enumerate(self.others):
+        for f, factor_levels in enumerate(self.others):
             present = self.weights[f + 1] > 0
             linked = [self.links, *(self.pair_links(earlier, f) for earlier in range(f))]
-            rank -= max(len(np.unique(sets[own][present])) for sets in linked)
+            rank -= max(len(np.unique(components[factor_levels][present])) for components in linked)
         return rank
 
 

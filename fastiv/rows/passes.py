@@ -25,7 +25,7 @@ class Job:
 
 
 @dataclass(eq=False)
-class _Rider:
+class _DeferredSum:
     source: Source
     job: Job
     totals: list[Any] = field(default_factory=list)  # holds the sum, once a pass has computed it
@@ -35,32 +35,32 @@ class Queue:
     """The deferred sums that wait for a pass, shared by a sample and all those derived from it."""
 
     def __init__(self) -> None:
-        self._waiting: list[_Rider] = []
+        self._waiting: list[_DeferredSum] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Pickle as an empty queue, so that a task does not send these sums to every worker."""
         return Queue, ()
 
     def now(self, source: Source, job: Job) -> Any:
-        riders = [rider for rider in self._waiting if rider.source is source]
-        if not riders:
+        sharing = [deferred for deferred in self._waiting if deferred.source is source]
+        if not sharing:
             return source.reduce(job)
-        self._waiting = [rider for rider in self._waiting if rider.source is not source]
-        jobs = [job, *(rider.job for rider in riders)]
-        own, *others = source.reduce(_joined(jobs)) or [None] * len(jobs)
-        for rider, total in zip(riders, others, strict=True):
-            rider.totals.append(total)
-        return own
+        self._waiting = [deferred for deferred in self._waiting if deferred.source is not source]
+        jobs = [job, *(deferred.job for deferred in sharing)]
+        result, *others = source.reduce(_joined(jobs)) or [None] * len(jobs)
+        for deferred, total in zip(sharing, others, strict=True):
+            deferred.totals.append(total)
+        return result
 
     def later(self, source: Source, job: Job) -> Later[Any]:
-        rider = _Rider(source, job)
-        self._waiting.append(rider)
+        deferred = _DeferredSum(source, job)
+        self._waiting.append(deferred)
 
         def total() -> Any:
-            if not rider.totals:
-                self._waiting = [other for other in self._waiting if other is not rider]
-                rider.totals.append(self.now(source, job))
-            return rider.totals[0]
+            if not deferred.totals:
+                self._waiting = [other for other in self._waiting if other is not deferred]
+                deferred.totals.append(self.now(source, job))
+            return deferred.totals[0]
 
         return total
 

@@ -39,12 +39,12 @@ def exact_quantiles(
     """
     total = sample.weight
     if not sample.profile.whole_weights:
-        return _select(sample, {n: own * total * (1 - 1e-10) for n, own in levels.items()}, span)
-    positions = {name: own * (total - 1) for name, own in levels.items()}
+        return _select(sample, {n: p * total * (1 - 1e-10) for n, p in levels.items()}, span)
+    positions = {name: p * (total - 1) for name, p in levels.items()}
     # Aim at the middle of the unit of weight on either side, out of the reach of rounding.
     targets = {
-        name: np.minimum(np.floor(own) + np.array([[0.5], [1.5]]), total - 0.5).ravel()
-        for name, own in positions.items()
+        name: np.minimum(np.floor(position) + np.array([[0.5], [1.5]]), total - 0.5).ravel()
+        for name, position in positions.items()
     }
     found = {}
     for name, neighbours in _select(sample, targets, span).items():
@@ -125,12 +125,12 @@ def _select(sample: Sample, targets: Mapping[str, Floats], span: Span | None) ->
     """
     found: dict[str, Later[Floats]] = {}
     histograms = {}
-    for name, own in targets.items():
+    for name, wanted in targets.items():
         low, high = span or sample.range(name)
-        if low == high or not len(own):
-            found[name] = partial(np.full, len(own), low)
+        if low == high or not len(wanted):
+            found[name] = partial(np.full, len(wanted), low)
         elif sample.nobs <= SORTED_AT_ONCE:
-            found[name] = partial(_pick, sample.reduce_later(partial(_every_row, name)), own)
+            found[name] = partial(_pick, sample.reduce_later(partial(_every_row, name)), wanted)
         else:
             grid = _Grid(name, np.array([low, high], dtype=float), CELLS)
             histograms[name] = grid, sample.reduce_later(grid.histogram)

@@ -22,16 +22,18 @@ def emptied_levels(sample: Sample) -> dict[str, Any]:
         return {}
     rows = level_weights(sample.unweighted(), names)
     emptied = [counts == 1 for counts in rows]
-    if len(names) > 1 and _may_spread(rows):
+    if len(names) > 1 and _may_cascade(rows):
         ends = np.cumsum([0, *map(len, rows)]).tolist()
         codes = gathered_codes(sample.unweighted(), dict(zip(names, ends, strict=False)))[0]
-        left = np.split(kernels.rows_after_peeling(codes, ends[-1]), ends[1:-1])
-        emptied = [(before > 0) & (after == 0) for before, after in zip(rows, left, strict=True)]
+        remaining = np.split(kernels.rows_after_peeling(codes, ends[-1]), ends[1:-1])
+        emptied = [
+            (before > 0) & (after == 0) for before, after in zip(rows, remaining, strict=True)
+        ]
     return {name: marks for name, marks in zip(names, emptied, strict=True) if marks.any()}
 
 
-def _may_spread(rows: list[Floats]) -> bool:
+def _may_cascade(rows: list[Floats]) -> bool:
     """Return whether dropping other factors' singletons could leave some level with one row."""
-    lone = np.array([np.count_nonzero(counts == 1) for counts in rows])
+    singletons = np.array([np.count_nonzero(counts == 1) for counts in rows])
     smallest = np.array([counts[counts > 1].min(initial=np.inf) for counts in rows])
-    return bool((smallest - (lone.sum() - lone) <= 1).any())
+    return bool((smallest - (singletons.sum() - singletons) <= 1).any())

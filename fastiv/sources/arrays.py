@@ -156,8 +156,8 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
     columns = {**outcome, **regressors, **instruments, **controls}
     lengths = {name: len(column) for name, column in {**columns, **weights}.items()}
     codes = {name: cluster_codes(read_column(name, labels)) for name, labels in ways.items()}
-    lengths |= {name: len(own) for name, own in codes.items()}
-    lengths |= {name: len(own) if hasattr(own, "__len__") else 1 for name, own in factors.items()}
+    lengths |= {name: len(way) for name, way in codes.items()}
+    lengths |= {name: len(f) if hasattr(f, "__len__") else 1 for name, f in factors.items()}
     if len(set(lengths.values())) != 1:
         raise FastIVError(f"The arrays must have the same number of rows, not {lengths}.")
     layout = Layout(
@@ -217,6 +217,6 @@ def read_arrays(arrays: Arrays, *, keep_lone: bool = False) -> Sample:
     piece = _absorbed(arrays)
     codes = dict(Factor.of_piece((name,), piece) for name in piece)
     layout = replace(layout, absorbed={factor.name: factor.columns for factor in codes})
-    block = block.with_columns({factor.name: own for factor, own in codes.items()})
+    block = block.with_columns({factor.name: column for factor, column in codes.items()})
     reader = ArrayReader(_headers(arrays), tuple(codes))
     return open_complete(layout, Memory(block), reader, keep_lone=keep_lone)

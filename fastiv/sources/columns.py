@@ -78,8 +78,8 @@ class Labels:
             found = levels.get_indexer(self.levels)
         else:  # Python compares whole numbers, floats and booleans exactly, as pandas does not
             place = {comparable(level): k for k, level in enumerate(levels)}
-            own = map(comparable, self.levels.tolist())
-            found = np.array([place.get(level, -1) for level in own], np.intp)
+            present = map(comparable, self.levels.tolist())
+            found = np.array([place.get(level, -1) for level in present], np.intp)
         return np.append(np.where(found < 0, -2, found), -1)
 
 

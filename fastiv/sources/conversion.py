@@ -52,7 +52,7 @@ def _from_numpy(array: np.ndarray) -> Column:
     kind = array.dtype.kind
     if isinstance(array, np.ma.MaskedArray):
         gaps = np.ma.getmaskarray(array)
-        return spread(_from_numpy(array.compressed()), np.flatnonzero(~gaps), len(gaps))
+        return expand_column(_from_numpy(array.compressed()), np.flatnonzero(~gaps), len(gaps))
     if kind in "biuf":
         return Numbers(array)
     if kind in "mM":
@@ -199,8 +199,8 @@ def _from_dictionary(array: Any) -> Labels:
     merged, levels = pd.factorize(np.array(entries, dtype=object))
     codes, first = [], 0
     for chunk in chunks:
-        own = np.append(merged[first : first + len(chunk.dictionary)], -1)
-        codes.append(own[_to_numpy(chunk.indices.cast(pa.int64()).fill_null(-1))])
+        recoding = np.append(merged[first : first + len(chunk.dictionary)], -1)
+        codes.append(recoding[_to_numpy(chunk.indices.cast(pa.int64()).fill_null(-1))])
         first += len(chunk.dictionary)
     index = pd.Index(levels, dtype=object)
     numeric = pa.types.is_integer(array.type.value_type)
@@ -212,7 +212,7 @@ def _from_dictionary(array: Any) -> Labels:
     )
 
 
-def spread(column: Column, rows: np.ndarray, length: int) -> Column:
+def expand_column(column: Column, rows: np.ndarray, length: int) -> Column:
     """Return a column of `length` rows, with these values in `rows` and missing ones elsewhere."""
 
     def placed(values: np.ndarray, filler: Any) -> np.ndarray:

@@ -86,7 +86,7 @@ class Factor:
     def refusal(self, piece: Piece, row: int) -> FastIVError:
         """Return the error for a row whose level the fit did not see."""
         labels = [piece[name].take([row]).labels() for name in self.columns]
-        found = tuple(own.levels[own.codes].tolist()[0] for own in labels)
+        found = tuple(column.levels[column.codes].tolist()[0] for column in labels)
         return unseen_level(self.label, found if found[1:] else found[0])
 
 

@@ -48,7 +48,7 @@ class ArrowStream:
             for fragment in dataset.get_fragments():
                 parquet = isinstance(fragment, ds.ParquetFileFragment)
                 groups = fragment.split_by_row_group() if parquet else [fragment]
-                schema = _own_schema(dataset.schema, fragment.physical_schema)
+                schema = _file_schema(dataset.schema, fragment.physical_schema)
                 plain = (
                     _plain_numbers(schema, fragment.physical_schema) if is_local else frozenset()
                 )
@@ -106,7 +106,7 @@ def _holds_numbers(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def _own_schema(common: Any, stored: Any) -> Any:
+def _file_schema(common: Any, stored: Any) -> Any:
     """Return the schema with which to read one file of a dataset.
 
     A dataset takes its types from its first file. The other files keep their numeric types, because
@@ -117,10 +117,10 @@ def _own_schema(common: Any, stored: Any) -> Any:
     for place, field in enumerate(common):
         if stored.names.count(field.name) != 1:
             continue
-        own = stored.field(field.name)
-        are_numbers = _holds_numbers(field.type) and _holds_numbers(own.type)
+        stored_field = stored.field(field.name)
+        are_numbers = _holds_numbers(field.type) and _holds_numbers(stored_field.type)
         if are_numbers or types.is_null(field.type) or types.is_dictionary(field.type):
-            common = common.set(place, own)
+            common = common.set(place, stored_field)
     return common
 
 

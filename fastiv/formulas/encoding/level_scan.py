@@ -132,8 +132,8 @@ def scan_levels(
             stream, labelled
         )
     labelled = labelled if stream else ()
-    survey = partial(_survey, scan.needs, terms, stream is not None, labelled)
-    level_scan, found = scan.reduce(survey) or (None, None)
+    visit = partial(_scan_piece, scan.needs, terms, stream is not None, labelled)
+    level_scan, found = scan.reduce(visit) or (None, None)
     if level_scan is None or not level_scan.longest:
         raise FastIVError("The data have no rows.")
     for name, values in level_scan.texts.items():
@@ -143,7 +143,7 @@ def scan_levels(
     return level_scan, named_levels(labelled, found)
 
 
-def _survey(
+def _scan_piece(
     needs: Needs, terms: Sequence[Term], streamed: bool, labelled: Sequence[str], rows: Evaluator
 ) -> tuple[LevelScan, tuple[Found, ...]]:
     level_scan = _count(needs, terms, streamed, rows)
@@ -230,7 +230,7 @@ def _cells(key: tuple[str, ...], factors: list[Labels]) -> frozenset[tuple[Any, 
 
 def cell_places(cells: Iterable[tuple[Any, ...]], levels: Sequence[tuple[Any, ...]]) -> Indices:
     """Return the distinct cells as level indices (cells × factors), the first changing fastest."""
-    places = [{level: k for k, level in enumerate(own)} for own in levels]
+    places = [{level: k for k, level in enumerate(factor_levels)} for factor_levels in levels]
     rows = {
         tuple(place[level] for place, level in zip(places, cell, strict=True)) for cell in cells
     }

@@ -102,8 +102,8 @@ def _bracket(
         regressors = [variable.as_dummies(rows) for variable in regressors]
     else:
         regressors = _with_cells(regressors, level_scan, shared, labelled=True)
-    own = _with_cells([v for v in instruments if v.term not in shared], level_scan, shared)
-    both = own + [variable for variable in regressors if variable.term in shared]
+    excluded = _with_cells([v for v in instruments if v.term not in shared], level_scan, shared)
+    both = excluded + [variable for variable in regressors if variable.term in shared]
     place = {variable.term: k for k, variable in enumerate(instruments)}
     return regressors, sorted(both, key=lambda variable: place.get(variable.term, len(place)))
 
@@ -151,8 +151,8 @@ def _check_size(variables: list[Variable], rows: int) -> None:
 
 
 def _is_stored(encoder: Encoder) -> bool:
-    is_lone = isinstance(encoder, Product) and len(encoder.factors) == 1
-    return is_lone and encoder.factors[0].column is not None
+    is_single_factor = isinstance(encoder, Product) and len(encoder.factors) == 1
+    return is_single_factor and encoder.factors[0].column is not None
 
 
 def _check_overlap(

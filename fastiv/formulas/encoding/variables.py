@@ -108,21 +108,21 @@ def _factor(expression: Expression, kind: Kind, reduced: bool) -> Factor:
 
 
 def _cells(
-    term: Term, own: Sequence[Expression], factors: Sequence[Factor], level_scan: LevelScan
+    term: Term, chosen: Sequence[Expression], factors: Sequence[Factor], level_scan: LevelScan
 ) -> Cells:
     """Return the encoder for the cells of some of a term's categorical factors.
 
     Only cells that occur among the complete rows get a code.
     """
     key = tuple(f.text for f in term.factors if level_scan.kinds[f.text].is_categorical)
-    if len(own) == 1:
-        found: Any = [(level,) for level in level_scan.kinds[own[0].text].levels]
+    if len(chosen) == 1:
+        found: Any = [(level,) for level in level_scan.kinds[chosen[0].text].levels]
     else:
-        places = [key.index(factor.text) for factor in own]
+        places = [key.index(factor.text) for factor in chosen]
         found = [tuple(cell[k] for k in places) for cell in level_scan.cells[key]]
     levels = tuple(factor.levels for factor in factors)
     name = ":".join(factor.name for factor in factors)
-    return Cells(name, tuple(own), levels, cell_places(found, levels))
+    return Cells(name, tuple(chosen), levels, cell_places(found, levels))
 
 
 def joined(

@@ -13,9 +13,9 @@ from ..._errors import FastIVError
 from ...sources.columns import Labels, Missing, Numbers, Piece, as_numbers
 from ..syntax.expressions import (
     LAGS,
-    LEARNING,
     RUNNING,
     SPLINES,
+    STATEFUL,
     WINDOWS,
     Expression,
     called,
@@ -35,9 +35,9 @@ PROBED_ROWS = 256
 class Evaluator:
     """The values of factors on one piece. Each is computed once."""
 
-    def __init__(self, piece: Piece, state: State, teaching: Any = None) -> None:
+    def __init__(self, piece: Piece, state: State, training_rows: Any = None) -> None:
         self.piece, self.state = piece, state
-        self.teaching = teaching  # in a fit, a mask of the rows on which transforms are fitted
+        self.training_rows = training_rows  # in a fit, marks the rows that transforms learn from
         self.length = len(next(iter(piece.values()))) if piece else 0
         self._kept: dict[ast.expr, Any] = {}
         self._summaries: set[ast.expr] = set()  # the nodes that gave one value for all the rows
@@ -63,7 +63,7 @@ class Evaluator:
             return self.piece[name]
         if node in self._kept:
             return self._kept[node]
-        if isinstance(node, ast.Call) and _is_own(node):
+        if isinstance(node, ast.Call) and _is_special(node):
             return self._call(node)
         step = operation(node)
         result = apply(step, [self.evaluate(operand) for operand in step.operands], self.length)
@@ -82,9 +82,9 @@ class Evaluator:
             value = self.factor(Expression(written(call.args[0]), call.args[0]))
         options, by_name = self.options(call)
         try:
-            if name in LEARNING:
+            if name in STATEFUL:
                 return self._transform(call, value, options, by_name)
-            return OWN[name](value, *options, **by_name)
+            return SPECIAL_CALLS[name](value, *options, **by_name)
         except FastIVError:
             raise
         except Exception as error:  # the options can be anything
@@ -92,8 +92,8 @@ class Evaluator:
 
     def _transform(self, call: ast.Call, value: Value, options: Any, by_name: Any) -> Value:
         name, wanted = str(called(call)), ~value.missing()
-        if name in SPLINES and self.teaching is not None:  # the others may lie beyond the knots
-            wanted = wanted & self.teaching
+        if name in SPLINES and self.training_rows is not None:  # others may lie beyond the knots
+            wanted = wanted & self.training_rows
         if not wanted.any():
             return Missing(self.length)
         rows = slice(None) if wanted.all() else np.flatnonzero(wanted)
@@ -138,7 +138,7 @@ class Evaluator:
 def _outside_options(node: ast.AST) -> list[ast.AST]:
     """List every node except the options of stateful transforms, whose values the state keeps."""
     children = ast.iter_child_nodes(node)
-    if isinstance(node, ast.Call) and called(node) in LEARNING:
+    if isinstance(node, ast.Call) and called(node) in STATEFUL:
         children = iter(node.args[:1])
     return [node, *(part for child in children for part in _outside_options(child))]
 
@@ -157,9 +157,9 @@ def _same_row(left: Value, right: Value) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _is_own(call: ast.Call) -> bool:
+def _is_special(call: ast.Call) -> bool:
     name = called(call)
-    if name not in OWN and name not in LEARNING:
+    if name not in SPECIAL_CALLS and name not in STATEFUL:
         return False
     if not call.args and columns_in(call):
         raise FastIVError(f"In {written(call)}, give the column first, without a keyword.")
@@ -209,4 +209,4 @@ def _hashed(
     return Marked(coded, Marking(contrasts, tuple(range(levels)), spans_intercept))
 
 
-OWN: dict[str, Any] = {"I": _identity, "lag": _lag, "C": _mark, "hashed": _hashed}
+SPECIAL_CALLS: dict[str, Any] = {"I": _identity, "lag": _lag, "C": _mark, "hashed": _hashed}

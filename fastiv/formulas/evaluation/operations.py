@@ -31,19 +31,19 @@ class Operation:
     code: Any  # the node, with the names _0, _1, ... for its operands
     operands: tuple[ast.expr, ...]  # the parts that depend on the data
     conditions: frozenset[int]  # the operands that choose rows
-    shell: ast.expr  # the syntax tree of `code`
+    template: ast.expr  # the syntax tree of `code`
 
     @cached_property
     def words(self) -> frozenset[str]:
-        return words_in(self.shell)
+        return words_in(self.template)
 
     @cached_property
     def constants(self) -> list[Any]:
-        return [part.value for part in ast.walk(self.shell) if isinstance(part, ast.Constant)]
+        return [part.value for part in ast.walk(self.template) if isinstance(part, ast.Constant)]
 
     @cached_property
     def has_lambda(self) -> bool:
-        return any(isinstance(part, ast.Lambda) for part in ast.walk(self.shell))
+        return any(isinstance(part, ast.Lambda) for part in ast.walk(self.template))
 
     @property
     def keeps_kind(self) -> bool:
@@ -52,7 +52,7 @@ class Operation:
         return method(call) in KEEPING and bool(columns_in(call.func))
 
     @property
-    def looks_up_truths(self) -> bool:
+    def looks_up_booleans(self) -> bool:
         """Return whether this is a lookup with boolean keys, such as b.map({True: 1, False: 0}),
         which 1.0 would not match."""
         call: Any = self.node
@@ -85,34 +85,34 @@ class Operation:
 def operation(node: ast.expr) -> Operation:
     operands: list[ast.expr] = []
 
-    def hollow(part: Any, whole: bool = False, in_scope: bool = False) -> Any:
+    def with_placeholders(part: Any, whole: bool = False, in_scope: bool = False) -> Any:
         """Return a copy of `part`, with placeholder names for the operands."""
         if isinstance(part, list):
-            return [hollow(entry, in_scope=in_scope) for entry in part]
+            return [with_placeholders(entry, in_scope=in_scope) for entry in part]
         if not isinstance(part, ast.AST) or not columns_in(part):
             return part
         in_scope = in_scope or isinstance(part, SCOPES)
         if column_of(part) is not None or not (whole or in_scope or _is_link(part)):
             operands.append(part)  # type: ignore[arg-type]
             return ast.Name(f"_{len(operands) - 1}", ast.Load())
-        shell = copy.copy(part)
+        template = copy.copy(part)
         for field, child in ast.iter_fields(part):
-            setattr(shell, field, hollow(child, field == "func", in_scope))
-        return shell
+            setattr(template, field, with_placeholders(child, field == "func", in_scope))
+        return template
 
-    shell = hollow(node, whole=True)
+    template = with_placeholders(node, whole=True)
     condition = None
     if method(node) in CHOICES:
         by_name = (
-            keyword.value for keyword in shell.keywords if str(keyword.arg).startswith("cond")
+            keyword.value for keyword in template.keywords if str(keyword.arg).startswith("cond")
         )
-        condition = next(iter([*shell.args, *by_name]), None)
+        condition = next(iter([*template.args, *by_name]), None)
     elif isinstance(node, ast.Subscript) and columns_in(node.value):
-        condition = shell.slice
+        condition = template.slice
     names = words_in(condition) if condition else frozenset()
     conditions = frozenset(k for k in range(len(operands)) if f"_{k}" in names)
-    code = compile(ast.fix_missing_locations(ast.Expression(shell)), "<formula>", "eval")
-    return Operation(node, code, tuple(operands), conditions, shell)
+    code = compile(ast.fix_missing_locations(ast.Expression(template)), "<formula>", "eval")
+    return Operation(node, code, tuple(operands), conditions, template)
 
 
 def _is_link(node: ast.AST) -> bool:

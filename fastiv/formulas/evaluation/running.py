@@ -16,7 +16,7 @@ from ...sources.columns import Labels, Missing, Numbers, refuse_stray_words
 from ..syntax.expressions import ORDERING, functions, uses_order, written
 from .categoricals import in_order, is_category, of_the_same_kind
 from .operations import Operation
-from .values import ROW, Manner, Value, as_operand, expand_value, from_result, is_truth
+from .values import ROW, Manner, Value, as_operand, expand_value, from_result, is_boolean
 
 
 def apply(step: Operation, operands: list[Any], length: int) -> Any:
@@ -38,7 +38,7 @@ def _run(step: Operation, operands: list[Any], index: pd.Index) -> Any:
     if step.compares:
         operands = [_as_written(operand, step.constants) for operand in operands]
     faults = []
-    for given in _ways(step, operands, index):
+    for given in _operand_forms(step, operands, index):
         names = {f"_{k}": operand for k, operand in enumerate(given)}
         try:
             with np.errstate(all="ignore"):
@@ -70,18 +70,18 @@ def _as_written(operand: Any, constants: list[Any]) -> Any:
     return Numbers(floats)
 
 
-def _ways(step: Operation, operands: list[Any], index: pd.Index) -> Iterator[list[Any]]:
+def _operand_forms(step: Operation, operands: list[Any], index: pd.Index) -> Iterator[list[Any]]:
     """Yield the operands in their preferred form, then in fallbacks for code that rejects it."""
-    truths = _truth_operands(step, operands)
+    booleans = _boolean_operands(step, operands)
 
-    def handed(manner: Manner, coded: Container[int] = ()) -> list[Any]:
+    def converted(manner: Manner, coded: Container[int] = ()) -> list[Any]:
         given = [
             as_operand(value, index, manner, coded=k in coded)
             if isinstance(value, Value)
             else value
             for k, value in enumerate(operands)
         ]
-        return [value == 1 if k in truths else value for k, value in enumerate(given)]
+        return [value == 1 if k in booleans else value for k, value in enumerate(given)]
 
     if "cat" in step.words:
         operands = [in_order(value) if isinstance(value, Labels) else value for value in operands]
@@ -89,14 +89,14 @@ def _ways(step: Operation, operands: list[Any], index: pd.Index) -> Iterator[lis
     is_text = "str" in step.words or any(c in ("str", "string") for c in step.constants)
     first: Manner = "narrow" if is_text else "usual"
     if step.has_lambda and not step.required:  # so that comparisons keep missing values missing
-        yield [_nullable(value) for value in handed(first)]
+        yield [_nullable(value) for value in converted(first)]
     if isinstance(step.node, ast.Compare) or step.words & {"isin", "cat", *ORDERING}:
-        yield handed(first, coded=[0] if "groupby" in step.words else range(len(operands)))
-        if uses_order(step.shell) and any(getattr(value, "ranked", 0) for value in operands):
+        yield converted(first, coded=[0] if "groupby" in step.words else range(len(operands)))
+        if uses_order(step.template) and any(getattr(value, "ranked", 0) for value in operands):
             return  # as plain labels they would be compared alphabetically
     elif "transform" in step.words and any(map(is_category, operands[:1])):
-        yield handed(first, coded=[0])
-    yield from map(handed, (first, "loose", "narrow"))
+        yield converted(first, coded=[0])
+    yield from map(converted, (first, "loose", "narrow"))
 
 
 def _nullable(operand: Any) -> Any:
@@ -104,16 +104,16 @@ def _nullable(operand: Any) -> Any:
     return operand.astype("Float64") if has_gaps else operand
 
 
-def _truth_operands(step: Operation, operands: list[Any]) -> set[int]:
+def _boolean_operands(step: Operation, operands: list[Any]) -> set[int]:
     """Return the indices of the operands that stand for booleans, even if stored as 0 and 1."""
     node = step.node
-    if step.looks_up_truths:
-        return {0} if is_truth(operands[0]) else set()
+    if step.looks_up_booleans:
+        return {0} if is_boolean(operands[0]) else set()
     if not step.logical:
-        return {k for k in step.conditions if is_truth(operands[k])}
+        return {k for k in step.conditions if is_boolean(operands[k])}
     sides = (node.left, node.right) if isinstance(node, ast.BinOp) else ()
     constants = [side.value for side in sides if isinstance(side, ast.Constant)]
-    if all(map(is_truth, [*operands, *constants])):
+    if all(map(is_boolean, [*operands, *constants])):
         return set(range(len(operands)))
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
         raise FastIVError(

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import NeedsMemory
 from ...sources.columns import Piece, as_numbers
 from ...sources.streams import Stream
-from ..syntax.expressions import LEARNING, RUNNING, WINDOWS, Expression, called, columns_in
+from ..syntax.expressions import RUNNING, STATEFUL, WINDOWS, Expression, called, columns_in
 from .evaluator import Evaluator
 from .operations import operation
 from .values import Value
@@ -33,7 +33,7 @@ class Needs:
     def complete(self, rows: Evaluator) -> Any:
         return self._with([rows.factor(factor) for factor in self.factors], rows)
 
-    def teaching(self, rows: Evaluator) -> Any:
+    def training_rows(self, rows: Evaluator) -> Any:
         """Mark the rows that are complete as far as can be told before any transform is fitted."""
         parts = (part for factor in self.factors for part in _stateless_parts(factor.tree))
         return self._with([rows.kept(part) for part in parts], rows)
@@ -51,7 +51,7 @@ class Needs:
 @lru_cache(maxsize=1024)
 def _stateless_parts(tree: ast.expr) -> tuple[ast.expr, ...]:
     def parts(node: ast.expr) -> Iterator[ast.expr]:
-        if not any(called(inner) in LEARNING for inner in ast.walk(node)):
+        if not any(called(inner) in STATEFUL for inner in ast.walk(node)):
             yield node
         elif columns_in(node):
             for operand in operation(node).operands:

@@ -24,9 +24,9 @@ Total = Callable[[Callable[[Floats], Any]], Any]  # sums a function of the argum
 
 def learn_transforms(scan: Scan) -> None:
     """Fit each stateful transform in the formula, and store its state in the scan."""
-    calls = {written(call): call for factor in scan.needs.factors for call in factor.learning_calls}
+    calls = {written(call): call for factor in scan.needs.factors for call in factor.stateful_calls}
     if calls and scan.whole is not None:
-        scan.whole.teaching = scan.needs.teaching(scan.whole)
+        scan.whole.training_rows = scan.needs.training_rows(scan.whole)
     for code, call in calls.items():
         if call.args:
             scan.state[code] = _learn(scan, call)
@@ -38,7 +38,7 @@ def _learn(scan: Scan, call: ast.Call) -> dict[str, Any]:
     if scan.whole is None and (name in SPLINES or from_data):
         raise store_instead(written(call))
     options, by_name = (scan.whole or Evaluator({}, {})).options(call)
-    values = None if scan.whole is None else _taught(scan.needs, call, scan.whole)
+    values = None if scan.whole is None else _training_values(scan.needs, call, scan.whole)
 
     def total(summand: Callable[[Floats], Any]) -> Any:
         if values is None:
@@ -65,17 +65,17 @@ def _learn(scan: Scan, call: ast.Call) -> dict[str, Any]:
     return _scaling_state(total, settings.get("center", True), scale, settings.get("ddof", 1))
 
 
-def _taught(needs: Needs, call: ast.Call, rows: Evaluator) -> Floats:
+def _training_values(needs: Needs, call: ast.Call, rows: Evaluator) -> Floats:
     value = rows.factor(Expression(written(call.args[0]), call.args[0]))
-    teaching = needs.teaching(rows) if rows.teaching is None else rows.teaching
-    chosen = teaching & ~value.missing()
+    training_rows = needs.training_rows(rows) if rows.training_rows is None else rows.training_rows
+    chosen = training_rows & ~value.missing()
     numbers = transform_input(call, value if chosen.all() else value.take(chosen))
     check_finite(written(call.args[0]), numbers)
     return numbers
 
 
 def _summed(needs: Needs, call: ast.Call, summand: Any, rows: Evaluator) -> Any:
-    values = _taught(needs, call, rows)
+    values = _training_values(needs, call, rows)
     return summand(values) if len(values) else None
 
 

@@ -10,7 +10,7 @@ from ..._checks import MAX_COLUMNS, fits_in_memory
 from ..._errors import FastIVError
 from ..._types import Floats
 from ...sources.columns import EXACT, Column, Labels, Missing, Numbers
-from ...sources.conversion import read_column, spread
+from ...sources.conversion import expand_column, read_column
 
 ROW = "fastiv row"  # names the index, by which a result that pandas has reordered is put back
 MAX_COMPUTED = 1 << 30  # numbers in the dense columns that a formula builds
@@ -79,15 +79,15 @@ def check_width(what: str, columns: int, rows: int) -> None:
 def expand_value(value: Value, rows: Any, length: int) -> Value:
     """Return a value of `length` rows, with these entries in `rows` and missing ones elsewhere."""
     if isinstance(value, Marked):
-        return replace(value, labels=spread(value.labels, rows, length).labels())
+        return replace(value, labels=expand_column(value.labels, rows, length).labels())
     if isinstance(value, Table):
         full = np.full((length, len(value.fields)), np.nan, order="F")
         full[rows] = value.values
         return replace(value, values=full)
-    return spread(value, rows, length)
+    return expand_column(value, rows, length)
 
 
-def is_truth(value: Any) -> bool:
+def is_boolean(value: Any) -> bool:
     """Return whether a value holds nothing but 0, 1 and missing values."""
     if isinstance(value, Numbers):
         values = value.values
@@ -113,7 +113,7 @@ def as_operand(value: Value, index: pd.Index, manner: Manner, *, coded: bool = F
     if labels.levels.dtype.kind in "biuf":
         present = np.flatnonzero(~labels.missing())
         numbers = Numbers(labels.levels.to_numpy()[labels.codes[present]])
-        return as_operand(spread(numbers, present, len(labels)), index, manner)
+        return as_operand(expand_column(numbers, present, len(labels)), index, manner)
     as_times = labels.sort == "dates" and manner == "narrow"
     levels = pd.to_datetime(labels.levels) if as_times else labels.levels
     return pd.Series(levels.array.take(labels.codes, allow_fill=True), index)

@@ -38,20 +38,20 @@ def _lags_in_a_panel(roles: Roles) -> Iterator[str]:
             )
 
 
-def _read_now(term: Term) -> frozenset[str]:
+def _unlagged_columns(term: Term) -> frozenset[str]:
     return frozenset().union(*(factor.current_columns for factor in term.factors))
 
 
 def _hidden_endogeneity(roles: Roles) -> Iterator[str]:
     """Yield a warning for each exogenous term built from an endogenous one or the outcome."""
     shared = [term for term in roles.regressors if term in roles.instruments]
-    exogenous = frozenset().union(*map(_read_now, roles.excluded))
+    exogenous = frozenset().union(*map(_unlagged_columns, roles.excluded))
     for term in (*roles.controls, *shared):
-        read = _read_now(term)
-        if (outcome := _read_now(roles.outcome)) and outcome <= read:
+        read = _unlagged_columns(term)
+        if (outcome := _unlagged_columns(roles.outcome)) and outcome <= read:
             yield f"{term.text} is made from the outcome, so it cannot be exogenous."
         for source in roles.endogenous:
-            if (own := _read_now(source) - exogenous) and own <= read:
+            if (inputs := _unlagged_columns(source) - exogenous) and inputs <= read:
                 yield _show_bracket(term, source, roles.excluded)
                 break
 
@@ -61,22 +61,22 @@ def _endogenous_instruments(roles: Roles) -> Iterator[str]:
 
     Group means of x are exempt, as instruments by design, and so is [log(x) ~ x], a regression.
     """
-    everything = frozenset().union(*map(_read_now, roles.excluded))
+    everything = frozenset().union(*map(_unlagged_columns, roles.excluded))
     plain = {term.factors[0].column for term in roles.excluded if len(term.factors) == 1}
     for term in roles.excluded:
         if any(factor.words & WINDOWS for factor in term.factors):
             continue
         for source in (roles.outcome, *roles.endogenous):
-            own = _read_now(source)
-            is_meant = source != roles.outcome and (own == everything or own <= plain)
-            if own and own <= _read_now(term) and not is_meant:
+            inputs = _unlagged_columns(source)
+            is_meant = source != roles.outcome and (inputs == everything or inputs <= plain)
+            if inputs and inputs <= _unlagged_columns(term) and not is_meant:
                 yield f"The instrument {term.text} is made from {source.text}, which is endogenous."
                 break
 
 
 def _show_bracket(term: Term, source: Term, excluded: tuple[Term, ...]) -> str:
     instrument = excluded[0].text if excluded else "w"
-    others = [f.text for f in term.factors if not f.current_columns & _read_now(source)]
+    others = [f.text for f in term.factors if not f.current_columns & _unlagged_columns(source)]
     added = ":".join([instrument, *others]) if others else "another instrument"
     return (
         f"{term.text} is taken as exogenous, but it is made from the endogenous {source.text}. "

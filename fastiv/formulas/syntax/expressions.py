@@ -15,7 +15,7 @@ from ..._errors import FastIVError, unknown_name
 MARK = "`"  # prefixes a column's name in a tree, so that it cannot clash with a function's
 OTHER_PROGRAMS = {"i": "C", "factor": "C", "ln": "log", "l": "lag", "L": "lag"}
 SPLINES = frozenset({"bs", "cc", "cr", "cs"})
-LEARNING = SPLINES | {"center", "scale", "standardize", "poly"}
+STATEFUL = SPLINES | {"center", "scale", "standardize", "poly"}
 LAGS = frozenset({"lag", "shift", "diff", "pct_change"})
 # These read the rows around a row, and so must see the rows with missing values too.
 WINDOWS = LAGS | {
@@ -71,8 +71,8 @@ class Expression:
     @cached_property
     def is_row_by_row(self) -> bool:
         """Return whether every function in the expression is known to act elementwise."""
-        own = {"np", "I", "C", "hashed", "abs", "exp10", "where", "isin", *LEARNING}
-        unknown = (word for word in self.words if word not in own)
+        elementwise = {"np", "I", "C", "hashed", "abs", "exp10", "where", "isin", *STATEFUL}
+        unknown = (word for word in self.words if word not in elementwise)
         return bool(self.columns) and all(
             isinstance(vars(np).get(word), np.ufunc) for word in unknown
         )
@@ -88,9 +88,9 @@ class Expression:
         return any(method(part) in SUMMARIES for node in lambdas for part in ast.walk(node))
 
     @cached_property
-    def learning_calls(self) -> tuple[ast.Call, ...]:
+    def stateful_calls(self) -> tuple[ast.Call, ...]:
         """Return the calls of stateful transforms, such as scale, with inner calls first."""
-        calls: Any = [node for node in ast.walk(self.tree) if called(node) in LEARNING]
+        calls: Any = [node for node in ast.walk(self.tree) if called(node) in STATEFUL]
         return tuple(call for call in reversed(calls) if columns_in(call))
 
     @cached_property

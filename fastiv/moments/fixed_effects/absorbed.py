@@ -13,13 +13,13 @@ NOTHING_LEFT = 1e-11  # of a variable's variance
 ROUNDING = 1e-14  # of its mean square
 
 
-def absorbed_columns(net: Floats, gross: Floats, means: Floats) -> Any:
+def absorbed_columns(partialled: Floats, raw: Floats, means: Floats) -> Any:
     """Mark the columns that vary, but are constant once the fixed effects are partialled out.
 
     `partialled` and `raw` are the Gram matrices after and before that.
     """
-    return (np.diag(net) - means**2 <= 1e-12 * means**2 + 1e-17 * np.diag(gross)) & (
-        np.diag(gross) - means**2 > 1e-12 * np.diag(gross)
+    return (np.diag(partialled) - means**2 <= 1e-12 * means**2 + 1e-17 * np.diag(raw)) & (
+        np.diag(raw) - means**2 > 1e-12 * np.diag(raw)
     )
 
 
@@ -39,31 +39,31 @@ def _functions(design: Design, name: str) -> Floats:
     first = 0
     for term in design.terms:
         size = Design.of(term).size
-        own = np.flatnonzero((design.keep >= first) & (design.keep < first + size))
+        columns = np.flatnonzero((design.keep >= first) & (design.keep < first + size))
         first += size
         if isinstance(term, Column):
-            is_own = term.name == name or bool(term.blend and name in term.blend.design.variables)
-            if is_own and len(own):
-                return np.eye(design.size)[:, own]
-        elif any(axis.name == name for axis in term) and len(own):
+            is_match = term.name == name or bool(term.blend and name in term.blend.design.variables)
+            if is_match and len(columns):
+                return np.eye(design.size)[:, columns]
+        elif any(axis.name == name for axis in term) and len(columns):
             axis = design.axis(name)
             if axis.size > 1 and (axis.values is None or len(term) > 1):
                 along = axis.line[:, None] if axis.values is None else np.eye(axis.size)
                 return design.lift(name, along)
-            return np.eye(design.size)[:, own]
+            return np.eye(design.size)[:, columns]
     return np.zeros((design.size, 0))
 
 
-def _is_absorbed(functions: Floats, net: Floats, gross: Floats, means: Floats) -> bool:
+def _is_absorbed(functions: Floats, partialled: Floats, raw: Floats, means: Floats) -> bool:
     level = (means @ functions) ** 2
-    after, before = (np.sum(functions * (gram @ functions), axis=0) for gram in (net, gross))
-    cancelled = ROUNDING * (np.sqrt(np.diag(net)) @ np.abs(functions)) ** 2
+    after, before = (np.sum(functions * (gram @ functions), axis=0) for gram in (partialled, raw))
+    cancelled = ROUNDING * (np.sqrt(np.diag(partialled)) @ np.abs(functions)) ** 2
     least = cancelled if functions.any(axis=1).sum() == 1 else NOTHING_LEFT * before + cancelled
     return bool(functions.size and (after - level <= least).all())
 
 
 def check_bracket(
-    sample: Sample, sides: tuple[Design, Design], net: Floats, gross: Floats, means: Floats
+    sample: Sample, sides: tuple[Design, Design], partialled: Floats, raw: Floats, means: Floats
 ) -> None:
     """Refuse absorbed regressors. Warn of absorbed instruments, or refuse if all of them are.
 
@@ -73,10 +73,10 @@ def check_bracket(
     layout, effects = sample.layout, describe_effects(sample)
     lost, first = [], 0
     for design, names in zip(sides, (layout.excluded, layout.regressors), strict=True):
-        own = slice(first, first + design.size)
-        moments = net[own, own], gross[own, own], means[own]
+        columns = slice(first, first + design.size)
+        moments = partialled[columns, columns], raw[columns, columns], means[columns]
         lost.append([name for name in names if _is_absorbed(_functions(design, name), *moments)])
-        first = own.stop
+        first = columns.stop
     instruments, regressors = lost
     if regressors:
         raise IdentificationError(

@@ -55,13 +55,13 @@ class Effects:
 
         They are copied in the design's order, so that one lookup serves all its terms.
         """
-        own = self.columns(design)
+        columns = self.columns(design)
         return replace(
             self,
-            tables={name: self.tables[name].take(own, axis=1) for name in factors},
+            tables={name: self.tables[name].take(columns, axis=1) for name in factors},
             starts=_starts(design),
-            explained=self.explained[np.ix_(own, own)],
-            means=self.means[own],
+            explained=self.explained[np.ix_(columns, columns)],
+            means=self.means[columns],
         )
 
     def of(self, design: Design, coefficients: Floats) -> dict[str, Floats]:
@@ -139,12 +139,14 @@ def residualised_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) 
     design, layout = sieve.all_instruments, sample.layout
     if not layout.absorbed or len(layout.clusters) != 1:
         return residualised(sample, design)
-    right = sieve.all_regressors + Design.of(sieve.outcome)
-    effects = effects_of(sample, design + right)
+    structural = sieve.all_regressors + Design.of(sieve.outcome)  # [regressors, controls, outcome]
+    effects = effects_of(sample, design + structural)
     largest, *others = absorbed_levels(sample).names
-    own, signed = effects.columns(right)[right.keep], np.append(-coefficients, 1)
-    size = np.abs(signed) @ np.sqrt(np.diag(effects.explained)[own] + effects.means[own] ** 2)
-    is_centred = abs(effects.means[own] @ signed) <= 1e-12 * size
+    columns, signed = effects.columns(structural)[structural.keep], np.append(-coefficients, 1)
+    size = np.abs(signed) @ np.sqrt(
+        np.diag(effects.explained)[columns] + effects.means[columns] ** 2
+    )
+    is_centred = abs(effects.means[columns] @ signed) <= 1e-12 * size
     if effects.dominant or not is_centred or largest not in nested_factors(sample):
         return residualised(sample, design)
     return (
@@ -157,8 +159,8 @@ def residualised_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) 
 class Products(NamedTuple):
     """A design's Gram matrix after and before the effects are partialled out, and its means."""
 
-    net: Floats
-    gross: Floats
+    partialled: Floats
+    raw: Floats
     means: Floats
 
 
@@ -168,21 +170,21 @@ def residualised_products(sample: Sample, design: Design) -> Products:
     A column that the effects absorb becomes exactly its mean.
     """
     if effects := known_effects(sample, design):
-        gross = sample.reduce(partial(_gram, design)) / sample.weight
+        raw = sample.reduce(partial(_gram, design)) / sample.weight
     else:
-        gross, effects = _measure(sample, design)
-    own = effects.columns(design)
-    net, means = gross - effects.explained[np.ix_(own, own)], effects.means[own]
-    squares = np.diag(gross)
-    if _leave_few_digits(design, squares, np.diag(net) - means**2):
+        raw, effects = _measure(sample, design)
+    columns = effects.columns(design)
+    partialled, means = raw - effects.explained[np.ix_(columns, columns)], effects.means[columns]
+    squares = np.diag(raw)
+    if _leave_few_digits(design, squares, np.diag(partialled) - means**2):
         centred = ResidualisedDesign(design.terms, design.keep, effects)
-        net = sample.reduce(partial(_gram, centred)) / sample.weight
+        partialled = sample.reduce(partial(_gram, centred)) / sample.weight
     least = np.where(_are_variables(design), NOTHING_LEFT, NO_FUNCTION_LEFT) * squares
-    absorbed = np.diag(net) - means**2 <= least + 1e-12 * means**2
-    net[absorbed] = np.outer(means[absorbed], means)
-    net[:, absorbed] = net[absorbed].T
+    absorbed = np.diag(partialled) - means**2 <= least + 1e-12 * means**2
+    partialled[absorbed] = np.outer(means[absorbed], means)
+    partialled[:, absorbed] = partialled[absorbed].T
     kept = np.ix_(design.keep, design.keep)
-    return Products(net[kept], gross[kept], means[design.keep])
+    return Products(partialled[kept], raw[kept], means[design.keep])
 
 
 def _are_variables(design: Design) -> Any:
@@ -194,8 +196,8 @@ def _are_variables(design: Design) -> Any:
     return np.repeat(flags, [Design.of(term).size for term in design.terms])
 
 
-def _leave_few_digits(design: Design, squares: Floats, net_variances: Floats) -> bool:
-    return bool((net_variances < FEW_DIGITS * squares)[_are_variables(design)].any())
+def _leave_few_digits(design: Design, squares: Floats, residual_variances: Floats) -> bool:
+    return bool((residual_variances < FEW_DIGITS * squares)[_are_variables(design)].any())
 
 
 def _gram(design: Design, block: Block) -> Floats:
@@ -217,7 +219,7 @@ def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
     advice = "Use a smaller basis, or absorb the categorical controls too."
     fits_in_memory(sum(counts.values()) * design.full_size, "The effects", advice, MOST_EFFECTS)
     gram, *sums = sample.reduce(partial(_sums, design, counts))
-    tables = [own.table() for own in sums]
+    tables = [factor_sums.table() for factor_sums in sums]
     means = tables[-1].sum(axis=0) / sample.weight
     explained = _to_group_means(tables[0], levels.weights[0], means)
     if levels.table is not None:
@@ -225,14 +227,14 @@ def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
         within = np.maximum(np.diag(gram - explained) - sample.weight * means**2, 0)
         squares = within + 1e-3 * np.diag(gram)
         explained += _solve_others(sample.once(_system), tables[0], others, squares)
-        tables[1:] = [others[own] for own in levels.others]
-    net_variances = np.diag(gram - explained) / sample.weight - means**2
+        tables[1:] = [others[part] for part in levels.others]
+    residual_variances = np.diag(gram - explained) / sample.weight - means**2
     sample.memo[Effects] = effects = Effects(
         tables=dict(zip(levels.names, tables, strict=True)),
         starts=_starts(design),
         explained=explained / sample.weight,
         means=means,
-        dominant=_leave_few_digits(design, np.diag(gram) / sample.weight, net_variances),
+        dominant=_leave_few_digits(design, np.diag(gram) / sample.weight, residual_variances),
     )
     return gram / sample.weight, effects
 
@@ -245,10 +247,10 @@ def _to_group_means(sums: Floats, weights: Floats, means: Floats) -> Floats:
     """Turn the groups' sums into their centred means m, in place, and return Σ weight × m m′."""
 
     def convert(part: slice) -> Floats:
-        own, weight = sums[part], weights[part, None]
-        own /= np.where(weight > 0, weight, 1)
-        own -= means
-        scaled = own * np.sqrt(weight)
+        rows, weight = sums[part], weights[part, None]
+        rows /= np.where(weight > 0, weight, 1)
+        rows -= means
+        scaled = rows * np.sqrt(weight)
         return scaled.T @ scaled
 
     return sum_over(convert, slices(len(sums), 4096))

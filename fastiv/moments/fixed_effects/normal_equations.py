@@ -56,19 +56,19 @@ class System:
         self.levels, self.table = levels, levels.table
         diagonal = self.table.diagonal()
         self.inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)[:, None]
-        self.sets = np.unique(levels.links, return_inverse=True)[1]
+        self.components = np.unique(levels.links, return_inverse=True)[1]
         self.members = sparse.csr_array(
-            (np.ones(len(diagonal)), (self.sets, np.arange(len(diagonal))))
+            (np.ones(len(diagonal)), (self.components, np.arange(len(diagonal))))
         )
         # A level that no group connects to another is a component by itself, with a zero diagonal.
         shares = np.maximum(diagonal, 1e-200)
-        self.shares = (shares / (self.members @ shares)[self.sets])[:, None]
+        self.shares = (shares / (self.members @ shares)[self.components])[:, None]
         self.graphs: list[_Graph] = []
         self.lock = threading.Lock()
 
     def _balanced(self, values: Floats) -> Floats:
         """Make `values` sum to zero in each connected component, as they would but for rounding."""
-        return values - self.shares * (self.members @ values)[self.sets]
+        return values - self.shares * (self.members @ values)[self.components]
 
     def _by_diagonal(self, residuals: Floats) -> Floats:
         return self.inverse * residuals
@@ -145,14 +145,14 @@ def _factorise(levels: Levels) -> list[_Graph]:
     table, others = levels.table, levels.others
     assert table is not None
     sizes = np.diff(table.starts)
-    groups, ties = np.repeat(np.arange(len(sizes)), sizes), np.repeat(sizes > 1, sizes)
+    groups, connects = np.repeat(np.arange(len(sizes)), sizes), np.repeat(sizes > 1, sizes)
     graphs = []
-    for f, own in enumerate(others):
-        cells = table.levels[ties, f]
-        order, nodes = _by_degree(np.arange(own.start, own.stop), cells)
-        edges = groups[ties].astype(np.intc), nodes[cells] + len(sizes)
+    for f, factor_levels in enumerate(others):
+        cells = table.levels[connects, f]
+        order, nodes = _by_degree(np.arange(factor_levels.start, factor_levels.stop), cells)
+        edges = groups[connects].astype(np.intc), nodes[cells] + len(sizes)
         laplacian = kernels.Laplacian(
-            *edges, table.weights[ties], len(sizes) + len(order), len(sizes)
+            *edges, table.weights[connects], len(sizes) + len(order), len(sizes)
         )
         graphs.append(_Graph(laplacian, order, np.ones((1, 1))))
     for f, g in combinations(range(len(others)), 2):

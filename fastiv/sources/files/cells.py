@@ -16,7 +16,7 @@ from ...rows.categories import level_label
 from ..columns import EXACT, Numbers
 
 MISSING = {"", ".", "na", "n/a", "#n/a", "#na", "#nv", "nan", "null", "<na>"}
-TRUTH = {"true": 1.0, "false": 0.0}
+BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPACES = "\u00a0\u202f\u2009"
 _GROUPING = f" {_SPACES}'’"
 _PLAIN_SPACES = str.maketrans(_SPACES, " " * len(_SPACES))
@@ -66,7 +66,7 @@ class Written:
         return [c for c in self.cells if isinstance(c, str) and c.lower() not in MISSING]
 
     def may_equal(self, cell: Any) -> Any:
-        return np.array([own == cell for own in self.cells], dtype=bool)[self.codes]
+        return np.array([written == cell for written in self.cells], dtype=bool)[self.codes]
 
     def take(self, rows: Any) -> "Written":
         codes, used = pd.factorize(self.codes[rows])
@@ -77,10 +77,10 @@ class Written:
         return [mark for mark in allowed if all(map(NUMBERS[mark].fullmatch, self.texts))]
 
     def holds_words(self) -> bool:
-        return not self.marks(".,") and not self.holds_truths()
+        return not self.marks(".,") and not self.holds_booleans()
 
-    def holds_truths(self) -> bool:
-        return bool(self.texts) and all(text.lower() in TRUTH for text in self.texts)
+    def holds_booleans(self) -> bool:
+        return bool(self.texts) and all(text.lower() in BOOLEANS for text in self.texts)
 
     def with_mark(self) -> str | None:
         """Return the first cell that has a point or a comma, if any."""
@@ -94,8 +94,8 @@ class Written:
         read: Callable[[str], Any] = _label
         if decimal is not None:
             read = _number_reader(decimal)
-        elif self.holds_truths():
-            read = lambda text: TRUTH[text.lower()]  # noqa: E731
+        elif self.holds_booleans():
+            read = lambda text: BOOLEANS[text.lower()]  # noqa: E731
         values = []
         for cell in self.cells:
             if isinstance(cell, str):

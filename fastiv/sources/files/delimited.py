@@ -149,8 +149,8 @@ class _File:
         numeric = {place for place in places if self._looks_numeric(place)}
         others = (place for place in places if place not in numeric)
         worded = {k for k in others if self.samples[k].holds_words() and self.records.is_ascii}
-        truths = {k for k in places if self.samples[k].holds_truths()}
-        parts = self._parse(places, numeric | worded | truths)
+        booleans = {k for k in places if self.samples[k].holds_booleans()}
+        parts = self._parse(places, numeric | worded | booleans)
 
         def join(place: int) -> FileColumn | None:
             """Join a column's blocks, or return None if its type is not its first cells'."""
@@ -158,7 +158,11 @@ class _File:
                 return self._numbers(place, parts[place])
             if place in worded:
                 return _words(parts[place])
-            return _truths(parts[place]) if place in truths else Written.of(pd.concat(parts[place]))
+            return (
+                _booleans(parts[place])
+                if place in booleans
+                else Written.of(pd.concat(parts[place]))
+            )
 
         columns = dict(zip(places, map_over(join, places), strict=True))
         written = self._written([place for place in places if columns[place] is None])
@@ -242,7 +246,7 @@ def _words(parts: list[pd.Series]) -> Words | None:
     return Words(pd.concat(parts, ignore_index=True)) if all(map(is_clean, parts)) else None
 
 
-def _truths(parts: list[pd.Series]) -> Written | None:
+def _booleans(parts: list[pd.Series]) -> Written | None:
     if any(part.dtype != bool for part in parts):
         return None
     return Written(np.concatenate(parts).astype(np.intp), ["false", "true"])
