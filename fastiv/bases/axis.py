@@ -1,8 +1,9 @@
 """A basis placed on one variable. Every family is a table of polynomial pieces."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from .._errors import FastIVError
 from .._matrices import frozen
 from .._types import Floats, Indices
 from .families import BSpline, Family, Indicator
-from .transforms import Transform
+
+# A smooth increasing map to [0, 1], called as map(values, derivative).
+Transform: TypeAlias = Callable[[Floats, int], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Axis:
     step: int
     transform: Transform | None = None
     values: Floats | None = None  # of a discrete variable
+    is_category: bool = False  # whether those are only the codes of labels
 
     @cached_property
     def size(self) -> int:
@@ -153,6 +157,18 @@ class Axis:
         """Evenly rising coefficients. On quantile knots they give about the variable's rank."""
         return even_places(self.size)
 
+    def rank_polynomials(self, highest: int | None = None) -> tuple[Floats, Indices]:
+        """Return functions from smooth to rough, as columns of coefficients, and their degrees.
+
+        The first is the variable itself. The others are polynomials in a basis function's place
+        along the axis, which is about the variable's rank. A category's dummies count as linear.
+        """
+        if self.is_category:
+            return np.eye(self.size)[:, 1:], np.ones(self.size - 1, dtype=np.intp)
+        count = min(self.size, (highest or self.size) + 1)
+        curved = _orthonormal_polynomials(self.size, count)[2:].T
+        return np.column_stack([self.line, curved]), np.arange(1, count)
+
     def roughness(self, order: int) -> Floats:
         """∫ of products of the functions' derivatives, with the range scaled to [0, 1]."""
         if self.values is not None:
@@ -169,6 +185,20 @@ class Axis:
 @lru_cache(maxsize=64)
 def even_places(count: int) -> Floats:
     return frozen(np.linspace(-1, 1, count))
+
+
+@lru_cache(maxsize=32)
+def _orthonormal_polynomials(size: int, count: int) -> Floats:
+    """Return `count` polynomials (in rows) on `size` even places, by Lanczos' process.
+
+    A Vandermonde matrix would lose the high degrees to rounding.
+    """
+    places, rows = even_places(size), np.full((count, size), size**-0.5)
+    for k in range(1, count):
+        following = places * rows[k - 1]
+        following -= rows[:k] @ following @ rows[:k]
+        rows[k] = following / np.linalg.norm(following)
+    return frozen(rows)
 
 
 def densify(columns: Indices, values: Floats, size: int) -> Floats:

@@ -128,6 +128,13 @@ class Design:
         return tuple(dict.fromkeys(str(source.name) for source in self.sources))
 
     @property
+    def term_names(self) -> list[str]:
+        return [
+            str(term.name) if isinstance(term, Column) else " × ".join(axis.name for axis in term)
+            for term in self.terms
+        ]
+
+    @property
     def additive(self) -> bool:
         return len(self.axes) == len(self.terms)
 

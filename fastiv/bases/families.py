@@ -55,6 +55,18 @@ class BSpline:
 
 
 @dataclass(frozen=True)
+class SmoothingSpline(BSpline):
+    """A spline that a fit under the prior reports: these functions, with the prior on them.
+
+    Passed back, it gives the fit under the prior on the same knots. Where a fit has no prior, as in
+    `sieve_iv` or beside a penalty or a plain basis, its functions serve as a `BSpline`'s do.
+    """
+
+    def unpenalised(self) -> BSpline:
+        return BSpline(self.degree, self.segments, self.knots, self.transform)
+
+
+@dataclass(frozen=True)
 class Legendre:
     """The first `size` Legendre polynomials on the variable's range, the constant included.
 

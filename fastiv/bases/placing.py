@@ -100,7 +100,7 @@ def _indicators(sample: Sample, name: str) -> Axis:
         raise FastIVError(
             f"{name!r} has over {MAX_COLUMNS:,} distinct values, too many to treat as discrete."
         )
-    return indicator_axis(name, values)
+    return replace(indicator_axis(name, values), is_category=name in sample.layout.levels)
 
 
 def indicator_axis(name: str, values: Floats) -> Axis:

@@ -74,11 +74,15 @@ def is_open(family: Family) -> bool:
 
 
 def regressor_families(
-    sample: Sample, basis: Basis | None, default: Family = BSpline()
+    sample: Sample, basis: Basis | None, default: Family = BSpline(), *, names: Sequence[str] = ()
 ) -> dict[str, Family]:
-    """A variable with no more values than one polynomial piece can fit is discrete."""
-    given, families = by_name("basis", basis, sample.layout.regressors), {}
-    for name in sample.layout.regressors:
+    """Return the family of each regressor, or of each of `names`.
+
+    A variable with no more values than one polynomial piece can fit is discrete.
+    """
+    names = names or sample.layout.regressors
+    given, families = by_name("basis", basis, names), {}
+    for name in names:
         family, values = given.get(name, default), sample.few_values(name)
         if isinstance(family, BSpline) and is_open(family) and values is not None:
             family = Indicator() if len(values) <= family.degree + 1 else family
@@ -107,9 +111,11 @@ def _instrument_family(
     return BSpline(min(lead.degree + 1, 7), None, knots, lead.transform)
 
 
-def instrument_families(sample: Sample, basis: Basis | None, default: Family) -> dict[str, Family]:
-    """For methods whose instrument basis does not follow the regressors'."""
-    names = sample.layout.instruments
+def instrument_families(
+    sample: Sample, basis: Basis | None, default: Family, *, names: Sequence[str] = ()
+) -> dict[str, Family]:
+    """Return the family of each instrument, or of each of `names`, whatever the regressors' are."""
+    names = names or sample.layout.instruments
     given = by_name("instrument_basis", basis, names)
     return {
         name: Indicator()

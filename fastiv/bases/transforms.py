@@ -1,8 +1,6 @@
 """Smooth increasing maps to [0, 1]. Each is called as ``map(values, derivative)``."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -10,8 +8,7 @@ from .._types import Floats
 from ..rows.column_statistics import standard_deviation
 from ..rows.quantiles import quantiles
 from ..rows.sample import Sample
-
-Transform: TypeAlias = Callable[[Floats, int], Floats]
+from .axis import Transform
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from .._matrices import block_diag
 from .._types import Floats
 from ..bases.design import Columns, Design
 from ..inference.bootstrap.multiplier import Draws, largest, studentised
-from ..inference.moment_noise import moment_noise
+from ..inference.moment_covariance import residual_moment_covariance
 from ..inference.size_choice import even_grid
 from ..moments.gram import Moments
 from ..rows.quantiles import quantiles
@@ -70,14 +70,17 @@ class ConditionalMeans:
         """
         moments, coefficients = self.moments, pilot_estimate(self.moments)
         variance = max(moments.mean_square(coefficients), 1e-16 * (moments.gram[-1, -1] or 1))
-        noise = moment_noise(sample, moments.sieve, coefficients, variance, None)
-        robust = standard_errors(self.weights, noise.covariance)
+        covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, None)
+        robust = standard_errors(self.weights, covariance.uncorrected)
         classical = np.sqrt(variance / _worth(sample, moments, self.weights))
         errors = np.maximum(robust, classical * max(np.median(robust / classical), 1))
-        draws = DRAWS.normal(square_root(noise.covariance))
-        critical = np.quantile(largest(draws, studentised(self.weights, noise.covariance)), level)
-        spent = min(moments.sieve.regressors.size / noise.units, 0.5)  # by the fit, of the units
-        return critical * np.sqrt(noise.factor / (1 - spent)) * errors
+        draws = DRAWS.normal(square_root(covariance.uncorrected))
+        critical = np.quantile(
+            largest(draws, studentised(self.weights, covariance.uncorrected)), level
+        )
+        # The fit uses up this share of the degrees of freedom.
+        spent = min(moments.sieve.regressors.size / covariance.effective_df, 0.5)
+        return critical * np.sqrt(covariance.correction / (1 - spent)) * errors
 
 
 def _central_lines(sample: Sample, design: Design) -> dict[str, Floats]:

@@ -19,6 +19,9 @@ from ..results.report import Result
 from ..results.scalars import TestResult
 from ..results.tables import Tabulated
 
+# Beside a result's fields, JSON holds these properties where it has them.
+COMPUTED_ATTRIBUTES = ("comparison", "effective_parameters", "overidentification", "linearity")
+
 
 def check_destinations(source: str | None, *paths: str | None) -> None:
     """Check that each output's folder exists, and that it overwrites no input or other output."""
@@ -151,8 +154,9 @@ def _fields(result: Result) -> dict[str, Any]:
     found = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
     if isinstance(result, ParameterResult) and len(result.params):
         found["parameters"] = result.tidy()
-    if (comparison := getattr(result, "comparison", None)) is not None:
-        found["comparison"] = comparison
+    for name in COMPUTED_ATTRIBUTES:
+        if (value := getattr(result, name, None)) is not None:
+            found[name] = value
     if len(result.effective_f):
         found["effective_f"] = result.effective_f
     if isinstance(result, QuantileResult):

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from .._errors import warn
-from ..inference.reference_laws import describe_pvalue
+from ..inference.reference_laws import chi_square_tail, describe_pvalue
 from ..moments.fixed_effects.absorbed import listed
+from ..quasi_bayes.overidentification import ChiSquare
 from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
@@ -14,7 +15,7 @@ from .rare_controls import held_by_few_clusters
 from .strength import Strength, start_strength
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
-DISAGREEMENT = 0.01  # the p-value below which the moments, or a shape, count as unmet
+WARNING_LEVEL = 0.01  # of the tests of the overidentifying restrictions, and of a shape
 MOST_SPENT = 0.2  # the share of the rows that effects may use up before a covariance must know
 
 
@@ -27,7 +28,7 @@ class Diagnostics:
     # Otherwise a pass finds it.
     first_stage: FirstStage | Strength | None = None
     unconverged: str | None = None  # if a solver stopped short: which, and what to try
-    misfit_pvalue: float | None = None  # of the moments that the fit had to spare
+    overidentification: ChiSquare | None = None
     shape_pvalue: float | None = None  # of the move that a shape restriction forced on the fit
     lags: int | None = None
     # Whether its uncertainty allows for the rows that absorbed effects use up, or it states none.
@@ -55,7 +56,7 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
         _few_clusters(sample, diagnostics.coefficients),
         None if diagnostics.corrected else _spent_rows(sample),
         diagnostics.unconverged,
-        _disagreement(sample, diagnostics.misfit_pvalue),
+        _overidentification(sample, diagnostics.overidentification),
         _contradicted_shape(diagnostics.shape_pvalue),
         _far_curve(sample, diagnostics.curve),
         *diagnostics.warnings,
@@ -107,8 +108,8 @@ def _spent_rows(sample: Sample) -> str | None:
     )
 
 
-def _disagreement(sample: Sample, pvalue: float | None) -> str | None:
-    if pvalue is None or pvalue >= DISAGREEMENT:
+def _overidentification(sample: Sample, test: ChiSquare | None) -> str | None:
+    if test is None or (pvalue := chi_square_tail(*test)) >= WARNING_LEVEL:
         return None
     if not sample.layout.excluded:
         return (
@@ -116,14 +117,14 @@ def _disagreement(sample: Sample, pvalue: float | None) -> str | None:
             "sharp feature, and the band does not allow for that."
         )
     return (
-        "The instruments disagree: no smooth curve meets their moments "
-        f"({describe_pvalue(pvalue)}). One of them may be invalid, a control may be missing, or g "
-        "may jump. The curve's bends can come from that, and its band does not allow for it."
+        f"The overidentifying restrictions are rejected ({describe_pvalue(pvalue)}): no smooth "
+        "curve meets all the moments. An exclusion restriction may fail, a control may be missing, "
+        "or g may jump. The curve's bends can come from that, and its band does not allow for it."
     )
 
 
 def _contradicted_shape(pvalue: float | None) -> str | None:
-    if pvalue is None or pvalue >= DISAGREEMENT:
+    if pvalue is None or pvalue >= WARNING_LEVEL:
         return None
     return (
         f"The data contradict the shape that was given ({describe_pvalue(pvalue)}), so neither the "

@@ -16,7 +16,6 @@ from ..moments.span import Span
 from ..rows.blocks import Layout
 from ..rows.levels import free_rows
 from ..rows.sample import Sample
-from ..solvers.instrument_choice import rank_polynomials
 from ..solvers.oliva_steps import TwoStep
 from ..solvers.whitening import whiten
 
@@ -66,10 +65,10 @@ def classical_f(
     return dict(zip(targets, ratios.tolist(), strict=True))
 
 
-def _polynomials(axis: Axis, layout: Layout, degree: int) -> Floats:
+def _polynomials(axis: Axis, degree: int) -> Floats:
     """Coefficients of the variable and its next powers, or of all a category's dummies."""
     if isinstance(axis.family, BSpline | Indicator):
-        return rank_polynomials(axis, layout, degree)[0]
+        return axis.rank_polynomials(degree)[0]
     return np.eye(axis.size)[:, 1 : degree + 1]
 
 
@@ -80,7 +79,7 @@ def instrument_sets(design: Design, layout: Layout) -> list[Floats]:
     columns = np.eye(design.size)[:, np.repeat(plain, sizes)[design.keep]]
     names = [name for name in layout.excluded if name in {axis.name for axis in design.axes}]
     axes = [axis for axis in map(design.axis, names) if axis.size > 1]
-    highest = {a.name: design.lift(a.name, _polynomials(a, layout, DEGREES[-1])) for a in axes}
+    highest = {a.name: design.lift(a.name, _polynomials(a, DEGREES[-1])) for a in axes}
     sets = {}
     for degree in DEGREES:
         own = [f if name in layout.levels else f[:, :degree] for name, f in highest.items()]

@@ -150,14 +150,25 @@ def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:
             f"The model needs regressors and instruments, {EXAMPLE}. For a regression, repeat the "
             "regressor: 'y ~ [x ~ x]'."
         )
-    if nonparametric and not layout.intercept:
+    require_variation(sample, layout.regressors, layout.instruments, nonparametric=nonparametric)
+
+
+def require_variation(
+    sample: Sample,
+    regressors: tuple[str, ...],
+    instruments: tuple[str, ...],
+    *,
+    nonparametric: bool = True,
+) -> None:
+    """Check that each variable varies, and that a nonparametric model can be fitted to them."""
+    if nonparametric and not sample.layout.intercept:
         raise FastIVError("The constant is part of the unknown function; remove '0 +' or '- 1'.")
-    for name in (*layout.regressors, *layout.instruments):
+    for name in (*regressors, *instruments):
         if sample.is_constant(name):
             raise IdentificationError(
                 f"{name!r} has 1 distinct value in the {sample.nobs:,} rows used; it must vary."
             )
-    for name in layout.instruments:
+    for name in instruments:
         counts = sample.profile.extents[name].counts
         if nonparametric and counts is not None and counts[0].max() == 1:
             raise FastIVError(

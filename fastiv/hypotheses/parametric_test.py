@@ -14,7 +14,7 @@ from ..bases.linear_terms import linear_terms
 from ..formulas.reading import Model
 from ..results.scalars import TestResult
 from ..smoothing.bandwidths import Bandwidth
-from ..solvers.gauss_newton import gauss_newton, left_inverse
+from ..solvers.gauss_newton import least_squares, left_inverse
 from ..solvers.whitening import whiten
 from ._integrated_statistic import Setting
 
@@ -236,7 +236,7 @@ def _fit_function(
     if not len(start) or np.isnan(fitted(start)).any():
         raise FastIVError("null must give finite values at start.")
     noise = 1e-6 * np.mean(setting.outcome**2) / len(rows)
-    found = gauss_newton(
+    found = least_squares(
         lambda theta: (weighted @ (fitted(theta) - outcome), weighted @ derivatives(theta)),
         start,
         noise,

@@ -11,25 +11,25 @@ from .._errors import FastIVError, IdentificationError
 from .._matrices import block_diag
 from .._types import Cluster, Data, Floats, Seed
 from ..bases.axis import Axis
-from ..bases.rich_sieve import kinked_sieve
 from ..diagnostics.checks import Diagnostics, alphabetical_order
 from ..diagnostics.first_stage import sieve_stage
 from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.bootstrap.multiplier import Draws
-from ..inference.moment_noise import moment_noise, student_factor
+from ..inference.moment_covariance import residual_moment_covariance, student_factor
+from ..inference.series_posterior.fitting import partial_out
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
+from ..quasi_bayes.partialling import PartialledMoments
 from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
 from ..rows.sample import Sample
-from ..solvers.instrument_choice import rank_polynomials
-from ..solvers.net_moments import NetMoments, net_moments
 from ..solvers.pilot import pilot_estimate
 from ..solvers.shape_restrictions import SHAPES, read_shape
 from ..solvers.whitening import square_root, whiten
 from ._cone_test import Cone, cone_test
+from ._kinked_sieve import kinked_sieve
 
 DEGREES = (1, 2, 4, 8)
 EXOGENOUS_DEGREE = 3
@@ -85,36 +85,41 @@ def shape_test(
     require_bracket(sample)
 
     moments = accumulate(sample, kinked_sieve(sample))
-    design, net = moments.sieve.regressors, net_moments(sample, moments, every=True)
+    design, partialled = (
+        moments.sieve.regressors,
+        partial_out(sample, moments, all_instruments=True),
+    )
     pieces = np.hstack([design.lift(axis.name, _pieces(axis, shapes)) for axis in design.axes])
-    _check_testable(sample, net, shapes)
+    _check_testable(sample, partialled, shapes)
     strength = start_strength(sample, sieve_stage(sample, moments))
 
-    net = _with_smooth_exogenous(sample, net)
-    sizes = _sizes(sample, net)
-    curve = _shaped(net, pieces, pilot_estimate(moments)[: design.size])
+    partialled = _with_smooth_exogenous(sample, partialled)
+    sizes = _sizes(sample, partialled)
+    curve = _shaped(partialled, pieces, pilot_estimate(moments)[: design.size])
     if sample.layout.endogenous:
-        curve = _with_liml_line(net, curve, sizes[-1])
-        curve = curve if _is_curvature(shapes) else _shaped(net, pieces, curve)
-    variance = net.residual_variance(curve)
-    noise = moment_noise(sample, moments.sieve, net.coefficients(curve), variance, None)
-    # Heavy tails leave the covariance resting on a few rows. Clusters have their own allowance.
-    factor = noise.factor if sample.clusters else noise.factor * student_factor(noise.units)
+        curve = _with_liml_line(partialled, curve, sizes[-1])
+        curve = curve if _is_curvature(shapes) else _shaped(partialled, pieces, curve)
+    variance = partialled.residual_variance(curve)
+    coefficients = partialled.coefficients(curve)
+    covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, None)
+    if not sample.clusters:  # heavy tails leave it resting on a few rows
+        correction = covariance.correction * student_factor(covariance.effective_df)
+        covariance = replace(covariance, correction=correction)
     cone = Cone(
-        moments=net.target,
-        rays=net.operator @ pieces,
-        pulls=pieces.T @ net.gram[:-1] @ np.append(-curve, 1) / variance,
-        noise=net.target - net.operator @ curve,
-        covariance=factor * net.instruments.T @ noise.covariance @ net.instruments,
+        moments=partialled.target,
+        rays=partialled.operator @ pieces,
+        ray_slopes=pieces.T @ partialled.gram[:-1] @ np.append(-curve, 1) / variance,
+        noise=partialled.target - partialled.operator @ curve,
+        covariance=covariance.of(partialled.instruments),
     )
-    verdict = cone_test(cone, sizes, noise, plan)
+    verdict = cone_test(cone, sizes, plan)
 
     warnings = tuple(alphabetical_order(sample, name) for name in sample.layout.regressors)
-    coefficients = moments.sieve.controls.size + SMALLEST_CURVE
+    count = moments.sieve.controls.size + SMALLEST_CURVE
     about = check_and_report(
         "Test of shape",
         sample,
-        Diagnostics(coefficients, strength(), corrected=True, warnings=warnings),
+        Diagnostics(count, strength(), corrected=True, warnings=warnings),
         (
             "Cone",
             f"{pieces.shape[1]} pieces, judged on {verdict.size} function(s) of the instruments",
@@ -128,7 +133,7 @@ def shape_test(
 
 
 def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
-    """The values at the knots (in columns) of the steps or kinks that make up these shapes."""
+    """Return the steps or kinks (in columns) that make up these shapes, as values at the knots."""
     signs = dict(SHAPES[name] for name in shapes)  # by the order of the derivative
     direction, curvature, knots = signs.get(1), signs.get(2), axis.line
     after = np.maximum(knots[:, None] - knots[:-1], 0)  # (x − knot)₊
@@ -140,49 +145,54 @@ def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
     return curvature * (after if direction == curvature else before)
 
 
-def _with_smooth_exogenous(sample: Sample, net: NetMoments) -> NetMoments:
-    """With only the first few polynomials of each exogenous regressor among the instruments. All of
-    its functions would tell a true step from the ramp between two knots that stands for it."""
-    layout, sieve = sample.layout, net.moments.sieve
-    own = len(net.target) - net.excluded
+def _with_smooth_exogenous(sample: Sample, partialled: PartialledMoments) -> PartialledMoments:
+    """Keep only the first few polynomials of each exogenous regressor among the instruments.
+
+    All of its functions would tell a true step from the ramp between two knots that stands for it.
+    """
+    layout, basis = sample.layout, partialled.products.instruments
+    own = len(partialled.target) - partialled.excluded
     if not own or len(layout.regressors) == 1:
-        return net
-    axes = [sieve.instruments.axis(n) for n in layout.regressors if n in layout.instruments]
-    polynomials = [
-        sieve.instruments.lift(a.name, rank_polynomials(a, layout, EXOGENOUS_DEGREE)[0])
-        for a in axes
-    ]
-    products = net.moments.instrument_gram[:, : sieve.instruments.size] @ np.hstack(polynomials)
-    kept = block_diag(orth(net.instruments[:, :own].T @ products, 1e-8), np.eye(net.excluded))
+        return partialled
+    axes = [basis.axis(n) for n in layout.regressors if n in layout.instruments]
+    polynomials = [basis.lift(a.name, a.rank_polynomials(EXOGENOUS_DEGREE)[0]) for a in axes]
+    products = partialled.products.instrument_gram[:, : basis.size] @ np.hstack(polynomials)
+    kept = block_diag(
+        orth(partialled.instruments[:, :own].T @ products, 1e-8), np.eye(partialled.excluded)
+    )
     return replace(
-        net,
-        instruments=net.instruments @ kept,
-        operator=kept.T @ net.operator,
-        target=net.target @ kept,
+        partialled,
+        instruments=partialled.instruments @ kept,
+        operator=kept.T @ partialled.operator,
+        target=partialled.target @ kept,
     )
 
 
-def _shaped(net: NetMoments, pieces: Floats, rough: Floats) -> Floats:
-    """The nearest curve of the null's shape, for residuals that are about u if the null holds."""
+def _shaped(partialled: PartialledMoments, pieces: Floats, rough: Floats) -> Floats:
+    """Return the nearest curve of the null's shape, whose residuals are about u under the null."""
     from scipy.optimize import nnls
 
-    root = square_root(net.gram[:-1, :-1])
+    root = square_root(partialled.gram[:-1, :-1])
     lengths = np.maximum(np.linalg.norm(root @ pieces, axis=0), 1e-12)
-    shares = nnls(root @ pieces / lengths, root @ rough / net.spread, maxiter=100 * len(lengths))[0]
-    return pieces @ (shares / lengths) * net.spread
+    shares = nnls(
+        root @ pieces / lengths,
+        root @ rough / partialled.outcome_deviation,
+        maxiter=100 * len(lengths),
+    )[0]
+    return pieces @ (shares / lengths) * partialled.outcome_deviation
 
 
-def _with_liml_line(net: NetMoments, curve: Floats, size: int) -> Floats:
-    """The curve plus the line that minimises ‖moments‖² / the residuals' variance.
+def _with_liml_line(partialled: PartialledMoments, curve: Floats, size: int) -> Floats:
+    """Return the curve plus the line that minimises ‖moments‖² / the residuals' variance.
 
-    With weak or many instruments, two-stage least squares leans toward the line with the smallest
-    residuals, and the test would then reject too often.
+    With weak or many instruments, two-stage least squares is biased toward the line with the
+    smallest residuals, and the test would then reject too often.
     """
-    design = net.moments.sieve.regressors
+    design = partialled.products.regressors
     lines = np.hstack([design.lift(axis.name, axis.line[:, None]) for axis in design.axes])
     variables = np.column_stack([np.append(-curve, 1), np.pad(lines, ((0, 1), (0, 0)))])
-    root = whiten(variables.T @ net.gram @ variables)
-    moments = np.column_stack([net.operator, net.target])[:size] @ variables @ root
+    root = whiten(variables.T @ partialled.gram @ variables)
+    moments = np.column_stack([partialled.operator, partialled.target])[:size] @ variables @ root
     combination = root @ np.linalg.svd(moments)[2][-1]
     return curve - lines @ combination[1:] / combination[0] if combination[0] else curve
 
@@ -191,10 +201,13 @@ def _is_curvature(shapes: tuple[str, ...]) -> bool:
     return all(SHAPES[name][0] == 2 for name in shapes)
 
 
-def _sizes(sample: Sample, net: NetMoments) -> list[int]:
-    """The exogenous regressors' own functions come first, and in a simple regression are all."""
-    layout, total = sample.layout, len(net.target)
-    own = 0 if not layout.excluded and len(layout.regressors) == 1 else total - net.excluded
+def _sizes(sample: Sample, partialled: PartialledMoments) -> list[int]:
+    """Return the numbers of moments to test on.
+
+    Each counts all the exogenous regressors' functions, unless a simple regression has no others.
+    """
+    layout, total = sample.layout, len(partialled.target)
+    own = 0 if not layout.excluded and len(layout.regressors) == 1 else total - partialled.excluded
     counts = [own + degree * max(len(layout.excluded), 1) for degree in DEGREES]
     if any(name in layout.levels for name in layout.excluded):  # their dummies have no order
         counts = [total]
@@ -202,14 +215,14 @@ def _sizes(sample: Sample, net: NetMoments) -> list[int]:
     return sorted({min(count, most, total) for count in counts})
 
 
-def _check_testable(sample: Sample, net: NetMoments, shapes: tuple[str, ...]) -> None:
-    layout, axes = sample.layout, net.moments.sieve.regressors.axes
-    if net.gram[-1, -1] <= 1e-13 * net.moments.gross[-1, -1]:
+def _check_testable(sample: Sample, partialled: PartialledMoments, shapes: tuple[str, ...]) -> None:
+    layout, axes = sample.layout, partialled.products.regressors.axes
+    if partialled.gram[-1, -1] <= 1e-13 * partialled.products.raw_gram[-1, -1]:
         raise FastIVError("The controls fit the outcome exactly; there is nothing to test.")
     is_curvature = _is_curvature(shapes)
     if is_curvature and all(axis.size < 3 for axis in axes):
         raise FastIVError(f"With two values of {axes[0].name}, every g is {shapes[0]}.")
-    if layout.endogenous and net.excluded < len(layout.endogenous) + is_curvature:
+    if layout.endogenous and partialled.excluded < len(layout.endogenous) + is_curvature:
         raise IdentificationError(
             f"The instruments ({', '.join(layout.instruments)}) have too few values: some "
             f"{' and '.join(shapes)} g always meets their moments."

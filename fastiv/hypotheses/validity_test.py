@@ -11,7 +11,6 @@ from .._matrices import block_diag
 from .._types import Cluster, Data, Floats
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear_terms import linear_terms
-from ..bases.rich_sieve import rich_sieve
 from ..bases.sieve import (
     INSTRUMENT_SEGMENTS,
     QUANTILE_SPLINE,
@@ -26,9 +25,10 @@ from ..diagnostics.checks import Diagnostics
 from ..diagnostics.first_stage import sieve_stage
 from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.posterior_fit import fit_posterior, pose
-from ..inference.reference_laws import weighted_chi_square_tail
+from ..inference.reference_laws import chi_square_tail, weighted_chi_square_tail
 from ..inference.sandwich import moment_covariance
+from ..inference.series_posterior.conditions import rich_conditions
+from ..inference.series_posterior.fitting import measure
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label
@@ -53,10 +53,11 @@ def validity_test(
     weights: str | None = None,
     cluster: Cluster = None,
 ) -> TestResult:
-    """Test that some smooth g has E[y − g(x) − c′γ | w] = 0.
+    """Test the overidentifying restrictions: that some smooth g has E[y − g(x) − c′γ | w] = 0.
 
     The statistic is the squared length of the moments between a fit's residuals and orthonormal
-    instrument functions. A violation that some smooth g can absorb is beyond the reach of any test.
+    instrument functions. A violation of the exclusion restriction that some smooth g can absorb is
+    beyond the reach of any test.
 
     Parameters
     ----------
@@ -89,12 +90,14 @@ def validity_test(
         found = _under_prior(sample)
     else:
         found = _on_sieve(sample, QUANTILE_SPLINE if basis is None else basis, instrument_basis)
-    covariance = "Covariance", covariance_label(sample)
+    covariance = covariance_label(sample)
     warnings = (*found.diagnostics.warnings, _narrow_rejection(sample, found.pvalue))
     diagnostics = replace(found.diagnostics, warnings=warnings)
-    about = check_and_report("Test of validity", sample, diagnostics, *found.facts, covariance)
+    about = check_and_report(
+        "Test of validity", sample, diagnostics, *found.facts, covariance=covariance
+    )
     null = f"the instruments {', '.join(sample.layout.instruments)} are valid for some smooth g"
-    return TestResult.of(about, null, found.statistic, found.pvalue, nobs=sample.nobs)
+    return TestResult.of(about, null, found.statistic, found.pvalue, nobs=sample.nobs, df=found.df)
 
 
 class _Tested(NamedTuple):
@@ -102,31 +105,35 @@ class _Tested(NamedTuple):
     pvalue: float
     diagnostics: Diagnostics
     facts: Facts
+    df: float | None = None
 
 
 def _under_prior(sample: Sample) -> _Tested:
-    moments = accumulate(sample, rich_sieve(sample))
-    net, prior = pose(sample, moments, every=True)
+    measured = measure(sample, rich_conditions(sample), all_instruments=True)
+    moments = measured.moments
     # A cubic in each regressor could meet so few moments, whatever they are.
     axes = [moments.sieve.regressors.axis(name) for name in sample.layout.endogenous]
-    if axes and net.excluded <= sum(min(axis.size, SMALLEST_CURVE) - 1 for axis in axes):
+    cubic_parameters = sum(min(axis.size, SMALLEST_CURVE) - 1 for axis in axes)
+    if axes and measured.problem.moments.excluded <= cubic_parameters:
         raise _nothing_to_spare()
     strength = start_strength(sample, sieve_stage(sample, moments))
-    found = fit_posterior(sample, net, prior)
-    if (misfit := found.test_misfit) is None:
+    fit = measured.fit()
+    count, parameters = fit.statistics.moment_count, fit.statistics.effective_parameters
+    test = fit.estimate.overidentification(conservative=False)
+    if test is None:
         raise IdentificationError(
-            f"A smooth g meets all {found.functions} moments that the instruments and "
+            f"A smooth g meets all {count} moments that the instruments and "
             f"{sample.describe_sampling_units()} allow, so none is left to test."
         )
-    _check_inexact(moments, found.coefficients)
+    _check_inexact(moments, fit.coefficients)
     facts = (
-        ("Basis", f"rich, with a prior; {found.parameters:.1f} effective parameters"),
-        ("Tested against", f"{found.functions} functions of the instruments"),
-        ("Degrees of freedom", f"{misfit.freedom:.1f}"),
+        ("Basis", f"rich, with a prior; {parameters:.1f} effective parameters"),
+        ("Tested against", f"{count} functions of the instruments"),
     )
-    warnings = (_barely_spare(misfit.pvalue, found.functions - found.parameters),)
-    diagnostics = Diagnostics(found.functions, strength(), corrected=True, warnings=warnings)
-    return _Tested(misfit.statistic, misfit.pvalue, diagnostics, facts)
+    pvalue = chi_square_tail(*test)
+    warnings = (_barely_spare(pvalue, count - parameters),)
+    diagnostics = Diagnostics(count, strength(), corrected=True, warnings=warnings)
+    return _Tested(test.statistic, pvalue, diagnostics, facts, test.df)
 
 
 def _barely_spare(pvalue: float, spare: float) -> str | None:
@@ -174,27 +181,29 @@ def _on_sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> _
     )[0]
     check_rows(sample, finer.size + controls.size)
     moments = accumulate(sample, replace(sieve, instruments=finer))
-    solution, left = two_stage(moments.coarsen(sieve)), whiten(moments.instrument_gram)
-    if left.shape[1] <= len(solution.coefficients):
+    solution, whitener = two_stage(moments.coarsen(sieve)), whiten(moments.instrument_gram)
+    if whitener.shape[1] <= len(solution.coefficients):
         raise _nothing_to_spare()
     _check_inexact(moments, solution.coefficients)
 
-    misfit = (moments.instrument_outcome - moments.cross @ solution.coefficients) @ left
+    residual_moments = (
+        moments.instrument_outcome - moments.cross @ solution.coefficients
+    ) @ whitener
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
-    remainder = left.T - left.T @ moments.cross @ solution.influence @ coarse.T
+    remainder = whitener.T - whitener.T @ moments.cross @ solution.influence @ coarse.T
     covariance = (
         moment_covariance(sample, moments.sieve, solution.coefficients).of(remainder).matrix()
     )
-    statistic = sample.nobs * float(misfit @ misfit)
+    statistic = sample.nobs * float(residual_moments @ residual_moments)
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
     stage = sieve_stage(sample, moments)
     stage = replace(stage, classical=sieve_stage(sample, solution.moments).classical)
     facts = ("Basis", describe(sieve.regressors)), ("Tested against", describe(finer))
-    return _Tested(statistic, pvalue, Diagnostics(left.shape[1], stage), facts)
+    return _Tested(statistic, pvalue, Diagnostics(whitener.shape[1], stage), facts)
 
 
 def _doubled(family: Family) -> Family:
-    """With twice the segments or size."""
+    """Return the family with twice the segments or size."""
     if isinstance(family, Indicator):
         return family
     if not isinstance(family, BSpline):

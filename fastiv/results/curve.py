@@ -28,18 +28,8 @@ from .scalars import FunctionalResult
 from .tables import COLUMNS
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurveResult(FunctionResult, ParameterResult):
-    """An estimate of g, with the coefficients of any linear terms.
-
-    Attributes
-    ----------
-    nobs : int
-    params, std_errors, pvalues, cov
-        For the linear terms.
-    basis, instrument_basis, penalty, bandwidth, alpha, iterations
-        The tuning that was used, as it can be passed back; None where the method has no such thing.
-    """
+class _AbsentTuning:
+    """Every curve can be asked for any method's tuning, and gives None for another method's."""
 
     basis: Basis | None = None
     instrument_basis: Basis | None = None
@@ -47,13 +37,23 @@ class CurveResult(FunctionResult, ParameterResult):
     bandwidth: Any = None
     alpha: float | None = None
     iterations: int | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
+    """An estimate of g, with the coefficients of any linear terms.
+
+    Attributes
+    ----------
+    nobs : int
+    params, std_errors, pvalues, cov
+        For the linear terms.
+    """
+
     _layout: Layout
     _controls: Linear = NOTHING
     _effects: FixedEffects | None = None
     _linearisation: Linearisation | None = None
-    # For a local fit: narrows a sample to the rows near its point.
-    _localise: Callable[[Sample], Sample] | None = None
-    _given: tuple[str, ...] = ()
     _caveats: tuple[str, ...] = ()  # notes that also hold for a number derived from the curve
 
     @property
@@ -195,6 +195,13 @@ class CurveResult(FunctionResult, ParameterResult):
         """
         return self._average("Weighted mean of the curve", data, weight, 0, "")
 
+    def _columns_to_average(self) -> tuple[str, ...]:
+        """Return the fewest columns that a frame needs for an average of the curve."""
+        return self._domain.names
+
+    def _rows_to_average(self, sample: Sample) -> Sample:
+        return sample
+
     def _average(
         self, title: str, data: Data, weight: Any, deriv: int, wrt: str
     ) -> FunctionalResult:
@@ -204,10 +211,11 @@ class CurveResult(FunctionResult, ParameterResult):
         everything = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
         names = (*layout.with_multipliers(everything), *layout.absorbed)
         if not reader.has(data, names):
-            names = self._domain.names + self._given
+            names = self._columns_to_average()
         extra = (weight,) if isinstance(weight, str) and weight not in names else ()
-        sample = open_sample(layout, reader.source(data, names, extra), reader)
-        sample = self._localise(sample) if self._localise else sample
+        sample = self._rows_to_average(
+            open_sample(layout, reader.source(data, names, extra), reader)
+        )
         self._domain.warn_outside({n: np.array(sample.range(n)) for n in self._domain.names})
         found = average(
             sample,

@@ -14,22 +14,30 @@ from ..rows.blocks import Block
 from . import plots
 from .curve import CurveResult
 from .report import Facts, Result
+from .series_curves import PosteriorCurve
 
 MOST_SHOWN = 7  # quantiles in a summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileCurve(CurveResult):
+class QuantileCurve(PosteriorCurve):
     """The curve at one quantile.
 
     Attributes
     ----------
     quantile : float
     converged : bool
+    penalty : float or None
+        None under the prior.
+    bandwidth : float
+    iterations : int
     """
 
     quantile: float
     converged: bool
+    penalty: float | None
+    bandwidth: float
+    iterations: int
     # The curves as fitted at all the quantiles. At each point, this one is the `_rank`-th lowest.
     _family: tuple[CurveResult, ...] = ()
     _rank: int = 0

@@ -1,36 +1,33 @@
 """From a solved sieve to its result, in the data's own units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from .._matrices import block_diag
-from .._types import Floats
+from .._types import Floats, Later
 from ..bases.design import Design
+from ..bases.families import Basis
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve, describe, reported
 from ..diagnostics.checks import Diagnostics
-from ..diagnostics.first_stage import sieve_stage
-from ..diagnostics.straight_lines import straight_lines
-from ..diagnostics.strength import Strength
-from ..inference.bootstrap.multiplier import Bootstrap
+from ..diagnostics.straight_lines import Lines, straight_lines
+from ..inference.bootstrap.multiplier import Bootstrap, Draws, Multiplier
 from ..inference.functionals import Linearisation, fingerprint
-from ..inference.posterior_fit import PosteriorFit
+from ..inference.series_posterior.fitting import PosteriorFit
 from ..moments.gram import Moments
-from ..moments.scores import covariance_label
 from ..moments.variables import variables
-from ..rows.blocks import Block
+from ..rows.blocks import Block, Layout
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
-from .curve import CurveResult
 from .domain import Domain
 from .expansion import Expansion
 from .fixed_effects import FixedEffects
 from .parameters import Coefficients
-from .report import Facts
+from .report import About, Facts
 from .reporting import check_and_report
 
 
@@ -42,6 +39,12 @@ def to_curve(sieve: Sieve) -> Floats:
 
 def curve_coefficients(sieve: Sieve, coefficients: Floats) -> Floats:
     return to_curve(sieve) @ coefficients + sieve.outcome.shift * sieve.regressors.constant
+
+
+def curve_multiplier(sieve: Sieve, covariance: Floats, draws: Draws) -> Multiplier:
+    """Return the multiplier bootstrap of the curve, from the covariance of all the coefficients."""
+    step = to_curve(sieve)
+    return Multiplier.single(draws, sieve.regressors, step @ covariance @ step.T)
 
 
 def coefficient_table(
@@ -104,77 +107,115 @@ def linearise(
     return Linearisation(fingerprint(sample), influence, sensitivity, lags, remainder)
 
 
+class ReportedBases(NamedTuple):
+    """A fit's bases, as a user would pass them to get it again."""
+
+    basis: Basis
+    instrument_basis: Basis
+
+    @classmethod
+    def of(cls, sieve: Sieve) -> "ReportedBases":
+        return cls(reported(sieve.regressors), reported(sieve.instruments))
+
+
+class Description(NamedTuple):
+    """What an estimator says of itself in a summary."""
+
+    title: str
+    facts: Facts
+    covariance: str
+    notes: tuple[str, ...] = ()
+
+    def checked(self, sample: Sample, diagnostics: Diagnostics) -> About:
+        """Run the post-fit diagnostics, and add their findings."""
+        return check_and_report(
+            self.title,
+            sample,
+            diagnostics,
+            *self.facts,
+            covariance=self.covariance,
+            notes=self.notes,
+        )
+
+
+class SeriesFields(TypedDict):
+    """The fields that every `SeriesCurve` gets from its `SieveFit`."""
+
+    nobs: int
+    basis: Basis
+    instrument_basis: Basis
+    _about: About
+    _domain: Domain
+    _expansion: Expansion
+    _coefficients: Coefficients
+    _controls: Linear
+    _effects: FixedEffects | None
+    _layout: Layout
+    _lines: Lines | None
+
+
 @dataclass(frozen=True, eq=False)
 class SieveFit:
-    """Coefficients on a sieve's regressors and controls, with their sampling error."""
+    """Coefficients on a sieve's regressors and controls, with their covariance."""
 
     moments: Moments
     coefficients: Floats
     covariance: Floats
     bootstrap: Bootstrap
     lags: int | None = None
-    unrestricted: Floats | None = None
+    unrestricted: Floats | None = None  # the coefficients before `shapes` were imposed
     shapes: tuple[str, ...] = ()
-    unconverged: str | None = None  # as for `Diagnostics`
-    strength: Strength | None = None  # if it was measured beside the covariance
 
-    def result(
-        self,
-        title: str,
-        sample: Sample,
-        facts: Facts = (),
-        notes: tuple[str, ...] = (),
-        warnings: tuple[str | None, ...] = (),
-        **fields: Any,
-    ) -> CurveResult:
-        """For a sieve of a given or chosen size."""
-        stage = self.strength or sieve_stage(sample, self.moments)
-        diagnostics = Diagnostics(
-            len(self.coefficients), stage, self.unconverged, lags=self.lags, warnings=warnings
-        )
-        covariance = "Covariance", covariance_label(sample, self.lags)
-        every_fact = (*sieve_facts(self.moments.sieve), covariance, *facts)
-        return self.checked(title, sample, diagnostics, every_fact, notes, **fields)
+    @classmethod
+    def with_multiplier(
+        cls,
+        moments: Moments,
+        coefficients: Floats,
+        covariance: Floats,
+        draws: Draws,
+        lags: int | None = None,
+    ) -> "SieveFit":
+        """Give the fit the multiplier bootstrap for its confidence bands."""
+        bootstrap = curve_multiplier(moments.sieve, covariance, draws)
+        return cls(moments, coefficients, covariance, bootstrap, lags)
 
-    def checked(
+    def fields(
         self,
-        title: str,
         sample: Sample,
+        description: Description,
         diagnostics: Diagnostics,
-        facts: Facts,
-        notes: Sequence[str],
-        **fields: Any,
-    ) -> CurveResult:
-        """The result, by way of the door."""
-        sieve, free = self.moments.sieve, self.unrestricted
+        bases: ReportedBases | None = None,
+        lines: Later[Lines | None] | None = None,
+    ) -> SeriesFields:
+        """Run the post-fit diagnostics, and return the fields that all series results share.
+
+        `bases` and the 2SLS and OLS `lines` are by default those of the fit's own moments.
+        """
+        sieve, unrestricted = self.moments.sieve, self.unrestricted
         step, domain = to_curve(sieve), design_domain(sample, sieve.regressors)
         expansion = Expansion(
-            sieve.regressors,
-            curve_coefficients(sieve, self.coefficients),
-            step @ self.covariance @ step.T,
-            self.bootstrap,
-            None if free is None else curve_coefficients(sieve, free),
-            self.shapes,
-            self.moments.regressor_means,
+            features=sieve.regressors,
+            coefficients=curve_coefficients(sieve, self.coefficients),
+            covariance=step @ self.covariance @ step.T,
+            bootstrap=self.bootstrap,
+            unrestricted=None if unrestricted is None else curve_coefficients(sieve, unrestricted),
+            shapes=self.shapes,
+            means=self.moments.regressor_means,
         )
-        diagnostics = replace(diagnostics, curve=expansion.across(domain))
-        about = check_and_report(title, sample, diagnostics, *facts, notes=notes)
+        about = description.checked(sample, replace(diagnostics, curve=expansion.across(domain)))
         table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
-        if sample.layout.absorbed:
-            fields["_effects"] = FixedEffects.of(sample, sieve, self.coefficients)
-        if "_lines" not in fields:
-            fields["_lines"] = straight_lines(sample, self.moments)
-        defaults = {
-            "basis": reported(sieve.regressors),
-            "instrument_basis": reported(sieve.instruments),
-            "_layout": sample.layout,
-        }
-        return CurveResult(
+        has_effects = bool(sample.layout.absorbed)
+        bases = bases or ReportedBases.of(sieve)
+        return SeriesFields(
             nobs=sample.nobs,
+            basis=bases.basis,
+            instrument_basis=bases.instrument_basis,
             _about=about,
             _domain=domain,
             _expansion=expansion,
             _coefficients=table,
             _controls=sieve.controls,
-            **{**defaults, **fields},
+            _effects=FixedEffects.of(sample, sieve, self.coefficients) if has_effects else None,
+            _layout=sample.layout,
+            _lines=lines() if lines else straight_lines(sample, self.moments),
         )

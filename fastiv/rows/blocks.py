@@ -30,6 +30,8 @@ class Layout:
     clusters: tuple[str, ...] = ()  # one way of clustering, or two
     # The columns that hold absorbed factors' codes, each with the data's columns that it crosses.
     absorbed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # Further columns that get a basis, such as an outcome that is transformed or a fitted index.
+    expanded: tuple[str, ...] = ()
     lint: tuple[str, ...] = ()  # warnings about the formula, which a fit passes on
 
     @cached_property

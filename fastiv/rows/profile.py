@@ -83,7 +83,7 @@ def profile_block(layout: Layout, block: Block) -> Profile:
             size = len(layout.levels[name])
             axis = (block[name], np.array([-0.5, size - 0.5]), size)
             counts = np.array([kernels.histogram(axis, w) for w in (None, block.weights)])
-        if name in layout.regressors or name in layout.instruments:
+        if name in layout.regressors or name in layout.instruments or name in layout.expanded:
             values = kernels.few_values(np.ascontiguousarray(block[name]), FEW)
         extents[name] = Extent(
             low, high, total, values if values is None else np.sort(values), counts

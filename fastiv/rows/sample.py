@@ -175,9 +175,13 @@ class Sample:
         layout, profile = replace(self.layout, clusters=()), replace(self.profile, clusters=())
         return replace(self, layout=layout, profile=profile)
 
-    def recast(self, layout: Layout) -> "Sample":
-        """The same rows, with the columns in other roles."""
-        return self._reopened(layout, self.steps).counted_as(self)
+    def with_expanded(self, names: tuple[str, ...], step: Step | None = None) -> "Sample":
+        """Profile the rows afresh, so that a basis can be placed on these further columns.
+
+        The `step` computes any of them that the blocks lack.
+        """
+        steps = self.steps if step is None else (*self.steps, step)
+        return self._reopened(replace(self.layout, expanded=names), steps).counted_as(self)
 
     def _reopened(self, layout: Layout, steps: tuple[Step, ...]) -> "Sample":
         return replace(open_sample(layout, self.source, self.reader, steps), queue=self.queue)

@@ -13,7 +13,7 @@ from tests.panels import panel, without_singletons
 from tests.storage import FRAMES, STREAMS
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The absorbed effects use up", "ignore:The instruments disagree"
+    "ignore:The absorbed effects use up", "ignore:The overidentifying restrictions"
 )
 ABSORBING = (
     "smooth_iv",

@@ -47,8 +47,8 @@ def test_too_few_values_for_the_basis(name):
         run(name, data.assign(w=data.w > 0), basis=fi.BSpline())
 
 
-@pytest.mark.filterwarnings("ignore:The instruments disagree")  # y follows the uncensored x
-@pytest.mark.filterwarnings("ignore:The spread of x", "ignore:At .* of the rows the curve")
+@pytest.mark.filterwarnings("ignore:The overidentifying restrictions")  # y follows the uncensored x
+@pytest.mark.filterwarnings("ignore:The variance of x", "ignore:At .* of the rows the curve")
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_regressor_that_is_mostly_zero(name):
     data = base(name, 600).assign(x=lambda d: d.x.where(d.x > d.x.quantile(0.8), 0))
@@ -278,7 +278,9 @@ def test_nothing_of_the_callers_changes_and_results_copy(name):
 
 
 @every
-@pytest.mark.filterwarnings("ignore:The instruments disagree")  # no function of y is linear in x
+@pytest.mark.filterwarnings(
+    "ignore:The overidentifying restrictions"
+)  # no function of y is linear in x
 def test_results_do_not_grow_with_the_rows(name):
     fixed = {"bandwidth": 0.8} if name in ("kernel_iv", "partially_linear_iv") else {}
     assert len(pickle.dumps(run(name, base(name, 60_000), **fixed))) < 400_000

@@ -157,7 +157,7 @@ def reads(monkeypatch):
     found, reduce = [], ArrowStream.reduce
 
     def counted(*given):
-        found.append({frame.name for frame in traceback.extract_stack()})
+        found.append({frame.f_code.co_qualname for frame, _ in traceback.walk_stack(None)})
         return reduce(*given)
 
     monkeypatch.setattr(ArrowStream, "reduce", counted)
@@ -187,7 +187,7 @@ def test_the_defaults_read_eight_times_at_most_and_labels_once_more(name, tmp_pa
         model = formula(name, controls if takes_more else "", instruments=instruments)
         streamed = getattr(fi, name)(model, file, **needed, **options)
         close(numbers(streamed), numbers(getattr(fi, name)(model, data, **needed, **options)), 1e-7)
-        return sum("solve" not in running for running in reads)
+        return sum("QuantileProblem.solve" not in running for running in reads)
 
     plain = passes("c +", weights="pop")
     assert 3 <= plain <= 8

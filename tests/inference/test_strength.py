@@ -66,7 +66,7 @@ def test_several_regressors_are_judged_net_of_one_another(rich):
 
 
 @pytest.mark.parametrize("name, expected", [("adh", 49.2), ("gasoline", 49.3)])
-@pytest.mark.filterwarnings("ignore:The instruments disagree", "ignore:No function h")
+@pytest.mark.filterwarnings("ignore:The overidentifying restrictions", "ignore:No function h")
 def test_published_values(real, data_folder, name, expected):
     model = json.loads((data_folder / "models.json").read_text())[name]
     for function in (fi.linear_iv, fi.smooth_iv, fi.oliva):

@@ -27,8 +27,17 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class KernelResult(CurveResult):
-    """A curve from a kernel method, which can also show how its tuning was chosen."""
+    """A curve from a kernel method, which can also show how its tuning was chosen.
 
+    Attributes
+    ----------
+    bandwidth, alpha, iterations
+        The tuning that was used, as it can be passed back; None where the method has no such thing.
+    """
+
+    bandwidth: Any = None
+    alpha: float | None = None
+    iterations: int | None = None
     _path: Path | None = None
     _caveats: tuple[str, ...] = (BIAS_NOTE,)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import MAX_ENTRIES, fits_in_memory
 from ..._matrices import block_diag
-from ..._types import Floats, Later
+from ..._types import Later
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import (
@@ -19,6 +19,7 @@ from ...bases.sieve import (
     place_sieves,
     regressor_families,
 )
+from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import sieve_stage
 from ...diagnostics.strength import Strength, start_strength
 from ...formulas.syntax.absorbing import absorb_advice
@@ -34,8 +35,9 @@ from ...inference.size_choice import (
     doublings,
 )
 from ...moments.gram import Moments, accumulate
+from ...moments.scores import covariance_label
 from ...results.report import Facts
-from ...results.sieve_fit import SieveFit, to_curve
+from ...results.sieve_fit import Description, SieveFit, curve_multiplier, sieve_facts, to_curve
 from ...rows.sample import Sample
 from ...solvers.two_stage import Solution, padded_penalty, two_stage
 from ...solvers.whitening import square_root
@@ -110,12 +112,6 @@ class Placement:
         fits_in_memory((count * self.controls.size) ** 2, what, absorb_advice(name))
 
 
-def multiplier(sieve: Sieve, covariance: Floats, draws: Draws) -> Multiplier:
-    """The bootstrap of the curve, from the covariance of all the coefficients."""
-    step = to_curve(sieve)
-    return Multiplier.single(draws, sieve.regressors, step @ covariance @ step.T)
-
-
 def adaptive_multiplier(choice: Choice, draws: Draws) -> Multiplier:
     sieves = [choice.solutions[j].moments.sieve for j in choice.in_band]
     step = block_diag(*map(to_curve, sieves))
@@ -140,6 +136,18 @@ class Sized(NamedTuple):
     solution: Solution
     facts: Facts  # the summary's lines on the size, the penalty and the bands
     penalty: float
+    strength: Strength
+
+    def description(
+        self, title: str, sample: Sample, facts: Facts = (), notes: tuple[str, ...] = ()
+    ) -> Description:
+        """Describe the fit, with an estimator's own `facts` after those on the sieve."""
+        every_fact = (*sieve_facts(self.fit.moments.sieve), *self.facts, *facts)
+        return Description(title, every_fact, covariance_label(sample, self.fit.lags), notes)
+
+    def diagnostics(self, *warnings: str | None) -> Diagnostics:
+        count = len(self.fit.coefficients)
+        return Diagnostics(count, self.strength, lags=self.fit.lags, warnings=warnings)
 
 
 def fit_sieve(
@@ -174,7 +182,7 @@ def fit_sieve(
         solution = two_stage(moments, roughness)
         start(moments)
         covariance = sandwich(sample, solution, lags)
-        errors = multiplier(moments.sieve, covariance, draws)
+        errors = curve_multiplier(moments.sieve, covariance, draws)
         size = "the largest candidate" if placement.is_open else "given"
 
     moments, bands = solution.moments, f"multiplier bootstrap, {draws.count:,} draws"
@@ -197,5 +205,7 @@ def fit_sieve(
         tuning = ("Penalty", f"{penalty:.3g} on derivative {penalty_order}")
     else:
         tuning = ("Ill-posedness", f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)")
-    fit = SieveFit(moments, solution.coefficients, covariance, errors, lags, strength=strength)
-    return Sized(fit, solution, (("Size", size), tuning, ("Bands", bands)), penalty or 0.0)
+    fit = SieveFit(moments, solution.coefficients, covariance, errors, lags)
+    return Sized(
+        fit, solution, (("Size", size), tuning, ("Bands", bands)), penalty or 0.0, strength
+    )

@@ -1,81 +1,62 @@
-"""What the estimators with `smooth_iv`'s bases and prior share: when to, and their words."""
+"""When an estimator uses `smooth_iv`'s prior, and how such a fit is reported."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
-from ...bases.design import Column, Design
-from ...bases.families import Basis, BSpline, Family, Indicator
-from ...bases.sieve import Sieve, reported
-from ...inference.posterior_fit import Misfit, PosteriorFit
-from ...inference.reference_laws import describe_pvalue
+from ...bases.families import Basis, BSpline, Family, Indicator, SmoothingSpline
+from ...bases.sieve import Sieve
 from ...moments.scores import covariance_label
+from ...quasi_bayes.estimate import FitStatistics
+from ...quasi_bayes.terms import Term
 from ...results.report import Facts
+from ...results.sieve_fit import ReportedBases
 from ...rows.sample import Sample
 
-UNSEEN_NOTE = (
-    "The band includes what the instruments cannot see. It assumes that g's unseen detail is no "
-    "larger than its seen detail suggests."
+BIAS_NOTE = (
+    "The confidence band includes regularisation bias. It assumes that g's fine detail, which the "
+    "instruments cannot resolve, is no larger than its broad shape suggests."
 )
-
-
-@dataclass(frozen=True)
-class RichSpline(BSpline):
-    """A default fit's spline. Passed back, it asks for the default again, as it is too rich to fit
-    without the prior."""
+MOST_LISTED = 8  # terms in a summary
 
 
 def wants_prior(*bases: Basis | None) -> bool:
-    """Whether the user has left all these open."""
+    """Return whether these bases are all the default, or come from a fit under the prior."""
     given = [basis for basis in bases if basis is not None]
     families = [f for b in given for f in (b.values() if isinstance(b, Mapping) else (b,))]
-    is_rich = any(isinstance(family, RichSpline) for family in families)
-    return not given or (is_rich and all(isinstance(f, RichSpline | Indicator) for f in families))
+    smooth = [family for family in families if not isinstance(family, Indicator)]
+    return not given or (bool(smooth) and all(isinstance(f, SmoothingSpline) for f in smooth))
 
 
-def _marked(family: Family) -> Family:
-    return RichSpline(family.degree, knots=family.knots) if isinstance(family, BSpline) else family
+def smoothing_bases(sieve: Sieve) -> ReportedBases:
+    """Return a sieve's bases, with each spline as one that has the prior on its coefficients."""
+
+    def with_prior(family: Family) -> Family:
+        if not isinstance(family, BSpline):
+            return family
+        return SmoothingSpline(family.degree, knots=family.knots)
+
+    def side(basis: Basis) -> Basis:
+        if isinstance(basis, Mapping):
+            return {name: with_prior(family) for name, family in basis.items()}
+        return with_prior(basis)
+
+    return ReportedBases(*map(side, ReportedBases.of(sieve)))
 
 
-def rich_tuning(sieve: Sieve) -> dict[str, Basis]:
-    """A result's fields for the bases."""
-    sides = {"basis": reported(sieve.regressors), "instrument_basis": reported(sieve.instruments)}
-    return {
-        field: {name: _marked(family) for name, family in basis.items()}
-        if isinstance(basis, Mapping)
-        else _marked(basis)
-        for field, basis in sides.items()
-    }
+def describe_terms(terms: Sequence[Term]) -> str:
+    return _listed([term.name for term in terms])
 
 
-def posterior_facts(found: PosteriorFit, curve: Design | None = None) -> Facts:
-    """`curve` is the part of the regressors to show, if not all."""
-    sieve = found.moments.sieve
-    terms = describe_terms(curve or sieve.regressors)
-    return (
-        ("Curve", f"{terms}; {found.parameters:.1f} effective parameters"),
-        ("Instruments", f"{describe_terms(sieve.instruments)}; {found.functions} functions"),
-        ("Moments", describe_misfit(found.misfit)),
-    )
+def posterior_facts(terms: Sequence[Term], sieve: Sieve, statistics: FitStatistics) -> Facts:
+    instruments = f"{_listed(sieve.instruments.term_names)}; {statistics.moment_count} functions"
+    return ("Curve", describe_terms(terms)), ("Instruments", instruments)
 
 
 def corrected_label(sample: Sample, lags: int | None = None) -> str:
     return f"{covariance_label(sample, lags)}, with small-sample and bias terms"
 
 
-def describe_terms(design: Design) -> str:
-    names = [
-        str(term.name) if isinstance(term, Column) else " × ".join(axis.name for axis in term)
-        for term in design.terms
-    ]
-    if len(names) <= 8:
+def _listed(names: Sequence[str]) -> str:
+    if len(names) <= MOST_LISTED:
         return ", ".join(names)
-    return f"{', '.join(names[:6])} and {len(names) - 6} more"
-
-
-def describe_misfit(misfit: Misfit | None) -> str:
-    if misfit is None:
-        return "met exactly, so they check nothing"
-    return (
-        f"misfit {misfit.statistic:.1f} on {misfit.freedom:.1f} degrees of freedom "
-        f"({describe_pvalue(misfit.pvalue)})"
-    )
+    shown = MOST_LISTED - 2
+    return f"{', '.join(names[:shown])} and {len(names) - shown} more"

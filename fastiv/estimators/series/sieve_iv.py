@@ -11,10 +11,12 @@ from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bootstrap.multiplier import Draws
 from ...moments.scores import check_lags
-from ...results.curve import CurveResult
+from ...results.series_curves import SieveCurve
 from ...results.sieve_fit import linearise
 from ...solvers.shape_restrictions import Shape, constrained, read_shape, shape_rows
 from ._sizing import Placement, fit_sieve
+
+TITLE = "Sieve instrumental variables"
 
 
 @entry_point
@@ -34,7 +36,7 @@ def sieve_iv(
     cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
-) -> CurveResult:
+) -> SieveCurve:
     """Estimate g in y = g(x) + c′γ + u, E[u | w, c] = 0, by series two-stage least squares.
 
     Parameters
@@ -64,13 +66,13 @@ def sieve_iv(
     weights : str, optional
         A column of sampling weights.
     cluster : str or a list of two, optional
-        Columns of cluster labels.
+        Columns of labels, for cluster-robust standard errors.
     draws : int
     rng : seed or Generator, optional
 
     Returns
     -------
-    CurveResult
+    SieveCurve
 
     References
     ----------
@@ -112,19 +114,19 @@ def sieve_iv(
     check_lags(sample, lags)
     placement = Placement(sample, basis, instrument_basis, combine)
 
-    fit, solution, facts, weight = fit_sieve(
+    sized = fit_sieve(
         placement, plan, pairs=pairs, lags=lags, penalty=weight, penalty_order=penalty_order
     )
+    fit, solution = sized.fit, sized.solution
     if shapes:
         rows = shape_rows(fit.moments.sieve.regressors, shapes)
         shaped = constrained(solution.coefficients, solution.root, rows)
         fit = replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)
-    return fit.result(
-        "Sieve instrumental variables",
-        sample,
-        (*facts, ("Shape", " and ".join(shapes))),
-        _bias_notes(chosen_size=placement.is_open, penalised=bool(weight)),
-        penalty=weight,
+    notes = _bias_notes(chosen_size=placement.is_open, penalised=bool(sized.penalty))
+    description = sized.description(TITLE, sample, (("Shape", " and ".join(shapes)),), notes)
+    return SieveCurve(
+        **fit.fields(sample, description, sized.diagnostics()),
+        penalty=sized.penalty,
         _linearisation=linearise(sample, solution, lags),
     )
 

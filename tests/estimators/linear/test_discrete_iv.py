@@ -21,5 +21,5 @@ def test_discrete_iv_is_equation_6_2():
 def test_an_instrument_with_few_rows_for_each_value_is_warned_of():
     w, v = np.random.default_rng(0).normal(size=(2, 2000))
     x = 1 * (w + v > 0)
-    with pytest.warns(fi.FastIVWarning, match="lean toward least squares"):
+    with pytest.warns(fi.FastIVWarning, match="many-instrument bias"):
         fi.discrete_iv(fi.Arrays(x + v, x, w.round(2)))

@@ -95,10 +95,10 @@ def first_stage(instrument, n=20_000, seed=0):
 @pytest.mark.parametrize("function", [fi.oliva, fi.hausman_test])
 @pytest.mark.parametrize("instrument", [lambda a: 1.5 * (a > 1), lambda a: -np.log(ndtr(a))])
 def test_an_instrument_that_cannot_reproduce_x_is_named(function, instrument):
-    with pytest.warns(fi.FastIVWarning, match=r"E\[h \| x\] = x: the misfit"):
+    with pytest.warns(fi.FastIVWarning, match=r"E\[h \| x\] = x: the approximation error"):
         function("y ~ [x ~ w]", first_stage(instrument))
 
 
 def test_a_normal_instrument_passes_that_check():
     fits = [fi.oliva("y ~ [x ~ w]", first_stage(lambda a: a, seed=seed)) for seed in range(30)]
-    assert not any("misfit" in fit.summary() for fit in fits)
+    assert not any("approximation error" in fit.summary() for fit in fits)

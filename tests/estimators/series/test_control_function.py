@@ -70,7 +70,7 @@ def test_a_first_stage_that_bends_in_a_control(first_stage):
 @pytest.mark.parametrize("basis", [None, fi.Legendre(3)])
 def test_a_first_stage_that_is_not_additive_is_doubted(basis):
     data = triangular(0, lambda w, c, v: np.exp((w + v) / 2))
-    with pytest.warns(fi.FastIVWarning, match="spread of x around its first stage"):
+    with pytest.warns(fi.FastIVWarning, match="variance of x around its first stage"):
         fi.control_function("y ~ c + [x ~ w]", data, basis=basis)
     assert "spread" not in fi.control_function("y ~ c + [log(x) ~ w]", data, basis=basis).summary()
 
@@ -81,7 +81,7 @@ def test_a_binary_regressor_gives_two_stage_least_squares(real):
     close(effect, [fi.linear_iv(model, data).params.p401k], 1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The spread of log_p")
+@pytest.mark.filterwarnings("ignore:The variance of log_p")
 def test_gasoline_demand_slopes_down(real, data_folder):
     model, data = (
         json.loads((data_folder / "models.json").read_text())["gasoline"],

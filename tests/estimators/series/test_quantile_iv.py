@@ -66,8 +66,8 @@ def test_quantile_curves_do_not_cross():
 @pytest.mark.parametrize("basis", [None, fi.BSpline()])
 def test_a_fit_that_does_not_converge_says_so(rich, monkeypatch, basis):
     monkeypatch.setattr("fastiv.solvers.gauss_newton.MOST_STEPS", 1)
-    for name in ("_posterior.MOST_STEPS", "_equations.ROUNDS"):
-        monkeypatch.setattr(f"fastiv.estimators.series.quantile.{name}", 1)
+    monkeypatch.setattr("fastiv.quasi_bayes.specification.QUANTILE_STEPS", 0)
+    monkeypatch.setattr("fastiv.quasi_bayes.specification.BANDWIDTH_ROUNDS", 1)
     with pytest.warns(fi.FastIVWarning, match="did not converge"):
         fit = fi.quantile_iv("y ~ [x ~ w]", rich, quantile=0.1, basis=basis)
     assert not fit.converged and "did not converge" in fit.summary()
@@ -101,7 +101,9 @@ def sloped(seed, outcome, n=5000):
         (sloped, lambda x, u: 1 + 2 * x + np.exp(1.5 * u)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The instruments disagree")  # once in a hundred, by design
+@pytest.mark.filterwarnings(
+    "ignore:The overidentifying restrictions"
+)  # once in a hundred, by design
 def test_a_low_quantile_covers_under_unequal_and_skewed_errors(design, outcome, basis):
     points = np.array([0.0, 1.0])
     truth, covered, scores = outcome(points, ndtri(0.1)), [], []

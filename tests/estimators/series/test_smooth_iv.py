@@ -16,7 +16,7 @@ from tests.conftest import make_rich
 from tests.dense import close, controls
 from tests.dense_smooth import smooth
 
-pytestmark = pytest.mark.filterwarnings("ignore:The instruments disagree")
+pytestmark = pytest.mark.filterwarnings("ignore:The overidentifying restrictions")
 
 
 def compare_with_dense(fit, dense, points):
@@ -73,7 +73,7 @@ def test_a_binary_instrument_gives_the_2sls_line_and_a_wide_band(rich):
     slope = fit.band([-1.5, 0, 1.5], deriv=1)
     close(slope.estimate, [line.params["x"]] * 3)
     assert (slope.std_error > 5 * line.std_errors["x"]).all()
-    assert "met exactly" in fit.summary()
+    assert fit.overidentification is None and "meets every moment exactly" in fit.summary()
 
 
 def test_a_category_has_no_prior(rich):
@@ -176,7 +176,7 @@ def test_an_invalid_instrument_is_noticed_and_valid_ones_are_left_alone():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fi.smooth_iv(design.formula, data)
-        return any("instruments disagree" in str(warning.message) for warning in caught)
+        return any("restrictions are rejected" in str(warning.message) for warning in caught)
 
     assert all(disagree(seed, 0.1) for seed in range(5))
     assert sum(disagree(seed, 0) for seed in range(40)) <= 2
@@ -244,13 +244,13 @@ def test_refusals(rich, model, options, error, message):
         ("adh", "not ruled out"),
         ("airfare", "read little into its turns"),
         ("angrist_krueger", "instruments are weak"),
-        ("blp", "instruments disagree"),
+        ("blp", "restrictions are rejected"),
         ("classsize", "not ruled out"),
         ("engel", "not ruled out"),
         ("fish", "not ruled out"),
         ("gasoline", "not ruled out"),
         ("mroz", "not ruled out"),
-        ("rueda", "instruments disagree"),
+        ("rueda", "restrictions are rejected"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The instruments are weak")
@@ -261,7 +261,7 @@ def test_real_curves_say_how_to_read_them_and_stay_in_range_or_warn(data_folder,
     y, x = data[model["formula"].split()[0]], data[fit.band().columns[0]]
     assert words in fit.summary().replace("\n", " ")
     curve = pd.Series(fit.curve(x.quantile(np.linspace(0.05, 0.95, 19))))
-    assert curve.between(y.min(), y.max()).all() or words == "instruments disagree"
+    assert curve.between(y.min(), y.max()).all() or words == "restrictions are rejected"
 
 
 def test_a_binary_treatment_has_the_2sls_effect(real):

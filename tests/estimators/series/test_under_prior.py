@@ -18,7 +18,7 @@ DEFAULTS = {
     "transformation_iv": {},
 }
 every = pytest.mark.parametrize("name", DEFAULTS)
-pytestmark = pytest.mark.filterwarnings("ignore:The instruments disagree")
+pytestmark = pytest.mark.filterwarnings("ignore:The overidentifying restrictions")
 
 
 def sample(name):

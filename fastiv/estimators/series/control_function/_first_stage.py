@@ -1,6 +1,5 @@
 """`control_function`'s first stage, x = m(w, c) + v, and whether that form suits the data."""
 
-from dataclasses import replace
 from functools import partial, reduce
 from itertools import combinations
 from typing import NamedTuple
@@ -32,7 +31,7 @@ from ._regressions import Candidate, Regression, best_regression, segment_counts
 
 MOST_POWERED, MOST_PAIRED = 30, 9  # variables
 # The residuals' size depends on the fit if that explains this share of it, and passes χ²₂ at 0.1%.
-UNEVEN_SHARE, UNEVEN_STATISTIC = 0.005, 13.8
+HETEROSCEDASTIC_R2, HETEROSCEDASTIC_STATISTIC = 0.005, 13.8
 Product = tuple[Column, ...]
 
 
@@ -43,10 +42,16 @@ class Residuals(NamedTuple):
     controls: Linear  # those that are not redundant
 
 
-def first_stage(sample: Sample, basis: Basis | None, *, linear_controls: bool) -> Residuals:
+def first_stage(
+    sample: Sample, basis: Basis | None, *, exact_knots: bool, linear_controls: bool
+) -> Residuals:
+    """Regress each endogenous regressor on the instruments, and add its residual to the rows.
+
+    Unless the controls are to be `linear_controls`, their powers and products may enter too.
+    """
     layout, families = sample.layout, instrument_families(sample, basis, QUANTILE_SPLINE)
     counts = segment_counts(sample) if any(map(is_open, families.values())) else [1]
-    find_knots = near_quantiles if basis is None else exact_quantiles
+    find_knots = exact_quantiles if exact_knots else near_quantiles
     sides = place_side(sample, families, counts, find_knots=find_knots)
     controls = linear_terms(sample, layout.controls)
     check_rows(sample, sides[0].size + controls.size)
@@ -64,17 +69,17 @@ def first_stage(sample: Sample, basis: Basis | None, *, linear_controls: bool) -
 
     names = tuple(f" residual of {name}" for name in layout.endogenous)
     step = partial(_with_residuals, first.design + targets, first.coefficients, names)
-    augmented = sample.restricted(step, replace(layout, regressors=layout.regressors + names))
+    augmented = sample.with_expanded(names, step)
     for name, x in zip(names, layout.endogenous, strict=True):
         if np.ptp(augmented.range(name)) < 1e-7 * np.ptp(sample.range(x)):
             raise FastIVError(
                 f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
             )
-    return Residuals(replace(augmented, layout=layout), names, first, stage.controls)
+    return Residuals(augmented, names, first, stage.controls)
 
 
 class _Stage(NamedTuple):
-    """One pass's moments, which hold those of every first stage that may be tried."""
+    """The moments of one pass, which hold those of every first stage that may be tried."""
 
     moments: Moments  # of [the finest basis, the products, the targets, the controls, the outcome]
     between: Floats | None  # as for `Candidate`
@@ -100,7 +105,7 @@ class _Stage(NamedTuple):
         return self.moments.sieve.controls
 
     def candidate(self, basis: Design, products: list[Product]) -> Candidate:
-        """On [basis, controls, these products]."""
+        """Return the regression on [basis, controls, these products]."""
         sieve, gram, between = self.moments.sieve, self.moments.gram, self.between
         ends = np.cumsum([sieve.instruments.size, sieve.regressors.size])
         finest, others, controls = np.split(np.eye(len(gram))[:, :-1], ends, axis=1)
@@ -130,8 +135,8 @@ def _with_residuals(
 
 
 def _candidates(sample: Sample, controls: Linear) -> list[Product]:
-    """The numeric controls' squares and cubes, and their products with one another and with the
-    instruments. That y is linear in a control does not make x so."""
+    """List the numeric controls' squares and cubes, and their products with one another and with
+    the instruments. That y is linear in a control does not make x so."""
 
     def numeric(names: tuple[str, ...]) -> list[Column]:
         plain = (n for n in names if n not in sample.layout.levels and not sample.is_constant(n))
@@ -161,54 +166,60 @@ def _with_products(products: list[Product], block: Block) -> Block:
 
 
 def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
-    """One at a time, while the best passes Schwarz's criterion with an allowance for the search."""
+    """Choose products by forward selection, under Schwarz's criterion plus a search cost."""
     design, candidates = first.design, stage.products
     if not candidates:
         return []
     gram = stage.candidate(first.basis, candidates).joint()
     given, rest = np.split(np.eye(len(gram)), [design.size], axis=1)
     rest = rest - project(gram, rest, given)
-    net, count = rest.T @ gram @ rest, len(candidates)
+    residual_gram, count = rest.T @ gram @ rest, len(candidates)
     floors = 1e-9 * np.diag(gram)[design.size :] + 1e-300
     threshold = np.log(sample.nobs) + 2 * np.log(count)
     chosen: list[Product] = []
-    while (freedom := sample.nobs - design.size - len(chosen)) > sample.nobs / 2:
-        variances = np.where(np.diag(net) > floors, np.diag(net), np.inf)
-        shares = np.max(net[:count, count:] ** 2 / variances[count:], axis=1) / variances[:count]
+    while (df := sample.nobs - design.size - len(chosen)) > sample.nobs / 2:
+        variances = np.where(np.diag(residual_gram) > floors, np.diag(residual_gram), np.inf)
+        shares = (
+            np.max(residual_gram[:count, count:] ** 2 / variances[count:], axis=1)
+            / variances[:count]
+        )
         best = int(np.argmax(shares))
-        if freedom * shares[best] < threshold:
+        if df * shares[best] < threshold:
             break
         chosen.append(candidates[best])
-        net = net - np.outer(net[best], net[best]) / net[best, best]
+        pivot = residual_gram[best]
+        residual_gram = residual_gram - np.outer(pivot, pivot) / pivot[best]
     return chosen
 
 
-def start_evenness(residuals: Residuals) -> Later[str | None]:
-    """A doubt, if their size depends on the first stage's fit, as it does for x = exp(w + v)."""
+def start_variance_check(residuals: Residuals) -> Later[str | None]:
+    """Schedule a warning for residuals whose size depends on the fit, as for x = exp(w + v)."""
     sample, first = residuals.sample, residuals.first
-    spreads = np.sqrt(np.sum(first.coefficients * (first.gram @ first.coefficients), axis=0))
+    deviations = np.sqrt(np.sum(first.coefficients * (first.gram @ first.coefficients), axis=0))
     design = ONE + Design.of(*map(Column, (" fit", " squared fit", " size")))
     grams = {}
-    for x, name, spread in zip(sample.layout.endogenous, residuals.names, spreads, strict=True):
-        step = partial(_with_sizes, Column(x, sample.mean(x), 1 / (spread or 1)), name)
+    for x, name, deviation in zip(
+        sample.layout.endogenous, residuals.names, deviations, strict=True
+    ):
+        step = partial(_with_sizes, Column(x, sample.mean(x), 1 / (deviation or 1)), name)
         grams[x] = start_products(sample.mapped(step), design)
-    least = max(UNEVEN_SHARE, UNEVEN_STATISTIC / sample.approximate_size)
+    least = max(HETEROSCEDASTIC_R2, HETEROSCEDASTIC_STATISTIC / sample.approximate_size)
 
-    def doubt() -> str | None:
+    def warning() -> str | None:
         x = next((x for x, gram in grams.items() if _explained_share(gram()) > least), None)
         if x is None:
             return None
         return (
-            f"The spread of {x} around its first stage changes with the instruments, so the "
+            f"The variance of {x} around its first stage changes with the instruments, so the "
             "residuals probably do not hold all of its endogeneity, and the band does not "
             f"allow for that. Transform {x}, as by its logarithm, or use smooth_iv."
         )
 
-    return doubt
+    return warning
 
 
 def _explained_share(gram: Floats) -> float:
-    """The R² of the last variable on the others, of which the first is the constant."""
+    """Return the R² of the last variable on the others, of which the first is the constant."""
     unit, squared_mean = np.eye(len(gram)), gram[0, -1] ** 2
     fitted = project(gram, unit[:, -1], unit[:, :-1])
     variance = gram[-1, -1] - squared_mean + 1e-12 * gram[-1, -1]

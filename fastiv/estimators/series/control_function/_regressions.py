@@ -39,15 +39,18 @@ class Candidate(NamedTuple):
 
 
 def small_enough(sample: Sample, sizes: Sequence[int]) -> int:
-    """How many of these rising sizes are worth trying. The first always is."""
+    """Return how many of these rising sizes are worth trying. The first always is."""
     return 1 + sum(size <= min(sample.nobs / 4, 1000) for size in sizes[1:])
 
 
 def measured(
     sample: Sample, designs: Sequence[tuple[Design, Design]], outcomes: Design
 ) -> list[Candidate]:
-    """From ever larger pairs of a basis and other terms. One reading of a stream serves them all,
-    and rows in memory are read only for those that are looked at."""
+    """Return a candidate for each of these ever larger pairs of a basis and other terms.
+
+    One reading of a stream serves them all, and rows in memory are read only for those that are
+    looked at.
+    """
     wholes = [(basis, basis + others) for basis, others in designs]
     candidates = []
     for basis, design in wholes[: small_enough(sample, [whole.size for _, whole in wholes])]:
@@ -62,7 +65,9 @@ def measured(
 def best_regression(
     sample: Sample, candidates: Iterable[Candidate], *, full_rank: bool = False
 ) -> Regression:
-    """The search ends once two larger candidates in a row have done worse.
+    """Return the candidate with the least generalised cross-validation score.
+
+    The search ends once two larger candidates in a row have done worse.
 
     With clusters of m rows, a function whose values have the correlation r within them costs
     1 + (m − 1) r ρ degrees of freedom, where ρ is that of the errors (Moulton 1990). It is taken
@@ -84,14 +89,14 @@ def best_regression(
             )
         coefficients = root @ (root.T @ joint[:size, size:])
         squares = np.diag(joint[size:, size:] - joint[size:, :size] @ coefficients)
-        freedom, effect = float(root.shape[1]), 1.0
+        df, effect = float(root.shape[1]), 1.0
         if between is not None:
             sums = between()
             if correlation is None:
                 correlation = _error_correlation(basis, sums, coefficients, squares)
-            freedom *= 1 + correlation * _excess(root, sums)
+            df *= 1 + correlation * _excess(root, sums)
             effect += correlation * _excess(whiten(joint[: basis.size, : basis.size]), sums)
-        spent = min(freedom / sample.nobs, 0.99)
+        spent = min(df / sample.nobs, 0.99)
         scores.append(np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(1 - spent))
         gram, influence = joint[:size, :size], root @ root.T
         fits.append(Regression(basis, design, gram, influence, coefficients, design_effect=effect))
@@ -101,7 +106,7 @@ def best_regression(
 
 
 def _excess(root: Floats, between: Floats) -> float:
-    """The mean of (m − 1) r over the orthonormal functions `root` of the first columns."""
+    """Return the mean of (m − 1) r over the orthonormal functions `root` of the first columns."""
     own = between[: len(root), : len(root)]
     return max(float(np.sum(root * (own @ root))) / root.shape[1] - 1, 0.0)
 
@@ -109,7 +114,7 @@ def _excess(root: Floats, between: Floats) -> float:
 def _error_correlation(
     basis: Design, between: Floats, coefficients: Floats, variances: Floats
 ) -> float:
-    """ρ, the largest over the outcomes."""
+    """Return the errors' correlation ρ within clusters, the largest over the outcomes."""
     rows = basis.constant @ between[: basis.size, : basis.size] @ basis.constant  # m
     errors = np.vstack([-coefficients, np.eye(len(variances))])
     effects = np.sum(errors * (between @ errors), axis=0) / np.maximum(variances, 1e-300)

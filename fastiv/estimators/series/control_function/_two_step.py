@@ -1,4 +1,4 @@
-"""`control_function`'s errors: the noise of both stages, and the first one's lean."""
+"""`control_function`'s covariance: both stages' sampling error, and many-instrument bias."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -23,7 +23,7 @@ class TwoStep(NamedTuple):
 
 
 def two_step(residuals: Residuals, second: Regression) -> TwoStep:
-    """The covariance comes from both stages' scores.
+    """Return the coefficients of g and the controls, with a covariance from both stages.
 
     With p the second stage's design, q the first's, and h the correction, the scores are
 
@@ -68,22 +68,22 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
     return TwoStep(select @ fitted, covariance, slopes)
 
 
-def first_stage_lean(
+def first_stage_bias(
     residuals: Residuals, curve: Design, slopes: list[float], first_stage_f: Mapping[str, float]
 ) -> Floats:
-    """The pull toward least squares of a first stage that fits some of its own error.
+    """Return the many-instrument bias of a first stage that fits some of its own error.
 
     With K instrument functions and their F, g's slope is off by about (K − 2) / (K F) times that of
     the correction (Nagar 1959).
     """
     sample, first = residuals.sample, residuals.first
     count = first.basis.size - 1
-    lean = np.zeros(curve.size + residuals.controls.size)
+    bias = np.zeros(curve.size + residuals.controls.size)
     for x, slope in zip(sample.layout.endogenous, slopes, strict=True):
         strength = max(first_stage_f[x] / first.design_effect, 1)
         line = curve.lift(x, curve.axis(x).nodes[:, None] - sample.mean(x))[:, 0]
-        lean[: curve.size] += slope * max(count - 2, 0) / count / strength * line
-    return lean
+        bias[: curve.size] += slope * max(count - 2, 0) / count / strength * line
+    return bias
 
 
 def _on_columns(function: Callable[..., Floats], block: Block) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,19 +18,19 @@ from ....bases.sieve import (
     check_rows,
     instrument_families,
     place_side,
-    reported,
     slow_growth,
 )
 from ....inference.sandwich import moment_covariance
 from ....moments.controls import screened_controls
 from ....moments.gram import Moments, accumulate
 from ....moments.scores import covariance_label
+from ....quasi_bayes.estimate import FitStatistics
 from ....results.report import Facts
-from ....results.sieve_fit import sieve_facts, to_curve
+from ....results.sieve_fit import ReportedBases, sieve_facts, to_curve
 from ....rows.blocks import Block, Memory, scattered
 from ....rows.column_statistics import standard_deviation
 from ....rows.sample import Sample, open_sample
-from ....solvers.gauss_newton import gauss_newton
+from ....solvers.gauss_newton import least_squares
 from ....solvers.two_stage import Solution, two_stage
 from ....solvers.whitening import whiten
 
@@ -52,13 +52,16 @@ class IndexFit(NamedTuple):
     linear_covariance: Floats  # of the slopes and the controls' coefficients
     converged: bool
     facts: Facts
-    tuning: dict[str, Any]
-    misfit_pvalue: float | None = None
+    covariance_label: str
+    bases: ReportedBases
+    statistics: FitStatistics | None = None
 
 
 def sliding(curve: Design, coefficients: Floats, means: Floats) -> Floats:
-    """An error in β also moves the index's mean, and so slides the curve sideways. This is the
-    matrix from that error to the curve's coefficients, given the other regressors' means."""
+    """Return the matrix from an error in β to the error that it causes in the curve's coefficients.
+
+    It moves the index's mean by the other regressors' `means`, which slides the curve sideways.
+    """
     (axis,) = curve.axes
     points = np.linspace(axis.low, axis.high, 200)
     if np.linalg.matrix_rank(axis.matrix(points), 1e-3) < axis.size and axis.transform is None:
@@ -93,7 +96,7 @@ class Placed:
         return np.array([self.sample.mean(name) for name in self.sample.layout.regressors[1:]])
 
     def fit(self, slopes: Floats) -> tuple[Sample, Solution]:
-        """g for other slopes, with the index shifted to keep its mean where the knots are."""
+        """Fit g for other slopes, with the index shifted to keep its mean where the knots are."""
         shift = float(self.means @ (self.slopes - slopes))
         moved = self.sample.mapped(
             partial(with_index, self.sample.layout.regressors, slopes, shift=shift)
@@ -106,46 +109,53 @@ class Placed:
         return max(variance, 1e-10 * solution.moments.gram[-1, -1]) / self.sample.nobs
 
     def linearised(self, sample: Sample, solution: Solution) -> Moments:
-        """With the regressors g′(index) × x added after g's: their coefficients are steps in β."""
+        """Return the moments with the derivatives g′(index) × (x − x̄) as further regressors.
+
+        Their coefficients are a Gauss–Newton step in β.
+        """
         names, curve = self.sample.layout.regressors[1:], self.sieve.regressors
 
         def step(block: Block) -> Block:
             slope = curve.values(block.columns, solution.coefficients[: curve.size], 1, INDEX)
             centred = zip(names, self.means, strict=True)
-            return block.with_columns({f" move {x}": slope * (block[x] - at) for x, at in centred})
+            return block.with_columns({f"g′ × {x}": slope * (block[x] - at) for x, at in centred})
 
         size = np.sqrt(solution.moments.gram[-1, -1]) / np.ptp(self.indexed.range(INDEX)) or 1
         scales = [1 / size / np.ptp(self.sample.range(name)) for name in names]
-        moves = Design.of(*(Column(f" move {x}", 0, s) for x, s in zip(names, scales, strict=True)))
+        derivatives = Design.of(
+            *(Column(f"g′ × {x}", 0, s) for x, s in zip(names, scales, strict=True))
+        )
         return accumulate(
-            sample.mapped(step), replace(self.sieve, regressors=curve + moves), screened=False
+            sample.mapped(step), replace(self.sieve, regressors=curve + derivatives), screened=False
         )
 
-    def _moves(self, moments: Moments) -> tuple[slice, Floats]:
+    def _derivatives(self, moments: Moments) -> tuple[slice, Floats]:
         size, terms = self.sieve.regressors.size, moments.sieve.regressors.terms
         scales = np.array([term.scale for term in terms if isinstance(term, Column)])
         return slice(size, size + len(scales)), scales
 
     def equations(self, slopes: Floats) -> tuple[Floats, Floats]:
-        """The whitened moments with g profiled out, and their Jacobian in the slopes."""
+        """Return the whitened moments with g profiled out, and their Jacobian in the slopes."""
         sample, solution = self.fit(slopes)
         moments, joint = solution.moments, self.linearised(sample, solution)
-        left = whiten(moments.instrument_gram)
-        moves, scales = self._moves(joint)
-        columns = np.column_stack([moments.instrument_outcome, -joint.cross[:, moves] / scales])
-        profiled = left.T @ (columns - moments.cross @ (solution.influence @ columns))
+        whitener = whiten(moments.instrument_gram)
+        derivatives, scales = self._derivatives(joint)
+        columns = np.column_stack(
+            [moments.instrument_outcome, -joint.cross[:, derivatives] / scales]
+        )
+        profiled = whitener.T @ (columns - moments.cross @ (solution.influence @ columns))
         return profiled[:, 0], profiled[:, 1:]
 
     def inference(self) -> "_Estimates":
         sample, solution = self.fit(self.slopes)
         joint, curve = self.linearised(sample, solution), self.sieve.regressors
-        moves, scales = self._moves(joint)
+        derivatives, scales = self._derivatives(joint)
         influence = two_stage(joint).influence
         of_slopes, of_controls = np.split(influence[curve.size :], [len(scales)])
         linear = np.vstack([of_slopes * scales[:, None], self.sieve.controls.in_units(of_controls)])
         slide = sliding(curve, solution.coefficients[: curve.size], self.means)
         own = (
-            to_curve(self.sieve) @ np.delete(influence, moves, axis=0)
+            to_curve(self.sieve) @ np.delete(influence, derivatives, axis=0)
             - slide @ linear[: len(scales)]
         )
         middle = moment_covariance(sample, self.sieve, solution.coefficients).matrix()
@@ -162,7 +172,7 @@ Place = Callable[[Sample, Floats], Placed]
 
 
 def placing(sample: Sample, family: Family, instrument_basis: Basis | None) -> Place:
-    """With the instruments' basis and the controls placed once."""
+    """Place the instruments' basis and the controls, and return a function that places g's."""
     segments = slow_growth(sample.nobs)
     families = instrument_families(sample, instrument_basis, QUANTILE_SPLINE)
     given = family.segments or segments if isinstance(family, BSpline) else family.size  # type: ignore[union-attr]
@@ -179,13 +189,22 @@ def index_on_sieve(sample: Sample, place: Place) -> IndexFit:
         slopes = search(sample, thinned(sample), place)
         for _ in range(2):  # the knots follow the index between rounds, and stay put within one
             placed = place(sample, slopes)
-            found = gauss_newton(placed.equations, slopes, placed.noise(), sample.nobs)
+            found = least_squares(placed.equations, slopes, placed.noise(), sample.nobs)
             slopes, converged = found.point, found.converged
     placed = place(sample, slopes)
-    sieve = placed.sieve
-    facts = (*sieve_facts(sieve), ("Covariance", covariance_label(sample)))
-    tuning = {"basis": reported(sieve.regressors), "instrument_basis": reported(sieve.instruments)}
-    return IndexFit(slopes, placed.indexed, sieve, *placed.inference(), converged, facts, tuning)
+    estimates = placed.inference()
+    return IndexFit(
+        slopes=slopes,
+        indexed=placed.indexed,
+        sieve=placed.sieve,
+        coefficients=estimates.coefficients,
+        curve_covariance=estimates.curve_covariance,
+        linear_covariance=estimates.linear_covariance,
+        converged=converged,
+        facts=sieve_facts(placed.sieve),
+        covariance_label=covariance_label(sample),
+        bases=ReportedBases.of(placed.sieve),
+    )
 
 
 def thinned(sample: Sample) -> Sample:
@@ -203,7 +222,7 @@ def thinned(sample: Sample) -> Sample:
 
 
 def search(sample: Sample, few: Sample, place: Place) -> Floats:
-    """Starting slopes: the best of evenly spread directions, on `few` of the rows."""
+    """Return starting slopes: the best of evenly spaced directions, on `few` of the rows."""
     names = sample.layout.regressors
     deviations = np.array([standard_deviation(sample, name) for name in names])
     steps = 2.0 ** (np.arange(1, len(names)) / len(names))
@@ -214,9 +233,9 @@ def search(sample: Sample, few: Sample, place: Place) -> Floats:
             solution = place(few, slopes).fit(slopes)[1]
         except IdentificationError:
             continue
-        left = solution.residual_moments @ whiten(solution.moments.instrument_gram)
-        if left @ left < lowest:
-            best, lowest = slopes, float(left @ left)
+        whitened = solution.residual_moments @ whiten(solution.moments.instrument_gram)
+        if whitened @ whitened < lowest:
+            best, lowest = slopes, float(whitened @ whitened)
     if best is None:
         raise IdentificationError(
             "The instruments do not determine g for any index. Use a smaller basis."

@@ -13,22 +13,23 @@ from ....bases.sieve import QUANTILE_SPLINE, by_name
 from ....diagnostics.checks import Diagnostics
 from ....formulas.reading import Model, read_sample, require_bracket
 from ....inference.bootstrap.multiplier import Draws, Multiplier
+from ....inference.series_posterior.conditions import GivenBases
 from ....moments.controls import SMALLEST_CURVE
-from ....results.curve import CurveResult
 from ....results.expansion import Expansion
-from ....results.reporting import check_and_report
-from ....results.sieve_fit import coefficient_table, curve_coefficients, design_domain
+from ....results.series_curves import PosteriorCurve
+from ....results.sieve_fit import Description, coefficient_table, curve_coefficients, design_domain
 from ....rows.blocks import Block
 from ....rows.sample import Sample
-from .._under_prior import UNSEEN_NOTE, wants_prior
+from .._under_prior import BIAS_NOTE, wants_prior
 from ._posterior import index_under_prior
 from ._profile import INDEX, index_on_sieve, placing, search, thinned, with_index
 
+TITLE = "Single-index instrumental variables"
 UNCONVERGED = "The search for β did not converge. Put first a regressor that surely matters."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class IndexResult(CurveResult):
+class IndexResult(PosteriorCurve):
     """g as a function of the index, with β and the controls' coefficients in `params`."""
 
     converged: bool
@@ -86,8 +87,6 @@ def single_index_iv(
     sample = read_sample(model, data, weights, cluster, in_memory="single_index_iv")
     require_bracket(sample)
     names, under_prior = sample.layout.regressors, wants_prior(basis, instrument_basis)
-    if under_prior:
-        basis = instrument_basis = None
     family = by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE)
     if (
         set(names) & set(sample.layout.levels)
@@ -98,7 +97,7 @@ def single_index_iv(
             "The index needs numeric regressors, a smooth basis, and no column named 'index'."
         )
     if under_prior:
-        fit = index_under_prior(sample, _start(sample))
+        fit = index_under_prior(sample, _start(sample), GivenBases(basis, instrument_basis))
     else:
         fit = index_on_sieve(sample, placing(sample, family, instrument_basis))
 
@@ -112,15 +111,18 @@ def single_index_iv(
     diagnostics = Diagnostics(
         coefficients=len(estimates) - 1 + (SMALLEST_CURVE if under_prior else len(curve)),
         unconverged=None if fit.converged else UNCONVERGED,
-        misfit_pvalue=fit.misfit_pvalue,
+        overidentification=fit.statistics.overidentification if fit.statistics else None,
         curve=expansion.across(domain),
     )
     with_column = sample.mapped(partial(with_index, names, fit.slopes))
-    title, notes = "Single-index instrumental variables", [UNSEEN_NOTE] if under_prior else []
+    notes = (BIAS_NOTE,) if under_prior else ()
+    description = Description(TITLE, fit.facts, fit.covariance_label, notes)
     return IndexResult(
         nobs=sample.nobs,
+        basis=fit.bases.basis,
+        instrument_basis=fit.bases.instrument_basis,
         converged=fit.converged,
-        _about=check_and_report(title, with_column, diagnostics, *fit.facts, notes=notes),
+        _about=description.checked(with_column, diagnostics),
         _domain=domain,
         _expansion=expansion,
         _coefficients=coefficient_table(
@@ -128,12 +130,12 @@ def single_index_iv(
         ),
         _controls=controls,
         _layout=sample.layout,
-        **fit.tuning,
+        _fit_statistics=fit.statistics,
     )
 
 
 def _start(sample: Sample) -> Floats:
-    """The best direction for a small sieve, on a few thousand of the rows."""
+    """Return the best direction for a small sieve, on a few thousand of the rows."""
     if len(sample.layout.regressors) == 1:
         return np.empty(0)
     few = thinned(sample)

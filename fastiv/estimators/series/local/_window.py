@@ -2,14 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ...._checks import finite, positive
 from ...._errors import FastIVError
 from ...._types import Floats
 from ....rows.blocks import Block, Layout
+from ....rows.column_statistics import distinct_values
+from ....rows.profile import FEW
 from ....rows.sample import Sample
 from ....smoothing.kernel_functions import Kernel
+from ....smoothing.rules_of_thumb import rule_of_thumb
+from ....sources.columns import level_codes
+from ....sources.conversion import read_column
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Window:
         return scale * (1 + self.slope * (block[self.name] - self.at))
 
     def positive(self, sample: Sample, layout: Layout) -> Sample:
-        """The rows in the window under the plain kernel."""
+        """Return the rows in the window, weighted by the plain kernel."""
         try:
             return sample.restricted(self._weigh, layout)
         except FastIVError:
@@ -44,7 +51,7 @@ class Window:
             ) from None
 
     def signed(self, positive: Sample) -> Sample:
-        """The same rows and total weight under the boundary kernel."""
+        """Return the same rows, with the same total weight, under the boundary kernel."""
         if not self.slope:
             return positive
         mass = 1 + self.slope * (positive.mean(self.name) - self.at)
@@ -56,3 +63,34 @@ class Window:
 
     def __call__(self, sample: Sample) -> Sample:
         return self.signed(self.positive(sample, sample.layout))
+
+
+def read_window(
+    sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: float | None
+) -> Window:
+    """Check the user's options, and return the window that they describe."""
+    layout = sample.layout
+    name = f"C({given})" if f"C({given})" in layout.controls else given
+    if not isinstance(name, str) or name not in layout.controls:
+        raise FastIVError(
+            f"given must name one of the model's controls, as in 'y ~ {given} + [x ~ w]'."
+        )
+    if name in layout.levels:
+        if bandwidth is not None:
+            raise FastIVError(f"{given!r} is categorical, so it takes no bandwidth.")
+        code = level_codes(given, read_column("at", [at]), layout.levels[name])[0]
+        return Window(name, code, kernel, None, 0)
+    at = finite("at", at)
+    low, high = sample.range(name)
+    if not low <= at <= high:
+        raise FastIVError(f"at={at:g} is outside the range of {given!r}, {low:g} to {high:g}.")
+    if low == high or (bandwidth is None and distinct_values(sample, name, FEW) is not None):
+        return Window(name, at, kernel, None, 0)
+    if bandwidth is None:
+        bandwidth = kernel.equivalent * rule_of_thumb(sample, name)
+    bandwidth = positive("bandwidth", bandwidth)
+    if bandwidth > 100 * (high - low):  # the weights are flat, and have no boundary to correct
+        return Window(name, at, kernel, bandwidth, 0)
+    level, tilt = kernel.boundary_tilt((low - at) / bandwidth, (high - at) / bandwidth)
+    slope = float(tilt / level)
+    return Window(name, at, kernel, bandwidth, slope / bandwidth if abs(slope) > 1e-6 else 0)

@@ -1,49 +1,57 @@
 """The sieve estimator at one value of an exogenous variable."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from ...._checks import choice, finite, positive
+from ...._checks import choice
 from ...._config import entry_point
 from ...._errors import FastIVError, IdentificationError
-from ...._matrices import block_diag
 from ...._types import Cluster, Data, Seed
 from ....bases.families import Basis
 from ....bases.linear_terms import linear_terms
-from ....bases.rewriting import held_at, without_variable
-from ....bases.rich_sieve import rich_sieve
 from ....diagnostics.checks import Diagnostics
-from ....diagnostics.first_stage import sieve_stage
-from ....diagnostics.strength import start_strength
 from ....formulas.reading import Model, read_sample, require_bracket
 from ....inference.bootstrap.multiplier import Draws, studentised
-from ....inference.posterior_fit import fit_posterior, pose
+from ....inference.functionals import Linearisation
+from ....inference.series_posterior.conditions import GivenBases
 from ....inference.size_choice import even_grid
-from ....moments.collinearity import independent_columns
 from ....moments.controls import SMALLEST_CURVE
-from ....moments.gram import Moments, accumulate, with_controls
-from ....results.curve import CurveResult
-from ....results.sieve_fit import SieveFit, linearise, to_curve
-from ....rows.column_statistics import distinct_values
+from ....moments.gram import accumulate, with_controls
+from ....quasi_bayes.estimate import FitStatistics
+from ....results.series_curves import PosteriorCurve
+from ....results.sieve_fit import Description, SeriesFields, SieveFit, linearise, to_curve
 from ....rows.dropping import without_lone_rows
-from ....rows.profile import FEW
 from ....rows.sample import Sample
-from ....smoothing.kernel_functions import Kernel, kernel_named
-from ....smoothing.rules_of_thumb import rule_of_thumb
-from ....solvers.projection import project
+from ....smoothing.kernel_functions import kernel_named
 from ....solvers.two_stage import two_stage
-from ....sources.columns import level_codes
-from ....sources.conversion import read_column
-from .._sizing import Placement, fit_sieve, multiplier
-from .._under_prior import UNSEEN_NOTE, corrected_label, posterior_facts, rich_tuning, wants_prior
-from ._window import Window
+from .._sizing import Placement, fit_sieve
+from .._under_prior import BIAS_NOTE, corrected_label, posterior_facts, smoothing_bases, wants_prior
+from ._surface import fit_surface
+from ._window import Window, read_window
 
 TITLE = "Local sieve instrumental variables"
-FEWEST_FOR_INTERACTIONS = 60  # rows
-# A window's few rows often pass for a plane, and the prior then leaves too little bias open.
-ALLOWANCE = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LocalCurve(PosteriorCurve):
+    """g at one value of an exogenous variable. Its averages are over the rows near that value.
+
+    Attributes
+    ----------
+    bandwidth : float or None
+        None if the fit used only the rows at that value.
+    """
+
+    bandwidth: float | None
+    _window: Window
+
+    def _columns_to_average(self) -> tuple[str, ...]:
+        return (*self._domain.names, self._window.name)
+
+    def _rows_to_average(self, sample: Sample) -> Sample:
+        return self._window(sample)
 
 
 @entry_point
@@ -62,11 +70,11 @@ def local_sieve_iv(
     cluster: Cluster = None,
     draws: int = 999,
     rng: Seed = None,
-) -> CurveResult:
+) -> LocalCurve:
     """Estimate x ↦ g(x, z₀) in y = g(x, z) + u, E[u | w, z] = 0, by kernel weights in z.
 
     By default it fits g(x, z) near z₀ with `smooth_iv`'s bases and prior, so that the band allows
-    for z's own effect among those rows, and for what the instruments cannot see.
+    for z's own effect among those rows, and for regularisation bias.
 
     Parameters
     ----------
@@ -86,7 +94,7 @@ def local_sieve_iv(
 
     Returns
     -------
-    CurveResult
+    LocalCurve
 
     References
     ----------
@@ -105,7 +113,7 @@ def local_sieve_iv(
         model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
     )
     require_bracket(whole)
-    window = _window(whole, given, at, shape, bandwidth)
+    window = read_window(whole, given, at, shape, bandwidth)
     if window.bandwidth is None and kernel != "biweight":
         raise FastIVError(
             f"{given!r} is discrete, so no kernel is used unless you give a bandwidth."
@@ -117,94 +125,64 @@ def local_sieve_iv(
     if window.bandwidth is not None:
         kind = "boundary kernel" if window.slope and not under_prior else "kernel"
         where += f", {kernel} {kind}, bandwidth {window.bandwidth:.4g}"
-    fields: dict[str, Any] = {
-        "bandwidth": window.bandwidth,
-        "_layout": whole.layout,
-        "_localise": window,
-        "_given": (window.name,),
-    }
-    if under_prior:
-        return _under_prior(near, window, plan, where, fields)
 
-    signed = window.signed(near)
-    placement = Placement(near, basis, instrument_basis, signed=signed if window.slope else None)
-    fit, solution, facts, _ = fit_sieve(placement, plan, pairs=pairs)
-    return fit.result(
-        TITLE,
-        near,
-        (("Given", where), *facts),
-        warnings=(_effect_in_window(near, window, fit),),
-        _linearisation=linearise(signed, solution, None),
+    if under_prior:
+        bases = GivenBases(basis, instrument_basis)
+        fields, linearisation, statistics = _under_prior(near, window, bases, plan, where)
+    else:
+        signed = window.signed(near)
+        placement = Placement(
+            near, basis, instrument_basis, signed=signed if window.slope else None
+        )
+        sized = fit_sieve(placement, plan, pairs=pairs)
+        diagnostics = sized.diagnostics(_effect_in_window(near, window, sized.fit))
+        description = sized.description(TITLE, near, (("Given", where),))
+        fields = sized.fit.fields(near, description, diagnostics)
+        linearisation, statistics = linearise(signed, sized.solution, None), None
+    fields["_layout"] = whole.layout  # new data have z among their controls
+    return LocalCurve(
         **fields,
+        bandwidth=window.bandwidth,
+        _window=window,
+        _linearisation=linearisation,
+        _fit_statistics=statistics,
     )
 
 
 def _rows_near(whole: Sample, window: Window) -> Sample:
-    """Without z among the controls. It is profiled as a regressor, which it may yet become."""
-    layout = whole.layout
-    controls = tuple(name for name in layout.controls if name != window.name)
-    roles = replace(layout, regressors=(*layout.regressors, window.name), controls=controls)
-    near = without_lone_rows(window.positive(whole, roles))
-    roles = replace(near.layout, regressors=layout.regressors)
-    return replace(near, layout=roles).counted_as(whole)
+    """Return the rows in the window, with z moved from the controls to the bases' variables."""
+    controls = tuple(name for name in whole.layout.controls if name != window.name)
+    layout = replace(whole.layout, controls=controls, expanded=(window.name,))
+    return without_lone_rows(window.positive(whole, layout)).counted_as(whole)
 
 
 def _under_prior(
-    near: Sample, window: Window, draws: Draws, where: str, fields: dict[str, Any]
-) -> CurveResult:
-    """z joins both sides of the bracket with a cubic, and the surface is read off at z₀."""
-    layout, z = near.layout, () if near.is_constant(window.name) else (window.name,)
-    roles = replace(layout, regressors=layout.regressors + z, instruments=layout.instruments + z)
-    both = replace(near.stored(), layout=roles)
-    combine = "additive" if z and near.nobs < FEWEST_FOR_INTERACTIONS else None
-    surface = accumulate(both, rich_sieve(both, combine, plain=z))
-    if z and surface.sieve.controls.size:
-        surface = _without_functions_of(window.name, surface)
-    net, prior = pose(both, surface)
-    strength = start_strength(both, sieve_stage(both, surface))
-    found = fit_posterior(both, net, prior, allowance=ALLOWANCE if z else 1.0)
+    near: Sample, window: Window, bases: GivenBases, draws: Draws, where: str
+) -> tuple[SeriesFields, Linearisation, FitStatistics]:
+    """Fit g(x, z) within the window, and report it at z₀."""
+    surface = fit_surface(near, window, bases)
+    fit, section = surface.fit, surface.section
+    coefficients, covariance = section @ fit.coefficients, section @ fit.covariance @ section.T
+    curve = SieveFit.with_multiplier(surface.moments, coefficients, covariance, draws)
 
-    sieve, controls = surface.sieve, np.eye(surface.sieve.controls.size)
-    regressors, places = without_variable(sieve.regressors, window.name)
-    step = block_diag(held_at(sieve.regressors, window.name, window.at), controls)
-    count = sieve.instruments.size
-    kept = np.r_[:count, count + places, count + sieve.regressors.size : len(surface.gram)]
-    moments = Moments(replace(sieve, regressors=regressors), surface.gram[np.ix_(kept, kept)])
-    covariance = step @ found.covariance @ step.T
-    bootstrap = multiplier(moments.sieve, covariance, draws)
-    fit = SieveFit(moments, step @ found.coefficients, covariance, bootstrap)
-
-    linearisation = linearise(near, found, None, found.remainder, to_curve(moments.sieve) @ step)
+    sieve = surface.moments.sieve
+    linearisation = linearise(near, fit, None, fit.remainder, to_curve(sieve) @ section)
     if window.slope:  # averages have the boundary kernel's weights, which the fit had not
         linearisation = replace(linearisation, influence=None)
     diagnostics = Diagnostics(
-        coefficients=len(controls) + SMALLEST_CURVE,
-        first_stage=strength(),
-        misfit_pvalue=found.misfit_pvalue,
+        coefficients=sieve.controls.size + SMALLEST_CURVE,
+        first_stage=surface.strength,
+        overidentification=fit.statistics.overidentification,
     )
-    facts = (
-        ("Given", where),
-        *posterior_facts(found),
-        ("Covariance", corrected_label(near)),
-    )
-    fields |= {**rich_tuning(moments.sieve), "_linearisation": linearisation}
-    return fit.checked(TITLE, near, diagnostics, facts, [UNSEEN_NOTE], **fields)
-
-
-def _without_functions_of(name: str, moments: Moments) -> Moments:
-    """Without the controls, such as z², that z's cubic holds already. They become part of g."""
-    design, gram = moments.sieve.regressors, moments.regressor_gram
-    unit = np.eye(len(gram))
-    cubic = unit[:, : design.size] @ design.lift(name, np.eye(design.axis(name).size))
-    controls = unit[:, design.size :]
-    left = controls - project(gram, controls, cubic)
-    kept = independent_columns(left.T @ gram @ left, 1000 * np.diag(gram)[design.size :])
-    return with_controls(moments, kept)
+    facts = (("Given", where), *posterior_facts(fit.terms, sieve, fit.statistics))
+    description = Description(TITLE, facts, corrected_label(near), (BIAS_NOTE,))
+    fields = curve.fields(near, description, diagnostics, smoothing_bases(sieve))
+    return fields, linearisation, fit.statistics
 
 
 def _effect_in_window(near: Sample, window: Window, fit: SieveFit) -> str | None:
-    """A doubt, if a line in z among the controls would move the curve's shape by over two standard
-    errors."""
+    """Return a warning if a line in z among the controls would move the curve's shape by over two
+    standard errors."""
     if near.is_constant(window.name):
         return None
     sieve, size = fit.moments.sieve, fit.moments.sieve.regressors.size
@@ -224,31 +202,3 @@ def _effect_in_window(near: Sample, window: Window, fit: SieveFit) -> str | None
         "the curve beyond its band. Narrow the bandwidth, or use the default basis and bootstrap, "
         "which allow for it."
     )
-
-
-def _window(sample: Sample, given: str, at: Any, kernel: Kernel, bandwidth: float | None) -> Window:
-    layout = sample.layout
-    name = f"C({given})" if f"C({given})" in layout.controls else given
-    if not isinstance(name, str) or name not in layout.controls:
-        raise FastIVError(
-            f"given must name one of the model's controls, as in 'y ~ {given} + [x ~ w]'."
-        )
-    if name in layout.levels:
-        if bandwidth is not None:
-            raise FastIVError(f"{given!r} is categorical, so it takes no bandwidth.")
-        code = level_codes(given, read_column("at", [at]), layout.levels[name])[0]
-        return Window(name, code, kernel, None, 0)
-    at = finite("at", at)
-    low, high = sample.range(name)
-    if not low <= at <= high:
-        raise FastIVError(f"at={at:g} is outside the range of {given!r}, {low:g} to {high:g}.")
-    if low == high or (bandwidth is None and distinct_values(sample, name, FEW) is not None):
-        return Window(name, at, kernel, None, 0)
-    if bandwidth is None:
-        bandwidth = kernel.equivalent * rule_of_thumb(sample, name)
-    bandwidth = positive("bandwidth", bandwidth)
-    if bandwidth > 100 * (high - low):  # the weights are flat, and have no boundary to correct
-        return Window(name, at, kernel, bandwidth, 0)
-    level, tilt = kernel.boundary_tilt((low - at) / bandwidth, (high - at) / bandwidth)
-    slope = float(tilt / level)
-    return Window(name, at, kernel, bandwidth, slope / bandwidth if abs(slope) > 1e-6 else 0)

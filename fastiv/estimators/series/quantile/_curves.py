@@ -1,7 +1,7 @@
 """What `quantile_iv` and `duration_iv` share: from some targets to a curve for each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,40 +11,38 @@ from ...._checks import numbers, positive
 from ...._errors import FastIVError
 from ...._types import Floats
 from ....bases.families import Basis
-from ....bases.rich_sieve import rich_sieve
 from ....diagnostics.checks import Diagnostics
 from ....diagnostics.first_stage import sieve_stage
 from ....diagnostics.straight_lines import straight_lines
 from ....diagnostics.strength import start_strength
 from ....inference.bootstrap.multiplier import Draws
-from ....inference.posterior_fit import pilot_curve, pose
+from ....inference.series_posterior.conditions import GivenBases, rich_conditions
+from ....inference.series_posterior.fitting import measure
 from ....moments.controls import SMALLEST_CURVE
-from ....moments.gram import Moments, accumulate
+from ....moments.gram import Moments
 from ....moments.scores import covariance_label
 from ....results.quantile_curves import QuantileCurve
 from ....results.report import Facts
-from ....results.sieve_fit import SieveFit, sieve_facts
+from ....results.sieve_fit import Description, ReportedBases, SieveFit, sieve_facts
 from ....rows.sample import Sample
 from ....solvers.two_stage import two_stage
-from .._sizing import Placement, multiplier
-from .._under_prior import UNSEEN_NOTE, corrected_label, describe_terms, rich_tuning, wants_prior
+from .._sizing import Placement
+from .._under_prior import BIAS_NOTE, corrected_label, posterior_facts, smoothing_bases, wants_prior
 from ._equations import Centre, Equations, Solved, Target
 from ._outcome import Outcome
-from ._posterior import QuantilePrior
+from ._posterior import QuantileProblem
 from ._sieve import solve_on_sieve
 
 MOST_LEVELS = 199
 TAIL_NOTE = (
-    "The outcome has far values, which pull on a quantile no harder than near ones. If they come "
+    "The outcome has far values, which move a quantile no more than near ones do. If they come "
     "from a steep tail of the curve, it is flattened in the outer 2% of the regressor by more than "
     "its band, and so is an average derivative. Model the logarithm, or keep to the centre."
 )
-# Given the fitted value at each row: a doubt about it.
-Doubt = Callable[[Floats], str | None]
 
 
 class Tuning(NamedTuple):
-    """As the user gave it."""
+    """The options that choose the method, as the user gave them."""
 
     basis: Basis | None
     instrument_basis: Basis | None
@@ -55,7 +53,7 @@ class Tuning(NamedTuple):
 def read_levels(
     option: str, given: Any, check: Callable[[str, float], float]
 ) -> tuple[list[float], bool]:
-    """The distinct levels in order, and whether they came as a sequence."""
+    """Return the distinct levels in order, and whether they came as a sequence."""
     asked = numbers(option, given)
     levels = [check(option, level) for level in np.unique(asked).tolist()]
     if not 0 < len(levels) <= MOST_LEVELS:
@@ -72,50 +70,55 @@ def fit_curves(
     *,
     title: str,
     facts: Facts = (),
-    doubt: Doubt | None = None,
+    check_fitted: Callable[[Floats], str | None] | None = None,
     units: int | None = None,
 ) -> list[QuantileCurve]:
-    """`units` is how many the rows belong to, if each has several."""
+    """Fit a curve for each target, and run its post-fit diagnostics.
+
+    `check_fitted` returns any warning about the rows' fitted values. `units` is the number of
+    individuals, if each has several rows.
+    """
     method = _method(sample, outcome, tuning, draws)
     moments, sieve = method.moments, method.moments.sieve
-    lines = straight_lines(sample, moments if outcome.fenced is sample else None)
+    is_winsorised = outcome.winsorised is not sample
+    lines = straight_lines(sample, None if is_winsorised else moments)
     stage, share = sieve_stage(sample, moments), (units or sample.nobs) / sample.nobs
     stage = replace(stage, classical={name: share * f for name, f in stage.classical.items()})
-    strength = start_strength(sample, stage)
+    start = start_strength(sample, stage)
     centre = Centre.of(sample, moments, method.mean_fit)
-    caveats = () if outcome.fenced is sample else (TAIL_NOTE,)
-    shared = Diagnostics(method.coefficients, strength())
+    strength = start()
+    caveats = (TAIL_NOTE,) if is_winsorised else ()
 
     def curve(target: Target) -> QuantileCurve:
-        found = method.solve(Equations(sample, moments, centre, target))
+        solved = method.solve(Equations(sample, moments, centre, target))
         warnings = [outcome.mass_point(target.rank)]
-        if doubt is not None:
-            fitted = (
-                sieve.all_regressors.dot(sample.rows(title), found.coefficients)
-                + sieve.outcome.shift
-            )
-            warnings.append(doubt(fitted))
-        diagnostics = replace(
-            shared,
-            unconverged=None if found.converged else _unconverged(target),
-            misfit_pvalue=found.misfit_pvalue,
+        if check_fitted is not None:
+            centred = sieve.all_regressors.dot(sample.rows(title), solved.coefficients)
+            warnings.append(check_fitted(centred + sieve.outcome.shift))
+        diagnostics = Diagnostics(
+            coefficients=method.coefficients,
+            first_stage=strength,
+            unconverged=None if solved.converged else _unconverged(target),
+            overidentification=solved.statistics.overidentification if solved.statistics else None,
             warnings=tuple(warnings),
         )
-        bootstrap = multiplier(sieve, found.covariance, draws)
-        plain = SieveFit(moments, found.coefficients, found.covariance, bootstrap).checked(
+        description = Description(
             title,
-            sample,
-            diagnostics,
-            (*facts, *method.facts),
+            (*facts, *method.facts(solved)),
+            method.covariance_label,
             (*method.notes, *caveats),
-            _caveats=caveats,
-            bandwidth=found.bandwidth,
-            iterations=found.steps,
-            _lines=lines,
-            **method.tuning,
         )
-        own = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        return QuantileCurve(**own, quantile=target.rank, converged=found.converged)
+        fit = SieveFit.with_multiplier(moments, solved.coefficients, solved.covariance, draws)
+        return QuantileCurve(
+            **fit.fields(sample, description, diagnostics, method.bases, lambda: lines),
+            quantile=target.rank,
+            converged=solved.converged,
+            penalty=method.penalty,
+            bandwidth=solved.bandwidth,
+            iterations=solved.steps,
+            _caveats=caveats,
+            _fit_statistics=solved.statistics,
+        )
 
     return list(map(curve, targets))
 
@@ -128,42 +131,48 @@ def _unconverged(target: Target) -> str:
 
 
 class _Method(NamedTuple):
-    moments: Moments  # of the fenced outcome
+    """A way to solve the equations at any quantile: under the prior, or on a sieve."""
+
+    moments: Moments  # of the winsorised outcome
     mean_fit: Floats
     solve: Callable[[Equations], Solved]
     coefficients: int  # as for `Diagnostics`
-    facts: Facts
-    notes: tuple[str, ...]
-    tuning: dict[str, Any]
+    facts: Callable[[Solved], Facts]
+    covariance_label: str
+    bases: ReportedBases
+    notes: tuple[str, ...] = ()
+    penalty: float | None = None
 
 
 def _method(sample: Sample, outcome: Outcome, tuning: Tuning, draws: Draws) -> _Method:
     basis, instrument_basis, penalty, bandwidth = tuning
     bandwidth = None if bandwidth is None else positive("bandwidth", bandwidth)
     if penalty is None and wants_prior(basis, instrument_basis):
-        return _under_prior(sample, outcome, bandwidth)
+        return _under_prior(sample, outcome, GivenBases(basis, instrument_basis), bandwidth)
     weight = 1e-4 / sample.nobs if penalty is None else positive("penalty", penalty, or_zero=True)
-    placement = Placement(outcome.fenced, basis, instrument_basis)
+    placement = Placement(outcome.winsorised, basis, instrument_basis)
     return _on_sieve(sample, outcome, placement, draws, penalty=weight, bandwidth=bandwidth)
 
 
-def _under_prior(sample: Sample, outcome: Outcome, bandwidth: float | None) -> _Method:
-    moments = accumulate(outcome.fenced, rich_sieve(outcome.fenced))
-    sieve = moments.sieve
-    net, prior = pose(outcome.fenced, moments)
-    facts = (
-        ("Curve", describe_terms(sieve.regressors)),
-        ("Instruments", f"{describe_terms(sieve.instruments)}; {len(net.target) + 1} functions"),
-        ("Covariance", corrected_label(sample)),
-    )
+def _under_prior(
+    sample: Sample, outcome: Outcome, bases: GivenBases, bandwidth: float | None
+) -> _Method:
+    measured = measure(outcome.winsorised, rich_conditions(outcome.winsorised, given=bases))
+    problem, sieve = measured.problem, measured.moments.sieve
+
+    def facts(solved: Solved) -> Facts:
+        assert solved.statistics is not None
+        return posterior_facts(problem.terms, sieve, solved.statistics)
+
     return _Method(
-        moments=moments,
-        mean_fit=net.coefficients(pilot_curve(net, prior, sample.nobs)),
-        solve=partial(QuantilePrior.of(sample, net, prior).solve, given=bandwidth),
+        moments=measured.moments,
+        mean_fit=problem.moments.coefficients(problem.pilot()),
+        solve=partial(QuantileProblem.of(sample, sieve, problem).solve, given=bandwidth),
         coefficients=sieve.controls.size + SMALLEST_CURVE,
         facts=facts,
-        notes=(UNSEEN_NOTE,),
-        tuning=rich_tuning(sieve),
+        covariance_label=corrected_label(sample),
+        bases=smoothing_bases(sieve),
+        notes=(BIAS_NOTE,),
     )
 
 
@@ -181,7 +190,7 @@ def _on_sieve(
         mean_fit = choice.solutions[min(choice.chosen + 1, len(choice.solutions) - 1)]
     else:
         mean_fit = two_stage(placement.moments())
-    facts = ("Covariance", covariance_label(sample)), ("Penalty", f"{penalty:.3g}")
+    sieve = mean_fit.moments.sieve
     return _Method(
         moments=mean_fit.moments,
         mean_fit=mean_fit.coefficients,
@@ -189,7 +198,8 @@ def _on_sieve(
             solve_on_sieve, outcome=outcome, mean_fit=mean_fit, penalty=penalty, given=bandwidth
         ),
         coefficients=len(mean_fit.coefficients),
-        facts=(*sieve_facts(mean_fit.moments.sieve), *facts),
-        notes=(),
-        tuning={"penalty": penalty},
+        facts=lambda _: (*sieve_facts(sieve), ("Penalty", f"{penalty:.3g}")),
+        covariance_label=covariance_label(sample),
+        bases=ReportedBases.of(sieve),
+        penalty=penalty,
     )

@@ -16,18 +16,14 @@ from ....bases.sieve import Sieve
 from ....inference.sandwich import residual
 from ....moments.gram import Moments, cross
 from ....moments.scores import ONE
+from ....quasi_bayes import specification as spec
+from ....quasi_bayes.estimate import FitStatistics
 from ....rows.blocks import Block
 from ....rows.quantiles import quantiles
 from ....rows.sample import Sample
 
-WIDTH = 1.5  # times Hall and Sheather's (1988) width, as a biweight is narrower than its support
-WIDENING, OUTWARD = 2.0, 1.2  # in bandwidths: a cautious Jacobian's window, and its largest move
-ROUNDS = 8
 COUNT = " count"
-# A density, in units of the residuals' spread, that every row is lent. Without it, a category with
-# no row near the curve would have no slope to come back by.
-LEAST_DENSITY = 0.01
-# For the residuals' histogram, in units of their spread: fine near zero, where a residual
+# For the residuals' histogram, in units of their scale: fine near zero, where a residual
 # can lie exactly and no break does, and wide enough for any.
 BREAKS = np.sinh(np.linspace(-12, 12, 2000)) / 1000
 # Given coefficients and a bandwidth: coefficients that roughly solve the equations.
@@ -35,7 +31,7 @@ Solver = Callable[[Floats, float], Floats]
 
 
 class Target(NamedTuple):
-    """What E[count × 1(y ≤ φ) | w] is to be. A row's count is 1, or the column COUNT."""
+    """The value that E[count × 1(y ≤ φ) | w] must have. A row's count is 1, or the column COUNT."""
 
     mean: float
     variance: float  # of count × 1(y ≤ φ), at the least
@@ -52,7 +48,7 @@ class Centre(NamedTuple):
     """A fit through the middle of the rows, from which every quantile starts."""
 
     coefficients: Floats
-    spread: float  # the residuals' interquartile range, scaled as a normal's standard deviation
+    scale: float  # the residuals' interquartile range, scaled as a normal's standard deviation
 
     @classmethod
     def of(cls, sample: Sample, moments: Moments, mean_fit: Floats) -> "Centre":
@@ -62,8 +58,8 @@ class Centre(NamedTuple):
         low, middle, high = quantiles(residuals, " residual", [0.25, 0.5, 0.75], (-reach, reach))
         if high - low <= 1e-6 * np.sqrt(moments.gram[-1, -1]):
             raise FastIVError(
-                f"{sample.layout.outcome!r} has almost no spread around its mean fit; quantile_iv "
-                "needs a continuous outcome."
+                f"{sample.layout.outcome!r} has almost no variation around its mean fit; "
+                "quantile_iv needs a continuous outcome."
             )
         constant = np.pad(sieve.regressors.constant, (0, sieve.controls.size))
         return cls(mean_fit + middle * constant, (high - low) / 1.349)
@@ -76,7 +72,7 @@ def _with_residual(sieve: Sieve, coefficients: Floats, block: Block) -> Block:
 @dataclass(frozen=True, eq=False)
 class Equations:
     sample: Sample
-    moments: Moments  # plain ones, of the fenced outcome
+    moments: Moments  # plain ones, of the winsorised outcome
     centre: Centre
     target: Target
 
@@ -89,13 +85,14 @@ class Equations:
 
     @property
     def least_jacobian(self) -> Floats:
-        return LEAST_DENSITY * 4 * self.variance / self.centre.spread * self.moments.cross
+        """A floor for the Jacobian, so that a category with no row near the curve can return."""
+        return spec.LEAST_DENSITY * 4 * self.variance / self.centre.scale * self.moments.cross
 
     def errors(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
         return self._smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
 
     def _smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
-        """count × 1(y ≤ φ) less its mean, with an integrated biweight kernel for the indicator."""
+        """Return count × 1(y ≤ φ) less its mean, with an integrated biweight as the indicator."""
         t = np.clip(residuals / -bandwidth, -1, 1)
         square = t * t
         centred = t * (15 / 16 + square * (3 / 16 * square - 5 / 8))
@@ -104,16 +101,19 @@ class Equations:
         return centred + (0.5 - self.target.mean)
 
     def at(
-        self, coefficients: Floats, bandwidth: float, *, cautious: bool = False
+        self, coefficients: Floats, bandwidth: float, *, conservative: bool = False
     ) -> tuple[Floats, Floats]:
-        """The moments and their Jacobian, which is a density.
+        """Return the moments and their Jacobian, which is a density.
 
         At the moments' own bandwidth that is noisy, and its noise would pass for information. A
-        `cautious` one has a wider window, moved toward the tail: there the density is thinner, and
-        an estimate that falls short of the quantile would otherwise look the most precise.
+        `conservative` one has a wider window, moved toward the tail: there the density is thinner,
+        and an estimate that falls short of the quantile would otherwise look the most precise.
         """
-        sieve, window = self.moments.sieve, bandwidth * (WIDENING if cautious else 1)
-        middle = cautious * OUTWARD * (2 * self.target.rank - 1) * bandwidth
+        sieve, window = (
+            self.moments.sieve,
+            bandwidth * (spec.JACOBIAN_WIDENING if conservative else 1),
+        )
+        middle = conservative * spec.JACOBIAN_SHIFT * (2 * self.target.rank - 1) * bandwidth
 
         def sums(block: Block) -> tuple[Floats, Floats]:
             residuals = residual(sieve, coefficients, block)
@@ -133,14 +133,16 @@ class Equations:
         return values / self.sample.weight, jacobian / self.sample.weight
 
     def bandwidth(self, coefficients: Floats, level: float) -> float:
-        """The distance from the curve within which a share p of the rows lies on its denser side.
+        """Return the distance from the curve that holds a share p of the rows on its denser side.
 
         With p ∝ n^(−1/3), the smoothing bias is of order n^(−2/3) at every quantile.
         """
         sample, sieve, normal = self.sample, self.moments.sieve, NormalDist()
-        breaks, z = self.centre.spread * BREAKS, normal.inv_cdf(level)
+        breaks, z = self.centre.scale * BREAKS, normal.inv_cdf(level)
         rows = sample.effective_rows
-        share = WIDTH * (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows) ** (1 / 3)
+        share = spec.QUANTILE_BANDWIDTH_FACTOR * (
+            1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows
+        ) ** (1 / 3)
         share = min(share, 0.75 * level, 0.75 * (1 - level))
 
         def histogram(block: Block) -> Floats:
@@ -151,17 +153,17 @@ class Equations:
         below = np.append(0, np.cumsum(sample.reduce(histogram))) / sample.weight
         at_zero = np.interp(0, breaks, below)
         low, high = np.interp([at_zero - share, at_zero + share], below, breaks)
-        return float(np.clip(min(-low, high), 1e-4 * self.centre.spread, 2 * self.centre.spread))
+        return float(np.clip(min(-low, high), 1e-4 * self.centre.scale, 2 * self.centre.scale))
 
     def approach(
         self, solve: Solver, coefficients: Floats, given: float | None
     ) -> tuple[Floats, float]:
-        """Rough coefficients, and the bandwidth that suits them unless one is given.
+        """Return rough coefficients, and the bandwidth that suits them unless one is given.
 
         The bandwidth at most halves from round to round, or the curve could lose sight of the rows.
         """
         bandwidth = max(self.bandwidth(coefficients, 0.5), given or 0)
-        for _ in range(ROUNDS):
+        for _ in range(spec.BANDWIDTH_ROUNDS):
             coefficients = solve(coefficients, bandwidth)
             wanted = given or self.bandwidth(coefficients, self.target.rank)
             if 0.7 < wanted / bandwidth < 1.5:
@@ -176,4 +178,4 @@ class Solved(NamedTuple):
     bandwidth: float
     steps: int
     converged: bool
-    misfit_pvalue: float | None = None
+    statistics: FitStatistics | None = None  # under the prior

@@ -1,4 +1,4 @@
-"""A quantile model's outcome: fenced in for the fit that starts it, and searched for ties."""
+"""A quantile model's outcome: winsorised for the fit that starts it, and searched for ties."""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,12 +12,14 @@ from ....rows.sample import Sample
 from ._equations import COUNT
 
 LEVELS = np.arange(1, 40) / 40
-FENCE = 1.5  # times the distance between the outer deciles, beyond each: 5.1σ for a normal outcome
+# The outcome is winsorised this far beyond its outer deciles, in units of the distance between
+# them. For a normal outcome that is 5.1σ.
+WINSOR_DISTANCE = 1.5
 TIED_LEVELS, NEAR = 4, 0.15  # so many equal quantiles are a mass point, which matters this far off
 
 
 class Outcome(NamedTuple):
-    fenced: Sample  # with far values moved to the fences, so that no mean depends on how far
+    winsorised: Sample  # so that no mean depends on how far out the far values lie
     quantiles: Floats  # at LEVELS
 
     @classmethod
@@ -25,36 +27,36 @@ class Outcome(NamedTuple):
         name = sample.layout.outcome
         found = quantiles(sample, name, LEVELS)
         low, high = found[[3, -4]] if found[3] < found[-4] else found[[0, -1]]
-        fences = low - FENCE * (high - low), high + FENCE * (high - low)
+        limits = low - WINSOR_DISTANCE * (high - low), high + WINSOR_DISTANCE * (high - low)
         least, most = sample.range(name)
-        if low == high or (fences[0] <= least and most <= fences[1]):
+        if low == high or (limits[0] <= least and most <= limits[1]):
             return cls(sample, found)
-        fenced = sample.restricted(partial(_fenced, name, *fences), sample.layout)
-        return cls(fenced.counted_as(sample), found)
+        winsorised = sample.restricted(partial(_winsorised, name, *limits), sample.layout)
+        return cls(winsorised.counted_as(sample), found)
 
     def of_events(self, sample: Sample) -> "Outcome":
-        """With the quantiles of the rows that count, as ties among the others do no harm."""
+        """Take the quantiles of only the rows that count, as ties among the others do no harm."""
         events = sample.restricted(_events, sample.layout)
         return self._replace(quantiles=quantiles(events, sample.layout.outcome, LEVELS))
 
-    def fence(self, block: Block) -> Block:
-        name = self.fenced.layout.outcome
-        return _fenced(name, *self.fenced.range(name), block)
+    def winsorise(self, block: Block) -> Block:
+        name = self.winsorised.layout.outcome
+        return _winsorised(name, *self.winsorised.range(name), block)
 
     def mass_point(self, level: float) -> str | None:
-        """A doubt, if many rows share a value near this quantile."""
+        """Return a warning if many rows share a value near this quantile."""
         for value in np.unique(self.quantiles):
             tied = LEVELS[self.quantiles == value]
             if len(tied) >= TIED_LEVELS and tied[0] - NEAR <= level <= tied[-1] + NEAR:
                 return (
-                    f"{self.fenced.layout.outcome} is not continuous: about "
+                    f"{self.winsorised.layout.outcome} is not continuous: about "
                     f"{len(tied) / (len(LEVELS) + 1):.0%} of the rows have the value {value:g}. "
                     "Neither the quantile curve nor its band can be trusted near that value."
                 )
         return None
 
 
-def _fenced(name: str, low: float, high: float, block: Block) -> Block:
+def _winsorised(name: str, low: float, high: float, block: Block) -> Block:
     return block.with_columns({name: np.clip(block[name], low, high)})
 
 

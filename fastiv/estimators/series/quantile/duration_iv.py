@@ -88,11 +88,11 @@ def duration_iv(
 
     facts: Facts = ()
     if spells is None:
-        outcome, doubt = Outcome.of(sample), None
+        outcome, check = Outcome.of(sample), None
     else:
         sample, outcome = spells.sample, Outcome.of(spells.sample).of_events(spells.sample)
         facts = (("Durations", spells.describe()),)
-        doubt = partial(_beyond_follow_up, spells)
+        check = partial(_beyond_follow_up, spells)
     title = "Duration instrumental variables"
     curves = fit_curves(
         sample,
@@ -102,7 +102,7 @@ def duration_iv(
         plan,
         title=title,
         facts=facts,
-        doubt=doubt,
+        check_fitted=check,
         units=spells.units if spells else None,
     )
     named = [DurationCurve.at(level, curve) for level, curve in zip(levels, curves, strict=True)]
@@ -134,7 +134,7 @@ def _read(
 
 
 def _check_whole(sample: Sample, data: Data, unit: str) -> None:
-    """A unit that lost some of its rows would seem to have had fewer events."""
+    """Refuse a unit that lost some of its rows, as it would seem to have had fewer events."""
     codes = cluster_codes(read_columns(data, [unit])[unit])
     given = np.bincount(codes[codes >= 0])
     kept = np.bincount(sample.rows("duration_iv").clusters[-1], minlength=len(given))
@@ -164,7 +164,7 @@ def _target(hazard: float, spells: Spells | None, *, is_repeated: bool) -> Targe
 
 
 def _beyond_follow_up(spells: Spells, fitted: Floats) -> str | None:
-    """A doubt, if many units' curve lies where their events can no longer be seen."""
+    """Return a warning if many units' curve lies where their events can no longer be seen."""
     weights = spells.sample.rows("duration_iv").row_weights()
     if (share := np.average(fitted > spells.follow_up, weights=weights)) > MOST_BEYOND / 2:
         return (

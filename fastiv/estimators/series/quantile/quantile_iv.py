@@ -33,7 +33,7 @@ def quantile_iv(
 
     φ increases in u, which is uniform and independent of w. The indicator is smoothed, and the
     equation is solved by damped Gauss–Newton steps, by default with `smooth_iv`'s bases and prior.
-    They start from the mean fit, for which far values of y are moved in to fences.
+    They start from the mean fit, for which y is winsorised.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ def quantile_iv(
         spline without ``segments`` gets twice those that it chooses, if the data support them.
     penalty : float, optional
         The Tikhonov weight on the squared curvature of φ minus the mean fit, measured in the
-        residuals' spread. On a sieve it is 1e-4 / n by default, which only steadies the steps.
+        residuals' scale. On a sieve it is 1e-4 / n by default, which only steadies the steps.
     bandwidth : float, optional
         The half-width of the smoothed indicator, in y's units. By default each quantile has its
         own, which holds a share of the rows that falls as n^(−1/3).

@@ -1,17 +1,17 @@
-"""`transformation_iv`'s model, solved for the variable whose coefficient is 1."""
+"""`transformation_iv`'s model, solved for the variable x₁ whose coefficient is 1:
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+x₁ = φ(y) − ψ(z) − β′x − u.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._matrices import block_diag
 from ...._types import Floats
 from ....bases.design import Column, Design
-from ....bases.families import Basis
 from ....bases.linear_terms import Linear, linear_terms
 from ....bases.rewriting import rewritten
-from ....bases.rich_sieve import rich_sieve, with_lines
 from ....bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
@@ -24,36 +24,61 @@ from ....bases.sieve import (
     slow_growth,
 )
 from ....diagnostics.checks import Diagnostics
-from ....inference.posterior_fit import fit_posterior, pose
 from ....inference.sandwich import sandwich
+from ....inference.series_posterior.conditions import GivenBases, rich_conditions
+from ....inference.series_posterior.fitting import measure
 from ....moments.controls import SMALLEST_CURVE
 from ....moments.gram import accumulate
 from ....moments.scores import covariance_label
-from ....results.report import Facts
+from ....quasi_bayes.estimate import FitStatistics
+from ....results.sieve_fit import Description, ReportedBases
 from ....rows.sample import Sample
 from ....solvers.two_stage import two_stage
-from .._under_prior import UNSEEN_NOTE, corrected_label, posterior_facts, rich_tuning
+from .._under_prior import BIAS_NOTE, corrected_label, posterior_facts, smoothing_bases
+
+TITLE = "Transformation model"
 
 
-class Parts(NamedTuple):
+class NormalisedModel(NamedTuple):
+    """The part that each of the sample's variables plays."""
+
     sample: Sample
-    turned: Sample  # with the outcome and ψ's variables as its regressors
-    unit: str  # the variable whose coefficient is 1
-    curved: tuple[str, ...]
+    normalised: str  # x₁
+    curved: tuple[str, ...]  # the outcome, and then ψ's variables
+    linear: tuple[str, ...]  # the bracket's other regressors
+    controls: tuple[str, ...]
+    instruments: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, sample: Sample, normalised: str, nonparametric: tuple[str, ...]
+    ) -> "NormalisedModel":
+        """Assign the parts. Without a bracket, the numeric controls are the instruments."""
+        layout, taken = sample.layout, (normalised, *nonparametric)
+        curved = (layout.outcome, *nonparametric)
+        numeric_controls = tuple(name for name in layout.controls if name not in layout.levels)
+        instruments = layout.instruments or numeric_controls
+        return cls(
+            sample=sample.with_expanded((*curved, *instruments, normalised)),
+            normalised=normalised,
+            curved=curved,
+            linear=tuple(name for name in layout.regressors if name not in taken),
+            controls=tuple(name for name in layout.controls if name != normalised),
+            instruments=instruments,
+        )
 
     @property
-    def linear(self) -> tuple[str, ...]:
-        """The bracket's other regressors."""
-        taken = (*self.curved, self.unit)
-        return tuple(name for name in self.sample.layout.regressors if name not in taken)
+    def outcome(self) -> Column:
+        return Column(self.normalised, self.sample.mean(self.normalised))
 
     @property
-    def controls(self) -> tuple[str, ...]:
-        return tuple(name for name in self.sample.layout.controls if name != self.unit)
+    def own_instrument(self) -> tuple[str, ...]:
+        """x₁ if it is a control, and so an instrument too; otherwise nothing."""
+        return (self.normalised,) if self.normalised in self.sample.layout.controls else ()
 
 
-class TurnedFit(NamedTuple):
-    """Of the centred unit variable on [functions, linear]."""
+class NormalisedFit(NamedTuple):
+    """The fit of the centred x₁ on [functions, linear]."""
 
     functions: Design  # additive: φ, which holds the constant, and then each ψ
     linear: Linear
@@ -61,69 +86,76 @@ class TurnedFit(NamedTuple):
     coefficients: Floats
     covariance: Floats
     diagnostics: Diagnostics
-    facts: Facts
-    tuning: dict[str, Any]
-    notes: tuple[str, ...] = ()
+    description: Description
+    bases: ReportedBases
+    statistics: FitStatistics | None = None
 
 
-def under_prior(model: Parts) -> TurnedFit:
-    sample, roles, unit = model.sample, model.turned.layout, model.unit
-    exogenous_unit = (unit,) if unit in roles.controls else ()
-    roles = replace(
-        roles,
-        outcome=unit,
-        instruments=tuple(dict.fromkeys(roles.instruments + exogenous_unit)),
+def under_prior(model: NormalisedModel, bases: GivenBases) -> NormalisedFit:
+    sample = model.sample
+    curves = rich_conditions(
+        sample,
+        regressors=model.curved,
+        instruments=tuple(dict.fromkeys(model.instruments + model.own_instrument)),
         controls=model.controls,
+        combine="additive" if len(model.curved) > 1 else None,
+        given=bases,
     )
-    turned = sample.recast(roles)
-    curves = rich_sieve(turned, "additive" if model.curved else None)
-    turned = replace(turned, layout=replace(roles, regressors=roles.regressors + model.linear))
-    moments = accumulate(turned, with_lines(turned, curves, model.linear))
-    found = fit_posterior(turned, *pose(turned, moments))
+    conditions = curves._replace(outcome=model.outcome).with_linear_terms(sample, model.linear)
+    fit = measure(sample, conditions).fit()
 
-    rich, controls = moments.sieve.regressors, moments.sieve.controls
-    functions = Design.combine(curves.regressors.axes, "additive")
-    endogenous = linear_terms(sample, model.linear)
-    step = block_diag(rewritten(rich, functions + endogenous.design), np.eye(controls.size))
-    covariance = "Covariance", corrected_label(sample)
-    count = endogenous.size + controls.size + SMALLEST_CURVE
-    return TurnedFit(
+    sieve = fit.moments.sieve
+    functions = Design.combine(curves.sieve.regressors.axes, "additive")
+    bracket = linear_terms(sample, model.linear)
+    to_additive = rewritten(sieve.regressors, functions + bracket.design)
+    step = block_diag(to_additive, np.eye(sieve.controls.size))
+    count = bracket.size + sieve.controls.size + SMALLEST_CURVE
+    facts = (
+        *posterior_facts(curves.terms, sieve, fit.statistics),
+        ("Normalised", model.normalised),
+    )
+    return NormalisedFit(
         functions=functions,
-        linear=endogenous + controls,
-        means=moments.regressor_means @ rewritten(functions, rich),
-        coefficients=step @ found.coefficients,
-        covariance=step @ found.covariance @ step.T,
-        diagnostics=Diagnostics(count, misfit_pvalue=found.misfit_pvalue),
-        facts=(*posterior_facts(found, functions), covariance),
-        tuning=rich_tuning(curves),
-        notes=(UNSEEN_NOTE,),
+        linear=bracket + sieve.controls,
+        means=fit.moments.regressor_means @ rewritten(functions, sieve.regressors),
+        coefficients=step @ fit.coefficients,
+        covariance=step @ fit.covariance @ step.T,
+        diagnostics=Diagnostics(count, overidentification=fit.statistics.overidentification),
+        description=Description(TITLE, facts, corrected_label(sample), (BIAS_NOTE,)),
+        bases=smoothing_bases(curves.sieve),
+        statistics=fit.statistics,
     )
 
 
-def on_sieve(model: Parts, basis: Basis | None, instrument_basis: Basis | None) -> TurnedFit:
-    sample, turned, unit = model.sample, model.turned, model.unit
+def on_sieve(model: NormalisedModel, bases: GivenBases) -> NormalisedFit:
+    sample = model.sample
     segments = slow_growth(sample.nobs)
-    families = regressor_families(turned, basis, QUANTILE_SPLINE)
-    (functions,) = place_side(turned, families, [segments], "additive")
-    families = instrument_families(turned, instrument_basis, QUANTILE_SPLINE)
+    families = regressor_families(sample, bases.regressors, QUANTILE_SPLINE, names=model.curved)
+    (functions,) = place_side(sample, families, [segments], "additive")
+    families = instrument_families(
+        sample, bases.instruments, QUANTILE_SPLINE, names=model.instruments
+    )
     needed = max(functions.size - 3, 1) * (2 if len(families) == 1 else 1)
     needed = min(needed, 2 * segments) if len(families) == 2 else needed
-    (instruments,) = place_side(turned, families, [needed])
-    left = instruments
-    if unit in sample.layout.controls:
-        left += linear_terms(sample, (unit,)).design
-    endogenous, controls = (linear_terms(sample, own) for own in (model.linear, model.controls))
-    check_rows(sample, left.size + controls.size)
-    sieve = Sieve(functions + endogenous.design, left, controls, Column(unit, sample.mean(unit)))
+    (instrument_basis,) = place_side(sample, families, [needed])
+
+    instruments = instrument_basis + linear_terms(sample, model.own_instrument).design
+    bracket, controls = linear_terms(sample, model.linear), linear_terms(sample, model.controls)
+    check_rows(sample, instruments.size + controls.size)
+    sieve = Sieve(functions + bracket.design, instruments, controls, model.outcome)
     solution = two_stage(accumulate(sample, sieve))
-    bases = ("Basis", describe(functions)), ("Instruments", describe(instruments))
-    return TurnedFit(
+    facts = (
+        ("Basis", describe(functions)),
+        ("Instruments", describe(instrument_basis)),
+        ("Normalised", model.normalised),
+    )
+    return NormalisedFit(
         functions=functions,
-        linear=endogenous + solution.moments.sieve.controls,
+        linear=bracket + solution.moments.sieve.controls,
         means=solution.moments.regressor_means[: functions.size],
         coefficients=solution.coefficients,
         covariance=sandwich(sample, solution),
         diagnostics=Diagnostics(len(solution.coefficients)),
-        facts=(*bases, ("Covariance", covariance_label(sample))),
-        tuning={"basis": reported(functions), "instrument_basis": reported(instruments)},
+        description=Description(TITLE, facts, covariance_label(sample)),
+        bases=ReportedBases(reported(functions), reported(instrument_basis)),
     )

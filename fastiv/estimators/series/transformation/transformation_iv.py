@@ -12,20 +12,20 @@ from ...._types import Cluster, Data, Floats, Seed
 from ....bases.design import Design
 from ....bases.families import Basis
 from ....bases.linear_terms import linear_terms
-from ....formulas.reading import Model, read_sample, require_bracket
+from ....formulas.reading import Model, read_sample, require_variation
 from ....inference.bootstrap.multiplier import Draws, Multiplier
-from ....results.curve import CurveResult
+from ....inference.series_posterior.conditions import GivenBases
 from ....results.expansion import Expansion
 from ....results.function import FunctionResult
-from ....results.reporting import check_and_report
+from ....results.series_curves import PosteriorCurve
 from ....results.sieve_fit import coefficient_table, design_domain
 from ....rows.blocks import Block, Layout
 from .._under_prior import wants_prior
-from ._normalised_model import Parts, TurnedFit, on_sieve, under_prior
+from ._normalised_model import NormalisedFit, NormalisedModel, on_sieve, under_prior
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TransformationResult(CurveResult):
+class TransformationResult(PosteriorCurve):
     """φ as a curve in the outcome, with β in `params`.
 
     `predict` gives ψ(z) + β′x, which is on φ's scale, and `residuals` φ(y) minus that.
@@ -34,7 +34,7 @@ class TransformationResult(CurveResult):
     _components: dict[str, FunctionResult]
 
     def component(self, name: str) -> FunctionResult:
-        """ψ for one variable, with mean zero in the data."""
+        """Return ψ for one variable, with mean zero in the data."""
         if name not in self._components:
             raise unknown_name(name, self._components, "nonparametric regressor")
         return self._components[name]
@@ -103,68 +103,60 @@ def transformation_iv(
     plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
     layout = sample.layout
     curved = names("nonparametric", nonparametric)
-    unit = _normalised(layout, curved, normalize)
-    numeric_controls = tuple(name for name in layout.controls if name not in layout.levels)
-    roles = replace(
-        layout,
-        regressors=(layout.outcome, *curved),
-        instruments=layout.instruments or numeric_controls,
+    normalised = _normalised(layout, curved, normalize)
+    solved = NormalisedModel.of(sample, normalised, curved)
+    require_variation(
+        solved.sample, (*solved.curved, normalised, *solved.linear), solved.instruments
     )
-    turned = sample.recast(roles)
-    require_bracket(turned)
-    require_bracket(replace(turned, layout=replace(roles, regressors=(unit, *layout.regressors))))
 
-    parts = Parts(sample, turned, unit, curved)
-    has_slopes_by_cell = layout.with_multipliers(parts.linear) != parts.linear
-    if wants_prior(basis, instrument_basis) and not has_slopes_by_cell:
-        fit = under_prior(parts)
+    bases = GivenBases(basis, instrument_basis)
+    has_slopes_by_cell = layout.with_multipliers(solved.linear) != solved.linear
+    if wants_prior(*bases) and not has_slopes_by_cell:
+        fit = under_prior(solved, bases)
     else:
-        fit = on_sieve(parts, basis, instrument_basis)
-    functions, linear, covariance = fit.functions, fit.linear, fit.covariance
-
-    slopes = np.zeros((1 + linear.size, len(covariance)))  # the first is fixed
-    slopes[1:, functions.size :] = -linear.in_units(np.eye(linear.size))
+        fit = on_sieve(solved, bases)
+    about = fit.description.checked(sample, fit.diagnostics)
     maps = _to_functions(fit)
 
-    about = check_and_report(
-        "Transformation model",
-        sample,
-        fit.diagnostics,
-        *fit.facts,
-        ("Normalised", unit),
-        notes=fit.notes,
-    )
-
-    def function(name: str, label: str, shift: float = 0.0) -> dict:
-        design, step = Design.of((functions.axis(name),)), maps[name]
-        spread = step @ covariance @ step.T
+    def function(name: str, label: str, shift: float = 0.0) -> FunctionResult:
+        design, step = Design.of((fit.functions.axis(name),)), maps[name]
+        covariance = step @ fit.covariance @ step.T
         coefficients = step @ fit.coefficients + shift * design.constant
-        return {
-            "nobs": sample.nobs,
-            "_about": replace(about, outcome=f"{label}({name})"),
-            "_domain": design_domain(sample, design),
-            "_expansion": Expansion(
-                design, coefficients, spread, Multiplier.single(plan, design, spread)
-            ),
-        }
+        bootstrap = Multiplier.single(plan, design, covariance)
+        return FunctionResult(
+            nobs=sample.nobs,
+            _about=replace(about, outcome=f"{label}({name})"),
+            _domain=design_domain(sample, design),
+            _expansion=Expansion(design, coefficients, covariance, bootstrap),
+        )
 
-    estimates = np.append(1, slopes[1:] @ fit.coefficients)
+    linear = fit.linear
+    to_slopes = np.zeros((1 + linear.size, len(fit.covariance)))  # the first slope is fixed
+    to_slopes[1:, fit.functions.size :] = -linear.in_units(np.eye(linear.size))
+    slopes = np.append(1, to_slopes[1:] @ fit.coefficients)
+    labels = (normalised, *linear.labels)
+    phi = function(layout.outcome, "φ", sample.mean(normalised))
     return TransformationResult(
-        **function(layout.outcome, "φ", sample.mean(unit)),
-        **fit.tuning,
+        nobs=sample.nobs,
+        basis=fit.bases.basis,
+        instrument_basis=fit.bases.instrument_basis,
+        _about=phi._about,
+        _domain=phi._domain,
+        _expansion=phi._expansion,
         _coefficients=coefficient_table(
-            sample, (unit, *linear.labels), estimates, slopes @ covariance @ slopes.T
+            sample, labels, slopes, to_slopes @ fit.covariance @ to_slopes.T
         ),
-        _controls=linear_terms(sample, (unit,)) + linear,
-        _components={name: FunctionResult(**function(name, "ψ")) for name in curved},
+        _controls=linear_terms(sample, (normalised,)) + linear,
+        _components={name: function(name, "ψ") for name in curved},
         _layout=layout,
+        _fit_statistics=fit.statistics,
     )
 
 
-def _to_functions(fit: TurnedFit) -> dict[str, Floats]:
-    """By variable, the matrix from the fit's coefficients to those of φ or of ψ on its own axis.
+def _to_functions(fit: NormalisedFit) -> dict[str, Floats]:
+    """Return, by variable, the matrix from the fit's coefficients to those of its φ or ψ.
 
-    The fit is unit − its mean = φ̃(y) + Σ ψ̃(z) + linear terms. So ψ is ψ̃'s mean less ψ̃, and φ
+    The fit is x₁ − its mean = φ̃(y) + Σ ψ̃(z) + linear terms. So ψ is ψ̃'s mean less ψ̃, and φ
     takes up those means and the linear terms' constants.
     """
     y_axis, *z_axes = fit.functions.axes

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from fastiv.solvers.posterior import posterior
-from fastiv.solvers.priors import Part, Prior
+from fastiv.quasi_bayes.posterior import posterior
+from fastiv.quasi_bayes.prior import Part, Prior
 from tests.dense import close, errors
 from tests.dense_smooth import mixture
 
@@ -44,8 +44,9 @@ def members(prior):
 def both(rng, prior, moments, noise):
     operator = rng.normal(size=(moments, len(prior.free)))
     target = operator @ rng.normal(size=len(prior.free)) + noise * rng.normal(size=moments)
-    influence, covariance = mixture(operator / noise, target / noise, members(prior))
-    return posterior(operator, target, noise, prior), influence / noise, covariance, target
+    operator, target = operator / noise, target / noise
+    influence, covariance = mixture(operator, target, members(prior))
+    return posterior(operator, target, prior), influence, covariance, target
 
 
 @given(

@@ -1,8 +1,9 @@
-"""The posterior of one part of a prior, over all its candidates and amplitudes τ.
+"""The posterior under one part of a prior: a mixture over its candidates and amplitudes τ.
 
-For a candidate with the line ℓ and the root R, the line takes up the moments' direction
-q = Aℓ / ‖Aℓ‖. What is left has one singular value decomposition, (I − qq′) A R = U S V′, for every
-τ. With unit noise, z = U′ target, D = (I − ℓq′A / ‖Aℓ‖) R V and v = τ² / (1 + τ²s²):
+A is the operator. For a candidate with the line ℓ and the root R, the line takes up the moments'
+direction q = Aℓ / ‖Aℓ‖. What is left has one singular value decomposition, (I − qq′) A R = U S V′,
+for every τ. With unit noise,
+z = U′ target, D = (I − ℓq′A / ‖Aℓ‖) R V and v = τ² / (1 + τ²s²):
 
     mean = ℓ q′ target / ‖Aℓ‖ + D (v s z),    covariance = ℓℓ′ / ‖Aℓ‖² + D diag(v) D′,
     −2 log evidence = ‖target off q and U‖² + Σ [z² / (1 + τ²s²) + log(1 + τ²s²)] + log ‖Aℓ‖².
@@ -15,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats
-from .priors import Part, Prior
+from .prior import Part, Prior
 
 
 class Mixture(NamedTuple):
-    """The arrays' first axis is the candidate. Weights are candidate × amplitude."""
+    """The decomposition of each candidate, which is the arrays' first dimension."""
 
     prior: Prior
     target: Floats
@@ -29,22 +30,22 @@ class Mixture(NamedTuple):
     u: Floats
     s: Floats
     z: Floats
-    misfit: Floats  # ‖target off q and U‖²
-    seen: Floats  # D
-    unseen: Floats  # the rest of the root: what the moments are too few to see keeps its prior
+    residual_square: Floats  # ‖target off q and U‖²
+    identified: Floats  # D
+    unidentified: Floats  # the rest of the root, which the moments do not move from its prior
 
     @classmethod
     def of(cls, operator: Floats, target: Floats, part: Part, prior: Prior) -> "Mixture":
-        seen_lines = operator @ part.lines
-        lengths = np.maximum(np.linalg.norm(seen_lines, axis=1, keepdims=True), 1e-150)
-        q, line_errors = seen_lines / lengths, part.lines / lengths
+        line_moments = operator @ part.lines
+        lengths = np.maximum(np.linalg.norm(line_moments, axis=1, keepdims=True), 1e-150)
+        q, line_errors = line_moments / lengths, part.lines / lengths
         line_influence = line_errors @ q.swapaxes(1, 2)
-        net_roots = part.roots - line_influence @ (operator @ part.roots)
-        net_target = target - (q @ (target @ q)[:, :, None])[:, :, 0]
+        residual_roots = part.roots - line_influence @ (operator @ part.roots)
+        residual_target = target - (q @ (target @ q)[:, :, None])[:, :, 0]
         # LAPACK is quicker on the transpose, which is tall.
-        v, s, ut = np.linalg.svd((operator @ net_roots).swapaxes(1, 2), full_matrices=False)
-        z = (ut @ net_target[:, :, None])[:, :, 0]
-        seen = net_roots @ v
+        v, s, ut = np.linalg.svd((operator @ residual_roots).swapaxes(1, 2), full_matrices=False)
+        z = (ut @ residual_target[:, :, None])[:, :, 0]
+        identified = residual_roots @ v
         return cls(
             prior=prior,
             target=target,
@@ -54,25 +55,26 @@ class Mixture(NamedTuple):
             u=ut.swapaxes(1, 2),
             s=s,
             z=z,
-            misfit=np.square(net_target - (z[:, None] @ ut)[:, 0]).sum(axis=1),
-            seen=seen,
-            unseen=net_roots - seen @ v.swapaxes(1, 2),
+            residual_square=np.square(residual_target - (z[:, None] @ ut)[:, 0]).sum(axis=1),
+            identified=identified,
+            unidentified=residual_roots - identified @ v.swapaxes(1, 2),
         )
 
     def _inflation(self, noise: float) -> Floats:
-        """1 + τ²s², as candidate × amplitude × direction."""
+        """Return 1 + τ²s², as candidate × amplitude × direction."""
         return 1 + np.square(self.prior.amplitudes / noise)[:, None] * np.square(self.s)[:, None]
 
     def weights(self, noise: float = 1.0) -> Floats:
+        """Return the members' posterior probabilities, as candidate × amplitude."""
         inflation = self._inflation(noise)
         deviance = (np.square(self.z / noise)[:, None] / inflation + np.log(inflation)).sum(axis=2)
-        deviance += (self.misfit / noise**2 + self.volume)[:, None]
+        deviance += (self.residual_square / noise**2 + self.volume)[:, None]
         weights = self.prior.weights * np.exp((deviance.min() - deviance) / 2)
         return weights / weights.sum()
 
     def _means(self, v: Floats) -> Floats:
-        """Of each member: candidate × amplitude × coefficient."""
-        curves = v * (self.s * self.z)[:, None] @ self.seen.swapaxes(1, 2)
+        """Return each member's posterior mean, as candidate × amplitude × coefficient."""
+        curves = v * (self.s * self.z)[:, None] @ self.identified.swapaxes(1, 2)
         return (self.line_influence @ self.target)[:, None] + curves
 
     def mean(self, noise: float) -> Floats:
@@ -81,19 +83,19 @@ class Mixture(NamedTuple):
         return self.weights(noise).ravel() @ means.reshape(-1, means.shape[2])
 
     def posterior(self, weights: Floats) -> tuple[Floats, Floats]:
-        """With unit noise: the mean's map from the target, and the covariance."""
+        """Return the map from the target to the mean, and the covariance, for unit noise."""
         squares = self.prior.amplitudes**2
         v = squares[:, None] / self._inflation(1.0)
         shares, mean_v = weights.sum(axis=1)[:, None, None], weights[:, None] @ v
-        through_curves = self.seen * (mean_v * self.s[:, None]) @ self.u.swapaxes(1, 2)
+        through_curves = self.identified * (mean_v * self.s[:, None]) @ self.u.swapaxes(1, 2)
         influence = (shares * self.line_influence + through_curves).sum(axis=0)
         deviations = self._means(v) - influence @ self.target
         roots = [
             self.line_errors * np.sqrt(shares),
-            self.seen * np.sqrt(mean_v),
-            self.unseen * np.sqrt(weights @ squares)[:, None, None],
+            self.identified * np.sqrt(mean_v),
+            self.unidentified * np.sqrt(weights @ squares)[:, None, None],
             deviations.swapaxes(1, 2) * np.sqrt(weights)[:, None],  # between the members
         ]
-        root = np.concatenate([own.swapaxes(0, 1) for own in roots], axis=2)
+        root = np.concatenate([part.swapaxes(0, 1) for part in roots], axis=2)
         root = root.reshape(len(root), -1)
         return influence, root @ root.T

@@ -1,36 +1,32 @@
-"""The posterior of b when target ~ N(operator @ b, noise² I), under a mixture of normal priors."""
+"""The posterior of b when target ~ N(operator @ b, I), under a mixture of normal priors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._types import Floats
+from . import specification as spec
 from .mixture import Mixture
-from .priors import Part, Prior
-
-SWEEPS = 3
+from .prior import Part, Prior
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(NamedTuple):
     mean: Floats
-    covariance: Floats  # with the spread between the mixture's members
+    covariance: Floats  # including the variance between the mixture's members
     influence: Floats  # mean = influence @ target, when the members' weights are held fixed
 
 
-def posterior(operator: Floats, target: Floats, noise: float, prior: Prior) -> Posterior:
-    """Exact for a prior with one part. The operator must determine the prior's free lines.
+def posterior(operator: Floats, target: Floats, prior: Prior) -> Posterior:
+    """Return the posterior of b. The operator must identify the prior's flat directions.
 
-    With several parts the mixture has too many members. Each part is then mixed in turn, with the
-    others held at one normal prior each, which stands in for their own mixtures. What each part's
-    mixing changes is added to the posterior under all the stand-ins.
+    It is exact for a prior with one part. With several parts the mixture has too many members.
+    Each part is then mixed in turn, while one normal prior stands in for the mixture of each other
+    part. What each part's mixing changes is added to the posterior under all the stand-ins.
     """
-    operator, target = operator / noise, target / noise
     stand_ins = [_StandIn.first(prior, part) for part in prior.parts]
-    sweeps, mixed = SWEEPS if len(prior.parts) > 1 else 1, []
+    sweeps, mixed = spec.SWEEPS if len(prior.parts) > 1 else 1, []
     for sweep in range(sweeps):
         for k, part in enumerate(prior.parts):
             others = stand_ins[:k] + stand_ins[k + 1 :]
@@ -47,10 +43,11 @@ def posterior(operator: Floats, target: Floats, noise: float, prior: Prior) -> P
         influence = base.influence + sum(m.influence - base.influence for m in mixed)
         widening = sum(positive_part(m.covariance - base.covariance) for m in mixed)
         covariance = base.covariance + widening
-    return Posterior(influence @ target, covariance, influence / noise)
+    return Posterior(influence @ target, covariance, influence)
 
 
 def positive_part(matrix: Floats) -> Floats:
+    """Return a symmetric matrix with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 0) @ vectors.T
 
@@ -63,12 +60,12 @@ class _StandIn(NamedTuple):
 
     @classmethod
     def first(cls, prior: Prior, part: Part) -> "_StandIn":
-        root = prior.amplitudes[-1] / 10 * part.roots[0]
+        root = spec.STARTING_AMPLITUDE * part.roots[0]
         return cls(prior.embedded(part, part.lines[0]), prior.embedded(part, root))
 
     @classmethod
     def typical(cls, prior: Prior, part: Part, weights: Floats) -> "_StandIn":
-        """The candidates' mean line and covariance, at the geometric mean of the amplitudes."""
+        """Take the candidates' mean line and covariance, at the geometric mean amplitude."""
         shares = weights.sum(axis=1)
         amplitude = np.exp(weights.sum(axis=0) @ np.log(prior.amplitudes))
         stacked = np.hstack(list(part.roots * np.sqrt(shares)[:, None, None]))
@@ -86,7 +83,7 @@ class _Normal(NamedTuple):
 
     @classmethod
     def of(cls, operator: Floats, prior: Prior, stand_ins: list[_StandIn]) -> "_Normal":
-        """With b = F β + R z, this is least squares in (β, z) on
+        """Solve for the posterior. With b = F β + R z, it is least squares in (β, z) on
 
         [A F  A R]   [target]
         [ 0    I ] ≈ [  0   ].
@@ -104,7 +101,7 @@ class _Normal(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    """One part, with coefficients θ, when the others are left to `rest`. Given θ,
+    """The mixture for one part's coefficients θ, with the other parts integrated out. Given θ,
 
     b = θ + rest.influence @ (target − A θ) ± rest.covariance.
     """
@@ -134,8 +131,10 @@ class _Conditional(NamedTuple):
 
 
 def mean_by_noise(operator: Floats, target: Floats, prior: Prior) -> Callable[[float], Floats]:
-    """The posterior mean as a function of the noise, for a prior with at most one part. One
-    decomposition serves every level."""
+    """Return the posterior mean as a function of the noise's standard deviation.
+
+    The prior has at most one part, so one decomposition serves every value.
+    """
     if not prior.parts:
         mean = _Normal.of(operator, prior, []).influence @ target
         return lambda noise: mean

@@ -1,0 +1,108 @@
+"""From a posterior of g to its result: shape restrictions, diagnostics and the summary's notes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._types import Later
+from ...diagnostics.checks import Diagnostics
+from ...diagnostics.strength import Strength
+from ...inference.bootstrap.multiplier import Draws, studentised
+from ...inference.reference_laws import chi_square_tail
+from ...inference.series_posterior.fitting import PosteriorFit
+from ...moments.controls import SMALLEST_CURVE
+from ...quasi_bayes.terms import Interaction
+from ...results.series_curves import PosteriorCurve
+from ...results.sieve_fit import Description, SieveFit, linearise
+from ...rows.sample import Sample
+from ...solvers.shape_restrictions import constrained, shape_rows
+from ._under_prior import BIAS_NOTE, corrected_label, posterior_facts
+
+LINE_RULED_OUT = 0.01  # the p-value below which the summary takes the curve's bends seriously
+
+
+def posterior_curve(
+    title: str,
+    sample: Sample,
+    fit: PosteriorFit,
+    draws: Draws,
+    *,
+    strength: Later[Strength] | None = None,
+    shapes: tuple[str, ...] = (),
+) -> PosteriorCurve:
+    """Run the post-fit diagnostics, and return the result for a posterior of g itself.
+
+    `strength` is the first stage's, if it was measured beside the fit. Under `shapes`, the curve is
+    the nearest one that has them.
+    """
+    statistics, sieve = fit.statistics, fit.moments.sieve
+    curve = SieveFit.with_multiplier(fit.moments, fit.coefficients, fit.covariance, draws, fit.lags)
+    shape_pvalue = None
+    if shapes:
+        curve, shape_pvalue = _with_shapes(curve, shapes, fit)
+    diagnostics = Diagnostics(
+        coefficients=sieve.controls.size + SMALLEST_CURVE,
+        first_stage=strength() if strength else None,
+        overidentification=statistics.overidentification,
+        shape_pvalue=shape_pvalue,
+        lags=fit.lags,
+        corrected=True,
+    )
+    description = Description(
+        title=title,
+        facts=(*posterior_facts(fit.terms, sieve, statistics), ("Shape", " and ".join(shapes))),
+        covariance=corrected_label(sample, fit.lags),
+        notes=_notes(curve, fit),
+    )
+    return PosteriorCurve(
+        **curve.fields(sample, description, diagnostics),
+        _linearisation=linearise(sample, fit, fit.lags, fit.remainder),
+        _fit_statistics=statistics,
+    )
+
+
+def _with_shapes(
+    curve: SieveFit, shapes: tuple[str, ...], fit: PosteriorFit
+) -> tuple[SieveFit, float]:
+    """Return the nearest curve of these shapes in the posterior's metric, and their p-value."""
+    values, vectors = np.linalg.eigh(curve.covariance)
+    # Overlapping terms leave the covariance singular; the floor makes its metric a norm.
+    floor = max(1e-10 * values[-1], (1e-8 * fit.outcome_deviation) ** 2)
+    root = vectors * np.sqrt(np.maximum(values, floor))
+    inequalities = shape_rows(curve.moments.sieve.regressors, shapes)
+    shaped = constrained(curve.coefficients, root, inequalities)
+    distance = float(np.linalg.norm(np.linalg.solve(root, shaped - curve.coefficients)))
+    # Fewer directions than the effective parameters are constrained, so this is conservative.
+    pvalue = chi_square_tail(distance**2, fit.statistics.effective_parameters)
+    return replace(
+        curve, coefficients=shaped, unrestricted=curve.coefficients, shapes=shapes
+    ), pvalue
+
+
+def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
+    """Return what the summary says of how to read a curve that can bend."""
+    if not fit.statistics.smooth_variables:
+        return ()
+    notes, linearity = [BIAS_NOTE], fit.statistics.linearity
+    has_pairs = any(isinstance(term, Interaction) for term in fit.terms)
+    if has_pairs and len(curve.moments.sieve.regressors.variables) > 2:
+        notes.append("It also assumes that the regressors interact only in pairs.")
+    if linearity is None or chi_square_tail(*linearity) > LINE_RULED_OUT:
+        notes.append("A straight line is not ruled out, so read little into the curve's bends.")
+    elif _has_uncertain_turns(curve):
+        notes.append(
+            "The estimate both rises and falls, but the evidence for that is slight, so "
+            "read little into its turns. If theory says which way g runs, give shape."
+        )
+    return tuple(notes)
+
+
+def _has_uncertain_turns(curve: SieveFit) -> bool:
+    """Return whether the slope in a single smooth regressor takes both signs at the inner knots,
+    but is three standard errors from zero with at most one of them."""
+    axis, *others = curve.moments.sieve.regressors.axes
+    if others or axis.values is not None or axis.segments < 7:
+        return False
+    rows, place = axis.matrix(axis.edges[3:-3], 1), slice(axis.size)
+    ratios = studentised(rows, curve.covariance[place, place]) @ curve.coefficients[place]
+    return bool(0.01 < min(ratios.max(), -ratios.min()) < 3)

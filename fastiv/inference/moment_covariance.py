@@ -1,0 +1,114 @@
+"""The score pass that measures the moments' robust covariance and its degrees of freedom."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._types import Floats, Later
+from ..bases.design import Design
+from ..bases.sieve import Sieve
+from ..moments import powers
+from ..moments.fixed_effects.effects import residualised_for_scores
+from ..moments.scores import ONE, start_score_covariance
+from ..moments.variables import Variables, residuals
+from ..quasi_bayes import specification as spec
+from ..quasi_bayes.moment_covariance import MomentCovariance
+from ..rows.blocks import Block
+from ..rows.clusterings import nested_dummies
+from ..rows.levels import absorbed_dummies
+from ..rows.sample import Sample
+from .reference_laws import normal_quantile
+
+NORMAL_KURTOSIS = 3
+BARTLETT_DF = 1.5  # Bartlett's estimate has this × rows / (lags + 1) degrees of freedom
+
+
+def residual_moment_covariance(
+    sample: Sample, sieve: Sieve, coefficients: Floats, variance: float, lags: int | None
+) -> MomentCovariance:
+    """Measure the covariance of the means of instruments × a fit's residuals, in one pass.
+
+    `variance` is the residuals' mean square.
+    """
+    if not powers.suits_scores(sample, sieve, lags):
+        errors = partial(_only_column, residuals(sample, sieve, coefficients))
+        design = residualised_for_scores(sample, sieve, coefficients)
+        return start_moment_covariance(sample, sieve, design, errors, variance, lags)()
+    sums = powers.score_sums(sample, sieve, coefficients[:, None])
+    concentration = sums.fourth_powers[0] / variance / variance / sample.weight**2
+    return MomentCovariance(
+        uncorrected=sums.grams[0] / sample.weight**2,
+        correction=_small_sample_factor(sample, sieve, sample.effective_rows),
+        effective_df=_effective_df(sample.effective_rows, concentration),
+    )
+
+
+def start_moment_covariance(
+    sample: Sample,
+    sieve: Sieve,
+    instruments: Design,
+    errors: Callable[[Block], Floats],
+    variance: float,
+    lags: int | None = None,
+) -> Later[MomentCovariance]:
+    """Schedule the covariance of the means of instruments × any errors for the next pass.
+
+    `instruments` are all the sieve's, with any fixed effects partialled out. `variance` is the
+    errors' mean square.
+    """
+    is_clustered = bool(sample.clusters)
+
+    def factors(block: Block) -> tuple[Block, list[Floats]]:
+        values = errors(block)
+        return block, [values, values * values / variance, *[np.ones(len(block))] * is_clustered]
+
+    designs, size = [instruments, ONE, *[ONE] * is_clustered], instruments.size
+    scores = start_score_covariance(sample, designs, factors, lags, joint=False)
+
+    def covariance() -> MomentCovariance:
+        measured, effective_clusters = scores(), sample.effective_rows
+        if is_clustered:
+            # The last score is 1, so its variance is Σ (a cluster's share of the weight)².
+            effective_clusters = 1 / measured.signed()[-1, -1]
+        elif lags:
+            effective_clusters *= BARTLETT_DF / (lags + 1)
+        return MomentCovariance(
+            uncorrected=measured.among(slice(size)).matrix(),
+            correction=_small_sample_factor(sample, sieve, effective_clusters),
+            effective_df=_effective_df(effective_clusters, measured.signed()[size, size]),
+            independent_variance=variance / sample.effective_rows if is_clustered or lags else None,
+        )
+
+    return covariance
+
+
+def student_factor(effective_clusters: float) -> float:
+    """Return the multiple of a variance that turns a normal interval into Student's."""
+    from scipy.special import stdtrit
+
+    level = spec.STUDENT_LEVEL
+    student_quantile = stdtrit(max(effective_clusters - 1, 1), 0.5 + level / 2)
+    return float(student_quantile / normal_quantile(level)) ** 2
+
+
+def _only_column(values: Variables, block: Block) -> Floats:
+    return values(block)[:, 0]
+
+
+def _effective_df(effective_clusters: float, concentration: float) -> float:
+    """Return the effective number of clusters or rows, (Σ weight)² / Σ weight², or fewer.
+
+    Heavy tails, as of a rare outcome, make them worth less. The `concentration` is Σ share², over
+    their shares of the squared errors. For n normal errors it is about 3 / n.
+    """
+    return 1 / max(1 / effective_clusters, concentration / NORMAL_KURTOSIS)
+
+
+def _small_sample_factor(sample: Sample, sieve: Sieve, effective_clusters: float) -> float:
+    """Correct for the two parameters of a line, for controls and fixed effects, and for t."""
+    nested = nested_dummies(sample, sieve.controls.owners)
+    spent = max(sieve.controls.size + absorbed_dummies(sample) - nested, 0)
+    for_line = max(effective_clusters, 3) / max(effective_clusters - 2, 1)
+    for_controls = sample.nobs / (sample.nobs - spent)
+    return float(for_line * for_controls * student_factor(effective_clusters))

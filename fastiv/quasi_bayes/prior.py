@@ -1,0 +1,81 @@
+"""The prior of all the terms' coefficients: a mixture of normals with some flat directions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._matrices import block_diag
+from .._types import Floats
+from . import specification as spec
+from .terms import Term, places_of
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The proper part of one term's prior. Under candidate k its coefficients are
+
+        lines[k] @ β + τ × roots[k] @ z,
+
+    with a flat prior on β and a standard normal z. The candidates are equally likely, and the first
+    has its line in the untransformed variable.
+    """
+
+    columns: slice  # among all the terms' coefficients
+    lines: Floats  # candidates × coefficients × (0 or 1)
+    roots: Floats  # candidates × coefficients × any number
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Independent parts, each with a candidate and an amplitude τ of its own."""
+
+    free: Floats  # coefficients × the directions that have a flat prior under every candidate
+    parts: tuple[Part, ...]
+    amplitudes: Floats  # the values that τ can take
+    weights: Floats  # their prior probabilities, up to a constant
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[Term],
+        means: Floats,
+        amplitude_units: Mapping[str, float],
+        *,
+        untransformed_lines: bool = False,
+    ) -> "Prior":
+        """Build the prior of a function less its mean.
+
+        `means` are those of the terms' basis functions, and `amplitude_units` is the unit of τ for
+        each variable. `untransformed_lines` is for instruments that are too few to tell a line in a
+        variable from a line in its logarithm.
+        """
+        free, parts = [], []
+        for term, place in zip(terms, places_of(terms), strict=True):
+            masses = np.maximum(means[place], 0).reshape(term.shape)
+            prior = term.prior(masses, untransformed_line=untransformed_lines)
+            free.append(prior.free)
+            if len(prior.roots):
+                unit = max(amplitude_units[name] for name in term.columns)
+                parts.append(Part(place, prior.lines, unit * prior.roots))
+        amplitudes = np.geomspace(spec.LEAST_AMPLITUDE, spec.MOST_AMPLITUDE, spec.AMPLITUDE_COUNT)
+        rising = amplitudes**2 / (amplitudes**2 + spec.TYPICAL_AMPLITUDE**2)
+        return cls(block_diag(*free), tuple(parts), amplitudes, spec.LINEAR_WEIGHT + rising)
+
+    def lines(self) -> Floats:
+        """Return the directions with a flat prior, with each line in its untransformed variable."""
+        return np.hstack([self.free, *(self.embedded(part, part.lines[0]) for part in self.parts)])
+
+    def embedded(self, part: Part, directions: Floats) -> Floats:
+        """Pad a part's directions (in columns) with zeros for the other terms' coefficients."""
+        whole = np.zeros((len(self.free), directions.shape[1]))
+        whole[part.columns] = directions
+        return whole
+
+    def simplified(self) -> "Prior":
+        """Keep each part's first candidate, with one amplitude for all, for a pilot estimate."""
+        if not self.parts:
+            return self
+        root = np.hstack([self.embedded(part, part.roots[0]) for part in self.parts])
+        joint = Part(slice(None), np.empty((1, len(root), 0)), root[None])
+        return replace(self, free=self.lines(), parts=(joint,))

@@ -1,0 +1,130 @@
+"""A series model under the prior: its pilot estimate, its weighting, and its `Estimate`.
+
+An estimator builds a `Problem`, measures the moments' covariance at the pilot estimate, and solves
+it. Nonlinear moments are solved again at each Gauss–Newton step, under one `Weighting`.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats
+from ..solvers.projection import orthonormal
+from . import specification as spec
+from .estimate import Estimate
+from .linear_moments import LinearMoments
+from .moment_covariance import MomentCovariance
+from .partialling import PartialledMoments
+from .posterior import mean_by_noise
+from .prior import Prior
+from .terms import Term
+
+
+class Weighting(NamedTuple):
+    """The instruments that a fit uses, once the dependence of the rows is known."""
+
+    moments: PartialledMoments  # with only the instrument functions that are kept
+    instruments: Floats  # those and then X = [1, controls], as combinations of [B, controls]
+    covariance: MomentCovariance  # of their moments
+    design_effect: float
+
+    def length_of(self, change: Floats) -> float:
+        """Return the length of a change in the moments of [B, controls], in standard errors."""
+        moved = self.instruments.T @ change
+        return float(np.linalg.norm(self.covariance.whitener(len(moved)) @ moved))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Named terms, their prior, and the moments of the mean model y = Σ terms + controls + u."""
+
+    terms: tuple[Term, ...]
+    moments: PartialledMoments
+    prior: Prior
+
+    @classmethod
+    def of(cls, terms: tuple[Term, ...], moments: PartialledMoments) -> "Problem":
+        """Scale the terms' prior to the data. The moments' regressors are the terms' bases."""
+        products = moments.products
+        is_just_identified = 0 < moments.excluded <= len(products.endogenous)
+        units = moments.amplitude_units()
+        prior = Prior.of(terms, products.term_means, units, untransformed_lines=is_just_identified)
+        return cls(terms, moments, prior)
+
+    def pilot(self) -> Floats:
+        """Return terms' coefficients that are good enough for residuals.
+
+        The errors count as homoscedastic, and each round takes their variance from the one before.
+        """
+        moments = self.moments
+        mean = mean_by_noise(moments.operator, moments.target, self.prior.simplified())
+        curve = np.zeros(moments.operator.shape[1])
+        for _ in range(spec.PILOT_ROUNDS):
+            curve = mean(np.sqrt(moments.residual_variance(curve) / moments.products.nobs))
+        return curve
+
+    def mean_weighting(self, covariance: MomentCovariance) -> Weighting:
+        """Weight the mean model's moments. `covariance` is that of [B, controls] × residual."""
+        return self._weighting(covariance, self.moments.to_slopes.T)
+
+    def nonlinear_weighting(
+        self, covariance: MomentCovariance, floor: MomentCovariance | None = None
+    ) -> Weighting:
+        """Weight the moments of [B, controls] × any error, whose covariance is at least `floor`."""
+        products = self.moments.products
+        exogenous = orthonormal(products.instrument_gram, products.exogenous)
+        weighting = self._weighting(covariance, exogenous)
+        if floor is None:
+            return weighting
+        raised = weighting.covariance.at_least(floor.of(weighting.instruments))
+        return weighting._replace(covariance=raised)
+
+    def _weighting(self, covariance: MomentCovariance, exogenous: Floats) -> Weighting:
+        design_effect = covariance.design_effect(self.moments.instruments)
+        kept = self.moments.for_design_effect(design_effect)
+        instruments = np.hstack([kept.instruments, exogenous])
+        return Weighting(kept, instruments, covariance.of(instruments), design_effect)
+
+    def solve(self, weighting: Weighting, bias_multiplier: float = 1.0) -> Estimate:
+        """Estimate the mean model. The constant and the controls are fitted by least squares."""
+        partialled, products = weighting.moments, self.moments.products
+        least_variance = 1e-12 * partialled.outcome_deviation**2 / products.nobs
+        whitener = weighting.covariance.whitener(len(partialled.target), least_variance)
+        moments = LinearMoments(
+            operator=whitener @ partialled.operator,
+            target=whitener @ partialled.target,
+            whitener=np.hstack([whitener, np.zeros((len(whitener), 1 + products.control_count))]),
+            covariance=weighting.covariance,
+            nuisance=partialled.nuisance(),
+        )
+        if not products.endogenous:
+            bias_multiplier = spec.REGRESSION_BIAS_MULTIPLIER
+        gradient = partial(_many_instrument_gradient, weighting)
+        return Estimate(moments, self.terms, self.prior, bias_multiplier, gradient)
+
+    def solve_linearised(
+        self, weighting: Weighting, jacobian: Floats, target: Floats, bias_multiplier: float = 1.0
+    ) -> Estimate:
+        """Estimate θ in target ≈ jacobian @ θ, a linearisation of the moments of [B, controls]."""
+        products = self.moments.products
+        moments = LinearMoments.of(
+            operator=weighting.instruments.T @ jacobian,
+            target=weighting.instruments.T @ target,
+            covariance=weighting.covariance,
+            flat=products.nuisance_directions,
+            size=products.regressors.size,
+        )
+        return Estimate(moments, self.terms, self.prior, bias_multiplier)
+
+
+def _many_instrument_gradient(weighting: Weighting, curve: Floats) -> Floats:
+    """Scale the gradient that independent rows would give, for the rows' dependence.
+
+    A share 1/D of the moments' variance comes from each row on its own, and the rest from pairs of
+    dependent rows, between which the two stages' errors can be far more correlated.
+    """
+    own_row_share = 1 / weighting.design_effect
+    multiplier = own_row_share + spec.BETWEEN_CLUSTER_BIAS_MULTIPLIER * (1 - own_row_share)
+    return multiplier * weighting.moments.many_instrument_gradient(curve)

@@ -1,0 +1,186 @@
+"""The terms of an unknown function. Each has a name, a basis and a prior, as in R's mgcv.
+
+The function is a constant plus the sum of its terms. A term's prior has mean zero in the data, so
+terms may overlap in their spans.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats
+from ..bases.axis import Axis
+from ..bases.design import Design
+from . import processes
+
+
+class TermPrior(NamedTuple):
+    """Under candidate k, a term's coefficients are
+
+        free @ α + lines[k] @ β + τ × roots[k] @ z,
+
+    where α and β have flat priors, τ is the amplitude and z is standard normal.
+    """
+
+    free: Floats  # coefficients × any number
+    lines: Floats  # candidates × coefficients × (0 or 1)
+    roots: Floats  # candidates × coefficients × any number
+
+
+class Term(ABC):
+    """One summand of an unknown function."""
+
+    @property
+    @abstractmethod
+    def axes(self) -> tuple[Axis, ...]:
+        """The bases whose tensor product is the term's basis."""
+
+    @abstractmethod
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        """Return the prior of the term's coefficients.
+
+        `masses` holds the means of the basis functions, with a dimension for each axis. With
+        `untransformed_line`, a free line is one in the variable itself under every candidate.
+        """
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns that the term reads."""
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def name(self) -> str:
+        return " × ".join(self.columns)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class FreeLevels(Term):
+    """Coefficients that no prior shrinks: the levels of a category, or the slope of a line."""
+
+    axis: Axis
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (self.axis,)
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        centred_functions = np.eye(self.size)[:, 1:] - masses[1:]
+        no_candidates = np.empty((0, self.size, 0))
+        return TermPrior(centred_functions, no_candidates, no_candidates)
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Term):
+    """A main effect: a free line, plus a Gaussian process of unknown kind and amplitude."""
+
+    axis: Axis
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (self.axis,)
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        lines, roots = processes.candidates(self.axis.nodes, masses, untransformed_line)
+        to_coefficients = self.axis.represent(np.eye(self.size))
+        free = np.empty((self.size, 0))
+        return TermPrior(free, to_coefficients @ lines, to_coefficients @ roots)
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction(Term):
+    """The product of independent processes with mean zero, one for each of two or more variables.
+
+    Each numeric variable's process is a line, with or without bends, and the candidates are all
+    the combinations. Nothing is free.
+    """
+
+    factors: tuple[Axis, ...]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self.factors
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        choices = [_factor_roots(axis, _margin(masses, k)) for k, axis in enumerate(self.axes)]
+        roots = [reduce(np.kron, chosen) for chosen in product(*choices)]
+        width = roots[0].shape[1]
+        padded = np.array([np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots])
+        return TermPrior(np.empty((self.size, 0)), np.empty((len(roots), self.size, 0)), padded)
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingCoefficient(Term):
+    """A curve in one variable times another, centred variable: f(x) × (z − z̄).
+
+    f is a free constant plus a `Smooth`. The multiplier's basis must hold the line in z.
+    """
+
+    curve: Axis
+    multiplier: Axis
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self.curve, self.multiplier
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        smooth = Smooth(self.curve).prior(_margin(masses, 0), untransformed_line=untransformed_line)
+        values = processes.standardised(self.multiplier.nodes, _margin(masses, 1))
+        multiplier = self.multiplier.represent(values[:, None])
+        return TermPrior(
+            free=np.kron(self.curve.constant[:, None], multiplier),
+            lines=np.kron(smooth.lines, multiplier),
+            roots=np.kron(smooth.roots, multiplier),
+        )
+
+
+def main_effect(axis: Axis) -> Term:
+    """Return a variable's own term. A category, or a variable with two values, has free levels."""
+    return FreeLevels(axis) if _has_no_shape(axis) else Smooth(axis)
+
+
+def design_of(terms: Sequence[Term]) -> Design:
+    """Return the terms' bases side by side."""
+    return Design.of(*(term.axes for term in terms))
+
+
+def places_of(terms: Sequence[Term]) -> list[slice]:
+    """Return where each term's coefficients lie among those of all the terms."""
+    ends = np.cumsum([term.size for term in terms]).tolist()
+    return [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
+
+
+def _has_no_shape(axis: Axis) -> bool:
+    return axis.is_category or axis.size == 2
+
+
+def _margin(masses: Floats, dimension: int) -> Floats:
+    return masses.sum(axis=tuple(k for k in range(masses.ndim) if k != dimension))
+
+
+def _factor_roots(axis: Axis, masses: Floats) -> list[Floats]:
+    """Return the roots of the processes that a variable may bring to an interaction.
+
+    Each has a unit mean square, and the one with the most columns comes first.
+    """
+    if _has_no_shape(axis):
+        effects = np.eye(axis.size) - masses
+        return [effects / np.sqrt(masses @ np.sum(effects**2, axis=1))]
+    scale = processes.symmetrised(processes.standardised(axis.nodes, masses), masses)
+    line = scale[:, None]
+    cubic_spline = processes.process_roots(scale[None], masses)[0]
+    bent = np.hstack([line, cubic_spline]) / np.sqrt(2)
+    return [axis.represent(bent), axis.represent(line)]
