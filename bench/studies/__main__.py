@@ -33,6 +33,7 @@ STUDIES = {
     "panels": clusters.panels,
     "weak": clusters.flags,
     "few-clusters": clusters.few_clusters,
+    "cluster-instruments": clusters.cluster_instruments,
     "bands": bands.sieve,
     "other-bands": bands.others,
     "oliva": oliva.tables,

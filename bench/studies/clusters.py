@@ -163,3 +163,36 @@ def panels(run):
     for name in PANELS:
         rates = np.array([run(300, panel_covers, name, curve).mean(axis=0) for curve in CURVES])
         row(name, *rates[:, 0], *rates[:, 1:].mean(axis=0))
+
+
+def between_clusters(g, clusters, instruments, rng, n=3000):
+    """A model and its data. The instruments, and half of the confounder's variance, lie between
+    the clusters. The error's mean and median are zero."""
+    group = rng.integers(clusters, size=n)
+    w = rng.normal(size=(instruments, clusters))[:, group]
+    v = 0.7 * rng.normal(size=n) + 0.7 * rng.normal(size=clusters)[group]
+    x = w.sum(axis=0) / np.sqrt(instruments) + v
+    y = g(x) + 0.7 * v + 0.7 * rng.normal(size=n)
+    named = {f"w{j}": own for j, own in enumerate(w)}
+    return f"y ~ [x ~ {' + '.join(named)}]", pd.DataFrame({"y": y, "x": x, "g": group, **named})
+
+
+CONTRASTS = (-1, 1), (0, 1), (-2, 2)  # x has a standard deviation of 1.4
+
+
+def contrast_errors(name, curve, seed):
+    """Each contrast's error and standard error, with four instruments and 50 clusters."""
+    g = CURVES[curve]
+    model, data = between_clusters(g, 50, 4, generator("between", curve, seed))
+    fit = getattr(fi, name)(model, data, cluster="g")
+    found = {(a, b): fit.contrast(a, b) for a, b in CONTRASTS}
+    return [(own.estimate - g(b) + g(a), own.std_error) for (a, b), own in found.items()]
+
+
+def cluster_instruments(run):
+    header("Function", "g", *(f"From {a} to {b}" for a, b in CONTRASTS), "Width", "Error")
+    for name in ("quantile_iv", "smooth_iv"):
+        for curve in ("line", "sine", "square"):
+            errors, std_errors = run(500, contrast_errors, name, curve).T
+            rates = np.mean(np.abs(errors) < 1.96 * std_errors, axis=1)
+            row(name, curve, *rates, np.median(2 * 1.96 * std_errors), np.sqrt(np.mean(errors**2)))

@@ -101,13 +101,17 @@ class Problem:
         )
         if not products.endogenous:
             bias_multiplier = spec.REGRESSION_BIAS_MULTIPLIER
-        gradient = partial(_many_instrument_gradient, weighting)
+        gradient = partial(_many_instrument_gradient, weighting, own_row_multiplier=1)
         return Estimate(moments, self.terms, self.prior, bias_multiplier, gradient)
 
     def solve_linearised(
         self, weighting: Weighting, jacobian: Floats, target: Floats, bias_multiplier: float = 1.0
     ) -> Estimate:
-        """Estimate θ in target ≈ jacobian @ θ, a linearisation of the moments of [B, controls]."""
+        """Estimate θ in target ≈ jacobian @ θ, a linearisation of the moments of [B, controls].
+
+        The Jacobian is taken to be a density at the curve, to which only rows with next to no error
+        contribute. So only pairs of dependent rows cause many-instrument bias.
+        """
         products = self.moments.products
         moments = LinearMoments.of(
             operator=weighting.instruments.T @ jacobian,
@@ -116,15 +120,19 @@ class Problem:
             flat=products.nuisance_directions,
             size=products.regressors.size,
         )
-        return Estimate(moments, self.terms, self.prior, bias_multiplier)
+        gradient = partial(_many_instrument_gradient, weighting, own_row_multiplier=0)
+        return Estimate(moments, self.terms, self.prior, bias_multiplier, gradient)
 
 
-def _many_instrument_gradient(weighting: Weighting, curve: Floats) -> Floats:
+def _many_instrument_gradient(
+    weighting: Weighting, curve: Floats, *, own_row_multiplier: float
+) -> Floats:
     """Scale the gradient that independent rows would give, for the rows' dependence.
 
     A share 1/D of the moments' variance comes from each row on its own, and the rest from pairs of
     dependent rows, between which the two stages' errors can be far more correlated.
     """
     own_row_share = 1 / weighting.design_effect
-    multiplier = own_row_share + spec.BETWEEN_CLUSTER_BIAS_MULTIPLIER * (1 - own_row_share)
+    between_rows = spec.BETWEEN_CLUSTER_BIAS_MULTIPLIER * (1 - own_row_share)
+    multiplier = own_row_multiplier * own_row_share + between_rows
     return multiplier * weighting.moments.many_instrument_gradient(curve)

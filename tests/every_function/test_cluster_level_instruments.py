@@ -5,20 +5,14 @@ import pandas as pd
 import pytest
 
 import fastiv as fi
+from bench.studies.clusters import CURVES, between_clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
 
 
 def draw(seed, clusters, instruments, n=3000):
-    """g(x) = x / 2. Half of the confounder's variance lies between the clusters."""
-    rng = np.random.default_rng(seed)
-    group = rng.integers(clusters, size=n)
-    w = rng.normal(size=(instruments, clusters))[:, group]
-    v = 0.7 * rng.normal(size=n) + 0.7 * rng.normal(size=clusters)[group]
-    x = w.sum(axis=0) / np.sqrt(instruments) + v
-    named = {f"w{j}": own for j, own in enumerate(w)}
-    y = x / 2 + 0.7 * v + 0.7 * rng.normal(size=n)
-    return f"y ~ [x ~ {' + '.join(named)}]", pd.DataFrame({"y": y, "x": x, "g": group, **named})
+    """g(x) = x / 2."""
+    return between_clusters(CURVES["line"], clusters, instruments, np.random.default_rng(seed), n)
 
 
 def ratios(function, samples, **options):
@@ -63,3 +57,21 @@ def test_a_narrow_rejection_of_validity_with_few_clusters_is_doubted():
         assert any("weak evidence" in note for note in test._about.notes) == is_narrow
         seen.add(is_narrow)
     assert seen == {True, False}
+
+
+@pytest.mark.parametrize("name", ["quantile_iv", "duration_iv"])
+def test_a_quantile_curve_does_not_fit_the_clusters_own_errors(name):
+    """The truth is a line, and a fit that takes the rows as independent has some 10 parameters."""
+    for seed in range(8):
+        model, data = draw(seed, 50, 4)
+        fit = getattr(fi, name)(model, data.eval("y = y + 10"), cluster="g")
+        assert fit.effective_parameters < 6
+
+
+def test_a_cluster_for_each_row_is_no_clustering_to_a_quantile_fit():
+    model, data = draw(0, 1000, 1, n=1000)
+    plain = fi.quantile_iv(model, data)
+    singletons = fi.quantile_iv(model, data.assign(g=data.index), cluster="g")
+    points = np.array([-1.0, 0, 1])
+    errors = plain.band(points).std_error.to_numpy()
+    assert (np.abs(singletons.curve(points) - plain.curve(points)) < errors / 2).all()

@@ -78,7 +78,7 @@ def fit_curves(
     `check_fitted` returns any warning about the rows' fitted values. `units` is the number of
     individuals, if each has several rows.
     """
-    method = _method(sample, outcome, tuning, draws)
+    method = _method(sample, outcome, tuning, draws, units)
     moments, sieve = method.moments, method.moments.sieve
     is_winsorised = outcome.winsorised is not sample
     lines = straight_lines(sample, None if is_winsorised else moments)
@@ -144,30 +144,32 @@ class _Method(NamedTuple):
     penalty: float | None = None
 
 
-def _method(sample: Sample, outcome: Outcome, tuning: Tuning, draws: Draws) -> _Method:
+def _method(
+    sample: Sample, outcome: Outcome, tuning: Tuning, draws: Draws, units: int | None
+) -> _Method:
     basis, instrument_basis, penalty, bandwidth = tuning
     bandwidth = None if bandwidth is None else positive("bandwidth", bandwidth)
     if penalty is None and wants_prior(basis, instrument_basis):
-        return _under_prior(sample, outcome, GivenBases(basis, instrument_basis), bandwidth)
+        return _under_prior(sample, outcome, GivenBases(basis, instrument_basis), bandwidth, units)
     weight = 1e-4 / sample.nobs if penalty is None else positive("penalty", penalty, or_zero=True)
     placement = Placement(outcome.winsorised, basis, instrument_basis)
     return _on_sieve(sample, outcome, placement, draws, penalty=weight, bandwidth=bandwidth)
 
 
 def _under_prior(
-    sample: Sample, outcome: Outcome, bases: GivenBases, bandwidth: float | None
+    sample: Sample, outcome: Outcome, bases: GivenBases, bandwidth: float | None, units: int | None
 ) -> _Method:
     measured = measure(outcome.winsorised, rich_conditions(outcome.winsorised, given=bases))
-    problem, sieve = measured.problem, measured.moments.sieve
+    problem, sieve = QuantileProblem.of(sample, measured, units), measured.moments.sieve
 
     def facts(solved: Solved) -> Facts:
         assert solved.statistics is not None
-        return posterior_facts(problem.terms, sieve, solved.statistics)
+        return posterior_facts(measured.problem.terms, sieve, solved.statistics)
 
     return _Method(
         moments=measured.moments,
-        mean_fit=problem.moments.coefficients(problem.pilot()),
-        solve=partial(QuantileProblem.of(sample, sieve, problem).solve, given=bandwidth),
+        mean_fit=problem.mean_fit(),
+        solve=partial(problem.solve, given=bandwidth),
         coefficients=sieve.controls.size + SMALLEST_CURVE,
         facts=facts,
         covariance_label=corrected_label(sample),

@@ -91,6 +91,13 @@ class Equations:
     def errors(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
         return self._smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
 
+    def signs(self, block: Block) -> Floats:
+        """Return the signs of the centre's residuals, scaled to stand in for the errors."""
+        residuals = residual(self.moments.sieve, self.centre.coefficients, block)
+        # The median row's residual is zero but for rounding, which must not decide its sign.
+        signs = np.clip(residuals / (1e-3 * self.centre.scale), -1, 1)
+        return np.sqrt(self.variance) * signs
+
     def _smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
         """Return count × 1(y ≤ φ) less its mean, with an integrated biweight as the indicator."""
         t = np.clip(residuals / -bandwidth, -1, 1)

@@ -6,6 +6,7 @@ so each Gauss–Newton step goes to the posterior mean of that linear model, and
 the covariance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -13,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._types import Floats, Later
-from ....bases.sieve import Sieve
 from ....inference.moment_covariance import start_moment_covariance
+from ....inference.series_posterior.fitting import MeasuredModel
 from ....quasi_bayes import specification as spec
 from ....quasi_bayes.estimate import Estimate
 from ....quasi_bayes.moment_covariance import MomentCovariance
 from ....quasi_bayes.problem import Problem, Weighting
+from ....rows.blocks import Block
 from ....rows.sample import Sample
 from ....solvers.gauss_newton import Damping, Linearised, gauss_newton
 from ._equations import Equations, Solved
@@ -34,12 +36,15 @@ class _Reached(NamedTuple):
 class QuantileProblem:
     """The part of the work that all the quantiles share."""
 
-    problem: Problem
+    measured: MeasuredModel  # the mean model of the winsorised outcome
     # The moments' covariance for independent rows whose errors have the variance one.
     unit_covariance: Later[MomentCovariance]
+    individuals: float  # the effective number of rows, or the units that have several rows each
+    is_clustered: bool  # whether the individuals depend on one another
 
     @classmethod
-    def of(cls, sample: Sample, sieve: Sieve, problem: Problem) -> "QuantileProblem":
+    def of(cls, sample: Sample, measured: MeasuredModel, units: int | None) -> "QuantileProblem":
+        sieve = measured.moments.sieve
         covariance = start_moment_covariance(
             sample.unclustered(),
             sieve,
@@ -47,24 +52,43 @@ class QuantileProblem:
             lambda block: np.ones(len(block)),
             1.0,
         )
-        return cls(problem, cache(covariance))
+        is_clustered = sample.sampling_units < (units or sample.nobs)
+        return cls(measured, cache(covariance), units or sample.effective_rows, is_clustered)
+
+    @property
+    def problem(self) -> Problem:
+        return self.measured.problem
+
+    def mean_fit(self) -> Floats:
+        """Return the coefficients of a fit of the mean, from which every quantile starts."""
+        if self.is_clustered:  # the pilot estimate would fit the clusters' own errors
+            return self.measured.fit().coefficients
+        return self.problem.moments.coefficients(self.problem.pilot())
 
     def solve(self, equations: Equations, given: float | None) -> Solved:
         """Solve at the `given` bandwidth, or at one that suits the quantile."""
         unit = self.unit_covariance()
         independent = replace(unit, uncorrected=equations.variance * unit.uncorrected)
-        weighting = self.problem.nonlinear_weighting(independent)
+
+        def robust_weighting(errors: Callable[[Block], Floats]) -> Weighting:
+            # Where few rows lie beyond a quantile, their scores understate its variance.
+            robust = self._robust_covariance(equations, errors)
+            return self.problem.nonlinear_weighting(robust, floor=independent)
+
+        if self.is_clustered:
+            # Under weights for independent rows the rough curve would fit the clusters' own
+            # errors, and the covariance that is then measured there would miss them.
+            weighting = robust_weighting(equations.signs)
+        else:
+            weighting = self.problem.nonlinear_weighting(independent)
 
         def solve_roughly(start: Floats, bandwidth: float) -> Floats:
-            return self._iterate(
-                equations, weighting, start, bandwidth, spec.QUANTILE_ROUGH_STEP
-            ).point
+            tolerance = spec.QUANTILE_ROUGH_STEP
+            return self._iterate(equations, weighting, start, bandwidth, tolerance).point
 
         point, bandwidth = equations.approach(solve_roughly, equations.centre.coefficients, given)
         if equations.sample.clusters or equations.target.is_counted:
-            robust = _robust_covariance(equations, point, bandwidth)
-            # Where few rows lie beyond a quantile, their scores understate its variance.
-            weighting = self.problem.nonlinear_weighting(robust, floor=independent)
+            weighting = robust_weighting(partial(equations.errors, point, bandwidth))
         reached = self._iterate(equations, weighting, point, bandwidth, spec.QUANTILE_SMALL_STEP)
         return Solved(
             coefficients=reached.point,
@@ -74,6 +98,15 @@ class QuantileProblem:
             converged=reached.last.size < spec.QUANTILE_LARGE_STEP,
             statistics=reached.last.fit.statistics(),
         )
+
+    def _robust_covariance(
+        self, equations: Equations, errors: Callable[[Block], Floats]
+    ) -> MomentCovariance:
+        """Measure the covariance of the means of instruments × errors, in one pass."""
+        sample, sieve, variance = equations.sample, equations.moments.sieve, equations.variance
+        measured = start_moment_covariance(sample, sieve, sieve.all_instruments, errors, variance)()
+        independent_variance = variance / self.individuals if self.is_clustered else None
+        return replace(measured, independent_variance=independent_variance)
 
     def _iterate(
         self,
@@ -107,15 +140,6 @@ class QuantileProblem:
         # A step may move the curve by at most the residuals' scale, in root mean square.
         distance = np.sqrt(max(step @ gram @ step, 0)) / equations.centre.scale
         return Linearised(point, step, size, gram, estimate, reach=1 / max(distance, 1))
-
-
-def _robust_covariance(equations: Equations, point: Floats, bandwidth: float) -> MomentCovariance:
-    sample, sieve = equations.sample, equations.moments.sieve
-    errors = partial(equations.errors, point, bandwidth)
-    measured = start_moment_covariance(
-        sample, sieve, sieve.all_instruments, errors, equations.variance
-    )
-    return replace(measured(), independent_variance=None)
 
 
 def _bias_multiplier(level: float) -> float:
