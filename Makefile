@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard fastiv_ext/*.pyx fastiv_ext/*.pxi fastiv_ext/*.h)
 
-.PHONY: demo test lint bench studies
+.PHONY: demo test test-slow lint bench studies
 
 demo: $(VENV)/core.installed
 	$(BIN)/fastiv demo
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/test.installed
+	$(BIN)/pytest -q -n 2 -m slow --dist worksteal
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .

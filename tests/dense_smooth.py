@@ -20,7 +20,7 @@ def basis(family):
     return BSpline(knots, np.eye(len(knots) - family.degree - 1), family.degree)
 
 
-def net_of(columns, values, weights):
+def residualise(columns, values, weights):
     root = np.sqrt(weights)
     return values - columns @ np.linalg.lstsq(columns * root[:, None], (values.T * root).T)[0]
 
@@ -37,12 +37,12 @@ def mixture(operator, target, members):
         information = seen.T @ precision @ seen
         to_free = np.linalg.solve(information, seen.T @ precision)
         gain = prior @ operator.T @ precision
-        carried, left = free - gain @ seen, target - seen @ to_free @ target
+        carried, residual = free - gain @ seen, target - seen @ to_free @ target
         maps.append(gain + carried @ to_free)
         missed = np.eye(len(prior)) - maps[-1] @ operator
         covariances.append(missed @ prior @ missed.T + maps[-1] @ maps[-1].T)
         volume = np.linalg.slogdet(marginal)[1] + np.linalg.slogdet(information)[1]
-        logs.append(np.log(chance) - (left @ precision @ left + volume) / 2)
+        logs.append(np.log(chance) - (residual @ precision @ residual + volume) / 2)
     weights = np.exp(logs - np.max(logs))
     influence = np.average(maps, axis=0, weights=weights)
     between = np.cov(np.array(maps) @ target, rowvar=False, aweights=weights, ddof=0)
@@ -73,7 +73,7 @@ def candidates(nodes, mass):
 
         def unit(kernel, degree=1):
             powers = np.vander(t, degree + 1)
-            kernel = net_of(powers, net_of(powers, kernel, weights).T, weights)
+            kernel = residualise(powers, residualise(powers, kernel, weights).T, weights)
             return kernel / np.average(np.diag(kernel), weights=weights)
 
         kernels = [
@@ -104,17 +104,17 @@ def by_degree(values, family):
     return np.column_stack([values, rows @ polynomials[:, 2:]])
 
 
-def chosen(functions, regressor, rank, given, weights, units, design_effect=1):
+def chosen(functions, regressor, rank, given, weights, clusters, design_effect=1):
     """Whole degrees of `functions` (rows × degree × instrument), up to 1.5 μ / D of them."""
     n, degrees, count = functions.shape
     for degree in range(degrees, 1, -1):
         used, size = functions[:, :degree].reshape(n, -1), degree * count
         squares = [
-            weights @ net_of(columns, np.column_stack([regressor, rank]), weights) ** 2
+            weights @ residualise(columns, np.column_stack([regressor, rank]), weights) ** 2
             for columns in (given, np.hstack([given, used]))
         ]
         wald = (n - given.shape[1] - size) * (squares[0] / squares[1] - 1).max()
-        if size <= min(max(1.5 * np.sqrt(max(wald - size, 0)) / design_effect, 3), units / 3):
+        if size <= min(max(1.5 * np.sqrt(max(wald - size, 0)) / design_effect, 3), clusters / 3):
             return used
     return functions[:, 0]
 
@@ -124,7 +124,11 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     n, spline = len(y), basis(fit.basis)
     p = np.ones(n) / n if weights is None else weights / weights.sum()
     given, rows = np.column_stack([np.ones(n), controls]), spline(x)
-    net_y, net_rows, mass = net_of(given, y, p), net_of(given, rows, p), p @ rows
+    partialled_y, partialled_rows, mass = (
+        residualise(given, y, p),
+        residualise(given, rows, p),
+        p @ rows,
+    )
     rank = rows @ np.arange(len(mass))
     clusters = n if cluster is None else len(set(cluster))
 
@@ -135,23 +139,25 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
         z = chosen(functions, x, rank, given, p, clusters)
     else:
         z = rows[:, 1:]
-    z = np.linalg.qr(net_of(given, z, p) * np.sqrt(p)[:, None])[0] / np.sqrt(p)[:, None]
+    z = np.linalg.qr(residualise(given, z, p) * np.sqrt(p)[:, None])[0] / np.sqrt(p)[:, None]
     operator, target = z.T * p @ rows, z.T * p @ y
 
     nodes = np.convolve(spline.t[1:-1], np.ones(3) / 3, "valid")
     inverse = np.linalg.inv(spline(nodes))
-    unit = p @ net_y**2 * (p @ (rank - p @ rank) ** 2) / (p @ net_of(given, rank, p) ** 2)
+    unit = (
+        p @ partialled_y**2 * (p @ (rank - p @ rank) ** 2) / (p @ residualise(given, rank, p) ** 2)
+    )
     members = [
         (chance, inverse @ line[:, None], tau**2 * unit * inverse @ kernel @ inverse.T)
         for line, kernel in candidates(nodes, mass)
         for tau, chance in zip(AMPLITUDES, CHANCES, strict=True)
     ]
 
-    u = net_y
+    u = partialled_y
     for _ in range(3):
         noise = np.sqrt(p @ u**2 / n)
         pilot = mixture(operator / noise, target / noise, members[:33])[0] @ target / noise
-        u = net_y - net_rows @ pilot
+        u = partialled_y - partialled_rows @ pilot
     effect = 1
     if instruments and (cluster is not None or lags):
         variances = np.diag(score_covariance(z * (p * u)[:, None], cluster, lags))
@@ -161,14 +167,14 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
         ).shape[1]
         z = z[:, : max(fewer, 2 * len(instruments))]
     operator, target, count = z.T * p @ rows, z.T * p @ y, z.shape[1]
-    units = 1 / np.sum((p if cluster is None else np.bincount(cluster, p)) ** 2)
-    units *= 1.5 / (lags + 1) if lags else 1
-    factor = (stats.t.ppf(0.975, units - 1) / stats.norm.ppf(0.975)) ** 2
-    factor *= units / (units - 2) * n / (n - controls.shape[1])
+    effective_clusters = 1 / np.sum((p if cluster is None else np.bincount(cluster, p)) ** 2)
+    effective_clusters *= 1.5 / (lags + 1) if lags else 1
+    factor = (stats.t.ppf(0.975, effective_clusters - 1) / stats.norm.ppf(0.975)) ** 2
+    factor *= effective_clusters / (effective_clusters - 2) * n / (n - controls.shape[1])
     robust = factor * score_covariance(z * (p * u)[:, None], cluster, lags)
     shares = (p * u**2 / (p @ u**2))[:, None]
-    units = min(units, 3 / score_covariance(shares, cluster, lags).item())
-    trust = units / (units + 30 * count)
+    effective_clusters = min(effective_clusters, 3 / score_covariance(shares, cluster, lags).item())
+    trust = effective_clusters / (effective_clusters + 30 * count)
     values, vectors = np.linalg.eigh(robust)
     whitener = (vectors / np.sqrt(trust * values + (1 - trust) * values.mean())).T
     influence, covariance = mixture(whitener @ operator, whitener @ target, members)
@@ -177,9 +183,11 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
 
     bias = covariance - influence @ influence.T
     if instruments:
-        residual = net_y - net_rows @ b
-        lean = covariance @ (count * net_of(z, net_rows, p).T * p @ residual / (p @ residual**2))
-        bias = bias + (2 - 1 / effect) ** 2 * np.outer(lean, lean)
+        residual = partialled_y - partialled_rows @ b
+        many_instrument_bias = covariance @ (
+            count * residualise(z, partialled_rows, p).T * p @ residual / (p @ residual**2)
+        )
+        bias = bias + (2 - 1 / effect) ** 2 * np.outer(many_instrument_bias, many_instrument_bias)
     else:
         bias = 2 * bias
 

@@ -41,7 +41,7 @@ def dummies(data, factors):
     return np.hstack([pd.get_dummies(data[name]).to_numpy(float) for name in factors])
 
 
-def net(columns, given, weights=None):
+def residualise(columns, given, weights=None):
     """The residuals of a weighted regression on `given`."""
     columns = np.asarray(columns, dtype=float).reshape(len(given), -1)
     root = np.sqrt(np.ones(len(given)) if weights is None else np.asarray(weights))[:, None]

@@ -31,7 +31,7 @@ class Variable:
     rug: Floats = field(default_factory=lambda: np.empty(0))
 
     def line(self, count: int, central: bool = False) -> Floats:
-        """Evenly spaced values; with `central`, without the thinly populated tails."""
+        """Return evenly spaced values. With `central`, the thinly populated tails are left out."""
         if self.values is not None:
             return self.values
         low, high = self.low, self.high
@@ -69,7 +69,10 @@ class Domain:
 
     @classmethod
     def of(cls, sample: Sample, discrete: Mapping[str, Floats | None]) -> "Domain":
-        """`discrete` has an entry for each regressor: its values, or None if it is continuous."""
+        """Describe a sample's regressors.
+
+        `discrete` holds each one's values, or None if it is continuous.
+        """
         rugs, variables = sample.preview(tuple(discrete)), []
         for name, values in discrete.items():
             centre = sample.mean(name)
@@ -83,7 +86,7 @@ class Domain:
         return tuple(variable.name for variable in self.variables)
 
     def variable(self, wrt: str | int | None) -> Variable:
-        """By name or position. None will do when there is one."""
+        """Find a regressor by name or position. None will do when there is only one."""
         if wrt is None and len(self.variables) > 1:
             raise FastIVError(f"Say which regressor with wrt=, one of {', '.join(self.names)}.")
         if isinstance(wrt, str):
@@ -99,14 +102,14 @@ class Domain:
         return order, self.variable(wrt).name if order else ""
 
     def slice(self, variable: Variable, count: int, central: bool = False) -> dict[str, Floats]:
-        """Points along one variable, with the others at their centres."""
+        """Return points along one variable, with the others at their centres."""
         line = variable.line(count, central)
         return {
             v.name: line if v is variable else np.full(len(line), v.centre) for v in self.variables
         }
 
     def grid(self) -> dict[str, Floats]:
-        """100 points for one regressor, 20 × 20 for two, and 25 along each for more."""
+        """Return the default points: 100 for one regressor, 20 × 20 for two, or 25 along each."""
         if len(self.variables) > 2:
             lines = [self.slice(variable, 25) for variable in self.variables]
             return {name: np.concatenate([line[name] for line in lines]) for name in self.names}
@@ -115,7 +118,7 @@ class Domain:
         return {name: grid.ravel() for name, grid in zip(self.names, grids, strict=True)}
 
     def read(self, points: Any) -> dict[str, Floats]:
-        """From an array with a column for each regressor, or a frame that holds them."""
+        """Read points from an array with a column for each regressor, or from a frame."""
         if points is None:
             return self.grid()
         if isinstance(points, Mapping | Arrays) or hasattr(points, "columns"):
@@ -132,11 +135,11 @@ class Domain:
                 )
             columns = {v.name: v.read(array[:, j]) for j, v in enumerate(self.variables)}
         if not len(columns[self.names[0]]):
-            raise FastIVError("points is empty.")
+            raise FastIVError("points is empty. Give at least one point, or leave the option out.")
         return columns
 
     def point(self, option: str, given: Any) -> dict[str, Floats]:
-        """One point, within the fitted range or with a warning."""
+        """Read one point, with a warning if it lies outside the fitted range."""
         if isinstance(given, Mapping):
             given = {name: np.atleast_1d(value) for name, value in given.items()}
         columns = {} if given is None else self.read(given)

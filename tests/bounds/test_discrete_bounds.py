@@ -23,26 +23,36 @@ def test_horowitz_tables_one_and_two(real):
     )  # as printed
 
 
-@pytest.mark.parametrize(
+both_bounds = pytest.mark.parametrize(
     ("function", "formula"),
     [(fi.manski_pepper_bounds, "y ~ x"), (fi.chesher_bounds, "y ~ [x ~ w]")],
 )
-def test_discrete_bounds_hold_the_truth_with_the_right_errors(function, formula):
-    def bounds(data, **options):
-        return function(formula, data, contrast=(1, 2), **options).table.iloc[0]
 
+
+def contrast(function, formula, data, **options):
+    return function(formula, data, contrast=(1, 2), **options).table.iloc[0]
+
+
+@both_bounds
+def test_discrete_bounds_hold_the_truth_and_allow_for_clusters(function, formula):
     data = fi.simulate.ordered_choice(100_000, values=4, rng=0).data
-    found = bounds(data)
+    found = contrast(function, formula, data)
     assert found.ci_lower <= found.lower < 1.5 < found.upper < found.ci_upper
-    rng = np.random.default_rng(0)
-    draws = [
-        bounds(data.assign(v=rng.exponential(size=len(data))), weights="v").upper
-        for _ in range(150)
-    ]
+    doubled = contrast(
+        function, formula, data.loc[data.index.repeat(2)].reset_index(), cluster="index"
+    )
+    close(doubled.iloc[1:], found.iloc[1:])
+
+
+@both_bounds
+@pytest.mark.slow
+def test_the_upper_bounds_standard_error_is_the_bootstraps(function, formula):
+    data = fi.simulate.ordered_choice(100_000, values=4, rng=0).data
+    found, rng = contrast(function, formula, data), np.random.default_rng(0)
+    resamples = (data.assign(v=rng.exponential(size=len(data))) for _ in range(150))
+    draws = [contrast(function, formula, rows, weights="v").upper for rows in resamples]
     error = (found.limit_upper - found.upper) / norm.ppf(0.95)
     assert error == pytest.approx(np.std(draws), rel=0.2)
-    doubled = bounds(data.loc[data.index.repeat(2)].reset_index(), cluster="index")
-    close(doubled.iloc[1:], found.iloc[1:])
 
 
 def test_bounds_on_levels():
@@ -62,16 +72,6 @@ def test_bounds_that_rest_on_a_few_rows_warn():
     data.loc[0, "x"] = 3
     with pytest.warns(fi.FastIVWarning, match="about 1 row"):
         fi.manski_pepper_bounds("y ~ x", data, contrast=(0, 3))
-
-
-def test_noise_is_not_taken_for_a_contradiction():
-    rng, crossed, empty = np.random.default_rng(0), 0, 0
-    for _ in range(100):
-        data = {"x": rng.integers(4, size=500), "y": rng.normal(size=500)}
-        found = fi.manski_pepper_bounds("y ~ x", data)
-        crossed += "no more than sampling error" in " ".join(found.summary().split())
-        empty += found.is_empty
-    assert crossed > 50 and empty <= 8
 
 
 @pytest.mark.parametrize(

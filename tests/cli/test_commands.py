@@ -11,6 +11,7 @@ from fastiv.cli.commands import COMMANDS
 from tests.catalogue import ALL, base, formula
 from tests.dense import close
 from tests.panels import panel
+from tests.tiers import slow
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -76,10 +77,10 @@ def test_panels(flags, options, tmp_path, capsys):
     ("words", "message"),
     [
         (["data.csv", "y ~ [x ~ ww]"], "Did you mean 'w"),
-        (["absent.csv", "y ~ [x ~ w]"], "No such file"),
+        slow(["absent.csv", "y ~ [x ~ w]"], "No such file"),
         (["data.csv", "y ~ [x ~ w]", "--out", "./data.csv"], "overwrite the input"),
-        (["data.csv", "y ~ [x ~ w]", "--out", "nowhere/a.csv"], "folder that exists"),
-        (["data.csv", "y ~ [x ~ w]", "--basis", "spline"], "legendre:3"),
+        slow(["data.csv", "y ~ [x ~ w]", "--out", "nowhere/a.csv"], "folder that exists"),
+        slow(["data.csv", "y ~ [x ~ w]", "--basis", "spline"], "legendre:3"),
     ],
 )
 def test_errors_are_short(rich, tmp_path, words, message):

@@ -137,8 +137,10 @@ def test_the_pairs_bootstrap_needs_levels_within_clusters():
         fi.sieve_iv("y ~ C(t) + [x ~ w] | a", data, cluster="a", bootstrap=kind, **FOUR)
         for kind in ("pairs", "multiplier")
     )
-    spreads = [fit.bootstrap_curves([-1, 0, 1], deriv=1).std(axis=0) for fit in (pairs, multiplier)]
-    np.testing.assert_allclose(*spreads, 0.1)
+    deviations = [
+        fit.bootstrap_curves([-1, 0, 1], deriv=1).std(axis=0) for fit in (pairs, multiplier)
+    ]
+    np.testing.assert_allclose(*deviations, 0.1)
     with pytest.raises(fi.FastIVError, match="within one cluster"):
         fi.sieve_iv("y ~ [x ~ w] | a + t", data, cluster="a", bootstrap="pairs")
 
@@ -256,7 +258,7 @@ def test_prediction():
         ("y ~ 1 | a", "no regressors"),
     ],
 )
-def test_slips(model, message):
+def test_mistakes_after_the_bar_are_named(model, message):
     with pytest.raises(fi.FastIVError, match=message.replace("|", r"\|")):
         fi.linear_iv(model, panel())
 

@@ -1,4 +1,4 @@
-"""The checks that every fit leaves by."""
+"""The post-fit diagnostics, which every function runs."""
 
 import inspect
 import re
@@ -63,7 +63,7 @@ def test_the_measured_first_stage_is_the_f_test_of_a_cubic(name):
     assert f"{expected:.1f} (x); classical" in run(name, data, "y ~ c + [x ~ w]").summary()
 
 
-def test_no_summary_is_written_around_the_door():
+def test_no_summary_bypasses_the_post_fit_diagnostics():
     sources = Path(fi.__file__).parent.rglob("*.py")
     writers = [p.name for p in sources if re.search(r"\bAbout\(", p.read_text(encoding="utf-8"))]
     assert writers == ["reporting.py"]

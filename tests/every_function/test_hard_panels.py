@@ -40,13 +40,6 @@ def test_every_function_notices_an_instrument_in_one_cluster(name):
     assert "cluster(s) hold all" in " ".join(run(name, data, cluster="g").summary().split())
 
 
-@pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
-def test_a_spare_instrument_in_one_cluster_leaves_the_set_its_coverage():
-    model = "y ~ [x ~ z + treated] | g + t"
-    sets = [fi.linear_iv(model, states(seed), **JACKKNIFE).anderson_rubin() for seed in range(40)]
-    assert np.mean([((own.lower <= 1) & (own.upper >= 1)).any() for own in sets]) >= 0.9
-
-
 @pytest.mark.parametrize("name", ["x", "z", "c"])
 def test_the_jackknife_refuses_what_it_has_no_digits_for(name):
     data, model = states(), "y ~ c + [x ~ z] | g + t"
@@ -94,7 +87,7 @@ def test_an_absorbed_outcome_is_refused(function):
         function("y ~ [x ~ z] | g + t", states().eval("y = sin(g)"))
 
 
-def test_a_lag_across_units_is_doubted():
+def test_a_lag_across_units_is_warned_of():
     data = states().eval("x = x + z.shift()")
     with pytest.warns(fi.FastIVWarning, match="another unit"):
         fi.linear_iv("y ~ [x ~ lag(z)] | g", data)
@@ -105,8 +98,8 @@ def test_limls_overidentification_is_from_its_own_residuals():
     data = states()
     fit = fi.linear_iv("y ~ [x ~ z + c + t]", data, method="liml", cov="classical")
     residuals = (data.y - fit.params.Intercept - fit.params.x * data.x).to_numpy()
-    left = np.column_stack([np.ones(600), data[["z", "c", "t"]]])
-    explained = left @ dense.two_stage(residuals, left, left)[0]
+    instruments = np.column_stack([np.ones(600), data[["z", "c", "t"]]])
+    explained = instruments @ dense.two_stage(residuals, instruments, instruments)[0]
     close(fit.overidentification.statistic, 600 * (explained @ explained) / (residuals @ residuals))
 
 

@@ -1,4 +1,4 @@
-"""fastiv inside other people's processes."""
+"""fastiv inside a host program, with its own processes, threads and signals."""
 
 import multiprocessing
 import os
@@ -35,6 +35,7 @@ def python(code, **options):
 @pytest.mark.parametrize(
     "method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods()))
 )
+@pytest.mark.slow
 def test_process_pools_after_a_fit_in_the_parent(method, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     with fi.config(threads=2):
@@ -44,6 +45,7 @@ def test_process_pools_after_a_fit_in_the_parent(method, monkeypatch):
     assert all((band == expected).all() and not threads for band, threads in found)
 
 
+@pytest.mark.slow
 def test_threads_and_joblib():
     expected, before = work()[0], threadpoolctl.threadpool_info()
     with ThreadPoolExecutor(3) as threads:
@@ -62,6 +64,7 @@ def test_importing_and_a_first_fit_load_nothing_heavy():
     assert not python(code).stdout.strip()
 
 
+@pytest.mark.slow
 def test_numba_kernels_work_without_a_cache_folder():
     code = (
         "import numba.core.caching as caching; caching.CacheImpl._locator_classes = [];"
@@ -73,6 +76,7 @@ def test_numba_kernels_work_without_a_cache_folder():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_bootstrap_that_shows_progress():
     code = (
         "import signal, fastiv as fi; signal.signal(signal.SIGINT, signal.default_int_handler)\n"

@@ -1,19 +1,22 @@
-"""Whatever the input, a call ends in finite numbers or in a FastIVError, and soon."""
+"""Valid input gives a fit. Any other ends in finite numbers or in a FastIVError, and soon."""
 
 import inspect
 import subprocess
 import sys
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import fastiv as fi
 from fastiv.formulas.reading import read_sample
 from fastiv.rows.quantiles import quantiles
-from tests.catalogue import ALL, OPTIONS, base, formula, numbers, run
+from tests.catalogue import ALL, OPTIONS, base, numbers, run
 from tests.dense import close
+from tests.tiers import for_all, short_and_long
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
 
@@ -28,13 +31,12 @@ def unaligned(values):
     return np.frombuffer(b"0" + values.tobytes(), float, offset=1)
 
 
-CHANGES = {
+# These leave the values as they are, but for rounding.
+STORAGE = {
     "plain": lambda v: v,
     "float32": np.float32,
     "float16": np.float16,
     "big-endian": lambda v: v.astype(">f8"),
-    "int8": np.int8,
-    "bool": lambda v: v > 0,
     "objects": lambda v: v.astype(object),
     "list": list,
     "column": lambda v: v[:, None],
@@ -42,6 +44,11 @@ CHANGES = {
     "reversed": lambda v: v[::-1].copy()[::-1],
     "read-only": read_only,
     "unaligned": unaligned,
+}
+# These may leave nothing to fit.
+DAMAGE = {
+    "int8": np.int8,
+    "bool": lambda v: v > 0,
     "ties": np.round,
     "half ties": lambda v: np.maximum(v, 0),
     "constant": np.ones_like,
@@ -56,72 +63,125 @@ CHANGES = {
     "short": lambda v: v[1:],
     "cube": lambda v: v[:, None, None],
 }
-change = st.sampled_from(list(CHANGES)) | st.just("plain")
-sizes = st.sampled_from([0, 1, 2, 3, 5, 9, 14, 30, 130, 400])
+CHANGES = STORAGE | DAMAGE
+any_storage = st.sampled_from(list(STORAGE))
+any_change = st.sampled_from(list(CHANGES)) | st.just("plain")
+any_size = st.sampled_from([0, 1, 2, 3, 5, 9, 14, 30, 130, 400])
+ample_size = st.sampled_from([130, 400])
+# Most odd examples have too few rows or a fatal change, but at least this share must be fitted.
+FITTED_SHARE = 0.05
 
 
-def finite_or_refused(call):
-    try:
-        result = call()
-        found = numbers(result)
-    except fi.FastIVError:
-        return
-    assert np.isfinite(found).all() or getattr(result, "is_empty", False)
+def assert_finite(result):
+    assert np.isfinite(numbers(result)).all() or getattr(result, "is_empty", False)
     assert result.summary()
 
 
-@pytest.mark.parametrize("name", ALL)
-@settings(max_examples=120)
-@given(n=sizes, changes=st.tuples(*[change] * 5), defaults=st.booleans(), spare=st.integers(0, 3))
-def test_odd_arrays(name, n, changes, defaults, spare):
+def finite_or_refused(call):
+    """Whether the call gives a fit. If it does not, a FastIVError must say why."""
+    try:
+        result = call()
+    except fi.FastIVError as error:
+        assert len(str(error).split()) >= 4, f"{error!r} explains nothing"
+        return False
+    assert_finite(result)
+    return True
+
+
+def array_call(name, n, changes, defaults, has_control, is_weighted):
+    """A call of the function, with `changes` made to y, x, w, the control and the weights."""
     data = base(name, n).assign(pop=lambda d: d.z.abs())
     y, x, w, c, weights = (
         CHANGES[how](data[key].to_numpy(float))
         for how, key in zip(changes, ["y", "x", "w", "c", "pop"], strict=True)
     )
-    options = {
-        k: v
-        for k, v in OPTIONS.get(name, {}).items()
-        if not defaults or k not in ("basis", "bandwidth", "iterations")
-    }
+    tuning = ("basis", "bandwidth", "iterations") if defaults else ()
+    options = {key: value for key, value in OPTIONS.get(name, {}).items() if key not in tuning}
     if name == "partially_linear_iv":
-        x, w, options = (
-            np.c_[data.z, np.resize(x, n)],
-            np.c_[data.z, np.resize(w, n)],
-            {"linear": "x1"},
-        )
+        x, w = np.c_[data.z, np.resize(x, n)], np.c_[data.z, np.resize(w, n)]
+        options = {"linear": "x1"}
     if name == "local_sieve_iv":
-        spare, options = spare | 1, {**options, "given": "c"}
+        has_control, options = True, {**options, "given": "c"}
     arrays = fi.Arrays(
         y,
         x,
         None if name == "manski_pepper_bounds" else w,
-        c if spare & 1 else None,
-        weights if spare & 2 else None,
+        c if has_control else None,
+        weights if is_weighted else None,
     )
-    finite_or_refused(lambda: getattr(fi, name)(arrays, **options))
+    return lambda: getattr(fi, name)(arrays, **options)
 
 
-@settings(max_examples=150)
-@given(n=sizes, changes=st.tuples(*[change] * 3), order=st.integers(0, 2))
-def test_odd_curves(n, changes, order):
+@pytest.mark.parametrize("name", ALL)
+@for_all(
+    short=3,
+    long=15,
+    n=ample_size,
+    changes=st.tuples(*[any_storage] * 5),
+    defaults=st.booleans(),
+    has_control=st.booleans(),
+    is_weighted=st.booleans(),
+)
+def test_valid_arrays_are_fitted(name, n, changes, defaults, has_control, is_weighted):
+    has_control &= name not in ("chesher_bounds", "manski_pepper_bounds")  # they take none
+    assert_finite(array_call(name, n, changes, defaults, has_control, is_weighted)())
+
+
+@pytest.mark.parametrize("name", ALL)
+@short_and_long(12, 120)
+def test_odd_arrays(name, examples):
+    fitted = []
+
+    @settings(max_examples=examples)
+    @example(400, ("outlier", "plain", "plain", "plain", "gaps"), False, False, True)
+    @given(any_size, st.tuples(*[any_change] * 5), st.booleans(), st.booleans(), st.booleans())
+    def check(n, changes, defaults, has_control, is_weighted):
+        call = array_call(name, n, changes, defaults, has_control, is_weighted)
+        fitted.append(finite_or_refused(call))
+
+    check()
+    assert np.mean(fitted) >= FITTED_SHARE
+
+
+def curve_call(n, changes, order):
+    """A call of functional_iv, with `changes` made to y, the curves and the instruments."""
     data = fi.simulate.functional(max(n, 1), points=6, rng=0).data
     for how, key in zip(changes, ("y", "curves", "instruments"), strict=True):
         changed = np.asarray(CHANGES[how](data[key].ravel()))
         data[key] = changed.reshape(data[key].shape) if changed.size == data[key].size else changed
-    finite_or_refused(lambda: fi.functional_iv(**data, penalty_order=order))
+    return lambda: fi.functional_iv(**data, penalty_order=order)
+
+
+@for_all(n=ample_size, changes=st.tuples(*[any_storage] * 3), order=st.integers(0, 2))
+def test_valid_curves_are_fitted(n, changes, order):
+    assert_finite(curve_call(n, changes, order)())
+
+
+@short_and_long(40, 150)
+def test_odd_curves(examples):
+    fitted = []
+
+    @settings(max_examples=examples)
+    @given(any_size, st.tuples(*[any_change] * 3), st.integers(0, 2))
+    def check(n, changes, order):
+        fitted.append(finite_or_refused(curve_call(n, changes, order)))
+
+    check()
+    assert np.mean(fitted) >= FITTED_SHARE
 
 
 @pytest.mark.parametrize("name", ALL)
-@pytest.mark.parametrize("value", [-1, np.nan, np.inf, "word", 1e300, [], np.ones(2)], ids=repr)
-def test_nonsense_in_any_option(name, value):
+def test_nonsense_in_any_option(name):
     data, parameters = base(name), inspect.signature(getattr(fi, name)).parameters
-    for option in [key for key in parameters if key not in ("model", "data", "rng")]:
-        finite_or_refused(lambda option=option: run(name, data, formula(name), **{option: value}))
+    options = [key for key in parameters if key not in ("model", "data", "rng")]
+    assert_finite(run(name, data))  # so a refusal is the option's doing
+    for option, value in product(options, [-1, np.nan, np.inf, "word", 1e300, [], np.ones(2)]):
+        finite_or_refused(partial(run, name, data, **{option: value}))
 
 
-@settings(max_examples=30)
-@given(
+@for_all(
+    short=8,
+    long=30,
     n=st.sampled_from([1, 7, 40_000, 1_200_000]),
     how=st.sampled_from(["plain", "ties", "outlier", "half ties"]),
     weighted=st.booleans(),
@@ -168,6 +228,7 @@ for request in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.slow
 def test_oversized_requests_are_refused_under_a_two_gigabyte_cap():
     printed = subprocess.run(
         [sys.executable, "-c", OVERSIZED], capture_output=True, text=True, check=True

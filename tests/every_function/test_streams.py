@@ -17,6 +17,7 @@ import fastiv as fi
 from fastiv.sources.streams import ArrowStream
 from tests.catalogue import ALL, OPTIONS, base, formula, numbers, run
 from tests.dense import close
+from tests.tiers import slow
 
 IN_MEMORY = (
     "kernel_iv",
@@ -64,6 +65,9 @@ def stream(request, tmp_path):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    "stream", ["folder", slow("file"), slow("dataset"), slow("dask")], indirect=True
+)
 def test_every_function_agrees_or_refuses(name, stream):
     data, model = (
         awkward(name),
@@ -123,6 +127,7 @@ def test_filtered_and_hive_partitioned_datasets(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_answer(tmp_path):
     data, marker = awkward(""), tmp_path / "killed"
 
@@ -172,6 +177,7 @@ def test_the_instruments_strength_takes_no_pass_of_its_own(name, passes, tmp_pat
 
 @pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
 @pytest.mark.parametrize("name", [name for name in ALL if name not in IN_MEMORY])
+@pytest.mark.slow
 def test_the_defaults_read_eight_times_at_most_and_labels_once_more(name, tmp_path, reads):
     """With enough rows that quantiles come from histograms."""
     data = base(name, 40_000).assign(g=np.arange(40_000) % 500, h=np.arange(40_000) % 701)
@@ -191,7 +197,8 @@ def test_the_defaults_read_eight_times_at_most_and_labels_once_more(name, tmp_pa
 
     plain = passes("c +", weights="pop")
     assert 3 <= plain <= 8
-    assert passes("c + kind +", weights="pop", cluster="g") <= plain + 1
+    clustered_mean_fit = name in ("quantile_iv", "duration_iv")
+    assert passes("c + kind +", weights="pop", cluster="g") <= plain + 1 + clustered_mean_fit
 
 
 def test_all_labels_are_found_in_one_pass(tmp_path, reads):

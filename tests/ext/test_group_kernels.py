@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from tests.dense import close, tensor
 from tests.ext.test_kernels import random_axis
-from tests.panels import net
+from tests.panels import residualise
+from tests.tiers import for_all
 
 SEEDS = st.integers(0, 10**6)
 ROWS = st.sampled_from([1, 3, 127, 129, 1100])
@@ -32,15 +32,15 @@ def random_design(kernels, rng, rows):
     return [[axes[0]], columns, list(axes[1:])], np.c_[matrices[0], dense, tensor(*matrices[1:])]
 
 
-@given(seed=SEEDS, rows=ROWS)
-def test_sums_by_group_and_net_rows(kernels, seed, rows):
+@for_all(seed=SEEDS, rows=ROWS)
+def test_sums_by_group_and_residualised_rows(kernels, seed, rows):
     rng = np.random.default_rng(seed)
     terms, design = random_design(kernels, rng, rows)
     codes, weights, size = rng.integers(9, size=rows), rng.normal(size=rows), design.shape[1]
     effects, fits = rng.normal(size=(9, size)), rng.normal(size=(size, rng.integers(1, 6)))
-    netted = [{"terms": terms, "codes": [codes * 1.0], "tables": [effects]}]
+    residualised = [{"terms": terms, "codes": [codes * 1.0], "tables": [effects]}]
     ones = [([None], [0], [1])]
-    for own, dense in ((terms, design), (netted, design - effects[codes])):
+    for own, dense in ((terms, design), (residualised, design - effects[codes])):
         close(kernels.cross(own, None, rows, weights), dense.T * weights @ dense, 1e-11)
         close(kernels.dot(own, rows, fits), dense @ fits, 1e-11)
         flat = np.zeros(9 * (size + 1) + 3)
@@ -53,7 +53,7 @@ def test_sums_by_group_and_net_rows(kernels, seed, rows):
     close(values, design - effects[codes], 1e-14)
 
 
-@given(seed=SEEDS, rows=ROWS, weighted=st.booleans())
+@for_all(seed=SEEDS, rows=ROWS, weighted=st.booleans())
 def test_plain_columns_times_powers(kernels, seed, rows, weighted):
     rng = np.random.default_rng(seed)
     columns, dense = random_columns(rng, rows)
@@ -75,13 +75,13 @@ def test_plain_columns_times_powers(kernels, seed, rows, weighted):
     close(own, sums(w, 5, 9, np.ones((rows, 1)))[..., 0], 1e-12)
 
 
-@given(seed=SEEDS, count=st.sampled_from([0, 1, 50, 3000]))
+@for_all(seed=SEEDS, count=st.sampled_from([0, 1, 50, 3000]))
 def test_the_codes_that_occur(kernels, seed, count):
     codes = np.random.default_rng(seed).integers(-1, count + 2, size=10_000)
     assert (kernels.occurring(codes, count) == np.isin(np.arange(count), codes)).all()
 
 
-@given(seed=SEEDS, rows=st.integers(1, 80), others=st.integers(1, 3))
+@for_all(seed=SEEDS, rows=st.integers(1, 80), others=st.integers(1, 3))
 def test_a_table_is_the_dummies_cross_products(kernels, seed, rows, others):
     rng = np.random.default_rng(seed)
     groups, weights = rng.integers(20, size=rows), rng.random(rows) + 0.1
@@ -89,7 +89,7 @@ def test_a_table_is_the_dummies_cross_products(kernels, seed, rows, others):
     table = kernels.Table(np.vstack([groups, levels]).astype(np.intc), weights, 20, 6 * others)
     first, rest = np.eye(20)[groups], np.eye(6 * others)[levels].sum(axis=0)
     by_level, by_group = rng.normal(size=(6 * others, 8)), rng.normal(size=(20, 5))
-    expected = rest.T * weights @ net(rest @ by_level, first, weights)
+    expected = rest.T * weights @ residualise(rest @ by_level, first, weights)
     np.testing.assert_allclose(table.within(by_level), expected, atol=1e-10)
     close(table.spread(by_group)[:, :5], rest.T * weights @ first @ by_group, 1e-12)
     totals = np.maximum(weights @ first, 1e-300)[:, None]
@@ -98,7 +98,7 @@ def test_a_table_is_the_dummies_cross_products(kernels, seed, rows, others):
     close(by_group, expected, 1e-12)
 
 
-@given(seed=SEEDS, rows=st.integers(1, 60))
+@for_all(seed=SEEDS, rows=st.integers(1, 60))
 def test_peeling_and_components(kernels, seed, rows):
     codes = (
         np.random.default_rng(seed).integers(20, size=(2, rows)) + np.array([[0], [20]])

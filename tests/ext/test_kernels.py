@@ -5,11 +5,11 @@ import io
 
 import numpy as np
 import pytest
-from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from tests.dense import close, tensor
+from tests.tiers import for_all
 
 
 def random_axis(kernels, rng, rows, degree):
@@ -32,7 +32,7 @@ def random_axis(kernels, rng, rows, degree):
     return axis, BSpline(np.pad(breaks, degree, "edge"), np.eye(segments + degree), degree)(values)
 
 
-@given(
+@for_all(
     seed=st.integers(0, 10**6),
     rows=st.sampled_from([1, 3, 127, 128, 129, 700]),
     degrees=st.lists(st.integers(0, 7), min_size=3, max_size=3),
@@ -56,7 +56,7 @@ def test_products_equal_those_of_the_dense_design(kernels, seed, rows, degrees):
     close(values, np.take_along_axis(design, columns, axis=1), 1e-11)
 
 
-@given(
+@for_all(
     seed=st.integers(0, 10**6),
     segments=st.sampled_from([3, 4, 25, 256, 257]),
     power=st.sampled_from([1, 2, 9]),
@@ -72,7 +72,7 @@ def test_many_rows_find_their_unequal_cells(kernels, seed, segments, power):
     assert 0 <= cells[-1] < segments
 
 
-@given(
+@for_all(
     seed=st.integers(0, 10**6),
     rows=st.integers(1, 3000),
     fits=st.integers(1, 8),
@@ -106,7 +106,7 @@ def test_power_sums(kernels, seed, rows, fits, weighted):
     close(fourths, mass**-2 @ residuals**4, 1e-12)
 
 
-@given(st.lists(st.integers(-4, 4), min_size=1, max_size=40))
+@for_all(numbers=st.lists(st.integers(-4, 4), min_size=1, max_size=40))
 def test_column_summaries(kernels, numbers):
     values = np.array(numbers, dtype=float)
     assert kernels.extents([values, np.repeat(values, 2)[::2]], values) == 2 * [
@@ -144,10 +144,10 @@ def test_mismatched_arguments_are_errors(kernels):
         kernels.dot([[axis]], 5, np.ones((4, 1)))
 
 
-@given(
-    st.lists(st.lists(st.text('a1,;" \né', max_size=300), min_size=2, max_size=5), min_size=1),
-    st.sampled_from(",;"),
-    st.sampled_from(["\n", "\r\n"]),
+@for_all(
+    rows=st.lists(st.lists(st.text('a1,;" \né', max_size=300), min_size=2, max_size=5), min_size=1),
+    delimiter=st.sampled_from(",;"),
+    end=st.sampled_from(["\n", "\r\n"]),
 )
 def test_records_are_those_that_the_csv_module_wrote(kernels, rows, delimiter, end):
     output, ends = io.StringIO(), []

@@ -226,7 +226,7 @@ def by_hand(model, table):
     if "weights" in model.options:
         complete &= table["pop"].to_numpy() > 0
     keep = complete.copy()
-    while (lone := lone_rows(model, values, keep)).any():
+    while (lone := singleton_rows(model, values, keep)).any():
         keep &= ~lone
 
     def columns(terms):
@@ -240,7 +240,7 @@ def by_hand(model, table):
     return Columns(rows, np.column_stack(controls), np.column_stack(instruments))
 
 
-def lone_rows(model, values, keep):
+def singleton_rows(model, values, keep):
     lone = np.zeros(ROWS, dtype=bool)
     for term in model.controls:
         cells = pd.DataFrame({f.text: values[f.text][keep] for f in term if f.is_category})

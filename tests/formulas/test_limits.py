@@ -7,12 +7,13 @@ import pytest
 
 import fastiv as fi
 from tests.storage import base
+from tests.tiers import slow
 
 ROWS = np.arange(120_000)
 DATA = base(len(ROWS)).assign(id=ROWS // 2, a=ROWS % 3000, b=ROWS // 40)
 
 
-@pytest.mark.parametrize("source", ["pandas", "polars", "parquet"])
+@pytest.mark.parametrize("source", ["pandas", slow("polars"), slow("parquet")])
 @pytest.mark.parametrize(
     "model",
     [

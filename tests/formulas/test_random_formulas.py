@@ -1,6 +1,6 @@
 """Any formula, on any storage, gives the fit of float64 columns built by hand.
 
-FASTIV_TRIALS=20000 makes it a long run.
+FASTIV_TRIALS=20000 makes the slow tier's run much longer.
 """
 
 import os
@@ -14,6 +14,9 @@ import fastiv as fi
 from tests.dense import close
 from tests.formulas.random_models import by_hand, draw_model, draw_storage, draw_values, pick
 from tests.storage import IN_MEMORY, SOURCES, stored
+from tests.tiers import slow
+
+SEEDS = range(int(os.environ.get("FASTIV_TRIALS", 120)))
 
 
 def span(columns):
@@ -38,7 +41,7 @@ def dense_slope(columns, options):
     return slope, np.linalg.norm(scores) / (fitted @ x), controls.shape[1] + 1
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FASTIV_TRIALS", 120))))
+@pytest.mark.parametrize("seed", [*SEEDS[:30], *map(slow, SEEDS[30:])])
 def test_the_fit_is_that_of_columns_built_by_hand(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table, model = draw_values(rng), draw_model(rng)

@@ -3,11 +3,9 @@ import pytest
 from scipy.stats import chi2
 
 import fastiv as fi
-from bench.studies import hard
 from tests import dense
 from tests.dense import close
 from tests.estimators.linear.test_oliva import TUNING, by_the_paper
-from tests.hard import Setting
 
 
 @pytest.mark.parametrize("against", ["oliva", "2sls"])
@@ -47,27 +45,3 @@ def test_classical_hausman_on_yogos_data(real):
         )
         == 0.154
     )
-
-
-def test_only_the_robust_test_survives_a_cubic_g_and_intervals_cover():
-    found = []
-    for seed in range(150):
-        data = fi.simulate.hermite(1000, dgp=3, rho=0, rng=seed).data
-        low, high = fi.oliva("y ~ [x ~ w]", data).conf_int().loc["x"]
-        found.append(
-            [
-                low < 1 < high,
-                *(
-                    fi.hausman_test("y ~ [x ~ w]", data, against=a).pvalue < 0.05
-                    for a in ("oliva", "2sls")
-                ),
-            ]
-        )
-    coverage, robust, classical = np.mean(found, axis=0)
-    assert coverage > 0.87 and robust <= 0.07 and classical > 0.3
-
-
-def test_size_with_clusters_and_skewed_weights():
-    setting = Setting("skewed", 0, "clusters")
-    rejected = [hard.outcomes(hard.hausman_test, setting, seed)["size"] for seed in range(200)]
-    assert 0.015 <= np.mean(rejected) <= 0.08

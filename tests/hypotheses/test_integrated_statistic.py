@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import quad
 
 import fastiv as fi
-from bench.studies.specification import TESTS, rejects
+from bench.studies.specification import TESTS
 from fastiv.inference.reference_laws import weighted_chi_square_tail
 from tests import dense
 from tests.conftest import make_rich
@@ -39,8 +39,10 @@ def null_fit(data, name, z, others):
     """The hat matrix of the paper's estimate of each null model."""
     n, ranks = len(data), (data[["x", "w", "c"]].rank() - 0.5) / len(data)
     if name == "parametric_test":
-        right = np.column_stack([np.ones(n), data[["x", *z]]])
-        return right @ dense.influence(right, np.column_stack([np.vander(ranks.w, 3), data[z]]))
+        regressors = np.column_stack([np.ones(n), data[["x", *z]]])
+        return regressors @ dense.influence(
+            regressors, np.column_stack([np.vander(ranks.w, 3), data[z]])
+        )
     names = ["x", *z] if name == "exogeneity_test" else z
     if not names:
         return np.full((n, n), 1 / n)
@@ -97,25 +99,6 @@ def correlated(seed, count, n=500, endogeneity=0.6):
     return f"y ~ {setting.terms} [x ~ w]", draw(setting, seed, n, endogeneity).eval("u = 2 * u")
 
 
-@pytest.mark.parametrize(
-    "name, count", [("exogeneity_test", 1), ("exogeneity_test", 8), ("no_effect_test", 2)]
-)
-def test_size_with_controls_that_matter(name, count):
-    is_exogenous, pvalues = name == "exogeneity_test", []
-    for seed in range(40):
-        model, data = correlated(seed, count, endogeneity=0 if is_exogenous else 0.6)
-        data["y"] = is_exogenous * data.x + data.linear + data.u
-        pvalues.append(getattr(fi, name)(model, data).pvalue)
-    assert np.mean(np.less(pvalues, 0.05)) <= 0.15 and 0.35 < np.mean(pvalues) < 0.65
-
-
-@pytest.mark.parametrize("name", ["exogeneity_test", "no_effect_test"])
-def test_power_with_eight_controls(name):
-    samples = (correlated(seed, 8, 800, 0.5) for seed in range(20))
-    tests = [getattr(fi, name)(m, data.eval("y = 0.4 * x + linear + u")) for m, data in samples]
-    assert np.mean([test.pvalue < 0.05 for test in tests]) >= 0.8
-
-
 def test_import_competition_is_endogenous(real, data_folder):
     model = json.loads((data_folder / "models.json").read_text())["adh"]
     assert fi.exogeneity_test(model["formula"], real("adh"), **model["options"]).pvalue < 0.01
@@ -156,13 +139,3 @@ def test_any_function_as_the_null(rich):
     )
     assert line.pvalue < 0.01 < true.pvalue
     assert "do not reject the hypothesis" in true.summary()
-
-
-@pytest.mark.parametrize("name", TESTS)
-def test_size_and_power(name):
-    assert (
-        0.015
-        <= np.mean([rejects(name, 500, "heteroscedastic", 0, seed) for seed in range(200)])
-        <= 0.1
-    )
-    assert np.mean([rejects(name, 500, "independent", 1, seed) for seed in range(20)]) >= 0.9

@@ -24,7 +24,7 @@ def test_equals_a_dense_refit_of_each_resample(n, segments, controls, options):
     data, points = make_rich(n), np.linspace(-2, 2, 7)
     weights, y = data["pop"].to_numpy(), data.y.to_numpy()
     psi, linear = dense.spline(data.x, 3, 2), dense.controls(data, weights)[:, : 3 * controls]
-    right, left = (
+    regressors, instruments = (
         np.hstack([psi(data.x), linear]),
         np.hstack([dense.spline(data.w, 3, segments)(data.w), linear]),
     )
@@ -42,15 +42,15 @@ def test_equals_a_dense_refit_of_each_resample(n, segments, controls, options):
             np.lexsort([cells[0], *[data.kind.factorize(sort=True)[0]] * controls, cells[1]])
         )
     matrix, rows = (
-        dense.influence(right, left, weights),
+        dense.influence(regressors, instruments, weights),
         np.pad(psi(points), ((0, 0), (0, 3 * controls))),
     )
     shifts, ratios = [], []
     for counts in all_counts(unit.max() + 1, 25, 3):
-        shifts.append(rows @ matrix @ ((counts[unit] - 1) * (y - right @ matrix @ y)))
+        shifts.append(rows @ matrix @ ((counts[unit] - 1) * (y - regressors @ (matrix @ y))))
         picked = np.repeat(np.arange(len(counts)), counts.astype(int))
-        own = dense.influence(right, left, weights * counts[unit])
-        scores = own * (y - right @ own @ y) / np.maximum(counts[unit], 1)
+        own = dense.influence(regressors, instruments, weights * counts[unit])
+        scores = own * (y - regressors @ (own @ y)) / np.maximum(counts[unit], 1)
         by_unit = np.array([np.bincount(unit, score) for score in scores])[:, picked]
         ratios.append(shifts[-1] / dense.errors(rows, np.cov(by_unit, bias=True) * len(picked)))
     bases = {"basis": fi.BSpline(3, 2), "instrument_basis": fi.BSpline(3, segments)}

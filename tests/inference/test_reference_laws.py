@@ -5,11 +5,11 @@ from scipy.stats import chi2
 from fastiv.inference.reference_laws import weighted_chi_square_tail
 
 
-@pytest.mark.parametrize("freedom", [1, 2, 5, 40, 300])
+@pytest.mark.parametrize("degrees_of_freedom", [1, 2, 5, 40, 300])
 @pytest.mark.parametrize("tail", [1 - 1e-9, 0.99, 0.6, 0.4, 0.05, 1e-4, 1e-12, 1e-100])
-def test_equal_weights_give_the_chi_square_law(freedom, tail):
+def test_equal_weights_give_the_chi_square_law(degrees_of_freedom, tail):
     assert weighted_chi_square_tail(
-        3 * chi2.isf(tail, freedom), np.full(freedom, 3.0)
+        3 * chi2.isf(tail, degrees_of_freedom), np.full(degrees_of_freedom, 3.0)
     ) == pytest.approx(tail, rel=1e-7)
 
 

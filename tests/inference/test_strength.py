@@ -11,14 +11,14 @@ from tests import dense
 from tests.catalogue import ALL, DISCRETE, base, formula, run
 from tests.conftest import make_rich
 from tests.dense import close
-from tests.panels import net
+from tests.panels import residualise
 
 WITH_INSTRUMENTS = [name for name in ALL if name not in ("manski_pepper_bounds", "chesher_bounds")]
 
 
 def effective_f(x, z, given, weights=None, cluster=None, lags=0):
     """π′Qπ / tr(VQ)."""
-    x, z = net(x, given, weights)[:, 0], net(z, given, weights)
+    x, z = residualise(x, given, weights)[:, 0], residualise(z, given, weights)
     slopes, covariance = dense.two_stage(x, z, z, weights, cluster, lags)
     gram = z.T * (1 if weights is None else np.asarray(weights)) @ z
     return slopes @ gram @ slopes / np.trace(covariance @ gram)
@@ -53,16 +53,16 @@ def test_it_follows_the_fits_covariance(rich):
     assert fi.linear_iv("y ~ x", rich).effective_f.empty
 
 
-def test_several_regressors_are_judged_net_of_one_another(rich):
+def test_several_regressors_are_each_judged_with_the_others_partialled_out(rich):
     """With the classical covariance it is Sanderson and Windmeijer's F."""
     given = np.c_[np.ones(600), rich.c]
-    x, z = net(rich[["x", "x2"]], given), net(rich[["w", "w2", "pop"]], given)
+    x, z = residualise(rich[["x", "x2"]], given), residualise(rich[["w", "w2", "pop"]], given)
     fit = fi.linear_iv("y ~ c + [x + x2 ~ w + w2 + pop]", rich, cov="classical")
     for j, name in enumerate(["x", "x2"]):
         other = x[:, [1 - j]]
-        left = x[:, j] - other @ dense.two_stage(x[:, j], other, z)[0]
-        unexplained = np.sum(net(left, z) ** 2)
-        close(fit.effective_f[name], (left @ left - unexplained) / 2 / unexplained * 595)
+        residual = x[:, j] - other @ dense.two_stage(x[:, j], other, z)[0]
+        unexplained = np.sum(residualise(residual, z) ** 2)
+        close(fit.effective_f[name], (residual @ residual - unexplained) / 2 / unexplained * 595)
 
 
 @pytest.mark.parametrize("name, expected", [("adh", 49.2), ("gasoline", 49.3)])

@@ -8,7 +8,7 @@ import fastiv as fi
 from fastiv.moments.fixed_effects import normal_equations as effects_system
 from tests import dense
 from tests.dense import close, same_fit
-from tests.panels import SHAPES, dummies, net, panel, without_singletons
+from tests.panels import SHAPES, dummies, panel, residualise, without_singletons
 
 pytestmark = pytest.mark.filterwarnings("ignore:The absorbed effects use up")
 MODEL = "y ~ c + [x ~ w + w2]"
@@ -49,7 +49,9 @@ def test_slopes_and_errors_are_pyfixests(shape, factors, weights, cluster):
 def dense_fit(data, factors, weights=None):
     data = without_singletons(data, factors)
     weights = None if weights is None else data[weights]
-    y, x, c, w, w2 = net(data[["y", "x", "c", "w", "w2"]], dummies(data, factors), weights).T
+    y, x, c, w, w2 = residualise(
+        data[["y", "x", "c", "w", "w2"]], dummies(data, factors), weights
+    ).T
     slopes, covariance = dense.two_stage(y, np.c_[x, c], np.c_[w, w2, c], weights)
     return len(data), slopes, np.sqrt(np.diag(covariance))
 

@@ -13,9 +13,11 @@ from tests.storage import STREAMS
 
 
 def dense_two_way(data, first, second):
-    right, left = (np.c_[np.ones(len(data)), data[name], data.c] for name in "xw")
+    regressors, instruments = (np.c_[np.ones(len(data)), data[name], data.c] for name in "xw")
     ways = data[first], data[second], data[first] * 10**6 + data[second]
-    one, other, both = (dense.two_stage(data.y, right, left, data["pop"], way)[1] for way in ways)
+    one, other, both = (
+        dense.two_stage(data.y, regressors, instruments, data["pop"], way)[1] for way in ways
+    )
     return one + other - both
 
 

@@ -51,7 +51,7 @@ def test_the_comparison_with_absorbed_effects(model):
 
 
 @pytest.mark.parametrize("name", CURVES)
-def test_a_contrast_is_the_difference_with_the_spread_of_its_draws(name):
+def test_a_contrast_is_the_difference_with_the_standard_deviation_of_its_draws(name):
     fit = run(name, base(name, 600), draws=20_000)
     effect, curves = fit.contrast(-0.5, 0.8), fit.bootstrap_curves([-0.5, 0.8])
     close(effect.estimate, np.diff(fit.curve([-0.5, 0.8]))[0])

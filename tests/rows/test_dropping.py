@@ -18,7 +18,7 @@ def firms():
 
 
 @pytest.mark.parametrize("source", SOURCES)
-def test_lone_firms_do_not_join_the_base_level(store):
+def test_singleton_firms_do_not_join_the_base_level(store):
     data = firms()
     with pytest.warns(fi.FastIVWarning, match="Dropped 500 rows"):
         fit = fi.linear_iv("y ~ C(firm) + [x ~ w]", store(data))
@@ -89,6 +89,6 @@ def test_the_fitted_data_still_serve_afterwards():
     assert np.isnan(found[1000:]).all()
 
 
-def test_nothing_but_lone_rows():
+def test_nothing_but_singleton_rows():
     with pytest.raises(fi.FastIVError, match="No rows are left"):
         fi.linear_iv("y ~ C(firm) + [x ~ w]", firms()[1000:])

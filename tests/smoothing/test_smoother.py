@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 from fastiv.rows.blocks import Block
 from fastiv.smoothing.kernel_functions import KERNELS
-from fastiv.smoothing.kernel_sums import over_others, sums_for
+from fastiv.smoothing.kernel_sums import leave_out_sums, sums_for
 from fastiv.smoothing.product_kernel import Product
 from fastiv.smoothing.smoother import Smoother
 from tests import dense
@@ -52,7 +52,7 @@ def test_sums_over_other_clusters(name, exact, columns):
     sums = sums_for(product, {n: data[n].to_numpy(float) for n in widths}, exact)
     tolerance = 1e-12 if exact else 1e-6 if "gaussian" in name else 3e-3
     close(
-        over_others(sums, values, [(0, 0), (1, 0)], (clusters,)),
+        leave_out_sums(sums, values, [(0, 0), (1, 0)], (clusters,)),
         [matrix @ values, matrix * gaps @ values],
         tolerance,
     )

@@ -22,22 +22,3 @@ def test_functional_iv_is_equation_2_16(n, efficient):
     fit = fi.functional_iv(**data, alpha=1e-3, efficient=efficient)
     close(fit.curve(data["grid"]), beta / root)
     close(fit.predict(data["curves"]), x @ beta + data["y"].mean())
-
-
-@pytest.mark.parametrize("options", [{}, {"penalty_order": 2, "efficient": True}])
-def test_functional_iv_converges_where_least_squares_does_not(options):
-    def error(n, instruments):
-        designs = [fi.simulate.functional(n, points=25, rng=seed) for seed in range(5)]
-        fits = [
-            fi.functional_iv(**d.data | {"instruments": d.data[instruments]}, **options)
-            for d in designs
-        ]
-        return np.median(
-            [
-                np.std(fit.curve(grid := designs[0].data["grid"]) - np.sin(np.pi * grid))
-                for fit in fits
-            ]
-        )
-
-    small, large = error(500, "instruments"), error(20_000, "instruments")
-    assert large < 0.6 * small and error(20_000, "curves") > 3 * large

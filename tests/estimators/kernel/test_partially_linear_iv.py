@@ -5,7 +5,6 @@ import fastiv as fi
 from tests import dense
 from tests.conftest import make_rich
 from tests.dense import close
-from tests.hard import Setting, draw
 
 WIDTHS = {"x": 0.5, "x2": 0.7, "w": 0.45, "w2": 0.6}
 
@@ -55,27 +54,6 @@ def test_partially_linear_equals_the_papers_formulas(measure, method):
         close(fit.curve(data), solve @ (y - x * beta) + data.y.mean(), tolerance)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"measure": "efficient"},
-        {"method": "separate"},
-        {"method": "separate", "measure": "uniform"},
-    ],
-)
-def test_partially_linear_intervals_cover(options):
-    ratios = []
-    for seed in range(150):
-        w1, w2, u, e1, e2 = np.random.default_rng(seed).normal(size=(5, 300))
-        x, z = w1 + 0.5 * (u + e1), w2 + 0.5 * (u + e2)  # the two ranges are orthogonal
-        fit = fi.partially_linear_iv(
-            fi.Arrays(x + np.sin(z) + u, np.c_[x, z], np.c_[w1, w2]), linear="x1", **options
-        )
-        ratios.append((fit.params["x1"] - 1) / fit.std_errors["x1"])
-    assert abs(np.mean(ratios)) < 0.4 and 0.8 < np.std(ratios) < 1.2
-
-
 @pytest.mark.parametrize("instruments", ["w", "w + w2"])
 @pytest.mark.parametrize("first_stage", [lambda w: w, np.square])
 def test_a_coefficient_that_the_curve_can_mimic_is_warned_of(first_stage, instruments):
@@ -100,16 +78,6 @@ def test_the_separate_method_is_warned_of_when_the_ranges_are_correlated():
     model = fi.Arrays(x + z + u, np.c_[x, z], np.c_[w, w2])
     with pytest.warns(fi.FastIVWarning, match="Use method='general'"):
         fi.partially_linear_iv(model, linear="x1", method="separate")
-
-
-def test_a_control_correlated_with_the_instrument_is_covered():
-    ratios = []
-    for seed in range(80):
-        data = draw(Setting("normal", 1), seed).assign(y=lambda d: d.x + d.x2 + d.c0 + d.u)
-        fit = fi.partially_linear_iv("y ~ c0 + [x + x2 ~ w + w2]", data, linear="x2")
-        ratios.append((fit.params - 1) / fit.std_errors)
-    assert np.abs(np.mean(ratios, axis=0)).max() < 0.4
-    assert np.mean(np.abs(ratios) < 1.96, axis=0).min() >= 0.9
 
 
 def test_the_paths_for_many_rows_agree_with_the_exact_sums(monkeypatch):

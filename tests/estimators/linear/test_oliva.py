@@ -14,7 +14,7 @@ TUNING = {
 
 
 def by_the_paper(data, regressors, instruments, controls, weights, importance=1.0):
-    """(24), (26) and (16), with the outcome and the targets net of the constant and controls."""
+    """(24), (26) and (16), with the constant and controls partialled out of y and the targets."""
     root = np.sqrt(np.asarray(weights, float))[:, None]
     exogenous = root * np.column_stack([np.ones(len(data)), data[controls]])
 
@@ -97,8 +97,3 @@ def first_stage(instrument, n=20_000, seed=0):
 def test_an_instrument_that_cannot_reproduce_x_is_named(function, instrument):
     with pytest.warns(fi.FastIVWarning, match=r"E\[h \| x\] = x: the approximation error"):
         function("y ~ [x ~ w]", first_stage(instrument))
-
-
-def test_a_normal_instrument_passes_that_check():
-    fits = [fi.oliva("y ~ [x ~ w]", first_stage(lambda a: a, seed=seed)) for seed in range(30)]
-    assert not any("approximation error" in fit.summary() for fit in fits)

@@ -7,9 +7,10 @@ from linearmodels.iv import IVLIML
 from scipy import stats
 
 import fastiv as fi
+from bench.studies.clusters import clustered
 from tests.conftest import make_rich
 from tests.dense import close
-from tests.panels import net, panel
+from tests.panels import panel, residualise
 from tests.storage import STREAMS
 
 MODEL = "y ~ c + [x ~ w + w2]"
@@ -43,9 +44,11 @@ def test_liml_on_angrist_and_krueger(data_folder):
         assert 0 < lower < fit.params.education < upper < 0.25
 
 
-def refitted(model, data, units, **options):
+def refitted(model, data, clusters, **options):
     whole = fi.linear_iv(model, data, **options).params
-    moves = [fi.linear_iv(model, data[units != g], **options).params - whole for g in set(units)]
+    moves = [
+        fi.linear_iv(model, data[clusters != g], **options).params - whole for g in set(clusters)
+    ]
     moves = pd.DataFrame(moves)[[name for name in whole.index if "C(" not in name]]
     return moves.T @ moves * (len(moves) - 1) / len(moves)
 
@@ -102,6 +105,14 @@ def test_a_slope_that_one_cluster_determines_has_no_jackknife():
     assert np.isnan(fit.std_errors.x)
 
 
+@pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
+def test_few_clusters_are_pointed_to_the_jackknife():
+    data = clustered("20, sizes 1 to 55", 1, 0, np.random.default_rng(0))
+    for cov in ("robust", "jackknife"):
+        summary = fi.linear_iv("y ~ [x ~ w]", data, cluster="group", cov=cov).summary()
+        assert ("With so few clusters" in summary) == (cov == "robust")
+
+
 def test_what_the_jackknife_refuses():
     for options in ({"method": "gmm"}, {"lags": 2}, {"ridge": 1}, {"cluster": ["g", "h"]}):
         with pytest.raises(fi.FastIVError, match="does not go with"):
@@ -114,16 +125,19 @@ def reduced_form_pvalue(data, instruments, slope, cov):
     """The classical F test of the instruments in the regression of y − βx, or else Hotelling's test
     that the rows' or clusters' sums of instruments × (y − βx) have mean zero."""
     given = np.c_[np.ones(len(data)), data.c]
-    z, error = net(data[instruments], given), net(data.y - slope * data.x, given)
-    units, count = data.group.nunique() if cov == "clustered" else len(data) - 2, len(instruments)
+    z, error = residualise(data[instruments], given), residualise(data.y - slope * data.x, given)
+    clusters, count = (
+        data.group.nunique() if cov == "clustered" else len(data) - 2,
+        len(instruments),
+    )
     if cov == "classical":
-        ratio = np.sum(error**2) / np.sum(net(error, z) ** 2) - 1
+        ratio = np.sum(error**2) / np.sum(residualise(error, z) ** 2) - 1
     else:
         scores = pd.DataFrame(z * error).groupby(data.group if cov == "clustered" else data.index)
         scores, total = scores.sum().to_numpy(), (z * error).sum(axis=0)
-        centred = scores.T @ scores - np.outer(total, total) / units
-        ratio = total @ np.linalg.solve(centred, total) / units * (len(data) - 2) / len(data)
-    return stats.f.sf(ratio * (units - count) / count, count, units - count)
+        centred = scores.T @ scores - np.outer(total, total) / clusters
+        ratio = total @ np.linalg.solve(centred, total) / clusters * (len(data) - 2) / len(data)
+    return stats.f.sf(ratio * (clusters - count) / count, count, clusters - count)
 
 
 @weak

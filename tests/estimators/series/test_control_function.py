@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import fastiv as fi
-from bench.studies.running import covers
 from tests import dense
 from tests.dense import close
 
@@ -50,29 +49,28 @@ def triangular(seed, first_stage, n=2000):
     return {"y": x + c + 0.6 * v + 0.8 * e, "x": x, "w": w, "c": c}
 
 
-@pytest.mark.parametrize(
-    "first_stage", [lambda w, c, v: w + c**2 + v, lambda w, c, v: w * (1 + c / 2) + v]
-)
-def test_a_first_stage_that_bends_in_a_control(first_stage):
-    covered = []
-    for seed in range(20):
-        data = triangular(seed, first_stage)
-        fit = fi.control_function("y ~ c + [x ~ w]", data, rng=0)
-        low, high = fit.average_derivative(data).conf_int()
-        points = np.linspace(-1, 2, 7)
-        covered.append(
-            [low <= 1 <= high, covers(fit.band(points), points + data["c"].mean()).all()]
-        )
-    assert np.mean(covered, axis=0).min() >= 0.85
+BENT_FIRST_STAGES = {
+    "square": lambda w, c, v: w + c**2 + v,
+    "product": lambda w, c, v: w * (1 + c / 2) + v,
+}
+
+
+@pytest.mark.parametrize("first_stage", BENT_FIRST_STAGES)
+def test_a_first_stage_that_bends_in_a_control_gets_a_term_for_it(first_stage):
+    data = triangular(0, BENT_FIRST_STAGES[first_stage])
+    fit = fi.control_function("y ~ c + [x ~ w]", data, rng=0)
     assert "1 power(s) or product(s)" in fit.summary()
 
 
 @pytest.mark.parametrize("basis", [None, fi.Legendre(3)])
-def test_a_first_stage_that_is_not_additive_is_doubted(basis):
+def test_a_first_stage_that_is_not_additive_is_warned_of(basis):
     data = triangular(0, lambda w, c, v: np.exp((w + v) / 2))
     with pytest.warns(fi.FastIVWarning, match="variance of x around its first stage"):
         fi.control_function("y ~ c + [x ~ w]", data, basis=basis)
-    assert "spread" not in fi.control_function("y ~ c + [log(x) ~ w]", data, basis=basis).summary()
+    assert (
+        "variance of"
+        not in fi.control_function("y ~ c + [log(x) ~ w]", data, basis=basis).summary()
+    )
 
 
 def test_a_binary_regressor_gives_two_stage_least_squares(real):
@@ -91,7 +89,7 @@ def test_gasoline_demand_slopes_down(real, data_folder):
     assert -1.2 < fit.average_derivative(data).estimate < -0.5
 
 
-def test_a_regressor_of_three_or_four_values_is_doubted():
+def test_a_regressor_of_three_or_four_values_is_warned_of():
     w, v, e = np.random.default_rng(0).normal(size=(3, 2000))
     x = np.digitize(w + v, [-1, 0, 1])
     with pytest.warns(fi.FastIVWarning, match="x takes 4 values"):

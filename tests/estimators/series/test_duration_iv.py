@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import fastiv as fi
-from tests.durations import KINDS, MODEL, clock, draw
+from tests.durations import MODEL, clock, draw
 
 POINTS = np.linspace(0.1, 0.9, 9)
 
@@ -34,18 +34,6 @@ def test_repeated_events_give_the_time_at_which_the_mean_count_is_the_hazard():
         expected = np.sort(own.time[own.ended])[2 * own.id.nunique()]
         assert fit.curve([x])[0] == pytest.approx(expected, 0.01)
     assert "5,000 units" in fit.summary() and "clustered by id" in fit.summary()
-
-
-@pytest.mark.parametrize("basis", [None, fi.BSpline(3, 1)])
-@pytest.mark.parametrize("kind", KINDS[1:])
-def test_bands_cover(kind, basis):
-    covered = 0
-    for seed in range(20):
-        rows, options = draw(kind, 1500, seed)
-        band = fi.duration_iv(MODEL, rows, hazard=0.7, basis=basis, rng=0, **options).band(POINTS)
-        truth = clock(POINTS, 0.7)
-        covered += ((band.lower <= truth) & (truth <= band.upper)).all()
-    assert covered >= 17
 
 
 def test_weights_clusters_and_the_order_of_rows():

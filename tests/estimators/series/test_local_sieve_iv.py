@@ -16,13 +16,17 @@ def test_local_fit_is_equation_4_7(at):
         quad(lambda t, k=k: t**k * kernel(t), max((data.z.min() - at) / 0.2, -1), 1)[0]
         for k in (1, 2)
     )
-    weights, right, left = kernel(u) * (m2 - m1 * u), np.vander(data.x, 3), np.vander(data.w, 3)
-    matrix = np.linalg.solve(left.T * weights @ right, left.T * weights)
+    weights, regressors, instruments = (
+        kernel(u) * (m2 - m1 * u),
+        np.vander(data.x, 3),
+        np.vander(data.w, 3),
+    )
+    matrix = np.linalg.solve(instruments.T * weights @ regressors, instruments.T * weights)
     beta = matrix @ data.y
     fit = fi.local_sieve_iv(
         "y ~ z + [x ~ w]", data, given="z", at=at, bandwidth=0.2, basis=fi.Legendre(3)
     )
-    covariance = dense.score_covariance((matrix * (data.y - right @ beta).to_numpy()).T)
+    covariance = dense.score_covariance((matrix * (data.y - regressors @ beta).to_numpy()).T)
     close(fit.curve(points), np.vander(points, 3) @ beta)
     close(fit.band(points).std_error, dense.errors(np.vander(points, 3), covariance))
     close(
@@ -62,17 +66,6 @@ def with_strong_z(seed, n=2000):
     w = 0.6 * z + 0.8 * a
     x = 0.7 * w + 0.4 * z + 0.6 * v
     return {"y": x + 3 * z + 0.6 * v + 0.8 * e, "x": x, "w": w, "z": z}
-
-
-@pytest.mark.parametrize("at", [0.0, 1.0])
-def test_the_default_allows_for_the_effect_of_z_in_the_window(at):
-    covered = []
-    for seed in range(20):
-        data = with_strong_z(seed)
-        fit = fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=at, rng=0)
-        (low, high), points = fit.average_derivative(data).conf_int(), at + np.linspace(-1, 1, 5)
-        covered.append([low <= 1 <= high, covers(fit.band(points), points + 3 * at).all()])
-    assert np.mean(covered, axis=0).min() >= 0.85
 
 
 def test_equation_4_7_says_when_z_biases_it():

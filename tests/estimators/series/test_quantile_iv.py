@@ -1,29 +1,23 @@
-import warnings
-
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
-from scipy.special import ndtr, ndtri
 
 import fastiv as fi
-from bench.studies.models import _quantiles
-from bench.studies.running import covers
 from tests import dense
 from tests.dense import close
-from tests.real_models import real_model
 
 
 def test_quantile_iv_minimises_the_smoothed_criterion(rich):
-    right = np.column_stack([np.vander(rich.x, 4), rich.c])
-    left = np.linalg.qr(np.column_stack([np.vander(rich.w, 6), rich.c]))[0]
+    regressors = np.column_stack([np.vander(rich.x, 4), rich.c])
+    instruments = np.linalg.qr(np.column_stack([np.vander(rich.w, 6), rich.c]))[0]
     step = (15 / 16 * np.polynomial.Polynomial([1, 0, -1]) ** 2).integ(lbnd=-1)
 
     def moments(beta):
-        return step(np.clip((right @ beta - rich.y.to_numpy()) / 0.5, -1, 1)) - 0.3
+        return step(np.clip((regressors @ beta - rich.y.to_numpy()) / 0.5, -1, 1)) - 0.3
 
     best = least_squares(
-        lambda beta: moments(beta) @ left,
-        dense.two_stage(rich.y, right, left)[0],
+        lambda beta: moments(beta) @ instruments,
+        dense.two_stage(rich.y, regressors, instruments)[0],
         "3-point",
         xtol=1e-13,
         ftol=1e-13,
@@ -38,10 +32,10 @@ def test_quantile_iv_minimises_the_smoothed_criterion(rich):
         bandwidth=0.5,
     )
     covariance = dense.score_covariance(
-        moments(best.x)[:, None] * left @ np.linalg.pinv(best.jac).T
+        moments(best.x)[:, None] * instruments @ np.linalg.pinv(best.jac).T
     )
     assert fit.converged
-    close(fit.predict(rich), right @ best.x, 1e-4)
+    close(fit.predict(rich), regressors @ best.x, 1e-4)
     close(fit.std_errors, np.sqrt(covariance[-1:, -1]), 1e-3)
 
 
@@ -73,12 +67,6 @@ def test_a_fit_that_does_not_converge_says_so(rich, monkeypatch, basis):
     assert not fit.converged and "did not converge" in fit.summary()
 
 
-def test_quantile_accuracy_and_coverage():
-    found = np.array([_quantiles(seed) for seed in range(40)])
-    assert np.median(found[..., 0], axis=0).max() <= 0.05
-    assert found[..., 1].mean() >= 0.95  # the band also holds what the instruments cannot see
-
-
 def treated(seed, outcome, n=2000):
     """A binary x and instrument. The outcome is a function of x and a standard normal."""
     a, v, e = np.random.default_rng(seed).normal(size=(3, n))
@@ -90,30 +78,6 @@ def sloped(seed, outcome, n=5000):
     w, v, e = np.random.default_rng(seed).normal(size=(3, n))
     x = 0.7 * w + 0.6 * v
     return {"y": outcome(x, 0.6 * v + 0.8 * e), "x": x, "w": w}
-
-
-@pytest.mark.parametrize("basis", [None, fi.Legendre(2)])
-@pytest.mark.parametrize(
-    "design, outcome",
-    [
-        (treated, lambda x, u: (1 + 2 * x) * u),
-        (treated, lambda x, u: (1 + 2 * x) * -np.log(ndtr(-u))),
-        (sloped, lambda x, u: 1 + 2 * x + np.exp(1.5 * u)),
-    ],
-)
-@pytest.mark.filterwarnings(
-    "ignore:The overidentifying restrictions"
-)  # once in a hundred, by design
-def test_a_low_quantile_covers_under_unequal_and_skewed_errors(design, outcome, basis):
-    points = np.array([0.0, 1.0])
-    truth, covered, scores = outcome(points, ndtri(0.1)), [], []
-    for seed in range(30):
-        fit = fi.quantile_iv("y ~ [x ~ w]", design(seed, outcome), quantile=0.1, basis=basis, rng=0)
-        band = fit.band(points)
-        covered.append(covers(band, truth).all())
-        scores.append((band.estimate - truth) / band.std_error)
-    assert np.mean(covered) >= 0.85
-    assert np.abs(np.mean(scores, axis=0)).max() < 0.6 and np.std(scores) > 0.5
 
 
 @pytest.mark.parametrize("basis", [None, fi.BSpline(), fi.Legendre(2)])
@@ -130,7 +94,7 @@ def test_an_outlier_does_not_move_the_median(basis, outlier):
 
 
 @pytest.mark.parametrize("basis", [None, fi.Legendre(2)])
-def test_a_small_group_far_beyond_the_fences_is_found(basis):
+def test_a_small_group_far_beyond_the_winsorising_limits_is_found(basis):
     a, v, e = np.random.default_rng(0).normal(size=(3, 2000))
     w = 1.0 * (a > 1.3)
     data = {"y": 100 * w * (v > 0) + 0.6 * v + 0.8 * e, "x": w * (v > 0), "w": w}
@@ -149,7 +113,7 @@ def test_the_default_on_two_cells_is_their_sample_quantiles():
         assert abs(row.estimate - middle) < error / 2 and 0.85 < row.std_error / error < 1.25
 
 
-def test_wages_rise_calmly_with_schooling(real):
+def test_wages_rise_steadily_with_schooling(real):
     fit = fi.quantile_iv("lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]", real("mroz"))
     curve = fit.curve(np.arange(8, 18))
     assert curve.min() > 0.5 and curve.max() < 2 and (np.diff(curve) > 0).all()
@@ -164,18 +128,7 @@ def test_an_outcome_that_is_mostly_zero_is_not_continuous(real):
     assert "not continuous" not in fi.quantile_iv("y ~ [x ~ w]", top_coded, quantile=0.3).summary()
 
 
-@pytest.mark.parametrize("name", ["mroz", "fish"])
-def test_a_known_line_on_a_small_real_design_is_covered(data_folder, name):
-    model, covered = real_model(name), []
-    points = np.quantile(model.data[model.x], np.linspace(0.05, 0.95, 10))
-    for seed in range(20):
-        design = fi.simulate.planted(model.data, model.formula, g=np.positive, rng=seed)
-        with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
-            band = fi.quantile_iv(model.formula, design.data, rng=0).band(points)
-        covered.append((band.lower <= design.truth(points)) & (design.truth(points) <= band.upper))
-    assert np.all(covered, axis=1).mean() >= 0.9
-
-
+@pytest.mark.slow
 def test_an_outer_quantile_converges_on_a_million_rows():
     data = fi.simulate.benchmark(1_000_000, rng=0).data
     assert fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.9).converged

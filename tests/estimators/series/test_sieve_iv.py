@@ -72,9 +72,9 @@ def test_equals_dense_two_stage_least_squares(n, controls, options):
     weights, cluster = (data.get(options.get(key)) for key in ("weights", "cluster"))
     psi, b = dense.spline(data.x, 3, 3), dense.spline(data.w, 4, 12)
     linear = dense.controls(data, weights)[:, : 3 * controls]
-    right = np.hstack([psi(data.x), linear])
+    regressors = np.hstack([psi(data.x), linear])
     beta, covariance = dense.two_stage(
-        data.y, right, np.hstack([b(data.w), linear]), weights, cluster, options.get("lags", 0)
+        data.y, regressors, np.hstack([b(data.w), linear]), weights, cluster, options.get("lags", 0)
     )
     fit = fi.sieve_iv(
         f"y ~ {'c + kind +' * controls} [x ~ w]", data, basis=fi.BSpline(3, 3), **options
@@ -85,7 +85,7 @@ def test_equals_dense_two_stage_least_squares(n, controls, options):
         close(band.std_error, dense.errors(rows, covariance[:6, :6]))
     close(fit.params, beta[6:])
     close(fit.cov, covariance[6:, 6:])
-    close(fit.residuals(data), data.y - right @ beta)
+    close(fit.residuals(data), data.y - regressors @ beta)
 
 
 def test_many_clusters_are_summed_a_few_at_a_time():
@@ -321,15 +321,7 @@ def test_bands_repeat_and_follow_the_draws(rich):
     close(pointwise.upper - pointwise.estimate, 1.6448536269514722 * band.std_error)
 
 
-def test_uniform_bands_cover():
-    points, covered = np.linspace(0.05, 0.95, 30), []
-    for seed in range(300):
-        data = fi.simulate.benchmark(1000, g=np.square, rng=seed).data
-        band = fi.sieve_iv("y ~ [x ~ w]", data, basis=fi.BSpline(3, 1), rng=seed).band(points)
-        covered.append(((band.lower < points**2) & (points**2 < band.upper)).all())
-    assert 0.91 < np.mean(covered) < 0.99
-
-
+@pytest.mark.slow
 def test_ten_million_rows_need_little_memory_and_threads_change_no_bit():
     arrays, bands = fi.Arrays(*fi.simulate.benchmark(10**7, rng=0).data.to_numpy().T), []
     for threads in (1, 2):

@@ -8,13 +8,13 @@ from tests.dense import close
 
 def test_single_index_minimises_the_profiled_criterion():
     data = fi.simulate.single_index(2000, rng=0).data
-    left = np.linalg.qr(dense.tensor(np.vander(data.w1, 4), np.vander(data.w2, 4)))[0]
+    instruments = np.linalg.qr(dense.tensor(np.vander(data.w1, 4), np.vander(data.w2, 4)))[0]
 
     def fitted(theta):
         return np.vander(data.x1 + theta[0] * data.x2, 4) @ theta[1:]
 
     best = least_squares(
-        lambda theta: (fitted(theta) - data.y) @ left,
+        lambda theta: (fitted(theta) - data.y) @ instruments,
         [-0.5, 0, 0, 1, 0],
         "3-point",
         xtol=1e-13,
@@ -24,7 +24,7 @@ def test_single_index_minimises_the_profiled_criterion():
         "y ~ [x1 + x2 ~ w1 + w2]", data, basis=fi.Legendre(4), instrument_basis=fi.Legendre(4)
     )
     covariance = dense.score_covariance(
-        (fitted(best.x) - data.y.to_numpy())[:, None] * left @ np.linalg.pinv(best.jac).T
+        (fitted(best.x) - data.y.to_numpy())[:, None] * instruments @ np.linalg.pinv(best.jac).T
     )
     points = np.linspace(0, 0.5, 5)
     close(fit.params, [1, best.x[0]], 1e-4)

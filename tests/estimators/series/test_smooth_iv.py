@@ -1,12 +1,10 @@
 """smooth_iv against a dense version, against 2SLS where it must agree, and by invariance."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastiv as fi
@@ -15,6 +13,7 @@ from tests.catalogue import numbers
 from tests.conftest import make_rich
 from tests.dense import close, controls
 from tests.dense_smooth import smooth
+from tests.tiers import for_all
 
 pytestmark = pytest.mark.filterwarnings("ignore:The overidentifying restrictions")
 
@@ -95,8 +94,9 @@ MODELS = [
 ]
 
 
-@settings(max_examples=15)
-@given(
+@for_all(
+    short=8,
+    long=40,
     seed=st.integers(0, 10**6),
     model=st.sampled_from(MODELS),
     scales=st.tuples(*[st.sampled_from([1e-6, -1, 3e5])] * 3),
@@ -167,19 +167,6 @@ def test_the_band_widens_across_a_gap(rich):
     data = rich.eval("x = x + 4 * (x > 0)")
     errors = fi.smooth_iv("y ~ c + [x ~ x]", data).band([-1, 2, 5]).std_error
     assert errors[1] > 3 * max(errors[0], errors[2])
-
-
-def test_an_invalid_instrument_is_noticed_and_valid_ones_are_left_alone():
-    def disagree(seed, leak):
-        design = fi.simulate.trial(2_000, setting="eight-instruments", rng=seed)
-        data = design.data.eval(f"y = y + {leak} * w1")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fi.smooth_iv(design.formula, data)
-        return any("restrictions are rejected" in str(warning.message) for warning in caught)
-
-    assert all(disagree(seed, 0.1) for seed in range(5))
-    assert sum(disagree(seed, 0) for seed in range(40)) <= 2
 
 
 def test_a_regression_has_no_instruments_to_blame():

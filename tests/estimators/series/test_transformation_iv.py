@@ -9,9 +9,9 @@ def test_transformation_is_two_stage_least_squares_for_the_normalised_regressor(
     data = fi.simulate.transformation(2000, psi=True, rng=0).data
     phi, psi = np.vander(data.y, 4), np.vander(data.z, 4)[:, :3]
     psi -= psi.mean(axis=0)
-    left = np.hstack([np.vander(data[name], 5) for name in ("x1", "w2", "w3")])
+    instruments = np.hstack([np.vander(data[name], 5) for name in ("x1", "w2", "w3")])
     beta, covariance = dense.two_stage(
-        data.x1, right := np.column_stack([phi, -psi, -data.x2]), left
+        data.x1, regressors := np.column_stack([phi, -psi, -data.x2]), instruments
     )
     fit = fi.transformation_iv(
         "y ~ [x1 + x2 + z ~ x1 + w2 + w3]",
@@ -25,7 +25,7 @@ def test_transformation_is_two_stage_least_squares_for_the_normalised_regressor(
     close(fit.curve(data.y), phi @ beta[:4])
     close(fit.band(data.y[:9]).std_error, dense.errors(phi[:9], covariance[:4, :4]))
     close(fit.component("z").curve(data.z), psi @ beta[4:7])
-    close(fit.residuals(data), right @ beta - data.x1)
+    close(fit.residuals(data), regressors @ beta - data.x1)
 
 
 def test_a_categorical_psi_is_a_set_of_dummies(rich):

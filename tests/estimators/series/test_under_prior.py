@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fastiv as fi
-from bench.studies import hard
 from tests.catalogue import base, formula, numbers
 from tests.dense import close
-from tests.hard import Setting
 from tests.storage import STREAMS
 
 DEFAULTS = {
@@ -66,31 +65,49 @@ def test_an_index_of_one_regressor_is_the_smooth_curve():
     close(numbers(index)[:200], numbers(plain)[:200], 1e-7)
 
 
-def test_a_transformation_is_the_smooth_curve_of_the_turned_model():
+def test_a_transformation_is_the_smooth_curve_of_the_normalised_model():
     data = sample("").eval("y = sinh((x + c / 2 + z / 4) / 2)")
-    turned = fi.smooth_iv("x ~ c + [y ~ w]", data)
+    normalised = fi.smooth_iv("x ~ c + [y ~ w]", data)
     found = fi.transformation_iv("y ~ c + [x ~ w]", data)
-    close(found.params.c, -turned.params.c, 1e-7)
-    close(found.std_errors.c, turned.std_errors.c, 1e-7)
-    close(found.residuals(data), -turned.residuals(data), 1e-7)
+    close(found.params.c, -normalised.params.c, 1e-7)
+    close(found.std_errors.c, normalised.std_errors.c, 1e-7)
+    close(found.residuals(data), -normalised.residuals(data), 1e-7)
 
 
-COVERING = (
-    hard.local_sieve_iv,
-    hard.control_function,
-    hard.quantile_iv,
-    hard.single_index_iv,
-    hard.transformation_iv,
-    hard.oliva,
-    hard.discrete_iv,
-    hard.misspecification_bounds,
-)
+def test_reported_bases_keep_their_knots_on_other_rows():
+    data = sample("")
+    first = fit("quantile_iv", data)
+    bases = {"basis": first.basis, "instrument_basis": first.instrument_basis}
+    extremes = data.isin([*data[["x", "w"]].min(), *data[["x", "w"]].max()]).any(axis=1)
+    fewer = data[extremes | (data.index % 2 == 0)]
+    assert fit("quantile_iv", fewer, **bases).basis == first.basis
+    assert fit("quantile_iv", fewer).basis != first.basis
 
 
-@pytest.mark.parametrize("trial", COVERING, ids=lambda trial: trial.__name__)
-def test_coverage_with_a_skewed_regressor_and_correlated_controls(trial):
-    settings = Setting("skewed", 2), Setting("normal", 2, "clusters")
-    found = [hard.outcomes(trial, setting, seed) for setting in settings for seed in range(15)]
-    rates = {key: np.mean([own[key] for own in found]) for key in found[0]}
-    assert rates.pop("warned") <= 0.15
-    assert min(rates.values()) >= 0.85
+@every
+def test_the_summary_is_written_from_the_diagnostics(name):
+    found = fit(name, sample(name))
+    summary = found.summary()
+    assert 1.5 < found.effective_parameters < 15
+    assert f"Effective parameters  {found.effective_parameters:.1f}" in summary
+    for test in (found.overidentification, found.linearity):
+        if name == "control_function":  # its second stage is a regression
+            assert test is None
+            continue
+        assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, test.df))
+        assert f"J = {test.statistic:.1f} on {test.df:.1f} degrees of freedom" in summary
+
+
+@every
+def test_a_given_basis_has_no_prior_and_none_of_its_diagnostics(name):
+    found = fit(name, sample(name), basis=fi.BSpline(3, 1))
+    assert found.effective_parameters is found.overidentification is found.linearity is None
+
+
+def test_the_linearity_test_of_a_discrete_instrument_is_nearly_hansens_j():
+    """Its weights are shrunk, and come from the curve's residuals."""
+    data = base("", 20_000).assign(w=lambda d: np.digitize(d.w, [-1, -0.3, 0.3, 1]))
+    data = data.assign(y=data.x + data.z * (1 + data.w / 4))
+    hansen = fi.linear_iv("y ~ [x ~ C(w)]", data, method="gmm").overidentification
+    found = fi.smooth_iv("y ~ [x ~ C(w)]", data).linearity
+    assert (found.statistic, found.df) == pytest.approx((hansen.statistic, hansen.df), rel=0.03)

@@ -1,4 +1,4 @@
-"""Formulas that would run, but not as they were meant."""
+"""Formula lint: formulas that would run, but not as they were meant."""
 
 import re
 
@@ -35,7 +35,7 @@ DATA = base(300).assign(age=20 + np.arange(300) % 40, y0=lambda d: d.c + d.z)
         ("y ~ sqrt(age) + [x ~ w]", "np.sqrt"),
     ],
 )
-def test_a_slip_shows_what_to_write(store, model, advice):
+def test_a_refused_formula_shows_what_to_write(store, model, advice):
     with pytest.raises(fi.FastIVError, match=re.escape(advice)):
         fi.linear_iv(model, store(DATA))
 
@@ -55,7 +55,7 @@ def test_a_slip_shows_what_to_write(store, model, advice):
         ("I(y > 0)", "made from the outcome"),
     ],
 )
-def test_a_doubtful_term_is_warned_of(controls, advice):
+def test_a_suspect_term_is_warned_of(controls, advice):
     with pytest.warns(fi.FastIVWarning, match=re.escape(advice)):
         fi.linear_iv(f"y ~ {controls} + [x ~ w]", DATA)
 

@@ -1,0 +1,1 @@
+"""Monte Carlo tests of coverage, size, power and consistency. `make test-slow` runs them."""
