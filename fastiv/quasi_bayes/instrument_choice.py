@@ -142,6 +142,7 @@ def _by_degree(design: Design, regressors: tuple[str, ...]) -> tuple[Floats, Ind
     """Return functions that span the design without its constant, and their rising degrees.
 
     A product's degree is the sum of its factors'. A function of regressors alone has degree zero.
+    A tensor product gives only its interaction, so its variables need terms of their own too.
     """
     blocks: list[Floats] = []
     degrees: list[Indices] = []
