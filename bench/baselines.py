@@ -107,9 +107,9 @@ def oliva(y, x, w, sizes, penalties):
         return matrix @ np.linalg.inv(np.linalg.cholesky(matrix.T @ matrix)).T
 
     def path(own, other, target, penalties):
-        cross, pull = own.T @ other, other.T @ target
+        cross, moments = own.T @ other, other.T @ target
         return [
-            own @ np.linalg.solve(cross @ cross.T + p * np.eye(len(cross)), cross @ pull)
+            own @ np.linalg.solve(cross @ cross.T + p * np.eye(len(cross)), cross @ moments)
             for p in penalties
         ]
 

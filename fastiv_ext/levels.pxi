@@ -25,7 +25,7 @@ def rows_after_peeling(const int[:, ::1] codes not None, Py_ssize_t levels):
     check_codes(&codes[0, 0], factors * rows, levels)
     cdef Py_ssize_t[::1] counts = result
     cdef Py_ssize_t[::1] last = np.zeros(levels, dtype=np.intp)
-    cdef Py_ssize_t[::1] lone = np.empty(levels, dtype=np.intp)
+    cdef Py_ssize_t[::1] singletons = np.empty(levels, dtype=np.intp)
     with nogil:
         for f in range(factors):
             for r in range(rows):
@@ -33,19 +33,19 @@ def rows_after_peeling(const int[:, ::1] codes not None, Py_ssize_t levels):
                 last[codes[f, r]] ^= r
         for level in range(levels):
             if counts[level] == 1:
-                lone[waiting] = level
+                singletons[waiting] = level
                 waiting += 1
         while waiting:
             waiting -= 1
-            if counts[lone[waiting]] != 1:
+            if counts[singletons[waiting]] != 1:
                 continue
-            r = last[lone[waiting]]
+            r = last[singletons[waiting]]
             for f in range(factors):
                 level = codes[f, r]
                 counts[level] -= 1
                 last[level] ^= r
                 if counts[level] == 1:
-                    lone[waiting] = level
+                    singletons[waiting] = level
                     waiting += 1
     return result
 
@@ -217,7 +217,7 @@ cdef class Table:
                 self.add_within(&by_level[0, 0], out, self.others)
         return flat.reshape(-1, 8)
 
-    def spread(self, const double[:, :] by_group):
+    def level_totals(self, const double[:, :] by_group):
         """Give each cell its group's values, and return each level's weighted total of those."""
         self.check_groups(by_group)
         flat = aligned_zeros(8 * self.count)

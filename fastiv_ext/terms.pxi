@@ -51,7 +51,7 @@ cdef class Design:
             if isinstance(described, list):
                 self.read_product(term, described)
             elif isinstance(described, dict):
-                self.read_net(term, described["terms"], described["codes"], described["tables"])
+                self.read_residualised(term, described["terms"], described["codes"], described["tables"])
             else:
                 self.read_columns(term, described)
             term.padded = pad(term.width)
@@ -95,7 +95,7 @@ cdef class Design:
                 term.columns[j].shift, term.columns[j].scale = shifts[j], scales[j]
         return 0
 
-    cdef int read_net(self, Term* term, list terms, list codes, list tables) except -1:
+    cdef int read_residualised(self, Term* term, list terms, list codes, list tables) except -1:
         cdef Design inner = Design(terms, self.rows).holding(TILE)
         cdef const double[:, :] table
         self.held.append(inner)
@@ -171,7 +171,7 @@ cdef void fill_term(Term* term, Py_ssize_t first, Py_ssize_t count, Py_ssize_t a
     if term.n_axes:
         fill_product(term, first, count, at)
     elif term.inner:
-        fill_net(term, first, count, term.values + at * term.stride)
+        fill_residualised(term, first, count, term.values + at * term.stride)
     else:
         for j in range(0, term.width, 4):
             fill_four(
@@ -256,7 +256,7 @@ cdef inline const double* looked_up(const Lookup* lookup, Py_ssize_t row) noexce
     return lookup.table + <Py_ssize_t>min(code, <double>lookup.levels - 1) * lookup.pitch
 
 
-cdef void fill_net(Term* term, Py_ssize_t first, Py_ssize_t count, double* out) noexcept nogil:
+cdef void fill_residualised(Term* term, Py_ssize_t first, Py_ssize_t count, double* out) noexcept nogil:
     cdef Py_ssize_t k, r, j, p, width = term.width, whole = width // 4 * 4, stride = term.stride
     cdef const double* source
     cdef double* target

@@ -75,12 +75,12 @@ def partially_linear(run):
     header("n", "Measure", "Mean", "RMSE", "Coverage", "Published RMSE")
     cases = [(100, "density", "0.110"), (250, "density", "0.031"), (500, "density", "0.024")]
     for n, measure, published in cases + [(250, m, "") for m in ("normal", "uniform", "efficient")]:
-        error, spread = run(1000, _slope, n, {"measure": measure}).T
+        error, std_error = run(1000, _slope, n, {"measure": measure}).T
         row(
             n,
             measure,
             1 + error.mean(),
             rmse(error, 0),
-            (abs(error) < 1.96 * spread).mean(),
+            (abs(error) < 1.96 * std_error).mean(),
             published,
         )

@@ -75,9 +75,9 @@ def _table(run, sizes, replications, tuning):
         for (rho, gamma), published, rejected in zip(
             CELLS, figures / 1e4, rates / 1e3, strict=True
         ):
-            error, spread = run(replications, _estimate, tuning, n, dgp, rho, gamma).T
+            error, std_error = run(replications, _estimate, tuning, n, dgp, rho, gamma).T
             statistics = run(replications / (10 if rho else 2.5), _tests, n, dgp, rho, gamma)
-            ours = [error.mean(), (error**2).mean(), (abs(error) < 1.96 * spread).mean()]
+            ours = [error.mean(), (error**2).mean(), (abs(error) < 1.96 * std_error).mean()]
             ours += [*(statistics > critical.get(gamma, 1.96**2)).mean(axis=0)]
             critical.setdefault(gamma, np.quantile(statistics, 0.95, axis=0))
             cells.setdefault((n, dgp), []).append((rho, [ours, [*published, *rejected]]))

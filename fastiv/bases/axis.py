@@ -20,7 +20,7 @@ Transform: TypeAlias = Callable[[Floats, int], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The fields from `breaks` to `step` are those that `fastiv_ext` describes."""
+    """A basis on one variable. `fastiv_ext` describes the fields from `breaks` to `step`."""
 
     name: str
     family: Family
@@ -64,7 +64,7 @@ class Axis:
         return *self.cells(values), self.table, self.width, self.step
 
     def pieces(self, inner: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
-        """Non-zero columns and values, as functions of the transformed variable."""
+        """Return the non-zero columns and their values, at points of the transformed variable."""
         table, powers = self.table, np.arange(self.table.shape[1])
         for _ in range(
             deriv
@@ -83,7 +83,7 @@ class Axis:
         return kernels.sparse_rows([[axis]], len(inner))
 
     def local(self, values: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
-        """Non-zero columns and values of a derivative, continued linearly outside the range."""
+        """Return a derivative's non-zero columns and values, continued linearly beyond the ends."""
         if self.values is not None:
             self.check_discrete(values, deriv)
             return self.pieces(values)
@@ -137,7 +137,7 @@ class Axis:
         return edges[0] + np.convolve(knots, np.full(window, 1 / window), "valid")
 
     def represent(self, values: Floats) -> Floats:
-        """Coefficients of the functions that take `values` at the nodes."""
+        """Return the coefficients of the functions that take `values` at the nodes."""
         design = self.inner_matrix(self.nodes)
         if len(design) == self.size:
             return np.linalg.solve(design, values)
@@ -170,7 +170,7 @@ class Axis:
         return np.column_stack([self.line, curved]), np.arange(1, count)
 
     def roughness(self, order: int) -> Floats:
-        """∫ of products of the functions' derivatives, with the range scaled to [0, 1]."""
+        """Return the integrals of products of the functions' derivatives, on a range of one."""
         if self.values is not None:
             differences = np.diff(np.eye(self.size), order, axis=0) * (self.size - 1.0) ** order
             return differences.T @ differences / self.size
@@ -212,7 +212,7 @@ def constant_table() -> Floats:
 
 
 def code_term(codes: Any, count: int) -> tuple[Any, ...]:
-    """Dummies for the codes 0, ..., count − 1, as an axis of a kernel's term."""
+    """Return dummies for the codes 0, ..., count − 1, as an axis of a kernel's term."""
     return (
         np.asarray(codes, dtype=float),
         np.array([-0.5, count - 0.5]),

@@ -34,7 +34,7 @@ class Blend:
 
 
 class Column(NamedTuple):
-    """(column − shift) × scale; without a name, a column of ones."""
+    """One column of a design: (column − shift) × scale. Without a name, it is all ones."""
 
     name: str | None
     shift: float = 0.0
@@ -73,7 +73,7 @@ class Design:
 
     @classmethod
     def combine(cls, axes: Sequence[Axis], how: str) -> "Design":
-        """The axes' tensor product or their sum, in which only the first keeps the constant."""
+        """Return the axes' tensor product or their sum, where only the first has the constant."""
         if how == "tensor":
             return cls.of(tuple(axes))
         design = cls.of(*((axis,) for axis in axes))
@@ -87,7 +87,7 @@ class Design:
         return replace(self, keep=self.keep[columns])
 
     def without_unused(self) -> "Design":
-        """The same columns, without the terms that have none among them."""
+        """Return the same columns, without the terms that contribute none of them."""
         sizes = list(map(_size, self.terms))
         is_used = np.isin(np.arange(len(sizes)), np.repeat(np.arange(len(sizes)), sizes)[self.keep])
         places = np.cumsum(np.repeat(is_used, sizes)) - 1
@@ -103,7 +103,7 @@ class Design:
 
     @cached_property
     def kept(self) -> Indices | slice:
-        """`keep`, as an index that takes no copy where it picks every column in order."""
+        """The kept columns, as an index that makes no copy when it picks them all in order."""
         return slice(None) if np.array_equal(self.keep, np.arange(self.full_size)) else self.keep
 
     @cached_property
@@ -146,7 +146,10 @@ class Design:
         return next(axis for axis in self.axes if axis.name == name)
 
     def bind(self, columns: Any) -> list[Any]:
-        """The terms on these rows, as the kernels take them. Adjacent columns share a term."""
+        """Return the terms on these rows, as the kernels take them.
+
+        Adjacent columns share a term.
+        """
         bound: list[Any] = []
         for term in self.terms:
             if not isinstance(term, Column):
@@ -165,13 +168,13 @@ class Design:
         return full
 
     def dot(self, block: Any, coefficients: Floats) -> Floats:
-        """design @ coefficients on a block whose rows lie within the axes' ranges."""
+        """Return design @ coefficients, on a block whose rows lie within the axes' ranges."""
         full = self.expand(coefficients).reshape(self.full_size, -1)
         result = kernels.dot(self.bind(block), len(block), full)
         return result[:, 0] if coefficients.ndim == 1 else result
 
     def local(self, columns: Columns, deriv: int = 0, wrt: str = "") -> tuple[Indices, Floats]:
-        """Non-zero places (among all the terms' columns) and values, at any points."""
+        """Return the non-zero places (among all the terms' columns) and values, at any points."""
         if self._is_one_axis and (not deriv or wrt == self.axes[0].name):
             return self.axes[0].local(columns[self.axes[0].name], deriv)
         rows = len(next(iter(columns.values())))
@@ -204,14 +207,17 @@ class Design:
         return np.einsum("ij,ij->i", entries, self.expand(coefficients)[places])
 
     def totals(self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = "") -> Floats:
-        """weights @ design."""
+        """Return the weighted sum of each column: weights @ design."""
         places, entries = self.local(columns, deriv, wrt)
         weighted = (entries * weights[:, None]).ravel()
         return np.bincount(places.ravel(), weighted, self.full_size)[self.keep]
 
     def across(self, name: str, own: Floats, others: Any) -> Floats:
-        """A matrix over the design's columns: `own` on one axis, times `others(axis)` on the rest
-        of its tensor, and zero on the other terms."""
+        """Build a matrix over the design's columns that acts along one variable.
+
+        It is the Kronecker product of `own` on that axis and `others(axis)` on the term's other
+        axes, and zero on the other terms.
+        """
         first = 0
         for term in self.terms:
             if not isinstance(term, Column) and any(axis.name == name for axis in term):
@@ -229,7 +235,7 @@ class Design:
         return frozen(self.across(axis.name, axis.constant[None], lambda other: other.constant)[0])
 
     def lift(self, name: str, coefficients: Floats) -> Floats:
-        """Coefficients (in columns) of functions of one variable, from those on its own axis."""
+        """Turn coefficients (in columns) on one variable's axis into those on the whole design."""
         axis = self.axis(name)
         if self._is_one_axis:
             return coefficients.copy()
@@ -238,7 +244,7 @@ class Design:
         return self.across(name, varying, lambda a: a.constant).T + self.constant[:, None] * level
 
     def refine(self, coarse: "Design") -> Floats:
-        """The matrix that turns the coefficients of a design within this one into its own."""
+        """Return the matrix from the coefficients of a design within this one to its own."""
         steps = {}
         for fine, axis in zip(self.axes, coarse.axes, strict=True):
             same = fine.size == axis.size and fine.width == axis.width
@@ -250,7 +256,7 @@ class Design:
         return np.hstack([self.lift(name, step) for name, step in steps.items()])[:, coarse.keep]
 
     def roughness(self, order: int) -> Floats:
-        """The quadratic form Σ over variables of ∫(∂ˢg)², on the unit cube."""
+        """Return the quadratic form Σ over variables of ∫(∂ˢg)², on the unit cube."""
 
         def root(axis: Axis, order: int = 0) -> Floats:
             values, vectors = np.linalg.eigh(axis.roughness(order))

@@ -59,7 +59,7 @@ class Linear:
         )
 
     def subset(self, columns: Any) -> "Linear":
-        """No column that stays may be mixed from one that goes."""
+        """Keep only these columns. None of them may be mixed from one that is dropped."""
         return Linear(
             self.design.subset(columns),
             tuple(self.labels[j] for j in columns),
@@ -71,7 +71,7 @@ class Linear:
         )
 
     def mixed(self, weights: Floats, constants: Floats) -> "Linear":
-        """With the columns design @ weights − constants, which span the same."""
+        """Replace the columns by design @ weights − constants, which span the same space."""
         changed = np.flatnonzero((weights != np.eye(self.size)).any(axis=0) | (constants != 0))
         blends = [
             Column(self.labels[j], constants[j], blend=Blend(self.design, weights[:, j]))
@@ -88,17 +88,17 @@ class Linear:
         )
 
     def in_units(self, coefficients: Floats) -> Floats:
-        """Coefficients (along axis 0) on the variables themselves, from those on the design."""
+        """Turn coefficients (along axis 0) on the design into those on the variables themselves."""
         mixed = coefficients if self.mixing is None else self.mixing @ coefficients
         return (mixed.T * self.scales).T
 
     def on_design(self, estimates: Floats) -> Floats:
-        """The inverse of `in_units`."""
+        """Turn coefficients on the variables themselves into those on the design."""
         scaled = estimates / self.scales
         return scaled if self.mixing is None else np.linalg.solve(self.mixing, scaled)
 
     def to_units(self) -> Floats:
-        """The matrix of `in_units`, by which a leading constant also takes up the offsets."""
+        """Return the matrix of `in_units`, in which a leading constant takes up the offsets."""
         matrix = self.in_units(np.eye(self.size))
         if self.labels[:1] == ("Intercept",):
             matrix[0] -= self.offsets
@@ -116,7 +116,10 @@ NOTHING = Linear(Design.of(), (), (), np.empty(0), np.empty(0), np.empty(0))
 
 
 def linear_terms(sample: Sample, names: tuple[str, ...]) -> Linear:
-    """Without the constant. The bracket's categories come last."""
+    """Build the linear terms of these variables, without the constant.
+
+    The bracket's categories come last.
+    """
     categories, linear = sample.layout.categories, NOTHING
     last = categories.keys() - set(sample.layout.controls)
     starts: dict[str, int] = {}
@@ -168,7 +171,7 @@ def _totals(name: str, times: str, cells: int, block: Block) -> Floats:
 
 
 def _line(name: str, scale: float) -> Axis:
-    """An axis whose one function is the variable × scale, within its range and beyond.
+    """Return an axis whose one function is the variable × scale, within its range and beyond.
 
     Its ends are powers of two, so that zero stays exactly zero. Otherwise a cell in which the
     variable is always zero would get a column of rounding errors, which acts as a dummy.

@@ -39,8 +39,10 @@ def nested_axes(
     segments: Mapping[str, list[int]],
     find_knots: Finder = exact_quantiles,
 ) -> dict[str, list[Axis]]:
-    """For each variable, an axis for each of its numbers of segments. A family that has a size of
-    its own keeps it. All the quantiles are found at once."""
+    """Return, for each variable, an axis for each of its numbers of segments.
+
+    A family that has a size of its own keeps it. All the quantiles are found at once.
+    """
     counts, levels = {}, {}
     for name, family in families.items():
         if isinstance(family, BSpline) and name not in sample.layout.levels:
@@ -62,7 +64,10 @@ def nested_axes(
 def _nested_splines(
     sample: Sample, name: str, family: BSpline, counts: list[int], quantiles: Floats | None
 ) -> list[Axis]:
-    """`quantiles` are the inner knots for each count in turn, if the family asks for those."""
+    """Return a spline for each count of segments.
+
+    `quantiles` are the inner knots for each count in turn, if the family asks for those.
+    """
     low, high = sample.range(name)
     transform = learn_transform(sample, name, family.transform) if family.transform else None
     if quantiles is not None:
@@ -86,7 +91,10 @@ def _nested_splines(
 
 
 def spline_on(sample: Sample, name: str, degree: int, knots: Floats) -> Axis:
-    """A spline on these knots. Those that all but coincide, with another or with an end, merge."""
+    """Return a spline on these knots.
+
+    Knots that nearly coincide with another or with an end are merged.
+    """
     low, high = sample.range(name)
     rounding = 64 * np.spacing(max(abs(low), abs(high)))
     inside = np.unique(knots[(knots > low + rounding) & (knots < high - rounding)])
@@ -116,7 +124,7 @@ def indicator_axis(name: str, values: Floats) -> Axis:
 
 @lru_cache(maxsize=32)
 def _global_table(family: Legendre | Cosine) -> Floats:
-    """Taylor expansions about the cells' centres, on cells short enough for full precision."""
+    """Return a global basis' Taylor expansions, on cells short enough for full precision."""
     size = family.size
     if isinstance(family, Legendre):
         cells, order = 1 if size <= 8 else size, size

@@ -1,4 +1,4 @@
-"""The same functions on another design."""
+"""Maps between two designs' coefficients for the same function."""
 
 from dataclasses import replace
 
@@ -9,8 +9,10 @@ from .design import Column, Design
 
 
 def rewritten(source: Design, target: Design) -> Floats:
-    """The matrix from coefficients on `source` to those on `target`. Both are additive, and span
-    the same functions."""
+    """Return the matrix from coefficients on `source` to those on `target`.
+
+    Both are additive, and span the same functions.
+    """
     axes = {axis.name: axis for axis in (*target.axes, *source.axes)}.values()
     points = {
         axis.name: np.concatenate(
@@ -22,7 +24,7 @@ def rewritten(source: Design, target: Design) -> Floats:
 
 
 def without_variable(design: Design, name: str) -> tuple[Design, np.ndarray]:
-    """The terms that do not read this variable, and where their columns are."""
+    """Return the terms that do not read this variable, and where their columns are."""
     is_free = [isinstance(t, Column) or name not in (a.name for a in t) for t in design.terms]
     sizes = [Design.of(term).size for term in design.terms]
     places = np.flatnonzero(np.repeat(is_free, sizes))
@@ -30,8 +32,8 @@ def without_variable(design: Design, name: str) -> tuple[Design, np.ndarray]:
 
 
 def held_at(design: Design, name: str, value: float) -> Floats:
-    """The matrix from coefficients on a rich design to those of the function with its last variable
-    held at a value, on the terms without that variable."""
+    """Return the matrix from coefficients on a rich design to those of the function with its last
+    variable held at a value, on the terms without that variable."""
     rest, places = without_variable(design, name)
     step, first = np.eye(design.size)[places], 0
     for term in design.terms:

@@ -1,4 +1,4 @@
-"""The bases on both sides of a model, with the defaults for whatever the user left open."""
+"""The bases on both sides of a model, with defaults for whatever the user did not give."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -65,7 +65,7 @@ def by_name(option: str, basis: Basis | None, names: Sequence[str]) -> dict[str,
 
 
 def slow_growth(nobs: int) -> int:
-    """Segments for a model that has no rule for choosing them: 2 at n = 2,000, 6 at 200,000."""
+    """Return the segments for a model with no rule to choose them: 2 at n = 2,000, 6 at 200,000."""
     return max(round(nobs**0.2 / 2), 1)
 
 
@@ -94,7 +94,10 @@ def regressor_families(
 def _instrument_family(
     sample: Sample, name: str, given: Family | None, regressors: Mapping[str, Family]
 ) -> Family:
-    """The family, with a spline's segments left open if they follow the regressors'."""
+    """Return an instrument's family.
+
+    A spline has no segments yet if they follow the regressors'.
+    """
     if name in sample.layout.levels and not isinstance(given, Indicator):
         return Indicator()
     if given is not None:
@@ -133,7 +136,7 @@ def place_side(
     combine: str | None = None,
     find_knots: Finder = exact_quantiles,
 ) -> list[Design]:
-    """A design for each number of segments in the splines that have none."""
+    """Return a design for each number of segments in the splines that have none."""
     axes = nested_axes(sample, families, dict.fromkeys(families, counts), find_knots)
     return [combined(level, combine) for level in zip(*axes.values(), strict=True)]
 
@@ -153,8 +156,11 @@ def place_sieves(
     most_instruments: int = MAX_COLUMNS,
     ratio: int = INSTRUMENT_SEGMENTS,
 ) -> list[Sieve]:
-    """A sieve for each number of segments in the splines that have none, while they grow and
-    stay within `most_instruments` functions. An instrument's spline has `ratio` times as many."""
+    """Return a sieve for each number of segments in the splines that have none, while they grow and
+    stay within `most_instruments` functions.
+
+    An instrument's spline has `ratio` times as many.
+    """
     choice("combine", combine, None, "tensor", "additive")
     layout, families = sample.layout, regressor_families(sample, basis)
     counts = list(segments if any(map(is_open, families.values())) else segments[:1])
@@ -191,7 +197,7 @@ def place_sieves(
 
 
 def largest_category(sample: Sample) -> str | None:
-    """The control that has the most dummies, if they are many."""
+    """Return the control that has the most dummies, if they are many."""
     layout = sample.layout
     names = [n for n in layout.controls if n in layout.levels and not layout.categories[n].times]
     name = max(names, key=lambda name: len(layout.levels[name]), default=None)
@@ -242,7 +248,7 @@ def check_order(sample: Sample, sieve: Sieve) -> None:
 
 
 def reported(design: Design) -> Basis:
-    """The families as a user would pass them to get this design again."""
+    """Return the families as a user would pass them to get this design again."""
     families = {axis.name: design.axis(axis.name).family for axis in design.axes}
     return families if len(set(families.values())) > 1 else design.axes[0].family
 

@@ -31,7 +31,7 @@ class ConditionalMeans:
 
     @classmethod
     def of(cls, sample: Sample, moments: Moments) -> "ConditionalMeans":
-        """On a grid over the central instruments.
+        """Estimate the means on a grid over the instruments' central values.
 
         Most of a grid in several lies far from the data if they are correlated, or the rows few.
         The bound on E[u | w] also holds for the mean given any one of them, which then fills in.
@@ -40,7 +40,7 @@ class ConditionalMeans:
         grid = _within(design, even_grid(design, GRID), lines)
         weights = _fitted_weights(moments, np.eye(design.size), design.matrix(grid))
         if len(design.axes) > 1:
-            weights = weights[_worth(sample, moments, weights) >= LEAST_ROWS]
+            weights = weights[_effective_sizes(sample, moments, weights) >= LEAST_ROWS]
             if 2 * len(weights) < len(next(iter(grid.values()))):
                 singly = [_given_one(sample, moments, *own) for own in lines.items()]
                 weights = np.vstack([weights, *singly])
@@ -54,25 +54,25 @@ class ConditionalMeans:
 
     @property
     def first_stage(self) -> Floats:
-        """E[the basis of g | w], a row for each point."""
+        """E[the basis of g | w], with a row for each point."""
         return self.weights @ self.moments.cross[:, : self.moments.sieve.regressors.size]
 
     @property
     def reduced_form(self) -> Floats:
-        """E[the centred outcome | w]."""
+        """E[the centred outcome | w], at each point."""
         return self.weights @ self.moments.instrument_outcome
 
     def margins(self, sample: Sample, level: float) -> Floats:
-        """The half-widths of a band for E[y − g(x) | w] that is uniform over the points.
+        """Return the half-widths of a band for E[y − g(x) | w] that is uniform over the points.
 
-        A point with few rows or clusters near it has too small a robust error. So the classical
-        one is a floor, scaled up by the two errors' typical ratio.
+        A point with few rows or clusters near it has too small a robust error. So the classical one
+        is a floor, scaled up by the two errors' typical ratio.
         """
         moments, coefficients = self.moments, pilot_estimate(self.moments)
         variance = max(moments.mean_square(coefficients), 1e-16 * (moments.gram[-1, -1] or 1))
         covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, None)
         robust = standard_errors(self.weights, covariance.uncorrected)
-        classical = np.sqrt(variance / _worth(sample, moments, self.weights))
+        classical = np.sqrt(variance / _effective_sizes(sample, moments, self.weights))
         errors = np.maximum(robust, classical * max(np.median(robust / classical), 1))
         draws = DRAWS.normal(square_root(covariance.uncorrected))
         critical = np.quantile(
@@ -84,7 +84,7 @@ class ConditionalMeans:
 
 
 def _central_lines(sample: Sample, design: Design) -> dict[str, Floats]:
-    """Each instrument's values, or points between its 0.005 and 0.995 quantiles."""
+    """Return each instrument's values, or points between its 0.005 and 0.995 quantiles."""
     lines = {}
     for axis in design.axes:
         if axis.values is None:
@@ -96,7 +96,7 @@ def _central_lines(sample: Sample, design: Design) -> dict[str, Floats]:
 
 
 def _within(design: Design, grid: Columns, lines: dict[str, Floats]) -> Columns:
-    """A grid over the instruments' ranges, shrunk to those of the lines."""
+    """Return a grid over the instruments' ranges, shrunk to those of the lines."""
     shrunk = dict(grid)
     for axis in design.axes:
         if axis.values is None:
@@ -106,24 +106,32 @@ def _within(design: Design, grid: Columns, lines: dict[str, Floats]) -> Columns:
     return shrunk
 
 
-def _worth(sample: Sample, moments: Moments, weights: Floats) -> Floats:
-    """How many rows a plain mean would need to be as precise as each fitted value."""
+def _effective_sizes(sample: Sample, moments: Moments, weights: Floats) -> Floats:
+    """Return each fitted value's effective sample size: that of an equally precise mean."""
     return sample.nobs / np.sum(weights @ moments.instrument_gram * weights, axis=1)
 
 
 def _given_one(sample: Sample, moments: Moments, name: str, points: Floats) -> Floats:
-    """At the points that are worth enough rows, and at least the better half of them."""
+    """Return the means given one instrument, at the points with a large enough effective sample
+    size.
+
+    At least the better half of the points is kept.
+    """
     design = moments.sieve.instruments
     axis = design.axis(name)
     values = Design.of((axis,)).matrix({name: points})
     weights = _fitted_weights(moments, design.lift(name, np.eye(axis.size)), values)
-    worth = _worth(sample, moments, weights)
+    worth = _effective_sizes(sample, moments, weights)
     return weights[worth >= min(LEAST_ROWS, np.median(worth))] if len(worth) else weights
 
 
 def _fitted_weights(moments: Moments, functions: Floats, values: Floats) -> Floats:
-    """For a regression on these functions of the instruments' basis and on the controls, at the
-    points where the functions have these `values`. A point that the rows leave open is left out."""
+    """Return the map from the moments to a regression's fitted values.
+
+    The regression is on these functions of the instruments' basis and on the controls, and the
+    fitted values are at the points where the functions have these `values`. A point at which the
+    rows do not identify it is left out.
+    """
     controls = moments.sieve.controls
     variables = block_diag(functions, np.eye(controls.size))
     gram = variables.T @ moments.instrument_gram @ variables

@@ -56,7 +56,7 @@ def manski_pepper_bounds(
     True
     """
     level = fraction("level", level)
-    sample = read_sample(model, data, weights, cluster, keep_lone=True)
+    sample = read_sample(model, data, weights, cluster, keep_singletons=True)
     names = sample.layout.regressors + sample.layout.controls
     if len(names) != 1 or sample.layout.instruments or not sample.layout.intercept:
         raise FastIVError(

@@ -1,4 +1,4 @@
-"""The checks that every estimator, test and bound undergoes."""
+"""The post-fit diagnostics that every estimator, test and bound undergoes."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,13 @@ from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
 from .first_stage import FirstStage, measured_stage
 from .implausible_curves import Curve, share_out_of_range
-from .rare_controls import held_by_few_clusters
+from .rare_controls import varying_in_few_clusters
 from .strength import Strength, start_strength
 
+FEW_CLUSTERS = 50  # below which cluster-robust inference gets a note (Cameron and Miller 2015)
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 WARNING_LEVEL = 0.01  # of the tests of the overidentifying restrictions, and of a shape
-MOST_SPENT = 0.2  # the share of the rows that effects may use up before a covariance must know
+MOST_ABSORBED = 0.2  # the share of the rows that effects may use up before a covariance must know
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,12 @@ class Findings:
 
 
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
-    """Every finding becomes a note, and a warning unless it is about a control alone."""
+    """Run the diagnostics. Every finding is a note, and a warning unless it is about a control."""
     strength = _strength(sample, diagnostics)
     faults = [
         *(() if diagnostics is DERIVED else sample.layout.lint),
         _few_clusters(sample, diagnostics.coefficients),
-        None if diagnostics.corrected else _spent_rows(sample),
+        None if diagnostics.corrected else _lost_degrees_of_freedom(sample),
         diagnostics.unconverged,
         _overidentification(sample, diagnostics.overidentification),
         _contradicted_shape(diagnostics.shape_pvalue),
@@ -62,7 +63,11 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
         *diagnostics.warnings,
     ]
     weakness = _weak_instruments(sample, strength)
-    warnings = [*weakness, *_few_holders(sample, strength), *(fault for fault in faults if fault)]
+    warnings = [
+        *weakness,
+        *_few_effective_clusters(sample, strength),
+        *(fault for fault in faults if fault),
+    ]
     for message in warnings:
         warn(message)
     is_about_controls = diagnostics.curve is not None or diagnostics.sandwiched_controls
@@ -94,12 +99,12 @@ def _few_clusters(sample: Sample, coefficients: int) -> str | None:
     )
 
 
-def _spent_rows(sample: Sample) -> str | None:
-    """Residuals net of many effects are too small, unless each level lies within a cluster."""
-    if absorbed_dummies(sample) <= MOST_SPENT * sample.nobs:
+def _lost_degrees_of_freedom(sample: Sample) -> str | None:
+    """Warn if fixed effects that are not nested in clusters use up many degrees of freedom."""
+    if absorbed_dummies(sample) <= MOST_ABSORBED * sample.nobs:
         return None
     share = (absorbed_dummies(sample) - nested_dummies(sample)) / sample.nobs
-    if share <= MOST_SPENT:
+    if share <= MOST_ABSORBED:
         return None
     return (
         f"The absorbed effects use up {share:.0%} of the rows, and the covariance has no "
@@ -133,7 +138,7 @@ def _contradicted_shape(pvalue: float | None) -> str | None:
 
 
 def alphabetical_order(sample: Sample, name: str) -> str | None:
-    """A doubt for a method that needs a variable's order, if only the alphabet has given it one."""
+    """Return a warning if a method needs a variable's order, and it has only the alphabet's."""
     category, labels = sample.layout.categories.get(name), sample.layout.levels.get(name)
     if category is None or labels is None or all(f.is_ordered for f in category.factors):
         return None
@@ -157,7 +162,7 @@ def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
 
 
 def _rare_controls(sample: Sample) -> list[str]:
-    if not (names := held_by_few_clusters(sample)):
+    if not (names := varying_in_few_clusters(sample)):
         return []
     return [
         f"One or two clusters hold nearly all the variation of {listed(names)}, so the standard "
@@ -165,8 +170,11 @@ def _rare_controls(sample: Sample) -> list[str]:
     ]
 
 
-def _few_holders(sample: Sample, strength: Strength) -> list[str]:
-    """Two clusters in all, and weak instruments, have warnings of their own."""
+def _few_effective_clusters(sample: Sample, strength: Strength) -> list[str]:
+    """Warn if the first stage has a very small effective number of clusters.
+
+    Two clusters in all, and weak instruments, have warnings of their own.
+    """
     unit = "cluster" if sample.clusters else "row"
     return [
         f"About {count:.0f} {unit}(s) hold all that the instruments predict of {name}, so standard "
@@ -183,11 +191,12 @@ def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
         units = sample.describe_sampling_units()
         cause = f" {units} are too few for {strength.functions:,} instrument(s)."
     elif len(strength.effective) > 1:
-        cause = " That is net of what they predict of the other regressors."
+        cause = " That is conditional on what they predict of the other regressors."
     return [
         f"The instruments are weak for {name} (effective F = {value:.1f}, below {WEAK:.0f})."
-        f"{cause} Estimates may lean toward least squares, intervals may be too short, and tests "
-        "have little power. For a straight line, linear_iv's anderson_rubin() holds all the same."
+        f"{cause} Estimates may be biased toward least squares, intervals may be too short, and "
+        "tests have little power. For a straight line, linear_iv's anderson_rubin() holds all the "
+        "same."
         for name, value in strength.effective.items()
         if value < WEAK
     ]

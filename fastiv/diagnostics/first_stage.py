@@ -24,7 +24,7 @@ DEGREES = (1, 2, 3, 6)  # of the polynomials in each instrument that strength ma
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """A variable is a column of coefficients on the design."""
+    """The first stage's variables, each as a column of coefficients on one design."""
 
     design: Design
     gram: Floats
@@ -35,7 +35,8 @@ class FirstStage:
 
 
 def explained(gram: Floats, columns: Floats, targets: Floats) -> tuple[Floats, int]:
-    """The mean squares of the projections of `targets` on `columns`, and those columns' rank.
+    """Return the mean squares of the projections of `targets` on `columns`, and those columns'
+    rank.
 
     Both are combinations of the variables whose Gram matrix is `gram`.
     """
@@ -51,7 +52,8 @@ def classical_f(
     exogenous: Floats,
     rows: int,
 ) -> dict[str, float]:
-    """Of each target's regression on `instruments`, against that on their part `exogenous`."""
+    """Return each target's classical F, for its regression on `instruments` against that on their
+    subset `exogenous`."""
     if not targets:
         return {}
     stacked = np.column_stack(list(targets.values()))
@@ -66,14 +68,17 @@ def classical_f(
 
 
 def _polynomials(axis: Axis, degree: int) -> Floats:
-    """Coefficients of the variable and its next powers, or of all a category's dummies."""
+    """Return the coefficients of the variable and its next powers, or of a category's dummies."""
     if isinstance(axis.family, BSpline | Indicator):
         return axis.rank_polynomials(degree)[0]
     return np.eye(axis.size)[:, 1 : degree + 1]
 
 
 def instrument_sets(design: Design, layout: Layout) -> list[Floats]:
-    """As combinations of a basis: polynomials of rising degree in each instrument, then all."""
+    """Return ever larger sets of instrument functions, as combinations of a basis.
+
+    They are polynomials of rising degree in each instrument, and then the whole basis.
+    """
     plain = [isinstance(term, Column) for term in design.terms]
     sizes = [Design.of(term).size for term in design.terms]
     columns = np.eye(design.size)[:, np.repeat(plain, sizes)[design.keep]]
@@ -91,7 +96,7 @@ def instrument_sets(design: Design, layout: Layout) -> list[Floats]:
 
 
 def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
-    """From a sieve's moments, with each regressor on the scale on which its basis is placed."""
+    """Take the first stage from a sieve's moments, with each regressor on its basis' scale."""
     sieve, layout, unit = moments.sieve, sample.layout, np.eye(len(moments.gram))
     design, basis = sieve.regressors, unit[:, : sieve.instruments.size]
     functions, controls = np.split(unit[:, moments.regressor_columns], [design.size], axis=1)
@@ -118,7 +123,7 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
 
 
 def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
-    """For a linear model's regressors. `instruments` are variables of the span."""
+    """Return a linear model's first stage. `instruments` are variables of the span."""
     regressors = zip(span.linear.labels, span.regressors.T, span.endogenous, strict=True)
     targets = {label: target[:, None] for label, target, endogenous in regressors if endogenous}
     classical = classical_f(
@@ -132,13 +137,19 @@ def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
 
 
 def oliva_stage(sample: Sample, fit: TwoStep) -> FirstStage:
-    sets = [fit.left.columns @ own for own in instrument_sets(fit.left.finest, sample.layout)]
+    sets = [
+        fit.instrument_side.columns @ own
+        for own in instrument_sets(fit.instrument_side.finest, sample.layout)
+    ]
     stage = linear_stage(sample, fit.span, fit.instrument_functions)
     return replace(stage, instruments=sets)
 
 
 def measured_stage(sample: Sample) -> FirstStage:
-    """By a pass of its own, on a cubic in each instrument, or on a discrete one's indicators."""
+    """Measure the first stage in a pass of its own.
+
+    It is a regression on a cubic in each instrument, or on a discrete one's indicators.
+    """
     layout = sample.layout
     shared = tuple(name for name in layout.regressors if name in layout.instruments)
     endogenous = linear_terms(sample, layout.endogenous)

@@ -23,7 +23,8 @@ class Curve(NamedTuple):
 
 
 def share_out_of_range(sample: Sample, curve: Curve) -> float:
-    """The share of the rows at which the curve is far outside; zero if they are very few.
+    """Return the share of the rows at which the curve is far outside the outcome's range, or zero
+    if they are very few.
 
     The rows are read only if the curve is far outside somewhere on its grid.
     """

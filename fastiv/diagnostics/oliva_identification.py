@@ -5,7 +5,7 @@ import numpy as np
 from ..inference.reference_laws import chi_square_tail, describe_pvalue
 from ..rows.sample import Sample
 from ..solvers.oliva_steps import TwoStep
-from ..solvers.projection import orthonormal, orthonormal_beside, project
+from ..solvers.projection import orthonormal, orthonormal_residuals, project
 
 SIGNIFICANT = 0.001
 # In standard deviations of the regressor. The penalty on h alone can leave 0.1.
@@ -23,7 +23,9 @@ def identification_warning(sample: Sample, fit: TwoStep) -> str | None:
     """
     span, gram = fit.span, fit.span.gram
     linear_basis = orthonormal(gram, span.regressors)
-    nonlinear = orthonormal_beside(gram, fit.right.orthonormal(gram, fit.sizes[1]), linear_basis)
+    nonlinear = orthonormal_residuals(
+        gram, fit.regressor_side.orthonormal(gram, fit.sizes[1]), linear_basis
+    )
     effective_n = sample.approximate_size
     error = span.outcome - span.regressors @ fit.coefficients
     for j in np.flatnonzero(span.endogenous) if nonlinear.size else ():

@@ -4,14 +4,16 @@ from .._types import Floats
 from ..moments.scores import ONE, score_covariance
 from ..rows.blocks import Block
 from ..rows.sample import Sample
-from .strength import FEW_HOLDERS
+from .strength import FEWEST_EFFECTIVE_CLUSTERS
 
 MOST_AWAY, CLUSTERS_AWAY = 0.15, 10  # as a share of the weight, and in average clusters
 
 
-def held_by_few_clusters(sample: Sample) -> list[str]:
-    """The numeric controls that are nearly always at one end of their range, as a rare dummy is,
-    and for which 1 / Σ share² is small, over the clusters' shares of the distance from that end.
+def varying_in_few_clusters(sample: Sample) -> list[str]:
+    """Return the controls, such as rare dummies, that vary in very few clusters.
+
+    Such a control is nearly always at one end of its range. Its effective number of clusters is 1 /
+    Σ share², over the clusters' shares of the distance from that end.
 
     The rows are read only if some control is of that kind.
     """
@@ -30,4 +32,8 @@ def held_by_few_clusters(sample: Sample) -> list[str]:
         return block, [(block[n] - end) / (sample.mean(n) - end) for n, end in usual.items()]
 
     ways = score_covariance(sample, [ONE] * len(usual), distances, joint=False).parts
-    return [name for j, name in enumerate(usual) if any(w[j, j] * FEW_HOLDERS > 1 for w in ways)]
+    return [
+        name
+        for j, name in enumerate(usual)
+        if any(w[j, j] * FEWEST_EFFECTIVE_CLUSTERS > 1 for w in ways)
+    ]

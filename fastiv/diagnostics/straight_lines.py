@@ -22,7 +22,7 @@ METHODS = ("2sls", "ols")
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """level + (terms − means) @ slopes, with the controls at their means."""
+    """The 2SLS and OLS lines level + (terms − means) @ slopes, with the controls at their means."""
 
     terms: tuple[tuple[str, float | None], ...]  # a regressor, and a level's code for its dummy
     means: Floats
@@ -30,7 +30,7 @@ class Lines:
     slopes: Floats  # terms × METHODS; NaN where the instruments do not determine a line
 
     def values(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
-        """Points × METHODS."""
+        """Evaluate the lines, with a row for each point and a column for each of METHODS."""
         terms = np.column_stack(
             [columns[name] if code is None else columns[name] == code for name, code in self.terms]
         )
@@ -40,14 +40,14 @@ class Lines:
         return np.tile(is_moved @ self.slopes, (len(terms), 1))
 
     def along(self, names: Sequence[str]) -> "Lines":
-        """With the other regressors at their means."""
+        """Return the lines in these regressors, with the others at their means."""
         kept = [j for j, (name, _) in enumerate(self.terms) if name in names]
         terms = tuple(self.terms[j] for j in kept)
         return Lines(terms, self.means[kept], self.level, self.slopes[kept])
 
 
 def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
-    """From a sieve's moments if its bases hold the variables themselves, or else by a pass."""
+    """Fit the lines from a sieve's moments if its bases span the variables, or else in a pass."""
     if moments is None or not _holds_lines(sample, moments.sieve):
         moments = accumulate(sample, _linear_sieve(sample), screened=False)
     sieve, gram, layout = moments.sieve, moments.gram, sample.layout
@@ -79,7 +79,7 @@ def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
 
 
 def _slopes(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
-    """Of the outcome, which is the last variable."""
+    """Return the two-stage least-squares slopes of the outcome, which is the last variable."""
     lengths = np.sqrt(np.maximum(np.sum(regressors * (gram @ regressors), axis=0), 1e-300))
     moments = orthonormal(gram, instruments).T @ gram
     slopes, _, rank, _ = np.linalg.lstsq(moments @ regressors / lengths, moments[:, -1], rcond=1e-9)
@@ -87,7 +87,7 @@ def _slopes(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
 
 
 def _linear_terms(axis: Axis, is_category: bool) -> tuple[list[float | None], Floats]:
-    """The codes of a category's dummies, and the terms as combinations of the axis."""
+    """Return the codes of a category's dummies, and the terms as combinations of the axis."""
     if is_category:
         assert axis.values is not None
         return axis.values[1:].tolist(), np.eye(axis.size)[:, 1:]

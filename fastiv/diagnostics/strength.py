@@ -16,14 +16,14 @@ from ..moments.variables import Variables, pruned, variables
 from ..rows.blocks import Block
 from ..rows.levels import free_rows
 from ..rows.sample import Sample
-from ..solvers.projection import orthonormal, orthonormal_beside
+from ..solvers.projection import orthonormal, orthonormal_residuals
 from .first_stage import FirstStage
 
 FEW_INSTRUMENTS = 8  # up to this many, their values are cheaper than their sparse basis
-FEW_HOLDERS = 2.5
-# The holders are counted when the clusters are few, or when the effective F is so many times the
-# classical one, as it is when a first stage fits its own errors away.
-FEW_CLUSTERS, SUSPECT_RATIO = 100, 2
+FEWEST_EFFECTIVE_CLUSTERS = 2.5
+# The effective number of clusters is measured when there are fewer clusters than this, or when the
+# effective F is so many times the classical one, as when a first stage fits its own errors away.
+MEASURED_BELOW, SUSPECT_RATIO = 100, 2
 UNITS_PER_FUNCTION = 6  # rows or clusters, for a set of functions beyond the smallest
 # Given orthonormal instruments and some residuals, both as variables (in columns): the covariance
 # of the means of instruments × each residual in turn.
@@ -32,18 +32,18 @@ Covariance = Callable[[Floats, Floats], Later[ScoreCovariance]]
 
 @dataclass(frozen=True)
 class Strength:
-    """By endogenous regressor."""
+    """The first stage's F statistics, by endogenous regressor."""
 
     effective: Mapping[str, float] = field(default_factory=dict)
     classical: Mapping[str, float] = field(default_factory=dict)
     functions: int = 0  # of the instruments, that the effective F rests on
     crowded: bool = False  # whether those are too many for the rows or clusters
-    # By regressor, where they are very few: the rows or clusters that hold its first stage.
+    # By regressor, where it is very small: its first stage's effective number of clusters.
     effective_clusters: Mapping[str, float] = field(default_factory=dict)
 
 
 class _Conditional(NamedTuple):
-    """One target's first stage, net of what the instruments predict of the other targets."""
+    """One target's first stage, with the other targets' fitted values partialled out."""
 
     directions: Floats  # the combinations of the instruments that the others leave free
     slopes: Floats  # on those
@@ -51,12 +51,20 @@ class _Conditional(NamedTuple):
     residual: Floats
     variance: float  # of the residual
 
-    def classical_f(self, freedom: int) -> float:
-        return float(self.slopes @ self.slopes) / max(len(self.slopes), 1) / self.variance * freedom
+    def classical_f(self, residual_df: int) -> float:
+        return (
+            float(self.slopes @ self.slopes)
+            / max(len(self.slopes), 1)
+            / self.variance
+            * residual_df
+        )
 
 
 def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -> _Conditional:
-    """Sanderson and Windmeijer (2016): the target less its two-stage fit on the others."""
+    """Return the conditional first stage of Sanderson and Windmeijer (2016).
+
+    Its target is the regressor less its two-stage fit on the other regressors.
+    """
     slopes, others = instruments.T @ gram @ targets, np.arange(targets.shape[1]) != own
     target, directions = targets[:, own], np.eye(len(slopes))
     if others.any():
@@ -73,7 +81,10 @@ def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -
 def robust_covariance(
     sample: Sample, stage: FirstStage, lags: int | None, joint: bool, z: Floats, errors: Floats
 ) -> Later[ScoreCovariance]:
-    """A `Covariance`, once all but the last two are given. See `score_covariance`."""
+    """Schedule the robust covariance of the means of z × errors.
+
+    With all but its last two arguments given, this is a `Covariance`.
+    """
     count, fits = z.shape[1], errors.shape[1]
     if count <= FEW_INSTRUMENTS:
         both = variables(sample, stage.design, np.hstack([z, errors]))
@@ -85,23 +96,26 @@ def robust_covariance(
         return start_score_covariance(sample, [design] * fits, factors, lags, joint=joint)
     factors = partial(as_factors, variables(sample, stage.design, errors))
     design, combinations = pruned(stage.design, z)
-    spread = start_score_covariance(
+    scores = start_score_covariance(
         sample, [residualised(sample, design)] * fits, factors, lags, joint=joint
     )
-    return lambda: spread().of(np.kron(np.eye(fits), combinations.T))
+    return lambda: scores().of(np.kron(np.eye(fits), combinations.T))
 
 
 def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
     def covariance(z: Floats, errors: Floats) -> Later[ScoreCovariance]:
-        freedom = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
-        variances = errors.T @ stage.gram @ errors / freedom
+        residual_df = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
+        variances = errors.T @ stage.gram @ errors / residual_df
         return lambda: ScoreCovariance((np.kron(variances, np.eye(z.shape[1])),))
 
     return covariance
 
 
 def _dense_factors(both: Variables, count: int, block: Block) -> tuple[Block, list[Floats]]:
-    """The first `count` variables are the instruments. A single one joins the factors."""
+    """Split a block's variables into the first `count`, the instruments, and the errors.
+
+    A single instrument is multiplied into the errors.
+    """
     values = both(block)
     z, errors = values[:, :count], list(values[:, count:].T)
     if count > 1:
@@ -112,16 +126,21 @@ def _dense_factors(both: Variables, count: int, block: Block) -> tuple[Block, li
 
 
 def is_crowded(sample: Sample, count: int, rows: int) -> bool:
-    """With a function for every other row or cluster, the first stage's residuals are fitted away
-    and their covariance means nothing. The regressor then stands for them, as in a score test."""
+    """Return whether there is an instrument function for every other row or cluster.
+
+    The first stage's residuals are then fitted away, so the regressor stands in for them, as in a
+    score test.
+    """
     return 2 * count >= (sample.clusters or rows)
 
 
 def _strongest_set(
     sample: Sample, stage: FirstStage, rows: int
 ) -> tuple[Floats, list[_Conditional]]:
-    """The orthonormal instrument functions with the largest classical F, and each target's fit on
-    them: a line, unless a curve explains so much more that it pays for its functions."""
+    """Return the orthonormal instruments with the largest classical F, and each target's fit.
+
+    They are the linear ones, unless a curve explains so much more that it pays for its functions.
+    """
     gram, targets = stage.gram, np.hstack(list(stage.targets.values()))
     exogenous = orthonormal(gram, stage.exogenous)
     targets = targets - exogenous @ (exogenous.T @ gram @ targets)
@@ -129,7 +148,7 @@ def _strongest_set(
     best, z = -1.0, np.zeros((len(gram), 0))
     parts: list[_Conditional] = []
     for functions in stage.instruments:
-        found = orthonormal_beside(gram, functions, exogenous)
+        found = orthonormal_residuals(gram, functions, exogenous)
         count = found.shape[1]
         if count < targets.shape[1] or (parts and count * UNITS_PER_FUNCTION > units):
             continue
@@ -145,8 +164,9 @@ def start_strength(
     lags: int | None = None,
     covariance: Covariance | None = None,
 ) -> Later[Strength]:
-    """The effective F of Montiel Olea and Pflueger (2013): π′π / tr V, where π are the slopes on
-    orthonormal instruments and V is their covariance.
+    """Schedule the effective F of Montiel Olea and Pflueger (2013).
+
+    It is π′π / tr V, where π are the slopes on orthonormal instruments and V is their covariance.
 
     Start it before a fit's score pass, and it needs no pass of its own.
     """
@@ -159,20 +179,20 @@ def start_strength(
     count = z.shape[1]
     crowded = is_crowded(sample, count, rows)
     errors = np.column_stack([part.target if crowded else part.residual for part in parts])
-    spread = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
+    scores = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
 
-    start_holders = cache(partial(_start_few_holders, sample, stage, z, parts))
-    has_few_clusters = 0 < (sample.clusters or 0) < FEW_CLUSTERS
+    start_counting = cache(partial(_start_effective_clusters, sample, stage, z, parts))
+    has_few_clusters = 0 < (sample.clusters or 0) < MEASURED_BELOW
     if has_few_clusters:
-        start_holders()
+        start_counting()
 
     def strength() -> Strength:
-        effective = _effective_f(sample, stage, parts, spread())
+        effective = _effective_f(sample, stage, parts, scores())
         is_suspect = any(
             effective[name] > SUSPECT_RATIO * part.classical_f(rows - count)
             for name, part in zip(_owners(stage), parts, strict=True)
         )
-        few = start_holders()() if has_few_clusters or is_suspect else {}
+        few = start_counting()() if has_few_clusters or is_suspect else {}
         return Strength(effective, stage.classical, count, crowded, few)
 
     return strength
@@ -182,36 +202,39 @@ def _owners(stage: FirstStage) -> list[str]:
     return [name for name, own in stage.targets.items() for _ in own.T]
 
 
-def _start_few_holders(
+def _start_effective_clusters(
     sample: Sample, stage: FirstStage, z: Floats, parts: list[_Conditional]
 ) -> Later[dict[str, float]]:
-    """1 / Σ share², over the rows' or clusters' shares of the fitted values' sum of squares."""
+    """Schedule each first stage's effective number of clusters, and keep the very small ones.
+
+    It is 1 / Σ share², over the rows' or clusters' shares of the fitted values' sum of squares.
+    """
     fitted = [z @ p.directions @ p.slopes / (np.linalg.norm(p.slopes) or 1) for p in parts]
     values = variables(sample, stage.design, np.column_stack(fitted))
 
     def squares(block: Block) -> tuple[Block, list[Floats]]:
         return block, list(values(block).T ** 2)
 
-    spread = start_score_covariance(sample, [ONE] * len(parts), squares, None, joint=False)
+    scores = start_score_covariance(sample, [ONE] * len(parts), squares, None, joint=False)
 
     def few() -> dict[str, float]:
-        unevenness = np.max([np.diag(part) for part in spread().parts], axis=0)
+        unevenness = np.max([np.diag(part) for part in scores().parts], axis=0)
         pairs = zip(_owners(stage), unevenness.tolist(), strict=True)
-        return {name: 1 / own for name, own in pairs if own * FEW_HOLDERS > 1}
+        return {name: 1 / own for name, own in pairs if own * FEWEST_EFFECTIVE_CLUSTERS > 1}
 
     return few
 
 
 def _effective_f(
-    sample: Sample, stage: FirstStage, parts: list[_Conditional], spread: ScoreCovariance
+    sample: Sample, stage: FirstStage, parts: list[_Conditional], scores: ScoreCovariance
 ) -> dict[str, float]:
-    """For a categorical regressor, that of its weakest dummy."""
+    """Return each regressor's effective F. A categorical one has that of its weakest dummy."""
     count = len(parts[0].directions)
     effective = dict.fromkeys(stage.targets, np.inf)
     for j, (name, part) in enumerate(zip(_owners(stage), parts, strict=True)):
-        own = spread.among(slice(j * count, (j + 1) * count))
+        own = scores.among(slice(j * count, (j + 1) * count))
         own = own.of(part.directions.T) if len(parts) > 1 else own
-        noise = max(np.trace(own.signed()), own.least_variances().sum())
+        noise = max(np.trace(own.signed()), own.variance_floor().sum())
         explained = float(part.slopes @ part.slopes)
         floor = 1e-12 * (explained + part.variance) * len(part.slopes) / sample.nobs
         effective[name] = min(effective[name], explained / float(max(noise, floor)))

@@ -32,12 +32,12 @@ def read_sample(
     *,
     extra: tuple[str, ...] = (),
     in_memory: str | None = None,
-    keep_lone: bool = False,
+    keep_singletons: bool = False,
     absorbs: bool = False,
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
-    With `keep_lone`, for a method that fits no dummies, singleton rows are kept.
+    With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
     Fixed effects after '|' are refused, unless the caller `absorbs` them.
     """
     if isinstance(model, Arrays):
@@ -45,7 +45,7 @@ def read_sample(
             raise FastIVError("Arrays holds its own data, weights and clusters; pass them there.")
         if model.absorb is not None and not absorbs:
             raise _cannot_absorb()
-        return read_arrays(model, keep_lone=keep_lone)
+        return read_arrays(model, keep_singletons=keep_singletons)
     if not isinstance(model, str) or data is None:
         raise FastIVError(f"Give a formula, {EXAMPLE}, and then its data; or give fastiv.Arrays.")
     if not isinstance(weights, str | None):
@@ -70,7 +70,9 @@ def read_sample(
     else:
         scan = Scan.of_piece(needs, read_columns(data, needs.inputs))
     try:
-        return open_complete(*_encode(roles, scan, clusters, extra), keep_lone=keep_lone)
+        return open_complete(
+            *_encode(roles, scan, clusters, extra), keep_singletons=keep_singletons
+        )
     except NoRowsLeft:
         if empty := scan.empty_columns():
             raise NoRowsLeft(f"No rows are left: {empty[0]!r} is missing in every row.") from None

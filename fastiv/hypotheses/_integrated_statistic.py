@@ -26,7 +26,7 @@ from ..rows.profile import FEW
 from ..rows.sample import Sample
 from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
 from ..smoothing.kernel_functions import KERNELS
-from ..smoothing.kernel_sums import check_exact, over_others, sums_for
+from ..smoothing.kernel_sums import check_exact, leave_out_sums, sums_for
 from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, unit_weights
 from ._ranks import kernels_at_nodes, mid_ranks
@@ -184,7 +184,7 @@ class Setting:
         scale = self.weights / volume / len(ranks) / (2 * np.pi) ** (len(widths) / 2)
         x_kernels *= scale[:, None]
         sums = sums_for(product, ranks.columns, self.exact)
-        densities = over_others(sums, x_kernels, [product.power()], ranks.clusters)[0]
+        densities = leave_out_sums(sums, x_kernels, [product.power()], ranks.clusters)[0]
         if self.exogenous:
             z_kernels = kernels_at_nodes(
                 ranks, dict.fromkeys(self.exogenous, Z_WIDTH * len(self.exogenous) ** 0.5), z_count

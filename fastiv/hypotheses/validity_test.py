@@ -21,7 +21,7 @@ from ..bases.sieve import (
     place_sieves,
     slow_growth,
 )
-from ..diagnostics.checks import Diagnostics
+from ..diagnostics.checks import FEW_CLUSTERS, Diagnostics
 from ..diagnostics.first_stage import sieve_stage
 from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
@@ -40,7 +40,6 @@ from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten
 
 FEWEST_SPARE = 2.0  # moments, beyond the fit's effective parameters
-FEW_CLUSTERS = 50
 
 
 @entry_point
@@ -66,7 +65,7 @@ def validity_test(
     basis, instrument_basis : optional
         By default the fit has `smooth_iv`'s bases and prior. With either, it is two-stage least
         squares, tested against instrument functions twice as fine; too small a basis then makes the
-        test reject. What they leave open is a cubic spline on quantile knots, whose segments grow
+        test reject. What they leave out is a cubic spline on quantile knots, whose segments grow
         as the fifth root of the rows or clusters.
 
     Returns

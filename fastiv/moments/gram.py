@@ -67,7 +67,7 @@ class Moments:
         return self.sieve.whole
 
     @property
-    def gross(self) -> Floats:
+    def raw_metric(self) -> Floats:
         """Return the Gram matrix used for norms, before any fixed effects are partialled out.
 
         It is what `metric` would be if the effects were among the controls.
@@ -177,7 +177,7 @@ def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moment
 
     Raise an error if they absorb the outcome, a regressor or all the excluded instruments.
     """
-    sieve, partialled, raw = moments.sieve, moments.gram, moments.gross
+    sieve, partialled, raw = moments.sieve, moments.gram, moments.raw_metric
     check_bracket(sample, (sieve.instruments, sieve.regressors), partialled, raw, means)
     *absorbed, is_outcome = absorbed_columns(partialled, raw, means)[-1 - sieve.controls.size :]
     if is_outcome:

@@ -44,7 +44,7 @@ class ScoreCovariance:
         negative = total @ whitener @ vectors[:, values < 0]
         return signed - (negative * values[values < 0]) @ negative.T
 
-    def least_variances(self) -> Floats:
+    def variance_floor(self) -> Floats:
         """Return half the smaller one-way variance of each score.
 
         A two-way variance below this floor is noise, or worse.

@@ -6,7 +6,7 @@ Throughout, `masses` holds the share of the data at each node.
 import numpy as np
 
 from .._types import Floats
-from ..solvers.whitening import any_roots
+from ..solvers.whitening import semidefinite_roots
 from . import specification as spec
 
 
@@ -83,7 +83,7 @@ def process_roots(scales: Floats, masses: Floats) -> Floats:
     quintic_spline = residualised(-square * kernels[0], without_parabola)
     share = spec.PARABOLA_SHARE
     covariances[2] = share * covariances[2] + (1 - share) * quintic_spline
-    roots = any_roots(covariances.swapaxes(0, 1).reshape(-1, *distance.shape[1:]))
+    roots = semidefinite_roots(covariances.swapaxes(0, 1).reshape(-1, *distance.shape[1:]))
     return np.repeat(compression, len(kernels), axis=0)[:, :, None] * roots
 
 

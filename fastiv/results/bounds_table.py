@@ -13,7 +13,7 @@ from .report import Result
 
 
 def midpoints(lower: Floats, upper: Floats) -> Floats:
-    """NaN where a side is unbounded or the set is empty."""
+    """Return the bounds' midpoints, which are NaN where a side is unbounded or the set is empty."""
     finite = np.isfinite(lower) & np.isfinite(upper)
     return (np.where(finite, lower, np.nan) + np.where(finite, upper, np.nan)) / 2
 

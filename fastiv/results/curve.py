@@ -96,7 +96,7 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
         return self._domain.names + self._controls.names
 
     def _factors(self, data: Data) -> tuple[str, ...]:
-        """The absorbed ones, unless `data` has none of them."""
+        """Return the absorbed factors, unless `data` has none of them."""
         names, reader = tuple(self._layout.absorbed), self._domain.reader
         if reader and any(reader.has(data, (name,)) for name in names):
             return names
@@ -136,7 +136,8 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
 
     @entry_point
     def predict(self, data: Data) -> Floats:
-        """g plus the linear terms for each row of `data`; NaN where one of them is missing.
+        """Return g plus the linear terms for each row of `data`, or NaN where one of them is
+        missing.
 
         Absorbed effects are added if `data` has their columns, and are otherwise at their mean.
         """
@@ -145,7 +146,7 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
 
     @entry_point
     def residuals(self, data: Data) -> Floats:
-        """The outcome minus its prediction, for each row of `data`."""
+        """Return the outcome minus its prediction, for each row of `data`."""
         outcome = self._layout.outcome
         columns = self._columns(data, (outcome, *self._inputs(), *self._layout.absorbed))
         return self._on_complete_rows(
@@ -154,7 +155,8 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
 
     @entry_point
     def average_derivative(self, data: Data, wrt: str | int | None = None) -> FunctionalResult:
-        """The mean of g′ over the rows of `data`, with the fit's weights and clusters.
+        """Estimate the average marginal effect: the mean of g′ over the rows of `data`. It uses the
+        fit's weights and clusters.
 
         For a local fit, it is the mean given the exogenous variable (Horowitz 2011, (5.3)).
         """
@@ -163,7 +165,7 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
 
     @entry_point
     def contrast(self, a: Any, b: Any) -> FunctionalResult:
-        """g(b) − g(a), the effect of moving the regressors from the point `a` to the point `b`."""
+        """Estimate g(b) − g(a), the causal effect of moving the regressors from `a` to `b`."""
         start, end = self._domain.point("a", a), self._domain.point("b", b)
         found, features = self._band(end, 0, "", start), self._expansion.features
         sensitivity, linear = None, self._linearisation

@@ -93,7 +93,7 @@ def read_compare(compare: str | Sequence[str] | None) -> tuple[str, ...]:
 def read_by(
     domain: Domain, by: Any, typical: Callable[[Variable], Floats]
 ) -> tuple[Variable, Floats]:
-    """A regressor, and the values at which to hold it."""
+    """Read the option `by`: a regressor, and the values at which to hold it."""
     if len(domain.variables) < 2:
         raise FastIVError(
             "by needs a second regressor in the bracket, as in 'y ~ [x + z ~ w + z]', but this "
@@ -117,7 +117,7 @@ def read_by(
 
 
 def as_image(draw: Callable[[Any], Any], panels: int) -> str:
-    """An HTML image, drawn without pyplot so that a notebook does not show it twice."""
+    """Return an HTML image, drawn without pyplot so that a notebook does not show it twice."""
     from matplotlib.figure import Figure
 
     size = (5.6, 3.6) if panels == 1 else (3.6 * panels, 3.0)

@@ -37,7 +37,7 @@ class Expansion:
     means: Floats | None = None  # of the features in the data
 
     def across(self, domain: Domain) -> Curve:
-        """For the checks."""
+        """Return the function over its whole domain, for the post-fit diagnostics."""
         return Curve(partial(self.features.values, coefficients=self.coefficients), domain.grid())
 
 

@@ -15,7 +15,7 @@ from ..rows.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class FixedEffects:
-    """Their sum over the factors has the mean zero in the fitted rows."""
+    """Each level's fixed effect. Their sum over the factors has mean zero in the fitted rows."""
 
     values: dict[str, Floats]  # by factor and code; NaN for a level without rows in the fit
     # For pairs of factors, the connected set of each one's levels. Levels from different sets have
@@ -32,7 +32,7 @@ class FixedEffects:
         return cls(values, tuple(_separate_sets(levels)))
 
     def at(self, block: Block) -> Floats:
-        """NaN where the fit does not determine them."""
+        """Return each row's sum of fixed effects, or NaN where the fit does not identify it."""
         total, codes = np.zeros(len(block)), {}
         for name, values in self.values.items():
             codes[name] = np.minimum(block[name], len(values)).astype(np.intp)
@@ -44,7 +44,7 @@ class FixedEffects:
 
 
 def _separate_sets(levels: Levels) -> Iterator[dict[str, Indices]]:
-    """For each pair of factors whose levels are not all connected."""
+    """Return the connected components of each pair of factors that has more than one."""
     groups, *others = levels.names
     for f, (name, own) in enumerate(zip(others, levels.others, strict=True)):
         assert levels.table is not None

@@ -17,7 +17,7 @@ from ..bases.design import Columns, Design
 from ..diagnostics.straight_lines import Lines
 from ..rows.blocks import Block, slices
 from ..rows.pool import map_over
-from ..solvers.shape_restrictions import narrowed
+from ..solvers.shape_restrictions import tightened_band
 from ..solvers.whitening import standard_errors
 from . import plots
 from .curve_plots import Picture, as_image, read_by, read_compare
@@ -150,13 +150,13 @@ class FunctionResult(Result):
         lower, upper = centre - half, centre + half
         if fit.shapes:
             along = next(iter(columns.values())) if uniform and len(columns) == 1 else None
-            lower, upper = narrowed(lower, upper, fit.shapes, deriv=deriv, along=along)
+            lower, upper = tightened_band(lower, upper, fit.shapes, deriv=deriv, along=along)
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
 
     @entry_point
     def bootstrap_curves(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
-        """Draws × points: the estimate plus draws of its error, for inference on any functional."""
+        """Return the estimate plus draws of its error, as draws × points, for any functional."""
         order, name = self._domain.derivative(deriv, wrt)
         fit = self._expansion
         rows = self._rows(self._points(points), order, name, fit.features)
@@ -165,7 +165,7 @@ class FunctionResult(Result):
         return (fit.coefficients + deviations) @ rows.T
 
     def component(self, name: str) -> "FunctionResult":
-        """One regressor's term in an additive fit, with a mean of zero in the data."""
+        """Return one regressor's term in an additive fit, with a mean of zero in the data."""
         features, variable = self._expansion.features, self._domain.variable(name)
         means = self._expansion.means
         if means is None or not (isinstance(features, Design) and features.additive):
@@ -245,7 +245,10 @@ class FunctionResult(Result):
         return typical_values(variable, self._expansion.features, self._expansion.means)
 
     def _headlines(self) -> Iterator[tuple[Variable, pd.DataFrame]]:
-        """None for a discrete regressor's combinations that the fit has no value for."""
+        """Return the summary's leading tables.
+
+        There are none if the fit has no value for some combination of discrete regressors.
+        """
         for variable in self._domain.variables:
             with suppress(FastIVError):
                 yield (

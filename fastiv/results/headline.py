@@ -22,7 +22,7 @@ Pointwise = Callable[[Columns, int, str, Columns | None], dict[str, Floats]]
 
 
 def typical_values(variable: Variable, features: Any, means: Floats | None) -> Floats:
-    """Round numbers near the quantiles at LEVELS, from whatever a result has kept of the rows."""
+    """Return round numbers near a regressor's quantiles at LEVELS, from what a result has kept."""
     if (
         means is not None
         and isinstance(features, Design)
@@ -36,10 +36,8 @@ def typical_values(variable: Variable, features: Any, means: Floats | None) -> F
         values = np.quantile(variable.rug, LEVELS)
     else:
         values = variable.low + LEVELS * (variable.high - variable.low)
-    spread = np.ptp(values) or variable.high - variable.low
-    return np.clip(
-        values.round(1 - math.floor(math.log10(spread / 3))), variable.low, variable.high
-    )
+    span = np.ptp(values) or variable.high - variable.low
+    return np.clip(values.round(1 - math.floor(math.log10(span / 3))), variable.low, variable.high)
 
 
 def _is_fine(axis: Axis) -> bool:
@@ -49,7 +47,7 @@ def _is_fine(axis: Axis) -> bool:
 def headline_table(
     domain: Domain, variable: Variable, values: Floats, pointwise: Pointwise
 ) -> pd.DataFrame:
-    """g along one regressor, with its slope or else each value's effect against the first."""
+    """Tabulate g along one regressor, with its slope or each value's effect against the first."""
     values = np.unique(values)
     columns = {v.name: np.full(len(values), v.centre) for v in domain.variables}
     columns[variable.name] = values
@@ -63,7 +61,7 @@ def headline_table(
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
-    """A headline table as text: each estimate, and then its interval."""
+    """Format a headline table as text: each estimate, and then its confidence interval."""
     columns = [pd.Series(table.index, table.index, name=table.index.name)]
     for name in table.columns.unique(0):
         own = table[name]
@@ -78,7 +76,7 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def for_table(variable: Variable, table: pd.DataFrame) -> pd.DataFrame:
-    """Of a headline table: the slopes at the quartiles, or the values' effects."""
+    """Pick a headline table's rows for an ETable: the quartiles' slopes, or the values' effects."""
     if variable.values is None:
         rows = table["slope"].iloc[1:-1] if len(table) == len(LEVELS) else table["slope"]
         labels = [f"Slope at {variable.name} = {at}" for at in rows.index]
@@ -89,8 +87,10 @@ def for_table(variable: Variable, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def fold_dummies(table: pd.DataFrame, shown: Any = ()) -> tuple[pd.DataFrame, list[str]]:
-    """A table of coefficients without the dummies of any long category, and a line on those.
-    The rows that are named as `shown` stay."""
+    """Fold the dummies of any long category out of a table of coefficients, into one line.
+
+    The rows that are named as `shown` stay.
+    """
     stems = pd.Series(
         [label if label in shown else re.sub(r"\[.*?\]", "", label) for label in table.index],
         dtype=object,

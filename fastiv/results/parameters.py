@@ -63,7 +63,7 @@ class ParameterResult(Tabulated):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided; NaN for a parameter that is fixed by normalisation."""
+        """Two-sided p-values. A parameter that is fixed by normalisation has NaN."""
         return self._series(list(map(self._coefficients.pvalue, self._ratios())), "pvalue")
 
     def _ratios(self) -> pd.Series:
@@ -75,12 +75,13 @@ class ParameterResult(Tabulated):
         return pd.DataFrame(self._coefficients.covariance, labels, labels, copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """The columns ``lower`` and ``upper``, a row for each parameter."""
+        """Return confidence intervals: the columns ``lower`` and ``upper``, a row for each
+        parameter."""
         half = self._coefficients.critical(fraction("level", level)) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, z statistics, p-values and intervals in one frame."""
+        """Return estimates, standard errors, z statistics, p-values and intervals in one frame."""
         columns = [self.params, self.std_errors, self._ratios().rename("statistic"), self.pvalues]
         return pd.concat([*columns, self.conf_int(level)], axis=1)
 

@@ -10,12 +10,12 @@ from .domain import Variable
 
 
 def text(label: object) -> str:
-    """A label that matplotlib shows as it is, and does not read as mathematics."""
+    """Escape a label, so that matplotlib does not read it as mathematics."""
     return str(label).replace("$", r"\$")
 
 
 def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarray:
-    """The caller's axes, or those of a new figure, as a flat array."""
+    """Return the caller's axes, or those of a new figure, as a flat array."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -39,7 +39,10 @@ def draw_curve(
     labels: Any,
     **style: Any,
 ) -> Any:
-    """A line in a shaded band, or dots with bars for a discrete variable. Returns its colour."""
+    """Draw a line in a shaded band, or dots with bars for a discrete variable.
+
+    Return its colour.
+    """
     if variable.values is not None:
         style = {"marker": "o", **({} if {"ls", "linestyle"} & set(style) else {"ls": ""}), **style}
     try:
@@ -59,7 +62,7 @@ def draw_curve(
 
 
 def finish(ax: Any, variable: Variable, points: Floats, ylabel: str) -> None:
-    """Axis labels, the rug and the legend."""
+    """Add the axis labels, the rug and the legend."""
     rug = variable.rug[(variable.rug >= points.min()) & (variable.rug <= points.max())]
     if variable.values is None:
         style = {"color": "0.2", "alpha": 0.3, "markersize": 7}
@@ -70,7 +73,7 @@ def finish(ax: Any, variable: Variable, points: Floats, ylabel: str) -> None:
 
 
 def _legend_above_the_data(ax: Any) -> None:
-    """Inside the axes, where no layout clips it and no title meets it, in a strip kept clear."""
+    """Put the legend in a clear strip inside the axes, where no layout clips it."""
     room = ax.get_window_extent()
     for columns in (4, 3, 2, 1):
         legend = ax.legend(frameon=False, loc="upper left", ncols=columns, fontsize="small")

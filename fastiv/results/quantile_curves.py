@@ -45,7 +45,7 @@ class QuantileCurve(PosteriorCurve):
 
     @property
     def _level(self) -> float:
-        """Its key in a family."""
+        """The curve's key in a result with several curves."""
         return self.quantile
 
     def _statistics(self) -> dict[str, Any]:
@@ -65,10 +65,10 @@ class QuantileCurve(PosteriorCurve):
         if not self._family:
             return super()._values(columns, deriv, wrt)
         values = np.array([curve._values(columns, 0, "") for curve in self._family])
-        holder = np.argsort(values, axis=0, kind="stable")[self._rank]
+        source = np.argsort(values, axis=0, kind="stable")[self._rank]
         if deriv:
             values = np.array([curve._values(columns, deriv, wrt) for curve in self._family])
-        return values[holder, np.arange(len(holder))]
+        return values[source, np.arange(len(source))]
 
     def _band(
         self, columns: Columns, deriv: int, wrt: str, reference: Columns | None = None, **rest: Any
@@ -123,15 +123,15 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         return all(curve.converged for curve in self._curves)
 
     def curve(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
-        """Points × quantiles."""
+        """Evaluate the curves, with a row for each point and a column for each quantile."""
         return np.column_stack([curve.curve(points, deriv, wrt) for curve in self._curves])
 
     def predict(self, data: Any) -> Floats:
-        """Rows × quantiles."""
+        """Predict each quantile (in columns) for each row of `data`."""
         return np.column_stack([curve.predict(data) for curve in self._curves])
 
     def band(self, points: Any = None, **options: Any) -> pd.DataFrame:
-        """Each curve's band, stacked, with a column for its level."""
+        """Return each curve's band, stacked, with a column for its level."""
         bands = {q: curve.band(points, **options) for q, curve in self.items()}
         return (
             pd.concat(bands, names=[self._kind])
@@ -140,7 +140,7 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         )
 
     def _lead(self) -> list[str | pd.DataFrame]:
-        """Each quantile's curve, at a few values of each regressor."""
+        """Return each quantile's curve, at a few values of each regressor."""
         tables: dict[str, dict[str, pd.Series]] = {}
         for curve in self._curves[:: len(self) // MOST_SHOWN + 1]:
             for variable, table in curve._headlines():

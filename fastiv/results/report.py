@@ -89,7 +89,7 @@ class Result:
         return [*([] if table is None or table.empty else [table]), *self._about.notes]
 
     def summary(self) -> Summary:
-        """How the result was made and its main numbers, as a string that prints well."""
+        """Describe how the result was made and its main numbers, as a string that prints well."""
         about = self._about
         parts = [*map(_written, self._lead()), _written_facts(self._facts())]
         texts, markups = zip(*parts, *map(_written, self._tail()), strict=True)

@@ -43,15 +43,12 @@ def check_and_report(
 
 
 def _describe_rows(sample: Sample) -> str:
-    dropped, lone, singletons = (
-        sample.profile.dropped,
-        sample.profile.lone,
-        sample.profile.singletons,
-    )
+    profile = sample.profile
+    dropped = profile.dropped
     counts = {
-        "missing or without weight": dropped - lone - singletons,
-        "fitted exactly by a dummy": lone,
-        "singletons": singletons,
+        "missing or without weight": dropped - profile.dummy_singletons - profile.singletons,
+        "fitted exactly by a dummy": profile.dummy_singletons,
+        "singletons": profile.singletons,
     }
     causes = [
         cause if count == dropped else f"{count:,} {cause}"

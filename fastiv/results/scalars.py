@@ -31,12 +31,13 @@ class FunctionalResult(Tabulated):
     _covariance: str  # the kind that the fit has
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """The lower and upper limit."""
+        """Return the confidence interval's lower and upper limit."""
         half = normal_quantile(fraction("level", level)) * self.std_error
         return self.estimate - half, self.estimate + half
 
     def worst_case_bias(self, b: float) -> float:
-        """The largest bias if E[u | w] is not zero but has root mean square `b` (Deaner 2019)."""
+        """Return the largest bias if E[u | w] is not zero but has root mean square `b` (Deaner
+        2019)."""
         if self._sensitivity is None:
             raise FastIVError(
                 "The worst-case bias needs an estimator that is linear in the outcome and assumes "

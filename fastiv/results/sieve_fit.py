@@ -32,7 +32,7 @@ from .reporting import check_and_report
 
 
 def to_curve(sieve: Sieve) -> Floats:
-    """The matrix from all coefficients to those of g with the controls at their means."""
+    """Return the matrix from all coefficients to those of g with the controls at their means."""
     regressors = sieve.regressors
     return np.hstack([np.eye(regressors.size), np.outer(regressors.constant, sieve.controls.means)])
 
@@ -62,7 +62,7 @@ def control_table(
     covariance: Floats,
     lags: int | None = None,
 ) -> Coefficients:
-    """The last coefficients, which are the controls'."""
+    """Tabulate the controls' coefficients, which are the last ones."""
     last = slice(len(coefficients) - controls.size, None)
     estimates = controls.in_units(coefficients[last])
     covariance = controls.in_units(controls.in_units(covariance[last, last]).T)
@@ -74,14 +74,14 @@ def design_domain(sample: Sample, design: Design) -> Domain:
 
 
 def sieve_facts(sieve: Sieve) -> Facts:
-    """The summary's lines on the bases."""
+    """Return the summary's lines on the bases."""
     return ("Basis", describe(sieve.regressors)), ("Instruments", describe(sieve.instruments))
 
 
 def _influence(
     sieve: Sieve, coefficients: Floats, matrix: Floats, sample: Sample, direction: Floats
 ) -> Callable[[Block], Floats]:
-    """A combination of the instruments, times the residual."""
+    """Return the influence function: a combination of the instruments, times the residual."""
     design = sieve.all_instruments + sieve.all_regressors + Design.of(sieve.outcome)
     both = block_diag((direction @ matrix)[:, None], np.append(-coefficients, 1)[:, None])
     factors = variables(sample, design, both)
@@ -95,8 +95,11 @@ def linearise(
     remainder: Floats | None = None,
     step: Floats | None = None,
 ) -> Linearisation:
-    """`remainder` is as in `Linearisation`, for the sieve's coefficients. `step` takes those to the
-    curve's, if `to_curve` does not."""
+    """Return the curve's influence function, for the standard errors of its functionals.
+
+    `remainder` is as in `Linearisation`, for the sieve's coefficients. `step` takes those to the
+    curve's, if `to_curve` does not.
+    """
     sieve = solution.moments.sieve
     step = to_curve(sieve) if step is None else step
     matrix = step @ solution.influence

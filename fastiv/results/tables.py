@@ -16,7 +16,10 @@ COLUMNS = ["b", "se", "t", "p", "ci95l", "ci95u"]
 
 
 def beside(points: Mapping[str, Any], results: Mapping[str, Any]) -> pd.DataFrame:
-    """One frame of both. A column named like a result gets a trailing underscore."""
+    """Join points and results in one frame.
+
+    A column named like a result gets a trailing underscore.
+    """
     renamed = {f"{name}_" if name in results else name: own for name, own in points.items()}
     columns = {**renamed, **results}
     if all(isinstance(own, np.ndarray) and own.dtype == float for own in columns.values()):
@@ -32,7 +35,7 @@ def _labels(*names: str) -> pd.Index:
 
 
 def normal_rows(labels: Any, estimates: Any, errors: Any) -> pd.DataFrame:
-    """Rows of a table, for estimates with normal errors."""
+    """Return the rows of a table, for estimates with normal errors."""
     b, se = pd.Series(list(estimates), labels), pd.Series(list(errors), labels)
     t, half = b / se.where(se > 0), normal_quantile(0.95) * se
     p = t.map(lambda ratio: math.erfc(abs(ratio) / math.sqrt(2)))
@@ -44,10 +47,13 @@ class Tabulated(Result, ABC):
 
     @abstractmethod
     def _rows_for_table(self) -> pd.DataFrame:
-        """Estimates, standard errors, their ratios, p-values and limits."""
+        """Return the estimates, standard errors, their ratios, p-values and limits."""
 
     def _statistics(self) -> dict[str, Any]:
-        """The keys are the rows' labels, because ETable takes labels from its first model only."""
+        """Return the table's footer.
+
+        Its keys are labels, as ETable takes those from its first model only.
+        """
         about = self._about
         strengths = ", ".join(f"{value:,.1f}" for value in about.strength.effective.values())
         clusters = ", ".join(f"{count:,}" for count in about.clusters.values())

@@ -43,7 +43,8 @@ class Layout:
         return "^".join(self.absorbed[name])
 
     def with_multipliers(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """These columns, and the numbers in which any of them has a slope for each cell."""
+        """Return these columns, and the numeric ones in which any of them has a slope for each
+        cell."""
         slopes = (self.categories[name].times for name in names if name in self.categories)
         return tuple(dict.fromkeys((*names, *filter(None, slopes))))
 
@@ -77,7 +78,10 @@ class Block:
         return self.columns[name]
 
     def take(self, rows: Any, strided: Collection[str] = ()) -> "Block":
-        """Some rows as floats, contiguous unless named as `strided`, and copied only if need be."""
+        """Return some rows as floats, copied only if need be.
+
+        They are contiguous unless named as `strided`.
+        """
         return Block(
             {
                 name: _floats(column[rows], name not in strided)
@@ -97,7 +101,10 @@ class Block:
         return replace(self, columns={**self.columns, **columns})
 
     def usable(self, weight_name: str | None = None) -> Any:
-        """Which rows have every value and some weight. An impossible value in one is an error."""
+        """Mark the rows that have every value and some weight.
+
+        An impossible value in one is an error.
+        """
         keep = np.ones(len(self), dtype=bool)
         for codes in self.clusters:
             keep &= codes >= 0
@@ -113,7 +120,7 @@ class Block:
         return keep
 
     def complete(self, weight_name: str | None = None) -> "Block":
-        """Without the rows that have a missing value or no weight."""
+        """Drop the rows that have a missing value or no weight."""
         keep = self.usable(weight_name)
         return self if keep.all() else self.take(keep)
 
@@ -134,7 +141,7 @@ def check_finite(name: str, column: Floats, among: Any = True) -> None:
 
 
 def row_values(option: str, given: Any, names: tuple[str, ...], block: Block) -> Floats:
-    """From a column's name, a constant, or a function of the columns `names`."""
+    """Return a value for each row, from a column's name, a constant, or a function of `names`."""
     if isinstance(given, str):
         return block[given]
     if not callable(given):
@@ -149,7 +156,7 @@ def row_values(option: str, given: Any, names: tuple[str, ...], block: Block) ->
 
 class Source(Protocol):
     def reduce(self, function: Callable[[Block], Any]) -> Any:
-        """The sum of `function` over the blocks, in the rows' order."""
+        """Return the sum of `function` over the blocks, in the rows' order."""
 
 
 @dataclass(frozen=True)
@@ -166,7 +173,7 @@ class Memory:
 
 
 def scattered(rows: int, most: int) -> Indices:
-    """One row from each of `most` stretches. Every k-th row could be one year of a panel."""
+    """Pick one row from each of `most` stretches. Every k-th row could be one year of a panel."""
     if rows <= most:
         return np.arange(rows)
     stretches = np.arange(most + 1) * rows // most
@@ -175,7 +182,7 @@ def scattered(rows: int, most: int) -> Indices:
 
 
 def slices(rows: int, size: int | None = None) -> list[slice]:
-    """Blocks whose size depends on the number of rows alone, so that sums are repeatable."""
+    """Split the rows into blocks that depend on their number alone, so that sums are repeatable."""
     size = size or min(max(rows // 8 + 1, 1 << 15), 1 << 18)
     count = -(-rows // size)
     return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]

@@ -99,18 +99,18 @@ class _BlankingReader:
 
 
 def open_complete(
-    layout: Layout, source: Source, reader: Reader, *, keep_lone: bool = False
+    layout: Layout, source: Source, reader: Reader, *, keep_singletons: bool = False
 ) -> Sample:
-    """Open the sample of complete rows, and drop its singletons unless `keep_lone`."""
+    """Open the sample of complete rows, and drop its singletons unless `keep_singletons`."""
     sample = open_sample(layout, source, reader)
     if isinstance(sample.source, Memory) and sample.profile.dropped:
         keep = np.concatenate(sample.source.reduce(lambda block: [block.usable()]))
         rows = replace(sample.source, rows=sample.source.rows.take(keep))
         sample = replace(sample, source=rows, steps=())
-    return sample if keep_lone else without_lone_rows(sample)
+    return sample if keep_singletons else without_singletons(sample)
 
 
-def without_lone_rows(sample: Sample) -> Sample:
+def without_singletons(sample: Sample) -> Sample:
     """Drop singleton rows, and repeat until none is left, since dropping one can create another."""
     whole, singletons, absorbed_count = sample, SingletonRows({}), 0
     while found := SingletonRows({}, emptied_levels(sample)) or _find(sample):
@@ -133,7 +133,7 @@ def without_lone_rows(sample: Sample) -> Sample:
     counts = replace(
         sample.profile,
         dropped=whole.profile.dropped + dummy_count + absorbed_count,
-        lone=whole.profile.lone + dummy_count,
+        dummy_singletons=whole.profile.dummy_singletons + dummy_count,
         singletons=absorbed_count,
     )
     return replace(

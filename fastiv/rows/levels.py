@@ -123,7 +123,7 @@ def _tabulate(sample: Sample) -> Levels:
     else:
         codes, weights = gathered_codes(sample, dict(zip(names, offsets.tolist(), strict=True)))
     table = kernels.Table(codes, weights, groups, sum(others))
-    by_level = table.spread(np.ones((groups, 1)))[:, 0]
+    by_level = table.level_totals(np.ones((groups, 1)))[:, 0]
     return Levels(names, (table.group_weights, *np.split(by_level.copy(), offsets[2:])), table)
 
 

@@ -42,7 +42,7 @@ class Profile:
     whole_weights: bool
     extents: dict[str, Extent]
     clusters: tuple[np.ndarray, ...]  # for each way and code, whether the cluster has rows
-    lone: int = 0  # how many of the dropped rows a dummy would have fitted exactly
+    dummy_singletons: int = 0  # how many of the dropped rows a dummy would have fitted exactly
     singletons: int = 0  # and how many were alone in a level of an absorbed factor
 
     def __add__(self, other: "Profile") -> "Profile":
@@ -107,7 +107,7 @@ def _extents(block: Block) -> dict[str, tuple[float, float, float]]:
 
 
 def _ranges(block: Block) -> dict[str, tuple[float, float, float]] | None:
-    """Each column's extent; None if any row needs a closer look."""
+    """Return each column's extent, or None if any row may be incomplete or invalid."""
     if len(block) and any(codes.min() < 0 for codes in block.clusters):
         return None
     if block.weights is not None:

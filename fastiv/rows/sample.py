@@ -22,14 +22,14 @@ class Reader(Protocol):
     """What a result keeps in order to read other data as its own were read."""
 
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
-        """These columns for every row of `data`, with NaN where a value is missing."""
+        """Read these columns for every row of `data`, with NaN where a value is missing."""
 
     def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
-        """Blocks of these columns and of the data's own `extra` ones, with any weights and
+        """Read blocks of these columns and of the data's `extra` ones, with any weights and
         clusters."""
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
-        """Whether `data` holds what these columns are made from."""
+        """Return whether `data` holds what these columns are made from."""
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ class Sample:
 
     @property
     def clusters(self) -> int | None:
-        """With two ways of clustering, the smaller number."""
+        """The number of clusters. With two ways of clustering, it is the smaller one."""
         return min(self.cluster_counts, default=None)
 
     @property
     def sampling_units(self) -> int:
-        """The clusters, or else the rows."""
+        """The number of clusters, or else of rows."""
         return self.clusters or self.nobs
 
     @property
@@ -70,8 +70,11 @@ class Sample:
 
     @property
     def approximate_size(self) -> float:
-        """For a check without a clustered covariance: the geometric mean of what the sample is
-        worth if a cluster's rows are independent, and if they are all alike."""
+        """An effective sample size, for a check without a clustered covariance.
+
+        It is the geometric mean of the sizes if a cluster's rows are independent, and if they are
+        all alike.
+        """
         rows = self.effective_rows
         return float(np.sqrt(rows * min(self.sampling_units, rows)))
 
@@ -80,7 +83,7 @@ class Sample:
 
     @property
     def cluster_codes(self) -> tuple[int, ...]:
-        """For each way, one more than the largest code."""
+        """For each way of clustering, one more than the largest code."""
         return tuple(map(len, self.profile.clusters))
 
     @cached_property
@@ -94,7 +97,7 @@ class Sample:
         return self.memo[function]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A task that closes over its sample must not carry the memo to every worker."""
+        """Leave out the memo, which a task that holds its sample would send to every worker."""
         return {name: value for name, value in vars(self).items() if name != "memo"}
 
     @property
@@ -109,7 +112,7 @@ class Sample:
         return self.profile.extents[name].low, self.profile.extents[name].high
 
     def is_constant(self, name: str) -> bool:
-        """Up to rounding, as a sum of shares is."""
+        """Return whether a column is constant up to rounding, as a sum of shares is."""
         low, high = self.range(name)
         return high - low <= ROUNDING * max(-low, high)
 
@@ -118,11 +121,12 @@ class Sample:
         return extent.values if extent.counts is None else np.flatnonzero(extent.counts[0]) * 1.0
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
-        """The sum of `function` over blocks of complete rows. Tuples add entry by entry."""
+        """Return the sum of `function` over blocks of complete rows. Tuples add entry by entry."""
         return self.queue.now(self.source, Job(self.steps, function))
 
     def reduce_later(self, function: Callable[[Block], Any]) -> Later[Any]:
-        """Like `reduce`, but it shares the next pass's reading, if one comes before it is due."""
+        """Schedule a `reduce` that shares the next pass, if one comes before its result is asked
+        for."""
         return self.queue.later(self.source, Job(self.steps, function))
 
     def reduce_by_group(
@@ -131,7 +135,7 @@ class Sample:
         function: Callable[[Block, Indices], Any],
         size: int,
     ) -> Any:
-        """Like `reduce`, over blocks of about `size` whole groups, with codes from zero in each."""
+        """Sum `function` over blocks of about `size` whole groups, with codes from zero in each."""
         rows = self.rows("This many clusters")
         given = groups(rows)
         order = np.argsort(given, kind="stable")
@@ -144,7 +148,7 @@ class Sample:
         return sum_over(visit, slices(codes[-1] + 1, size))
 
     def rows(self, purpose: str) -> Block:
-        """All complete rows at once, for a method that cannot work from moments."""
+        """Load all complete rows at once, for a method that cannot work from moments."""
         if not isinstance(self.source, Memory):
             raise needs_memory(purpose)
         return self._stepped(self.source.rows.take(slice(None)))
@@ -153,20 +157,23 @@ class Sample:
         return Job(self.steps, lambda stepped: stepped)(block)
 
     def mapped(self, step: Step) -> "Sample":
-        """The sample with `step` applied to every block. The profile stays as it is."""
+        """Return the sample with `step` applied to every block. The profile stays as it is."""
         return replace(self, steps=(*self.steps, step))
 
     def reweighed(self, factor: Callable[[Block], Floats]) -> "Sample":
-        """With each row's weight multiplied by `factor`. The profile stays as it is."""
+        """Multiply each row's weight by `factor`. The profile stays as it is."""
         return self.mapped(partial(_reweigh, factor))
 
     def unweighted(self) -> "Sample":
-        """With every row counting once. The profile's means do not hold for it."""
+        """Return the sample with every row counting once.
+
+        The profile's means do not hold for it.
+        """
         profile = replace(self.profile, weight=self.nobs, whole_weights=True)
         return replace(self.mapped(_unweigh), profile=profile)
 
     def stored(self) -> "Sample":
-        """With rows in memory as the steps leave them, for steps that keep only a few."""
+        """Keep the rows in memory as the steps leave them, for steps that keep only a few."""
         if not (self.in_memory and self.steps):
             return self
         return replace(self, source=Memory(self.rows("")), steps=())
@@ -187,19 +194,22 @@ class Sample:
         return replace(open_sample(layout, self.source, self.reader, steps), queue=self.queue)
 
     def counted_as(self, other: "Sample") -> "Sample":
-        """With the other's counts of dropped rows."""
+        """Return this sample with the other's counts of dropped rows."""
         own = other.profile
         counts = replace(
-            self.profile, dropped=own.dropped, lone=own.lone, singletons=own.singletons
+            self.profile,
+            dropped=own.dropped,
+            dummy_singletons=own.dummy_singletons,
+            singletons=own.singletons,
         )
         return replace(self, profile=counts)
 
     def restricted(self, step: Step, layout: Layout) -> "Sample":
-        """The sample after a step that drops or reweights rows, profiled afresh."""
+        """Return the sample after a step that drops or reweights rows, profiled afresh."""
         return self._reopened(layout, (*self.steps, step))
 
     def preview(self, names: tuple[str, ...], size: int = 256) -> dict[str, Floats]:
-        """Sorted values of some rows, for a rug. Empty for a stream."""
+        """Return the sorted values of some rows, for a rug plot. A stream gives none."""
         if not isinstance(self.source, Memory):
             return {}
         rows = self.source.rows

@@ -43,7 +43,7 @@ def sums_for(product: Product, rows: Columns, exact: bool = False) -> Sums:
     return PairSums(product, columns)
 
 
-def over_others(
+def leave_out_sums(
     sums: Sums, values: Floats, powers: Sequence[Power], clusters: tuple[Indices, ...]
 ) -> Floats:
     """Return leave-one-out kernel sums, with shape (power, row, column).
@@ -78,4 +78,4 @@ def _subtract_own_cluster(
     for code in np.flatnonzero(sizes > SMALL_CLUSTER):
         own = order[ends[code] - sizes[code] : ends[code]]
         inner = sums_for(product, rows.take(own).columns, isinstance(sums, PairSums))
-        result[:, own] -= over_others(inner, values[own], powers, ())
+        result[:, own] -= leave_out_sums(inner, values[own], powers, ())

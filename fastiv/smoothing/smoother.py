@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Floats, Indices
 from ..rows.blocks import Block, slices
 from ..rows.pool import map_over
-from .kernel_sums import over_others
+from .kernel_sums import leave_out_sums
 from .local_fit import LocalFit
 from .product_kernel import Field, Power, Sums
 
@@ -42,7 +42,7 @@ class Smoother:
         fit, weights = LocalFit(sums.product, 1 if boundary else degree), unit_weights(rows)
         powers = fit.powers if boundary else fit.moment_powers
         if leave_out:
-            moments = over_others(sums, weights[:, None], powers, rows.clusters)[..., 0]
+            moments = leave_out_sums(sums, weights[:, None], powers, rows.clusters)[..., 0]
         else:
             moments = sums.at_rows(weights[:, None], powers)[..., 0]
         if boundary:
@@ -54,7 +54,7 @@ class Smoother:
 
     def _sums(self, values: Floats, powers: Sequence[Power]) -> Floats:
         if self.leave_out:
-            return over_others(self.sums, values, powers, self.clusters)
+            return leave_out_sums(self.sums, values, powers, self.clusters)
         return self.sums.at_rows(values, powers)
 
     def _by_columns(self, values: Floats) -> list[slice]:

@@ -53,11 +53,11 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class TwoStep:
-    """The two-step IV fit. `left` holds the instruments' bases, and `right` the regressors'."""
+    """The two-step IV fit, with the instruments' and the regressors' bases."""
 
     span: Span
-    left: Side
-    right: Side
+    instrument_side: Side
+    regressor_side: Side
     sizes: tuple[int, int]  # segments for the instruments and for the regressors
     penalty: float
     instrument: Floats  # h, a variable for each regressor
@@ -66,17 +66,17 @@ class TwoStep:
     @property
     def instrument_functions(self) -> Floats:
         """Return the orthonormal basis in which h was estimated, as variables of the span."""
-        return self.left.orthonormal(self.span.gram, self.sizes[0])
+        return self.instrument_side.orthonormal(self.span.gram, self.sizes[0])
 
     def curve(self) -> Floats:
         """Estimate g by equation (26), with the two bases' sizes swapped."""
         gram, outcome = self.span.gram, self.span.outcome[:, None]
         bases = (
-            self.right.orthonormal(gram, self.sizes[0]),
-            self.left.orthonormal(gram, self.sizes[1]),
+            self.regressor_side.orthonormal(gram, self.sizes[0]),
+            self.instrument_side.orthonormal(gram, self.sizes[1]),
         )
         path = _tikhonov(
-            gram, *bases, self.right.exogenous, gram @ outcome, np.array([self.penalty])
+            gram, *bases, self.regressor_side.exogenous, gram @ outcome, np.array([self.penalty])
         )
         return path[0][0, :, 0]
 

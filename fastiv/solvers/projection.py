@@ -14,7 +14,7 @@ def project(gram: Floats, targets: Floats, onto: Floats) -> Floats:
     return basis @ (basis.T @ gram @ targets)
 
 
-def orthonormal_beside(gram: Floats, variables: Floats, base: Floats) -> Floats:
+def orthonormal_residuals(gram: Floats, variables: Floats, base: Floats) -> Floats:
     """Partial the orthonormal `base` out of `variables`, and orthonormalise the residuals.
 
     A residual that is no more than rounding error is dropped.

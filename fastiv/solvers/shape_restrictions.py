@@ -18,7 +18,7 @@ Shape = str | Sequence[str] | None
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
-def narrowed(
+def tightened_band(
     lower: Floats, upper: Floats, shapes: tuple[str, ...], *, deriv: int, along: Floats | None
 ) -> tuple[Floats, Floats]:
     """Tighten a confidence band for a derivative by removing what the shapes rule out.

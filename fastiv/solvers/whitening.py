@@ -31,7 +31,7 @@ def _pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices
     return factor[:rank] * (places[:rank, None] <= places), pivots - 1
 
 
-def any_roots(covariances: Floats) -> Floats:
+def semidefinite_roots(covariances: Floats) -> Floats:
     """Return a factor L with L L′ = covariance for each matrix in a stack.
 
     The factor of a singular matrix is padded with columns of zeros.

@@ -210,7 +210,7 @@ class ArrayReader:
         return columns
 
 
-def read_arrays(arrays: Arrays, *, keep_lone: bool = False) -> Sample:
+def read_arrays(arrays: Arrays, *, keep_singletons: bool = False) -> Sample:
     if arrays.y is None:
         raise FastIVError("Arrays needs an outcome y for fitting.")
     layout, block = _read(arrays)
@@ -219,4 +219,4 @@ def read_arrays(arrays: Arrays, *, keep_lone: bool = False) -> Sample:
     layout = replace(layout, absorbed={factor.name: factor.columns for factor in codes})
     block = block.with_columns({factor.name: column for factor, column in codes.items()})
     reader = ArrayReader(_headers(arrays), tuple(codes))
-    return open_complete(layout, Memory(block), reader, keep_lone=keep_lone)
+    return open_complete(layout, Memory(block), reader, keep_singletons=keep_singletons)

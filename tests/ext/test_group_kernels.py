@@ -91,7 +91,7 @@ def test_a_table_is_the_dummies_cross_products(kernels, seed, rows, others):
     by_level, by_group = rng.normal(size=(6 * others, 8)), rng.normal(size=(20, 5))
     expected = rest.T * weights @ residualise(rest @ by_level, first, weights)
     np.testing.assert_allclose(table.within(by_level), expected, atol=1e-10)
-    close(table.spread(by_group)[:, :5], rest.T * weights @ first @ by_group, 1e-12)
+    close(table.level_totals(by_group)[:, :5], rest.T * weights @ first @ by_group, 1e-12)
     totals = np.maximum(weights @ first, 1e-300)[:, None]
     expected = by_group - (first.T * weights @ rest @ by_level / totals)[:, :5]
     table.subtract_means(by_level, by_group)

@@ -21,7 +21,7 @@ from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block, slices
 from ...rows.pool import map_over
 from ...rows.sample import Sample
-from ...smoothing.kernel_sums import over_others
+from ...smoothing.kernel_sums import leave_out_sums
 from ...smoothing.ranges import Range
 from ...smoothing.smoother import Smoother
 from ...solvers.whitening import whiten
@@ -173,7 +173,7 @@ class Equations:
 
         def others(values: Floats) -> Floats:
             weighted = values * on_w.weights[:, None]
-            return over_others(on_w.sums, weighted, on_w.fit.powers, rows.clusters)[0]
+            return leave_out_sums(on_w.sums, weighted, on_w.fit.powers, rows.clusters)[0]
 
         def centred(values: Floats) -> Floats:
             return values - shares @ values

@@ -4,12 +4,11 @@ import numpy as np
 
 from ..._errors import warn
 from ...bases.linear_terms import Linear
+from ...diagnostics.checks import FEW_CLUSTERS
 from ...moments.fixed_effects.absorbed import listed
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import covariance_label
 from ...rows.sample import Sample
-
-FEW_CLUSTERS = 50
 
 
 def describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
@@ -27,7 +26,7 @@ def unreliable_errors(sample: Sample, linear: Linear, covariance: ScoreCovarianc
     """
     variances = np.diag(covariance.signed())
     if len(covariance.parts) > 1:
-        unreliable = variances < covariance.least_variances()
+        unreliable = variances < covariance.variance_floor()
         message = (
             "The two-way variance of {} is negative or under half of either one-way variance, "
             "which happens with few clusters. Its standard error and any Anderson–Rubin set are "

@@ -23,7 +23,7 @@ from ...rows.clusterings import nested_factors
 from ...rows.levels import code_count
 from ...rows.pool import sum_over
 from ...rows.sample import Sample
-from ...solvers.projection import orthonormal, orthonormal_beside, project
+from ...solvers.projection import orthonormal, orthonormal_residuals, project
 from ...solvers.whitening import whiten
 from ._liml import smallest_r_squared
 
@@ -80,7 +80,7 @@ class Jackknife:
         """
         own = np.eye(len(self.gram))[:, len(self.span.gram) :]
         constant = orthonormal(self.gram, self._padded(self.span.regressors[:, :1]))
-        return orthonormal_beside(self.gram, own, constant)
+        return orthonormal_residuals(self.gram, own, constant)
 
     def coefficients(self, residual: Floats, combinations: Floats, *, liml: bool) -> Floats:
         """Return the jackknife covariance of these linear combinations of the coefficients.

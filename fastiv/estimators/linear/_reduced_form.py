@@ -21,7 +21,7 @@ from ...moments.span import Span
 from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
-from ...solvers.projection import orthonormal, orthonormal_beside, project
+from ...solvers.projection import orthonormal, orthonormal_residuals, project
 from ._anderson_rubin import NullDistribution, ReducedForm
 
 
@@ -56,7 +56,7 @@ def start_instrument_diagnostics(
     near the estimate will do: they only centre the Anderson–Rubin test.
     """
     gram, exogenous = span.gram, span.exogenous
-    z = orthonormal_beside(gram, span.instruments, orthonormal(gram, exogenous))
+    z = orthonormal_residuals(gram, span.instruments, orthonormal(gram, exogenous))
     count, rows = z.shape[1], free_rows(sample) - exogenous.shape[1]
 
     def without_set(reason: str) -> Later[InstrumentDiagnostics]:

@@ -11,7 +11,7 @@ from ...solvers.whitening import whiten
 
 def ridge_weighting(moments: Moments, instruments: Linear, ridge: float) -> Floats:
     gram = moments.instrument_gram
-    variances = np.diag(moments.gross)[: instruments.size] - instruments.means**2
+    variances = np.diag(moments.raw_metric)[: instruments.size] - instruments.means**2
     return whiten(gram + np.diag(np.pad(ridge * variances, (0, len(gram) - len(variances)))))
 
 

@@ -152,8 +152,11 @@ def oliva(
         linear.labels,
         list(estimates),
     )
-    w_design, x_design = fit.left.designs[fit.sizes[0]], fit.right.designs[fit.sizes[1]]
-    bracket = slice(1, linear.size - fit.left.controls.shape[1])
+    w_design, x_design = (
+        fit.instrument_side.designs[fit.sizes[0]],
+        fit.regressor_side.designs[fit.sizes[1]],
+    )
+    bracket = slice(1, linear.size - fit.instrument_side.controls.shape[1])
     uncentred = fit.instrument[:, bracket] + fit.instrument[:, :1] * linear.offsets[bracket]
     raw = uncentred / linear.scales[bracket]
     how_chosen = " (generalised cross-validation)" if penalty is None else ""
@@ -178,9 +181,12 @@ def oliva(
             sample, linear.labels[shown], (units @ fit.coefficients + origin)[shown], covariance
         ),
         _curve=_function(
-            sample, span, fit.right, (curve + level * fit.right.exogenous[:, 0])[:, None]
+            sample,
+            span,
+            fit.regressor_side,
+            (curve + level * fit.regressor_side.exogenous[:, 0])[:, None],
         ),
-        _instrument=_function(sample, span, fit.left, raw),
+        _instrument=_function(sample, span, fit.instrument_side, raw),
     )
 
 
@@ -208,7 +214,7 @@ def _score_covariance(
     Without importance weights h = x for the controls, whose scores then stay sparse.
     """
     span, size = fit.span, fit.span.linear.size
-    dense = size if importance is not None else size - fit.left.controls.shape[1]
+    dense = size if importance is not None else size - fit.instrument_side.controls.shape[1]
     line = span.regressors @ fit.coefficients
     wanted = np.column_stack(
         [span.outcome - curve, curve - line, fit.instrument[:, :dense], span.regressors[:, :dense]]

@@ -67,7 +67,7 @@ class Placement:
         return sieves
 
     def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
-        """A sieve for each number of segments, and the moments of the finest."""
+        """Return a sieve for each number of segments, and the moments of the finest."""
         sieves = self.sieves(segments)
         moments = accumulate(self.sample, sieves[-1])
         self.controls = moments.sieve.controls
@@ -80,7 +80,7 @@ class Placement:
         return self.measure([segments])[0]
 
     def largest(self) -> Moments:
-        """At the given size, or else at the largest candidate for a choice of size."""
+        """Return the moments at the given size, or else at the largest candidate size."""
         if not self.is_open:
             return self.moments()
         return candidates(*self.measure(doublings(CAPS[0])), self.sample.nobs)[-1].moments
@@ -95,8 +95,11 @@ class Placement:
         return choose_size(self.signed or self.sample, self.measure, draws, lags, before_scores)
 
     def _refuse_many_dummies(self) -> None:
-        """Each candidate brings all the controls into the joint covariance. Where that could pass
-        the limit, the candidates are counted at once, with the largest category absorbed."""
+        """Refuse a choice of size whose joint covariance would be too large.
+
+        Each candidate brings all the controls into it. Where that could pass the limit, the
+        candidates are counted at once, with the largest category absorbed.
+        """
         sample, segments = self.sample, doublings(CAPS[0])
         layout, name = sample.layout, largest_category(sample)
         if (
@@ -159,7 +162,10 @@ def fit_sieve(
     penalty: float | None = 0.0,
     penalty_order: int = 2,
 ) -> Sized:
-    """Size, solution, covariance and bootstrap. A penalty of None is chosen from the data."""
+    """Choose the size, and return the solution with its covariance and bootstrap.
+
+    A penalty of None is chosen from the data.
+    """
     errors: Bootstrap
     sample, roughness, margin = placement.signed or placement.sample, None, 0.0
     strengths: list[Later[Strength]] = []

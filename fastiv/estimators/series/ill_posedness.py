@@ -72,7 +72,7 @@ def ill_posedness(
     weights: str | None = None,
     cluster: Cluster = None,
 ) -> SpectrumResult:
-    """Estimate the singular values of the operator g ↦ E[g(x) | w], net of the controls.
+    """Estimate the singular values of the operator g ↦ E[g(x) | w], given the controls.
 
     Parameters
     ----------
@@ -121,7 +121,7 @@ def ill_posedness(
 
 
 def _sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> Sieve:
-    """The usual one, or the first smaller one that leaves three rows to each function."""
+    """Return the default sieve, or the first smaller one that has three rows for each function."""
     controls = linear_terms(sample, sample.layout.controls)
     usual = 4 if len(sample.layout.regressors) == 1 else 2
     place = partial(place_sieves, sample, basis, instrument_basis, None, controls)

@@ -125,7 +125,7 @@ def partial_out(
         instruments=moments.sieve.instruments,
         regressors=moments.sieve.regressors,
         gram=moments.gram,
-        raw_gram=moments.gross,
+        raw_gram=moments.raw_metric,
         nobs=sample.nobs,
         free_rows=free_rows(sample),
         sampling_units=sample.sampling_units,

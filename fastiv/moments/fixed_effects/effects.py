@@ -268,7 +268,7 @@ def _solve_others(system: System, groups: Floats, others: Floats, squares: Float
 
     def solve(panel: slice) -> None:
         count = len(squares[panel])
-        right_side = -table.spread(groups[:, panel])
+        right_side = -table.level_totals(groups[:, panel])
         right_side[:, :count] += others[:, panel]
         found = system.solve(right_side, np.pad(squares[panel], (0, PANEL - count)))
         table.subtract_means(found.effects, groups[:, panel])

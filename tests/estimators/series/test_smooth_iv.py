@@ -181,7 +181,7 @@ def test_regressors_that_the_instruments_barely_tell_apart():
         w, w2, v, v2, e = np.random.default_rng(seed).normal(size=(5, 2000))
         data = pd.DataFrame({"x": w + w2 + v, "x2": w + 1.05 * w2 + v2, "w": w, "w2": w2})
         data["y"] = data.x + data.x2 + 0.6 * (v - v2) + 0.4 * e
-        with pytest.warns(fi.FastIVWarning, match="net of what they predict of the other"):
+        with pytest.warns(fi.FastIVWarning, match="conditional on what they predict of the other"):
             fit = fi.smooth_iv("y ~ [x + x2 ~ w + w2]", data)
         low, high = fit.average_derivative(data, "x").conf_int()
         assert low < 1 < high

@@ -59,7 +59,7 @@ def control_function(
     model, data, weights, cluster, draws, rng
         As for `sieve_iv`.
     basis, instrument_basis : optional
-        With either, the second stage is least squares. What they leave open is a cubic spline on
+        With either, the second stage is least squares. What they leave out is a cubic spline on
         quantile knots, sized by generalised cross-validation. Without `instrument_basis`, the
         first stage also takes those powers and products of the controls that matter.
 

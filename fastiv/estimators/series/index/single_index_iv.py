@@ -65,7 +65,7 @@ def single_index_iv(
         As for `sieve_iv`. The bracket's regressors form the index.
     basis, instrument_basis : optional
         With either, g is a series two-stage least-squares fit for each β, and β minimises what is
-        left. What they leave open is a cubic spline on quantile knots, whose segments grow as
+        left. What they leave out is a cubic spline on quantile knots, whose segments grow as
         n^(1/5).
 
     Returns

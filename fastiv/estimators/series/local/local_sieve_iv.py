@@ -22,7 +22,7 @@ from ....moments.gram import accumulate, with_controls
 from ....quasi_bayes.estimate import FitStatistics
 from ....results.series_curves import PosteriorCurve
 from ....results.sieve_fit import Description, SeriesFields, SieveFit, linearise, to_curve
-from ....rows.dropping import without_lone_rows
+from ....rows.dropping import without_singletons
 from ....rows.sample import Sample
 from ....smoothing.kernel_functions import kernel_named
 from ....solvers.two_stage import two_stage
@@ -153,7 +153,7 @@ def _rows_near(whole: Sample, window: Window) -> Sample:
     """Return the rows in the window, with z moved from the controls to the bases' variables."""
     controls = tuple(name for name in whole.layout.controls if name != window.name)
     layout = replace(whole.layout, controls=controls, expanded=(window.name,))
-    return without_lone_rows(window.positive(whole, layout)).counted_as(whole)
+    return without_singletons(window.positive(whole, layout)).counted_as(whole)
 
 
 def _under_prior(

@@ -15,8 +15,11 @@ FEWEST_FOLLOWED = 0.02  # follow-up ends where the chance of not being censored 
 
 
 class Spells(NamedTuple):
-    """A unit's rows share its weight. The weighted mean of COUNT × 1(time ≤ t) then estimates the
-    mean number of events by t, as if nothing were censored."""
+    """Spells as rows that each count for some number of events.
+
+    A unit's rows share its weight. The weighted mean of COUNT × 1(time ≤ t) then estimates the mean
+    number of events by t, as if nothing were censored.
+    """
 
     sample: Sample
     follow_up: float  # the time beyond which too few units are seen
@@ -34,7 +37,10 @@ class Spells(NamedTuple):
 
 
 def count_events(sample: Sample, event: str | None, unit: str | None) -> Spells:
-    """`unit` must be the sample's last way of clustering."""
+    """Weight each event by its inverse probability of being observed.
+
+    `unit` must be the sample's last way of clustering.
+    """
     rows, layout = sample.rows("duration_iv with event or unit"), sample.layout
     times, ended = rows[layout.outcome], _read_events(rows, event)
     owners = np.unique(rows.clusters[-1], return_inverse=True)[1] if unit else np.arange(len(rows))
@@ -77,7 +83,7 @@ def _read_events(rows: Block, event: str | None) -> np.ndarray:
 
 
 def _not_censored(ends: Floats, is_censored: np.ndarray, weights: Floats, at: Floats) -> Floats:
-    """Kaplan and Meier's estimate of P(censoring ≥ t). At a tie, events come first."""
+    """Return Kaplan and Meier's estimate of P(censoring ≥ t). At a tie, events come first."""
     times, places = np.unique(ends, return_inverse=True)
     leaving, censored = np.bincount(places, weights), np.bincount(places, weights * is_censored)
     later = np.append(np.cumsum(leaving[::-1])[-2::-1], 0)
@@ -86,7 +92,7 @@ def _not_censored(ends: Floats, is_censored: np.ndarray, weights: Floats, at: Fl
 
 
 def _check_fixed(sample: Sample, rows: Block, last: Indices, unit: str) -> None:
-    """`last` holds, for each row, its unit's last one."""
+    """Refuse a column that varies within a unit. `last` holds each row's unit's last row."""
     layout = sample.layout
     names = layout.with_multipliers((*layout.regressors, *layout.instruments, *layout.controls))
     columns: dict[str, np.ndarray] = {name: rows[name] for name in names}

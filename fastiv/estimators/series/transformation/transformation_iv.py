@@ -83,7 +83,7 @@ def transformation_iv(
     normalize : str, optional
         The numeric variable whose coefficient is 1; by default the first linear one.
     basis, instrument_basis : optional
-        With either, the fit is series two-stage least squares. What they leave open is a cubic
+        With either, the fit is series two-stage least squares. What they leave out is a cubic
         spline on quantile knots, whose segments grow as n^(1/5).
 
     Returns
