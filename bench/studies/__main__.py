@@ -5,6 +5,7 @@ import argparse
 from . import (
     bands,
     clusters,
+    constants,
     durations,
     hard,
     held_out,
@@ -27,6 +28,7 @@ STUDIES = {
     "real": trials.real,
     "held-out": held_out.curves,
     "other-data": other_data.coverage,
+    "constants": constants.sensitivity,
     "rivals": rivals.errors,
     "hard": hard.crossed,
     "hard-size": hard.sizes,

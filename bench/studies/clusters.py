@@ -1,7 +1,6 @@
 """Clusters, weak instruments and panels: who is warned, and what covers."""
 
 import warnings
-import zlib
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.signal import lfilter
 import fastiv as fi
 from tests import catalogue
 
-from .running import covers, header, row
+from .running import covers, generator, header, row
 
 # By name: how many clusters, and the log of the ratio of the largest one's size to the smallest's.
 CLUSTERINGS = {"40 equal": (40, 0), "20, sizes 1 to 7": (20, 2), "20, sizes 1 to 55": (20, 4)}
@@ -24,10 +23,6 @@ PANELS = {
     "2,000 units × 10, two-way clusters": (2000, 20_000, {"cluster": ["unit", "period"]}),
     "1,000 units × 3, not clustered": (1000, 3000, {}),
 }
-
-
-def generator(*cell):
-    return np.random.default_rng(zlib.crc32(repr(cell).encode()))
 
 
 def clustered(clustering, strength, shared, rng, n=2000):
@@ -129,10 +124,10 @@ def few_clusters(run):
             row(clustering, f"{shared:.0%}", "absorbed" if effects else "none", *rates)
 
 
-def panel_covers(name, curve, seed):
-    """For g, its slope and its average slope. The effects enter w, x and y. With clusters, the
+def correlated_panel(name, g, rng):
+    """The data, and the effects' mean. Unit and period effects enter w, x and y. With clusters, the
     shocks in w and u are correlated within a unit beyond its effect."""
-    (units, n, options), g, rng = PANELS[name], CURVES[curve], generator(name, curve, seed)
+    units, n, options = PANELS[name]
     unit, turn = np.divmod(np.arange(n), n // units)
     period = turn if "period" not in options.get("cluster", ()) else rng.integers(50, size=n)
     effect = rng.normal(size=units)[unit] + rng.normal(size=period.max() + 1)[period] / 2
@@ -144,7 +139,14 @@ def panel_covers(name, curve, seed):
     x = 0.7 * w + 0.5 * v + 0.3 * effect
     y = g(x) + effect + 0.3 * v + 0.3 * e * (1 + np.abs(w) / 2)
     data = pd.DataFrame({"y": y, "x": x, "w": w, "unit": unit, "period": period})
-    fit = fi.smooth_iv("y ~ [x ~ w] | unit + period", data, rng=seed, **options)
+    return data, effect.mean()
+
+
+def panel_covers(name, curve, seed):
+    """For g, its slope and its average slope."""
+    g, options = CURVES[curve], PANELS[name][2]
+    data, level = correlated_panel(name, g, generator(name, curve, seed))
+    fit, x = fi.smooth_iv("y ~ [x ~ w] | unit + period", data, rng=seed, **options), data.x
     points = np.quantile(x, np.linspace(0.02, 0.98, 49))
 
     def slope(at):
@@ -152,7 +154,7 @@ def panel_covers(name, curve, seed):
 
     low, high = fit.average_derivative(data).conf_int()
     return (
-        covers(fit.band(points), g(points) + effect.mean()).all(),
+        covers(fit.band(points), g(points) + level).all(),
         covers(fit.band(points, deriv=1), slope(points)).all(),
         low <= slope(x).mean() <= high,
     )

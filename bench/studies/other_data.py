@@ -1,7 +1,8 @@
 """smooth_iv's coverage on data that are not one continuous regressor in independent rows."""
 
-import zlib
+from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy.special import expit, ndtr, ndtri, stdtrit
 
 import fastiv as fi
 
-from .running import covers, header, rmse, row
+from .running import covers, generator, header, rmse, row
 from .trials import CENTRAL, POINTS
 
 SIZES = (1_000, 10_000)
@@ -36,19 +37,22 @@ SURFACES = {
 }
 
 
-def _generator(*cell):
-    return np.random.default_rng(zlib.crc32(repr(cell).encode()))
+class Case(NamedTuple):
+    """One sample, with the points at which a fit is judged and g there."""
+
+    formula: str
+    data: pd.DataFrame
+    points: np.ndarray
+    truth: np.ndarray
+    options: tuple = ()  # of the fit, as pairs
+
+    def fit(self, rng):
+        return fi.smooth_iv(self.formula, self.data, rng=rng, **dict(self.options))
 
 
-def _judged(formula, data, points, truth, **options):
-    band = fi.smooth_iv(formula, data, rng=0, **options).band(points)
-    return covers(band, truth).all(), rmse(band["estimate"], truth)
-
-
-def one_regressor(name, n, seed):
+def one_regressor(name, n, rng):
     to_x, g = REGRESSORS.get(name, (np.asarray, np.sin))
-    rng, group = _generator(name, n, seed), np.arange(n) % 12
-    shocks = rng.standard_normal((3, n))
+    shocks, group = rng.standard_normal((3, n)), np.arange(n) % 12
     if name == "12 clusters":
         shocks = (shocks + rng.standard_normal((3, 12))[:, group]) / np.sqrt(2)
     elif name == "A time series":
@@ -57,43 +61,53 @@ def one_regressor(name, n, seed):
     x, points = to_x(0.8 * a + 0.6 * v), to_x(CENTRAL)
     columns = {"x": x, "w": a, "group": group, "weight": rng.lognormal(size=n)}
     data = pd.DataFrame({"y": g(x) + 0.3 * v + 0.4 * e, **columns})
-    return _judged("y ~ [x ~ w]", data, points, g(points), **SAMPLING.get(name, {}))
+    return Case("y ~ [x ~ w]", data, points, g(points), tuple(SAMPLING.get(name, {}).items()))
 
 
-def regression(n, seed):
-    """The seeds take `trial`'s curves in turn."""
-    curve, rng = list(POINTS)[seed % len(POINTS)], _generator(n, seed)
+def regression(curve, n, rng):
     design, points = fi.simulate.trial(n, curve=curve, rng=rng), POINTS[curve]
     data = design.data.assign(y=design.truth(design.data.x) + rng.normal(0, 0.5, n))
-    return _judged("y ~ [x ~ x]", data, points, design.truth(points))
+    return Case("y ~ [x ~ x]", data, points, design.truth(points))
 
 
-def rare_outcome(n, seed):
-    rng = _generator("rare", n, seed)
+def rare_outcome(n, rng):
     x = rng.standard_normal(n)
     data = pd.DataFrame({"y": 1.0 * (rng.random(n) < 0.03 * expit(2 * x)), "x": x})
-    return _judged("y ~ [x ~ x]", data, CENTRAL, 0.03 * expit(2 * CENTRAL))
+    return Case("y ~ [x ~ x]", data, CENTRAL, 0.03 * expit(2 * CENTRAL))
 
 
-def absorbed_regressor(n, seed):
-    rng, group = _generator("absorbed", n, seed), np.arange(n) % 40
-    a, v, e = rng.standard_normal((3, n))
+def absorbed_regressor(n, rng):
+    (a, v, e), group = rng.standard_normal((3, n)), np.arange(n) % 40
     x = rng.standard_normal(40)[group] + 0.05 * (0.8 * a + 0.6 * v)
     data = pd.DataFrame({"y": x**2 + 0.06 * v + 0.08 * e, "x": x, "w": a, "group": group})
     points = np.quantile(x, ndtr(CENTRAL))
-    return _judged("y ~ C(group) + [x ~ w]", data, points, points**2)
+    return Case("y ~ C(group) + [x ~ w]", data, points, points**2)
 
 
-def surface(name, n, seed):
+def surface(name, n, rng):
     to_x, g, exogenous = SURFACES[name]
-    a1, other, v1, v2, e = _generator(name, n, seed).standard_normal((5, n))
+    a1, other, v1, v2, e = rng.standard_normal((5, n))
     a2 = 0.3 * a1 + 0.91**0.5 * other
     x1, x2 = to_x(0.8 * a1 + 0.6 * v1), to_x(a2 if exogenous else 0.8 * a2 + 0.6 * v2)
     y = g(x1, x2) + 0.25 * v1 + 0.2 * v2 + 0.4 * e
     data = pd.DataFrame({"y": y, "x1": x1, "x2": x2, "w1": a1, "w2": a2})
     points = np.array(list(product(to_x(ndtri(np.linspace(0.05, 0.95, 8))), repeat=2)))
     formula = f"y ~ [x1 + x2 ~ w1 + {'x2' if exogenous else 'w2'}]"
-    return _judged(formula, data, points, g(*points.T))
+    return Case(formula, data, points, g(*points.T))
+
+
+def _judged(case):
+    band = case.fit(0).band(case.points)
+    return covers(band, case.truth).all(), rmse(band["estimate"], case.truth)
+
+
+def _replicate(make, name, n, seed):
+    return _judged(make(n, generator(name, n, seed)))
+
+
+def _replicate_regression(n, seed):
+    """The seeds take `trial`'s curves in turn."""
+    return _judged(regression(list(POINTS)[seed % len(POINTS)], n, generator(n, seed)))
 
 
 def coverage(run):
@@ -103,9 +117,11 @@ def coverage(run):
 
     header("Data", *(f"n = {n:,}" for n in SIZES))
     for name in REGRESSORS | SAMPLING:
-        report(name, 400, one_regressor, name)
-    report("Dummies absorb nearly all of x", 400, absorbed_regressor)
-    report("Regression, an outcome that is 1 in 1.5% of rows", 400, rare_outcome)
-    report("Regression, the 14 curves", 700, regression)
+        report(name, 400, _replicate, partial(one_regressor, name), name)
+    report("Dummies absorb nearly all of x", 400, _replicate, absorbed_regressor, "absorbed")
+    report(
+        "Regression, an outcome that is 1 in 1.5% of rows", 400, _replicate, rare_outcome, "rare"
+    )
+    report("Regression, the 14 curves", 700, _replicate_regression)
     for name in SURFACES:
-        report(name, 200, surface, name)
+        report(name, 200, _replicate, partial(surface, name), name)

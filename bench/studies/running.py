@@ -2,6 +2,7 @@
 
 import multiprocessing
 import warnings
+import zlib
 from functools import partial
 
 import numpy as np
@@ -29,6 +30,11 @@ class Runner:
         """An array with a row for each replication of function(*arguments, seed)."""
         seeds = range(max(round(replications * self.share), 2))
         return np.array(self.pool.map(partial(function, *arguments), seeds), dtype=float)
+
+
+def generator(*cell):
+    """Random numbers that no other cell of a study shares."""
+    return np.random.default_rng(zlib.crc32(repr(cell).encode()))
 
 
 def row(*cells):

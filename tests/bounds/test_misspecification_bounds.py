@@ -3,7 +3,8 @@ import pytest
 from scipy.optimize import linprog
 
 import fastiv as fi
-from bench.studies.clusters import clustered, generator
+from bench.studies.clusters import clustered
+from bench.studies.running import generator
 from tests import dense
 from tests.dense import close
 from tests.real_models import real_model

@@ -1,12 +1,10 @@
 """smooth_iv's confidence band and average derivative, on the designs of docs/studies.md."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy.signal import lfilter
-from scipy.special import expit, ndtr, ndtri
 
 import fastiv as fi
 from bench.studies import clusters, other_data, trials
@@ -98,6 +96,16 @@ def test_a_curve_planted_in_real_data(data_folder):
     assert_coverage(found["average"], CONSERVATIVE, se_ratio=1.38)
 
 
+def bands(make_case, samples, designs=None):
+    """The confidence bands for samples of one of the study `other-data`'s cases."""
+
+    def sample(seed, *design):
+        case = make_case(*design, rng=np.random.default_rng(seed))
+        return {"g": band(case.fit(seed), case.points, case.truth)}
+
+    return simulate(sample, samples, designs, warns=1)["g"]
+
+
 # Each error is the documented one at 1,000 rows, which 4,000 should not exceed.
 @pytest.mark.parametrize(
     ("name", "rate", "se_ratio", "error"),
@@ -113,113 +121,37 @@ def test_a_curve_planted_in_real_data(data_folder):
     ],
 )
 def test_odd_regressors_and_dependent_rows(name, rate, se_ratio, error):
-    to_x, g = other_data.REGRESSORS.get(name, (np.asarray, np.sin))
-    options = other_data.SAMPLING.get(name, {})
-    points, group = to_x(trials.CENTRAL), np.arange(4000) % 12
-
-    def sample(seed):
-        rng = np.random.default_rng(seed)
-        shocks = rng.normal(size=(3, 4000))
-        if name == "12 clusters":
-            shocks = (shocks + rng.normal(size=(3, 12))[:, group]) / np.sqrt(2)
-        elif name == "A time series":
-            shocks = lfilter([0.8], [1, -0.6], shocks)
-        w, v, e = shocks
-        x = to_x(0.8 * w + 0.6 * v)
-        data = {"y": g(x) + 0.3 * v + 0.4 * e, "x": x, "w": w}
-        data |= {"group": group, "weight": rng.lognormal(size=4000)}
-        fit = fi.smooth_iv(MODEL, data, rng=seed, **options)
-        return {"g": band(fit, points, g(points))}
-
-    found = simulate(sample, 200, warns=1)
-    assert_coverage(found["g"], rate, se_ratio=se_ratio, error=error)
+    found = bands(partial(other_data.one_regressor, name, 4000), 200)
+    assert_coverage(found, rate, se_ratio=se_ratio, error=error)
 
 
 def test_a_rare_binary_outcome():
-    def probability(x):
-        return 0.03 * expit(2 * x)
-
-    def sample(seed):
-        rng = np.random.default_rng(seed)
-        x = rng.normal(size=2000)
-        y = 1.0 * (rng.random(2000) < probability(x))
-        fit = fi.smooth_iv("y ~ [x ~ x]", {"y": y, "x": x}, rng=seed)
-        return {"g": band(fit, trials.CENTRAL, probability(trials.CENTRAL))}
-
-    found = simulate(sample, 200, warns=1)
-    assert_coverage(found["g"], (0.927, 0.965), se_ratio=1.04, error=0.005)
+    found = bands(partial(other_data.rare_outcome, 2000), 200)
+    assert_coverage(found, (0.927, 0.965), se_ratio=1.04, error=0.005)
 
 
 def test_dummies_that_absorb_nearly_all_of_x():
-    group = np.arange(2000) % 40
-
-    def sample(seed):
-        rng = np.random.default_rng(seed)
-        w, v, e = rng.normal(size=(3, 2000))
-        x = rng.normal(size=40)[group] + 0.05 * (0.8 * w + 0.6 * v)
-        data = {"y": x**2 + 0.06 * v + 0.08 * e, "x": x, "w": w, "group": group}
-        fit = fi.smooth_iv("y ~ C(group) + [x ~ w]", data, rng=seed)
-        points = np.quantile(x, ndtr(trials.CENTRAL))
-        return {"g": band(fit, points, points**2)}
-
-    found = simulate(sample, 200, warns=1)
-    assert_coverage(found["g"], CONSERVATIVE, se_ratio=1.67, error=0.325)
+    found = bands(partial(other_data.absorbed_regressor, 2000), 200)
+    assert_coverage(found, CONSERVATIVE, se_ratio=1.67, error=0.325)
 
 
 def test_regression_on_the_fourteen_curves():
-    def sample(seed, curve):
-        rng, points = np.random.default_rng(seed), trials.POINTS[curve]
-        design = fi.simulate.trial(2000, curve=curve, rng=rng)
-        data = design.data.assign(y=design.truth(design.data.x) + rng.normal(0, 0.5, 2000))
-        fit = fi.smooth_iv("y ~ [x ~ x]", data, rng=seed)
-        return {"g": band(fit, points, design.truth(points))}
-
-    found = simulate(sample, 25, trials.POINTS, warns=1)
-    assert_coverage(found["g"], (0.963, 0.971), worst=WORST["g"], se_ratio=1.09, error=0.033)
+    found = bands(partial(other_data.regression, n=2000), 25, trials.POINTS)
+    assert_coverage(found, (0.963, 0.971), worst=WORST["g"], se_ratio=1.09, error=0.033)
 
 
 def test_two_regressors():
-    def sample(seed, name):
-        to_x, g, is_exogenous = other_data.SURFACES[name]
-        w1, other, v1, v2, e = np.random.default_rng(seed).normal(size=(5, 1000))
-        w2 = 0.3 * w1 + 0.91**0.5 * other
-        x1 = to_x(0.8 * w1 + 0.6 * v1)
-        x2 = to_x(w2 if is_exogenous else 0.8 * w2 + 0.6 * v2)
-        y = g(x1, x2) + 0.25 * v1 + 0.2 * v2 + 0.4 * e
-        data = {"y": y, "x1": x1, "x2": x2, "w1": w1, "w2": w2}
-        model = f"y ~ [x1 + x2 ~ w1 + {'x2' if is_exogenous else 'w2'}]"
-        points = np.array(list(product(to_x(ndtri(np.linspace(0.05, 0.95, 8))), repeat=2)))
-        return {"g": band(fi.smooth_iv(model, data, rng=seed), points, g(*points.T))}
-
-    found = simulate(sample, 50, other_data.SURFACES, warns=1)
-    assert_coverage(found["g"], CONSERVATIVE, se_ratio=1.5, error=0.084)
-    for intervals in found["g"].values():
+    found = bands(partial(other_data.surface, n=1000), 50, other_data.SURFACES)
+    assert_coverage(found, CONSERVATIVE, se_ratio=1.5, error=0.084)
+    for intervals in found.values():
         assert np.median([one.error for one in intervals]) < 0.15
-
-
-def correlated_panel(seed, name, g):
-    """Unit and period effects enter w, x and y. With clusters, the shocks in w and in the error
-    are also correlated within a unit. The second result is the effects' mean."""
-    units, n, options = clusters.PANELS[name]
-    rng = np.random.default_rng(seed)
-    unit, turn = np.divmod(np.arange(n), n // units)
-    period = rng.integers(50, size=n) if "period" in options.get("cluster", ()) else turn
-    effect = rng.normal(size=units)[unit] + rng.normal(size=period.max() + 1)[period] / 2
-    trends = rng.normal(size=(2, units))[:, unit] * (turn - turn.mean()) / turn.std()
-    shock, v, e = rng.normal(size=(3, n))
-    if options:
-        shock, e = 0.8 * np.array([shock, e]) + 0.6 * trends
-    w = 0.8 * shock + 0.6 * effect
-    x = 0.7 * w + 0.5 * v + 0.3 * effect
-    y = g(x) + effect + 0.3 * v + 0.3 * e * (1 + np.abs(w) / 2)
-    return pd.DataFrame({"y": y, "x": x, "w": w, "unit": unit, "period": period}), effect.mean()
 
 
 def test_panels_with_correlated_effects():
     def sample(seed, cell):
         name, curve = cell
         g, options = clusters.CURVES[curve], clusters.PANELS[name][2]
-        data, level = correlated_panel(seed, name, g)
+        data, level = clusters.correlated_panel(name, g, np.random.default_rng(seed))
         fit = fi.smooth_iv(f"{MODEL} | unit + period", data, rng=seed, **options)
         points = np.quantile(data.x, np.linspace(0.02, 0.98, 49))
         return curve_and_slopes(fit, data, lambda x: g(x) + level, points)
