@@ -1,54 +1,148 @@
-"""Every tuned constant of the fits under the prior, with its purpose and its evidence."""
+"""Every tuned constant of the fits under the prior, with its purpose and its evidence.
 
-TAIL_KNOTS = (0.002, 0.008)
-ROWS_BEYOND_KNOT = 5
+They were chosen for coverage first, and then for error. The evidence is from
+`python -m bench.studies constants`, which halves and doubles each one on problems in which it acts.
+"Half: 0.92, 0.89, 1.00" gives the uniform band's coverage, and then its width and the error as
+multiples of those at the value here. "Flat" means that neither change moves the coverage by more
+than 0.015, or the width or the error by more than 3%.
+
+The coverage at these values, on each family of problems:
+
+    curves 0.97    small samples 0.96    weak instruments 1.00    regression 0.96
+    a gap 1.00     Cauchy x 1.00         a rare outcome 0.96      cluster instruments 0.93
+    surfaces 1.00  local fits 1.00       quantiles 1.00           single index 1.00
+"""
+
+import math
+
+# The regressors' splines. They must be so rich that the prior alone decides the smoothness.
+
+# Knots on the central quantiles, and the rows that each needs. Flat on curves and small samples.
 CENTRAL_KNOTS = 20
 ROWS_PER_KNOT = 10
+# Further knots at these quantiles of each tail, so that far rows do not bend the centre, and the
+# rows that must lie beyond one. Flat on curves, whose outer 2% are not judged.
+TAIL_KNOTS = (0.002, 0.008)
+ROWS_BEYOND_KNOT = 5
+# A regression resolves more detail, and has this × n^(1/4) knots up to a limit. Flat on regression.
 REGRESSION_KNOT_FACTOR = 6.0
 MOST_REGRESSION_KNOTS = 100
-GAP_PIECES_PER_RANGE = 6.283185307179586
+# A gap in x is cut into pieces, so that the band can widen there: this many for each length of the
+# central range, up to a limit. Flat on a gap.
+GAP_PIECES_PER_RANGE = 2 * math.pi
 MOST_GAP_PIECES = 4
+
+# Interactions, which are coarser because the posterior's cost is cubic in the functions.
+
+# The most variables that interact in pairs. It is a limit on cost, and was not tuned.
+MOST_INTERACTING = 6
+# The most functions in all of a side's pairs, and segments on one axis. Flat on surfaces.
+INTERACTION_BUDGET = 450
+MOST_INTERACTION_SEGMENTS = 9
+# Rows for each function in the regressors' pairs. Surfaces, half: 1.00, 1.08, 1.11.
+ROWS_PER_INTERACTION = 4
+# Rows for each function in a pair of excluded instruments. Surfaces, double: 1.00, 1.19, 1.16.
+ROWS_PER_INSTRUMENT_PAIR = 3
+# In a window with fewer rows, a local fit is additive: they could not hold an interaction's
+# functions. It was not tuned.
+FEWEST_ROWS_FOR_LOCAL_INTERACTIONS = 60
+
+# The instrument functions. More of them bring information, and many-instrument bias.
+
+# An instrument's spline has (rows or clusters)^power segments, up to a limit. On curves the limit
+# is flat, and the power 0.2 gives 0.98, 1.11, 1.02, and 0.4 gives 0.97, 0.91, 0.98.
 INSTRUMENT_SEGMENT_POWER = 0.3
 MOST_INSTRUMENT_SEGMENTS = 24
-MOST_INTERACTING = 6
-INTERACTION_BUDGET = 450
-ROWS_PER_INTERACTION = 4
-ROWS_PER_INSTRUMENT_PAIR = 3
-MOST_INTERACTION_SEGMENTS = 9
-FEWEST_ROWS_FOR_LOCAL_INTERACTIONS = 60
+# The functions kept are this × μ, where μ² is the concentration parameter. That bounds the bias in
+# standard errors. Weak instruments, half: 1.00, 1.55, 1.12; double: 0.99, 0.72, 0.84.
 FUNCTIONS_PER_MU = 1.5
+# For each endogenous regressor, this many beyond its line are kept however weak they are. Weak
+# instruments, double: 1.00, 0.95, 0.98.
 SPARE_FUNCTIONS = 2
+# Rows or clusters for each function. Cluster instruments, double: 0.95, 1.13, 1.00.
 UNITS_PER_INSTRUMENT = 3
+# A design effect D divides the functions by D, but by no more than this × √D. Cluster instruments,
+# half: 0.88, 0.93, 1.00; double: 0.93, 1.04, 1.02.
 DESIGN_EFFECT_CAP = 2.5
+
+# The prior of a smooth term. Its amplitude τ is in standard deviations of the outcome.
+
+# τ's geometric grid. Flat on curves.
 LEAST_AMPLITUDE = 10**-3.5
 MOST_AMPLITUDE = 10**0.5
 AMPLITUDE_COUNT = 33
+# τ has the weight LINEAR_WEIGHT + τ² / (τ² + TYPICAL_AMPLITUDE²), so a nearly straight g is
+# possible but must be shown. On curves the amplitude is flat, and the weight gives, half: 0.97,
+# 1.04, 1.02; double: 0.97, 0.96, 0.98.
 TYPICAL_AMPLITUDE = 0.4
 LINEAR_WEIGHT = 0.025
+# Of the two squared-exponential kernels, in standard deviations of x. Curves, half: 0.98, 1.11,
+# 1.05; double: 0.96, 0.97, 0.99.
 LENGTH_SCALES = (1.5, 6.0)
+# A parabola's share in the smoothest spline's prior. With a pure parabola, curves give 0.96, 0.94,
+# 0.98.
 PARABOLA_SHARE = 0.7
+# Beyond so many robust standard deviations, x counts only logarithmically, so that an outlier sets
+# no scale. Cauchy x, half: 1.00, 0.80, 0.59; double: 1.00, 1.25, 1.39.
 FAR_TAIL = 4.0
+
+# The posterior.
+
+# Rounds in which the pilot estimate updates the errors' variance. Flat on curves.
+PILOT_ROUNDS = 3
+# Sweeps over several terms' mixtures, and the amplitude from which they start. On surfaces one
+# sweep gives 0.94, 1.29, 1.50, six change nothing, and the amplitude is flat.
 SWEEPS = 3
 STARTING_AMPLITUDE = 10**-0.5
-PILOT_ROUNDS = 3
+# The moments' robust covariance gets half the weight when it has this many degrees of freedom for
+# each moment, and the identity gets the rest. A rare outcome, half: 0.94, 0.96, 1.03.
 DF_PER_MOMENT = 30
+# The level at which the small-sample factor matches Student's t. It is the bands' default level.
 STUDENT_LEVEL = 0.95
-REGRESSION_BIAS_MULTIPLIER = 2.0
-LOCAL_BIAS_MULTIPLIER = 2.0
-TAIL_BIAS_MULTIPLIER = 2.0
-BETWEEN_CLUSTER_BIAS_MULTIPLIER = 2.0
+# A J test with fewer residual degrees of freedom is not reported. It is half of one moment.
 FEWEST_SPARE_MOMENTS = 0.5
+
+# Multiples of a bias term in the covariance. They change no estimate.
+
+# Of the squared regularisation bias in a regression. That gathers at g's sharpest features, where a
+# prior that is the same everywhere understates it. Half: 0.92, 0.89; double: 0.98, 1.17.
+REGRESSION_BIAS_MULTIPLIER = 2.0
+# Of that in a local fit, which is a section of a surface. Half: 1.00, 0.76; double: 1.00, 1.36.
+LOCAL_BIAS_MULTIPLIER = 2.0
+# Of that at the quantiles 0 and 1; at the median it is one. Half: 0.98, 0.89; double: 1.00, 1.16.
+TAIL_BIAS_MULTIPLIER = 2.0
+# Of the many-instrument bias from pairs of dependent rows, whose errors can be more correlated than
+# a row's own. Cluster instruments, half: 0.91, 0.92; double: 0.94, 1.20.
+BETWEEN_CLUSTER_BIAS_MULTIPLIER = 2.0
+
+# Quantile curves. The evidence is from the quantiles 0.1, 0.5 and 0.9 of a skewed error.
+
+# For the mean fit that starts them, y is winsorised this far beyond its outer deciles, in units of
+# the distance between those. For a normal y that is 5.1σ. Flat.
+WINSOR_DISTANCE = 1.5
+# The multiple of Hall and Sheather's share of the rows that the smoothed indicator spans. Half:
+# 0.95, 0.90, 1.06; double: 1.00, 1.13, 0.98.
 QUANTILE_BANDWIDTH_FACTOR = 1.5
+# The Jacobian's window, in bandwidths. A narrow one's noise passes for information. Half: 0.98,
+# 1.09, 1.10; double: 0.99, 1.01, 0.93.
 JACOBIAN_WIDENING = 2.0
+# How many bandwidths that window moves toward the tail at the quantiles 0 and 1, where the density
+# is thinner. Half: 0.98, 0.89, 0.96; double: 1.00, 1.37, 1.07.
 JACOBIAN_SHIFT = 1.2
+# A floor for the density, in units of the residuals' scale, so that a category with no row near the
+# curve can return to it. Flat.
 LEAST_DENSITY = 0.01
-BANDWIDTH_ROUNDS = 8
-QUANTILE_STEPS = 39
-QUANTILE_REGROWTH = 1.3
-QUANTILE_ROUGH_STEP = 2.0
-QUANTILE_SMALL_STEP = 0.1
+
+# The Gauss–Newton iterations. A step's size is in standard errors. All those tried are flat.
+
+BANDWIDTH_ROUNDS = 8  # of rough solutions, between which the bandwidth is updated
+QUANTILE_ROUGH_STEP = 2.0  # ends such a round
+QUANTILE_SMALL_STEP = 0.1  # ends the fit
+QUANTILE_STEPS = 39  # at most, after the first
+QUANTILE_REGROWTH = 1.3  # of a damped step's length, while the steps do not reverse
+INDEX_SMALL_STEP = 0.05  # ends the fit
+INDEX_STEPS = 24  # at most, after the first
+INDEX_SHORTEST_LENGTH = 0.1  # a step that is damped to less is the last
+# A fit whose last step is this large is said not to have converged. These change no number.
 QUANTILE_LARGE_STEP = 1.5
-INDEX_STEPS = 24
-INDEX_SMALL_STEP = 0.05
 INDEX_LARGE_STEP = 0.5
-INDEX_SHORTEST_LENGTH = 0.1

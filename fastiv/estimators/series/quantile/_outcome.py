@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._types import Floats
+from ....quasi_bayes import specification as spec
 from ....rows.blocks import Block
 from ....rows.quantiles import quantiles
 from ....rows.sample import Sample
 from ._equations import COUNT
 
 LEVELS = np.arange(1, 40) / 40
-# The outcome is winsorised this far beyond its outer deciles, in units of the distance between
-# them. For a normal outcome that is 5.1σ.
-WINSOR_DISTANCE = 1.5
 TIED_LEVELS, NEAR = 4, 0.15  # so many equal quantiles are a mass point, which matters this far off
 
 
@@ -27,7 +25,8 @@ class Outcome(NamedTuple):
         name = sample.layout.outcome
         found = quantiles(sample, name, LEVELS)
         low, high = found[[3, -4]] if found[3] < found[-4] else found[[0, -1]]
-        limits = low - WINSOR_DISTANCE * (high - low), high + WINSOR_DISTANCE * (high - low)
+        margin = spec.WINSOR_DISTANCE * (high - low)
+        limits = low - margin, high + margin
         least, most = sample.range(name)
         if low == high or (limits[0] <= least and most <= limits[1]):
             return cls(sample, found)
