@@ -56,14 +56,12 @@ class BSpline:
 
 @dataclass(frozen=True)
 class SmoothingSpline(BSpline):
-    """A spline that a fit under the prior reports: these functions, with the prior on them.
+    """A spline with the prior on its coefficients, which a fit under the prior reports.
 
-    Passed back, it gives the fit under the prior on the same knots. Where a fit has no prior, as in
-    `sieve_iv` or beside a penalty or a plain basis, its functions serve as a `BSpline`'s do.
+    Passed back, it gives a fit under the prior with splines of this degree. Their knots follow the
+    data's quantiles, so it suits a resample or a transformed variable too. `knots` are where they
+    fell in the fit that reported it. A fit with no prior, such as `sieve_iv`, uses those.
     """
-
-    def unpenalised(self) -> BSpline:
-        return BSpline(self.degree, self.segments, self.knots, self.transform)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ def kinked_sieve(sample: Sample) -> Sieve:
 
     def axis(name: str) -> Axis:
         if name in layout.excluded:
-            return rich_axes.instrument_axis(sample, name, knots.get(name))
+            return rich_axes.instrument_axis(sample, name, rich_axes.QUADRATIC, knots.get(name))
         if name in knots:
             return spline_on(sample, name, 1, knots[name])
         return place(sample, name, Indicator())

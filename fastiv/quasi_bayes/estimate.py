@@ -12,7 +12,7 @@ from .linear_moments import LinearMoments
 from .overidentification import ChiSquare, j_statistic
 from .posterior import Posterior, posterior
 from .prior import Prior
-from .terms import Smooth, Term, places_of
+from .terms import Interaction, Smooth, Term, places_of
 
 
 class FitStatistics(NamedTuple):
@@ -23,6 +23,7 @@ class FitStatistics(NamedTuple):
     overidentification: ChiSquare | None
     linearity: ChiSquare | None
     smooth_variables: tuple[str, ...]  # those in which `linearity` takes the function to be linear
+    has_interactions: bool  # which `linearity` takes to be zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,4 +111,5 @@ class Estimate:
             overidentification=self.overidentification(),
             linearity=self.linearity() if smooth_variables else None,
             smooth_variables=smooth_variables,
+            has_interactions=any(isinstance(term, Interaction) for term in self.terms),
         )

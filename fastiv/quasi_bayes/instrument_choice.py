@@ -20,12 +20,15 @@ from .cross_products import CrossProducts
 
 
 class InstrumentLimits(NamedTuple):
-    """How many excluded functions a fit may use. It takes all the functions of a degree or none."""
+    """How many excluded functions a fit may use.
+
+    They are polynomials in the instruments' ranks, and a fit takes all those of a degree or none.
+    """
 
     counts: Indices  # for each degree, the excluded functions up to it
     by_strength: Floats  # for each degree, how many its first stage's strength allows
     least: float  # allowed whatever the strength
-    most: float
+    most: float  # that the number of rows or clusters allows
     fewest_identifying: int  # the smallest of the counts that identifies the free lines
 
     @property

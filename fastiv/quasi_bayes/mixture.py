@@ -1,8 +1,8 @@
 """The posterior under one part of a prior: a mixture over its candidates and amplitudes τ.
 
-A is the operator. For a candidate with the line ℓ and the root R, the line takes up the moments'
-direction q = Aℓ / ‖Aℓ‖. What is left has one singular value decomposition, (I − qq′) A R = U S V′,
-for every τ. With unit noise,
+`prior.py` defines those words. A is the operator. For a candidate with the line ℓ and the root R,
+the line fits the moments exactly in the direction q = Aℓ / ‖Aℓ‖. What is left has one singular
+value decomposition, (I − qq′) A R = U S V′, for every τ. With unit noise,
 z = U′ target, D = (I − ℓq′A / ‖Aℓ‖) R V and v = τ² / (1 + τ²s²):
 
     mean = ℓ q′ target / ‖Aℓ‖ + D (v s z),    covariance = ℓℓ′ / ‖Aℓ‖² + D diag(v) D′,

@@ -20,7 +20,7 @@ def j_statistic(
 ) -> ChiSquare | None:
     """Return the squared length of a fit's residual moments, or None if it has none to spare.
 
-    The moments are whitened, with the sampling covariance M, and the fit meets H target of them.
+    The moments are whitened, with the sampling covariance M, and their fitted values are H target.
     Under the prior the residual moments (I − H) target have the covariance
 
         (I − H) + (I − H)(M − I)(I − H)′,
@@ -29,7 +29,8 @@ def j_statistic(
     length is matched to a χ² in its mean and variance (Satterthwaite's approximation).
 
     The prior expects more bias than most curves leave, which makes that test `conservative`.
-    Otherwise the bias counts only as far as the fit takes up a direction, and the size is right.
+    Otherwise the bias part is multiplied by H, which leaves it out in the directions that the fit
+    shrinks to zero, and the size is right.
     """
     residual_maker = np.eye(len(hat)) - hat
     sampling = residual_maker @ covariance @ residual_maker.T

@@ -103,7 +103,7 @@ class _Normal(NamedTuple):
 class _Conditional(NamedTuple):
     """The mixture for one part's coefficients θ, with the other parts integrated out. Given θ,
 
-    b = θ + rest.influence @ (target − A θ) ± rest.covariance.
+    b ~ N(θ + rest.influence @ (target − A θ), rest.covariance).
     """
 
     rest: _Normal
@@ -117,7 +117,7 @@ class _Conditional(NamedTuple):
     ) -> "_Conditional":
         rest, own = _Normal.of(operator, prior, others), operator[:, part.columns]
         reduced, summary = rest.whitener @ own, rest.whitener
-        if len(reduced) > own.shape[1]:  # θ's entries are then as many as are needed
+        if len(reduced) > own.shape[1]:  # a sufficient statistic has as many entries as θ
             rotation, reduced = np.linalg.qr(reduced)
             summary = rotation.T @ summary
         carried = prior.embedded(part, np.eye(own.shape[1])) - rest.influence @ own

@@ -1,4 +1,10 @@
-"""The prior of all the terms' coefficients: a mixture of normals with some flat directions."""
+"""The prior of all the terms' coefficients: a mixture of normals with some flat directions.
+
+A *part* is the prior of one term that can bend. It has several *candidates*: a Gaussian process'
+kernel on one transformation of the variable. Each has a *line*, which is that transformation and
+has a flat prior, and a *root*, a factor R of the process' covariance R R′. A *member* of the
+mixture is a candidate with one value of the process' *amplitude* τ.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -44,7 +50,7 @@ class Prior:
         *,
         untransformed_lines: bool = False,
     ) -> "Prior":
-        """Build the prior of a function less its mean.
+        """Build the prior of the terms, each with mean zero. The constant is not among them.
 
         `means` are those of the terms' basis functions, and `amplitude_units` is the unit of τ for
         each variable. `untransformed_lines` is for instruments that are too few to tell a line in a

@@ -109,8 +109,8 @@ class Problem:
     ) -> Estimate:
         """Estimate θ in target ≈ jacobian @ θ, a linearisation of the moments of [B, controls].
 
-        The Jacobian is taken to be a density at the curve, to which only rows with next to no error
-        contribute. So only pairs of dependent rows cause many-instrument bias.
+        The moments are a quantile model's. Only rows whose error is near zero enter its Jacobian,
+        so a row's own two errors cause no many-instrument bias. Pairs of dependent rows do.
         """
         products = self.moments.products
         moments = LinearMoments.of(

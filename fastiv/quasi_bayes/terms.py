@@ -124,27 +124,25 @@ class Interaction(Term):
 
 @dataclass(frozen=True, eq=False)
 class VaryingCoefficient(Term):
-    """A curve in one variable times another, centred variable: f(x) × (z − z̄).
+    """A centred variable times a function of another: (x − x̄) × f(z).
 
-    f is a free constant plus a `Smooth`. The multiplier's basis must hold the line in z.
+    f is a free constant plus z's main effect. The multiplier's basis must hold the line in x.
     """
 
-    curve: Axis
     multiplier: Axis
+    modifier: Axis  # z
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        return self.curve, self.multiplier
+        return self.multiplier, self.modifier
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        smooth = Smooth(self.curve).prior(_margin(masses, 0), untransformed_line=untransformed_line)
-        values = processes.standardised(self.multiplier.nodes, _margin(masses, 1))
-        multiplier = self.multiplier.represent(values[:, None])
-        return TermPrior(
-            free=np.kron(self.curve.constant[:, None], multiplier),
-            lines=np.kron(smooth.lines, multiplier),
-            roots=np.kron(smooth.roots, multiplier),
-        )
+        values = processes.standardised(self.multiplier.nodes, _margin(masses, 0))
+        line = self.multiplier.represent(values[:, None])
+        effect = main_effect(self.modifier)
+        own = effect.prior(_margin(masses, 1), untransformed_line=untransformed_line)
+        free = np.column_stack([self.modifier.constant, own.free])
+        return TermPrior(np.kron(line, free), np.kron(line, own.lines), np.kron(line, own.roots))
 
 
 def main_effect(axis: Axis) -> Term:

@@ -18,7 +18,7 @@ class SeriesCurve(CurveResult):
     Attributes
     ----------
     basis, instrument_basis
-        The bases that were used. Passed back to the same function, they give the same fit.
+        The bases that were used, in a form that can be passed back.
     """
 
     basis: Basis
@@ -68,14 +68,15 @@ class PosteriorCurve(SeriesCurve):
 
     @property
     def linearity(self) -> TestResult | None:
-        """The J test that a straight line meets all the moments.
+        """The J test that a straight line, or a plane with no interaction, meets all the moments.
 
         It is None if a line leaves no moment to spare, or if no regressor can bend.
         """
         statistics = self._fit_statistics
         if statistics is None or statistics.linearity is None:
             return None
-        null = f"the curve is linear in {' and '.join(statistics.smooth_variables)}"
+        null = f"g is linear in {' and '.join(statistics.smooth_variables)}"
+        null += ", with no interaction" if statistics.has_interactions else ""
         return self._test("Test of linearity", null, statistics.linearity)
 
     def _test(self, title: str, null: str, test: ChiSquare) -> TestResult:

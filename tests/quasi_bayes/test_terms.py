@@ -21,20 +21,21 @@ def error(fit, data, truth):
     return np.std(design.dot(rows, fit.coefficients) - truth)
 
 
-def test_a_varying_coefficient_finds_a_slope_that_bends_in_another_variable():
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_a_varying_coefficient_finds_a_slope_that_changes_with_another_variable(is_binary):
     w, z, v, e = np.random.default_rng(0).uniform(-2, 2, (4, 20_000))
-    x = w + v / 2
+    x, z = w + v / 2, 1.0 * (z > 0) if is_binary else z
     truth = z**2 / 2 + np.sin(2 * z) * x
     data = pd.DataFrame({"y": truth + v / 2 + e / 2, "x": x, "z": z, "w": w})
     sample = read_sample("y ~ [x + z ~ w + z]", data, None, None)
     default = rich_conditions(sample)
     level = default.terms[1]
-    slope = VaryingCoefficient(level.axis, polynomial_axis(sample, "x", 1))
+    slope = VaryingCoefficient(polynomial_axis(sample, "x", 1), level.axis)
 
-    fit = measure(sample, default._replace(terms=(level, slope))).fit()
+    fit = measure(sample, default._replace(terms=(slope, level))).fit()
     assert error(fit, data, truth) < 0.04
-    assert [term.columns for term in fit.terms] == [("z",), ("z", "x")]
-    assert fit.estimate.effective_parameters["z × x"] > fit.estimate.effective_parameters["z"]
+    assert [term.columns for term in fit.terms] == [("x", "z"), ("z",)]
+    assert fit.estimate.effective_parameters["x × z"] > fit.estimate.effective_parameters["z"]
 
 
 @pytest.mark.parametrize(("order", "least", "most"), [(2, 1, 2), (3, 0, 0.1)])

@@ -11,7 +11,6 @@ from ...inference.bootstrap.multiplier import Draws, studentised
 from ...inference.reference_laws import chi_square_tail
 from ...inference.series_posterior.fitting import PosteriorFit
 from ...moments.controls import SMALLEST_CURVE
-from ...quasi_bayes.terms import Interaction
 from ...results.series_curves import PosteriorCurve
 from ...results.sieve_fit import Description, SieveFit, linearise
 from ...rows.sample import Sample
@@ -84,8 +83,7 @@ def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
     if not fit.statistics.smooth_variables:
         return ()
     notes, linearity = [BIAS_NOTE], fit.statistics.linearity
-    has_pairs = any(isinstance(term, Interaction) for term in fit.terms)
-    if has_pairs and len(curve.moments.sieve.regressors.variables) > 2:
+    if fit.statistics.has_interactions and len(curve.moments.sieve.regressors.variables) > 2:
         notes.append("It also assumes that the regressors interact only in pairs.")
     if linearity is None or chi_square_tail(*linearity) > LINE_RULED_OUT:
         notes.append("A straight line is not ruled out, so read little into the curve's bends.")

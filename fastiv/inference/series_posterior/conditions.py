@@ -4,7 +4,7 @@ By default each side has a term for every variable, and a coarser tensor product
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ from ..._checks import choice
 from ..._errors import FastIVError
 from ...bases.axis import Axis
 from ...bases.design import Column, Design
-from ...bases.families import Basis, BSpline, Family, Indicator, SmoothingSpline
+from ...bases.families import Basis, Indicator, SmoothingSpline
 from ...bases.linear_terms import Linear, linear_terms
 from ...bases.placing import place
-from ...bases.sieve import Sieve, by_name, centred_outcome, check_rows
+from ...bases.sieve import Sieve, centred_outcome, check_rows
 from ...quasi_bayes import specification as spec
 from ...quasi_bayes.terms import FreeLevels, Interaction, Term, design_of, main_effect
 from ...rows.sample import Sample
@@ -69,8 +69,9 @@ def rich_conditions(
 ) -> MomentConditions:
     """State a model on rich bases. Its variables are the formula's, unless others are named.
 
-    Regressors get cubic splines on quantiles, and excluded instruments quadratic ones. `cubics`
-    are further exogenous regressors, which get one polynomial piece and interact only coarsely.
+    Regressors get cubic splines on quantiles and excluded instruments quadratic ones, unless the
+    `given` smoothing splines have other degrees. `cubics` are further exogenous regressors, which
+    get one polynomial piece and interact only coarsely.
     """
     layout = sample.layout
     regressors = (layout.regressors if regressors is None else regressors) + cubics
@@ -103,8 +104,10 @@ def _place_axes(
     cubics: tuple[str, ...],
     given: GivenBases,
 ) -> tuple[list[Axis], list[Axis]]:
-    """Return an axis for each regressor and for each instrument. An exogenous regressor has the
-    same one on both sides, unless it is given two."""
+    """Return an axis for each regressor and for each instrument.
+
+    An exogenous regressor has the same one on both sides.
+    """
     curved = [name for name in regressors if name not in cubics]
     excluded = [name for name in instruments if name not in regressors]
     if len(regressors) == 1 and regressors[0] in instruments:
@@ -115,23 +118,20 @@ def _place_axes(
     levels = dict.fromkeys(curved, regressor_levels) | dict.fromkeys(excluded, instrument_levels)
     knots = rich_axes.find_knots(sample, levels)
 
-    axes = {name: rich_axes.regressor_axis(sample, name, knots.get(name)) for name in curved}
-    for name, family in by_name("basis", given.regressors, curved).items():
-        axes[name] = as_given(sample, axes[name], family)
-    axes |= {name: rich_axes.polynomial_axis(sample, name, 3) for name in cubics}
-    regressor_axes = [axes[name] for name in regressors]
-
-    axes |= {name: rich_axes.instrument_axis(sample, name, knots.get(name)) for name in excluded}
-    for name, family in by_name("instrument_basis", given.instruments, instruments).items():
-        axes[name] = as_given(sample, axes[name], family)
-    return regressor_axes, [axes[name] for name in instruments]
+    axes = {name: rich_axes.polynomial_axis(sample, name, rich_axes.CUBIC) for name in cubics}
+    for name in curved:
+        degree = _degree(given.regressors, name, rich_axes.CUBIC)
+        axes[name] = rich_axes.regressor_axis(sample, name, degree, knots.get(name))
+    for name in excluded:
+        degree = _degree(given.instruments, name, rich_axes.QUADRATIC)
+        axes[name] = rich_axes.instrument_axis(sample, name, degree, knots.get(name))
+    return [axes[name] for name in regressors], [axes[name] for name in instruments]
 
 
-def as_given(sample: Sample, axis: Axis, family: Family) -> Axis:
-    """Replace a default axis by a given family. A discrete variable keeps its indicators."""
-    family = family.unpenalised() if isinstance(family, SmoothingSpline) else family
-    is_kept = family == axis.family or not isinstance(axis.family, BSpline)
-    return axis if is_kept else place(sample, axis.name, family)
+def _degree(basis: Basis | None, name: str, default: int) -> int:
+    """Return the degree of the smoothing spline that a variable is given, if it is given one."""
+    family = basis.get(name) if isinstance(basis, Mapping) else basis
+    return family.degree if isinstance(family, SmoothingSpline) else default
 
 
 def _linear_axis(sample: Sample, name: str) -> Axis:

@@ -59,20 +59,20 @@ def find_knots(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats
     return rough_quantiles(sample, continuous)
 
 
-def regressor_axis(sample: Sample, name: str, knots: Floats | None) -> Axis:
-    """Place a cubic spline, or indicators. A variable without `knots` has one at each value."""
+def regressor_axis(sample: Sample, name: str, degree: int, knots: Floats | None) -> Axis:
+    """Place a spline, or indicators. A variable without `knots` has one at each value."""
     if isinstance(regressor_families(sample, None, names=[name])[name], Indicator):
         return place(sample, name, Indicator())
     at = sample.few_values(name) if knots is None else _with_gaps_bridged(knots)
     assert at is not None
-    return spline_on(sample, name, CUBIC, at)
+    return spline_on(sample, name, degree, at)
 
 
-def instrument_axis(sample: Sample, name: str, knots: Floats | None) -> Axis:
-    """Place a quadratic spline, or indicators for a discrete variable, which has no `knots`."""
+def instrument_axis(sample: Sample, name: str, degree: int, knots: Floats | None) -> Axis:
+    """Place a spline, or indicators for a discrete variable, which has no `knots`."""
     if knots is None:
         return place(sample, name, Indicator())
-    return spline_on(sample, name, QUADRATIC, knots)
+    return spline_on(sample, name, degree, knots)
 
 
 def polynomial_axis(sample: Sample, name: str, degree: int) -> Axis:

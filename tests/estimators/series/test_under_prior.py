@@ -74,14 +74,35 @@ def test_a_transformation_is_the_smooth_curve_of_the_normalised_model():
     close(found.residuals(data), -normalised.residuals(data), 1e-7)
 
 
-def test_reported_bases_keep_their_knots_on_other_rows():
-    data = sample("")
-    first = fit("quantile_iv", data)
+@every
+@pytest.mark.filterwarnings("ignore:The variance of x")  # as it does after this transformation
+def test_a_reported_basis_follows_a_transformed_regressor(name):
+    basis, data = fit(name, sample(name)).basis, sample(name).eval("x = 100 * sinh(x / 2)")
+    close(numbers(fit(name, data, basis=basis)), numbers(fit(name, data)))
+
+
+def test_reported_bases_serve_a_model_with_other_names():
+    data, model = sample(""), "y ~ [I(2 * x) + x2 ~ w + I(w2 + 1)]"
+    first = fit("quantile_iv", data, two=True)
     bases = {"basis": first.basis, "instrument_basis": first.instrument_basis}
-    extremes = data.isin([*data[["x", "w"]].min(), *data[["x", "w"]].max()]).any(axis=1)
-    fewer = data[extremes | (data.index % 2 == 0)]
-    assert fit("quantile_iv", fewer, **bases).basis == first.basis
-    assert fit("quantile_iv", fewer).basis != first.basis
+    close(
+        fi.quantile_iv(model, data, **bases).curve([[0, 0]]),
+        fi.quantile_iv(model, data).curve([[0, 0]]),
+    )
+
+
+def test_a_reported_basis_gives_its_degree():
+    first = fit("quantile_iv", sample(""))
+    other = fit("quantile_iv", sample(""), basis=first.instrument_basis)
+    assert (first.basis.degree, other.basis.degree) == (3, 2)
+    assert other.effective_parameters is not None
+
+
+def test_the_null_of_linearity_says_whether_it_rules_out_an_interaction():
+    model, data = "y ~ [x + z ~ w + z]", sample("")
+    additive = fi.smooth_iv(model, data, combine="additive")
+    assert additive.linearity.null == "g is linear in x and z"
+    assert fi.smooth_iv(model, data).linearity.null == "g is linear in x and z, with no interaction"
 
 
 @every

@@ -8,7 +8,6 @@ from ....bases.families import Basis, BSpline
 from ....bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
-    by_name,
     centred_outcome,
     check_rows,
     describe,
@@ -43,7 +42,7 @@ def under_prior(residuals: Residuals, basis: Basis | None) -> SecondStage:
         regressors=regressors + names,
         instruments=regressors + names,
         combine="additive" if len(regressors) == 1 else None,
-        given=GivenBases(by_name("basis", basis, regressors)),
+        given=GivenBases(basis),
     )
     curve_terms = tuple(term for term in rich.terms if set(term.columns).isdisjoint(names))
     terms = curve_terms + tuple(term for term in rich.terms if term.name in names)

@@ -16,8 +16,8 @@ from ...._types import Floats
 from ....bases.design import Column, Design
 from ....bases.linear_terms import Linear
 from ....bases.rewriting import rewritten
-from ....bases.sieve import Sieve, by_name
-from ....inference.series_posterior.conditions import GivenBases, as_given, rich_conditions
+from ....bases.sieve import Sieve
+from ....inference.series_posterior.conditions import GivenBases, rich_conditions
 from ....inference.series_posterior.fitting import PosteriorFit, measure
 from ....moments.controls import screened_controls
 from ....quasi_bayes import specification as spec
@@ -121,17 +121,8 @@ def _is_small(size: float, length: float) -> bool:
 
 
 def index_under_prior(sample: Sample, slopes: Floats, bases: GivenBases) -> IndexFit:
-    """Estimate β and g from these starting slopes.
-
-    The knots follow the index while β is sought. Given knots take over once it is found.
-    """
-    model = _IndexModel(sample, screened_controls(sample), bases._replace(regressors=None))
-    solved = model.solve(slopes)
-    axis = solved.fit.sieve.regressors.axis(INDEX)
-    given = by_name("basis", bases.regressors, [INDEX]).get(INDEX, axis.family)
-    if as_given(solved.fit.indexed, axis, given) is not axis:
-        solved = replace(model, bases=bases).solve(solved.point)
-
+    """Estimate β and g from these starting slopes. The knots follow the index from step to step."""
+    solved = _IndexModel(sample, screened_controls(sample), bases).solve(slopes)
     fit = solved.fit
     sieve, posterior = fit.sieve, fit.posterior
     means = np.array([sample.mean(name) for name in sample.layout.regressors[1:]])
