@@ -134,7 +134,12 @@ def relatives():
         formula = "y ~ z + [x ~ w]" if options else design.formula
         ours = partial(getattr(fi, name), formula, design.data, **options)
         within(f"{name}, n = 1 million", "smooth_iv", in_turns(ours, plain, 5))
-    big = fi.Arrays(*simulate.location_scale(n, rng=0).data.to_numpy().T)
+    rows = simulate.location_scale(n, rng=0).data
+    grouped = rows.assign(group=np.arange(n) % 10_000)
+    clustered = partial(fi.quantile_iv, "y ~ [x ~ w]", grouped, cluster="group")
+    times = in_turns(clustered, plain, 5)
+    within("quantile_iv, 10,000 clusters, n = 1 million", "smooth_iv", times)
+    big = fi.Arrays(*rows.to_numpy().T)
     times = in_turns(*(partial(f, big, basis=FOUR) for f in (fi.quantile_iv, fi.sieve_iv)), 5)
     within("quantile_iv, 4 × 16 segments, n = 1 million", "sieve_iv of that size", times, 50)
 

@@ -107,7 +107,8 @@ FEWEST_SPARE_MOMENTS = 0.5
 # Of the squared regularisation bias in a regression. That gathers at g's sharpest features, where a
 # prior that is the same everywhere understates it. Half: 0.92, 0.89; double: 0.98, 1.17.
 REGRESSION_BIAS_MULTIPLIER = 2.0
-# Of that in a local fit, which is a section of a surface. Half: 1.00, 0.76; double: 1.00, 1.36.
+# Of that in a local fit, whose few rows often pass for a plane. Half: 1.00, 0.76; double: 1.00,
+# 1.36.
 LOCAL_BIAS_MULTIPLIER = 2.0
 # Of that at the quantiles 0 and 1; at the median it is one. Half: 0.98, 0.89; double: 1.00, 1.16.
 TAIL_BIAS_MULTIPLIER = 2.0
