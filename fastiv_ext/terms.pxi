@@ -51,7 +51,9 @@ cdef class Design:
             if isinstance(described, list):
                 self.read_product(term, described)
             elif isinstance(described, dict):
-                self.read_residualised(term, described["terms"], described["codes"], described["tables"])
+                self.read_residualised(
+                    term, described["terms"], described["codes"], described["tables"]
+                )
             else:
                 self.read_columns(term, described)
             term.padded = pad(term.width)
@@ -256,7 +258,9 @@ cdef inline const double* looked_up(const Lookup* lookup, Py_ssize_t row) noexce
     return lookup.table + <Py_ssize_t>min(code, <double>lookup.levels - 1) * lookup.pitch
 
 
-cdef void fill_residualised(Term* term, Py_ssize_t first, Py_ssize_t count, double* out) noexcept nogil:
+cdef void fill_residualised(
+    Term* term, Py_ssize_t first, Py_ssize_t count, double* out
+) noexcept nogil:
     cdef Py_ssize_t k, r, j, p, width = term.width, whole = width // 4 * 4, stride = term.stride
     cdef const double* source
     cdef double* target
