@@ -45,7 +45,7 @@ def _regressor(formula):
     return formula.partition("[")[2].partition(" ~")[0]
 
 
-def _slope(g, points):
+def derivative(g, points):
     step = 1e-6 * np.maximum(np.abs(points), 1e-3)
     return (g(points + step) - g(points - step)) / (2 * step)
 
@@ -54,8 +54,10 @@ def judge(make, cell, seed, methods=METHODS):
     """Each method's MEASURES on one sample. No two cells share their random numbers."""
     rng = np.random.default_rng([zlib.crc32(repr(cell).encode()), seed])
     design, points, options = make(*cell, rng)
-    truth, slope = design.truth(points), _slope(design.truth, points)
-    average = _slope(design.truth, design.data[_regressor(design.formula)].to_numpy(float)).mean()
+    truth, slope = design.truth(points), derivative(design.truth, points)
+    average = derivative(
+        design.truth, design.data[_regressor(design.formula)].to_numpy(float)
+    ).mean()
     found = []
     for method in methods:
         fit = getattr(fi, method)(design.formula, design.data, rng=seed, **options)

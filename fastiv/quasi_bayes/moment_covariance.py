@@ -29,6 +29,11 @@ class MomentCovariance:
         """Return the covariance for these combinations (in columns) of the instruments."""
         return replace(self, uncorrected=instruments.T @ self.uncorrected @ instruments)
 
+    def scaled(self, factor: float) -> "MomentCovariance":
+        """Return the covariance for errors whose variance is `factor` times as large."""
+        variance = None if self.independent_variance is None else factor * self.independent_variance
+        return replace(self, uncorrected=factor * self.uncorrected, independent_variance=variance)
+
     def at_least(self, floor: "MomentCovariance") -> "MomentCovariance":
         """Raise the covariance to `floor` in each direction in which it falls below it."""
         raised = floor.matrix + positive_part(self.matrix - floor.matrix)

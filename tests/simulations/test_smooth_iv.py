@@ -26,17 +26,12 @@ MODEL = "y ~ [x ~ w]"
 WORST = {"g": 0.55, "slope": 0.55, "average": 0.75}
 
 
-def derivative(g, points):
-    step = 1e-6 * np.maximum(np.abs(points), 1e-3)
-    return (g(points + step) - g(points - step)) / (2 * step)
-
-
 def curve_and_slopes(fit, data, g, points):
     x = data[fit.band(points[:1]).columns[0]].to_numpy(float)
     return {
         "g": band(fit, points, g(points)),
-        "slope": band(fit, points, derivative(g, points), deriv=1),
-        "average": scalar(fit.average_derivative(data), derivative(g, x).mean()),
+        "slope": band(fit, points, trials.derivative(g, points), deriv=1),
+        "average": scalar(fit.average_derivative(data), trials.derivative(g, x).mean()),
     }
 
 

@@ -1,6 +1,7 @@
 """From moment conditions to a posterior: a moment pass, a score pass, and the engine."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,9 +34,12 @@ class PosteriorFit:
     influence: Floats  # the coefficients are this times the mean of instruments × outcome
     covariance: Floats
     remainder: Floats  # the covariance less the uncorrected sandwich
-    statistics: FitStatistics
     outcome_deviation: float  # given the controls
     lags: int | None
+
+    @cached_property
+    def statistics(self) -> FitStatistics:
+        return self.estimate.statistics()
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,6 @@ class MeasuredModel:
             influence=estimate.influence @ weighting.instruments.T,
             covariance=covariance,
             remainder=covariance - sandwich,
-            statistics=estimate.statistics(),
             outcome_deviation=partialled.outcome_deviation,
             lags=lags,
         )

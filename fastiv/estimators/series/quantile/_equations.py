@@ -44,7 +44,8 @@ class Target(NamedTuple):
         return cls(level, level * (1 - level), level, f"quantile {level:.3g}")
 
 
-class Centre(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Centre:
     """A fit through the middle of the rows, from which every quantile starts."""
 
     coefficients: Floats
@@ -63,6 +64,11 @@ class Centre(NamedTuple):
             )
         constant = np.pad(sieve.regressors.constant, (0, sieve.controls.size))
         return cls(mean_fit + middle * constant, (high - low) / 1.349)
+
+    def signs(self, sieve: Sieve, block: Block) -> Floats:
+        """Return the signs of the rows' residuals."""
+        # The median row's residual is zero but for rounding, which must not decide its sign.
+        return np.clip(residual(sieve, self.coefficients, block) / (1e-3 * self.scale), -1, 1)
 
 
 def _with_residual(sieve: Sieve, coefficients: Floats, block: Block) -> Block:
@@ -90,13 +96,6 @@ class Equations:
 
     def errors(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
         return self._smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
-
-    def signs(self, block: Block) -> Floats:
-        """Return the signs of the centre's residuals, scaled to stand in for the errors."""
-        residuals = residual(self.moments.sieve, self.centre.coefficients, block)
-        # The median row's residual is zero but for rounding, which must not decide its sign.
-        signs = np.clip(residuals / (1e-3 * self.centre.scale), -1, 1)
-        return np.sqrt(self.variance) * signs
 
     def _smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
         """Return count × 1(y ≤ φ) less its mean, with an integrated biweight as the indicator."""

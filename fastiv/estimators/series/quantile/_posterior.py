@@ -20,10 +20,9 @@ from ....quasi_bayes import specification as spec
 from ....quasi_bayes.estimate import Estimate
 from ....quasi_bayes.moment_covariance import MomentCovariance
 from ....quasi_bayes.problem import Problem, Weighting
-from ....rows.blocks import Block
 from ....rows.sample import Sample
 from ....solvers.gauss_newton import Damping, Linearised, gauss_newton
-from ._equations import Equations, Solved
+from ._equations import Centre, Equations, Solved
 
 
 class _Reached(NamedTuple):
@@ -39,6 +38,8 @@ class QuantileProblem:
     measured: MeasuredModel  # the mean model of the winsorised outcome
     # The moments' covariance for independent rows whose errors have the variance one.
     unit_covariance: Later[MomentCovariance]
+    # That of instruments × the signs of a centre's residuals, which is measured once.
+    sign_covariance: Callable[[Centre], MomentCovariance]
     individuals: float  # the effective number of rows, or the units that have several rows each
     is_clustered: bool  # whether the individuals depend on one another
 
@@ -52,8 +53,18 @@ class QuantileProblem:
             lambda block: np.ones(len(block)),
             1.0,
         )
-        is_clustered = sample.sampling_units < (units or sample.nobs)
-        return cls(measured, cache(covariance), units or sample.effective_rows, is_clustered)
+
+        def sign_covariance(centre: Centre) -> MomentCovariance:
+            signs = partial(centre.signs, sieve)
+            return start_moment_covariance(sample, sieve, sieve.all_instruments, signs, 1.0)()
+
+        return cls(
+            measured=measured,
+            unit_covariance=cache(covariance),
+            sign_covariance=cache(sign_covariance),
+            individuals=units or sample.effective_rows,
+            is_clustered=sample.sampling_units < (units or sample.nobs),
+        )
 
     @property
     def problem(self) -> Problem:
@@ -67,18 +78,19 @@ class QuantileProblem:
 
     def solve(self, equations: Equations, given: float | None) -> Solved:
         """Solve at the `given` bandwidth, or at one that suits the quantile."""
-        unit = self.unit_covariance()
-        independent = replace(unit, uncorrected=equations.variance * unit.uncorrected)
+        sample, sieve, variance = equations.sample, equations.moments.sieve, equations.variance
+        independent = self.unit_covariance().scaled(variance)
 
-        def robust_weighting(errors: Callable[[Block], Floats]) -> Weighting:
+        def robust_weighting(covariance: MomentCovariance) -> Weighting:
+            baseline = variance / self.individuals if self.is_clustered else None
+            covariance = replace(covariance, independent_variance=baseline)
             # Where few rows lie beyond a quantile, their scores understate its variance.
-            robust = self._robust_covariance(equations, errors)
-            return self.problem.nonlinear_weighting(robust, floor=independent)
+            return self.problem.nonlinear_weighting(covariance, floor=independent)
 
         if self.is_clustered:
             # Under weights for independent rows the rough curve would fit the clusters' own
             # errors, and the covariance that is then measured there would miss them.
-            weighting = robust_weighting(equations.signs)
+            weighting = robust_weighting(self.sign_covariance(equations.centre).scaled(variance))
         else:
             weighting = self.problem.nonlinear_weighting(independent)
 
@@ -87,8 +99,10 @@ class QuantileProblem:
             return self._iterate(equations, weighting, start, bandwidth, tolerance).point
 
         point, bandwidth = equations.approach(solve_roughly, equations.centre.coefficients, given)
-        if equations.sample.clusters or equations.target.is_counted:
-            weighting = robust_weighting(partial(equations.errors, point, bandwidth))
+        if sample.clusters or equations.target.is_counted:
+            errors = partial(equations.errors, point, bandwidth)
+            robust = start_moment_covariance(sample, sieve, sieve.all_instruments, errors, variance)
+            weighting = robust_weighting(robust())
         reached = self._iterate(equations, weighting, point, bandwidth, spec.QUANTILE_SMALL_STEP)
         return Solved(
             coefficients=reached.point,
@@ -98,15 +112,6 @@ class QuantileProblem:
             converged=reached.last.size < spec.QUANTILE_LARGE_STEP,
             statistics=reached.last.fit.statistics(),
         )
-
-    def _robust_covariance(
-        self, equations: Equations, errors: Callable[[Block], Floats]
-    ) -> MomentCovariance:
-        """Measure the covariance of the means of instruments × errors, in one pass."""
-        sample, sieve, variance = equations.sample, equations.moments.sieve, equations.variance
-        measured = start_moment_covariance(sample, sieve, sieve.all_instruments, errors, variance)()
-        independent_variance = variance / self.individuals if self.is_clustered else None
-        return replace(measured, independent_variance=independent_variance)
 
     def _iterate(
         self,

@@ -79,7 +79,7 @@ def _huber_start(equations: Equations) -> Floats:
     more influence than a row whose residual is five times the scale.
     """
     moments = equations.moments
-    coefficients, scale = equations.centre
+    coefficients, scale = equations.centre.coefficients, equations.centre.scale
 
     def weights(current: Floats, block: Block) -> Floats:
         return 1 / np.maximum(np.abs(residual(moments.sieve, current, block)) / (5 * scale), 1)
