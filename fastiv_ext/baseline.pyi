@@ -40,6 +40,15 @@ def score_powers(
     weights: _Floats | None,
     curves: _Floats,
 ) -> tuple[_Floats, _Floats]: ...
+def paired_score_powers(
+    regressor: _Axis,
+    instrument: _Axis,
+    outcomes: tuple[_Floats, ...],
+    shift: float,
+    scale: float,
+    weights: _Floats | None,
+    curves: _Floats,
+) -> tuple[_Floats, _Floats, _Floats, float]: ...
 def dense_powers(
     regressor: _Axis | None, instrument: _Axis, columns: tuple[Any, ...], weights: _Floats | None
 ) -> tuple[_Floats, _Floats, _Floats]: ...

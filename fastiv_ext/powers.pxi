@@ -219,3 +219,73 @@ def score_powers(
         [by_cell[:, 8 * pairs:9 * pairs, None], by_cell[:, :8 * pairs].reshape(-1, pairs, 8)], 2
     )
     return powers, fourth_powers[:fits]
+
+
+def paired_score_powers(
+    tuple regressor, tuple instrument, tuple outcomes, double shift, double scale,
+    const double[::1] weights, curves,
+):
+    """Return the power sums for the scores of two fits, whose residuals are u and e.
+
+    With each product weighted by weight², they are by instrument cell the sums of u² t^k (k < 5);
+    by regressor cell those of e² s^j (j < 7); by both cells those of u e t^k s^j (k < 3, j < 4);
+    and the sum of u⁴. Each fit has an outcome, and a curve (fit, regressor cell, power < 4).
+    """
+    cdef const double[::1] first_outcome = outcomes[0], second_outcome = outcomes[1]
+    cdef Py_ssize_t n = first_outcome.shape[0], tile, first, count, r
+    cdef Cells xs = read_cells(regressor, n), ws = read_cells(instrument, n)
+    if curves.shape != (2, xs.segments, 4):
+        raise ValueError("the curves do not match the regressor's cells")
+    cdef const double* y_of_u = column_of(first_outcome, n)
+    cdef const double* y_of_e = column_of(second_outcome, n)
+    cdef const double* w = column_of(weights, n)
+    table = np.ascontiguousarray(-curves, dtype=float).reshape(-1)
+    cdef const double* negated = first_of(table)
+    joint_sums = aligned_zeros(ws.segments * xs.segments * 12)
+    w_sums, x_sums = aligned_zeros(ws.segments * 8), aligned_zeros(xs.segments * 8)
+    cdef double* joint = first_of(joint_sums)
+    cdef double* by_w = first_of(w_sums)
+    cdef double* by_x = first_of(x_sums)
+    cdef double* target
+    cdef const double* tile_weights
+    cdef int x_cell[TILE]
+    cdef int w_cell[TILE]
+    cdef double x_position[TILE]
+    cdef double w_position[TILE]
+    cdef double u[TILE]
+    cdef double e[TILE]
+    cdef double fourth_power = 0
+    cdef v4 s, t, t2, s_powers, product
+    with nogil:
+        for tile in range(tiles(n)):
+            first, count = tile * TILE, min(n - tile * TILE, TILE)
+            tile_weights = w + first if w else NULL
+            locate(&xs, first, count, x_cell, x_position)
+            locate(&ws, first, count, w_cell, w_position)
+            fourth_power += one_residual(
+                negated, x_cell, x_position, y_of_u + first, shift, scale, tile_weights, count, u
+            )
+            one_residual(
+                negated + 4 * xs.segments, x_cell, x_position, y_of_e + first, shift, scale,
+                tile_weights, count, e,
+            )
+            for r in range(count):
+                s, t = v_all(x_position[r]), v_all(w_position[r])
+                s_powers, t2 = low_powers(s), v_mul(t, t)
+                target = by_w + <Py_ssize_t>w_cell[r] * 8
+                product = v_all(u[r] * u[r])
+                v_accumulate(target, product, low_powers(t))
+                v_accumulate(target + 4, product, v_mul(t2, t2))
+                target = by_x + <Py_ssize_t>x_cell[r] * 8
+                product, s = v_mul(v_all(e[r] * e[r]), s_powers), v_mul(s, s)
+                v_store(target, v_add(v_load(target), product))
+                v_accumulate(target + 4, v_mul(s, s), product)
+                target = joint + (w_cell[r] * xs.segments + x_cell[r]) * 12
+                product = v_mul(v_all(u[r] * e[r]), s_powers)
+                v_store(target, v_add(v_load(target), product))
+                v_accumulate(target + 4, t, product)
+                v_accumulate(target + 8, t2, product)
+    return (
+        w_sums.reshape(-1, 8)[:, :5], x_sums.reshape(-1, 8)[:, :7],
+        joint_sums.reshape(ws.segments, xs.segments, 3, 4), fourth_power,
+    )

@@ -12,6 +12,7 @@ from fastiv_ext import kernels
 from .._errors import FastIVError
 from .._matrices import frozen
 from .._types import Floats, Indices
+from .differences import EndMass, Stencil, on_support
 from .families import BSpline, Family, Indicator
 
 # A smooth increasing map to [0, 1], called as map(values, derivative).
@@ -34,6 +35,9 @@ class Axis:
     transform: Transform | None = None
     values: Floats | None = None  # of a discrete variable
     is_category: bool = False  # whether those are only the codes of labels
+    # A number's own values, if it is reported only at those, with differences for derivatives.
+    support: Floats | None = None
+    end_masses: tuple[EndMass, ...] = ()
 
     @cached_property
     def size(self) -> int:
@@ -83,10 +87,30 @@ class Axis:
         return kernels.sparse_rows([[axis]], len(inner))
 
     def local(self, values: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
-        """Return a derivative's non-zero columns and values, continued linearly beyond the ends."""
+        """Return a derivative's non-zero columns and values, continued linearly beyond the ends.
+
+        A row may name a column more than once, and its values then add.
+        """
         if self.values is not None:
-            self.check_discrete(values, deriv)
-            return self.pieces(values)
+            self.check_discrete(values, deriv if self.support is None else 0)
+            if not deriv:
+                return self.pieces(values)
+        if self.support is not None:
+            return self._combined(on_support(self.support, values, deriv))
+        columns, result = self._continued(values, deriv)
+        for mass in self.end_masses if deriv == 1 else ():
+            is_at_mass = (values == mass.at)[:, None]
+            own_columns, slope = self._combined(mass.slope)
+            columns = np.hstack([columns, np.repeat(own_columns, len(values), axis=0)])
+            result = np.hstack([result * ~is_at_mass, slope * is_at_mass])
+        return columns, result
+
+    def _combined(self, stencil: Stencil) -> tuple[Indices, Floats]:
+        columns, values = self.pieces(stencil.points.ravel())
+        shape = len(stencil.points), stencil.points.shape[1] * columns.shape[1]
+        return columns.reshape(shape), (values * stencil.weights.reshape(-1, 1)).reshape(shape)
+
+    def _continued(self, values: Floats, deriv: int) -> tuple[Indices, Floats]:
         inside = np.clip(values, self.low, self.high)
         columns, result = self._inside(inside, deriv)
         beyond = (values - inside)[:, None]
@@ -202,9 +226,9 @@ def _orthonormal_polynomials(size: int, count: int) -> Floats:
 
 
 def densify(columns: Indices, values: Floats, size: int) -> Floats:
-    dense = np.zeros((len(values), size))
-    dense[np.arange(len(values))[:, None], columns] = values
-    return dense
+    places = columns + size * np.arange(len(values))[:, None]
+    dense = np.bincount(places.ravel(), values.ravel(), len(values) * size)
+    return dense.astype(float, copy=False).reshape(len(values), size)
 
 
 def constant_table() -> Floats:

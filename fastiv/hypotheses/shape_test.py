@@ -17,7 +17,7 @@ from ..diagnostics.strength import start_strength
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..inference.bootstrap.multiplier import Draws
 from ..inference.moment_covariance import residual_moment_covariance, student_factor
-from ..inference.series_posterior.fitting import partial_out
+from ..inference.series_posterior.identification import partial_out
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
@@ -87,7 +87,7 @@ def shape_test(
     moments = accumulate(sample, kinked_sieve(sample))
     design, partialled = (
         moments.sieve.regressors,
-        partial_out(sample, moments, all_instruments=True),
+        partial_out(sample, moments),
     )
     pieces = np.hstack([design.lift(axis.name, _pieces(axis, shapes)) for axis in design.axes])
     _check_testable(sample, partialled, shapes)

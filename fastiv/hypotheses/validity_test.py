@@ -32,6 +32,7 @@ from ..inference.series_posterior.fitting import measure
 from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label
+from ..quasi_bayes.estimate import Estimate
 from ..results.report import Facts
 from ..results.reporting import check_and_report
 from ..results.scalars import TestResult
@@ -118,6 +119,7 @@ def _under_prior(sample: Sample) -> _Tested:
     strength = start_strength(sample, sieve_stage(sample, moments))
     fit = measured.fit()
     count, parameters = fit.statistics.moment_count, fit.statistics.effective_parameters
+    assert isinstance(fit.estimate, Estimate)
     test = fit.estimate.overidentification(conservative=False)
     if test is None:
         raise IdentificationError(

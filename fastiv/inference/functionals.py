@@ -98,7 +98,7 @@ def average(
     if influence is None:
         variance += direction @ fit.covariance @ direction
     elif linear and linear.remainder is not None:
-        variance += max(direction @ linear.remainder @ direction, 0)
+        variance += direction @ linear.remainder @ direction
     sensitivity = None
     if linear and linear.sensitivity is not None:
         sensitivity = float(np.sqrt(max(direction @ linear.sensitivity @ direction, 0)))

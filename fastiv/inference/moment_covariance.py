@@ -8,8 +8,10 @@ import numpy as np
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve
-from ..moments import powers
+from ..moments import paired_scores, powers
 from ..moments.fixed_effects.effects import residualised_for_scores
+from ..moments.gram import Moments
+from ..moments.score_covariance import ScoreCovariance
 from ..moments.scores import ONE, start_score_covariance
 from ..moments.variables import Variables, residuals
 from ..quasi_bayes import specification as spec
@@ -33,15 +35,44 @@ def residual_moment_covariance(
     """
     if not powers.suits_scores(sample, sieve, lags):
         errors = partial(_only_column, residuals(sample, sieve, coefficients))
-        design = residualised_for_scores(sample, sieve, coefficients)
+        design = residualised_for_scores(sample, sieve, sieve.all_instruments, coefficients)
         return start_moment_covariance(sample, sieve, design, errors, variance, lags)()
     sums = powers.score_sums(sample, sieve, coefficients[:, None])
-    concentration = sums.fourth_powers[0] / variance / variance / sample.weight**2
-    return MomentCovariance(
-        uncorrected=sums.grams[0] / sample.weight**2,
-        correction=_small_sample_factor(sample, sieve, sample.effective_rows),
-        effective_df=_effective_df(sample.effective_rows, concentration),
-    )
+    return _from_power_sums(sample, sieve, sums, variance)
+
+
+def joint_moment_covariance(
+    sample: Sample, moments: Moments, coefficients: Floats, variance: float, lags: int | None
+) -> MomentCovariance:
+    """Measure the covariance of the means of instruments × u and regressors × ε, in one pass.
+
+    u and ε are the residuals of the two columns of `coefficients`, and `variance` is u's mean
+    square. Both sets of functions end with the controls.
+    """
+    sieve = moments.sieve
+    if paired_scores.suits(sample, sieve, lags):
+        sums = paired_scores.score_sums(sample, sieve, coefficients)
+        return _from_power_sums(sample, sieve, sums, variance)
+    errors = residuals(sample, sieve, coefficients)
+
+    def factors(block: Block) -> tuple[Block, list[Floats]]:
+        u, epsilon = errors(block).T
+        return block, [u, epsilon, u * u / variance, *[np.ones(len(block))] * bool(sample.clusters)]
+
+    sides = [
+        residualised_for_scores(sample, sieve, side, coefficients)
+        for side in (sieve.all_instruments, sieve.all_regressors)
+    ]
+    designs = [*sides, ONE, *[ONE] * bool(sample.clusters)]
+    measured = start_score_covariance(sample, designs, factors, lags, joint=True)()
+    size = sum(side.size for side in sides)
+    if sample.clusters:
+        # ε is from a smoothed fit, so its scores have a mean, which large clusters would magnify.
+        of_epsilon, centring = slice(sides[0].size, size), np.eye(size + 2)
+        structural = moments.gram[moments.regressor_columns, moments.regressor_columns.start :]
+        centring[of_epsilon, -1] = structural @ np.append(coefficients[:, 1], -1)
+        measured = measured.of(centring)
+    return _from_scores(sample, sieve, measured, size, variance, lags)
 
 
 def start_moment_covariance(
@@ -65,22 +96,7 @@ def start_moment_covariance(
 
     designs, size = [instruments, ONE, *[ONE] * is_clustered], instruments.size
     scores = start_score_covariance(sample, designs, factors, lags, joint=False)
-
-    def covariance() -> MomentCovariance:
-        measured, effective_clusters = scores(), sample.effective_rows
-        if is_clustered:
-            # The last score is 1, so its variance is Σ (a cluster's share of the weight)².
-            effective_clusters = 1 / measured.signed()[-1, -1]
-        elif lags:
-            effective_clusters *= BARTLETT_DF / (lags + 1)
-        return MomentCovariance(
-            uncorrected=measured.among(slice(size)).matrix(),
-            correction=_small_sample_factor(sample, sieve, effective_clusters),
-            effective_df=_effective_df(effective_clusters, measured.signed()[size, size]),
-            independent_variance=variance / sample.effective_rows if is_clustered or lags else None,
-        )
-
-    return covariance
+    return lambda: _from_scores(sample, sieve, scores(), size, variance, lags)
 
 
 def student_factor(effective_clusters: float) -> float:
@@ -90,6 +106,40 @@ def student_factor(effective_clusters: float) -> float:
     level = spec.STUDENT_LEVEL
     student_quantile = stdtrit(max(effective_clusters - 1, 1), 0.5 + level / 2)
     return float(student_quantile / normal_quantile(level)) ** 2
+
+
+def _from_scores(
+    sample: Sample,
+    sieve: Sieve,
+    measured: ScoreCovariance,
+    size: int,
+    variance: float,
+    lags: int | None,
+) -> MomentCovariance:
+    """Read the covariance of `size` moments' scores, error² / variance, and 1 if clustered."""
+    effective_clusters, is_dependent = sample.effective_rows, bool(sample.clusters or lags)
+    if sample.clusters:
+        # The variance of the score 1 is Σ (a cluster's share of the weight)².
+        effective_clusters = 1 / measured.signed()[-1, -1]
+    elif lags:
+        effective_clusters *= BARTLETT_DF / (lags + 1)
+    return MomentCovariance(
+        uncorrected=measured.among(slice(size)).matrix(),
+        correction=_small_sample_factor(sample, sieve, effective_clusters),
+        effective_df=_effective_df(effective_clusters, measured.signed()[size, size]),
+        independent_variance=variance / sample.effective_rows if is_dependent else None,
+    )
+
+
+def _from_power_sums(
+    sample: Sample, sieve: Sieve, sums: powers.ScoreSums, variance: float
+) -> MomentCovariance:
+    concentration = sums.fourth_powers[0] / variance / variance / sample.weight**2
+    return MomentCovariance(
+        uncorrected=sums.grams[0] / sample.weight**2,
+        correction=_small_sample_factor(sample, sieve, sample.effective_rows),
+        effective_df=_effective_df(sample.effective_rows, concentration),
+    )
 
 
 def _only_column(values: Variables, block: Block) -> Floats:

@@ -37,7 +37,7 @@ def moment_covariance(
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
         return ScoreCovariance((sums.grams[0] / sample.weight**2,))
     errors = residuals(sample, sieve, coefficients)
-    design = residualised_for_scores(sample, sieve, coefficients)
+    design = residualised_for_scores(sample, sieve, sieve.all_instruments, coefficients)
     return score_covariance(sample, [design], partial(as_factors, errors), lags)
 
 

@@ -172,6 +172,15 @@ def with_controls(moments: Moments, kept: Any) -> Moments:
     return moments.transformed(sieve, lambda matrix: matrix[np.ix_(places, places)])
 
 
+def with_regressors(moments: Moments, kept: Any) -> Moments:
+    """Keep only these of the regressors' functions."""
+    sieve, kept = moments.sieve, np.array(kept, dtype=int)
+    first, last = sieve.instruments.size, sieve.instruments.size + sieve.regressors.size
+    places = np.r_[:first, first + kept, last : len(moments.gram)]
+    sieve = replace(sieve, regressors=sieve.regressors.subset(kept).without_unused())
+    return moments.transformed(sieve, lambda matrix: matrix[np.ix_(places, places)])
+
+
 def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moments:
     """Drop, with a warning, the controls that the fixed effects absorb.
 

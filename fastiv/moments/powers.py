@@ -56,6 +56,11 @@ def _columns(axis: Axis) -> np.ndarray:
     return np.arange(axis.segments)[:, None] * axis.step + np.arange(axis.width)
 
 
+def polynomials(axis: Axis, coefficients: Floats) -> Floats:
+    """Return the cubic pieces (cell, power, function) of functions given in columns."""
+    return _pieces(axis, 4) @ coefficients[_columns(axis)]
+
+
 def by_function(axis: Axis, order: int) -> Floats:
     """Return the matrix that maps power sums to basis-function sums (cells · order × functions)."""
     matrix = np.zeros((axis.segments, axis.size, order))
@@ -114,7 +119,7 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
     if sieve.controls.design.terms:
         return _with_controls(sample, sieve, coefficients)
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome
-    curves = _pieces(x, 4) @ coefficients[_columns(x)]
+    curves = polynomials(x, coefficients)
 
     def sums(block: Block) -> tuple[Floats, Floats]:
         cells = x.cells(block[x.name]), w.cells(block[w.name])

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Floats
 from .linear_moments import LinearMoments
 from .overidentification import ChiSquare, j_statistic
-from .posterior import Posterior, posterior
+from .posterior import LinearModel, Posterior
 from .prior import Prior
 from .terms import Interaction, Smooth, Term, places_of
 
@@ -24,6 +24,13 @@ class FitStatistics(NamedTuple):
     linearity: ChiSquare | None
     smooth_variables: tuple[str, ...]  # those in which `linearity` takes the function to be linear
     has_interactions: bool  # which `linearity` takes to be zero
+    disagreement: float | None = None  # of a `BorrowedEstimate`'s halves
+
+
+def by_term(terms: tuple[Term, ...], shares: Floats) -> dict[str, float]:
+    """Sum a number for each coefficient within each term, and name the sums."""
+    places = zip(terms, places_of(terms), strict=True)
+    return {term.name: float(shares[place].sum()) for term, place in places}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +55,12 @@ class Estimate:
     many_instrument_gradient: Callable[[Floats], Floats] | None = None
 
     @cached_property
+    def model(self) -> LinearModel:
+        return LinearModel(self.moments.operator, self.moments.target, self.prior)
+
+    @cached_property
     def posterior(self) -> Posterior:
-        return posterior(self.moments.operator, self.moments.target, self.prior)
+        return self.model.posterior()
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -71,11 +82,11 @@ class Estimate:
     @cached_property
     def bias_covariance(self) -> Floats:
         """The expected square of the regularisation bias and of the many-instrument bias."""
-        mean, covariance, influence = self.posterior
+        covariance, influence = self.posterior.covariance, self.posterior.influence
         squared_bias = self.bias_multiplier * (covariance - influence @ influence.T)
         if self.many_instrument_gradient is not None:
             # Subtracting this bias would add more error than it removes, so it widens the band.
-            bias = covariance @ self.many_instrument_gradient(mean)
+            bias = covariance @ self.many_instrument_gradient(self.posterior.mean)
             squared_bias += np.outer(bias, bias)
         completion = self.moments.nuisance.completion
         return completion @ squared_bias @ completion.T
@@ -88,8 +99,7 @@ class Estimate:
     def effective_parameters(self) -> dict[str, float]:
         """Each term's effective degrees of freedom, by name. They sum to the hat matrix's trace."""
         shares = np.sum(self.posterior.influence * self.moments.operator.T, axis=1)
-        places = zip(self.terms, places_of(self.terms), strict=True)
-        return {term.name: float(shares[place].sum()) for term, place in places}
+        return by_term(self.terms, shares)
 
     def overidentification(self, *, conservative: bool = True) -> ChiSquare | None:
         """Test that some function under the prior meets all the moments. See `j_statistic`."""

@@ -51,12 +51,17 @@ class Instruments(NamedTuple):
 
 
 def choose_instruments(
-    products: CrossProducts, residualised: Floats, *, all_instruments: bool = False
+    products: CrossProducts,
+    residualised: Floats,
+    *,
+    all_instruments: bool = False,
+    free_cells: int = 0,
 ) -> Instruments:
     """Return the instrument functions that a fit on independent rows should use.
 
     `residualised` is the products' Gram matrix with the constant and the controls partialled out.
-    With `all_instruments`, the strength sets no limit.
+    With `all_instruments`, the strength sets no limit. `free_cells` counts the free coefficients of
+    interactions that the excluded instruments must identify.
     """
     basis, terms, endogenous = products.basis_columns, products.term_columns, products.endogenous
     functions, degrees = _by_degree(products.instruments, products.regressors.variables)
@@ -91,7 +96,7 @@ def choose_instruments(
     # An outlier can hide the strength from a regressor itself, but not from its rank.
     concentration = np.maximum(np.maximum(joint_wald, wald(np.hstack(ranks))) - counts, 0)
     by_strength = spec.FUNCTIONS_PER_MU * np.sqrt(concentration)
-    directions = sum(line.shape[1] for line in lines)
+    directions = free_cells + sum(line.shape[1] for line in lines)
     limits = InstrumentLimits(
         counts=counts,
         by_strength=np.full(len(counts), np.inf) if all_instruments else by_strength,

@@ -64,12 +64,12 @@ class Mixture(NamedTuple):
         """Return 1 + τ²s², as candidate × amplitude × direction."""
         return 1 + np.square(self.prior.amplitudes / noise)[:, None] * np.square(self.s)[:, None]
 
-    def weights(self, noise: float = 1.0) -> Floats:
+    def weights(self, noise: float = 1.0, ceiling: float = np.inf) -> Floats:
         """Return the members' posterior probabilities, as candidate × amplitude."""
         inflation = self._inflation(noise)
         deviance = (np.square(self.z / noise)[:, None] / inflation + np.log(inflation)).sum(axis=2)
         deviance += (self.residual_square / noise**2 + self.volume)[:, None]
-        weights = self.prior.weights * np.exp((deviance.min() - deviance) / 2)
+        weights = self.prior.capped_weights(ceiling) * np.exp((deviance.min() - deviance) / 2)
         return weights / weights.sum()
 
     def _means(self, v: Floats) -> Floats:
@@ -82,14 +82,20 @@ class Mixture(NamedTuple):
         means = self._means(v)
         return self.weights(noise).ravel() @ means.reshape(-1, means.shape[2])
 
-    def posterior(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the map from the target to the mean, and the covariance, for unit noise."""
+    def influence(self, weights: Floats) -> Floats:
+        """Return the map from the target to the mean, for unit noise."""
+        v = self.prior.amplitudes[:, None] ** 2 / self._inflation(1.0)
+        shares, mean_v = weights.sum(axis=1)[:, None, None], weights[:, None] @ v
+        through_curves = self.identified * (mean_v * self.s[:, None]) @ self.u.swapaxes(1, 2)
+        return (shares * self.line_influence + through_curves).sum(axis=0)
+
+    def covariance(self, weights: Floats) -> Floats:
+        """Return the covariance about the mixture's mean, for unit noise."""
         squares = self.prior.amplitudes**2
         v = squares[:, None] / self._inflation(1.0)
         shares, mean_v = weights.sum(axis=1)[:, None, None], weights[:, None] @ v
-        through_curves = self.identified * (mean_v * self.s[:, None]) @ self.u.swapaxes(1, 2)
-        influence = (shares * self.line_influence + through_curves).sum(axis=0)
-        deviations = self._means(v) - influence @ self.target
+        means = self._means(v)
+        deviations = means - np.tensordot(weights, means, 2)
         roots = [
             self.line_errors * np.sqrt(shares),
             self.identified * np.sqrt(mean_v),
@@ -98,4 +104,4 @@ class Mixture(NamedTuple):
         ]
         root = np.concatenate([part.swapaxes(0, 1) for part in roots], axis=2)
         root = root.reshape(len(root), -1)
-        return influence, root @ root.T
+        return root @ root.T

@@ -29,6 +29,15 @@ class MomentCovariance:
         """Return the covariance for these combinations (in columns) of the instruments."""
         return replace(self, uncorrected=instruments.T @ self.uncorrected @ instruments)
 
+    def among(self, places: slice) -> "MomentCovariance":
+        return replace(self, uncorrected=self.uncorrected[places, places])
+
+    def inflated(self, count: int, factor: float) -> "MomentCovariance":
+        """Add independent noise to the first `count` moments, which multiplies their covariance."""
+        raised = self.uncorrected.copy()
+        raised[:count, :count] *= factor
+        return replace(self, uncorrected=raised)
+
     def scaled(self, factor: float) -> "MomentCovariance":
         """Return the covariance for errors whose variance is `factor` times as large."""
         variance = None if self.independent_variance is None else factor * self.independent_variance

@@ -31,10 +31,12 @@ class PartialledMoments:
     limits: InstrumentLimits | None
 
     @classmethod
-    def of(cls, products: CrossProducts, *, all_instruments: bool = False) -> "PartialledMoments":
+    def of(
+        cls, products: CrossProducts, *, all_instruments: bool = False, free_cells: int = 0
+    ) -> "PartialledMoments":
         """Partial X out, and keep the instrument functions that the first stage's strength allows.
 
-        With `all_instruments`, as for a test, the strength sets no limit.
+        The options are those of `choose_instruments`.
         """
         gram, rows, exogenous = products.gram, products.instrument_columns, products.exogenous
         with_exogenous = exogenous.T @ gram[rows]
@@ -42,7 +44,9 @@ class PartialledMoments:
         slopes = to_slopes @ gram[rows]
         residualised = gram - with_exogenous.T @ slopes
 
-        chosen = choose_instruments(products, residualised, all_instruments=all_instruments)
+        chosen = choose_instruments(
+            products, residualised, all_instruments=all_instruments, free_cells=free_cells
+        )
         basis, variables = products.basis_columns, np.r_[products.term_columns, -1]
         cross = chosen.functions.T @ residualised[basis, variables]
         padded = block_diag(chosen.functions, np.empty((products.control_count, 0)))

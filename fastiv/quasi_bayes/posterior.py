@@ -1,49 +1,131 @@
 """The posterior of b when target ~ N(operator @ b, I), under a mixture of normal priors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from .._types import Floats
+from ..solvers.whitening import semidefinite_roots
 from . import specification as spec
 from .mixture import Mixture
+from .normal import Normal, sufficient
 from .prior import Part, Prior
 
 
-class Posterior(NamedTuple):
-    mean: Floats
-    covariance: Floats  # including the variance between the mixture's members
-    influence: Floats  # mean = influence @ target, when the members' weights are held fixed
+class StandIn(NamedTuple):
+    """One normal prior for a part, among all of g's coefficients: line @ β + τ × root @ z."""
+
+    line: Floats
+    root: Floats
+    amplitude: float  # τ
+
+    @classmethod
+    def candidate(cls, prior: Prior, part: Part, k: int, amplitude: float) -> "StandIn":
+        line, root = prior.embedded(part, part.lines[k]), prior.embedded(part, part.roots[k])
+        return cls(line, root, amplitude)
+
+    @classmethod
+    def typical(cls, prior: Prior, part: Part, weights: Floats) -> "StandIn":
+        """Take the candidates' mean line and covariance, at the geometric mean amplitude."""
+        shares = weights.sum(axis=1)
+        amplitude = np.exp(weights.sum(axis=0) @ np.log(prior.amplitudes))
+        stacked = np.hstack(list(part.roots * np.sqrt(shares)[:, None, None]))
+        (root,) = semidefinite_roots((stacked @ stacked.T)[None])
+        root = root[:, root.any(axis=0)]
+        line = np.tensordot(shares, part.lines, 1)
+        return cls(prior.embedded(part, line), prior.embedded(part, root), amplitude)
 
 
-def posterior(operator: Floats, target: Floats, prior: Prior) -> Posterior:
-    """Return the posterior of b. The operator must identify the prior's flat directions.
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Moments with unit noise, and a prior whose flat directions the operator identifies."""
 
-    It is exact for a prior with one part. With several parts the mixture has too many members.
-    Each part is then mixed in turn, while one normal prior stands in for the mixture of each other
-    part. What each part's mixing changes is added to the posterior under all the stand-ins.
+    operator: Floats
+    target: Floats
+    prior: Prior
+
+    def posterior(self, ceilings: Sequence[float] | None = None) -> "Posterior":
+        """Return the posterior of b. Each part's amplitude may have a soft ceiling."""
+        ceilings = [np.inf] * len(self.prior.parts) if ceilings is None else ceilings
+        if len(ceilings) == 1:
+            weights = self._only_part.mixture.weights(ceiling=ceilings[0])
+            return Posterior(self, [(self._only_part, weights)], [])
+        prior, last_sweep = self.prior, {}
+        stand_ins = [StandIn.candidate(prior, p, 0, spec.STARTING_AMPLITUDE) for p in prior.parts]
+        for _ in range(spec.SWEEPS):
+            for k, part in enumerate(prior.parts):
+                given = _Conditional(self, part, stand_ins[:k] + stand_ins[k + 1 :])
+                weights = given.mixture.weights(ceiling=ceilings[k])
+                stand_ins[k] = StandIn.typical(prior, part, weights)
+                last_sweep[k] = given, weights
+        return Posterior(self, list(last_sweep.values()), stand_ins)
+
+    def mean_by_noise(self) -> Callable[[float], Floats]:
+        """Return the posterior mean as a function of the noise's standard deviation.
+
+        The prior has at most one part, so one decomposition serves every value.
+        """
+        if not self.prior.parts:
+            mean = self.posterior().mean
+            return lambda noise: mean
+        given = self._only_part
+        of_rest = given.rest.influence @ self.target
+        return lambda noise: of_rest + given.carried @ given.mixture.mean(noise)
+
+    @cached_property
+    def _only_part(self) -> "_Conditional":
+        (part,) = self.prior.parts
+        return _Conditional(self, part, [])
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The posterior of b. Each quantity is computed when first asked for.
+
+    It is exact for a prior with one part. With several parts the mixture has too many members. Each
+    part is then mixed in turn, while one normal prior stands in for the mixture of each other part.
+    What each part's mixing changes is added to the posterior under all the stand-ins.
     """
-    stand_ins = [_StandIn.first(prior, part) for part in prior.parts]
-    sweeps, mixed = spec.SWEEPS if len(prior.parts) > 1 else 1, []
-    for sweep in range(sweeps):
-        for k, part in enumerate(prior.parts):
-            others = stand_ins[:k] + stand_ins[k + 1 :]
-            given = _Conditional.of(operator, target, prior, part, others)
-            weights = given.mixture.weights()
-            if sweep == sweeps - 1:
-                mixed.append(given.posterior(weights, target))
-            if len(prior.parts) > 1:
-                stand_ins[k] = _StandIn.typical(prior, part, weights)
-    if len(mixed) == 1:
-        covariance, influence = mixed[0].covariance, mixed[0].influence
-    else:
-        base = _Normal.of(operator, prior, stand_ins)
-        influence = base.influence + sum(m.influence - base.influence for m in mixed)
-        widening = sum(positive_part(m.covariance - base.covariance) for m in mixed)
-        covariance = base.covariance + widening
-    return Posterior(influence @ target, covariance, influence)
+
+    model: LinearModel
+    mixtures: list[tuple["_Conditional", Floats]]  # each part's, with its members' weights
+    _stand_ins: list[StandIn]
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.influence @ self.model.target
+
+    @cached_property
+    def influence(self) -> Floats:
+        """The map from the target to the mean, when the members' weights are held fixed."""
+        mixed = [given.influence(weights) for given, weights in self.mixtures]
+        if len(mixed) == 1:
+            return mixed[0]
+        return self._base.influence + sum(own - self._base.influence for own in mixed)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """It includes the variance between the mixture's members."""
+        mixed = (given.covariance(weights) for given, weights in self.mixtures)
+        if len(self.mixtures) == 1:
+            return next(mixed)
+        base = self._base.covariance
+        return base + sum(positive_part(own - base) for own in mixed)
+
+    def stand_ins(self) -> list[StandIn]:
+        """Return a normal prior for each of several parts, at its root mean square amplitude."""
+        squares = self.model.prior.amplitudes**2
+        return [
+            stand_in._replace(amplitude=np.sqrt(weights.sum(axis=0) @ squares))
+            for stand_in, (_, weights) in zip(self._stand_ins, self.mixtures, strict=True)
+        ]
+
+    @cached_property
+    def _base(self) -> Normal:
+        return Normal.of(self.model.operator, *_directions(self.model.prior, self._stand_ins))
 
 
 def positive_part(matrix: Floats) -> Floats:
@@ -52,93 +134,50 @@ def positive_part(matrix: Floats) -> Floats:
     return vectors * np.maximum(values, 0) @ vectors.T
 
 
-class _StandIn(NamedTuple):
-    """One normal prior for a part, among all of g's coefficients: line @ β + root @ z."""
-
-    line: Floats
-    root: Floats
-
-    @classmethod
-    def first(cls, prior: Prior, part: Part) -> "_StandIn":
-        root = spec.STARTING_AMPLITUDE * part.roots[0]
-        return cls(prior.embedded(part, part.lines[0]), prior.embedded(part, root))
-
-    @classmethod
-    def typical(cls, prior: Prior, part: Part, weights: Floats) -> "_StandIn":
-        """Take the candidates' mean line and covariance, at the geometric mean amplitude."""
-        shares = weights.sum(axis=1)
-        amplitude = np.exp(weights.sum(axis=0) @ np.log(prior.amplitudes))
-        stacked = np.hstack(list(part.roots * np.sqrt(shares)[:, None, None]))
-        root = amplitude * np.linalg.qr(stacked.T, "r").T  # type: ignore[attr-defined]
-        line = np.tensordot(shares, part.lines, 1)
-        return cls(prior.embedded(part, line), prior.embedded(part, root))
+def _directions(prior: Prior, stand_ins: list[StandIn]) -> tuple[Floats, Floats]:
+    """Return the flat directions and the root of the normal prior that the stand-ins make."""
+    free = np.hstack([prior.free, *(stand_in.line for stand_in in stand_ins)])
+    roots = (stand_in.amplitude * stand_in.root for stand_in in stand_ins)
+    return free, np.hstack([free[:, :0], *roots])
 
 
-class _Normal(NamedTuple):
-    """The posterior under one normal prior, with unit noise."""
-
-    influence: Floats
-    covariance: Floats
-    whitener: Floats  # whitener @ target is standard normal under this prior
-
-    @classmethod
-    def of(cls, operator: Floats, prior: Prior, stand_ins: list[_StandIn]) -> "_Normal":
-        """Solve for the posterior. With b = F β + R z, it is least squares in (β, z) on
-
-        [A F  A R]   [target]
-        [ 0    I ] ≈ [  0   ].
-        """
-        free = np.hstack([prior.free, *(stand_in.line for stand_in in stand_ins)])
-        directions = np.hstack([free, *(stand_in.root for stand_in in stand_ins)])
-        moments, count = len(operator), directions.shape[1]
-        if not count:
-            size = len(free)
-            return cls(np.zeros((size, moments)), np.zeros((size, size)), np.eye(moments))
-        stacked = np.vstack([operator @ directions, np.eye(count)[free.shape[1] :]])
-        q, r = np.linalg.qr(stacked, "complete")
-        root = solve_triangular(r[:count], directions.T, trans="T").T
-        return cls(root @ q[:moments, :count].T, root @ root.T, q[:moments, count:].T)
-
-
-class _Conditional(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Conditional:
     """The mixture for one part's coefficients θ, with the other parts integrated out. Given θ,
 
     b ~ N(θ + rest.influence @ (target − A θ), rest.covariance).
     """
 
-    rest: _Normal
-    summary: Floats  # the combinations of the moments that say anything about θ
-    carried: Floats  # how b moves with θ
-    mixture: Mixture
+    model: LinearModel
+    part: Part
+    others: list[StandIn]
 
-    @classmethod
-    def of(
-        cls, operator: Floats, target: Floats, prior: Prior, part: Part, others: list[_StandIn]
-    ) -> "_Conditional":
-        rest, own = _Normal.of(operator, prior, others), operator[:, part.columns]
-        reduced, summary = rest.whitener @ own, rest.whitener
-        if len(reduced) > own.shape[1]:  # a sufficient statistic has as many entries as θ
-            rotation, reduced = np.linalg.qr(reduced)
-            summary = rotation.T @ summary
-        carried = prior.embedded(part, np.eye(own.shape[1])) - rest.influence @ own
-        return cls(rest, summary, carried, Mixture.of(reduced, summary @ target, part, prior))
+    @cached_property
+    def summary(self) -> Floats:
+        """The combinations of the moments that say anything about θ. They have unit noise."""
+        operator = self.model.operator
+        free, root = _directions(self.model.prior, self.others)
+        return sufficient(operator @ free, operator @ root, operator[:, self.part.columns])
 
-    def posterior(self, weights: Floats, target: Floats) -> Posterior:
-        own_influence, own_covariance = self.mixture.posterior(weights)
-        influence = self.rest.influence + self.carried @ own_influence @ self.summary
-        covariance = self.rest.covariance + self.carried @ own_covariance @ self.carried.T
-        return Posterior(influence @ target, covariance, influence)
+    @cached_property
+    def mixture(self) -> Mixture:
+        reduced = self.summary @ self.model.operator[:, self.part.columns]
+        return Mixture.of(reduced, self.summary @ self.model.target, self.part, self.model.prior)
 
+    @cached_property
+    def rest(self) -> Normal:
+        return Normal.of(self.model.operator, *_directions(self.model.prior, self.others))
 
-def mean_by_noise(operator: Floats, target: Floats, prior: Prior) -> Callable[[float], Floats]:
-    """Return the posterior mean as a function of the noise's standard deviation.
+    @cached_property
+    def carried(self) -> Floats:
+        """How b moves with θ."""
+        own = self.model.operator[:, self.part.columns]
+        moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))
+        return moved - self.rest.influence @ own
 
-    The prior has at most one part, so one decomposition serves every value.
-    """
-    if not prior.parts:
-        mean = _Normal.of(operator, prior, []).influence @ target
-        return lambda noise: mean
-    (part,) = prior.parts
-    given = _Conditional.of(operator, target, prior, part, [])
-    of_rest, mixture = given.rest.influence @ target, given.mixture
-    return lambda noise: of_rest + given.carried @ mixture.mean(noise)
+    def influence(self, weights: Floats) -> Floats:
+        return self.rest.influence + self.carried @ self.mixture.influence(weights) @ self.summary
+
+    def covariance(self, weights: Floats) -> Floats:
+        own = self.mixture.covariance(weights)
+        return self.rest.covariance + self.carried @ own @ self.carried.T

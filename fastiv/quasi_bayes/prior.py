@@ -6,7 +6,7 @@ has a flat prior, and a *root*, a factor R of the process' covariance R R′. A 
 mixture is a candidate with one value of the process' *amplitude* τ.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,8 @@ class Part:
     columns: slice  # among all the terms' coefficients
     lines: Floats  # candidates × coefficients × (0 or 1)
     roots: Floats  # candidates × coefficients × any number
+    is_endogenous: bool = False  # whether the term reads an endogenous regressor
+    rough_candidates: tuple[int, ...] = (0,)  # from which a family of smoothnesses can be made
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,7 @@ class Prior:
         means: Floats,
         amplitude_units: Mapping[str, float],
         *,
+        endogenous: Collection[str] = (),
         untransformed_lines: bool = False,
     ) -> "Prior":
         """Build the prior of the terms, each with mean zero. The constant is not among them.
@@ -63,10 +66,16 @@ class Prior:
             free.append(prior.free)
             if len(prior.roots):
                 unit = max(amplitude_units[name] for name in term.columns)
-                parts.append(Part(place, prior.lines, unit * prior.roots))
+                is_endogenous = any(name in endogenous for name in term.columns)
+                roots, rough = unit * prior.roots, prior.rough_candidates
+                parts.append(Part(place, prior.lines, roots, is_endogenous, rough))
         amplitudes = np.geomspace(spec.LEAST_AMPLITUDE, spec.MOST_AMPLITUDE, spec.AMPLITUDE_COUNT)
         rising = amplitudes**2 / (amplitudes**2 + spec.TYPICAL_AMPLITUDE**2)
         return cls(block_diag(*free), tuple(parts), amplitudes, spec.LINEAR_WEIGHT + rising)
+
+    def capped_weights(self, ceiling: float) -> Floats:
+        """Return the amplitudes' weights, which fall steeply beyond the ceiling."""
+        return self.weights / (1 + (self.amplitudes / ceiling) ** spec.CEILING_STEEPNESS)
 
     def lines(self) -> Floats:
         """Return the directions with a flat prior, with each line in its untransformed variable."""

@@ -17,7 +17,7 @@ from .estimate import Estimate
 from .linear_moments import LinearMoments
 from .moment_covariance import MomentCovariance
 from .partialling import PartialledMoments
-from .posterior import mean_by_noise
+from .posterior import LinearModel
 from .prior import Prior
 from .terms import Term
 
@@ -49,8 +49,13 @@ class Problem:
         """Scale the terms' prior to the data. The moments' regressors are the terms' bases."""
         products = moments.products
         is_just_identified = 0 < moments.excluded <= len(products.endogenous)
-        units = moments.amplitude_units()
-        prior = Prior.of(terms, products.term_means, units, untransformed_lines=is_just_identified)
+        prior = Prior.of(
+            terms,
+            products.term_means,
+            moments.amplitude_units(),
+            endogenous=products.endogenous,
+            untransformed_lines=is_just_identified,
+        )
         return cls(terms, moments, prior)
 
     def pilot(self) -> Floats:
@@ -59,7 +64,9 @@ class Problem:
         The errors count as homoscedastic, and each round takes their variance from the one before.
         """
         moments = self.moments
-        mean = mean_by_noise(moments.operator, moments.target, self.prior.simplified())
+        mean = LinearModel(
+            moments.operator, moments.target, self.prior.simplified()
+        ).mean_by_noise()
         curve = np.zeros(moments.operator.shape[1])
         for _ in range(spec.PILOT_ROUNDS):
             curve = mean(np.sqrt(moments.residual_variance(curve) / moments.products.nobs))
@@ -101,7 +108,7 @@ class Problem:
         )
         if not products.endogenous:
             bias_multiplier = spec.REGRESSION_BIAS_MULTIPLIER
-        gradient = partial(_many_instrument_gradient, weighting, own_row_multiplier=1)
+        gradient = partial(many_instrument_gradient, weighting, own_row_multiplier=1)
         return Estimate(moments, self.terms, self.prior, bias_multiplier, gradient)
 
     def solve_linearised(
@@ -120,11 +127,11 @@ class Problem:
             flat=products.nuisance_directions,
             size=products.regressors.size,
         )
-        gradient = partial(_many_instrument_gradient, weighting, own_row_multiplier=0)
+        gradient = partial(many_instrument_gradient, weighting, own_row_multiplier=0)
         return Estimate(moments, self.terms, self.prior, bias_multiplier, gradient)
 
 
-def _many_instrument_gradient(
+def many_instrument_gradient(
     weighting: Weighting, curve: Floats, *, own_row_multiplier: float
 ) -> Floats:
     """Scale the gradient that independent rows would give, for the rows' dependence.

@@ -9,6 +9,8 @@ from .._types import Floats
 from ..solvers.whitening import semidefinite_roots
 from . import specification as spec
 
+ROUGH = (1, 6)  # the candidates with the roughest process, on x itself and on x made symmetric
+
 
 def candidates(nodes: Floats, masses: Floats, untransformed_line: bool) -> tuple[Floats, Floats]:
     """Return the line and the covariance root of five processes on each of three scales.

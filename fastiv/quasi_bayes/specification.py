@@ -32,6 +32,16 @@ MOST_REGRESSION_KNOTS = 100
 GAP_PIECES_PER_RANGE = 2 * math.pi
 MOST_GAP_PIECES = 4
 
+# Ties in a regressor.
+
+MOST_DISCRETE_VALUES = 100
+UNITS_PER_DISCRETE_VALUE = 5
+LEAST_END_MASS = 0.02
+SHARE_BESIDE_MASS = 0.15
+LEAST_HEAP_ROWS = 10
+LEAST_HEAP_SHARE = 0.005
+HEAP_PROMINENCE = 3.0
+
 # Interactions, which are coarser because the posterior's cost is cubic in the functions.
 
 # The most variables that interact in pairs. It is a limit on cost, and was not tuned.
@@ -43,6 +53,8 @@ MOST_INTERACTION_SEGMENTS = 9
 ROWS_PER_INTERACTION = 4
 # Rows for each function in a pair of excluded instruments. Surfaces, double: 1.00, 1.19, 1.16.
 ROWS_PER_INSTRUMENT_PAIR = 3
+MOST_IN_THREES = 4
+ROWS_PER_THREE_WAY = 3
 # In a window with fewer rows, a local fit is additive: they could not hold an interaction's
 # functions. It was not tuned.
 FEWEST_ROWS_FOR_LOCAL_INTERACTIONS = 60
@@ -101,6 +113,31 @@ DF_PER_MOMENT = 30
 STUDENT_LEVEL = 0.95
 # A J test with fewer residual degrees of freedom is not reported. It is half of one moment.
 FEWEST_SPARE_MOMENTS = 0.5
+
+# Borrowing from the regression.
+
+DOUBT = 0.3
+DIFFERENCE_SHARE = 0.6
+BORROWED_BIAS_MULTIPLIER = 1.35
+CEILING_FACTOR = 0.5
+CEILING_STEEPNESS = 3.0
+SHAPE_COUNT = 128
+FULLY_SHOWN_PROBABILITY = 0.3
+MOST_AMPLITUDE_RATIO = 25.0
+SMOOTHNESS = (-1.2, 0.0, 1.8, 5.5)
+SMOOTHNESS_WEIGHTS = (4.0, 3.0, 2.0, 2.0)
+BEND_SIZE_STEP = 1.7
+MOST_BEND_SIZE = 2.5
+BEND_SIZE_COUNT = 11
+LIKELIEST_BEND_SIZE = 0.4
+BEND_SIZE_RISE = 0.5
+BEND_SIZE_FALL = 0.5
+NEGLIGIBLE_WEIGHT = 0.005
+SPARE_MOMENTS_USED = 8
+BENDS_PER_SPARE_MOMENT = 4
+CHANCE_DEVIATIONS = 1.5
+LEAST_VARIANCE_RATIO = 1.02
+LEAST_NOISE = 1e-4
 
 # Multiples of a bias term in the covariance. They change no estimate.
 

@@ -31,6 +31,7 @@ class TermPrior(NamedTuple):
     free: Floats  # coefficients × any number
     lines: Floats  # candidates × coefficients × (0 or 1)
     roots: Floats  # candidates × coefficients × any number
+    rough_candidates: tuple[int, ...] = (0,)  # from which a family of smoothnesses can be made
 
 
 class Term(ABC):
@@ -78,9 +79,8 @@ class FreeLevels(Term):
         return (self.axis,)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        centred_functions = np.eye(self.size)[:, 1:] - masses[1:]
         no_candidates = np.empty((0, self.size, 0))
-        return TermPrior(centred_functions, no_candidates, no_candidates)
+        return TermPrior(_contrasts(masses), no_candidates, no_candidates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +94,11 @@ class Smooth(Term):
         return (self.axis,)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        masses = _without_end_masses(self.axis, masses)
         lines, roots = processes.candidates(self.axis.nodes, masses, untransformed_line)
         to_coefficients = self.axis.represent(np.eye(self.size))
         free = np.empty((self.size, 0))
-        return TermPrior(free, to_coefficients @ lines, to_coefficients @ roots)
+        return TermPrior(free, to_coefficients @ lines, to_coefficients @ roots, processes.ROUGH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +117,56 @@ class Interaction(Term):
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
         choices = [_factor_roots(axis, _margin(masses, k)) for k, axis in enumerate(self.axes)]
-        roots = [reduce(np.kron, chosen) for chosen in product(*choices)]
-        width = roots[0].shape[1]
-        padded = np.array([np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots])
-        return TermPrior(np.empty((self.size, 0)), np.empty((len(roots), self.size, 0)), padded)
+        return _without_lines([reduce(np.kron, chosen) for chosen in product(*choices)])
+
+
+@dataclass(frozen=True, eq=False)
+class ThreeWay(Interaction):
+    """A process in one variable, times the lines or levels of two others.
+
+    Under half of the candidates, each of those two alone multiplies such a process too. That gives
+    the pairs more detail than their own coarse terms have.
+    """
+
+    bent: int  # which of the factors has the process
+
+    @property
+    def lines(self) -> list[Axis]:
+        return [axis for k, axis in enumerate(self.axes) if k != self.bent]
+
+    @property
+    def name(self) -> str:
+        names = (f"f({name})" if k == self.bent else name for k, name in enumerate(self.columns))
+        return " × ".join(names)
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        choices = [_factor_roots(axis, _margin(masses, k)) for k, axis in enumerate(self.axes)]
+        factors = [own[0] for own in choices]
+
+        def without(k: int) -> Floats:
+            return reduce(
+                np.kron, [*factors[:k], self.axes[k].constant[:, None], *factors[k + 1 :]]
+            )
+
+        pairs = [without(k) for k in range(3) if k != self.bent]
+        products = [reduce(np.kron, chosen) for chosen in product(*choices)]
+        return _without_lines([np.hstack([products[0], *pairs]) / np.sqrt(3), *products])
+
+
+@dataclass(frozen=True, eq=False)
+class FreeCells(Term):
+    """The interaction of categories or binary variables, which no prior shrinks."""
+
+    factors: tuple[Axis, ...]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self.factors
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        contrasts = [_contrasts(_margin(masses, k)) for k in range(masses.ndim)]
+        no_candidates = np.empty((0, self.size, 0))
+        return TermPrior(reduce(np.kron, contrasts), no_candidates, no_candidates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,12 +189,14 @@ class VaryingCoefficient(Term):
         effect = main_effect(self.modifier)
         own = effect.prior(_margin(masses, 1), untransformed_line=untransformed_line)
         free = np.column_stack([self.modifier.constant, own.free])
-        return TermPrior(np.kron(line, free), np.kron(line, own.lines), np.kron(line, own.roots))
+        return own._replace(
+            free=np.kron(line, free), lines=np.kron(line, own.lines), roots=np.kron(line, own.roots)
+        )
 
 
 def main_effect(axis: Axis) -> Term:
     """Return a variable's own term. A category, or a variable with two values, has free levels."""
-    return FreeLevels(axis) if _has_no_shape(axis) else Smooth(axis)
+    return FreeLevels(axis) if has_no_shape(axis) else Smooth(axis)
 
 
 def design_of(terms: Sequence[Term]) -> Design:
@@ -161,12 +210,36 @@ def places_of(terms: Sequence[Term]) -> list[slice]:
     return [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
 
 
-def _has_no_shape(axis: Axis) -> bool:
+def has_no_shape(axis: Axis) -> bool:
+    """Return whether a variable is a category or has two values, so that it cannot bend."""
     return axis.is_category or axis.size == 2
+
+
+def _contrasts(masses: Floats) -> Floats:
+    """Return the indicators of all the levels but the first, each less its mean."""
+    return np.eye(len(masses))[:, 1:] - masses[1:]
+
+
+def _without_lines(roots: list[Floats]) -> TermPrior:
+    """Return the prior with these candidates, of which the first has the most columns."""
+    size, width = roots[0].shape
+    padded = np.array([np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots])
+    return TermPrior(np.empty((size, 0)), np.empty((len(roots), size, 0)), padded)
 
 
 def _margin(masses: Floats, dimension: int) -> Floats:
     return masses.sum(axis=tuple(k for k in range(masses.ndim) if k != dimension))
+
+
+def _without_end_masses(axis: Axis, masses: Floats) -> Floats:
+    """Give a mass point no more weight than any other node, so that it sets no scale.
+
+    Otherwise the scale that makes the variable symmetric would all but jump beside it.
+    """
+    if not axis.end_masses:
+        return masses
+    capped = np.minimum(masses, masses[1:-1].max())
+    return capped / capped.sum()
 
 
 def _factor_roots(axis: Axis, masses: Floats) -> list[Floats]:
@@ -174,9 +247,10 @@ def _factor_roots(axis: Axis, masses: Floats) -> list[Floats]:
 
     Each has a unit mean square, and the one with the most columns comes first.
     """
-    if _has_no_shape(axis):
+    if has_no_shape(axis):
         effects = np.eye(axis.size) - masses
         return [effects / np.sqrt(masses @ np.sum(effects**2, axis=1))]
+    masses = _without_end_masses(axis, masses)
     scale = processes.symmetrised(processes.standardised(axis.nodes, masses), masses)
     line = scale[:, None]
     cubic_spline = processes.process_roots(scale[None], masses)[0]

@@ -49,7 +49,9 @@ class FunctionResult(Result):
             piece = block.take(rows)
             if self._component is not None:
                 return self._rows(piece.columns, deriv, wrt, features) @ coefficients
-            smooth = isinstance(features, Design) and all(a.values is None for a in features.axes)
+            smooth = isinstance(features, Design) and all(
+                axis.values is None and axis.support is None for axis in features.axes
+            )
             if smooth and not deriv and not self._domain.outside(piece.columns):
                 return features.dot(piece, coefficients)  # type: ignore[attr-defined]
             return features.values(piece.columns, coefficients, deriv, wrt)

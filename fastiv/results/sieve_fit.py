@@ -102,9 +102,12 @@ def linearise(
     """
     sieve = solution.moments.sieve
     step = to_curve(sieve) if step is None else step
-    matrix = step @ solution.influence
-    influence = partial(_influence, sieve, solution.coefficients, matrix)
-    sensitivity = matrix @ solution.moments.instrument_gram @ matrix.T
+    if isinstance(solution, PosteriorFit):
+        scored_at, response = solution.scored_at, step @ solution.response
+    else:
+        scored_at, response = solution.coefficients, step @ solution.influence
+    influence = partial(_influence, sieve, scored_at, step @ solution.influence)
+    sensitivity = response @ solution.moments.instrument_gram @ response.T
     if remainder is not None:
         remainder = step @ remainder @ step.T
     return Linearisation(fingerprint(sample), influence, sensitivity, lags, remainder)

@@ -41,11 +41,20 @@ class _Distinct:
 
 def distinct_values(sample: Sample, name: str, most: int) -> Floats | None:
     """Return a column's sorted distinct values, or None if there are over `most`."""
+    return start_distinct_values(sample, name, most)()
+
+
+def start_distinct_values(sample: Sample, name: str, most: int) -> Later[Floats | None]:
+    """Schedule `distinct_values` for the next pass, unless the sample's profile has them."""
 
     def of_block(block: Block) -> _Distinct:
         return _Distinct(kernels.few_values(np.ascontiguousarray(block[name]), most), most)
 
-    values = sample.few_values(name)
-    if values is None:
-        values = sample.reduce(of_block).values
-    return None if values is None or len(values) > most else np.sort(values)
+    known = sample.few_values(name)
+    found = sample.reduce_later(of_block) if known is None else None
+
+    def result() -> Floats | None:
+        values = found().values if found else known
+        return None if values is None or len(values) > most else np.sort(values)
+
+    return result

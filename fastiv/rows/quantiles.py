@@ -61,7 +61,7 @@ def near_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Fl
     """
     if sample.nobs <= SORTED_AT_ONCE:
         return exact_quantiles(sample, levels)
-    grids = {name: _Grid(name, _padded(*sample.range(name)), NEAR_CELLS) for name in levels}
+    grids = {name: fine_grid(sample, name) for name in levels}
     histograms = {name: sample.reduce_later(grid.histogram) for name, grid in grids.items()}
     row_weight = sample.weight / sample.nobs
     found, crowded = {}, {}
@@ -83,6 +83,11 @@ def rough_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, F
     return near_quantiles(sample.unweighted(), levels)
 
 
+def fine_grid(sample: Sample, name: str) -> "Grid":
+    """Return equal cells, each about 1/16,000 of a column's range."""
+    return Grid(name, _padded(*sample.range(name)), NEAR_CELLS)
+
+
 def _padded(low: float, high: float) -> Floats:
     """Widen a range by an irrational fraction, so that no round value lies on a cell boundary,
     where rounding would pick its cell."""
@@ -90,7 +95,7 @@ def _padded(low: float, high: float) -> Floats:
     return np.array([low - margin, high + margin])
 
 
-class _Grid(NamedTuple):
+class Grid(NamedTuple):
     """A histogram's cells. The first and the last also hold whatever lies beyond them."""
 
     name: str
@@ -103,13 +108,13 @@ class _Grid(NamedTuple):
     def histogram(self, block: Block) -> Floats:
         return kernels.histogram(self._axis(block), block.weights)
 
-    def refined(self, wanted: Floats) -> "_Grid":
+    def refined(self, wanted: Floats) -> "Grid":
         """Return a grid in which the wanted cells are split and the others are merged."""
         low, high = self.breaks[[0, -1]]
         edges = np.linspace(low, high, self.cells + 1) if len(self.breaks) == 2 else self.breaks
         finer = [np.linspace(edges[c], edges[c + 1], 257) for c in np.flatnonzero(wanted)]
         breaks = np.unique(np.concatenate([[low, high], *finer]))
-        return _Grid(self.name, breaks, len(breaks) - 1)
+        return Grid(self.name, breaks, len(breaks) - 1)
 
     def gather(self, wanted: Floats, block: Block) -> list[tuple[Floats, Floats]]:
         """Return the distinct values in the wanted cells, and their weights."""
@@ -132,16 +137,14 @@ def _select(sample: Sample, targets: Mapping[str, Floats], span: Span | None) ->
         elif sample.nobs <= SORTED_AT_ONCE:
             found[name] = partial(_pick, sample.reduce_later(partial(_every_row, name)), wanted)
         else:
-            grid = _Grid(name, np.array([low, high], dtype=float), CELLS)
+            grid = Grid(name, np.array([low, high], dtype=float), CELLS)
             histograms[name] = grid, sample.reduce_later(grid.histogram)
     for name, (grid, weights) in histograms.items():
         found[name] = _start_gathering(sample, grid, weights(), targets[name])
     return {name: values() for name, values in found.items()}
 
 
-def _start_gathering(
-    sample: Sample, grid: _Grid, weights: Floats, targets: Floats
-) -> Later[Floats]:
+def _start_gathering(sample: Sample, grid: Grid, weights: Floats, targets: Floats) -> Later[Floats]:
     """Schedule the collection of the cells that hold the targets, and return deferred quantiles.
 
     Cells that hold too many rows are split first, at the cost of one pass for each refinement.

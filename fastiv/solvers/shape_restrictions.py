@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -55,8 +56,8 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
     The axis is cut into about `pieces` intervals. The rows are the Bernstein coefficients of a
     quadratic through each interval's ends and middle, so the bound is exact for cubic splines.
     """
-    if axis.values is not None:
-        rows, points = np.eye(axis.size), axis.values
+    if (points := axis.values if axis.support is None else axis.support) is not None:
+        rows = axis.matrix(points)
         for k in range(1, order + 1):
             rows = k * np.diff(rows, axis=0) / (points[k:] - points[:-k])[:, None]
         return rows
@@ -72,7 +73,7 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
         pieces = 1
     steps = np.linspace(0, 1, 2 * -(-pieces // axis.segments) + 1)[:-1]
     points = np.append(edges[:-1, None] + np.diff(edges)[:, None] * steps, edges[-1])
-    rows = axis.matrix(points, order)
+    rows = replace(axis, end_masses=()).matrix(points, order)
     rows[1::2] = 2 * rows[1::2] - (rows[:-1:2] + rows[2::2]) / 2
     return rows
 

@@ -26,6 +26,7 @@ def smooth_iv(
     *,
     shape: Shape = None,
     combine: Literal["tensor", "additive"] | None = None,
+    confounding: Literal["generic", "any"] = "generic",
     lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
@@ -86,7 +87,10 @@ def smooth_iv(
     require_bracket(sample)
     check_lags(sample, lags)
 
-    measured = measure(sample, rich_conditions(sample, combine=combine))
+    conditions = rich_conditions(
+        sample, combine=combine, confounding=confounding, in_pairs_only=bool(shapes)
+    )
+    measured = measure(sample, conditions)
     stage = sieve_stage(sample, measured.moments)
     stage = replace(stage, classical=measured.problem.moments.first_stage_f)
     strength = start_strength(sample, stage, lags)  # it shares the fit's score pass

@@ -1,14 +1,11 @@
 """The moment conditions that an estimator states: its outcome, terms, controls and instruments.
 
-By default each side has a term for every variable, and a coarser tensor product for each pair.
+By default each side has a term for every variable, and `interactions` among them.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from dataclasses import replace
 from typing import NamedTuple
-
-import numpy as np
 
 from ..._checks import choice
 from ..._errors import FastIVError
@@ -19,9 +16,10 @@ from ...bases.linear_terms import Linear, linear_terms
 from ...bases.placing import place
 from ...bases.sieve import Sieve, centred_outcome, check_rows
 from ...quasi_bayes import specification as spec
-from ...quasi_bayes.terms import FreeLevels, Interaction, Term, design_of, main_effect
+from ...quasi_bayes.terms import FreeLevels, Term, design_of, main_effect
 from ...rows.sample import Sample
-from . import rich_axes
+from . import mass_points, rich_axes
+from .interactions import Interactions
 
 MOST_FUNCTIONS = 1500  # of the terms: the posterior's cost is cubic in them
 
@@ -36,10 +34,20 @@ class MomentConditions(NamedTuple):
     terms: tuple[Term, ...]
     controls: Linear
     instruments: Design
+    # Under generic confounding g's bends may borrow from the regression, in which the confounding
+    # has a free value at each of the heaps.
+    is_generic: bool = False
+    heaps: Design | None = None
 
     @property
     def sieve(self) -> Sieve:
         return Sieve(design_of(self.terms), self.instruments, self.controls, self.outcome)
+
+    @property
+    def sieve_with_heaps(self) -> Sieve:
+        """The sieve of the moment pass, in which any heaps' indicators follow the terms' basis."""
+        sieve = self.sieve
+        return replace(sieve, regressors=sieve.regressors + self.heaps) if self.heaps else sieve
 
     def with_linear_terms(self, sample: Sample, names: Sequence[str]) -> "MomentConditions":
         """Add regressors that enter linearly or as dummies, and that no prior shrinks."""
@@ -65,33 +73,41 @@ def rich_conditions(
     controls: tuple[str, ...] | None = None,
     cubics: tuple[str, ...] = (),
     combine: str | None = None,
+    confounding: str = "any",
+    in_pairs_only: bool = False,
     given: GivenBases = DEFAULT_BASES,
 ) -> MomentConditions:
     """State a model on rich bases. Its variables are the formula's, unless others are named.
 
     Regressors get cubic splines on quantiles and excluded instruments quadratic ones, unless the
     `given` smoothing splines have other degrees. `cubics` are further exogenous regressors, which
-    get one polynomial piece and interact only coarsely.
+    get one polynomial piece and interact only coarsely. Three regressors interact only under
+    generic confounding, and unless `in_pairs_only`.
     """
     layout = sample.layout
     regressors = (layout.regressors if regressors is None else regressors) + cubics
     instruments = (layout.instruments if instruments is None else instruments) + cubics
     interact = _interacts(len(regressors), choice("combine", combine, None, "tensor", "additive"))
+    is_generic = choice("confounding", confounding, "generic", "any") == "generic"
+    endogenous = [name for name in regressors if name not in instruments]
+    heaps = mass_points.start_heap_design(sample, endogenous if is_generic else [])
     regressor_axes, instrument_axes = _place_axes(sample, regressors, instruments, cubics, given)
 
     terms = list(map(main_effect, regressor_axes))
     instrument_terms = rich_axes.instrument_terms(instrument_axes, regressors)
     if interact and max(len(regressors), len(instruments)) > 1:
-        coarse = _coarse_axes(sample, [*regressor_axes, *instrument_axes], regressors, cubics)
-        terms += map(Interaction, combinations([coarse[axis] for axis in regressor_axes], 2))
-        coarse_instruments = [coarse[axis] for axis in instrument_axes]
-        instrument_terms += _instrument_pairs(sample.nobs, coarse_instruments, regressors)
+        in_threes = is_generic and not in_pairs_only
+        interactions = Interactions(sample, regressor_axes, instrument_axes, cubics, in_threes)
+        terms += interactions.terms()
+        instrument_terms += interactions.instruments()
 
     conditions = MomentConditions(
         outcome=centred_outcome(sample),
         terms=tuple(terms),
         controls=linear_terms(sample, layout.controls if controls is None else controls),
         instruments=Design.of(*instrument_terms),
+        is_generic=is_generic,
+        heaps=heaps(),
     )
     _check_size(sample, conditions.sieve)
     return conditions
@@ -116,12 +132,16 @@ def _place_axes(
         regressor_levels = rich_axes.regressor_levels(sample.nobs, len(regressors))
     instrument_levels = rich_axes.instrument_levels(sample.sampling_units, len(excluded))
     levels = dict.fromkeys(curved, regressor_levels) | dict.fromkeys(excluded, instrument_levels)
+    reported = [name for name in curved if name in sample.layout.regressors]
+    supports = {name: mass_points.start_support(sample, name) for name in reported}
     knots = rich_axes.find_knots(sample, levels)
 
     axes = {name: rich_axes.polynomial_axis(sample, name, rich_axes.CUBIC) for name in cubics}
     for name in curved:
         degree = _degree(given.regressors, name, rich_axes.CUBIC)
         axes[name] = rich_axes.regressor_axis(sample, name, degree, knots.get(name))
+    for name, support in supports.items():
+        axes[name] = mass_points.with_ties(axes[name], support(), levels[name], knots.get(name))
     for name in excluded:
         degree = _degree(given.instruments, name, rich_axes.QUADRATIC)
         axes[name] = rich_axes.instrument_axis(sample, name, degree, knots.get(name))
@@ -147,49 +167,6 @@ def _interacts(regressors: int, combine: str | None) -> bool:
             "combine='additive', or make some of them controls."
         )
     return combine != "additive" and regressors <= spec.MOST_INTERACTING
-
-
-def _coarse_axes(
-    sample: Sample, axes: list[Axis], regressors: tuple[str, ...], cubics: tuple[str, ...]
-) -> dict[Axis, Axis]:
-    """Return the coarser axis that stands for each axis in the pairs."""
-    segments = _interaction_segments(sample.nobs, len(regressors))
-
-    def coarse(axis: Axis) -> Axis:
-        if axis.name in cubics:
-            return rich_axes.polynomial_axis(sample, axis.name, 2)
-        if cubics and axis.name not in regressors:  # each function adds many-instrument bias
-            return rich_axes.coarsened(sample, axis, 1)
-        return rich_axes.coarsened(sample, axis, segments)
-
-    return {axis: coarse(axis) for axis in dict.fromkeys(axes)}
-
-
-def _interaction_segments(nobs: int, regressors: int) -> int:
-    pairs = math.comb(regressors, 2)
-    if not pairs:
-        return 2  # for two instruments of one regressor
-    functions = min(nobs / spec.ROWS_PER_INTERACTION, spec.INTERACTION_BUDGET) / pairs
-    segments = math.isqrt(int(functions)) - rich_axes.CUBIC
-    return int(np.clip(segments, 1, spec.MOST_INTERACTION_SEGMENTS))
-
-
-def _instrument_pairs(
-    nobs: int, axes: Sequence[Axis], regressors: tuple[str, ...]
-) -> list[tuple[Axis, Axis]]:
-    """Return the pairs of instruments whose tensor product is an instrument too.
-
-    Exogenous regressors always interact, as they do in g. Excluded instruments do so when they are
-    few: two for one regressor, and as many as regressors may be for several.
-    """
-    are_few = len(axes) <= (2 if len(regressors) == 1 else spec.MOST_INTERACTING)
-    budget = min(nobs / spec.ROWS_PER_INSTRUMENT_PAIR, spec.INTERACTION_BUDGET)
-    pairs = []
-    for first, second in combinations(axes, 2):
-        are_exogenous = first.name in regressors and second.name in regressors
-        if are_exogenous or (are_few and first.size * second.size <= budget):
-            pairs.append((first, second))
-    return pairs
 
 
 def _check_size(sample: Sample, sieve: Sieve) -> None:

@@ -5,22 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._errors import IdentificationError
+from ..._matrices import block_diag
 from ..._types import Floats
 from ...moments.collinearity import independent_columns
-from ...moments.gram import Moments, accumulate
-from ...quasi_bayes.cross_products import CrossProducts
+from ...moments.gram import Moments, accumulate, with_regressors
+from ...quasi_bayes.borrowing import BorrowedEstimate, borrowed_estimate
 from ...quasi_bayes.estimate import Estimate, FitStatistics
-from ...quasi_bayes.partialling import PartialledMoments
+from ...quasi_bayes.joint_moments import Pilots
 from ...quasi_bayes.problem import Problem
+from ...quasi_bayes.regression import Regression
 from ...quasi_bayes.terms import Term
 from ...rows.clusterings import nested_dummies, nested_factors
-from ...rows.levels import free_rows
 from ...rows.sample import Sample
-from ...solvers.two_stage import SINGULAR, check_controls_apart
-from ...solvers.whitening import whiten
-from ..moment_covariance import residual_moment_covariance
+from ..moment_covariance import joint_moment_covariance, residual_moment_covariance
 from .conditions import MomentConditions
+from .identification import cross_products, identified_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +28,13 @@ class PosteriorFit:
 
     moments: Moments
     terms: tuple[Term, ...]
-    estimate: Estimate
+    estimate: Estimate | BorrowedEstimate
     coefficients: Floats  # of the terms, which hold the constant, and then of the controls
-    influence: Floats  # the coefficients are this times the mean of instruments × outcome
+    influence: Floats  # how they move with the mean of instruments × error, all else fixed
     covariance: Floats
-    remainder: Floats  # the covariance less the uncorrected sandwich
+    remainder: Floats  # the covariance less the uncorrected sandwich of that influence
+    scored_at: Floats  # the coefficients whose residuals that sandwich takes
+    response: Floats  # the influence when E[u | w] is not zero, which moves the regression too
     outcome_deviation: float  # given the controls
     lags: int | None
 
@@ -49,23 +50,32 @@ class MeasuredModel:
     sample: Sample
     moments: Moments
     problem: Problem
+    regression_moments: Moments | None  # with any heaps. None if g's bends may not borrow
 
     @classmethod
     def of(
         cls,
         sample: Sample,
-        terms: tuple[Term, ...],
-        moments: Moments,
+        conditions: MomentConditions,
+        with_heaps: Moments,
         *,
         all_instruments: bool = False,
     ) -> "MeasuredModel":
         """Hand the moments to the engine. With `all_instruments` it keeps the weak ones too."""
-        problem = Problem.of(terms, partial_out(sample, moments, all_instruments=all_instruments))
-        _check_identified(problem)
-        return cls(sample, moments, problem)
+        size = sum(term.size for term in conditions.terms)
+        moments = with_regressors(with_heaps, range(size)) if conditions.heaps else with_heaps
+        problem = identified_problem(sample, conditions.terms, moments, all_instruments)
+        if not (conditions.is_generic and any(p.is_endogenous for p in problem.prior.parts)):
+            return cls(sample, moments, problem, None)
+        return cls(sample, moments, problem, _with_independent_heaps(with_heaps, size))
 
     def fit(self, lags: int | None = None, bias_multiplier: float = 1.0) -> PosteriorFit:
-        """Measure the moments' covariance at the pilot estimate, in one pass, and solve."""
+        """Measure the moments' covariance at the pilot estimate, in one pass, and solve.
+
+        `bias_multiplier` is for a posterior from the instruments alone.
+        """
+        if self.regression_moments is not None:
+            return self._borrowing_fit(self.regression_moments, lags)
         problem, partialled = self.problem, self.problem.moments
         pilot = problem.pilot()
         moment_covariance = residual_moment_covariance(
@@ -80,14 +90,48 @@ class MeasuredModel:
 
         covariance = estimate.covariance + self._level_covariance(estimate.posterior.mean)
         sandwich = estimate.sampling_covariance / moment_covariance.correction
+        influence = estimate.influence @ weighting.instruments.T
         return PosteriorFit(
             moments=self.moments,
             terms=problem.terms,
             estimate=estimate,
             coefficients=estimate.coefficients,
-            influence=estimate.influence @ weighting.instruments.T,
+            influence=influence,
             covariance=covariance,
             remainder=covariance - sandwich,
+            scored_at=estimate.coefficients,
+            response=influence,
+            outcome_deviation=partialled.outcome_deviation,
+            lags=lags,
+        )
+
+    def _borrowing_fit(self, moments: Moments, lags: int | None) -> PosteriorFit:
+        """Measure the regression's scores beside the instruments', and use both sets of moments."""
+        problem, partialled = self.problem, self.problem.moments
+        regression = Regression.of(cross_products(self.sample, moments))
+        pilots = Pilots(problem.pilot(), regression.pilot(problem.prior))
+        pilot, size = partialled.coefficients(pilots.model), len(pilots.model)
+        padded = np.insert(pilot, size, np.zeros(len(pilots.regression) - size))
+        fits = np.column_stack([padded, regression.coefficients(pilots.regression)])
+        variance = partialled.residual_variance(pilots.model)
+        joint = joint_moment_covariance(self.sample, moments, fits, variance, lags)
+
+        weighting = problem.mean_weighting(joint.among(slice(len(partialled.instruments))))
+        joint = joint.of(block_diag(weighting.instruments, regression.functions))
+        estimate = borrowed_estimate(problem, regression, pilots, weighting, joint)
+
+        covariance = estimate.covariance + self._level_covariance(estimate.curve)
+        influence = estimate.influence
+        return PosteriorFit(
+            moments=self.moments,
+            terms=problem.terms,
+            estimate=estimate,
+            coefficients=estimate.coefficients,
+            influence=influence @ weighting.instruments.T,
+            covariance=covariance,
+            remainder=covariance - weighting.covariance.of(influence.T).uncorrected,
+            scored_at=pilot,
+            response=estimate.response @ weighting.instruments.T,
             outcome_deviation=partialled.outcome_deviation,
             lags=lags,
         )
@@ -115,40 +159,21 @@ def measure(
     all_instruments: bool = False,
 ) -> MeasuredModel:
     """Make the moment pass. If it is `screened`, redundant controls are dropped with a warning."""
-    moments = accumulate(sample, conditions.sieve, screened=screened)
-    return MeasuredModel.of(sample, conditions.terms, moments, all_instruments=all_instruments)
+    moments = accumulate(sample, conditions.sieve_with_heaps, screened=screened)
+    return MeasuredModel.of(sample, conditions, moments, all_instruments=all_instruments)
 
 
-def partial_out(
-    sample: Sample, moments: Moments, *, all_instruments: bool = False
-) -> PartialledMoments:
-    """Partial the constant and the controls out of a sieve's moments, and choose instruments."""
-    check_controls_apart(moments)
-    products = CrossProducts(
-        instruments=moments.sieve.instruments,
-        regressors=moments.sieve.regressors,
-        gram=moments.gram,
-        raw_gram=moments.raw_metric,
-        nobs=sample.nobs,
-        free_rows=free_rows(sample),
-        sampling_units=sample.sampling_units,
+def _with_independent_heaps(moments: Moments, size: int) -> Moments:
+    """Drop the heaps that the controls or fixed effects hold already. `size` is the terms'."""
+    design, gram = moments.sieve.regressors, moments.regressor_gram
+    if design.size == size:
+        return moments
+    unit = np.eye(len(gram))
+    constant = unit[:, : design.size] @ design.constant
+    columns = np.column_stack([constant, unit[:, design.size :], unit[:, size : design.size]])
+    raw = moments.raw_metric[moments.regressor_columns, moments.regressor_columns]
+    kept = independent_columns(
+        columns.T @ gram @ columns, np.sum(columns * (raw @ columns), axis=0)
     )
-    return PartialledMoments.of(products, all_instruments=all_instruments)
-
-
-def _check_identified(problem: Problem) -> None:
-    """Refuse a model unless the instruments identify every direction that has a flat prior."""
-    partialled, lines = problem.moments, problem.prior.lines()
-    products = partialled.products
-    lengths = np.sum(lines * (products.raw_term_gram @ lines), axis=0)
-    gram = lines.T @ partialled.gram[:-1, :-1] @ lines
-    if len(independent_columns(gram, lengths)) < len(gram):
-        raise IdentificationError("The regressors are collinear. Remove the redundant one.")
-    correlations = np.linalg.svd(partialled.operator @ lines @ whiten(gram), compute_uv=False)
-    if (found := np.count_nonzero(correlations > SINGULAR)) < len(gram):
-        raise IdentificationError(
-            f"Given any controls, the instruments ({', '.join(products.instruments.variables)}) "
-            f"determine only {found} of the {len(gram)} slopes or levels of "
-            f"{', '.join(products.regressors.variables)}. Use more instruments, or see "
-            "chesher_bounds and misspecification_bounds."
-        )
+    first = 1 + moments.sieve.controls.size
+    return with_regressors(moments, [*range(size), *(size + j - first for j in kept if j >= first)])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -88,7 +89,8 @@ def coarsened(sample: Sample, axis: Axis, segments: int) -> Axis:
         return axis
     lower = np.round(np.arange(segments // 2 + 1) * axis.segments / segments).astype(int)
     kept = np.union1d(lower, axis.segments - lower)
-    return spline_on(sample, axis.name, axis.family.degree, axis.edges[kept])
+    coarse = spline_on(sample, axis.name, axis.family.degree, axis.edges[kept])
+    return replace(coarse, support=axis.support, end_masses=axis.end_masses)
 
 
 def instrument_terms(axes: list[Axis], regressors: tuple[str, ...]) -> list[DesignTerm]:

@@ -129,24 +129,30 @@ def residualised(sample: Sample, design: Design) -> Design:
     return ResidualisedDesign(design.terms, design.keep, effects_of(sample, design))
 
 
-def residualised_for_scores(sample: Sample, sieve: Sieve, coefficients: Floats) -> Design:
-    """Return the instruments and controls, residualised as far as this fit's scores need.
+def residualised_for_scores(
+    sample: Sample, sieve: Sieve, design: Design, coefficients: Floats
+) -> Design:
+    """Return the design, residualised as far as its products with a fit's residuals need.
+
+    `coefficients` are the fit's on the sieve, or several fits' in columns.
 
     With the effects partialled out, a residual of mean zero sums to zero in each level of the
     largest factor. If those levels are nested within clusters, their effects add nothing to a
     cluster's score, and are not looked up.
     """
-    design, layout = sieve.all_instruments, sample.layout
+    layout = sample.layout
     if not layout.absorbed or len(layout.clusters) != 1:
         return residualised(sample, design)
     structural = sieve.all_regressors + Design.of(sieve.outcome)  # [regressors, controls, outcome]
     effects = effects_of(sample, design + structural)
     largest, *others = absorbed_levels(sample).names
-    columns, signed = effects.columns(structural)[structural.keep], np.append(-coefficients, 1)
+    fits = coefficients.reshape(len(coefficients), -1).T
+    signed = np.column_stack([-fits, np.ones(len(fits))])
+    columns = effects.columns(structural)[structural.keep]
     size = np.abs(signed) @ np.sqrt(
         np.diag(effects.explained)[columns] + effects.means[columns] ** 2
     )
-    is_centred = abs(effects.means[columns] @ signed) <= 1e-12 * size
+    is_centred = (np.abs(signed @ effects.means[columns]) <= 1e-12 * size).all()
     if effects.dominant or not is_centred or largest not in nested_factors(sample):
         return residualised(sample, design)
     return (

@@ -1,6 +1,5 @@
 """`local_sieve_iv` under the prior: g(x, z) within the window, and its section at z₀."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ....diagnostics.strength import Strength, start_strength
 from ....inference.series_posterior.conditions import GivenBases, rich_conditions
 from ....inference.series_posterior.fitting import MeasuredModel, PosteriorFit
 from ....moments.collinearity import independent_columns
-from ....moments.gram import Moments, accumulate, with_controls
+from ....moments.gram import Moments, accumulate, with_controls, with_regressors
 from ....quasi_bayes import specification as spec
 from ....rows.sample import Sample
 from ....solvers.projection import project
@@ -34,26 +33,19 @@ def fit_surface(near: Sample, window: Window, bases: GivenBases) -> Surface:
     is_additive = cubics and sample.nobs < spec.FEWEST_ROWS_FOR_LOCAL_INTERACTIONS
     combine = "additive" if is_additive else None
     conditions = rich_conditions(sample, cubics=cubics, combine=combine, given=bases)
-    moments = accumulate(sample, conditions.sieve)
+    moments = accumulate(sample, conditions.sieve_with_heaps)
     if cubics and moments.sieve.controls.size:
         moments = _without_functions_of(window.name, moments)
-    measured = MeasuredModel.of(sample, conditions.terms, moments)
+    measured = MeasuredModel.of(sample, conditions, moments)
+    moments = measured.moments
     strength = start_strength(sample, sieve_stage(sample, moments))
     fit = measured.fit(bias_multiplier=spec.LOCAL_BIAS_MULTIPLIER if cubics else 1.0)
 
     sieve = moments.sieve
     at_point = held_at(sieve.regressors, window.name, window.at)
     section = block_diag(at_point, np.eye(sieve.controls.size))
-    return Surface(fit, strength(), section, _without_terms_in(window.name, moments))
-
-
-def _without_terms_in(name: str, moments: Moments) -> Moments:
-    """Drop the regressors' terms that read this variable from the moments."""
-    sieve = moments.sieve
-    regressors, places = without_variable(sieve.regressors, name)
-    first, last = sieve.instruments.size, sieve.instruments.size + sieve.regressors.size
-    kept = np.r_[:first, first + places, last : len(moments.gram)]
-    return Moments(replace(sieve, regressors=regressors), moments.gram[np.ix_(kept, kept)])
+    _, without_z = without_variable(sieve.regressors, window.name)
+    return Surface(fit, strength(), section, with_regressors(moments, without_z))
 
 
 def _without_functions_of(name: str, moments: Moments) -> Moments:

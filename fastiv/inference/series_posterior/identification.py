@@ -1,0 +1,78 @@
+"""From a sieve's moments to the engine's problem, which the instruments must identify."""
+
+import math
+
+import numpy as np
+
+from ..._errors import IdentificationError
+from ...moments.collinearity import independent_columns
+from ...moments.gram import Moments
+from ...quasi_bayes.cross_products import CrossProducts
+from ...quasi_bayes.partialling import PartialledMoments
+from ...quasi_bayes.problem import Problem
+from ...quasi_bayes.terms import FreeCells, Interaction, Term
+from ...rows.levels import free_rows
+from ...rows.sample import Sample
+from ...solvers.two_stage import SINGULAR, check_controls_apart
+from ...solvers.whitening import whiten
+
+
+def cross_products(sample: Sample, moments: Moments) -> CrossProducts:
+    return CrossProducts(
+        instruments=moments.sieve.instruments,
+        regressors=moments.sieve.regressors,
+        gram=moments.gram,
+        raw_gram=moments.raw_metric,
+        nobs=sample.nobs,
+        free_rows=free_rows(sample),
+        sampling_units=sample.sampling_units,
+    )
+
+
+def partial_out(sample: Sample, moments: Moments) -> PartialledMoments:
+    """Partial the constant and the controls out of a sieve's moments, and keep every instrument."""
+    check_controls_apart(moments)
+    return PartialledMoments.of(cross_products(sample, moments), all_instruments=True)
+
+
+def identified_problem(
+    sample: Sample, terms: tuple[Term, ...], moments: Moments, all_instruments: bool
+) -> Problem:
+    """Return the engine's problem, or refuse one whose flat directions are not all identified.
+
+    Free cells that the data do not determine, as when one is empty, get an interaction's prior.
+    """
+    check_controls_apart(moments)
+    products = cross_products(sample, moments)
+    cells = [term for term in terms if isinstance(term, FreeCells)]
+    endogenous = [t for t in cells if any(name in products.endogenous for name in t.columns)]
+    count = sum(math.prod(size - 1 for size in term.shape) for term in endogenous)
+    partialled = PartialledMoments.of(products, all_instruments=all_instruments, free_cells=count)
+    problem = Problem.of(terms, partialled)
+    fault = _fault(problem)
+    if fault is None:
+        return problem
+    if not cells:
+        raise IdentificationError(fault)
+    order = max(len(term.axes) for term in cells)
+    shrunk = (Interaction(t.axes) if t in cells and len(t.axes) == order else t for t in terms)
+    return identified_problem(sample, tuple(shrunk), moments, all_instruments)
+
+
+def _fault(problem: Problem) -> str | None:
+    """Say why some direction with a flat prior is not identified, if one is not."""
+    partialled, lines = problem.moments, problem.prior.lines()
+    products = partialled.products
+    lengths = np.sum(lines * (products.raw_term_gram @ lines), axis=0)
+    gram = lines.T @ partialled.gram[:-1, :-1] @ lines
+    if len(independent_columns(gram, lengths)) < len(gram):
+        return "The regressors are collinear. Remove the redundant one."
+    correlations = np.linalg.svd(partialled.operator @ lines @ whiten(gram), compute_uv=False)
+    if (found := np.count_nonzero(correlations > SINGULAR)) == len(gram):
+        return None
+    return (
+        f"Given any controls, the instruments ({', '.join(products.instruments.variables)}) "
+        f"determine only {found} of the {len(gram)} slopes or levels of "
+        f"{', '.join(products.regressors.variables)}. Use more instruments, or see "
+        "chesher_bounds and misspecification_bounds."
+    )

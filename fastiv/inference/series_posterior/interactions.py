@@ -1,0 +1,133 @@
+"""The interactions in a model on rich bases, among its regressors and among its instruments.
+
+Pairs are tensor products of coarser splines. In an interaction among three variables, one at a time
+may bend, on its own rich spline, and the other two enter as lines.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from ...bases.axis import Axis
+from ...quasi_bayes import specification as spec
+from ...quasi_bayes.terms import FreeCells, Interaction, Term, ThreeWay, has_no_shape
+from ...rows.sample import Sample
+from . import rich_axes
+
+Product = tuple[Axis, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Interactions:
+    """`cubics` are exogenous regressors that have one polynomial piece, and interact coarsely."""
+
+    sample: Sample
+    regressor_axes: Sequence[Axis]
+    instrument_axes: Sequence[Axis]
+    cubics: tuple[str, ...]
+    in_threes: bool
+
+    def terms(self) -> list[Term]:
+        coarse = [self._coarse[axis] for axis in self.regressor_axes]
+        pairs = [_term(pair) for pair in combinations(coarse, 2)]
+        return pairs + [term for three in self._threes(self.regressor_axes) for term in three]
+
+    def instruments(self) -> list[Product]:
+        """Return the tensor products that are instruments too.
+
+        Exogenous regressors always interact, as they do in g. Excluded instruments do so when they
+        are few: two for one regressor, and as many as regressors may be for several.
+        """
+        axes, regressors = self.instrument_axes, self._regressors
+        are_few = len(axes) <= (2 if len(regressors) == 1 else spec.MOST_INTERACTING)
+        budget = min(self.sample.nobs / spec.ROWS_PER_INSTRUMENT_PAIR, spec.INTERACTION_BUDGET)
+        products: list[Product] = []
+        for first, second in combinations([self._coarse[axis] for axis in axes], 2):
+            are_exogenous = first.name in regressors and second.name in regressors
+            if are_exogenous or (are_few and first.size * second.size <= budget):
+                products.append((first, second))
+        if len(axes) > spec.MOST_IN_THREES:
+            axes = [axis for axis in axes if axis.name in regressors]
+        for term in (term for three in self._threes(axes) for term in three):
+            products.append(term.axes)
+            if isinstance(term, ThreeWay):
+                products += [(term.axes[term.bent], line) for line in term.lines]
+        return products
+
+    @cached_property
+    def _regressors(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.regressor_axes)
+
+    @cached_property
+    def _coarse(self) -> dict[Axis, Axis]:
+        """The coarser axis that stands for each axis in the pairs."""
+        sample, segments = self.sample, _pair_segments(self.sample.nobs, len(self._regressors))
+
+        def coarse(axis: Axis) -> Axis:
+            if axis.name in self.cubics:
+                return rich_axes.polynomial_axis(sample, axis.name, 2)
+            if self.cubics and axis.name not in self._regressors:  # each adds many-instrument bias
+                return rich_axes.coarsened(sample, axis, 1)
+            return rich_axes.coarsened(sample, axis, segments)
+
+        every_axis = dict.fromkeys([*self.regressor_axes, *self.instrument_axes])
+        return {axis: coarse(axis) for axis in every_axis}
+
+    @cached_property
+    def _lines(self) -> dict[Axis, Axis]:
+        def line(axis: Axis) -> Axis:
+            return (
+                axis if has_no_shape(axis) else rich_axes.polynomial_axis(self.sample, axis.name, 1)
+            )
+
+        return {axis: line(axis) for axis in self._coarse}
+
+    @cached_property
+    def _has_threes(self) -> bool:
+        """Whether the regressors are few enough, and the rows many enough, for those terms."""
+        if (
+            not self.in_threes
+            or self.cubics
+            or not 3 <= len(self._regressors) <= spec.MOST_IN_THREES
+        ):
+            return False
+        size = sum(
+            math.prod(axis.size for axis in axes)
+            for three in combinations(self.regressor_axes, 3)
+            for axes, _ in self._products(three)
+        )
+        return size <= min(self.sample.nobs / spec.ROWS_PER_THREE_WAY, spec.INTERACTION_BUDGET)
+
+    def _products(self, three: Product) -> list[tuple[Product, int | None]]:
+        """Return each term's axes, and the place of the one that bends."""
+        bending = [k for k, axis in enumerate(three) if not has_no_shape(axis)]
+        lines = [self._lines[axis] for axis in three]
+        if not bending or len(self._regressors) > 3:
+            return [(tuple(lines), None)]
+        return [((*lines[:k], three[k], *lines[k + 1 :]), k) for k in bending]
+
+    def _threes(self, axes: Sequence[Axis]) -> list[list[Term]]:
+        def terms(three: Product) -> list[Term]:
+            if all(map(has_no_shape, three)):
+                return [FreeCells(three)]
+            products = self._products(three)
+            return [Interaction(own) if k is None else ThreeWay(own, k) for own, k in products]
+
+        return list(map(terms, combinations(axes, 3))) if self._has_threes else []
+
+
+def _term(pair: Product) -> Term:
+    return FreeCells(pair) if all(map(has_no_shape, pair)) else Interaction(pair)
+
+
+def _pair_segments(nobs: int, regressors: int) -> int:
+    pairs = math.comb(regressors, 2)
+    if not pairs:
+        return 2  # for two instruments of one regressor
+    functions = min(nobs / spec.ROWS_PER_INTERACTION, spec.INTERACTION_BUDGET) / pairs
+    segments = math.isqrt(int(functions)) - rich_axes.CUBIC
+    return int(np.clip(segments, 1, spec.MOST_INTERACTION_SEGMENTS))

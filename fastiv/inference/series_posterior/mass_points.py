@@ -1,0 +1,77 @@
+"""What a regressor's ties change: its own values, a mass at an end, and heaps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastiv_ext import kernels
+
+from ..._types import Floats, Later
+from ...bases.axis import Axis
+from ...bases.design import Design
+from ...bases.differences import EndMass
+from ...bases.families import BSpline
+from ...quasi_bayes import specification as spec
+from ...rows.column_statistics import start_distinct_values
+from ...rows.heaps import start_heaps
+from ...rows.sample import Sample
+
+
+def start_support(sample: Sample, name: str) -> Later[Floats | None]:
+    """Schedule the search for a discrete number's values. A category or a continuous one has none.
+
+    It counts as discrete if it has few values, each shared by several clusters or rows.
+    """
+    if name in sample.layout.levels:
+        return lambda: None
+    if (few := sample.few_values(name)) is not None:
+        return lambda: few
+    most = min(spec.MOST_DISCRETE_VALUES, sample.sampling_units // spec.UNITS_PER_DISCRETE_VALUE)
+    return start_distinct_values(sample, name, max(most, 1))
+
+
+def with_ties(axis: Axis, support: Floats | None, levels: Floats, knots: Floats | None) -> Axis:
+    """Mark a regressor's axis as discrete, or else with any masses at its ends.
+
+    `knots` are the regressor's quantiles at `levels`.
+    """
+    if support is not None or knots is None:
+        return replace(axis, support=support)
+    ends = (axis.low, levels, knots), (axis.high, 1 - levels[::-1], knots[::-1])
+    masses = []
+    for end, shares, inward in ends:
+        share = shares[inward == end].max(initial=0)
+        toward = float(np.interp(share + spec.SHARE_BESIDE_MASS, shares, inward))
+        if share >= spec.LEAST_END_MASS:
+            masses.append(EndMass(end, axis.low + axis.high - end if toward == end else toward))
+    return replace(axis, end_masses=tuple(masses)) if masses else axis
+
+
+def start_heap_design(sample: Sample, names: list[str]) -> Later[Design | None]:
+    """Schedule the search for these variables' heaps, and return their indicators, if any.
+
+    A variable with few values has none, since its curve is nearly free at each.
+    """
+    least = max(spec.LEAST_HEAP_ROWS, spec.LEAST_HEAP_SHARE * sample.nobs)
+    searches = {
+        name: start_heaps(sample, name, least_rows=least, prominence=spec.HEAP_PROMINENCE)
+        for name in names
+        if sample.few_values(name) is None
+    }
+
+    def design() -> Design | None:
+        found = ((name, search()) for name, search in searches.items())
+        designs = [_indicators(sample, name, heaps) for name, heaps in found if len(heaps)]
+        return sum(designs[1:], designs[0]) if designs else None
+
+    return design
+
+
+def _indicators(sample: Sample, name: str, heaps: Floats) -> Design:
+    """Return the indicators of these intervals, which are every other cell of a step function."""
+    low, high = sample.range(name)
+    margin = (high - low) / 100
+    breaks = np.concatenate([[low - margin], heaps.ravel(), [high + margin]])
+    table, segments = kernels.bspline_table(breaks, 0), len(breaks) - 1
+    axis = Axis(name, BSpline(0), low, high, breaks, segments, table, 1, 1)
+    return Design.of((axis,)).subset(slice(1, None, 2))

@@ -1,0 +1,147 @@
+"""The estimate under generic confounding, which borrows g's bends from the ordinary regression.
+
+Where the instruments do not see the regression's detail, no data can say whether it is g's or the
+confounding's. So the estimate mixes two posteriors at fixed odds: the joint one, which gives the
+regression its say, and the instruments' own, which takes from it only the size of g's bends.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._matrices import block_diag
+from .._types import Floats
+from . import specification as spec
+from .estimate import FitStatistics, by_term
+from .joint_moments import JointMoments, Pilots
+from .joint_posterior import JointPosterior, joint_posterior
+from .linear_moments import LinearMoments, Nuisance
+from .moment_covariance import MomentCovariance
+from .overidentification import ChiSquare
+from .posterior import Posterior, positive_part
+from .problem import Problem, Weighting, many_instrument_gradient
+from .regression import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class BorrowedEstimate:
+    """The mixture's mean, with a covariance that holds in repeated samples."""
+
+    curve: Floats  # the terms' coefficients, without the constant
+    coefficients: Floats  # the terms', which hold the constant, and then the controls'
+    covariance: Floats
+    influence: Floats  # of the instruments' moments, with the regression's held fixed
+    response: Floats  # to a function of the instruments in the error, which moves both
+    effective_parameters: dict[str, float]
+    _statistics: FitStatistics
+
+    def statistics(self) -> FitStatistics:
+        return self._statistics
+
+
+def borrowed_estimate(
+    problem: Problem,
+    regression: Regression,
+    pilots: Pilots,
+    weighting: Weighting,
+    covariance: MomentCovariance,
+) -> BorrowedEstimate:
+    """Mix the two posteriors. `covariance` is that of `joint_moments.py`'s original moments.
+
+    The mixture's covariance is the mean of the halves', plus the squares of the many-instrument
+    bias and of a share of the halves' difference. The J tests use the instruments alone.
+    """
+    partialled, count = weighting.moments, weighting.instruments.shape[1]
+    alone = problem.solve(weighting)
+    statistics = alone.statistics()
+    if (inflation := _overdispersion(statistics.overidentification)) > 1:
+        covariance = covariance.inflated(len(partialled.target), inflation)
+        alone = problem.solve(weighting._replace(covariance=covariance.among(slice(count))))
+
+    moments = JointMoments.of(problem, partialled, regression, pilots, covariance)
+    joint = joint_posterior(moments, len(pilots.model))
+    capped = alone.model.posterior([spec.CEILING_FACTOR * size for size in joint.amplitudes])
+    own, nuisance = alone.moments, alone.moments.nuisance
+    mixed = _Half.mixture(
+        _Half.of(joint, moments, nuisance, covariance, spec.BORROWED_BIAS_MULTIPLIER),
+        _Half.of(capped, own, nuisance, covariance, 1.0),
+    )
+
+    gradient = many_instrument_gradient(weighting, mixed.curve, own_row_multiplier=1)
+    bias, difference = mixed.posterior_covariance @ gradient, joint.mean - capped.mean
+    shifts = nuisance.completion @ np.column_stack([bias, spec.DIFFERENCE_SHARE * difference])
+    influence, of_regression = mixed.influence[:, :count], mixed.influence[:, count:]
+    through_regression = of_regression @ moments.cross.T @ np.eye(len(moments.cross), count)
+    gram = partialled.gram[:-1, :-1]
+    return BorrowedEstimate(
+        curve=mixed.curve,
+        coefficients=nuisance.completion @ mixed.curve + nuisance.offset,
+        covariance=mixed.covariance + shifts @ shifts.T,
+        influence=influence,
+        response=influence + through_regression,
+        effective_parameters=by_term(problem.terms, mixed.leverages),
+        _statistics=statistics._replace(
+            effective_parameters=1 + float(mixed.leverages.sum()),
+            disagreement=_distance(difference, capped.covariance, gram),
+        ),
+    )
+
+
+class _Half(NamedTuple):
+    curve: Floats
+    posterior_covariance: Floats
+    leverages: Floats  # each of the curve's coefficients' share of the effective parameters
+    influence: Floats  # from the original moments to all the coefficients
+    covariance: Floats  # of all the coefficients: sampling error and regularisation bias
+
+    @classmethod
+    def of(
+        cls,
+        posterior: JointPosterior | Posterior,
+        moments: JointMoments | LinearMoments,
+        nuisance: Nuisance,
+        covariance: MomentCovariance,
+        bias_multiplier: float,
+    ) -> "_Half":
+        """Complete a posterior of the terms, with the covariance that `Estimate` describes."""
+        mean, whole, of_whitened = posterior.mean, posterior.covariance, posterior.influence
+        completion, size = nuisance.completion, len(covariance.uncorrected)
+
+        def padded(influence: Floats) -> Floats:
+            return block_diag(influence, np.empty((0, size - influence.shape[1])))
+
+        influence = completion @ padded(of_whitened @ moments.whitener) + padded(nuisance.influence)
+        squared_bias = whole - of_whitened @ of_whitened.T
+        if isinstance(posterior, Posterior) and len(posterior.mixtures) > 1:  # it is not exact
+            squared_bias = positive_part(squared_bias)
+        squared_bias = completion @ squared_bias @ completion.T
+        return cls(
+            curve=mean,
+            posterior_covariance=whole,
+            leverages=np.sum(of_whitened * moments.operator[:, : len(mean)].T, axis=1),
+            influence=influence,
+            covariance=covariance.of(influence.T).matrix + bias_multiplier * squared_bias,
+        )
+
+    @classmethod
+    def mixture(cls, joint: "_Half", capped: "_Half") -> "_Half":
+        pairs = zip(joint, capped, strict=True)
+        return cls(*((1 - spec.DOUBT) * first + spec.DOUBT * second for first, second in pairs))
+
+
+def _overdispersion(test: ChiSquare | None) -> float:
+    """Return the factor by which instruments that disagree are noisier than their sampling error.
+
+    It is about J over its degrees of freedom, but counts only the part of J that is beyond chance.
+    """
+    if test is None:
+        return 1.0
+    beyond_chance = test.statistic - test.df - spec.CHANCE_DEVIATIONS * np.sqrt(2 * test.df)
+    return 1 + max(float(beyond_chance), 0) / test.df
+
+
+def _distance(difference: Floats, covariance: Floats, gram: Floats) -> float:
+    """Return a function's root mean square in the data, over that of an estimate's error."""
+    variance = max(float(np.sum(gram * covariance)), 1e-300)
+    return float(np.sqrt(max(difference @ gram @ difference, 0) / variance))

@@ -1,0 +1,137 @@
+"""The joint prior of g's bends θ and the confounding's bends h, when the confounding is generic.
+
+In directions j = 1, 2, ... from smooth to rough, in which the regression has unit noise,
+
+    z = θ + h + noise,        h = (a − 1) θ + η + φ f.
+
+θ and η are independent normal processes, each with its own smoothness and amplitude. The regression
+shows the share a of θ, which simultaneity or measurement error can make less than one. f is the
+confounding that a latent-index first stage would give, and φ is standard normal.
+
+A *shape* is a value of a, the two smoothnesses and the ratio of the amplitudes. The shapes are an
+even sample from their prior. The regression says much about each shape's overall size, so a
+*member* of the mixture is a shape with one size, which is drawn from the posterior given z.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._matrices import frozen
+from .._types import Floats, Indices
+from . import specification as spec
+
+# Of all such steps, these give 64 and 128 points the least error in integrating smooth functions.
+LATTICE_STEPS = (1, 11, 15, 27, 35)
+
+
+class Members(NamedTuple):
+    """Normal priors, as member × direction, and their weights given the regression."""
+
+    curve_variance: Floats  # θ's
+    own_variance: Floats  # η's
+    shown: Floats  # a
+    log_weights: Floats  # the prior's times the evidence, with one for each member
+    mean_squares: Floats  # of the amplitude of aθ + η, which is what the regression sees
+
+    @classmethod
+    def of(
+        cls, count: int, z: Floats, deviations: Floats, selection: Floats, explained: Floats
+    ) -> "Members":
+        """Weigh `count` shapes by the regression, and give each its size.
+
+        `deviations` are the standard deviations, in each direction, of a process of amplitude one
+        and smoothness zero. `selection` is f. `explained` is the share of each direction's variance
+        that the instruments explain. Since E[u | w] = 0, confounding can hide only the rest.
+        """
+        shapes, spectra = _shapes(count), _spectra(deviations)
+        shown = 1 - np.outer(1 - shapes.shown, 1 - explained)
+        curve = spectra[shapes.curve_smoothness] * shapes.curve_amplitude[:, None] ** 2
+        own = spectra[shapes.own_smoothness] * shapes.own_amplitude[:, None] ** 2
+        seen = shown**2 * curve + own
+
+        sizes = spec.MOST_BEND_SIZE * spec.BEND_SIZE_STEP ** np.arange(
+            1.0 - spec.BEND_SIZE_COUNT, 1
+        )
+        variances = 1 + seen[:, None] * sizes[:, None] ** 2  # shape × size × direction
+        logs = _log_prior(np.outer(shapes.curve_amplitude, sizes))
+        logs += _log_evidence(z, variances, selection)
+        peaks = logs.max(axis=1)
+        probabilities = np.exp(logs - peaks[:, None])
+        totals = probabilities.sum(axis=1)
+        probabilities /= totals[:, None]
+
+        squares = _quantiles(sizes, probabilities, shapes.size_level)[:, None] ** 2
+        mean_squares = seen.sum(axis=1) / np.sum(deviations**2) * (probabilities @ sizes**2)
+        return cls(curve * squares, own * squares, shown, peaks + np.log(totals), mean_squares)
+
+    def among(self, kept: np.ndarray) -> "Members":
+        return Members(*(field[kept] for field in self))
+
+
+class _Shapes(NamedTuple):
+    shown: Floats
+    curve_amplitude: Floats  # the larger of the two amplitudes is one
+    own_amplitude: Floats
+    curve_smoothness: Indices  # into the specification's values
+    own_smoothness: Indices
+    size_level: Floats  # the quantile of its size's posterior that the shape takes
+
+
+@lru_cache(maxsize=2)
+def _lattice(count: int) -> Floats:
+    """Return points that fill the five-dimensional unit cube evenly (a rank-one lattice)."""
+    return frozen((np.outer(LATTICE_STEPS, np.arange(count)) % count + 0.5) / count)
+
+
+def _shapes(count: int) -> _Shapes:
+    shown, ratio, curve, own, size = _lattice(count)
+    ratios = spec.MOST_AMPLITUDE_RATIO ** (2 * ratio - 1)  # of θ's amplitude to η's
+
+    def drawn(levels: Floats, weights: tuple[float, ...]) -> Indices:
+        return np.searchsorted(np.cumsum(weights), levels * sum(weights))
+
+    return _Shapes(
+        shown=np.minimum(shown / (1 - spec.FULLY_SHOWN_PROBABILITY), 1),
+        curve_amplitude=np.minimum(ratios, 1),
+        own_amplitude=np.minimum(1 / ratios, 1),
+        curve_smoothness=drawn(curve, spec.SMOOTHNESS_WEIGHTS),
+        own_smoothness=drawn(own, spec.SMOOTHNESS_WEIGHTS),
+        size_level=size,
+    )
+
+
+def _spectra(deviations: Floats) -> Floats:
+    """Return the variances (smoothness × direction) of processes with the same total variance.
+
+    Each is the given process' spectrum, divided by a power of the direction's frequency.
+    """
+    frequencies = np.arange(2.0, len(deviations) + 2)
+    tilted = deviations**2 / frequencies ** np.array(spec.SMOOTHNESS)[:, None]
+    return tilted * (np.sum(deviations**2) / tilted.sum(axis=1, keepdims=True))
+
+
+def _log_prior(amplitudes: Floats) -> Floats:
+    """Return the log weight of θ's amplitude. It rises to a peak, and then falls."""
+    logs = np.log(amplitudes / spec.LIKELIEST_BEND_SIZE)
+    return np.minimum(spec.BEND_SIZE_RISE * logs, -spec.BEND_SIZE_FALL * logs)
+
+
+def _log_evidence(z: Floats, variances: Floats, f: Floats) -> Floats:
+    """Return the log density of z ~ N(0, D + f f′), up to a constant, for diagonal matrices D.
+
+    With k = 1 + f′D⁻¹f, it is −(z′D⁻¹z − (f′D⁻¹z)² / k + log det D + log k) / 2.
+    """
+    diagonals = variances.reshape(-1, len(z)).T
+    zz, fz, ff = np.array([z * z, f * z, f * f]) @ (1 / diagonals)
+    deviance = zz - fz**2 / (1 + ff) + np.ones(len(z)) @ np.log(diagonals) + np.log1p(ff)
+    return -deviance.reshape(variances.shape[:-1]) / 2
+
+
+def _quantiles(sizes: Floats, probabilities: Floats, levels: Floats) -> Floats:
+    """Return a quantile for each row of probabilities, each of which is spread evenly over its
+    cell of the geometric grid `sizes`."""
+    below = np.cumsum(probabilities, axis=1) - probabilities
+    passed = np.clip((levels[:, None] - below) / np.maximum(probabilities, 1e-300), 0, 1)
+    return sizes[0] * spec.BEND_SIZE_STEP ** (passed.sum(axis=1) - 0.5)
