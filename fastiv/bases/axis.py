@@ -12,7 +12,7 @@ from fastiv_ext import kernels
 from .._errors import FastIVError
 from .._matrices import frozen
 from .._types import Floats, Indices
-from .differences import EndMass, Stencil, on_support
+from .differences import MassPoint, Stencil, on_support
 from .families import BSpline, Family, Indicator
 
 # A smooth increasing map to [0, 1], called as map(values, derivative).
@@ -37,7 +37,7 @@ class Axis:
     is_category: bool = False  # whether those are only the codes of labels
     # A number's own values, if it is reported only at those, with differences for derivatives.
     support: Floats | None = None
-    end_masses: tuple[EndMass, ...] = ()
+    mass_points: tuple[MassPoint, ...] = ()
 
     @cached_property
     def size(self) -> int:
@@ -98,8 +98,8 @@ class Axis:
         if self.support is not None:
             return self._combined(on_support(self.support, values, deriv))
         columns, result = self._continued(values, deriv)
-        for mass in self.end_masses if deriv == 1 else ():
-            is_at_mass = (values == mass.at)[:, None]
+        for mass in self.mass_points if deriv == 1 else ():
+            is_at_mass = mass.holds(values)[:, None]
             own_columns, slope = self._combined(mass.slope)
             columns = np.hstack([columns, np.repeat(own_columns, len(values), axis=0)])
             result = np.hstack([result * ~is_at_mass, slope * is_at_mass])

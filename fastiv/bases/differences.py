@@ -36,13 +36,22 @@ def on_support(support: Floats, values: Floats, deriv: int) -> Stencil:
     return Stencil(points, math.factorial(order) / gaps.prod(axis=2))
 
 
-class EndMass(NamedTuple):
-    """A value at the end of a continuous variable's range that many rows have."""
+class MassPoint(NamedTuple):
+    """A value of a continuous variable that many rows have. Its slope is that from start to end."""
 
     at: float
-    toward: float  # the slope at the mass is the mean one from there to this value
+    tolerance: float  # within which `at` is known
+    start: float
+    end: float
+
+    @property
+    def rounded(self) -> float:
+        return round(self.at, -math.ceil(math.log10(2 * self.tolerance))) + 0.0
 
     @property
     def slope(self) -> Stencil:
-        length = self.toward - self.at
-        return Stencil(np.array([[self.at, self.toward]]), np.array([[-1, 1]]) / length)
+        weights = np.array([[-1, 1]]) / (self.end - self.start)
+        return Stencil(np.array([[self.start, self.end]]), weights)
+
+    def holds(self, values: Floats) -> np.ndarray:
+        return np.abs(values - self.at) <= self.tolerance

@@ -64,6 +64,10 @@ FLAGS: dict[str, dict[str, Any]] = {
         "help": "labels for cluster-robust errors; repeat it for two-way clustering",
     },
     "combine": {"choices": ["tensor", "additive"], "help": "how several variables' bases combine"},
+    "confounding": {
+        "choices": ["generic", "any"],
+        "help": "whether the curve's bends may borrow from the regression (generic) or not",
+    },
     "contrast": {
         "type": value,
         "nargs": 2,
@@ -126,6 +130,10 @@ CURVE: dict[str, dict[str, Any]] = {
     "level": FLAGS["level"],
     "pointwise": {**_SWITCH, "help": "pointwise confidence intervals in the table"},
     "reference": {"type": value, "nargs": "+", "metavar": "A", "help": "show g(x) - g(A)"},
+    "confounding": {
+        "choices": ["generic", "any"],
+        "help": "whether the curve's bends may borrow from the regression (generic) or not",
+    },
     "contrast": {"type": value, "nargs": "+", "metavar": "A B", "help": "report g(B) - g(A)"},
     "average_derivative": {**_SWITCH, "help": "report the average marginal effect"},
     "compare": {"nargs": "+", "choices": ["2sls", "ols"], "help": "lines to draw beside the curve"},

@@ -232,11 +232,11 @@ def _margin(masses: Floats, dimension: int) -> Floats:
 
 
 def _without_end_masses(axis: Axis, masses: Floats) -> Floats:
-    """Give a mass point no more weight than any other node, so that it sets no scale.
+    """Give a mass at an end no more weight than any other node, so that it sets no scale.
 
     Otherwise the scale that makes the variable symmetric would all but jump beside it.
     """
-    if not axis.end_masses:
+    if not any(point.at in (axis.low, axis.high) for point in axis.mass_points):
         return masses
     capped = np.minimum(masses, masses[1:-1].max())
     return capped / capped.sum()

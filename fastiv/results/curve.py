@@ -71,13 +71,16 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
         return pd.DataFrame(rows, ["Intercept", *labels], list(METHODS))
 
     def _lead(self) -> list[str | pd.DataFrame]:
+        return [*super()._lead(), *self._lines_text()]
+
+    def _lines_text(self) -> list[str]:
         if (lines := self.comparison) is None:
-            return super()._lead()
+            return []
         slopes = (
             f"{name} {_slope(own['2sls'])} by 2SLS and {_slope(own['ols'])} by OLS"
             for name, own in lines.iloc[1:13].iterrows()
         )
-        return [*super()._lead(), f"A straight line's slope: {'; '.join(slopes)}."]
+        return [f"A straight line's slope: {'; '.join(slopes)}."]
 
     def _tail(self) -> list[str | pd.DataFrame]:
         table, folded = fold_dummies(self.tidy())
@@ -158,6 +161,9 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
         """Estimate the average marginal effect: the mean of g′ over the rows of `data`. It uses the
         fit's weights and clusters.
 
+        Under the prior, a discrete regressor's slope is the change to its next value, and that at a
+        mass point is the mean one over the nearest rows.
+
         For a local fit, it is the mean given the exogenous variable (Horowitz 2011, (5.3)).
         """
         name = self._domain.variable(wrt).name
@@ -228,7 +234,8 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
             wrt=wrt,
             linear=self._linearisation,
         )
-        about = check_and_report(title, sample, DERIVED, notes=self._caveats)
+        notes = self._caveats + (self._domain.variable(wrt).slope_notes if deriv else ())
+        about = check_and_report(title, sample, DERIVED, notes=notes)
         return FunctionalResult(
             nobs=sample.nobs,
             _about=replace(self._about.derived(title, about.notes), sample=about.sample),

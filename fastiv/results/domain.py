@@ -1,7 +1,7 @@
 """The regressors of a fitted function: reading points, and making grids of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ import pandas as pd
 from .._checks import integer, numbers
 from .._errors import FastIVError, unknown_name, warn
 from .._types import Floats
+from ..bases.axis import Axis
 from ..bases.design import Columns
+from ..bases.differences import MassPoint
 from ..rows.categories import level_label
 from ..rows.sample import Reader, Sample
 from ..sources.arrays import Arrays
@@ -29,9 +31,38 @@ class Variable:
     values: Floats | None = None  # of a discrete variable
     levels: tuple[Any, ...] | None = None  # the labels, if the values are codes
     rug: Floats = field(default_factory=lambda: np.empty(0))
+    support: Floats | None = None  # a discrete number's own values, as in `Axis`
+    mass_points: tuple[MassPoint, ...] = ()
+
+    def with_ties(self, axis: Axis) -> "Variable":
+        """Take over what the variable's basis knows of its own values and masses."""
+        tied = replace(self, support=axis.support, mass_points=axis.mass_points)
+        return replace(tied, centre=tied.nearest(np.array([self.centre]))[0])
+
+    def nearest(self, points: Floats) -> Floats:
+        """Return the nearest values that the variable takes."""
+        if self.support is None:
+            return points
+        return self.support[np.abs(points[:, None] - self.support).argmin(axis=1)]
+
+    @property
+    def slope_notes(self) -> tuple[str, ...]:
+        """What a summary says of how a slope in this variable is defined."""
+        if self.support is not None and len(self.support) > 2:
+            return (
+                f"{self.name} is discrete, so a slope is the change to its next value, per unit.",
+            )
+        return tuple(
+            f"Many rows have {self.name} = {mass.rounded:g}. Their slope is the mean one from "
+            f"{mass.start:.4g} to {mass.end:.4g}."
+            for mass in self.mass_points
+        )
 
     def line(self, count: int, central: bool = False) -> Floats:
-        """Return evenly spaced values. With `central`, the thinly populated tails are left out."""
+        """Return evenly spaced values, or at most as many of a discrete variable's own.
+
+        With `central`, the thinly populated tails are left out.
+        """
         if self.values is not None:
             return self.values
         low, high = self.low, self.high
@@ -41,7 +72,15 @@ class Variable:
                 # On a skewed variable's short side, a full margin would pass the last of the data.
                 low = max(low, first - min(margin, 0.6 * (second - first)))
                 high = min(high, last + min(margin, 0.6 * (last - next_to_last)))
-        return np.linspace(low, high, count)
+        if self.support is None:
+            return np.linspace(low, high, count)
+        first, last = self.nearest(np.array([low, high]))
+        own = self.support[(self.support >= first) & (self.support <= last)]
+        return (
+            own
+            if len(own) <= count
+            else own[np.linspace(0, len(own) - 1, count).round().astype(int)]
+        )
 
     def labelled(self, values: Floats) -> Any:
         return values if self.levels is None else [self.levels[int(code)] for code in values]

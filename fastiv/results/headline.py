@@ -21,8 +21,13 @@ MOST_DUMMIES = 6
 Pointwise = Callable[[Columns, int, str, Columns | None], dict[str, Floats]]
 
 
-def typical_values(variable: Variable, features: Any, means: Floats | None) -> Floats:
-    """Return round numbers near a regressor's quantiles at LEVELS, from what a result has kept."""
+def typical_values(
+    variable: Variable, features: Any, means: Floats | None, levels: Floats = LEVELS
+) -> Floats:
+    """Return round numbers near a regressor's quantiles, from what a result has kept.
+
+    Those of a discrete regressor are among its own values.
+    """
     if (
         means is not None
         and isinstance(features, Design)
@@ -31,17 +36,21 @@ def typical_values(variable: Variable, features: Any, means: Floats | None) -> F
         axis = features.axis(variable.name)
         # A B-spline's mean is about the share of the rows around its centre.
         shares = np.maximum(means @ features.lift(axis.name, np.eye(axis.size)), 0)
-        values = np.interp(LEVELS, np.cumsum(shares) - shares / 2, axis.nodes)
+        values = np.interp(levels, np.cumsum(shares) - shares / 2, axis.nodes)
     elif len(variable.rug):
-        values = np.quantile(variable.rug, LEVELS)
+        values = np.quantile(variable.rug, levels)
     else:
-        values = variable.low + LEVELS * (variable.high - variable.low)
+        values = variable.low + levels * (variable.high - variable.low)
+    if variable.support is not None:
+        return variable.nearest(values)
     span = np.ptp(values) or variable.high - variable.low
     return np.clip(values.round(1 - math.floor(math.log10(span / 3))), variable.low, variable.high)
 
 
 def _is_fine(axis: Axis) -> bool:
-    return isinstance(axis.family, BSpline) and axis.segments >= 12 and axis.transform is None
+    if not isinstance(axis.family, BSpline) or axis.transform is not None:
+        return False
+    return axis.segments >= 12 or axis.support is not None or bool(axis.mass_points)
 
 
 def headline_table(
@@ -60,14 +69,16 @@ def headline_table(
     return table.set_axis(pd.Index([variable.label(at) for at in values], name=variable.name))
 
 
+def interval_text(lower: float, upper: float) -> str:
+    return f"[{lower:.4g}, {upper:.4g}]"
+
+
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     """Format a headline table as text: each estimate, and then its confidence interval."""
     columns = [pd.Series(table.index, table.index, name=table.index.name)]
     for name in table.columns.unique(0):
         own = table[name]
-        limits = [
-            f"[{low:.4g}, {high:.4g}]" for low, high in zip(own["lower"], own["upper"], strict=True)
-        ]
+        limits = list(map(interval_text, own["lower"], own["upper"]))
         columns += [
             own["estimate"].rename(name),
             pd.Series(limits, table.index, name="95% interval"),

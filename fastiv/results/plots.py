@@ -8,6 +8,8 @@ from .._errors import FastIVError
 from .._types import Floats
 from .domain import Variable
 
+MOST_DOTS = 30  # beyond which a discrete number is drawn as a line through its values
+
 
 def text(label: object) -> str:
     """Escape a label, so that matplotlib does not read it as mathematics."""
@@ -43,28 +45,34 @@ def draw_curve(
 
     Return its colour.
     """
-    if variable.values is not None:
+    is_dotted = _is_dotted(variable, points)
+    if is_dotted:
         style = {"marker": "o", **({} if {"ls", "linestyle"} & set(style) else {"ls": ""}), **style}
     try:
         (line,) = ax.plot(points, middle, label=text(labels[0]), **style)
     except (AttributeError, TypeError, ValueError) as error:
         raise FastIVError(f"matplotlib cannot draw a line with these options: {error}") from None
     colour = line.get_color()
-    if limits is not None and variable.values is None:
+    if limits is not None and not is_dotted:
         ax.fill_between(points, *limits, label=labels[1], color=colour, alpha=0.2, linewidth=0)
     elif limits is not None:
         ax.vlines(points, *limits, color=colour, label=labels[1])
     if variable.levels is not None:
         ax.set_xticks(points, [text(label) for label in variable.labelled(points)])
-    elif variable.values is not None and len(points) <= 12:
+    elif is_dotted and len(points) <= 12:
         ax.set_xticks(points)
     return colour
+
+
+def _is_dotted(variable: Variable, points: Floats) -> bool:
+    has_few_values = variable.support is not None and len(points) <= MOST_DOTS
+    return variable.values is not None or has_few_values
 
 
 def finish(ax: Any, variable: Variable, points: Floats, ylabel: str) -> None:
     """Add the axis labels, the rug and the legend."""
     rug = variable.rug[(variable.rug >= points.min()) & (variable.rug <= points.max())]
-    if variable.values is None:
+    if not _is_dotted(variable, points):
         style = {"color": "0.2", "alpha": 0.3, "markersize": 7}
         ax.plot(rug, np.full(len(rug), 0.015), "|", transform=ax.get_xaxis_transform(), **style)
     ax.set(xlabel=text(variable.name), ylabel=text(ylabel))

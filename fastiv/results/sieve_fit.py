@@ -70,7 +70,9 @@ def control_table(
 
 
 def design_domain(sample: Sample, design: Design) -> Domain:
-    return Domain.of(sample, {axis.name: axis.values for axis in design.axes})
+    domain = Domain.of(sample, {axis.name: axis.values for axis in design.axes})
+    variables = (variable.with_ties(design.axis(variable.name)) for variable in domain.variables)
+    return replace(domain, variables=tuple(variables))
 
 
 def sieve_facts(sieve: Sieve) -> Facts:

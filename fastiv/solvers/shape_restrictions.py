@@ -73,7 +73,7 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
         pieces = 1
     steps = np.linspace(0, 1, 2 * -(-pieces // axis.segments) + 1)[:-1]
     points = np.append(edges[:-1, None] + np.diff(edges)[:, None] * steps, edges[-1])
-    rows = replace(axis, end_masses=()).matrix(points, order)
+    rows = replace(axis, mass_points=()).matrix(points, order)
     rows[1::2] = 2 * rows[1::2] - (rows[:-1:2] + rows[2::2]) / 2
     return rows
 

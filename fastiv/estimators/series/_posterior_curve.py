@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..._types import Later
+from ...bases.sieve import Sieve
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.strength import Strength
 from ...inference.bootstrap.multiplier import Draws, studentised
 from ...inference.reference_laws import chi_square_tail
 from ...inference.series_posterior.fitting import PosteriorFit
 from ...moments.controls import SMALLEST_CURVE
+from ...quasi_bayes.terms import has_no_shape
 from ...results.series_curves import PosteriorCurve
 from ...results.sieve_fit import Description, SieveFit, linearise
 from ...rows.sample import Sample
 from ...solvers.shape_restrictions import constrained, shape_rows
-from ._under_prior import BIAS_NOTE, corrected_label, posterior_facts
+from ._under_prior import assumption_notes, corrected_label, posterior_facts
 
 LINE_RULED_OUT = 0.01  # the p-value below which the summary takes the curve's bends seriously
 
@@ -82,10 +84,17 @@ def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
     """Return what the summary says of how to read a curve that can bend."""
     if not fit.statistics.smooth_variables:
         return ()
-    notes, linearity = [BIAS_NOTE], fit.statistics.linearity
-    if fit.statistics.has_interactions and len(curve.moments.sieve.regressors.variables) > 2:
-        notes.append("It also assumes that the regressors interact only in pairs.")
-    if linearity is None or chi_square_tail(*linearity) > LINE_RULED_OUT:
+    notes, linearity = list(assumption_notes(fit.statistics)), fit.statistics.linearity
+    sieve, order = curve.moments.sieve, max(len(term.axes) for term in fit.terms)
+    if 1 < order < len(sieve.regressors.variables):
+        groups = "pairs" if order == 2 else "pairs and threes"
+        notes.append(f"The fit also assumes that the regressors interact only in {groups}.")
+    if _has_binary_instrument(sieve):
+        notes.append(
+            "A binary instrument gives one slope, and says nothing of the curve's shape. The bends "
+            "rest wholly on that assumption."
+        )
+    elif linearity is None or chi_square_tail(*linearity) > LINE_RULED_OUT:
         notes.append("A straight line is not ruled out, so read little into the curve's bends.")
     elif _has_uncertain_turns(curve):
         notes.append(
@@ -93,6 +102,16 @@ def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
             "read little into its turns. If theory says which way g runs, give shape."
         )
     return tuple(notes)
+
+
+def _has_binary_instrument(sieve: Sieve) -> bool:
+    """Return whether there is just one excluded instrument, and it has two values."""
+    instruments, regressors = sieve.instruments, sieve.regressors.variables
+    excluded = [name for name in instruments.variables if name not in regressors]
+    axes = [axis for axis in instruments.axes if axis.name in excluded]
+    endogenous = [name for name in regressors if name not in instruments.variables]
+    can_bend = any(not has_no_shape(sieve.regressors.axis(name)) for name in endogenous)
+    return can_bend and len(excluded) == 1 and all(axis.size == 2 for axis in axes)
 
 
 def _has_uncertain_turns(curve: SieveFit) -> bool:

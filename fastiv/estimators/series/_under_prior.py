@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from ..._checks import choice
+from ..._errors import FastIVError
 from ...bases.families import Basis, BSpline, Family, Indicator, SmoothingSpline
 from ...bases.sieve import Sieve
 from ...moments.scores import covariance_label
@@ -15,6 +17,17 @@ BIAS_NOTE = (
     "The confidence band includes regularisation bias. It assumes that g's fine detail, which the "
     "instruments cannot resolve, is no larger than its broad shape suggests."
 )
+GENERIC_NOTE = (
+    "The confidence band includes regularisation bias. It assumes that the confounding does not "
+    "happen to cancel g's bends, so that the ordinary regression shows about how large they are."
+)
+DISAGREEMENT_NOTE = (
+    "The regression shows bends that the instruments alone do not. They may be g's or the "
+    "confounding's, so the curve lies between the two, and its band is wider there. Compare "
+    "confounding='any'."
+)
+# The halves' distance, in the instruments' own standard errors, from which the summary says that.
+LARGE_DISAGREEMENT = 2.0
 MOST_LISTED = 8  # terms in a summary
 
 
@@ -24,6 +37,16 @@ def wants_prior(*bases: Basis | None) -> bool:
     families = [f for b in given for f in (b.values() if isinstance(b, Mapping) else (b,))]
     smooth = [family for family in families if not isinstance(family, Indicator)]
     return not given or (bool(smooth) and all(isinstance(f, SmoothingSpline) for f in smooth))
+
+
+def read_confounding(confounding: str | None, *, under_prior: bool) -> str:
+    """Return the assumption on the confounding. Without the prior there is none to make."""
+    if choice("confounding", confounding, None, "generic", "any") == "generic" and not under_prior:
+        raise FastIVError(
+            "confounding='generic' needs the default prior, which these options replace. Leave out "
+            "either it or them."
+        )
+    return confounding or "generic"
 
 
 def smoothing_bases(sieve: Sieve) -> ReportedBases:
@@ -49,6 +72,15 @@ def describe_terms(terms: Sequence[Term]) -> str:
 def posterior_facts(terms: Sequence[Term], sieve: Sieve, statistics: FitStatistics) -> Facts:
     instruments = f"{_listed(sieve.instruments.term_names)}; {statistics.moment_count} functions"
     return ("Curve", describe_terms(terms)), ("Instruments", instruments)
+
+
+def assumption_notes(statistics: FitStatistics) -> tuple[str, ...]:
+    """Return what the summary says of the band's assumption, and of the data's bearing on it."""
+    if statistics.disagreement is None:
+        return (BIAS_NOTE,)
+    if statistics.disagreement < LARGE_DISAGREEMENT:
+        return (GENERIC_NOTE,)
+    return GENERIC_NOTE, DISAGREEMENT_NOTE
 
 
 def corrected_label(sample: Sample, lags: int | None = None) -> str:

@@ -35,9 +35,10 @@ def smooth_iv(
 ) -> PosteriorCurve:
     """Estimate g in y = g(x) + c′γ + u, E[u | w, c] = 0, with no tuning to give.
 
-    g is a free line plus a smooth process of unknown kind and size. The estimate is its posterior
-    mean given the instruments' moments, and the confidence band allows both for sampling error and
-    for regularisation bias: the features of g that the instruments cannot resolve.
+    g is a free line plus a smooth process of unknown kind and size. The instruments alone give the
+    line, and the ordinary regression helps them with the bends. The estimate is a posterior mean,
+    and the confidence band allows both for sampling error and for regularisation bias: the features
+    of g that the data cannot resolve.
 
     Parameters
     ----------
@@ -48,8 +49,11 @@ def smooth_iv(
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
         Holds in each regressor.
     combine : "tensor" or "additive", optional
-        Whether several regressors, or two instruments, interact in pairs. By default they do, up
-        to six regressors.
+        Whether several regressors, or two instruments, interact. By default they do, up to six
+        regressors.
+    confounding : "generic" or "any"
+        "generic" assumes that the confounding E[u | x] does not happen to cancel g's bends, so that
+        the regression says something of them. "any" uses the instruments alone, for a wider band.
     lags : int, optional
         For rows in time order: the lags of a Bartlett (Newey–West) covariance.
     weights : str, optional
@@ -63,7 +67,7 @@ def smooth_iv(
     Returns
     -------
     PosteriorCurve
-        With the diagnostics `overidentification`, `linearity` and `effective_parameters`.
+        With `mean_slopes`, `overidentification`, `linearity` and `effective_parameters`.
 
     See Also
     --------

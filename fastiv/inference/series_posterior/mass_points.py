@@ -1,4 +1,4 @@
-"""What a regressor's ties change: its own values, a mass at an end, and heaps."""
+"""What a regressor's ties change: its own values, its mass points, and its heaps."""
 
 from dataclasses import replace
 
@@ -9,11 +9,12 @@ from fastiv_ext import kernels
 from ..._types import Floats, Later
 from ...bases.axis import Axis
 from ...bases.design import Design
-from ...bases.differences import EndMass
+from ...bases.differences import MassPoint
 from ...bases.families import BSpline
 from ...quasi_bayes import specification as spec
 from ...rows.column_statistics import start_distinct_values
 from ...rows.heaps import start_heaps
+from ...rows.quantiles import NEAR_CELLS
 from ...rows.sample import Sample
 
 
@@ -31,20 +32,24 @@ def start_support(sample: Sample, name: str) -> Later[Floats | None]:
 
 
 def with_ties(axis: Axis, support: Floats | None, levels: Floats, knots: Floats | None) -> Axis:
-    """Mark a regressor's axis as discrete, or else with any masses at its ends.
+    """Mark a regressor's axis as discrete, or else with any mass points.
 
     `knots` are the regressor's quantiles at `levels`.
     """
     if support is not None or knots is None:
         return replace(axis, support=support)
-    ends = (axis.low, levels, knots), (axis.high, 1 - levels[::-1], knots[::-1])
-    masses = []
-    for end, shares, inward in ends:
-        share = shares[inward == end].max(initial=0)
-        toward = float(np.interp(share + spec.SHARE_BESIDE_MASS, shares, inward))
-        if share >= spec.LEAST_END_MASS:
-            masses.append(EndMass(end, axis.low + axis.high - end if toward == end else toward))
-    return replace(axis, end_masses=tuple(masses)) if masses else axis
+    levels, knots = np.r_[0, levels, 1], np.r_[axis.low, knots, axis.high]
+    values, first, count = np.unique(knots, return_index=True, return_counts=True)
+    below, above = levels[first], levels[first + count - 1]
+    points = []
+    for k in np.flatnonzero(above - below >= spec.LEAST_MASS):
+        is_at_end = values[k] in (axis.low, axis.high)
+        reach = spec.SHARE_BESIDE_MASS / (1 if is_at_end else 2)
+        start = knots[levels <= max(below[k] - reach, 0)][-1]
+        end = knots[levels >= min(above[k] + reach, 1)][0]
+        tolerance = (axis.high - axis.low) / NEAR_CELLS  # the quantiles' own
+        points.append(MassPoint(float(values[k]), tolerance, float(start), float(end)))
+    return replace(axis, mass_points=tuple(points)) if points else axis
 
 
 def start_heap_design(sample: Sample, names: list[str]) -> Later[Design | None]:

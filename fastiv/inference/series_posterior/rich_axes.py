@@ -90,7 +90,7 @@ def coarsened(sample: Sample, axis: Axis, segments: int) -> Axis:
     lower = np.round(np.arange(segments // 2 + 1) * axis.segments / segments).astype(int)
     kept = np.union1d(lower, axis.segments - lower)
     coarse = spline_on(sample, axis.name, axis.family.degree, axis.edges[kept])
-    return replace(coarse, support=axis.support, end_masses=axis.end_masses)
+    return replace(coarse, support=axis.support, mass_points=axis.mass_points)
 
 
 def instrument_terms(axes: list[Axis], regressors: tuple[str, ...]) -> list[DesignTerm]:

@@ -57,6 +57,7 @@ class _IndexModel:
     sample: Sample
     controls: Linear
     bases: GivenBases
+    confounding: str
 
     def solve(self, slopes: Floats) -> Linearised[_LinearFit]:
         """Iterate from these free entries of β, until a step is small beside its standard error."""
@@ -79,7 +80,9 @@ class _IndexModel:
     def _fit(self, slopes: Floats, curve_slope: Floats | None) -> _LinearFit:
         """Fit g at this β, and also δ if g′ at the rows is known."""
         indexed, derivatives = self._with_derivatives(slopes, curve_slope)
-        conditions = rich_conditions(indexed, regressors=(INDEX,), given=self.bases)
+        conditions = rich_conditions(
+            indexed, regressors=(INDEX,), confounding=self.confounding, given=self.bases
+        )
         conditions = conditions._replace(controls=self.controls)
         joint = conditions.with_linear_terms(indexed, derivatives)
         posterior = measure(indexed, joint, screened=False).fit()
@@ -120,9 +123,11 @@ def _is_small(size: float, length: float) -> bool:
     return size < spec.INDEX_SMALL_STEP
 
 
-def index_under_prior(sample: Sample, slopes: Floats, bases: GivenBases) -> IndexFit:
+def index_under_prior(
+    sample: Sample, slopes: Floats, bases: GivenBases, confounding: str
+) -> IndexFit:
     """Estimate β and g from these starting slopes. The knots follow the index from step to step."""
-    solved = _IndexModel(sample, screened_controls(sample), bases).solve(slopes)
+    solved = _IndexModel(sample, screened_controls(sample), bases, confounding).solve(slopes)
     fit = solved.fit
     sieve, posterior = fit.sieve, fit.posterior
     means = np.array([sample.mean(name) for name in sample.layout.regressors[1:]])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ....results.series_curves import PosteriorCurve
 from ....results.sieve_fit import Description, coefficient_table, curve_coefficients, design_domain
 from ....rows.blocks import Block
 from ....rows.sample import Sample
-from .._under_prior import BIAS_NOTE, wants_prior
+from .._under_prior import assumption_notes, read_confounding, wants_prior
 from ._posterior import index_under_prior
 from ._profile import INDEX, index_on_sieve, placing, search, thinned, with_index
 
@@ -50,6 +51,7 @@ def single_index_iv(
     *,
     basis: Basis | None = None,
     instrument_basis: Basis | None = None,
+    confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     draws: int = 999,
@@ -67,6 +69,8 @@ def single_index_iv(
         With either, g is a series two-stage least-squares fit for each β, and β minimises what is
         left. What they leave out is a cubic spline on quantile knots, whose segments grow as
         n^(1/5).
+    confounding : "generic" or "any", optional
+        As for `smooth_iv`. It is "generic" by default, but a fit without the prior assumes nothing.
 
     Returns
     -------
@@ -96,8 +100,10 @@ def single_index_iv(
         raise FastIVError(
             "The index needs numeric regressors, a smooth basis, and no column named 'index'."
         )
+    assumed = read_confounding(confounding, under_prior=under_prior)
     if under_prior:
-        fit = index_under_prior(sample, _start(sample), GivenBases(basis, instrument_basis))
+        bases = GivenBases(basis, instrument_basis)
+        fit = index_under_prior(sample, _start(sample), bases, assumed)
     else:
         fit = index_on_sieve(sample, placing(sample, family, instrument_basis))
 
@@ -115,7 +121,7 @@ def single_index_iv(
         curve=expansion.across(domain),
     )
     with_column = sample.mapped(partial(with_index, names, fit.slopes))
-    notes = (BIAS_NOTE,) if under_prior else ()
+    notes = assumption_notes(fit.statistics) if fit.statistics else ()
     description = Description(TITLE, fit.facts, fit.covariance_label, notes)
     return IndexResult(
         nobs=sample.nobs,

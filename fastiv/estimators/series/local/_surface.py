@@ -26,13 +26,15 @@ class Surface(NamedTuple):
     moments: Moments  # of the terms that do not read z
 
 
-def fit_surface(near: Sample, window: Window, bases: GivenBases) -> Surface:
+def fit_surface(near: Sample, window: Window, bases: GivenBases, confounding: str) -> Surface:
     """Fit the rows in the window, with a cubic in z as an exogenous regressor if z varies there."""
     sample = near.stored()
     cubics = () if sample.is_constant(window.name) else (window.name,)
     is_additive = cubics and sample.nobs < spec.FEWEST_ROWS_FOR_LOCAL_INTERACTIONS
     combine = "additive" if is_additive else None
-    conditions = rich_conditions(sample, cubics=cubics, combine=combine, given=bases)
+    conditions = rich_conditions(
+        sample, cubics=cubics, combine=combine, confounding=confounding, given=bases
+    )
     moments = accumulate(sample, conditions.sieve_with_heaps)
     if cubics and moments.sieve.controls.size:
         moments = _without_functions_of(window.name, moments)

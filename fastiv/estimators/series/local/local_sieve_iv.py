@@ -27,8 +27,15 @@ from ....rows.sample import Sample
 from ....smoothing.kernel_functions import kernel_named
 from ....solvers.two_stage import two_stage
 from .._sizing import Placement, fit_sieve
-from .._under_prior import BIAS_NOTE, corrected_label, posterior_facts, smoothing_bases, wants_prior
-from ._surface import fit_surface
+from .._under_prior import (
+    assumption_notes,
+    corrected_label,
+    posterior_facts,
+    read_confounding,
+    smoothing_bases,
+    wants_prior,
+)
+from ._surface import Surface, fit_surface
 from ._window import Window, read_window
 
 TITLE = "Local sieve instrumental variables"
@@ -65,6 +72,7 @@ def local_sieve_iv(
     kernel: str = "biweight",
     basis: Basis | None = None,
     instrument_basis: Basis | None = None,
+    confounding: Literal["generic", "any"] | None = None,
     bootstrap: Literal["multiplier", "pairs"] = "multiplier",
     weights: str | None = None,
     cluster: Cluster = None,
@@ -91,6 +99,8 @@ def local_sieve_iv(
         In z's units. By default Silverman's rule; for a z with at most ten values, or a
         categorical one, the fit uses the rows with z = z₀.
     kernel : "biweight", "epanechnikov", "triweight" or "gaussian"
+    confounding : "generic" or "any", optional
+        As for `smooth_iv`. It is "generic" by default, but a fit without the prior assumes nothing.
 
     Returns
     -------
@@ -121,14 +131,15 @@ def local_sieve_iv(
     near = _rows_near(whole, window)
     require_bracket(near)
     under_prior = wants_prior(basis, instrument_basis) and not pairs
+    assumed = read_confounding(confounding, under_prior=under_prior)
     where = f"{given} = {at}: {near.nobs:,} of {whole.nobs:,} rows"
     if window.bandwidth is not None:
         kind = "boundary kernel" if window.slope and not under_prior else "kernel"
         where += f", {kernel} {kind}, bandwidth {window.bandwidth:.4g}"
 
     if under_prior:
-        bases = GivenBases(basis, instrument_basis)
-        fields, linearisation, statistics = _under_prior(near, window, bases, plan, where)
+        surface = fit_surface(near, window, GivenBases(basis, instrument_basis), assumed)
+        fields, linearisation, statistics = _section(near, window, surface, plan, where)
     else:
         signed = window.signed(near)
         placement = Placement(
@@ -156,11 +167,10 @@ def _rows_near(whole: Sample, window: Window) -> Sample:
     return without_singletons(window.positive(whole, layout)).counted_as(whole)
 
 
-def _under_prior(
-    near: Sample, window: Window, bases: GivenBases, draws: Draws, where: str
+def _section(
+    near: Sample, window: Window, surface: Surface, draws: Draws, where: str
 ) -> tuple[SeriesFields, Linearisation, FitStatistics]:
-    """Fit g(x, z) within the window, and report it at z₀."""
-    surface = fit_surface(near, window, bases)
+    """Report the window's fit of g(x, z) at z₀."""
     fit, section = surface.fit, surface.section
     coefficients, covariance = section @ fit.coefficients, section @ fit.covariance @ section.T
     curve = SieveFit.with_multiplier(surface.moments, coefficients, covariance, draws)
@@ -175,7 +185,7 @@ def _under_prior(
         overidentification=fit.statistics.overidentification,
     )
     facts = (("Given", where), *posterior_facts(fit.terms, sieve, fit.statistics))
-    description = Description(TITLE, facts, corrected_label(near), (BIAS_NOTE,))
+    description = Description(TITLE, facts, corrected_label(near), assumption_notes(fit.statistics))
     fields = curve.fields(near, description, diagnostics, smoothing_bases(sieve))
     return fields, linearisation, fit.statistics
 

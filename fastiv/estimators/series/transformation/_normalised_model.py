@@ -34,7 +34,7 @@ from ....quasi_bayes.estimate import FitStatistics
 from ....results.sieve_fit import Description, ReportedBases
 from ....rows.sample import Sample
 from ....solvers.two_stage import two_stage
-from .._under_prior import BIAS_NOTE, corrected_label, posterior_facts, smoothing_bases
+from .._under_prior import assumption_notes, corrected_label, posterior_facts, smoothing_bases
 
 TITLE = "Transformation model"
 
@@ -91,7 +91,7 @@ class NormalisedFit(NamedTuple):
     statistics: FitStatistics | None = None
 
 
-def under_prior(model: NormalisedModel, bases: GivenBases) -> NormalisedFit:
+def under_prior(model: NormalisedModel, bases: GivenBases, confounding: str) -> NormalisedFit:
     sample = model.sample
     curves = rich_conditions(
         sample,
@@ -99,6 +99,7 @@ def under_prior(model: NormalisedModel, bases: GivenBases) -> NormalisedFit:
         instruments=tuple(dict.fromkeys(model.instruments + model.own_instrument)),
         controls=model.controls,
         combine="additive" if len(model.curved) > 1 else None,
+        confounding=confounding,
         given=bases,
     )
     conditions = curves._replace(outcome=model.outcome).with_linear_terms(sample, model.linear)
@@ -121,7 +122,9 @@ def under_prior(model: NormalisedModel, bases: GivenBases) -> NormalisedFit:
         coefficients=step @ fit.coefficients,
         covariance=step @ fit.covariance @ step.T,
         diagnostics=Diagnostics(count, overidentification=fit.statistics.overidentification),
-        description=Description(TITLE, facts, corrected_label(sample), (BIAS_NOTE,)),
+        description=Description(
+            TITLE, facts, corrected_label(sample), assumption_notes(fit.statistics)
+        ),
         bases=smoothing_bases(curves.sieve),
         statistics=fit.statistics,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ....results.function import FunctionResult
 from ....results.series_curves import PosteriorCurve
 from ....results.sieve_fit import coefficient_table, design_domain
 from ....rows.blocks import Block, Layout
-from .._under_prior import wants_prior
+from .._under_prior import read_confounding, wants_prior
 from ._normalised_model import NormalisedFit, NormalisedModel, on_sieve, under_prior
 
 
@@ -64,6 +65,7 @@ def transformation_iv(
     normalize: str | None = None,
     basis: Basis | None = None,
     instrument_basis: Basis | None = None,
+    confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     draws: int = 999,
@@ -85,6 +87,8 @@ def transformation_iv(
     basis, instrument_basis : optional
         With either, the fit is series two-stage least squares. What they leave out is a cubic
         spline on quantile knots, whose segments grow as n^(1/5).
+    confounding : "generic" or "any", optional
+        As for `smooth_iv`. It is "generic" by default, but a fit without the prior assumes nothing.
 
     Returns
     -------
@@ -111,10 +115,9 @@ def transformation_iv(
 
     bases = GivenBases(basis, instrument_basis)
     has_slopes_by_cell = layout.with_multipliers(solved.linear) != solved.linear
-    if wants_prior(*bases) and not has_slopes_by_cell:
-        fit = under_prior(solved, bases)
-    else:
-        fit = on_sieve(solved, bases)
+    has_prior = wants_prior(*bases) and not has_slopes_by_cell
+    assumed = read_confounding(confounding, under_prior=has_prior)
+    fit = under_prior(solved, bases, assumed) if has_prior else on_sieve(solved, bases)
     about = fit.description.checked(sample, fit.diagnostics)
     maps = _to_functions(fit)
 
