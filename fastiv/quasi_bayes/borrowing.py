@@ -61,7 +61,7 @@ def borrowed_estimate(
 
     moments = JointMoments.of(problem, partialled, regression, pilots, covariance)
     joint = joint_posterior(moments, len(pilots.model))
-    capped = alone.model.posterior([spec.CEILING_FACTOR * size for size in joint.amplitudes])
+    capped = alone.model.posterior(joint.amplitudes)
     own, nuisance = alone.moments, alone.moments.nuisance
     mixed = _Half.mixture(
         _Half.of(joint, moments, nuisance, covariance, spec.BORROWED_BIAS_MULTIPLIER),

@@ -26,6 +26,14 @@ from . import specification as spec
 LATTICE_STEPS = (1, 11, 15, 27, 35)
 
 
+class Slopes(NamedTuple):
+    """The slopes of g's line and of h's, in standard deviations of y for each one of x."""
+
+    estimates: Floats
+    covariance: Floats
+    explained: float  # the share of x's variance that the instruments explain
+
+
 class Members(NamedTuple):
     """Normal priors, as member × direction, and their weights given the regression."""
 
@@ -66,6 +74,29 @@ class Members(NamedTuple):
         mean_squares = seen.sum(axis=1) / np.sum(deviations**2) * (probabilities @ sizes**2)
         return cls(curve * squares, own * squares, shown, peaks + np.log(totals), mean_squares)
 
+    def given(self, slopes: Slopes) -> "Members":
+        """Reweigh the members by how far the regression's slope is attenuated.
+
+        What hides a share of the bends is likely to hide as much of the line. So a member with a
+        below one often has little other confounding, and h's slope is then about
+
+            (a − 1) × (1 − explained) × g's slope.
+        """
+        shown = _shapes(len(self.log_weights)).shown
+        to_other = np.column_stack([(1 - shown) * (1 - slopes.explained), np.ones_like(shown)])
+        other = to_other @ slopes.estimates
+        noise = np.sum(to_other @ slopes.covariance * to_other, axis=1)
+
+        def log_density(deviation: float) -> Floats:
+            variance = noise + deviation**2
+            return -(other**2 / variance + np.log(variance)) / 2
+
+        usual, slight = log_density(spec.USUAL_CONFOUNDING), log_density(spec.SLIGHT_CONFOUNDING)
+        chance = spec.SLIGHT_CONFOUNDING_PROBABILITY
+        either = np.logaddexp(np.log(chance) + slight, np.log(1 - chance) + usual)
+        logs = np.where(shown < 1, either, usual)
+        return self._replace(log_weights=self.log_weights + logs - np.logaddexp.reduce(logs))
+
     def among(self, kept: np.ndarray) -> "Members":
         return Members(*(field[kept] for field in self))
 
@@ -93,7 +124,7 @@ def _shapes(count: int) -> _Shapes:
         return np.searchsorted(np.cumsum(weights), levels * sum(weights))
 
     return _Shapes(
-        shown=np.minimum(shown / (1 - spec.FULLY_SHOWN_PROBABILITY), 1),
+        shown=np.minimum(shown / (1 - spec.FULLY_SHOWN_PROBABILITY), 1) ** spec.SHOWN_POWER,
         curve_amplitude=np.minimum(ratios, 1),
         own_amplitude=np.minimum(1 / ratios, 1),
         curve_smoothness=drawn(curve, spec.SMOOTHNESS_WEIGHTS),

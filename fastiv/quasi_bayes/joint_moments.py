@@ -42,6 +42,7 @@ class JointMoments:
     coordinates: Floats  # E[q Ψ]
     exogenous: Floats  # the basis functions of the terms with no endogenous regressor, in columns
     selection: Floats  # the confounding of a latent-index first stage, at its likely size
+    outcome_deviation: float  # given the controls
 
     @classmethod
     def of(
@@ -91,6 +92,7 @@ class JointMoments:
             coordinates=regression.operator,
             exogenous=_exogenous(problem, regression),
             selection=partialled.outcome_deviation * _selection(regression, cross),
+            outcome_deviation=partialled.outcome_deviation,
         )
 
     def explained_shares(self, functions: Floats) -> Floats:

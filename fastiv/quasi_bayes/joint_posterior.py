@@ -17,7 +17,7 @@ from .._types import Floats
 from ..solvers.whitening import whiten
 from . import specification as spec
 from .bends import Bends
-from .confounding import Members
+from .confounding import Members, Slopes
 from .joint_moments import JointMoments
 from .normal import Evidence, Normal
 from .posterior import StandIn
@@ -81,6 +81,9 @@ class _View(NamedTuple):
         members = Members.of(shapes, z, deviations, selection, moments.explained_shares(bends))
         deviance = np.sum((of_regression @ target) ** 2) - z @ z + evidence.volume
         members = members._replace(log_weights=members.log_weights - deviance / 2)
+        for stand_in, share in zip(stand_ins, shares, strict=True):
+            if np.isfinite(share) and stand_in.line.size:
+                members = members.given(_slopes(moments, rest, stand_in.line))
 
         to_unknowns = block_diag(bends, bends)
         to_unknowns[: len(bends), len(z) :] = -bends  # g = m − h
@@ -133,6 +136,17 @@ def _other_directions(
     roots = [own.amplitude * own.root for own, part in pairs if not part.is_endogenous]
     root = block_diag(np.hstack([flat[:, :0], *roots]), flat[:, :0])
     return block_diag(of_g, of_h), root
+
+
+def _slopes(moments: JointMoments, rest: Normal, line: Floats) -> Slopes:
+    """Return g's and h's slopes along an endogenous regressor's line, were there no bends."""
+    unit = moments.outcome_deviation / np.linalg.norm(moments.coordinates @ line)
+    reading = block_diag(line.T, line.T) / np.sum(line**2) / unit
+    return Slopes(
+        estimates=reading @ rest.influence @ moments.target,
+        covariance=reading @ rest.covariance @ reading.T,
+        explained=moments.explained_shares(line)[0],
+    )
 
 
 def _separated(whitener: Floats, regression_count: int) -> tuple[Floats, Floats]:
