@@ -1,4 +1,4 @@
-"""smooth_iv for one regressor, from the rows and one member of the mixture at a time.
+"""smooth_iv for one regressor and any confounding, from the rows and one member at a time.
 
 It follows docs/smooth.md, and takes nothing from the package but the knots.
 """
@@ -147,9 +147,13 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     unit = (
         p @ partialled_y**2 * (p @ (rank - p @ rank) ** 2) / (p @ residualise(given, rank, p) ** 2)
     )
-    members = [
-        (chance, inverse @ line[:, None], tau**2 * unit * inverse @ kernel @ inverse.T)
+    processes = [
+        (inverse @ line[:, None], unit * inverse @ kernel @ inverse.T)
         for line, kernel in candidates(nodes, mass)
+    ]
+    members = [
+        (chance, line, tau**2 * kernel)
+        for line, kernel in processes
         for tau, chance in zip(AMPLITUDES, CHANCES, strict=True)
     ]
 
@@ -181,26 +185,54 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
     from_rows = influence @ whitener @ z.T * p
     b = from_rows @ y
 
+    def many_instrument_bias(b, covariance):
+        residual = partialled_y - partialled_rows @ b
+        gradient = count * residualise(z, partialled_rows, p).T * p @ residual / (p @ residual**2)
+        return (2 - 1 / effect) * covariance @ gradient
+
     bias = covariance - influence @ influence.T
     if instruments:
-        residual = partialled_y - partialled_rows @ b
-        many_instrument_bias = covariance @ (
-            count * residualise(z, partialled_rows, p).T * p @ residual / (p @ residual**2)
-        )
-        bias = bias + (2 - 1 / effect) ** 2 * np.outer(many_instrument_bias, many_instrument_bias)
+        shift = many_instrument_bias(b, covariance)
+        bias = bias + np.outer(shift, shift)
     else:
         bias = 2 * bias
 
-    def estimate(on_curve, on_rows=0):
+    def estimate(on_curve, on_rows):
         """Of on_curve @ b + on_rows @ y: the value, and the standard error."""
         whole = on_curve @ from_rows + on_rows
         variance = factor * score_covariance((whole * u).T, cluster, lags)
         return whole @ y, np.sqrt(np.diag(variance + on_curve @ bias @ on_curve.T))
 
     slopes = np.linalg.solve(given.T * p @ given, given.T * p)[1:]
-    return SimpleNamespace(
-        curve=lambda points: estimate(spline(points) - mass, p),
-        slope=lambda points: estimate(spline(points, 1)),
-        controls=lambda: estimate(-slopes @ rows, slopes),
-        functions=count + 1,
+
+    def report(estimate, **others):
+        return SimpleNamespace(
+            curve=lambda points: estimate(spline(points) - mass, p[None]),
+            slope=lambda points: estimate(spline(points, 1), 0 * p[None]),
+            controls=lambda: estimate(-slopes @ rows, slopes),
+            **others,
+        )
+
+    pieces = SimpleNamespace(
+        n=n,
+        p=p,
+        given=given,
+        rows=rows,
+        mass=mass,
+        z=z,
+        u=u,
+        whitener=whitener,
+        partialled_y=partialled_y,
+        partialled_rows=partialled_rows,
+        factor=factor,
+        cluster=cluster,
+        clusters=clusters,
+        lags=lags,
+        df=effective_clusters,
+        candidates=processes,
+        members=members,
+        influence=influence,
+        many_instrument_bias=many_instrument_bias,
+        report=report,
     )
+    return report(estimate, functions=count + 1, pieces=pieces)

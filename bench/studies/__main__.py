@@ -14,6 +14,7 @@ from . import (
     oliva,
     other_data,
     published,
+    random_problems,
     rivals,
     shapes,
     specification,
@@ -22,6 +23,8 @@ from . import (
 from .running import Runner
 
 STUDIES = {
+    "random": random_problems.coverage,
+    "real-curves": random_problems.real_curves,
     "curves": trials.curves,
     "contrasts": trials.contrasts,
     "settings": trials.settings,

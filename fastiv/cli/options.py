@@ -130,10 +130,6 @@ CURVE: dict[str, dict[str, Any]] = {
     "level": FLAGS["level"],
     "pointwise": {**_SWITCH, "help": "pointwise confidence intervals in the table"},
     "reference": {"type": value, "nargs": "+", "metavar": "A", "help": "show g(x) - g(A)"},
-    "confounding": {
-        "choices": ["generic", "any"],
-        "help": "whether the curve's bends may borrow from the regression (generic) or not",
-    },
     "contrast": {"type": value, "nargs": "+", "metavar": "A B", "help": "report g(B) - g(A)"},
     "average_derivative": {**_SWITCH, "help": "report the average marginal effect"},
     "compare": {"nargs": "+", "choices": ["2sls", "ols"], "help": "lines to draw beside the curve"},

@@ -16,6 +16,8 @@ from .cross_products import CrossProducts
 from .normal import Normal
 from .prior import Prior
 
+ROUNDING = 1e-7  # of a mean square, once badly conditioned controls are partialled out
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
@@ -36,7 +38,7 @@ class Regression:
         with_exogenous = exogenous.T @ gram[:-1]
         slopes = np.linalg.solve(with_exogenous[:, :-1] @ exogenous, with_exogenous[:, variables])
         residualised = gram[np.ix_(variables, variables)] - with_exogenous[:, variables].T @ slopes
-        orthonormal = whiten(residualised[:-1, :-1])
+        orthonormal = whiten(residualised[:-1, :-1], ROUNDING)
         cross = orthonormal.T @ residualised[:-1]
         return cls(
             products=products,

@@ -21,9 +21,11 @@ from ._examples import (
     triangular,
     varying,
 )
+from ._random_problems import RandomProblem, random_problem
 from ._trials import demand, planted, trial
 
 __all__ = [
+    "RandomProblem",
     "Simulation",
     "additive",
     "benchmark",
@@ -38,6 +40,7 @@ __all__ = [
     "panel",
     "partially_linear",
     "planted",
+    "random_problem",
     "single_index",
     "transformation",
     "trial",

@@ -6,8 +6,11 @@ from scipy.linalg import lapack
 from .._types import Floats, Indices
 
 
-def whiten(gram: Floats) -> Floats:
-    """Return W with W′ gram W = I, with a column for each direction that has data."""
+def whiten(gram: Floats, tolerance: float = 1e-11) -> Floats:
+    """Return W with W′ gram W = I, with a column for each direction that has data.
+
+    One has none if it adds less than the share `tolerance` of its own mean square.
+    """
     diagonal = gram.diagonal()
     largest = diagonal.max(initial=0)
     if largest <= 0:
@@ -17,7 +20,7 @@ def whiten(gram: Floats) -> Floats:
     # A function that the rows barely touch has moments made of rounding; the floor keeps that
     # noise from being scaled up to look like data.
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-6 * largest))
-    factor, order = _pivoted_cholesky(gram * (scale[:, None] * scale), 1e-11)
+    factor, order = _pivoted_cholesky(gram * (scale[:, None] * scale), tolerance)
     rank = len(factor)
     whitener = np.zeros((len(gram), rank))
     whitener[order[:rank]] = lapack.dtrtri(factor[:, :rank])[0]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from fastiv.quasi_bayes.posterior import posterior
+from fastiv.quasi_bayes.posterior import LinearModel
 from fastiv.quasi_bayes.prior import Part, Prior
 from tests.dense import close, errors
 from tests.dense_smooth import mixture
@@ -46,7 +46,7 @@ def both(rng, prior, moments, noise):
     target = operator @ rng.normal(size=len(prior.free)) + noise * rng.normal(size=moments)
     operator, target = operator / noise, target / noise
     influence, covariance = mixture(operator, target, members(prior))
-    return posterior(operator, target, prior), influence, covariance, target
+    return LinearModel(operator, target, prior).posterior(), influence, covariance, target
 
 
 @given(

@@ -14,6 +14,7 @@ PANEL = "y ~ c + [x ~ w] | kind + period"
 DESIGN = {"weights": "pop", "cluster": "group"}
 TWO_WAYS = ["group", "period"]
 BASES = {"basis": fi.BSpline(3, 2, "quantile"), "instrument_basis": fi.BSpline(3, 5, "quantile")}
+ANY = {"confounding": "any"}  # the default up to 0.3.0
 SMALL = {"basis": fi.BSpline(3, 2), "instrument_basis": fi.BSpline(3, 2)}
 
 
@@ -61,7 +62,7 @@ def repeated_events():
 def arrays():
     data = sample()
     given = {"exog": data.c, "weights": data["pop"], "cluster": data.group, "absorb": data.period}
-    return fi.smooth_iv(fi.Arrays(data.y, data.x, data.w, **given), rng=0)
+    return fi.smooth_iv(fi.Arrays(data.y, data.x, data.w, **given), rng=0, **ANY)
 
 
 def derived(fit, method, *arguments):
@@ -77,8 +78,8 @@ curve = partial(case, rng=0, **DESIGN)
 unclustered = partial(case, rng=0)
 # A key is a function's name, and after a space what sets a further case apart.
 CASES = {
-    "smooth_iv": curve("smooth_iv"),
-    "smooth_iv two": curve("smooth_iv", TWO),
+    "smooth_iv": curve("smooth_iv", **ANY),
+    "smooth_iv two": curve("smooth_iv", TWO, **ANY),
     "sieve_iv": curve("sieve_iv", **BASES),
     "sieve_iv chosen size": case("sieve_iv", "y ~ [x ~ w]", rng=0),
     "sieve_iv penalty": curve("sieve_iv", penalty=1e-5, shape="increasing", **BASES),
@@ -122,23 +123,25 @@ CASES = {
     "hausman_test": case("hausman_test", penalty=0.01, **BASES, **DESIGN),
     "hausman_test classical": case("hausman_test", against="2sls", cov="classical"),
     # The fits under the prior.
-    "smooth_iv plain": unclustered("smooth_iv", "y ~ [x ~ w]"),
+    "smooth_iv plain": unclustered("smooth_iv", "y ~ [x ~ w]", **ANY),
     "smooth_iv regression": unclustered("smooth_iv", "y ~ c + [x ~ x]"),
-    "smooth_iv shape": unclustered("smooth_iv", shape="increasing", lags=3),
-    "smooth_iv additive": curve("smooth_iv", TWO, combine="additive"),
-    "smooth_iv exogenous": curve("smooth_iv", "y ~ [x + kind + c ~ w + kind + c]"),
-    "smooth_iv instruments": curve("smooth_iv", "y ~ c + [x ~ w + offer + ended]"),
-    "smooth_iv binary instrument": curve("smooth_iv", "y ~ c + [x ~ offered]"),
+    "smooth_iv shape": unclustered("smooth_iv", shape="increasing", lags=3, **ANY),
+    "smooth_iv additive": curve("smooth_iv", TWO, combine="additive", **ANY),
+    "smooth_iv exogenous": curve("smooth_iv", "y ~ [x + kind + c ~ w + kind + c]", **ANY),
+    "smooth_iv instruments": curve("smooth_iv", "y ~ c + [x ~ w + offer + ended]", **ANY),
+    "smooth_iv binary instrument": curve("smooth_iv", "y ~ c + [x ~ offered]", **ANY),
     "smooth_iv binary": curve("smooth_iv", "y ~ c + [treated ~ offered]"),
-    "smooth_iv absorbed": unclustered("smooth_iv", PANEL, cluster=TWO_WAYS),
-    "smooth_iv nested": unclustered("smooth_iv", "y ~ c + [x ~ w] | period", cluster="period"),
+    "smooth_iv absorbed": unclustered("smooth_iv", PANEL, cluster=TWO_WAYS, **ANY),
+    "smooth_iv nested": unclustered(
+        "smooth_iv", "y ~ c + [x ~ w] | period", cluster="period", **ANY
+    ),
     "smooth_iv arrays": arrays,
     "smooth_iv average": derived("smooth_iv", "average_derivative", sample()),
     "smooth_iv contrast": derived("smooth_iv", "contrast", -1, 1),
     "smooth_iv functional": derived("smooth_iv", "functional", sample(), "c"),
     "smooth_iv component": derived("smooth_iv additive", "component", "x2"),
-    "local_sieve_iv default": curve("local_sieve_iv", given="c", at=0.2, bandwidth=1.5),
-    "local_sieve_iv level": curve("local_sieve_iv", given="kind", at="b"),
+    "local_sieve_iv default": curve("local_sieve_iv", given="c", at=0.2, bandwidth=1.5, **ANY),
+    "local_sieve_iv level": curve("local_sieve_iv", given="kind", at="b", **ANY),
     "local_sieve_iv average": derived("local_sieve_iv default", "average_derivative", sample()),
     "control_function default": curve("control_function"),
     "control_function two": unclustered("control_function", TWO),
@@ -148,9 +151,11 @@ CASES = {
     "duration_iv default": unclustered("duration_iv", event="ended"),
     "duration_iv clustered": curve("duration_iv", event="ended"),
     "duration_iv repeated": repeated_events,
-    "single_index_iv default": curve("single_index_iv", TWO),
-    "transformation_iv default": curve("transformation_iv", TWO),
-    "transformation_iv curved": curve("transformation_iv", TWO, nonparametric="x2"),
+    "single_index_iv default": curve("single_index_iv", TWO, **ANY),
+    "transformation_iv default": curve("transformation_iv", TWO, **ANY),
+    "transformation_iv curved": curve("transformation_iv", TWO, nonparametric="x2", **ANY),
+    "smooth_iv generic": curve("smooth_iv"),
+    "smooth_iv generic two": curve("smooth_iv", TWO),
     "validity_test default": case("validity_test", **DESIGN),
     # Absorbed effects, other covariances, and tuning from the data.
     "sieve_iv absorbed": unclustered("sieve_iv", PANEL, cluster=TWO_WAYS, **BASES),

@@ -70,12 +70,16 @@ def test_a_binary_treatments_effect_is_two_stage_least_squares(data_folder):
     assert "effect" in fit.summary().splitlines()[2]
 
 
-def test_the_summary_leads_with_g_and_folds_dummies(rich):
+def test_the_summary_leads_with_slopes_then_g_and_folds_dummies(rich):
     fit = fi.smooth_iv("y ~ c + C(cell) + [x ~ w]", rich.assign(cell=np.arange(600) % 12))
     lines = fit.summary().splitlines()
-    places = [float(line.split()[0]) for line in lines[3:8]]
+    assert f"x {fit.mean_slopes.estimate.iloc[0]:.4g} [" in lines[2] and "by 2SLS" in lines[4]
+    assert [" ".join(line.split()[:3]) for line in lines[7:11]] == [
+        *fit.mean_slopes.loc["x"].index[1:]
+    ]
+    places = [float(line.split()[0]) for line in lines[13:18]]
     np.testing.assert_allclose(places, rich.x.quantile([0.1, 0.25, 0.5, 0.75, 0.9]), atol=0.1)
-    assert float(lines[5].split()[1]) == pytest.approx(fit.curve([places[2]])[0], 1e-3)
+    assert float(lines[15].split()[1]) == pytest.approx(fit.curve([places[2]])[0], 1e-3)
     assert "11 for C(cell)" in lines[-1] and "C(cell)[" not in fit.summary()
     assert fit.summary().index("by 2SLS") < fit.summary().index("Effective F")
 

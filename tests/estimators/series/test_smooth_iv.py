@@ -1,6 +1,7 @@
 """smooth_iv against a dense version, against 2SLS where it must agree, and by invariance."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from tests.dense_smooth import smooth
 from tests.tiers import for_all
 
 pytestmark = pytest.mark.filterwarnings("ignore:The overidentifying restrictions")
+alone = partial(fi.smooth_iv, confounding="any")  # the default has test_generic_confounding.py
 
 
 def compare_with_dense(fit, dense, points):
@@ -35,7 +37,7 @@ def compare_with_dense(fit, dense, points):
 @pytest.mark.parametrize("change", ["x = x", "x = exp(x)", "x = -x**3 - x"])
 def test_it_equals_the_dense_version(rich, instruments, options, change):
     data = rich.eval(change).eval("w3 = w * w2")
-    fit = fi.smooth_iv(f"y ~ c + kind + [x ~ {' + '.join(instruments) or 'x'}]", data, **options)
+    fit = alone(f"y ~ c + kind + [x ~ {' + '.join(instruments) or 'x'}]", data, **options)
     columns = {key: data[name].to_numpy() for key, name in options.items() if key != "lags"}
     dense = smooth(
         fit,
@@ -52,7 +54,7 @@ def test_it_equals_the_dense_version(rich, instruments, options, change):
 def test_it_equals_the_dense_version_on_the_engel_data(real):
     data = real("engel95")
     y, x, w, kids = data[["food", "logexp", "logwages", "nkids"]].to_numpy().T
-    fit = fi.smooth_iv("food ~ nkids + [logexp ~ logwages]", data)
+    fit = alone("food ~ nkids + [logexp ~ logwages]", data)
     compare_with_dense(fit, smooth(fit, y, x, {"logwages": w}, kids[:, None]), np.r_[4.5, 5.5, 6.5])
     levels = np.r_[0, 0.008, np.arange(0.025, 1, 0.05), 0.992, 1]
     close(fit.basis.knots, np.quantile(x, levels))
@@ -61,14 +63,14 @@ def test_it_equals_the_dense_version_on_the_engel_data(real):
 def test_it_equals_the_dense_version_without_controls_on_many_rows():
     """One regressor with one instrument has passes of its own, and its knots a histogram."""
     y, x, w = fi.simulate.trial(40_000, curve="log", rng=0).data.to_numpy().T
-    fit = fi.smooth_iv(fi.Arrays(y, x, w))
+    fit = alone(fi.Arrays(y, x, w))
     dense = smooth(fit, y, x, {"w": w}, np.empty((len(y), 0)))
     compare_with_dense(fit, dense, np.r_[0.2, 1, 5])
 
 
 def test_a_binary_instrument_gives_the_2sls_line_and_a_wide_band(rich):
     data, model = rich.assign(w=rich.w > 0), "y ~ c + [x ~ w]"
-    fit, line = fi.smooth_iv(model, data), fi.linear_iv(model, data)
+    fit, line = alone(model, data), fi.linear_iv(model, data)
     slope = fit.band([-1.5, 0, 1.5], deriv=1)
     close(slope.estimate, [line.params["x"]] * 3)
     assert (slope.std_error > 5 * line.std_errors["x"]).all()
@@ -182,7 +184,9 @@ def test_regressors_that_the_instruments_barely_tell_apart():
         data = pd.DataFrame({"x": w + w2 + v, "x2": w + 1.05 * w2 + v2, "w": w, "w2": w2})
         data["y"] = data.x + data.x2 + 0.6 * (v - v2) + 0.4 * e
         with pytest.warns(fi.FastIVWarning, match="conditional on what they predict of the other"):
-            fit = fi.smooth_iv("y ~ [x + x2 ~ w + w2]", data)
+            fi.smooth_iv("y ~ [x + x2 ~ w + w2]", data)
+        with pytest.warns(fi.FastIVWarning, match="conditional on what they predict of the other"):
+            fit = alone("y ~ [x + x2 ~ w + w2]", data)
         low, high = fit.average_derivative(data, "x").conf_int()
         assert low < 1 < high
 

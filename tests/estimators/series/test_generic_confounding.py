@@ -1,0 +1,182 @@
+"""What smooth_iv's default takes from the regression, and what it says of that."""
+
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastiv as fi
+from fastiv.quasi_bayes import specification
+from tests.dense import close, controls
+from tests.dense_borrowing import borrow
+from tests.dense_smooth import smooth
+
+pytestmark = pytest.mark.filterwarnings("ignore:The overidentifying restrictions")
+# The package drops the least likely members and the least informative moments. The dense version
+# does not.
+NO_SHORTCUTS = {"NEGLIGIBLE_WEIGHT": 0.0, "SPARE_MOMENTS_USED": 1000}
+
+
+def flat(result):
+    return " ".join(result.summary().split())
+
+
+def width(fit, points=None):
+    band = fit.band(points)
+    return np.mean(band.upper - band.lower)
+
+
+def compare_with_dense(make, dense_arguments, points):
+    with mock.patch.dict(vars(specification), NO_SHORTCUTS):
+        exact = make()
+    y, *arguments, options = dense_arguments
+    dense = borrow(smooth(exact, y, *arguments, **options).pieces, y)
+    quick = make()
+    for deriv, (estimate, error) in enumerate((dense.curve(points), dense.slope(points))):
+        band = exact.band(points, deriv=deriv)
+        close(band.estimate, estimate, 1e-6)
+        close(band.std_error, error, 1e-6)
+        band = quick.band(points, deriv=deriv)
+        assert (np.abs(band.estimate - estimate) < 0.2 * error).all()
+        np.testing.assert_allclose(band.std_error, error, 0.1)
+    close(exact.params, dense.controls()[0], 1e-6)
+    close(exact.std_errors, dense.controls()[1], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "instruments", "options"),
+    [
+        ("x = x", ["w"], {}),
+        ("x = exp(x)", ["w"], {"weights": "pop"}),
+        ("x = -x**3 - x", ["w"], {"weights": "pop", "cluster": "group"}),
+        ("x = exp(x)", ["w", "w2", "w3"], {"weights": "pop", "lags": 4}),
+        ("y = y + sin(9 * w)", ["w"], {}),  # an invalid instrument
+    ],
+)
+def test_it_equals_the_dense_version(rich, change, instruments, options):
+    data = rich.eval(change).eval("w3 = w * w2")
+    model = f"y ~ c + kind + [x ~ {' + '.join(instruments)}]"
+    columns = {
+        key: data[name].to_numpy() if key != "lags" else name for key, name in options.items()
+    }
+    given = {name: data[name].to_numpy() for name in instruments}
+    arguments = data.y.to_numpy(), data.x.to_numpy(), given, controls(data), columns
+    points = np.quantile(data.x, np.linspace(0, 1, 11))
+    compare_with_dense(lambda: fi.smooth_iv(model, data, **options), arguments, points)
+
+
+@pytest.mark.parametrize("count", [0, 2])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_passes_for_one_instrument_equal_it_too(rich, count, is_weighted):
+    y, x, w, weights = rich[["y", "x", "w", "pop"]].to_numpy(float).T
+    exog, weights = rich[["c", "x2"]].to_numpy()[:, :count], weights if is_weighted else None
+    arrays = fi.Arrays(y, x, w, exog=exog if count else None, weights=weights)
+    arguments = y, x, {"w": w}, exog, {"weights": weights}
+    compare_with_dense(lambda: fi.smooth_iv(arrays), arguments, np.r_[-1.5, 0, 2])
+
+
+def test_the_engel_curve_falls_in_every_quarter(real):
+    data, model = real("engel95"), "food ~ nkids + [logexp ~ logwages]"
+    fit = fi.smooth_iv(model, data, rng=0)
+    assert len(fit.mean_slopes) == 5 and (fit.mean_slopes.upper < 0).all()
+    assert width(fit) < 0.6 * width(fi.smooth_iv(model, data, confounding="any", rng=0))
+
+
+def test_the_tests_use_the_instruments_alone(rich):
+    fits = [fi.smooth_iv("y ~ c + [x ~ w]", rich, confounding=own) for own in ("generic", "any")]
+    for name in ("overidentification", "linearity"):
+        close(*(getattr(fit, name).statistic for fit in fits), 1e-6)
+
+
+def test_the_summary_says_when_the_regression_and_the_instruments_differ():
+    for setting, is_said in ((None, False), ("rough-confounding", True)):
+        design = fi.simulate.trial(10_000, curve="line", setting=setting, rng=0)
+        summary = flat(fi.smooth_iv(design.formula, design.data))
+        assert "does not happen to cancel" in summary
+        assert (
+            "The regression shows bends that the instruments alone do not" in summary
+        ) == is_said
+    assert "cancel" not in flat(fi.smooth_iv(design.formula, design.data, confounding="any"))
+
+
+def test_a_binary_instrument_gives_one_slope(rich):
+    data = rich.assign(w=rich.w > 0)
+    fit = fi.smooth_iv("y ~ c + [x ~ w]", data)
+    assert "A binary instrument gives one slope" in flat(fit)
+    by_instrument = pd.Series(fit.residuals(data)).groupby(data.w).mean()
+    assert by_instrument.abs().max() < 0.1 * fit.residuals(data).std() / np.sqrt(len(data))
+    assert "binary instrument" not in flat(fi.smooth_iv("y ~ c + [x ~ w]", rich))
+
+
+def test_the_worst_case_bias_counts_what_an_invalid_instrument_does_to_the_regression():
+    """Adding a small multiple of w to y can move the estimate by no more than the bound."""
+    data = fi.simulate.trial(20_000, curve="normal-line", strength=0.8, rng=0).data
+    shifted = data.assign(y=data.y + 1e-3 * (data.w - data.w.mean()) / data.w.std())
+    before, after = (fi.smooth_iv("y ~ [x ~ w]", d).average_derivative(d) for d in (data, shifted))
+    assert 0.8 < (after.estimate - before.estimate) / before.worst_case_bias(1e-3) < 1.02
+
+
+@pytest.mark.parametrize("n", [5_000, 50_000])
+def test_heaped_rows_that_differ_from_the_rest_leave_no_spikes(n):
+    w, v, e, luck = np.random.default_rng(0).normal(size=(4, n))
+    is_heaped = luck > 0.5
+    x = np.where(is_heaped, np.round(w + v), w + v)
+    data = pd.DataFrame({"y": x + v / 2 + e + is_heaped, "x": x, "w": w})
+    fit = fi.smooth_iv("y ~ [x ~ w]", data)
+    heaps = np.r_[-1.0, 0, 1]
+    spikes = fit.curve(heaps) - (fit.curve(heaps - 0.3) + fit.curve(heaps + 0.3)) / 2
+    assert np.abs(spikes).max() < 0.05
+    marked = fi.smooth_iv("y ~ zero + [x ~ w]", data.assign(zero=x == 0))
+    assert np.isfinite(marked.band().std_error).all()
+
+
+def test_a_saturated_model_equals_2sls():
+    w, g, v, e = np.random.default_rng(0).normal(size=(4, 400))
+    data = pd.DataFrame({"w": w > 0, "g": g > 0, "x": w + v > 0}).astype(float)
+    data["y"] = data.x * (1 + 4 * data.g) + 3 * (v + e)
+    line = fi.linear_iv("y ~ g + [x + x:g ~ w + w:g]", data).params
+    for confounding in ("generic", "any"):
+        fit = fi.smooth_iv("y ~ [x + g ~ w + g]", data, confounding=confounding)
+        effects = [fit.contrast([0, group], [1, group]).estimate for group in (0, 1)]
+        close(effects, [line["x"], line["x"] + line["x:g"]])
+
+
+def test_cells_that_the_data_do_not_determine_keep_a_prior():
+    w, g, v, e = np.random.default_rng(0).normal(size=(4, 2000))
+    data = pd.DataFrame({"w": (w > 0) & (g > 0), "g": g > 0, "x": w + v > 0}).astype(float)
+    fit = fi.smooth_iv("y ~ [x + g ~ w + g]", data.assign(y=data.x + v + e))
+    assert fit.contrast([0, 0], [1, 0]).std_error > 2 * fit.contrast([0, 1], [1, 1]).std_error
+
+
+@pytest.mark.slow
+def test_three_regressors_interact():
+    design = fi.simulate.demand(2000, rng=0)
+    truth, errors = design.truth(*design.data[["p", "t", "s"]].to_numpy().T), {}
+    for confounding in ("generic", "any"):
+        fit = fi.smooth_iv(design.formula, design.data, confounding=confounding)
+        errors[confounding] = np.mean((fit.predict(design.data) - truth) ** 2)
+        assert ("only in pairs" in flat(fit)) == (confounding == "any")
+        assert (fit.band().std_error > 0).all()
+    assert errors["generic"] < errors["any"] / 3
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("local_sieve_iv", {"given": "c", "at": 0}),
+        ("single_index_iv", {}),
+        ("transformation_iv", {}),
+    ],
+)
+def test_the_other_mean_fits_take_the_option(rich, name, options):
+    function, model = getattr(fi, name), "y ~ c + [x + x2 ~ w + w2]"
+    assert "cancel" in flat(function(model, rich, **options))
+    assert "cancel" not in flat(function(model, rich, confounding="any", **options))
+    with pytest.raises(fi.FastIVError, match="needs the default prior"):
+        function(model, rich, confounding="generic", basis=fi.Legendre(3), **options)
+
+
+def test_an_unknown_assumption_is_refused(rich):
+    with pytest.raises(fi.FastIVError, match="confounding"):
+        fi.smooth_iv("y ~ [x ~ w]", rich, confounding="none")
