@@ -56,11 +56,17 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> powers.Sco
     def on_x(by_cell: Floats) -> Floats:
         return x_map.T @ by_cell[:, :X_ORDER].reshape(len(x_map), -1)[:, controls.keep]
 
+    size = w.size + x.size + 2 * controls.size
+    whole, second = np.zeros((size, size)), w.size + controls.size  # where the scores of ε start
+    at_w, at_x = slice(w.size), slice(second, second + x.size)
+    whole[at_w, at_w], whole[at_x, at_x], whole[at_w, at_x] = of_u, of_epsilon, cross
     if with_controls:
-        kept = np.ix_(controls.keep, controls.keep)
         (u_gram, u_by_w), (e_gram, e_by_x), (gram, both_by_w, both_by_x) = with_controls
-        of_u = np.block([[of_u, on_w(u_by_w)], [on_w(u_by_w).T, u_gram[kept]]])
-        of_epsilon = np.block([[of_epsilon, on_x(e_by_x)], [on_x(e_by_x).T, e_gram[kept]]])
-        cross = np.block([[cross, on_w(both_by_w)], [on_x(both_by_x).T, gram[kept]]])
-    whole = np.block([[of_u, cross], [cross.T, of_epsilon]])
-    return powers.ScoreSums(whole[None], np.array([fourth_power]))
+        at_u, at_e = slice(w.size, second), slice(second + x.size, size)
+        kept = np.ix_(controls.keep, controls.keep)
+        whole[at_w, at_u], whole[at_u, at_u] = on_w(u_by_w), u_gram[kept]
+        whole[at_x, at_e], whole[at_e, at_e] = on_x(e_by_x), e_gram[kept]
+        whole[at_w, at_e], whole[at_u, at_e] = on_w(both_by_w), gram[kept]
+        whole[at_u, at_x] = on_x(both_by_x).T
+    symmetric = np.triu(whole) + np.triu(whole, 1).T
+    return powers.ScoreSums(symmetric[None], np.array([fourth_power]))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastiv_ext import kernels
+
 from .._types import Floats
 from .confounding import Members
 
@@ -60,11 +62,12 @@ class Bends(NamedTuple):
         cross += np.hstack([of_m, of_m]) * before.blocks[:, 0].reshape(count, 1, -1)
         cross += np.hstack([of_h, of_h]) * before.blocks[:, 1].reshape(count, 1, -1)
 
-        factor = np.linalg.cholesky(cross @ operator.T + np.eye(len(y)))
-        whitener = np.linalg.inv(factor)
+        covariance = cross @ operator.T
+        noise = 1 + 1e-13 * np.einsum("kii->k", covariance)  # which rounding must not swamp
+        whitener = kernels.whiteners(covariance + noise[:, None, None] * np.eye(len(y)))
         surprise = whitener @ (y - mean @ operator.T)[:, :, None]
         learnt = whitener @ cross
-        volume = np.log(np.einsum("kii->ki", factor)).sum(axis=1)
+        volume = -np.log(np.einsum("kii->ki", whitener)).sum(axis=1)
         log_weights = members.log_weights - volume - np.square(surprise).sum(axis=(1, 2)) / 2
         return cls(log_weights, mean + (surprise.swapaxes(1, 2) @ learnt)[:, 0], before, learnt)
 

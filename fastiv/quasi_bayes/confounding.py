@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matrices import frozen
 from .._types import Floats, Indices
 from . import specification as spec
 
@@ -110,25 +109,26 @@ class _Shapes(NamedTuple):
     size_level: Floats  # the quantile of its size's posterior that the shape takes
 
 
-@lru_cache(maxsize=2)
-def _lattice(count: int) -> Floats:
-    """Return points that fill the five-dimensional unit cube evenly (a rank-one lattice)."""
-    return frozen((np.outer(LATTICE_STEPS, np.arange(count)) % count + 0.5) / count)
-
-
 def _shapes(count: int) -> _Shapes:
-    shown, ratio, curve, own, size = _lattice(count)
-    ratios = spec.MOST_AMPLITUDE_RATIO ** (2 * ratio - 1)  # of θ's amplitude to η's
+    of_shown = spec.FULLY_SHOWN_PROBABILITY, spec.SHOWN_POWER
+    return _even_sample(count, *of_shown, spec.MOST_AMPLITUDE_RATIO, spec.SMOOTHNESS_WEIGHTS)
 
-    def drawn(levels: Floats, weights: tuple[float, ...]) -> Indices:
-        return np.searchsorted(np.cumsum(weights), levels * sum(weights))
 
+@lru_cache(maxsize=2)
+def _even_sample(
+    count: int, fully_shown: float, power: float, most_ratio: float, weights: tuple[float, ...]
+) -> _Shapes:
+    """Take the shapes' quantiles from a rank-one lattice, which fills the unit cube evenly."""
+    lattice = (np.outer(LATTICE_STEPS, np.arange(count)) % count + 0.5) / count
+    shown, ratio, curve, own, size = lattice
+    ratios = most_ratio ** (2 * ratio - 1)  # of θ's amplitude to η's
+    chances = np.cumsum(weights) / sum(weights)
     return _Shapes(
-        shown=np.minimum(shown / (1 - spec.FULLY_SHOWN_PROBABILITY), 1) ** spec.SHOWN_POWER,
+        shown=np.minimum(shown / (1 - fully_shown), 1) ** power,
         curve_amplitude=np.minimum(ratios, 1),
         own_amplitude=np.minimum(1 / ratios, 1),
-        curve_smoothness=drawn(curve, spec.SMOOTHNESS_WEIGHTS),
-        own_smoothness=drawn(own, spec.SMOOTHNESS_WEIGHTS),
+        curve_smoothness=np.searchsorted(chances, curve),
+        own_smoothness=np.searchsorted(chances, own),
         size_level=size,
     )
 

@@ -19,7 +19,7 @@ from . import specification as spec
 from .bends import Bends
 from .confounding import Members, Slopes
 from .joint_moments import JointMoments
-from .normal import Evidence, Normal
+from .normal import Normal, with_evidence
 from .posterior import StandIn
 
 LEAST_DEVIATION = 1e-5  # of the noise's: that of a direction which the regression does not see
@@ -68,8 +68,7 @@ class _View(NamedTuple):
     def of(cls, moments: JointMoments, stand_ins: list[StandIn], size: int, shapes: int) -> "_View":
         operator, target = moments.operator, moments.target
         root, shares = _pooled(moments, stand_ins)
-        others = _other_directions(moments, stand_ins, size)
-        rest, evidence = Normal.of(operator, *others), Evidence.of(operator, *others)
+        rest, evidence = with_evidence(operator, *_other_directions(moments, stand_ins, size))
         of_regression, of_instruments = _separated(
             evidence.whitener, len(moments.regression.target)
         )

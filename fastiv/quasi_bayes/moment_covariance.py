@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from .._types import Floats
 from . import specification as spec
@@ -67,4 +67,4 @@ class MomentCovariance:
         trust = self.effective_df / (self.effective_df + spec.DF_PER_MOMENT * count)
         level = max(np.trace(robust) / count, least_variance)
         shrunk = trust * robust + (1 - trust) * level * identity
-        return solve_triangular(np.linalg.cholesky(shrunk), identity, lower=True)
+        return lapack.dtrtri(np.linalg.cholesky(shrunk), lower=True)[0]

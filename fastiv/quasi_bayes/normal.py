@@ -3,7 +3,7 @@
 β has a flat prior, and z is standard normal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,8 +20,9 @@ class Normal(NamedTuple):
     @classmethod
     def of(cls, operator: Floats, free: Floats, root: Floats) -> "Normal":
         """Solve for the posterior, given A, F and R."""
-        stacked = _stacked(operator, free, root)
-        factor = _solved(np.linalg.qr(stacked, "r"), np.hstack([free, root]).T).T  # type: ignore[arg-type]
+        directions = np.hstack([free, root])
+        upper: Any = np.linalg.qr(_stacked(operator, directions, free.shape[1]), "r")
+        factor = _solved(upper, directions.T).T
         return cls(factor @ (operator @ factor).T, factor @ factor.T)
 
 
@@ -31,12 +32,16 @@ class Evidence(NamedTuple):
     whitener: Floats
     volume: float
 
-    @classmethod
-    def of(cls, operator: Floats, free: Floats, root: Floats) -> "Evidence":
-        stacked = _stacked(operator, free, root)
-        q, r = np.linalg.qr(stacked, "complete")
-        volume = 2 * float(np.log(np.abs(r.diagonal())).sum())
-        return cls(q[: len(operator), stacked.shape[1] :].T, volume)
+
+def with_evidence(operator: Floats, free: Floats, root: Floats) -> tuple[Normal, Evidence]:
+    """Return the posterior and the evidence, from one decomposition."""
+    directions = np.hstack([free, root])
+    q, r = np.linalg.qr(_stacked(operator, directions, free.shape[1]), "complete")
+    moments, count = len(operator), directions.shape[1]
+    factor = _solved(r[:count], directions.T).T
+    volume = 2 * float(np.log(np.abs(r.diagonal())).sum())
+    posterior = Normal(factor @ q[:moments, :count].T, factor @ factor.T)
+    return posterior, Evidence(q[:moments, count:].T, volume)
 
 
 def sufficient(free: Floats, root: Floats, operator: Floats) -> Floats:
@@ -54,14 +59,13 @@ def sufficient(free: Floats, root: Floats, operator: Floats) -> Floats:
     return _solved(upper, rotation, transposed=False).T
 
 
-def _stacked(operator: Floats, free: Floats, root: Floats) -> Floats:
+def _stacked(operator: Floats, directions: Floats, flat: int) -> Floats:
     """Return the design on which the posterior of (β, z) is least squares:
 
     [A F  A R]   [target]
     [ 0    I ] ≈ [  0   ].
     """
-    directions = np.hstack([free, root])
-    return np.vstack([operator @ directions, np.eye(directions.shape[1])[free.shape[1] :]])
+    return np.vstack([operator @ directions, np.eye(directions.shape[1])[flat:]])
 
 
 def _solved(upper: Floats, right: Floats, *, transposed: bool = True) -> Floats:
