@@ -19,6 +19,8 @@ def start_heaps(
     counts = sample.unweighted().reduce_later(grid.histogram)
 
     def heaps() -> Floats:
+        if counts().max() < least_rows:
+            return np.empty((0, 2))
         cells = np.flatnonzero(counts())
         rows = np.concatenate([[0], counts()[cells], [0]])
         neighbours = np.maximum(rows[:-2], rows[2:])
