@@ -30,7 +30,7 @@ def overdispersion(hat, target, noise):
     expected = rest + rest @ (noise - np.eye(len(hat))) @ rest.T
     df = np.trace(expected) ** 2 / np.trace(expected @ expected)
     statistic = np.sum((rest @ target) ** 2) * df / np.trace(expected)
-    return 1 + max(statistic - df - 1.5 * np.sqrt(2 * df), 0) / df
+    return 1 + max(statistic - df - np.sqrt(2 * df), 0) / df
 
 
 def regression_residual(own, q):
@@ -80,7 +80,8 @@ def scale_members(line, kernel, model):
             covariance = np.diag(1 + size**2 * total) + np.outer(f, f)
             return -(z @ np.linalg.solve(covariance, z) + np.linalg.slogdet(covariance)[1]) / 2
 
-        logs = [density(s) - abs(np.log(min(ratio, 1) * s / 0.4)) / 2 for s in SIZES]
+        relative = np.log(min(ratio, 1) * SIZES / 0.4)
+        logs = list(map(density, SIZES)) + np.minimum(0.5 * relative, -0.75 * relative)
         marginal = np.logaddexp.reduce(logs)
         chances = np.exp(logs - marginal)
         edges = np.log(SIZES[0]) + np.log(1.7) * (np.arange(12) - 0.5)
@@ -109,14 +110,11 @@ def borrow(own, y):
     left, values, _ = np.linalg.svd(own.partialled_rows * np.sqrt(p)[:, None], full_matrices=False)
     q = left[:, values > 1e-6 * values[0]] / np.sqrt(p)[:, None]
     epsilon, cross, count = regression_residual(own, q), z.T * p @ q, z.shape[1]
-    of_regression = q * (p * epsilon)[:, None]
-    if own.cluster is not None:
-        of_regression -= np.outer(p, of_regression.sum(axis=0))
+    of_instruments, of_regression = own.scores(z, u), own.scores(q, epsilon)
 
     def covariance(scores):
         return own.factor * score_covariance(scores, own.cluster, own.lags)
 
-    of_instruments = z * (p * u)[:, None]
     operator, target = own.whitener @ z.T * p @ own.rows, own.whitener @ z.T * p @ y
     noise = own.whitener @ covariance(of_instruments) @ own.whitener.T
     inflation = overdispersion(operator @ own.influence, target, noise)
@@ -152,7 +150,7 @@ def borrow(own, y):
     joint, joint_covariance = joint[:size], joint_covariance[:size, :size]
 
     ceiling = np.sqrt(np.average(squares, weights=np.exp(evidence - np.max(evidence))))
-    caps = np.tile(1 + (AMPLITUDES / ceiling) ** 4, 15)
+    caps = np.tile(1 + (AMPLITUDES / ceiling) ** 8, 15)
     members = [
         (chance / cap, *rest) for (chance, *rest), cap in zip(own.members, caps, strict=True)
     ]

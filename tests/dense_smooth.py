@@ -119,8 +119,11 @@ def chosen(functions, regressor, rank, given, weights, clusters, design_effect=1
     return functions[:, 0]
 
 
-def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0):
-    """`instruments` is empty for a regression."""
+def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0, *, borrows=False):
+    """`instruments` is empty for a regression.
+
+    A fit that `borrows` treats dependent rows with more care, and uses this one's `pieces`.
+    """
     n, spline = len(y), basis(fit.basis)
     p = np.ones(n) / n if weights is None else weights / weights.sum()
     given, rows = np.column_stack([np.ones(n), controls]), spline(x)
@@ -159,25 +162,34 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
 
     u = partialled_y
     for _ in range(3):
-        noise = np.sqrt(p @ u**2 / n)
+        noise = np.sqrt(p @ u**2 / (clusters if borrows else n))
         pilot = mixture(operator / noise, target / noise, members[:33])[0] @ target / noise
         u = partialled_y - partialled_rows @ pilot
+
+    def scores(functions, errors):
+        products = functions * (p * errors)[:, None]
+        is_centred = borrows and cluster is not None
+        return products - is_centred * np.outer(p, products.sum(axis=0))
+
     effect = 1
     if instruments and (cluster is not None or lags):
-        variances = np.diag(score_covariance(z * (p * u)[:, None], cluster, lags))
+        variances = np.diag(score_covariance(scores(z, u), cluster, lags))
         effect = max(variances.mean() / (p @ u**2) / (p @ p), 1)
-        fewer = chosen(
-            functions, x, rank, given, p, clusters, min(effect, 2.5 * effect**0.5)
-        ).shape[1]
+        divisor = min(effect, 2.5 * effect**0.5) * (2 - 1 / effect if borrows else 1)
+        fewer = chosen(functions, x, rank, given, p, clusters, divisor).shape[1]
         z = z[:, : max(fewer, 2 * len(instruments))]
     operator, target, count = z.T * p @ rows, z.T * p @ y, z.shape[1]
     effective_clusters = 1 / np.sum((p if cluster is None else np.bincount(cluster, p)) ** 2)
     effective_clusters *= 1.5 / (lags + 1) if lags else 1
     factor = (stats.t.ppf(0.975, effective_clusters - 1) / stats.norm.ppf(0.975)) ** 2
     factor *= effective_clusters / (effective_clusters - 2) * n / (n - controls.shape[1])
-    robust = factor * score_covariance(z * (p * u)[:, None], cluster, lags)
     shares = (p * u**2 / (p @ u**2))[:, None]
     effective_clusters = min(effective_clusters, 3 / score_covariance(shares, cluster, lags).item())
+    if borrows:
+        between, df = (1 - 1 / effect) ** 2, effective_clusters
+        factor *= (stats.t.ppf(0.975, df / (1 + 2 * between)) / stats.t.ppf(0.975, df)) ** 2
+        factor *= (df - 2) / (df - 2 - 2 * between)
+    robust = factor * score_covariance(scores(z, u), cluster, lags)
     trust = effective_clusters / (effective_clusters + 30 * count)
     values, vectors = np.linalg.eigh(robust)
     whitener = (vectors / np.sqrt(trust * values + (1 - trust) * values.mean())).T
@@ -233,6 +245,7 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0)
         members=members,
         influence=influence,
         many_instrument_bias=many_instrument_bias,
+        scores=scores,
         report=report,
     )
     return report(estimate, functions=count + 1, pieces=pieces)

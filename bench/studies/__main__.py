@@ -33,6 +33,7 @@ STUDIES = {
     "other-data": other_data.coverage,
     "constants": constants.sensitivity,
     "rivals": rivals.errors,
+    "newer-rivals": rivals.newer_rivals,
     "hard": hard.crossed,
     "hard-size": hard.sizes,
     "panels": clusters.panels,

@@ -14,10 +14,11 @@ import fastiv as fi
 from fastiv.quasi_bayes import specification
 from tests import hard as designs
 
-from . import clusters, hard, other_data, trials
+from . import clusters, hard, other_data, random_problems, trials
 from .running import covers, generator, header, rmse, row
 
 MODEL = "y ~ [x ~ w]"
+ANY = {"confounding": "any"}
 
 
 def _in_turn(choices, seed):
@@ -31,12 +32,14 @@ def _in_turn(choices, seed):
 def curves(sizes, setting, seed):
     curve, n, strength = _in_turn(product(trials.POINTS, sizes, (0.5, 0.8)), seed)
     design, points, options = trials.simulated(curve, n, strength, setting, seed)
-    fit = fi.smooth_iv(design.formula, design.data, rng=seed, **options)
+    fit = fi.smooth_iv(design.formula, design.data, rng=seed, **options, **ANY)
     return fit.band(points), design.truth(points)
 
 
 def _band(case, seed):
-    return case.fit(seed).band(case.points), case.truth
+    return case._replace(options=(*case.options, *ANY.items())).fit(seed).band(
+        case.points
+    ), case.truth
 
 
 def regression(seed):
@@ -56,7 +59,7 @@ def cluster_instruments(seed):
     g, shape = _in_turn(product((np.sin, np.positive), ((50, 4), (100, 2), (20, 1))), seed)
     model, data = clusters.between_clusters(g, *shape, np.random.default_rng(seed))
     points = 1.4 * trials.CENTRAL
-    return fi.smooth_iv(model, data, cluster="g", rng=seed).band(points), g(points)
+    return fi.smooth_iv(model, data, cluster="g", rng=seed, **ANY).band(points), g(points)
 
 
 def surfaces(sizes, seed):
@@ -72,7 +75,7 @@ def _hard_data(seed, n=1000):
 def local(seed):
     data = _hard_data(seed, 2000)
     data["y"] = hard.curve(data.x) + 2 * data.z + (data.z - 0.5) * data.x / 2 + data.u
-    fit = fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=0.5, rng=seed)
+    fit = fi.local_sieve_iv("y ~ z + [x ~ w]", data, given="z", at=0.5, rng=seed, **ANY)
     points = designs.central(data.x[np.abs(data.z - 0.5) < fit.bandwidth])
     return fit.band(points), hard.curve(points) + 1
 
@@ -90,12 +93,27 @@ def single_index(seed):
     index = data.x - data.x2 / 2
     data["y"] = hard.curve(index) + data.u
     points = designs.central(index)
-    fit = fi.single_index_iv("y ~ [x + x2 ~ w + w2]", data, rng=seed)
+    fit = fi.single_index_iv("y ~ [x + x2 ~ w + w2]", data, rng=seed, **ANY)
     return fit.band(points), hard.curve(points)
+
+
+def random_problem(seed):
+    problem = fi.simulate.random_problem(rng=seed)
+    points = random_problems.central_points(problem.data.x)
+    fit = fi.smooth_iv(problem.formula, problem.data, rng=seed, **problem.options)
+    return fit.band(points), problem.truth(points)
 
 
 # By name: the family, its replications, and the constants that are tried on it.
 FAMILIES = {
+    "random problems": (
+        random_problem,
+        600,
+        "DOUBT DIFFERENCE_SHARE BORROWED_BIAS_MULTIPLIER CEILING_STEEPNESS CHANCE_DEVIATIONS "
+        "FULLY_SHOWN_PROBABILITY SHOWN_POWER SLIGHT_CONFOUNDING USUAL_CONFOUNDING SMOOTHNESS "
+        "MOST_AMPLITUDE_RATIO MOST_BEND_SIZE LIKELIEST_BEND_SIZE BEND_SIZE_RISE BEND_SIZE_FALL "
+        "SHAPE_COUNT NEGLIGIBLE_WEIGHT SPARE_MOMENTS_USED",
+    ),
     "curves": (
         partial(curves, (1000, 10_000), None),
         560,

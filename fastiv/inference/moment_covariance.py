@@ -1,6 +1,7 @@
 """The score pass that measures the moments' robust covariance and its degrees of freedom."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..rows.sample import Sample
 from .reference_laws import normal_quantile
 
 NORMAL_KURTOSIS = 3
+FEWEST_CLUSTERS = 12  # below which the expansion in `with_leverage` no longer holds
 BARTLETT_DF = 1.5  # Bartlett's estimate has this × rows / (lags + 1) degrees of freedom
 
 
@@ -67,10 +69,11 @@ def joint_moment_covariance(
     measured = start_score_covariance(sample, designs, factors, lags, joint=True)()
     size = sum(side.size for side in sides)
     if sample.clusters:
-        # ε is from a smoothed fit, so its scores have a mean, which large clusters would magnify.
-        of_epsilon, centring = slice(sides[0].size, size), np.eye(size + 2)
-        structural = moments.gram[moments.regressor_columns, moments.regressor_columns.start :]
-        centring[of_epsilon, -1] = structural @ np.append(coefficients[:, 1], -1)
+        # The fits are smoothed, so their scores have a mean, which large clusters would magnify.
+        signed, centring = np.vstack([-coefficients, np.ones(2)]), np.eye(size + 2)
+        means = moments.gram[:, moments.regressor_columns.start :] @ signed
+        own = means[moments.instrument_columns, 0], means[moments.regressor_columns, 1]
+        centring[:size, -1] = -np.concatenate(own)
         measured = measured.of(centring)
     return _from_scores(sample, sieve, measured, size, variance, lags)
 
@@ -106,6 +109,21 @@ def student_factor(effective_clusters: float) -> float:
     level = spec.STUDENT_LEVEL
     student_quantile = stdtrit(max(effective_clusters - 1, 1), 0.5 + level / 2)
     return float(student_quantile / normal_quantile(level)) ** 2
+
+
+def with_leverage(covariance: MomentCovariance, design_effect: float) -> MomentCovariance:
+    """Raise the small-sample factor for the share of the moments that lies between clusters.
+
+    An instrument that varies between G clusters rests on its few extreme ones. For a normal one,
+    they shrink the sandwich twice as much as equal clusters would, and leave it G / 3 degrees of
+    freedom (Bell and McCaffrey 2002).
+    """
+    if design_effect == 1:
+        return covariance
+    between, count = (1 - 1 / design_effect) ** 2, max(covariance.effective_df, FEWEST_CLUSTERS)
+    for_shrinking = (count - 2) / (count - 2 - 2 * between)
+    for_df = student_factor(count / (1 + 2 * between) + 1) / student_factor(count + 1)
+    return replace(covariance, correction=covariance.correction * for_shrinking * for_df)
 
 
 def _from_scores(

@@ -36,9 +36,9 @@ class InstrumentLimits(NamedTuple):
         larger = self.counts[self.counts > self.fewest_identifying]
         return int(larger.min(initial=self.counts[-1]))
 
-    def allowed(self, design_effect: float = 1.0) -> int:
+    def allowed(self, design_effect: float = 1.0, divisor: float = 1.0) -> int:
         """Return the largest count within the limits, which fall as the design effect rises."""
-        divisor = min(design_effect, spec.DESIGN_EFFECT_CAP * np.sqrt(design_effect))
+        divisor *= min(design_effect, spec.DESIGN_EFFECT_CAP * np.sqrt(design_effect))
         limits = np.clip(self.by_strength / divisor, min(self.least, self.most), self.most)
         return int(self.counts[self.counts <= limits].max(initial=self.fewest_identifying))
 

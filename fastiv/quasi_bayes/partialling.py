@@ -63,12 +63,17 @@ class PartialledMoments:
             limits=chosen.limits,
         )
 
-    def for_design_effect(self, design_effect: float) -> "PartialledMoments":
-        """Drop the roughest instrument functions, if dependent rows cannot support them."""
+    def for_design_effect(self, design_effect: float, divisor: float = 1.0) -> "PartialledMoments":
+        """Drop the roughest instrument functions, if dependent rows cannot support them.
+
+        A `divisor` lowers the limit on their number further.
+        """
         if self.limits is None:
             return self
         # The prior's lines were chosen for instruments with a function to spare, if they had one.
-        allowed = max(self.limits.allowed(design_effect), self.limits.fewest_overidentifying)
+        allowed = max(
+            self.limits.allowed(design_effect, divisor), self.limits.fewest_overidentifying
+        )
         excluded = min(allowed, self.excluded)
         kept = slice(len(self.target) - self.excluded + excluded)
         return replace(

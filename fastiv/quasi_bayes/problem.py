@@ -58,23 +58,33 @@ class Problem:
         )
         return cls(terms, moments, prior)
 
-    def pilot(self) -> Floats:
+    def pilot(self, independent_rows: int | None = None) -> Floats:
         """Return terms' coefficients that are good enough for residuals.
 
         The errors count as homoscedastic, and each round takes their variance from the one before.
+        With fewer `independent_rows` than the sample has rows, it is smoother.
         """
         moments = self.moments
         mean = LinearModel(
             moments.operator, moments.target, self.prior.simplified()
         ).mean_by_noise()
+        rows = independent_rows or moments.products.nobs
         curve = np.zeros(moments.operator.shape[1])
         for _ in range(spec.PILOT_ROUNDS):
-            curve = mean(np.sqrt(moments.residual_variance(curve) / moments.products.nobs))
+            curve = mean(np.sqrt(moments.residual_variance(curve) / rows))
         return curve
 
     def mean_weighting(self, covariance: MomentCovariance) -> Weighting:
         """Weight the mean model's moments. `covariance` is that of [B, controls] × residual."""
         return self._weighting(covariance, self.moments.to_slopes.T)
+
+    def sparing_weighting(self, covariance: MomentCovariance) -> Weighting:
+        """Weight them as `mean_weighting` does, with fewer functions if the rows are dependent.
+
+        This is for a fit that has the regression to show it the bends. It gains less from rough
+        instruments, and has no wide prior to hide their bias, which dependent rows make larger.
+        """
+        return self._weighting(covariance, self.moments.to_slopes.T, is_sparing=True)
 
     def nonlinear_weighting(
         self, covariance: MomentCovariance, floor: MomentCovariance | None = None
@@ -88,9 +98,12 @@ class Problem:
         raised = weighting.covariance.at_least(floor.of(weighting.instruments))
         return weighting._replace(covariance=raised)
 
-    def _weighting(self, covariance: MomentCovariance, exogenous: Floats) -> Weighting:
+    def _weighting(
+        self, covariance: MomentCovariance, exogenous: Floats, *, is_sparing: bool = False
+    ) -> Weighting:
         design_effect = covariance.design_effect(self.moments.instruments)
-        kept = self.moments.for_design_effect(design_effect)
+        divisor = _bias_multiplier(design_effect, own_row_multiplier=1) if is_sparing else 1.0
+        kept = self.moments.for_design_effect(design_effect, divisor)
         instruments = np.hstack([kept.instruments, exogenous])
         return Weighting(kept, instruments, covariance.of(instruments), design_effect)
 
@@ -134,12 +147,17 @@ class Problem:
 def many_instrument_gradient(
     weighting: Weighting, curve: Floats, *, own_row_multiplier: float
 ) -> Floats:
-    """Scale the gradient that independent rows would give, for the rows' dependence.
+    """Scale the gradient that independent rows would give, for the rows' dependence."""
+    multiplier = _bias_multiplier(weighting.design_effect, own_row_multiplier=own_row_multiplier)
+    return multiplier * weighting.moments.many_instrument_gradient(curve)
+
+
+def _bias_multiplier(design_effect: float, *, own_row_multiplier: float) -> float:
+    """Return the many-instrument bias, over that with independent rows and as many functions.
 
     A share 1/D of the moments' variance comes from each row on its own, and the rest from pairs of
     dependent rows, between which the two stages' errors can be far more correlated.
     """
-    own_row_share = 1 / weighting.design_effect
+    own_row_share = 1 / design_effect
     between_rows = spec.BETWEEN_CLUSTER_BIAS_MULTIPLIER * (1 - own_row_share)
-    multiplier = own_row_multiplier * own_row_share + between_rows
-    return multiplier * weighting.moments.many_instrument_gradient(curve)
+    return own_row_multiplier * own_row_share + between_rows

@@ -1,7 +1,8 @@
 """Every tuned constant of the fits under the prior, with its purpose and its evidence.
 
 They were chosen for coverage first, and then for error. The evidence is from
-`python -m bench.studies constants`, which halves and doubles each one on problems in which it acts.
+`python -m bench.studies constants`, which halves and doubles each one on problems in which it acts,
+with `confounding="any"` for all but the constants that only the default has.
 "Half: 0.92, 0.89, 1.00" gives the uniform band's coverage, and then its width and the error as
 multiples of those at the value here. "Flat" means that neither change moves the coverage by more
 than 0.015, or the width or the error by more than 3%.
@@ -32,12 +33,19 @@ MOST_REGRESSION_KNOTS = 100
 GAP_PIECES_PER_RANGE = 2 * math.pi
 MOST_GAP_PIECES = 4
 
-# Ties in a regressor.
+# Ties in a regressor. These are definitions, and were not tuned unless evidence is given.
 
+# It is discrete if it has at most so many values, and so many rows or clusters for each.
 MOST_DISCRETE_VALUES = 100
 UNITS_PER_DISCRETE_VALUE = 5
+# Otherwise a value is a mass point if the knots that fall on it span this share of the rows. Its
+# slope is the mean one over the nearest rows, of which it takes at least the second share.
 LEAST_MASS = 0.02
 SHARE_BESIDE_MASS = 0.22
+# In the prior's scales, a mass at an end weighs at most this times the other rows. With much less,
+# the band misses g = √x at zero. With much more, it balloons beside the mass.
+END_MASS_RATIO = 0.5
+# A heap has at least so many rows, this share of them, and this times as many as its neighbours.
 LEAST_HEAP_ROWS = 10
 LEAST_HEAP_SHARE = 0.005
 HEAP_PROMINENCE = 3.0
@@ -53,6 +61,8 @@ MOST_INTERACTION_SEGMENTS = 9
 ROWS_PER_INTERACTION = 4
 # Rows for each function in a pair of excluded instruments. Surfaces, double: 1.00, 1.19, 1.16.
 ROWS_PER_INSTRUMENT_PAIR = 3
+# The most variables that interact in threes, and the rows for each function in those terms. They
+# are limits on cost, and were not tuned.
 MOST_IN_THREES = 4
 ROWS_PER_THREE_WAY = 3
 # In a window with fewer rows, a local fit is additive: they could not hold an interaction's
@@ -114,31 +124,57 @@ STUDENT_LEVEL = 0.95
 # A J test with fewer residual degrees of freedom is not reported. It is half of one moment.
 FEWEST_SPARE_MOMENTS = 0.5
 
-# Borrowing from the regression.
+# Borrowing from the regression, under generic confounding. These were tuned together on random
+# problems, for the least width at which steps and hidden shapes are still covered.
 
+# The weight of the instruments' own posterior in the mixture. More gives more error where the
+# regression is right, and less fails where the confounding is rough.
 DOUBT = 0.3
+# The share of the two posteriors' difference that counts as a bias. The mixture's own variance
+# would give √(0.3 × 0.7) = 0.46, which covers too seldom under rough confounding.
 DIFFERENCE_SHARE = 0.65
+# The multiple of the joint posterior's squared regularisation bias. As in a regression, that
+# gathers at g's sharpest features. With one, steps are covered less than 90% of the time.
 BORROWED_BIAS_MULTIPLIER = 1.3
-SHOWN_POWER = 1.25
-USUAL_CONFOUNDING = 0.6
-SLIGHT_CONFOUNDING = 0.07
-SLIGHT_CONFOUNDING_PROBABILITY = 0.7
-CEILING_STEEPNESS = 4.0
-SHAPE_COUNT = 128
+# In the instruments' own posterior, an amplitude's weight falls as this power of its ratio to the
+# regression's. With a lower power, instruments that disagree buy large bends.
+CEILING_STEEPNESS = 8.0
+# The J statistic widens the band once it exceeds its mean by so many standard deviations.
+CHANCE_DEVIATIONS = 1.0
+
+# The joint prior; `confounding.py` has its notation. The regression shows all of g's bends with
+# this probability. Otherwise the share that it shows is this power of a uniform number.
 FULLY_SHOWN_PROBABILITY = 0.35
-MOST_AMPLITUDE_RATIO = 50.0
+SHOWN_POWER = 1.25
+# What hides bends has this probability of bringing only slight other confounding. The slopes of
+# slight and of usual confounding have these standard deviations, in those of y for each one of x.
+SLIGHT_CONFOUNDING_PROBABILITY = 0.7
+SLIGHT_CONFOUNDING = 0.07
+USUAL_CONFOUNDING = 0.6
+# The powers of the frequency that divide the rough process' variances, from a Brownian motion to
+# nearly a parabola, and their weights.
 SMOOTHNESS = (-1.0, 0.0, 1.5, 4.5)
 SMOOTHNESS_WEIGHTS = (4.0, 3.0, 2.0, 2.0)
-BEND_SIZE_STEP = 1.7
+# Neither of θ's and η's amplitudes is more than this times the other.
+MOST_AMPLITUDE_RATIO = 50.0
+# The geometric grid of the larger one, in standard deviations of the outcome.
 MOST_BEND_SIZE = 2.5
+BEND_SIZE_STEP = 1.7
 BEND_SIZE_COUNT = 11
+# The weight of θ's amplitude rises as one power of it to the likeliest, and then falls as another.
 LIKELIEST_BEND_SIZE = 0.4
 BEND_SIZE_RISE = 0.5
-BEND_SIZE_FALL = 0.5
+BEND_SIZE_FALL = 0.75
+
+# Limits on the joint posterior's cost: the shapes, over all scales; the least weight of a member
+# that the instruments update, over the largest; and the combinations of the instruments' spare
+# moments that do so, which are at least so many, and one for every so many bends.
+SHAPE_COUNT = 128
 NEGLIGIBLE_WEIGHT = 0.01
 SPARE_MOMENTS_USED = 12
 BENDS_PER_SPARE_MOMENT = 4
-CHANCE_DEVIATIONS = 1.5
+# Floors that keep its weights finite: for var(u) / var(ε), and for the errors' standard deviation
+# over the outcome's.
 LEAST_VARIANCE_RATIO = 1.02
 LEAST_NOISE = 1e-4
 

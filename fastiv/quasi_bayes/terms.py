@@ -18,6 +18,7 @@ from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Design
 from . import processes
+from . import specification as spec
 
 
 class TermPrior(NamedTuple):
@@ -232,13 +233,14 @@ def _margin(masses: Floats, dimension: int) -> Floats:
 
 
 def _without_end_masses(axis: Axis, masses: Floats) -> Floats:
-    """Give a mass at an end no more weight than any other node, so that it sets no scale.
+    """Limit the weight of a mass at an end of the range.
 
-    Otherwise the scale that makes the variable symmetric would all but jump beside it.
+    Otherwise the scale that makes the variable symmetric would all but jump beside the mass, faster
+    than the spline can follow, and the confidence band would balloon there.
     """
     if not any(point.at in (axis.low, axis.high) for point in axis.mass_points):
         return masses
-    capped = np.minimum(masses, masses[1:-1].max())
+    capped = np.minimum(masses, spec.END_MASS_RATIO * masses[1:-1].sum())
     return capped / capped.sum()
 
 

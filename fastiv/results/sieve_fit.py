@@ -81,13 +81,18 @@ def sieve_facts(sieve: Sieve) -> Facts:
 
 
 def _influence(
-    sieve: Sieve, coefficients: Floats, matrix: Floats, sample: Sample, direction: Floats
+    sieve: Sieve,
+    coefficients: Floats,
+    matrix: Floats,
+    means: Floats,
+    sample: Sample,
+    direction: Floats,
 ) -> Callable[[Block], Floats]:
-    """Return the influence function: a combination of the instruments, times the residual."""
+    """Return the influence function: a combination of instruments × residual − means."""
     design = sieve.all_instruments + sieve.all_regressors + Design.of(sieve.outcome)
     both = block_diag((direction @ matrix)[:, None], np.append(-coefficients, 1)[:, None])
     factors = variables(sample, design, both)
-    return lambda block: factors(block).prod(axis=1)
+    return lambda block: factors(block).prod(axis=1) - direction @ matrix @ means
 
 
 def linearise(
@@ -108,7 +113,10 @@ def linearise(
         scored_at, response = solution.scored_at, step @ solution.response
     else:
         scored_at, response = solution.coefficients, step @ solution.influence
-    influence = partial(_influence, sieve, scored_at, step @ solution.influence)
+    means = np.zeros(response.shape[1])
+    if isinstance(solution, PosteriorFit) and solution.is_centred:
+        means = solution.moments.instrument_outcome - solution.moments.cross @ scored_at
+    influence = partial(_influence, sieve, scored_at, step @ solution.influence, means)
     sensitivity = response @ solution.moments.instrument_gram @ response.T
     if remainder is not None:
         remainder = step @ remainder @ step.T

@@ -17,7 +17,7 @@ from ...quasi_bayes.regression import Regression
 from ...quasi_bayes.terms import Term
 from ...rows.clusterings import nested_dummies, nested_factors
 from ...rows.sample import Sample
-from ..moment_covariance import joint_moment_covariance, residual_moment_covariance
+from ..moment_covariance import joint_moment_covariance, residual_moment_covariance, with_leverage
 from .conditions import MomentConditions
 from .identification import cross_products, identified_problem
 
@@ -37,6 +37,7 @@ class PosteriorFit:
     response: Floats  # the influence when E[u | w] is not zero, which moves the regression too
     outcome_deviation: float  # given the controls
     lags: int | None
+    is_centred: bool = False  # whether that sandwich takes the scores less their means
 
     @cached_property
     def statistics(self) -> FitStatistics:
@@ -109,14 +110,16 @@ class MeasuredModel:
         """Measure the regression's scores beside the instruments', and use both sets of moments."""
         problem, partialled = self.problem, self.problem.moments
         regression = Regression.of(cross_products(self.sample, moments))
-        pilots = Pilots(problem.pilot(), regression.pilot(problem.prior))
+        pilots = Pilots(problem.pilot(self.sample.sampling_units), regression.pilot(problem.prior))
         pilot, size = partialled.coefficients(pilots.model), len(pilots.model)
         padded = np.insert(pilot, size, np.zeros(len(pilots.regression) - size))
         fits = np.column_stack([padded, regression.coefficients(pilots.regression)])
         variance = partialled.residual_variance(pilots.model)
         joint = joint_moment_covariance(self.sample, moments, fits, variance, lags)
 
-        weighting = problem.mean_weighting(joint.among(slice(len(partialled.instruments))))
+        own = slice(len(partialled.instruments))
+        joint = with_leverage(joint, joint.among(own).design_effect(partialled.instruments))
+        weighting = problem.sparing_weighting(joint.among(own))
         joint = joint.of(block_diag(weighting.instruments, regression.functions))
         estimate = borrowed_estimate(problem, regression, pilots, weighting, joint)
 
@@ -131,6 +134,7 @@ class MeasuredModel:
             covariance=covariance,
             remainder=covariance - weighting.covariance.of(influence.T).uncorrected,
             scored_at=pilot,
+            is_centred=bool(self.sample.clusters),
             response=estimate.response @ weighting.instruments.T,
             outcome_deviation=partialled.outcome_deviation,
             lags=lags,

@@ -31,7 +31,7 @@ def compare_with_dense(make, dense_arguments, points):
     with mock.patch.dict(vars(specification), NO_SHORTCUTS):
         exact = make()
     y, *arguments, options = dense_arguments
-    dense = borrow(smooth(exact, y, *arguments, **options).pieces, y)
+    dense = borrow(smooth(exact, y, *arguments, **options, borrows=True).pieces, y)
     quick = make()
     for deriv, (estimate, error) in enumerate((dense.curve(points), dense.slope(points))):
         band = exact.band(points, deriv=deriv)
@@ -50,6 +50,7 @@ def compare_with_dense(make, dense_arguments, points):
         ("x = x", ["w"], {}),
         ("x = exp(x)", ["w"], {"weights": "pop"}),
         ("x = -x**3 - x", ["w"], {"weights": "pop", "cluster": "group"}),
+        ("y = y + sin(group) * w", ["w"], {"cluster": "group"}),
         ("x = exp(x)", ["w", "w2", "w3"], {"weights": "pop", "lags": 4}),
         ("y = y + sin(9 * w)", ["w"], {}),  # an invalid instrument
     ],
