@@ -7,7 +7,7 @@ from .timing import SHOWN, header
 
 # By what a user is doing, as in docs/performance.md.
 TABLES = {
-    "curve": (main_job.peers, main_job.large, other_jobs.importing),
+    "curve": (main_job.peers, main_job.large, main_job.borrowing, other_jobs.importing),
     "models": (panel_jobs.models, input_jobs.crossed_categories),
     "panels": (panel_jobs.panels,),
     "sieve": (sieve_jobs.sizes, sieve_jobs.real_cases),

@@ -86,6 +86,13 @@ def large():
     memory("smooth_iv, n = 10 million", partial(main_job, columns), 100)
 
 
+def borrowing():
+    for label, columns in (engel(), ("n = 10 million", sample(10**7))):
+        jobs = (partial(main_job, columns, confounding=own) for own in ("generic", "any"))
+        times = in_turns(*jobs, 9 if "million" in label else 200)
+        within(f"smooth_iv, {label}", 'confounding="any"', times, 1.5)
+
+
 def scaling_plot(path="docs/images/speed.png"):
     import matplotlib.pyplot as plt
 

@@ -44,8 +44,8 @@ def test_local_sieve_iv():
         }
 
     found = in_both_settings(sample)
-    assert_coverage(found["g"], CONSERVATIVE, se_ratio=1.97)
-    assert_coverage(found["average"], CONSERVATIVE, worst=0.91, se_ratio=1.42)
+    assert_coverage(found["g"], CONSERVATIVE, se_ratio=1.39)
+    assert_coverage(found["average"], CONSERVATIVE, worst=0.91, se_ratio=1.14)
 
 
 def test_control_function():

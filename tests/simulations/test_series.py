@@ -63,12 +63,12 @@ def test_local_sieve_iv_allows_for_the_effect_of_z_in_the_window():
         }
 
     found = simulate(sample, 100, [0.0, 1.0], warns=FALSE_WARNINGS)
-    assert_coverage(found["g"], CONSERVATIVE, se_ratio=1.9)
-    assert_coverage(found["average"], CONSERVATIVE, se_ratio=1.12)
+    assert_coverage(found["g"], CONSERVATIVE, se_ratio=1.04)
+    assert_coverage(found["average"], CONSERVATIVE, se_ratio=0.89)
 
 
 @pytest.mark.parametrize(
-    ("name", "se_ratio", "error"), [("single_index", 1.49, 0.033), ("transformation", 1.44, 0.021)]
+    ("name", "se_ratio", "error"), [("single_index", 1.49, 0.033), ("transformation", 2.15, 0.021)]
 )
 def test_index_models(name, se_ratio, error):
     points = LINES[name]

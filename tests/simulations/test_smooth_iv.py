@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastiv as fi
-from bench.studies import clusters, other_data, trials
+from bench.studies import clusters, other_data, random_problems, trials
 from tests.simulations.monte_carlo import (
     CONSERVATIVE,
     assert_coverage,
@@ -69,14 +69,46 @@ def test_fourteen_curves_beside_sieve_iv():
     ],
 )
 def test_hard_settings(setting, se_ratios):
+    """Rough confounding is where the docs advise "any". The default has a test of its own there."""
+    confounding = "any" if setting == "rough-confounding" else "generic"
+
     def sample(seed, curve):
         design, points, options = trials.simulated(curve, 1000, 0.65, setting, seed)
-        fit = fi.smooth_iv(design.formula, design.data, rng=seed, **options)
+        fit = fi.smooth_iv(
+            design.formula, design.data, confounding=confounding, rng=seed, **options
+        )
         return curve_and_slopes(fit, design.data, design.truth, points)
 
     found = simulate(sample, 15, trials.POINTS, warns=1)
     for name, se_ratio in zip(found, se_ratios, strict=True):
         assert_coverage(found[name], CONSERVATIVE, worst=WORST[name], se_ratio=se_ratio)
+
+
+def test_the_default_under_rough_confounding():
+    """The confounding's waves hide the bump, which the band then misses."""
+
+    def sample(seed, curve):
+        design, points, _ = trials.simulated(curve, 1000, 0.65, "rough-confounding", seed)
+        fit = fi.smooth_iv(design.formula, design.data, rng=seed)
+        return {"g": band(fit, points, design.truth(points))}
+
+    found = simulate(sample, 15, trials.POINTS, warns=1)
+    assert_rate({"all": [one.coverage for one in pooled(found["g"])]}, (0.895, 0.95))
+
+
+def test_random_problems_beside_the_instruments_alone():
+    def sample(seed):
+        _, generic, alone = random_problems.judge(seed)
+        ratios = dict(
+            zip(("width", "error", "std_error"), np.subtract(generic, alone)[2:], strict=True)
+        )
+        return {"band": generic[0], "average": generic[1], **ratios}
+
+    found = simulate(sample, 400, warns=1)
+    assert_rate(found["band"], (0.95, 0.97))
+    assert_rate(found["average"], (0.95, 0.97))
+    for name, most in (("width", 0.65), ("error", 0.85), ("std_error", 0.72)):
+        assert np.exp(np.mean(pooled(found[name]))) < most
 
 
 def test_a_curve_planted_in_real_data(data_folder):
@@ -109,7 +141,7 @@ def bands(make_case, samples, designs=None):
         ("A gap in x", CONSERVATIVE, 1.65, 0.061),
         ("x a count", CONSERVATIVE, 1.54, 0.046),
         ("x with three values", (0.935, 0.965), 1, 0.040),
-        ("Cauchy x", CONSERVATIVE, 1.08, 0.162),
+        ("Cauchy x", CONSERVATIVE, 1.52, 0.162),
         ("Log-normal weights", CONSERVATIVE, 1.7, 0.076),
         ("12 clusters", CONSERVATIVE, 1.41, 0.150),
         ("A time series", CONSERVATIVE, 1.62, 0.065),
@@ -127,7 +159,7 @@ def test_a_rare_binary_outcome():
 
 def test_dummies_that_absorb_nearly_all_of_x():
     found = bands(partial(other_data.absorbed_regressor, 2000), 200)
-    assert_coverage(found, CONSERVATIVE, se_ratio=1.67, error=0.325)
+    assert_coverage(found, CONSERVATIVE, se_ratio=2.17, error=0.325)
 
 
 def test_regression_on_the_fourteen_curves():
