@@ -136,9 +136,10 @@ def _even_sample(
 def _spectra(deviations: Floats) -> Floats:
     """Return the variances (smoothness × direction) of processes with the same total variance.
 
-    Each is the given process' spectrum, divided by a power of the direction's frequency.
+    Each is the given process' spectrum, divided by a power of the direction's frequency, which is
+    its rank. Directions with equal deviations have no order, and share one.
     """
-    frequencies = np.arange(2.0, len(deviations) + 2)
+    frequencies = 2.0 + np.searchsorted(-deviations, -deviations)
     tilted = deviations**2 / frequencies ** np.array(spec.SMOOTHNESS)[:, None]
     return tilted * (np.sum(deviations**2) / tilted.sum(axis=1, keepdims=True))
 

@@ -77,7 +77,8 @@ class _View(NamedTuple):
         rotation, deviations, bends = _directions(seen, root)
         to_z, selection = rotation @ of_regression, rotation @ seen @ moments.selection
         z = to_z @ target
-        members = Members.of(shapes, z, deviations, selection, moments.explained_shares(bends))
+        explained = moments.explained_shares(bends) * (deviations > LEAST_DEVIATION)
+        members = Members.of(shapes, z, deviations, selection, explained)
         deviance = np.sum((of_regression @ target) ** 2) - z @ z + evidence.volume
         members = members._replace(log_weights=members.log_weights - deviance / 2)
         for stand_in, share in zip(stand_ins, shares, strict=True):

@@ -103,3 +103,13 @@ def test_the_mean_slopes_are_those_of_the_rows(rich, model):
         close(
             row[["estimate", "std_error"]] * (end - start), [contrast.estimate, contrast.std_error]
         )
+
+
+@pytest.mark.parametrize("regressor", ["count", "censored", "heaped"])
+def test_a_sorted_file_gives_the_same_curve(regressor, tmp_path):
+    kinds = {"regressor": regressor, "confounding": "linear", "sampling": "independent"}
+    problem = fi.simulate.random_problem(60_000, rng=3, **kinds)
+    problem.data.sort_values("x").to_parquet(tmp_path / "rows.parquet", row_group_size=9000)
+    loaded = fi.smooth_iv(problem.formula, problem.data, rng=0)
+    streamed = fi.smooth_iv(problem.formula, tmp_path / "rows.parquet", rng=0)
+    close(streamed.band().iloc[:, :3], loaded.band().iloc[:, :3].to_numpy(), 1e-7)
