@@ -68,7 +68,7 @@ def test_local_sieve_iv_allows_for_the_effect_of_z_in_the_window():
 
 
 @pytest.mark.parametrize(
-    ("name", "se_ratio", "error"), [("single_index", 1.49, 0.033), ("transformation", 2.15, 0.021)]
+    ("name", "se_ratio", "error"), [("single_index", 1.49, 0.033), ("transformation", 1.44, 0.021)]
 )
 def test_index_models(name, se_ratio, error):
     points = LINES[name]

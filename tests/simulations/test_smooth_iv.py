@@ -21,8 +21,8 @@ from tests.simulations.monte_carlo import (
 
 pytestmark = pytest.mark.slow
 MODEL = "y ~ [x ~ w]"
-# The lowest coverage that the docs give for a curve: that of a narrow feature, such as the bump or
-# the sigmoid's slope, and of the average derivative of sine-log.
+# The lowest coverage that is expected of one curve: that of a narrow feature, such as the bump or
+# the sigmoid's slope, and of the average derivative of sine-log in these sizes of sample.
 WORST = {"g": 0.55, "slope": 0.55, "average": 0.75}
 
 
@@ -62,10 +62,10 @@ def test_fourteen_curves_beside_sieve_iv():
         ("controls", (1.6, 2.39, 1.37)),
         ("300-clusters", (1.55, 2.56, 1.25)),
         ("40-clusters", (1.33, 2.39, 1.27)),
-        ("five-values", (1.94, 3.09, 1.76)),
+        ("five-values", (1.76, 2.78, 1.54)),
         ("rough-confounding", (1.46, 2.3, 1.29)),
         ("eight-instruments", (1.55, 2.09, 1.49)),
-        ("weak", (1.81, 2.46, 1.51)),
+        ("weak", (1.44, 1.91, 1.16)),
     ],
 )
 def test_hard_settings(setting, se_ratios):
@@ -137,14 +137,14 @@ def bands(make_case, samples, designs=None):
 @pytest.mark.parametrize(
     ("name", "rate", "se_ratio", "error"),
     [
-        ("Half of x at zero", CONSERVATIVE, 1.22, 0.061),
-        ("A gap in x", CONSERVATIVE, 1.65, 0.061),
-        ("x a count", CONSERVATIVE, 1.54, 0.046),
-        ("x with three values", (0.935, 0.965), 1, 0.040),
-        ("Cauchy x", CONSERVATIVE, 1.52, 0.162),
-        ("Log-normal weights", CONSERVATIVE, 1.7, 0.076),
-        ("12 clusters", CONSERVATIVE, 1.41, 0.150),
-        ("A time series", CONSERVATIVE, 1.62, 0.065),
+        ("Half of x at zero", CONSERVATIVE, 1.22, 0.042),
+        ("A gap in x", CONSERVATIVE, 1.65, 0.043),
+        ("x a count", CONSERVATIVE, 1.54, 0.036),
+        ("x with three values", (0.935, 0.965), 1, 0.032),
+        ("Cauchy x", CONSERVATIVE, 1.52, 0.072),
+        ("Log-normal weights", CONSERVATIVE, 1.7, 0.059),
+        ("12 clusters", CONSERVATIVE, 1.41, 0.135),
+        ("A time series", CONSERVATIVE, 1.62, 0.050),
     ],
 )
 def test_odd_regressors_and_dependent_rows(name, rate, se_ratio, error):
@@ -159,7 +159,7 @@ def test_a_rare_binary_outcome():
 
 def test_dummies_that_absorb_nearly_all_of_x():
     found = bands(partial(other_data.absorbed_regressor, 2000), 200)
-    assert_coverage(found, CONSERVATIVE, se_ratio=2.17, error=0.325)
+    assert_coverage(found, CONSERVATIVE, se_ratio=2.17, error=0.199)
 
 
 def test_regression_on_the_fourteen_curves():

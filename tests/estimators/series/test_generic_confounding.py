@@ -172,7 +172,8 @@ def test_three_regressors_interact():
 )
 def test_the_other_mean_fits_take_the_option(rich, name, options):
     function, model = getattr(fi, name), "y ~ c + [x + x2 ~ w + w2]"
-    assert "cancel" in flat(function(model, rich, **options))
+    assert ("cancel" in flat(function(model, rich, **options))) == (name != "transformation_iv")
+    assert "cancel" in flat(function(model, rich, confounding="generic", **options))
     assert "cancel" not in flat(function(model, rich, confounding="any", **options))
     with pytest.raises(fi.FastIVError, match="needs the default prior"):
         function(model, rich, confounding="generic", basis=fi.Legendre(3), **options)

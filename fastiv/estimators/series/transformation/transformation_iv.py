@@ -88,7 +88,8 @@ def transformation_iv(
         With either, the fit is series two-stage least squares. What they leave out is a cubic
         spline on quantile knots, whose segments grow as n^(1/5).
     confounding : "generic" or "any", optional
-        As for `smooth_iv`. It is "generic" by default, but a fit without the prior assumes nothing.
+        As for `smooth_iv`. It is "any" by default: the regression here is of x on y, and borrowing
+        from it helps in some designs and harms in others.
 
     Returns
     -------
@@ -116,7 +117,7 @@ def transformation_iv(
     bases = GivenBases(basis, instrument_basis)
     has_slopes_by_cell = layout.with_multipliers(solved.linear) != solved.linear
     has_prior = wants_prior(*bases) and not has_slopes_by_cell
-    assumed = read_confounding(confounding, under_prior=has_prior)
+    assumed = read_confounding(confounding or "any", under_prior=has_prior)
     fit = under_prior(solved, bases, assumed) if has_prior else on_sieve(solved, bases)
     about = fit.description.checked(sample, fit.diagnostics)
     maps = _to_functions(fit)
