@@ -67,7 +67,7 @@ def test_an_index_of_one_regressor_is_the_smooth_curve():
 
 def test_a_transformation_is_the_smooth_curve_of_the_normalised_model():
     data = sample("").eval("y = sinh((x + c / 2 + z / 4) / 2)")
-    normalised = fi.smooth_iv("x ~ c + [y ~ w]", data)
+    normalised = fi.smooth_iv("x ~ c + [y ~ w]", data, confounding="any")
     found = fi.transformation_iv("y ~ c + [x ~ w]", data)
     close(found.params.c, -normalised.params.c, 1e-7)
     close(found.std_errors.c, normalised.std_errors.c, 1e-7)

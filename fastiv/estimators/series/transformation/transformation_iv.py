@@ -117,7 +117,8 @@ def transformation_iv(
     bases = GivenBases(basis, instrument_basis)
     has_slopes_by_cell = layout.with_multipliers(solved.linear) != solved.linear
     has_prior = wants_prior(*bases) and not has_slopes_by_cell
-    assumed = read_confounding(confounding or "any", under_prior=has_prior)
+    asked = "any" if confounding is None else confounding
+    assumed = read_confounding(asked, under_prior=has_prior)
     fit = under_prior(solved, bases, assumed) if has_prior else on_sieve(solved, bases)
     about = fit.description.checked(sample, fit.diagnostics)
     maps = _to_functions(fit)
