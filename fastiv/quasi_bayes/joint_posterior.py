@@ -8,6 +8,7 @@ With one term that bends, its rough process on each of two scales of x gives the
 With several, the regression's own typical processes do, and they are pooled into one.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,10 @@ from .bends import Bends
 from .confounding import Members, Slopes
 from .joint_moments import JointMoments
 from .normal import Normal, with_evidence
-from .posterior import StandIn
+from .posterior import LinearModel, StandIn
 
 LEAST_DEVIATION = 1e-5  # of the noise's: that of a direction which the regression does not see
+LEAST_DISTINCT_SHARE = 1e-6  # of a direction's mean square, beyond the other flat directions
 
 
 class JointPosterior(NamedTuple):
@@ -39,7 +41,7 @@ def joint_posterior(moments: JointMoments, size: int) -> JointPosterior:
         (part,) = prior.parts
         scales = [[StandIn.candidate(prior, part, k, 1.0)] for k in part.rough_candidates]
     else:
-        scales = [moments.regression.posterior().stand_ins()]
+        scales = [_beside_selection(moments).posterior().stand_ins()]
     views = [_View.of(moments, own, size, spec.SHAPE_COUNT // len(scales)) for own in scales]
 
     weighted = list(zip(views, _normalised([v.members.log_weights for v in views]), strict=True))
@@ -109,6 +111,21 @@ class _View(NamedTuple):
     def bends(self, kept: np.ndarray) -> Bends:
         bends = Bends.of(self.members.among(kept), self.z, self.selection, self.operator, self.y)
         return bends._replace(log_weights=bends.log_weights - self.omitted_square / 2)
+
+
+def _beside_selection(moments: JointMoments) -> LinearModel:
+    """Return the regression with a flat prior on the first stage's likeliest confounding.
+
+    That is large just where the instruments are weak. If it counted toward the parts' amplitudes, g
+    would be given a share of it there.
+    """
+    model = moments.regression
+    flat = np.column_stack([model.prior.lines(), moments.selection])
+    seen = model.operator @ flat
+    if whiten(seen.T @ seen, LEAST_DISTINCT_SHARE).shape[1] < flat.shape[1]:
+        return model
+    free = np.column_stack([model.prior.free, moments.selection])
+    return replace(model, prior=replace(model.prior, free=free))
 
 
 def _pooled(moments: JointMoments, stand_ins: list[StandIn]) -> tuple[Floats, list[float]]:

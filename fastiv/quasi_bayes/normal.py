@@ -3,6 +3,7 @@
 β has a flat prior, and z is standard normal.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,17 +45,18 @@ def with_evidence(operator: Floats, free: Floats, root: Floats) -> tuple[Normal,
     return posterior, Evidence(q[:moments, count:].T, volume)
 
 
-def sufficient(free: Floats, root: Floats, operator: Floats) -> Floats:
-    """Return the combinations of target = operator θ + free β + root z + noise that bear on θ.
+def sufficient(free: Floats, covariances: list[Floats], operator: Floats) -> Floats:
+    """Return the combinations of target = operator θ + free β + others + noise that bear on θ.
 
-    They do not depend on β, and given θ they are independent with unit variances.
+    The others are independent, with these covariances. The combinations do not depend on β, and
+    given θ they are independent with unit variances.
     """
     columns, count = np.hstack([free, operator]), free.shape[1]
-    if not root.size:
+    if not covariances:
         return np.linalg.qr(columns)[0][:, count:].T
-    covariance = root @ root.T
+    covariance = reduce(np.add, covariances)
     noise = max(1.0, 1e-14 * np.trace(covariance))  # which rounding must not swamp
-    upper = np.linalg.cholesky(covariance + noise * np.eye(len(root))).T
+    upper = np.linalg.cholesky(covariance + noise * np.eye(len(free))).T
     rotation = np.linalg.qr(_solved(upper, columns))[0][:, count:]
     return _solved(upper, rotation, transposed=False).T
 

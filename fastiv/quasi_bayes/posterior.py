@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from . import specification as spec
 from .mixture import Mixture
 from .normal import Normal, sufficient
 from .prior import Part, Prior
+
+Item = TypeVar("Item")
 
 
 class StandIn(NamedTuple):
@@ -38,6 +40,11 @@ class StandIn(NamedTuple):
         line = np.tensordot(shares, part.lines, 1)
         return cls(prior.embedded(part, line), prior.embedded(part, root), amplitude)
 
+    def moment_covariance(self, operator: Floats) -> Floats:
+        """Return the covariance that the process gives to operator @ b."""
+        root = self.amplitude * (operator @ self.root)
+        return root @ root.T
+
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
@@ -55,11 +62,13 @@ class LinearModel:
             return Posterior(self, [(self._only_part, weights)], [])
         prior, last_sweep = self.prior, {}
         stand_ins = [StandIn.candidate(prior, p, 0, spec.STARTING_AMPLITUDE) for p in prior.parts]
+        covariances = [stand_in.moment_covariance(self.operator) for stand_in in stand_ins]
         for _ in range(spec.SWEEPS):
             for k, part in enumerate(prior.parts):
-                given = _Conditional(self, part, stand_ins[:k] + stand_ins[k + 1 :])
+                given = _Conditional(self, part, _without(stand_ins, k), _without(covariances, k))
                 weights = given.mixture.weights(ceiling=ceilings[k])
                 stand_ins[k] = StandIn.typical(prior, part, weights)
+                covariances[k] = stand_ins[k].moment_covariance(self.operator)
                 last_sweep[k] = given, weights
         return Posterior(self, list(last_sweep.values()), stand_ins)
 
@@ -78,7 +87,7 @@ class LinearModel:
     @cached_property
     def _only_part(self) -> "_Conditional":
         (part,) = self.prior.parts
-        return _Conditional(self, part, [])
+        return _Conditional(self, part, [], [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +143,17 @@ def positive_part(matrix: Floats) -> Floats:
     return vectors * np.maximum(values, 0) @ vectors.T
 
 
+def _without(items: list[Item], k: int) -> list[Item]:
+    return items[:k] + items[k + 1 :]
+
+
+def _flat_directions(prior: Prior, stand_ins: list[StandIn]) -> Floats:
+    return np.hstack([prior.free, *(stand_in.line for stand_in in stand_ins)])
+
+
 def _directions(prior: Prior, stand_ins: list[StandIn]) -> tuple[Floats, Floats]:
     """Return the flat directions and the root of the normal prior that the stand-ins make."""
-    free = np.hstack([prior.free, *(stand_in.line for stand_in in stand_ins)])
+    free = _flat_directions(prior, stand_ins)
     roots = (stand_in.amplitude * stand_in.root for stand_in in stand_ins)
     return free, np.hstack([free[:, :0], *roots])
 
@@ -151,13 +168,14 @@ class _Conditional:
     model: LinearModel
     part: Part
     others: list[StandIn]
+    covariances: list[Floats]  # that the others give to the moments
 
     @cached_property
     def summary(self) -> Floats:
         """The combinations of the moments that say anything about θ. They have unit noise."""
         operator = self.model.operator
-        free, root = _directions(self.model.prior, self.others)
-        return sufficient(operator @ free, operator @ root, operator[:, self.part.columns])
+        free = _flat_directions(self.model.prior, self.others)
+        return sufficient(operator @ free, self.covariances, operator[:, self.part.columns])
 
     @cached_property
     def mixture(self) -> Mixture:

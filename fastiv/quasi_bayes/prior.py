@@ -62,13 +62,17 @@ class Prior:
         free, parts = [], []
         for term, place in zip(terms, places_of(terms), strict=True):
             masses = np.maximum(means[place], 0).reshape(term.shape)
-            prior = term.prior(masses, untransformed_line=untransformed_lines)
-            free.append(prior.free)
-            if len(prior.roots):
-                unit = max(amplitude_units[name] for name in term.columns)
-                is_endogenous = any(name in endogenous for name in term.columns)
-                roots, rough = unit * prior.roots, prior.rough_candidates
-                parts.append(Part(place, prior.lines, roots, is_endogenous, rough))
+            priors = [
+                summand.prior(masses, untransformed_line=untransformed_lines)
+                for summand in term.summands
+            ]
+            free.append(np.hstack([prior.free for prior in priors]))
+            for summand, prior in zip(term.summands, priors, strict=True):
+                if len(prior.roots):
+                    unit = max(amplitude_units[name] for name in summand.columns)
+                    is_endogenous = any(name in endogenous for name in summand.columns)
+                    roots, rough = unit * prior.roots, prior.rough_candidates
+                    parts.append(Part(place, prior.lines, roots, is_endogenous, rough))
         amplitudes = np.geomspace(spec.LEAST_AMPLITUDE, spec.MOST_AMPLITUDE, spec.AMPLITUDE_COUNT)
         rising = amplitudes**2 / (amplitudes**2 + spec.TYPICAL_AMPLITUDE**2)
         return cls(block_diag(*free), tuple(parts), amplitudes, spec.LINEAR_WEIGHT + rising)

@@ -28,6 +28,11 @@ ROWS_BEYOND_KNOT = 5
 # A regression resolves more detail, and has this × n^(1/4) knots up to a limit. Flat on regression.
 REGRESSION_KNOT_FACTOR = 6.0
 MOST_REGRESSION_KNOTS = 100
+# So does an exogenous regressor that interacts in threes, with its own factor and limit. Detail
+# that its spline misses would pass for an interaction: on `simulate.demand` at 10,000 rows, the
+# central knots alone give about seven times the error.
+EXOGENOUS_KNOT_FACTOR = 3.0
+MOST_EXOGENOUS_KNOTS = 40
 # A gap in x is cut into pieces, so that the band can widen there: this many for each length of the
 # central range, up to a limit. Flat on a gap.
 GAP_PIECES_PER_RANGE = 2 * math.pi
@@ -61,10 +66,13 @@ MOST_INTERACTION_SEGMENTS = 9
 ROWS_PER_INTERACTION = 4
 # Rows for each function in a pair of excluded instruments. Surfaces, double: 1.00, 1.19, 1.16.
 ROWS_PER_INSTRUMENT_PAIR = 3
-# The most variables that interact in threes, and the rows for each function in those terms. They
-# are limits on cost, and were not tuned.
+# The most variables that interact in threes, the rows for each function in those terms, the most
+# such functions, and the segments that the pairs then keep. They are limits on cost, and were not
+# tuned.
 MOST_IN_THREES = 4
 ROWS_PER_THREE_WAY = 3
+THREE_WAY_BUDGET = 520
+SEGMENTS_BESIDE_THREES = 5
 # In a window with fewer rows, a local fit is additive: they could not hold an interaction's
 # functions. It was not tuned.
 FEWEST_ROWS_FOR_LOCAL_INTERACTIONS = 60

@@ -57,6 +57,11 @@ class Term(ABC):
         return tuple(axis.name for axis in self.axes)
 
     @property
+    def summands(self) -> tuple["Term", ...]:
+        """The terms with independent priors that share this one's basis. It is their sum."""
+        return (self,)
+
+    @property
     def name(self) -> str:
         return " × ".join(self.columns)
 
@@ -125,8 +130,8 @@ class Interaction(Term):
 class ThreeWay(Interaction):
     """A process in one variable, times the lines or levels of two others.
 
-    Under half of the candidates, each of those two alone multiplies such a process too. That gives
-    the pairs more detail than their own coarse terms have.
+    Its basis also holds such a process times each of those two alone. These summands have their own
+    amplitudes, and give the pairs more detail than their own coarse terms have.
     """
 
     bent: int  # which of the factors has the process
@@ -140,18 +145,25 @@ class ThreeWay(Interaction):
         names = (f"f({name})" if k == self.bent else name for k, name in enumerate(self.columns))
         return " × ".join(names)
 
+    @property
+    def summands(self) -> tuple[Term, ...]:
+        return (self, *(_ConstantIn(self.factors, absent) for absent in self.lines))
+
+
+@dataclass(frozen=True, eq=False)
+class _ConstantIn(Interaction):
+    """The interaction of all the factors but one, in the basis of them all."""
+
+    absent: Axis
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes if axis is not self.absent)
+
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        choices = [_factor_roots(axis, _margin(masses, k)) for k, axis in enumerate(self.axes)]
-        factors = [own[0] for own in choices]
-
-        def without(k: int) -> Floats:
-            return reduce(
-                np.kron, [*factors[:k], self.axes[k].constant[:, None], *factors[k + 1 :]]
-            )
-
-        pairs = [without(k) for k in range(3) if k != self.bent]
-        products = [reduce(np.kron, chosen) for chosen in product(*choices)]
-        return _without_lines([np.hstack([products[0], *pairs]) / np.sqrt(3), *products])
+        roots = [_factor_roots(axis, _margin(masses, k))[0] for k, axis in enumerate(self.axes)]
+        roots[self.axes.index(self.absent)] = self.absent.constant[:, None]
+        return _without_lines([reduce(np.kron, roots)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ..._checks import choice
 from ..._errors import FastIVError
+from ..._types import Floats
 from ...bases.axis import Axis
 from ...bases.design import Column, Design
 from ...bases.families import Basis, Indicator, SmoothingSpline
@@ -91,12 +92,15 @@ def rich_conditions(
     is_generic = choice("confounding", confounding, "generic", "any") == "generic"
     endogenous = [name for name in regressors if name not in instruments]
     heaps = mass_points.start_heap_design(sample, endogenous if is_generic else [])
-    regressor_axes, instrument_axes = _place_axes(sample, regressors, instruments, cubics, given)
+    in_threes = interact and is_generic and not (in_pairs_only or cubics)
+    levels = _knot_levels(sample, regressors, instruments, in_threes)
+    regressor_axes, instrument_axes = _place_axes(
+        sample, regressors, instruments, cubics, given, levels
+    )
 
     terms = list(map(main_effect, regressor_axes))
     instrument_terms = rich_axes.instrument_terms(instrument_axes, regressors)
     if interact and max(len(regressors), len(instruments)) > 1:
-        in_threes = is_generic and not in_pairs_only
         interactions = Interactions(sample, regressor_axes, instrument_axes, cubics, in_threes)
         terms += interactions.terms()
         instrument_terms += interactions.instruments()
@@ -113,12 +117,30 @@ def rich_conditions(
     return conditions
 
 
+def _knot_levels(
+    sample: Sample, regressors: tuple[str, ...], instruments: tuple[str, ...], in_threes: bool
+) -> dict[str, Floats]:
+    """Return the quantiles at which each variable has its knots, if it is continuous."""
+    excluded = [name for name in instruments if name not in regressors]
+    of_excluded = rich_axes.instrument_levels(sample.sampling_units, len(excluded))
+
+    def of_regressor(name: str) -> Floats:
+        is_exogenous = name in instruments
+        if is_exogenous and len(regressors) == 1:
+            return rich_axes.regression_levels(sample.nobs)
+        is_fine = is_exogenous and in_threes and len(regressors) == 3
+        return rich_axes.regressor_levels(sample.nobs, len(regressors), is_fine=is_fine)
+
+    return {name: of_regressor(name) for name in regressors} | dict.fromkeys(excluded, of_excluded)
+
+
 def _place_axes(
     sample: Sample,
     regressors: tuple[str, ...],
     instruments: tuple[str, ...],
     cubics: tuple[str, ...],
     given: GivenBases,
+    levels: Mapping[str, Floats],
 ) -> tuple[list[Axis], list[Axis]]:
     """Return an axis for each regressor and for each instrument.
 
@@ -126,15 +148,9 @@ def _place_axes(
     """
     curved = [name for name in regressors if name not in cubics]
     excluded = [name for name in instruments if name not in regressors]
-    if len(regressors) == 1 and regressors[0] in instruments:
-        regressor_levels = rich_axes.regression_levels(sample.nobs)
-    else:
-        regressor_levels = rich_axes.regressor_levels(sample.nobs, len(regressors))
-    instrument_levels = rich_axes.instrument_levels(sample.sampling_units, len(excluded))
-    levels = dict.fromkeys(curved, regressor_levels) | dict.fromkeys(excluded, instrument_levels)
     reported = [name for name in curved if name in sample.layout.regressors]
     supports = {name: mass_points.start_support(sample, name) for name in reported}
-    knots = rich_axes.find_knots(sample, levels)
+    knots = rich_axes.find_knots(sample, {name: levels[name] for name in curved + excluded})
 
     axes = {name: rich_axes.polynomial_axis(sample, name, rich_axes.CUBIC) for name in cubics}
     for name in curved:

@@ -66,6 +66,8 @@ class Interactions:
     def _coarse(self) -> dict[Axis, Axis]:
         """The coarser axis that stands for each axis in the pairs."""
         sample, segments = self.sample, _pair_segments(self.sample.nobs, len(self._regressors))
+        if self._has_threes and len(self._regressors) == 3:  # which give the pairs their detail
+            segments = min(segments, spec.SEGMENTS_BESIDE_THREES)
 
         def coarse(axis: Axis) -> Axis:
             if axis.name in self.cubics:
@@ -84,23 +86,19 @@ class Interactions:
                 axis if has_no_shape(axis) else rich_axes.polynomial_axis(self.sample, axis.name, 1)
             )
 
-        return {axis: line(axis) for axis in self._coarse}
+        return {axis: line(axis) for axis in (*self.regressor_axes, *self.instrument_axes)}
 
     @cached_property
     def _has_threes(self) -> bool:
         """Whether the regressors are few enough, and the rows many enough, for those terms."""
-        if (
-            not self.in_threes
-            or self.cubics
-            or not 3 <= len(self._regressors) <= spec.MOST_IN_THREES
-        ):
+        if not (self.in_threes and 3 <= len(self._regressors) <= spec.MOST_IN_THREES):
             return False
         size = sum(
             math.prod(axis.size for axis in axes)
             for three in combinations(self.regressor_axes, 3)
             for axes, _ in self._products(three)
         )
-        return size <= min(self.sample.nobs / spec.ROWS_PER_THREE_WAY, spec.INTERACTION_BUDGET)
+        return size <= min(self.sample.nobs / spec.ROWS_PER_THREE_WAY, spec.THREE_WAY_BUDGET)
 
     def _products(self, three: Product) -> list[tuple[Product, int | None]]:
         """Return each term's axes, and the place of the one that bends."""

@@ -27,9 +27,16 @@ def tail_levels(nobs: int) -> Floats:
     return levels[levels * nobs >= spec.ROWS_BEYOND_KNOT]
 
 
-def regressor_levels(nobs: int, regressors: int) -> Floats:
-    """Return the quantiles at which each of a model's regressors has its knots."""
-    count = int(np.clip(nobs // (spec.ROWS_PER_KNOT * regressors), 1, spec.CENTRAL_KNOTS))
+def regressor_levels(nobs: int, regressors: int, *, is_fine: bool = False) -> Floats:
+    """Return the quantiles at which one of a model's regressors has its knots.
+
+    If the spline `is_fine`, their number goes on growing with the rows.
+    """
+    most = spec.CENTRAL_KNOTS
+    if is_fine:
+        wanted = round(spec.EXOGENOUS_KNOT_FACTOR * nobs**0.25)
+        most = max(most, min(wanted, spec.MOST_EXOGENOUS_KNOTS))
+    count = int(np.clip(nobs // (spec.ROWS_PER_KNOT * regressors), 1, most))
     central = (np.arange(count) + 0.5) / count
     tails = tail_levels(nobs)
     tails = tails[tails < central[0] / 2]
