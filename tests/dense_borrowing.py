@@ -104,6 +104,18 @@ def scale_members(line, kernel, model):
     return members, evidence + shares, squares
 
 
+def kink_errors(nodes, b):
+    usual = np.median(np.diff(nodes))
+    for j in range(1, len(b) - 1):
+        curvature = 2 * np.polyfit(nodes[j - 1 : j + 2] - nodes[j], b[j - 1 : j + 2], 2)[0]
+        spacing = min((nodes[j + 1] - nodes[j - 1]) / 2, usual)
+        yield 0.7 * curvature * spacing**2 * np.eye(len(b))[j]
+    for end, beside in ((0, 1), (-1, -2)):
+        slope = (b[end] - b[beside]) / (nodes[end] - nodes[beside])
+        excess = slope - (b[-1] - b[0]) / np.ptp(nodes)
+        yield excess * np.clip(usual / 2 - abs(nodes - nodes[end]), 0, None)
+
+
 def borrow(own, y):
     """`own` holds the pieces of the instruments' own fit, from `dense_smooth.smooth`."""
     p, z, u, size = own.p, own.z, own.u, own.rows.shape[1]
@@ -160,9 +172,10 @@ def borrow(own, y):
     maps = joint @ whitener, np.pad(scale * capped @ own.whitener, ((0, 0), (0, q.shape[1])))
     b, difference = (0.7 * maps[0] + 0.3 * maps[1]) @ moments, (maps[0] - maps[1]) @ moments
     shift = own.many_instrument_bias(b, 0.7 * joint_covariance + 0.3 * capped_covariance)
-    bias = 0.7 * 1.3 * (joint_covariance - joint @ joint.T)
+    bias = 0.7 * 1.25 * (joint_covariance - joint @ joint.T)
     bias += 0.3 * (capped_covariance - capped @ capped.T)
     bias += np.outer(shift, shift) + 0.65**2 * np.outer(difference, difference)
+    bias += sum(np.outer(error, error) for error in kink_errors(own.nodes, b))
 
     def estimate(on_curve, on_rows):
         variance = on_curve @ bias @ on_curve.T

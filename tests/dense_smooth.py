@@ -226,6 +226,7 @@ def smooth(fit, y, x, instruments, controls, weights=None, cluster=None, lags=0,
         )
 
     pieces = SimpleNamespace(
+        nodes=nodes,
         n=n,
         p=p,
         given=given,

@@ -53,23 +53,11 @@ class Bends(NamedTuple):
 
     @classmethod
     def of(cls, members: Members, z: Floats, f: Floats, operator: Floats, y: Floats) -> "Bends":
-        """Update the members by z and y. With Σ and μ the state's moments given z, and W the
-        whitener of O Σ O′ + I, the state's mean moves by (W O Σ)′ W (y − O μ)."""
+        """Update the members by z and y."""
         before, count = _GivenRegression.of(members, z, f), len(members.log_weights)
-        mean, loading = before.mean.reshape(count, -1), before.loading.reshape(count, -1)
-        of_m, of_h = operator[:, : len(z)], operator[:, len(z) :]
-        cross = (loading @ operator.T)[:, :, None] * loading[:, None]  # O Σ
-        cross += np.hstack([of_m, of_m]) * before.blocks[:, 0].reshape(count, 1, -1)
-        cross += np.hstack([of_h, of_h]) * before.blocks[:, 1].reshape(count, 1, -1)
-
-        covariance = cross @ operator.T
-        noise = 1 + 1e-13 * np.einsum("kii->k", covariance)  # which rounding must not swamp
-        whitener = kernels.whiteners(covariance + noise[:, None, None] * np.eye(len(y)))
-        surprise = whitener @ (y - mean @ operator.T)[:, :, None]
-        learnt = whitener @ cross
-        volume = -np.log(np.einsum("kii->ki", whitener)).sum(axis=1)
-        log_weights = members.log_weights - volume - np.square(surprise).sum(axis=(1, 2)) / 2
-        return cls(log_weights, mean + (surprise.swapaxes(1, 2) @ learnt)[:, 0], before, learnt)
+        means, loading = before.mean.reshape(count, -1).copy(), before.loading.reshape(count, -1)
+        evidence, learnt = kernels.observe(means, before.blocks, loading, operator, y)
+        return cls(members.log_weights + evidence, means, before, learnt)
 
     def mean_covariance(self, weights: Floats) -> Floats:
         """Return the weighted sum of the members' own covariances."""

@@ -16,6 +16,7 @@ from . import specification as spec
 from .estimate import FitStatistics, by_term
 from .joint_moments import JointMoments, Pilots
 from .joint_posterior import JointPosterior, joint_posterior
+from .kinks import kink_errors
 from .linear_moments import LinearMoments, Nuisance
 from .moment_covariance import MomentCovariance
 from .overidentification import ChiSquare
@@ -50,7 +51,8 @@ def borrowed_estimate(
     """Mix the two posteriors. `covariance` is that of `joint_moments.py`'s original moments.
 
     The mixture's covariance is the mean of the halves', plus the squares of the many-instrument
-    bias and of a share of the halves' difference. The J tests use the instruments alone.
+    bias, of a share of the halves' difference, and of the error at kinks. The J tests use the
+    instruments alone.
     """
     partialled, count = weighting.moments, weighting.instruments.shape[1]
     alone = problem.solve(weighting)
@@ -70,7 +72,8 @@ def borrowed_estimate(
 
     gradient = many_instrument_gradient(weighting, mixed.curve, own_row_multiplier=1)
     bias, difference = mixed.posterior_covariance @ gradient, joint.mean - capped.mean
-    shifts = nuisance.completion @ np.column_stack([bias, spec.DIFFERENCE_SHARE * difference])
+    errors = [bias, spec.DIFFERENCE_SHARE * difference, kink_errors(problem.terms, mixed.curve)]
+    shifts = nuisance.completion @ np.column_stack(errors)
     influence, of_regression = mixed.influence[:, :count], mixed.influence[:, count:]
     through_regression = of_regression @ moments.cross.T @ np.eye(len(moments.cross), count)
     gram = partialled.gram[:-1, :-1]

@@ -18,6 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastiv_ext import kernels
+
 from .._types import Floats, Indices
 from . import specification as spec
 
@@ -61,9 +63,8 @@ class Members(NamedTuple):
         sizes = spec.MOST_BEND_SIZE * spec.BEND_SIZE_STEP ** np.arange(
             1.0 - spec.BEND_SIZE_COUNT, 1
         )
-        variances = 1 + seen[:, None] * sizes[:, None] ** 2  # shape × size × direction
         logs = _log_prior(np.outer(shapes.curve_amplitude, sizes))
-        logs += _log_evidence(z, variances, selection)
+        logs += kernels.log_densities(z, selection, seen, sizes**2)
         peaks = logs.max(axis=1)
         probabilities = np.exp(logs - peaks[:, None])
         totals = probabilities.sum(axis=1)
@@ -148,17 +149,6 @@ def _log_prior(amplitudes: Floats) -> Floats:
     """Return the log weight of θ's amplitude. It rises to a peak, and then falls."""
     logs = np.log(amplitudes / spec.LIKELIEST_BEND_SIZE)
     return np.minimum(spec.BEND_SIZE_RISE * logs, -spec.BEND_SIZE_FALL * logs)
-
-
-def _log_evidence(z: Floats, variances: Floats, f: Floats) -> Floats:
-    """Return the log density of z ~ N(0, D + f f′), up to a constant, for diagonal matrices D.
-
-    With k = 1 + f′D⁻¹f, it is −(z′D⁻¹z − (f′D⁻¹z)² / k + log det D + log k) / 2.
-    """
-    diagonals = variances.reshape(-1, len(z)).T
-    zz, fz, ff = np.array([z * z, f * z, f * f]) @ (1 / diagonals)
-    deviance = zz - fz**2 / (1 + ff) + np.ones(len(z)) @ np.log(diagonals) + np.log1p(ff)
-    return -deviance.reshape(variances.shape[:-1]) / 2
 
 
 def _quantiles(sizes: Floats, probabilities: Floats, levels: Floats) -> Floats:

@@ -143,7 +143,13 @@ DOUBT = 0.3
 DIFFERENCE_SHARE = 0.65
 # The multiple of the joint posterior's squared regularisation bias. As in a regression, that
 # gathers at g's sharpest features. With one, steps are covered less than 90% of the time.
-BORROWED_BIAS_MULTIPLIER = 1.3
+BORROWED_BIAS_MULTIPLIER = 1.25
+# A coefficient's error at a kink, over the spline's second difference there. With none, the band
+# for the slope of |x| covers a quarter of the time.
+KINK_SHARE = 0.7
+# How far from an end the slope may steepen unseen, in knot spacings. With none, the average
+# derivative of sin 4x × log x is covered half the time.
+END_KINK_REACH = 0.5
 # In the instruments' own posterior, an amplitude's weight falls as this power of its ratio to the
 # regression's. With a lower power, instruments that disagree buy large bends.
 CEILING_STEEPNESS = 8.0

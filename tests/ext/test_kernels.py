@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
+from scipy.stats import multivariate_normal
 
 from tests.dense import close, tensor
 from tests.tiers import for_all
@@ -163,3 +164,38 @@ def test_records_outside_the_standard_are_declined(kernels, text):
     assert kernels.find_records(text, ord(",")) is None
     with pytest.raises(ValueError, match="line feed"):
         kernels.find_records(text[:-1], ord(","))
+
+
+@pytest.mark.parametrize("size", [1, 8, 21])
+def test_the_members_densities_are_normal_ones(kernels, size):
+    rng = np.random.default_rng(size)
+    (z, f), shapes, scales = rng.normal(size=(2, size)), rng.random((3, size)), [0.1, 1e9]
+    expected = [
+        [
+            multivariate_normal.logpdf(z, cov=np.diag(1 + scale * shape) + np.outer(f, f))
+            for scale in scales
+        ]
+        for shape in shapes
+    ]
+    found = kernels.log_densities(z, f, shapes, np.array(scales))
+    close(found - size / 2 * np.log(2 * np.pi), expected)
+
+
+@pytest.mark.parametrize(("half", "entries"), [(1, 3), (5, 0), (7, 4)])
+def test_observing_a_state_gives_its_conditional_law(kernels, half, entries):
+    rng = np.random.default_rng(half)
+    roots = rng.normal(size=(3, 2, 2, half))
+    blocks = np.ascontiguousarray(np.einsum("mikd,mjkd->mijd", roots, roots))
+    before, loadings = rng.normal(size=(2, 3, 2 * half))
+    operator, y = rng.normal(size=(entries, 2 * half)), rng.normal(size=entries)
+    means = before.copy()
+    densities, learnt = kernels.observe(means, blocks, loadings, operator, y)
+    for m in range(3):
+        prior = np.block([[np.diag(own) for own in side] for side in blocks[m]])
+        prior += np.outer(loadings[m], loadings[m])
+        variance, surprise = operator @ prior @ operator.T + np.eye(entries), y - operator @ before[m]
+        gain = prior @ operator.T @ np.linalg.inv(variance)
+        close(means[m], before[m] + gain @ surprise)
+        close(learnt[m].T @ learnt[m], gain @ operator @ prior)
+        deviance = surprise @ np.linalg.inv(variance) @ surprise + np.linalg.slogdet(variance)[1]
+        close(densities[m], -deviance / 2)
