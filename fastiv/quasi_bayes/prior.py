@@ -77,6 +77,10 @@ class Prior:
         rising = amplitudes**2 / (amplitudes**2 + spec.TYPICAL_AMPLITUDE**2)
         return cls(block_diag(*free), tuple(parts), amplitudes, spec.LINEAR_WEIGHT + rising)
 
+    @property
+    def has_endogenous_bends(self) -> bool:
+        return any(part.is_endogenous for part in self.parts)
+
     def capped_weights(self, ceiling: float) -> Floats:
         """Return the amplitudes' weights, which fall steeply beyond the ceiling."""
         return self.weights / (1 + (self.amplitudes / ceiling) ** spec.CEILING_STEEPNESS)

@@ -223,6 +223,8 @@ JACOBIAN_SHIFT = 1.2
 # A floor for the density, in units of the residuals' scale, so that a category with no row near the
 # curve can return to it. Flat.
 LEAST_DENSITY = 0.01
+# A floor for a row's weight in the working outcome's fit, over the mean one. It was not tuned.
+LEAST_DENSITY_SHARE = 0.3
 
 # The Gauss–Newton iterations. A step's size is in standard errors. All those tried are flat.
 

@@ -193,7 +193,8 @@ def test_observing_a_state_gives_its_conditional_law(kernels, half, entries):
     for m in range(3):
         prior = np.block([[np.diag(own) for own in side] for side in blocks[m]])
         prior += np.outer(loadings[m], loadings[m])
-        variance, surprise = operator @ prior @ operator.T + np.eye(entries), y - operator @ before[m]
+        variance = operator @ prior @ operator.T + np.eye(entries)
+        surprise = y - operator @ before[m]
         gain = prior @ operator.T @ np.linalg.inv(variance)
         close(means[m], before[m] + gain @ surprise)
         close(learnt[m].T @ learnt[m], gain @ operator @ prior)

@@ -14,7 +14,7 @@ PANEL = "y ~ c + [x ~ w] | kind + period"
 DESIGN = {"weights": "pop", "cluster": "group"}
 TWO_WAYS = ["group", "period"]
 BASES = {"basis": fi.BSpline(3, 2, "quantile"), "instrument_basis": fi.BSpline(3, 5, "quantile")}
-ANY = {"confounding": "any"}  # the default up to 0.3.0
+ANY = {"confounding": "any"}  # the earlier default
 SMALL = {"basis": fi.BSpline(3, 2), "instrument_basis": fi.BSpline(3, 2)}
 
 
@@ -56,7 +56,7 @@ def repeated_events():
     """Each row becomes a unit with one event, and then the end of its follow-up."""
     events = sample().assign(unit=lambda data: data.index, ended=True)
     data = pd.concat([events, events.assign(y=events.y.max() + 1, ended=False)])
-    return fi.duration_iv(MODEL, data, hazard=0.5, event="ended", unit="unit", rng=0)
+    return fi.duration_iv(MODEL, data, hazard=0.5, event="ended", unit="unit", rng=0, **ANY)
 
 
 def arrays():
@@ -145,17 +145,19 @@ CASES = {
     "local_sieve_iv average": derived("local_sieve_iv default", "average_derivative", sample()),
     "control_function default": curve("control_function"),
     "control_function two": unclustered("control_function", TWO),
-    "quantile_iv default": unclustered("quantile_iv", quantile=0.3, weights="pop"),
-    "quantile_iv two": unclustered("quantile_iv", TWO, quantile=[0.25, 0.5]),
-    "quantile_iv clustered": curve("quantile_iv", quantile=0.3),
-    "duration_iv default": unclustered("duration_iv", event="ended"),
-    "duration_iv clustered": curve("duration_iv", event="ended"),
+    "quantile_iv default": unclustered("quantile_iv", quantile=0.3, weights="pop", **ANY),
+    "quantile_iv two": unclustered("quantile_iv", TWO, quantile=[0.25, 0.5], **ANY),
+    "quantile_iv clustered": curve("quantile_iv", quantile=0.3, **ANY),
+    "duration_iv default": unclustered("duration_iv", event="ended", **ANY),
+    "duration_iv clustered": curve("duration_iv", event="ended", **ANY),
     "duration_iv repeated": repeated_events,
     "single_index_iv default": curve("single_index_iv", TWO, **ANY),
     "transformation_iv default": curve("transformation_iv", TWO, **ANY),
     "transformation_iv curved": curve("transformation_iv", TWO, nonparametric="x2", **ANY),
     "smooth_iv generic": curve("smooth_iv"),
     "smooth_iv generic two": curve("smooth_iv", TWO),
+    "quantile_iv generic": curve("quantile_iv", quantile=0.3),
+    "duration_iv generic": unclustered("duration_iv", event="ended"),
     "validity_test default": case("validity_test", **DESIGN),
     # Absorbed effects, other covariances, and tuning from the data.
     "sieve_iv absorbed": unclustered("sieve_iv", PANEL, cluster=TWO_WAYS, **BASES),

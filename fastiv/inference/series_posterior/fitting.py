@@ -66,7 +66,7 @@ class MeasuredModel:
         size = sum(term.size for term in conditions.terms)
         moments = with_regressors(with_heaps, range(size)) if conditions.heaps else with_heaps
         problem = identified_problem(sample, conditions.terms, moments, all_instruments)
-        if not (conditions.is_generic and any(p.is_endogenous for p in problem.prior.parts)):
+        if not (conditions.is_generic and problem.prior.has_endogenous_bends):
             return cls(sample, moments, problem, None)
         return cls(sample, moments, problem, _with_independent_heaps(with_heaps, size))
 

@@ -1,10 +1,13 @@
 """What smooth_iv's default takes from the regression, and what it says of that."""
 
+from functools import partial
+from itertools import product
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import fastiv as fi
 from fastiv.quasi_bayes import specification
@@ -162,21 +165,79 @@ def test_three_regressors_interact():
     assert errors["generic"] < errors["any"] / 3
 
 
+@pytest.mark.slow
+def test_confounding_where_the_instrument_is_weak_is_not_given_to_g():
+    """In some seasons the cost hardly moves the price. The error is at a low price in those."""
+    design = fi.simulate.demand(10_000, rng=1)
+    data, noise = design.data, np.random.default_rng(2).normal(size=10_000)
+    season = (design.truth(0, data.t, 1) - 100) / 10
+    shock = data.p - 25 - (data.c + 3) * season
+    y = design.truth(data.p, data.t, data.s) / 158 + 0.9 * shock + 0.44 * noise
+    grid = pd.DataFrame(product([15], [8.5, 9, 9.5], range(1, 8)), columns=["p", "t", "s"])
+    fitted = fi.smooth_iv(design.formula, data.assign(y=y)).predict(grid)
+    assert abs(np.mean(fitted - design.truth(**grid) / 158)) < 0.3
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [
         ("local_sieve_iv", {"given": "c", "at": 0}),
         ("single_index_iv", {}),
+        ("quantile_iv", {}),
+        ("duration_iv", {}),
         ("transformation_iv", {}),
     ],
 )
-def test_the_other_mean_fits_take_the_option(rich, name, options):
+def test_the_other_fits_take_the_option(rich, name, options):
     function, model = getattr(fi, name), "y ~ c + [x + x2 ~ w + w2]"
     assert ("cancel" in flat(function(model, rich, **options))) == (name != "transformation_iv")
     assert "cancel" in flat(function(model, rich, confounding="generic", **options))
     assert "cancel" not in flat(function(model, rich, confounding="any", **options))
     with pytest.raises(fi.FastIVError, match="needs the default prior"):
         function(model, rich, confounding="generic", basis=fi.Legendre(3), **options)
+
+
+def test_the_control_function_has_its_own_model_of_the_confounding(rich):
+    fit = partial(fi.control_function, "y ~ [x ~ w]", rich)
+    close(fit(confounding="any").curve([0]), fit().curve([0]))
+    with pytest.raises(fi.FastIVError, match="its own model"):
+        fit(confounding="generic")
+
+
+def confounded(g, n, seed):
+    w, v, e = np.random.default_rng(seed).normal(size=(3, n))
+    x = 0.7 * w + 0.7 * v
+    return fi.Arrays(g(x) + 0.3 * v + 0.4 * e, x, w)
+
+
+def test_the_band_for_the_slope_covers_beside_a_kink():
+    points = np.linspace(-1.95, 1.95, 40)
+    fits = [fi.smooth_iv(confounded(np.abs, 4000, seed), rng=0) for seed in range(20)]
+    bands, truth = [fit.band(points, deriv=1) for fit in fits], np.sign(points)
+    assert np.mean([((b.lower < truth) & (truth < b.upper)).all() for b in bands]) >= 0.8
+    assert np.mean([b.upper - b.lower for b in bands]) < 3
+
+
+@pytest.mark.parametrize("level", [0.25, 0.5])
+def test_a_quantile_curve_gains_from_borrowing(level):
+    points, found = np.linspace(-1.8, 1.8, 19), {"generic": [], "any": []}
+    truth = np.tanh(2 * points) + stats.norm.ppf(level, scale=0.5)
+    for seed, confounding in product(range(8), found):
+        arrays = confounded(lambda x: np.tanh(2 * x), 3000, seed)
+        band = fi.quantile_iv(arrays, quantile=level, confounding=confounding, rng=0).band(points)
+        errors, reach = abs(band.estimate - truth), band.upper - band.estimate
+        found[confounding].append([(errors < reach).all(), errors.mean(), reach.mean()])
+    covered, error, reach = np.mean(found["generic"], axis=0)
+    _, own_error, own_reach = np.mean(found["any"], axis=0)
+    assert covered >= 7 / 8
+    assert error < 0.9 * own_error
+    assert reach < 0.9 * own_reach
+
+
+def test_a_quantile_curve_s_tests_use_the_instruments_alone(rich):
+    fits = [fi.quantile_iv("y ~ c + [x ~ w]", rich, confounding=own) for own in ("generic", "any")]
+    close(*(fit.overidentification.statistic for fit in fits))
+    close(*(fit.linearity.statistic for fit in fits))
 
 
 def test_an_unknown_assumption_is_refused(rich):

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
+from ...._checks import choice
 from ...._config import entry_point
 from ...._errors import FastIVError
 from ...._types import Cluster, Data, Seed
@@ -42,6 +44,7 @@ def control_function(
     *,
     basis: Basis | None = None,
     instrument_basis: Basis | None = None,
+    confounding: Literal["any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     draws: int = 999,
@@ -62,6 +65,9 @@ def control_function(
         With either, the second stage is least squares. What they leave out is a cubic spline on
         quantile knots, sized by generalised cross-validation. Without `instrument_basis`, the
         first stage also takes those powers and products of the controls that matter.
+    confounding : "any", optional
+        It is here for code that passes it to every fit under the prior. The correction is this
+        method's own model of the confounding, so "generic" is refused.
 
     Returns
     -------
@@ -78,6 +84,11 @@ def control_function(
     >>> fi.control_function("y ~ [x ~ w]", data).curve([1.57]).round(1)
     array([1.])
     """
+    if choice("confounding", confounding, None, "generic", "any") == "generic":
+        raise FastIVError(
+            "control_function has its own model of the confounding, a function of the first "
+            "stage's error. Leave confounding out, or use smooth_iv."
+        )
     plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
     require_bracket(sample)
     layout = sample.layout

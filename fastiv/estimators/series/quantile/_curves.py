@@ -17,7 +17,6 @@ from ....diagnostics.straight_lines import straight_lines
 from ....diagnostics.strength import start_strength
 from ....inference.bootstrap.multiplier import Draws
 from ....inference.series_posterior.conditions import GivenBases, rich_conditions
-from ....inference.series_posterior.fitting import measure
 from ....moments.controls import SMALLEST_CURVE
 from ....moments.gram import Moments
 from ....moments.scores import covariance_label
@@ -27,7 +26,14 @@ from ....results.sieve_fit import Description, ReportedBases, SieveFit, sieve_fa
 from ....rows.sample import Sample
 from ....solvers.two_stage import two_stage
 from .._sizing import Placement
-from .._under_prior import BIAS_NOTE, corrected_label, posterior_facts, smoothing_bases, wants_prior
+from .._under_prior import (
+    assumption_notes,
+    corrected_label,
+    posterior_facts,
+    read_confounding,
+    smoothing_bases,
+    wants_prior,
+)
 from ._equations import Centre, Equations, Solved, Target
 from ._outcome import Outcome
 from ._posterior import QuantileProblem
@@ -48,6 +54,7 @@ class Tuning(NamedTuple):
     instrument_basis: Basis | None
     penalty: float | None
     bandwidth: float | None
+    confounding: str | None
 
 
 def read_levels(
@@ -106,7 +113,7 @@ def fit_curves(
             title,
             (*facts, *method.facts(solved)),
             method.covariance_label,
-            (*method.notes, *caveats),
+            (*(assumption_notes(solved.statistics) if solved.statistics else ()), *caveats),
         )
         fit = SieveFit.with_multiplier(moments, solved.coefficients, solved.covariance, draws)
         return QuantileCurve(
@@ -140,27 +147,30 @@ class _Method(NamedTuple):
     facts: Callable[[Solved], Facts]
     covariance_label: str
     bases: ReportedBases
-    notes: tuple[str, ...] = ()
     penalty: float | None = None
 
 
 def _method(
     sample: Sample, outcome: Outcome, tuning: Tuning, draws: Draws, units: int | None
 ) -> _Method:
-    basis, instrument_basis, penalty, bandwidth = tuning
+    basis, instrument_basis, penalty, bandwidth, confounding = tuning
     bandwidth = None if bandwidth is None else positive("bandwidth", bandwidth)
-    if penalty is None and wants_prior(basis, instrument_basis):
-        return _under_prior(sample, outcome, GivenBases(basis, instrument_basis), bandwidth, units)
+    has_prior = penalty is None and wants_prior(basis, instrument_basis)
+    assumed = read_confounding(confounding, under_prior=has_prior)
+    if has_prior:
+        given = GivenBases(basis, instrument_basis)
+        conditions = rich_conditions(
+            outcome.winsorised, confounding=assumed, in_pairs_only=True, given=given
+        )
+        problem = QuantileProblem.of(sample, outcome.winsorised, conditions, units)
+        return _under_prior(sample, problem, bandwidth)
     weight = 1e-4 / sample.nobs if penalty is None else positive("penalty", penalty, or_zero=True)
     placement = Placement(outcome.winsorised, basis, instrument_basis)
     return _on_sieve(sample, outcome, placement, draws, penalty=weight, bandwidth=bandwidth)
 
 
-def _under_prior(
-    sample: Sample, outcome: Outcome, bases: GivenBases, bandwidth: float | None, units: int | None
-) -> _Method:
-    measured = measure(outcome.winsorised, rich_conditions(outcome.winsorised, given=bases))
-    problem, sieve = QuantileProblem.of(sample, measured, units), measured.moments.sieve
+def _under_prior(sample: Sample, problem: QuantileProblem, bandwidth: float | None) -> _Method:
+    measured, sieve = problem.measured, problem.measured.moments.sieve
 
     def facts(solved: Solved) -> Facts:
         assert solved.statistics is not None
@@ -174,7 +184,6 @@ def _under_prior(
         facts=facts,
         covariance_label=corrected_label(sample),
         bases=smoothing_bases(sieve),
-        notes=(BIAS_NOTE,),
     )
 
 

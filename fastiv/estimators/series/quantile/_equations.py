@@ -90,14 +90,18 @@ class Equations:
         return block[COUNT] * values if self.target.is_counted else values
 
     @property
+    def least_density(self) -> float:
+        return spec.LEAST_DENSITY * 4 * self.variance / self.centre.scale
+
+    @property
     def least_jacobian(self) -> Floats:
         """A floor for the Jacobian, so that a category with no row near the curve can return."""
-        return spec.LEAST_DENSITY * 4 * self.variance / self.centre.scale * self.moments.cross
+        return self.least_density * self.moments.cross
 
     def errors(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
-        return self._smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
+        return self.smoothed(block, residual(self.moments.sieve, coefficients, block), bandwidth)
 
-    def _smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
+    def smoothed(self, block: Block, residuals: Floats, bandwidth: float) -> Floats:
         """Return count × 1(y ≤ φ) less its mean, with an integrated biweight as the indicator."""
         t = np.clip(residuals / -bandwidth, -1, 1)
         square = t * t
@@ -115,15 +119,12 @@ class Equations:
         `conservative` one has a wider window, moved toward the tail: there the density is thinner,
         and an estimate that falls short of the quantile would otherwise look the most precise.
         """
-        sieve, window = (
-            self.moments.sieve,
-            bandwidth * (spec.JACOBIAN_WIDENING if conservative else 1),
-        )
-        middle = conservative * spec.JACOBIAN_SHIFT * (2 * self.target.rank - 1) * bandwidth
+        sieve = self.moments.sieve
+        middle, window = self._conservative_window(bandwidth) if conservative else (0, bandwidth)
 
         def sums(block: Block) -> tuple[Floats, Floats]:
             residuals = residual(sieve, coefficients, block)
-            errors = block.weigh(self._smoothed(block, residuals, bandwidth))
+            errors = block.weigh(self.smoothed(block, residuals, bandwidth))
             distances = np.abs(residuals - middle) / window
             near = np.flatnonzero(distances < 1)  # no other row has a slope
             rows, slopes = block.take(near), (1 - distances[near] ** 2) ** 2
@@ -137,6 +138,17 @@ class Equations:
 
         values, jacobian = self.sample.reduce(sums)
         return values / self.sample.weight, jacobian / self.sample.weight
+
+    def densities(self, coefficients: Floats, bandwidth: float, block: Block) -> Floats:
+        """Return each row's weight in the conservative Jacobian."""
+        middle, window = self._conservative_window(bandwidth)
+        distances = (residual(self.moments.sieve, coefficients, block) - middle) / window
+        return self._counted(block, 15 / 16 / window * np.maximum(1 - distances**2, 0) ** 2)
+
+    def _conservative_window(self, bandwidth: float) -> tuple[float, float]:
+        """Return its middle and its half-width."""
+        toward_tail = spec.JACOBIAN_SHIFT * (2 * self.target.rank - 1)
+        return toward_tail * bandwidth, spec.JACOBIAN_WIDENING * bandwidth
 
     def bandwidth(self, coefficients: Floats, level: float) -> float:
         """Return the distance from the curve that holds a share p of the rows on its denser side.

@@ -3,7 +3,7 @@
     J θ₀ − m(θ₀) ≈ J θ + noise,
 
 so each Gauss–Newton step goes to the posterior mean of that linear model, and the last one gives
-the covariance.
+the covariance. Under generic confounding, that fit is the start of `_borrowing.py`'s.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,15 @@ import numpy as np
 
 from ...._types import Floats, Later
 from ....inference.moment_covariance import start_moment_covariance
-from ....inference.series_posterior.fitting import MeasuredModel
+from ....inference.series_posterior.conditions import MomentConditions
+from ....inference.series_posterior.fitting import MeasuredModel, measure
 from ....quasi_bayes import specification as spec
 from ....quasi_bayes.estimate import Estimate
 from ....quasi_bayes.moment_covariance import MomentCovariance
 from ....quasi_bayes.problem import Problem, Weighting
 from ....rows.sample import Sample
 from ....solvers.gauss_newton import Damping, Linearised, gauss_newton
+from ._borrowing import borrowing_fit
 from ._equations import Centre, Equations, Solved
 
 
@@ -42,9 +44,14 @@ class QuantileProblem:
     sign_covariance: Callable[[Centre], MomentCovariance]
     individuals: float  # the effective number of rows, or the units that have several rows each
     is_clustered: bool  # whether the individuals depend on one another
+    generic: MomentConditions | None  # if the curve's bends may borrow from a regression
 
     @classmethod
-    def of(cls, sample: Sample, measured: MeasuredModel, units: int | None) -> "QuantileProblem":
+    def of(
+        cls, sample: Sample, winsorised: Sample, conditions: MomentConditions, units: int | None
+    ) -> "QuantileProblem":
+        measured = measure(winsorised, conditions._replace(is_generic=False, heaps=None))
+        borrows = conditions.is_generic and measured.problem.prior.has_endogenous_bends
         sieve = measured.moments.sieve
         covariance = start_moment_covariance(
             sample.unclustered(),
@@ -64,6 +71,7 @@ class QuantileProblem:
             sign_covariance=cache(sign_covariance),
             individuals=units or sample.effective_rows,
             is_clustered=sample.sampling_units < (units or sample.nobs),
+            generic=conditions if borrows else None,
         )
 
     @property
@@ -104,13 +112,39 @@ class QuantileProblem:
             robust = start_moment_covariance(sample, sieve, sieve.all_instruments, errors, variance)
             weighting = robust_weighting(robust())
         reached = self._iterate(equations, weighting, point, bandwidth, spec.QUANTILE_SMALL_STEP)
-        return Solved(
+        solved = Solved(
             coefficients=reached.point,
             covariance=reached.last.fit.covariance,
             bandwidth=bandwidth,
             steps=reached.steps,
             converged=reached.last.size < spec.QUANTILE_LARGE_STEP,
             statistics=reached.last.fit.statistics(),
+        )
+        if self.generic is None:
+            return solved
+        return self._borrowed(equations, self.generic, weighting, solved)
+
+    def _borrowed(
+        self, equations: Equations, conditions: MomentConditions, weighting: Weighting, own: Solved
+    ) -> Solved:
+        """Take the terms from the working outcome's fit, and the rest from the equations.
+
+        So the constant and the controls have the exact Jacobian, and the tests stay as they were.
+        """
+        assert own.statistics is not None
+        partialled, bandwidth = self.problem.moments, own.bandwidth
+        fit = borrowing_fit(equations, conditions, partialled, own.coefficients, bandwidth)
+        exact = self._linearise(equations, weighting, bandwidth, fit.coefficients).fit.moments
+        completion, offset, influence = exact.nuisance
+        terms = slice(completion.shape[1])
+        through_terms = completion @ fit.covariance[terms, terms] @ completion.T
+        return own._replace(
+            coefficients=completion @ fit.coefficients[terms] + offset,
+            covariance=through_terms + exact.covariance.of(influence.T).matrix,
+            statistics=own.statistics._replace(
+                effective_parameters=fit.statistics.effective_parameters,
+                disagreement=fit.statistics.disagreement,
+            ),
         )
 
     def _iterate(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -38,6 +39,7 @@ def duration_iv(
     instrument_basis: Basis | None = None,
     penalty: float | None = None,
     bandwidth: float | None = None,
+    confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     draws: int = 999,
@@ -61,7 +63,7 @@ def duration_iv(
     unit : str, optional
         For repeated events, a column of labels. A unit has a row for each event, and one with
         `event` 0 for the end of its follow-up. Errors are clustered by it, or by `cluster`.
-    basis, instrument_basis, penalty, bandwidth
+    basis, instrument_basis, penalty, bandwidth, confounding
         As for `quantile_iv`, which this equals when there is no `event` and no `unit`.
 
     Returns
@@ -80,7 +82,8 @@ def duration_iv(
     True
     """
     levels, is_several = read_levels("hazard", hazard, positive)
-    plan, tuning = Draws.of(draws, rng), Tuning(basis, instrument_basis, penalty, bandwidth)
+    plan = Draws.of(draws, rng)
+    tuning = Tuning(basis, instrument_basis, penalty, bandwidth, confounding)
     sample = _read(model, data, weights, cluster, event=event, unit=unit)
     require_bracket(sample)
     spells = count_events(sample, event, unit) if event or unit else None

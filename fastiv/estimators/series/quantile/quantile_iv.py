@@ -1,6 +1,7 @@
 """The nonseparable model, one quantile at a time."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from ...._checks import fraction
 from ...._config import entry_point
@@ -24,6 +25,7 @@ def quantile_iv(
     instrument_basis: Basis | None = None,
     penalty: float | None = None,
     bandwidth: float | None = None,
+    confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     draws: int = 999,
@@ -49,6 +51,8 @@ def quantile_iv(
     bandwidth : float, optional
         The half-width of the smoothed indicator, in y's units. By default each quantile has its
         own, which holds a share of the rows that falls as n^(−1/3).
+    confounding : "generic" or "any", optional
+        As for `smooth_iv`. Under the prior it is "generic" by default.
 
     Returns
     -------
@@ -69,9 +73,7 @@ def quantile_iv(
     plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
     require_bracket(sample)
     targets = [Target.of_quantile(level) for level in levels]
-    tuning, title = (
-        Tuning(basis, instrument_basis, penalty, bandwidth),
-        "Quantile instrumental variables",
-    )
+    tuning = Tuning(basis, instrument_basis, penalty, bandwidth, confounding)
+    title = "Quantile instrumental variables"
     curves = fit_curves(sample, Outcome.of(sample), targets, tuning, plan, title=title)
     return QuantileResult.of(curves) if is_several else curves[0]
