@@ -37,9 +37,8 @@ def curves(sizes, setting, seed):
 
 
 def _band(case, seed):
-    return case._replace(options=(*case.options, *ANY.items())).fit(seed).band(
-        case.points
-    ), case.truth
+    fit = case._replace(options=(*case.options, *ANY.items())).fit(seed)
+    return fit.band(case.points), case.truth
 
 
 def regression(seed):
@@ -84,7 +83,7 @@ def quantiles(seed):
     data, level = _hard_data(seed), _in_turn((0.1, 0.5, 0.9), seed)
     data["y"] = hard.curve(data.x) + np.expm1(data.u)
     points = designs.central(data.x)
-    fit = fi.quantile_iv(MODEL, data, quantile=level, rng=seed)
+    fit = fi.quantile_iv(MODEL, data, quantile=level, rng=seed, **ANY)
     return fit.band(points), hard.curve(points) + np.expm1(ndtri(level) / 2)
 
 
@@ -112,7 +111,7 @@ FAMILIES = {
         "DOUBT DIFFERENCE_SHARE BORROWED_BIAS_MULTIPLIER CEILING_STEEPNESS CHANCE_DEVIATIONS "
         "FULLY_SHOWN_PROBABILITY SHOWN_POWER SLIGHT_CONFOUNDING USUAL_CONFOUNDING SMOOTHNESS "
         "MOST_AMPLITUDE_RATIO MOST_BEND_SIZE LIKELIEST_BEND_SIZE BEND_SIZE_RISE BEND_SIZE_FALL "
-        "SHAPE_COUNT NEGLIGIBLE_WEIGHT SPARE_MOMENTS_USED",
+        "SHAPE_COUNT NEGLIGIBLE_WEIGHT SPARE_MOMENTS_USED KINK_SHARE END_KINK_REACH",
     ),
     "curves": (
         partial(curves, (1000, 10_000), None),

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +94,8 @@ def real_curves(run):
         line = fi.linear_iv(*arguments, **model["options"])
         cells, widths = [f"{line.params[x]:.3g} ({line.std_errors[x]:.2g})"], []
         for confounding in ASSUMPTIONS:
-            fit = fi.smooth_iv(*arguments, confounding=confounding, rng=0, **model["options"])
+            with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
+                fit = fi.smooth_iv(*arguments, confounding=confounding, rng=0, **model["options"])
             average, band = fit.average_derivative(data), fit.band(points)
             cells.append(f"{average.estimate:.3g} ({average.std_error:.2g})")
             widths.append(np.mean(band.upper - band.lower))

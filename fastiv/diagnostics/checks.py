@@ -124,7 +124,7 @@ def _overidentification(sample: Sample, test: ChiSquare | None) -> str | None:
     return (
         f"The overidentifying restrictions are rejected ({describe_pvalue(pvalue)}): no smooth "
         "curve meets all the moments. An exclusion restriction may fail, a control may be missing, "
-        "or g may jump. The curve's bends can come from that, and its band does not allow for it."
+        "or g may jump. The curve's bends can come from that, and its band may then miss g."
     )
 
 

@@ -78,6 +78,10 @@ class Moments:
         others = (None if m is None else change(m) for m in (self.positive, self.before_effects))
         return Moments(sieve, change(self.gram), *others)
 
+    def among(self, sieve: Sieve, places: np.ndarray) -> "Moments":
+        """Return the moments of a sieve that has only the columns at these places."""
+        return self.transformed(sieve, lambda matrix: matrix[np.ix_(places, places)])
+
     @property
     def metric(self) -> Floats:
         return self.gram if self.positive is None else self.positive
@@ -168,8 +172,7 @@ def with_controls(moments: Moments, kept: Any) -> Moments:
     controls = moments.sieve.controls
     first = len(moments.gram) - 1 - controls.size
     places = np.r_[:first, first + np.array(kept, dtype=int), -1]
-    sieve = replace(moments.sieve, controls=controls.subset(kept))
-    return moments.transformed(sieve, lambda matrix: matrix[np.ix_(places, places)])
+    return moments.among(replace(moments.sieve, controls=controls.subset(kept)), places)
 
 
 def with_regressors(moments: Moments, kept: Any) -> Moments:
@@ -178,7 +181,7 @@ def with_regressors(moments: Moments, kept: Any) -> Moments:
     first, last = sieve.instruments.size, sieve.instruments.size + sieve.regressors.size
     places = np.r_[:first, first + kept, last : len(moments.gram)]
     sieve = replace(sieve, regressors=sieve.regressors.subset(kept).without_unused())
-    return moments.transformed(sieve, lambda matrix: matrix[np.ix_(places, places)])
+    return moments.among(sieve, places)
 
 
 def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moments:

@@ -20,7 +20,7 @@ from .kinks import kink_errors
 from .linear_moments import LinearMoments, Nuisance
 from .moment_covariance import MomentCovariance
 from .overidentification import ChiSquare
-from .posterior import Posterior, positive_part
+from .posterior import Posterior
 from .problem import Problem, Weighting, many_instrument_gradient
 from .regression import Regression
 
@@ -115,10 +115,7 @@ class _Half(NamedTuple):
             return block_diag(influence, np.empty((0, size - influence.shape[1])))
 
         influence = completion @ padded(of_whitened @ moments.whitener) + padded(nuisance.influence)
-        squared_bias = whole - of_whitened @ of_whitened.T
-        if isinstance(posterior, Posterior) and len(posterior.mixtures) > 1:  # it is not exact
-            squared_bias = positive_part(squared_bias)
-        squared_bias = completion @ squared_bias @ completion.T
+        squared_bias = completion @ posterior.squared_bias @ completion.T
         return cls(
             curve=mean,
             posterior_covariance=whole,

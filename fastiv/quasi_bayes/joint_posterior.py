@@ -33,6 +33,11 @@ class JointPosterior(NamedTuple):
     influence: Floats  # of `JointMoments.target`
     amplitudes: list[float]  # of the regression's bends in each part; infinite if it is exogenous
 
+    @property
+    def squared_bias(self) -> Floats:
+        """The regularisation bias' expected square: the covariance less the noise's share."""
+        return self.covariance - self.influence @ self.influence.T
+
 
 def joint_posterior(moments: JointMoments, size: int) -> JointPosterior:
     """Return the posterior of g, which has the first `size` of h's basis functions."""

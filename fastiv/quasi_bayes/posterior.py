@@ -124,6 +124,15 @@ class Posterior:
         base = self._base.covariance
         return base + sum(positive_part(own - base) for own in mixed)
 
+    @property
+    def squared_bias(self) -> Floats:
+        """The regularisation bias' expected square: the covariance less the noise's share.
+
+        With several parts the covariance is not exact, so the difference may have to be mended.
+        """
+        difference = self.covariance - self.influence @ self.influence.T
+        return positive_part(difference) if len(self.mixtures) > 1 else difference
+
     def stand_ins(self) -> list[StandIn]:
         """Return a normal prior for each of several parts, at its root mean square amplitude."""
         squares = self.model.prior.amplitudes**2

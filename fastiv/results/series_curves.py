@@ -90,17 +90,17 @@ class PosteriorCurve(SeriesCurve):
 
         The outer quarters stop 2.5% short of the ends, and other regressors are at their means. The
         average is that of the fitted rows, which `average_derivative` takes as a sample. It is None
-        unless the curve is one of y on x under the prior.
+        unless the curve is one of y on x under the prior, and has a value at those points.
         """
         if self._fit_statistics is None or self._lines is None or self._expansion.means is None:
             return None
-        return mean_slopes(self._domain, self._expansion)
+        try:
+            return mean_slopes(self._domain, self._expansion)
+        except FastIVError:  # the fit has no value for some combination of discrete regressors
+            return None
 
     def _lead(self) -> list[str | pd.DataFrame]:
-        try:
-            slopes = self.mean_slopes
-        except FastIVError:  # the fit has no value for some combination of discrete regressors
-            slopes = None
+        slopes = self.mean_slopes
         if slopes is None or slopes.empty:
             return super()._lead()
         variables = self._domain.variables

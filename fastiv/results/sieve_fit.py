@@ -91,8 +91,8 @@ def _influence(
     """Return the influence function: a combination of instruments × residual − means."""
     design = sieve.all_instruments + sieve.all_regressors + Design.of(sieve.outcome)
     both = block_diag((direction @ matrix)[:, None], np.append(-coefficients, 1)[:, None])
-    factors = variables(sample, design, both)
-    return lambda block: factors(block).prod(axis=1) - direction @ matrix @ means
+    factors, centre = variables(sample, design, both), direction @ matrix @ means
+    return lambda block: factors(block).prod(axis=1) - centre
 
 
 def linearise(
@@ -111,11 +111,10 @@ def linearise(
     step = to_curve(sieve) if step is None else step
     if isinstance(solution, PosteriorFit):
         scored_at, response = solution.scored_at, step @ solution.response
+        means = solution.score_means
     else:
         scored_at, response = solution.coefficients, step @ solution.influence
-    means = np.zeros(response.shape[1])
-    if isinstance(solution, PosteriorFit) and solution.is_centred:
-        means = solution.moments.instrument_outcome - solution.moments.cross @ scored_at
+        means = np.zeros(response.shape[1])
     influence = partial(_influence, sieve, scored_at, step @ solution.influence, means)
     sensitivity = response @ solution.moments.instrument_gram @ response.T
     if remainder is not None:

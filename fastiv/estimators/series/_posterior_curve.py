@@ -90,9 +90,10 @@ def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
         groups = "pairs" if order == 2 else "pairs and threes"
         notes.append(f"The fit also assumes that the regressors interact only in {groups}.")
     if _has_binary_instrument(sieve):
+        resting = "band rests" if fit.statistics.disagreement is None else "bends rest"
         notes.append(
-            "A binary instrument gives one slope, and says nothing of the curve's shape. The bends "
-            "rest wholly on that assumption."
+            "A binary instrument gives one slope, and says nothing of the curve's shape. The "
+            f"{resting} wholly on that assumption."
         )
     elif linearity is None or chi_square_tail(*linearity) > LINE_RULED_OUT:
         notes.append("A straight line is not ruled out, so read little into the curve's bends.")

@@ -34,10 +34,10 @@ class PosteriorFit:
     covariance: Floats
     remainder: Floats  # the covariance less the uncorrected sandwich of that influence
     scored_at: Floats  # the coefficients whose residuals that sandwich takes
+    score_means: Floats  # which it subtracts from instruments × those residuals
     response: Floats  # the influence when E[u | w] is not zero, which moves the regression too
     outcome_deviation: float  # given the controls
     lags: int | None
-    is_centred: bool = False  # whether that sandwich takes the scores less their means
 
     @cached_property
     def statistics(self) -> FitStatistics:
@@ -101,6 +101,7 @@ class MeasuredModel:
             covariance=covariance,
             remainder=covariance - sandwich,
             scored_at=estimate.coefficients,
+            score_means=np.zeros(influence.shape[1]),
             response=influence,
             outcome_deviation=partialled.outcome_deviation,
             lags=lags,
@@ -125,6 +126,7 @@ class MeasuredModel:
 
         covariance = estimate.covariance + self._level_covariance(estimate.curve)
         influence = estimate.influence
+        means = self.moments.instrument_outcome - self.moments.cross @ pilot
         return PosteriorFit(
             moments=self.moments,
             terms=problem.terms,
@@ -134,7 +136,7 @@ class MeasuredModel:
             covariance=covariance,
             remainder=covariance - weighting.covariance.of(influence.T).uncorrected,
             scored_at=pilot,
-            is_centred=bool(self.sample.clusters),
+            score_means=means if self.sample.clusters else np.zeros_like(means),
             response=estimate.response @ weighting.instruments.T,
             outcome_deviation=partialled.outcome_deviation,
             lags=lags,
