@@ -104,15 +104,16 @@ def scale_members(line, kernel, model):
     return members, evidence + shares, squares
 
 
-def kink_errors(nodes, b):
+def kink_errors(nodes, b, std_errors):
     usual = np.median(np.diff(nodes))
     for j in range(1, len(b) - 1):
         curvature = 2 * np.polyfit(nodes[j - 1 : j + 2] - nodes[j], b[j - 1 : j + 2], 2)[0]
         spacing = min((nodes[j + 1] - nodes[j - 1]) / 2, usual)
-        yield 0.7 * curvature * spacing**2 * np.eye(len(b))[j]
+        yield min(0.7 * abs(curvature) * spacing**2, std_errors[j]) * np.eye(len(b))[j]
     for end, beside in ((0, 1), (-1, -2)):
         slope = (b[end] - b[beside]) / (nodes[end] - nodes[beside])
-        excess = slope - (b[-1] - b[0]) / np.ptp(nodes)
+        excess = abs(slope - (b[-1] - b[0]) / np.ptp(nodes))
+        excess = min(excess, 2 * std_errors[end] / (usual / 2))
         yield excess * np.clip(usual / 2 - abs(nodes - nodes[end]), 0, None)
 
 
@@ -175,7 +176,6 @@ def borrow(own, y):
     bias = 0.7 * 1.25 * (joint_covariance - joint @ joint.T)
     bias += 0.3 * (capped_covariance - capped @ capped.T)
     bias += np.outer(shift, shift) + 0.65**2 * np.outer(difference, difference)
-    bias += sum(np.outer(error, error) for error in kink_errors(own.nodes, b))
 
     def estimate(on_curve, on_rows):
         variance = on_curve @ bias @ on_curve.T
@@ -187,4 +187,6 @@ def borrow(own, y):
             )
         return on_curve @ b + on_rows @ y, np.sqrt(np.diag(variance))
 
+    std_errors = estimate(np.eye(size) - own.mass, p[None])[1]
+    bias += sum(np.outer(error, error) for error in kink_errors(own.nodes, b, std_errors))
     return own.report(estimate)

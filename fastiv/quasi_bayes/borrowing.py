@@ -72,7 +72,9 @@ def borrowed_estimate(
 
     gradient = many_instrument_gradient(weighting, mixed.curve, own_row_multiplier=1)
     bias, difference = mixed.posterior_covariance @ gradient, joint.mean - capped.mean
-    errors = [bias, spec.DIFFERENCE_SHARE * difference, kink_errors(problem.terms, mixed.curve)]
+    std_errors = np.sqrt(np.maximum(mixed.covariance.diagonal(), 0))
+    at_kinks = kink_errors(problem.terms, mixed.curve, std_errors)
+    errors = [bias, spec.DIFFERENCE_SHARE * difference, at_kinks]
     shifts = nuisance.completion @ np.column_stack(errors)
     influence, of_regression = mixed.influence[:, :count], mixed.influence[:, count:]
     through_regression = of_regression @ moments.cross.T @ np.eye(len(moments.cross), count)

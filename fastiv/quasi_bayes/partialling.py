@@ -96,6 +96,10 @@ class PartialledMoments:
         signed = np.append(-curve, 1)
         return max(float(signed @ self.gram @ signed), 1e-12 * self.outcome_deviation**2)
 
+    def first_stage(self) -> Floats:
+        """Return the fit of each function in Ψ on X and z, as combinations of [B, controls]."""
+        return self.products.exogenous @ self.slopes[:, :-1] + self.instruments @ self.operator
+
     def amplitude_units(self) -> dict[str, float]:
         """Return, by regressor, how large a curve in it would account for all of y's variance.
 

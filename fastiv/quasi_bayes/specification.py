@@ -150,6 +150,8 @@ KINK_SHARE = 0.7
 # How far from an end the slope may steepen unseen, in knot spacings. With none, the average
 # derivative of sin 4x × log x is covered half the time.
 END_KINK_REACH = 0.5
+# The most that this adds, in the end's own standard errors. With one, that covers three quarters.
+MOST_END_KINK = 2.0
 # In the instruments' own posterior, an amplitude's weight falls as this power of its ratio to the
 # regression's. With a lower power, instruments that disagree buy large bends.
 CEILING_STEEPNESS = 8.0
@@ -223,6 +225,16 @@ JACOBIAN_SHIFT = 1.2
 # A floor for the density, in units of the residuals' scale, so that a category with no row near the
 # curve can return to it. Flat.
 LEAST_DENSITY = 0.01
+# Under generic confounding the working outcome is fitted in rounds. They end when one moves the
+# curve by less than this share of the residuals' scale; otherwise the next starts this share of the
+# way there, as a whole step overshoots in a tail.
+WORKING_ROUNDS = 3
+WORKING_SMALL_STEP = 0.25
+WORKING_DAMPING = 0.6
+# They start from the instruments' own curve if its standard error is under this share of the scale.
+PRECISE_START = 0.25
+# With fewer rows beyond the quantile there is no borrowing: it then adds up to half to the error.
+FEWEST_ROWS_TO_BORROW = 20
 # A floor for a row's weight in the working outcome's fit, over the mean one. It was not tuned.
 LEAST_DENSITY_SHARE = 0.3
 

@@ -1,12 +1,12 @@
 """A quantile curve under generic confounding, as a weighted mean model.
 
-Near a curve φ₀, the smoothed indicator's error is e(φ) ≈ e(φ₀) + f × (φ − φ₀), where f is the
-residuals' density at zero given the row's variables. So the moments are those of the mean model
+Near a curve φ₀, the smoothed error e(φ) = 1(y ≤ φ) − τ is about e(φ₀) + f × (φ − φ₀), where f is
+the residuals' density at zero given the row's variables. So the moments are those of the mean model
 
     φ₀ − e(φ₀) / f = φ + u,    with the weights f.
 
-Its *working outcome* borrows from its own regression, as `smooth_iv`'s outcome does. That is one
-Newton step from a consistent estimate. A second gains little, and overshoots in a far tail.
+Its *working outcome* borrows from its own regression, as `smooth_iv`'s outcome does. Each such
+fit is a Newton step.
 """
 
 from dataclasses import dataclass, replace
@@ -36,13 +36,22 @@ def borrowing_fit(
     start: Floats,
     bandwidth: float,
 ) -> PosteriorFit:
-    """Fit the working outcome at `start`, which solves the equations by the instruments alone."""
-    density = _Density.of(equations, _Predictors.of(equations, partialled), start, bandwidth)
-    weighted = equations.sample.restricted(density.weigh, equations.sample.layout)
-    controls = equations.moments.sieve.controls  # without any redundant ones
-    working = conditions._replace(outcome=Column(WORKING), controls=controls)
-    sample = weighted.mapped(partial(_with_working_outcome, equations, start, bandwidth))
-    return measure(sample, working, screened=False).fit()
+    """Fit the working outcome in rounds. From a `start` near the answer, one is enough."""
+    sample, moments = equations.sample, equations.moments
+    predictors = _Predictors.of(equations, partialled)
+    # The start's controls have been screened, so they need not be again.
+    working = conditions._replace(outcome=Column(WORKING), controls=moments.sieve.controls)
+    point, small = start, spec.WORKING_SMALL_STEP * equations.centre.scale
+    for _ in range(spec.WORKING_ROUNDS):
+        density = _Density.of(equations, predictors, point, bandwidth)
+        weighted = sample.restricted(density.weigh, sample.layout)
+        weighted = weighted.mapped(partial(_with_working_outcome, equations, point, bandwidth))
+        fit = measure(weighted, working, screened=False).fit()
+        step = fit.coefficients - point
+        if step @ moments.regressor_gram @ step < small**2:
+            break
+        point = point + spec.WORKING_DAMPING * step
+    return fit
 
 
 def _with_working_outcome(
@@ -62,32 +71,36 @@ class _Predictors:
     Where the first stage's error is large, a confounded row lies far from the curve.
     """
 
-    ranks: Variables  # of the numeric regressors, and then any dummies
-    numeric: int
-    endogenous: list[int]  # among the ranks
-    first_stages: Variables  # the endogenous ranks' fits on the instruments and the controls
+    regressors: Variables  # a numeric one's approximate rank, or a category's dummies
+    is_numeric: np.ndarray  # for each of those
+    is_endogenous: np.ndarray
+    first_stages: Variables  # the endogenous ones' fits on the instruments and the controls
 
     @classmethod
     def of(cls, equations: Equations, partialled: PartialledMoments) -> "_Predictors":
         sieve, products = equations.moments.sieve, partialled.products
-        design = sieve.regressors
-        axes = list(map(design.axis, design.variables))
-        numeric = [axis for axis in axes if not axis.is_category]
-        ranks = [design.lift(axis.name, axis.places[:, None]) for axis in numeric]
-        dummies = [design.lift(a.name, np.eye(a.size)[:, 1:]) for a in axes if a.is_category]
-        functions = np.hstack(ranks + dummies)
-        endogenous = [k for k, axis in enumerate(numeric) if axis.name in products.endogenous]
-        on_controls = products.exogenous @ partialled.slopes[:, :-1]
-        to_fit = on_controls + partialled.instruments @ partialled.operator
-        fits = to_fit @ functions[:, endogenous]
-        first_stages = Variables(sieve.all_instruments, np.ascontiguousarray(fits))
-        return cls(Variables(design, functions), len(numeric), endogenous, first_stages)
+        design, columns, owners = sieve.regressors, [], []
+        for axis in map(design.axis, design.variables):
+            on_axis = np.eye(axis.size)[:, 1:] if axis.is_category else axis.places[:, None]
+            columns.append(design.lift(axis.name, on_axis))
+            owners += [axis] * on_axis.shape[1]
+        functions = np.hstack(columns)
+        is_endogenous = np.array([axis.name in products.endogenous for axis in owners])
+        fits = partialled.first_stage() @ functions[:, is_endogenous]
+        return cls(
+            regressors=Variables(design, functions),
+            is_numeric=np.array([not axis.is_category for axis in owners]),
+            is_endogenous=is_endogenous,
+            first_stages=Variables(sieve.all_instruments, fits),
+        )
 
     def __call__(self, block: Block) -> Floats:
         """Return a quadratic's terms in each rank and its first stage, as predictors × rows."""
-        ranks, fits = self.ranks(block).T, self.first_stages(block).T
-        squares = ranks[: self.numeric] ** 2, fits**2, ranks[self.endogenous] * fits
-        return np.vstack([np.ones(len(block)), ranks, fits, *squares])
+        own, fits = self.regressors(block).T, self.first_stages(block).T
+        is_smooth = self.is_numeric[self.is_endogenous]
+        ranks, of_ranks = own[self.is_endogenous & self.is_numeric], fits[is_smooth]
+        squares = own[self.is_numeric] ** 2, of_ranks**2, ranks * of_ranks
+        return np.vstack([np.ones(len(block)), own, fits, *squares])
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,7 @@ class QuantileProblem:
     individuals: float  # the effective number of rows, or the units that have several rows each
     is_clustered: bool  # whether the individuals depend on one another
     generic: MomentConditions | None  # if the curve's bends may borrow from a regression
+    generic_mean: Later[Floats]  # the coefficients of a mean fit that does so
 
     @classmethod
     def of(
@@ -65,6 +66,10 @@ class QuantileProblem:
             signs = partial(centre.signs, sieve)
             return start_moment_covariance(sample, sieve, sieve.all_instruments, signs, 1.0)()
 
+        def generic_mean() -> Floats:
+            screened = conditions._replace(controls=sieve.controls)
+            return measure(winsorised, screened, screened=False).fit().coefficients
+
         return cls(
             measured=measured,
             unit_covariance=cache(covariance),
@@ -72,6 +77,7 @@ class QuantileProblem:
             individuals=units or sample.effective_rows,
             is_clustered=sample.sampling_units < (units or sample.nobs),
             generic=conditions if borrows else None,
+            generic_mean=cache(generic_mean),
         )
 
     @property
@@ -120,7 +126,8 @@ class QuantileProblem:
             converged=reached.last.size < spec.QUANTILE_LARGE_STEP,
             statistics=reached.last.fit.statistics(),
         )
-        if self.generic is None:
+        rows_beyond = self.individuals * min(equations.target.rank, 1 - equations.target.rank)
+        if self.generic is None or rows_beyond < spec.FEWEST_ROWS_TO_BORROW:
             return solved
         return self._borrowed(equations, self.generic, weighting, solved)
 
@@ -129,23 +136,38 @@ class QuantileProblem:
     ) -> Solved:
         """Take the terms from the working outcome's fit, and the rest from the equations.
 
-        So the constant and the controls have the exact Jacobian, and the tests stay as they were.
+        So the constant and the controls have the equations' own Jacobian, and the tests use the
+        instruments alone.
         """
         assert own.statistics is not None
         partialled, bandwidth = self.problem.moments, own.bandwidth
-        fit = borrowing_fit(equations, conditions, partialled, own.coefficients, bandwidth)
-        exact = self._linearise(equations, weighting, bandwidth, fit.coefficients).fit.moments
-        completion, offset, influence = exact.nuisance
+        start = self._working_start(equations, own)
+        fit = borrowing_fit(equations, conditions, partialled, start, bandwidth)
+        linear = self._linearise(equations, weighting, bandwidth, fit.coefficients).fit.moments
+        completion, offset, influence = linear.nuisance
         terms = slice(completion.shape[1])
         through_terms = completion @ fit.covariance[terms, terms] @ completion.T
         return own._replace(
             coefficients=completion @ fit.coefficients[terms] + offset,
-            covariance=through_terms + exact.covariance.of(influence.T).matrix,
+            covariance=through_terms + linear.covariance.of(influence.T).matrix,
             statistics=own.statistics._replace(
                 effective_parameters=fit.statistics.effective_parameters,
                 disagreement=fit.statistics.disagreement,
             ),
         )
+
+    def _working_start(self, equations: Equations, own: Solved) -> Floats:
+        """Return the instruments' own curve if it is precise, or else the mean's at its level.
+
+        Where an imprecise curve strays from all the rows, the indicator cannot say how far, and
+        the working outcome would hand its bends to the regression.
+        """
+        gram = equations.moments.regressor_gram
+        if np.sum(gram * own.covariance) < (spec.PRECISE_START * equations.centre.scale) ** 2:
+            return own.coefficients
+        mean_fit = self.generic_mean()
+        constant = self.problem.moments.products.nuisance_directions[:, 0]
+        return mean_fit + constant * (constant @ gram @ (own.coefficients - mean_fit))
 
     def _iterate(
         self,
