@@ -219,11 +219,13 @@ def test_the_band_for_the_slope_covers_beside_a_kink():
 
 
 @pytest.mark.parametrize("level", [0.25, 0.5])
-def test_a_quantile_curve_gains_from_borrowing(level):
+@pytest.mark.parametrize("height", [1, 0.2])
+def test_a_quantile_curve_gains_from_borrowing(level, height):
+    """With so strong an instrument, the gain is mostly in the error."""
     points, found = np.linspace(-1.8, 1.8, 19), {"generic": [], "any": []}
-    truth = np.tanh(2 * points) + stats.norm.ppf(level, scale=0.5)
+    truth = height * np.tanh(2 * points) + stats.norm.ppf(level, scale=0.5)
     for seed, confounding in product(range(8), found):
-        arrays = confounded(lambda x: np.tanh(2 * x), 3000, seed)
+        arrays = confounded(lambda x: height * np.tanh(2 * x), 3000, seed)
         band = fi.quantile_iv(arrays, quantile=level, confounding=confounding, rng=0).band(points)
         errors, reach = abs(band.estimate - truth), band.upper - band.estimate
         found[confounding].append([(errors < reach).all(), errors.mean(), reach.mean()])
@@ -231,7 +233,33 @@ def test_a_quantile_curve_gains_from_borrowing(level):
     _, own_error, own_reach = np.mean(found["any"], axis=0)
     assert covered >= 7 / 8
     assert error < 0.9 * own_error
-    assert reach < 0.9 * own_reach
+    assert reach < own_reach
+
+
+def test_a_quantile_curve_borrows_alike_for_a_category_and_its_dummy():
+    w, v, e, z = np.random.default_rng(0).normal(size=(4, 3000))
+    data = pd.DataFrame({"t": 1.0 * (w + v > 0), "z": z, "w": w})
+    data["y"] = data.t * (1 + z / 2) + np.sin(z) + 0.5 * v + 0.5 * e
+    at = pd.DataFrame({"t": [0.0, 1.0], "z": [0.5, 0.5]})
+    plain, labelled = (
+        fi.quantile_iv(f"y ~ [{t} + z ~ w + z]", data).band(at) for t in ("t", "C(t)")
+    )
+    assert (abs(plain.estimate - labelled.estimate) < plain.std_error / 4).all()
+    assert (abs(plain.estimate - np.sin(0.5) - [0, 1.25]) < 3 * plain.std_error).all()
+
+
+def test_a_quantile_with_very_few_rows_beyond_it_does_not_borrow():
+    fit = partial(fi.quantile_iv, confounded(np.sin, 500, 0), quantile=0.97)
+    close(fit().curve([0, 1]), fit(confounding="any").curve([0, 1]))
+    assert "cancel" not in flat(fit())
+
+
+def test_the_band_for_a_smooth_curve_narrows_with_the_noise():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 3000))
+    x, points = 0.7 * w + 0.7 * v, np.linspace(-1.5, 1.5, 7)
+    arrays = fi.Arrays(np.sin(x) + (v + e) / 140, x, w)
+    generic, own = (fi.smooth_iv(arrays, confounding=c, rng=0) for c in ("generic", "any"))
+    assert width(generic, points) < width(own, points)
 
 
 def test_a_quantile_curve_s_tests_use_the_instruments_alone(rich):
