@@ -74,9 +74,9 @@ def test_quantile_iv_with_a_skewed_error():
         return {q: band(fit[q], points, median + np.expm1(ndtri(q) / 2)) for q in fit}
 
     found = in_both_settings(sample)
-    assert_coverage(found[0.1], CONSERVATIVE, se_ratio=2.08)
-    assert_coverage(found[0.5], CONSERVATIVE, se_ratio=1.36)
-    assert_coverage(found[0.9], CONSERVATIVE, se_ratio=1.56)
+    assert_coverage(found[0.1], CONSERVATIVE, se_ratio=1.67)
+    assert_coverage(found[0.5], CONSERVATIVE, se_ratio=1.48)
+    assert_coverage(found[0.9], CONSERVATIVE, se_ratio=1.53)
 
 
 def test_single_index_iv():

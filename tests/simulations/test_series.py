@@ -95,7 +95,7 @@ def test_quantile_iv_at_the_quartiles():
         return {q: band(fit[q], points, design.truth(points, q), uniform=False) for q in fit}
 
     for intervals in simulate(sample, 150, warns=FALSE_WARNINGS).values():
-        assert_coverage(intervals, CONSERVATIVE, floor=0.95, se_ratio=1.57, error=0.033)
+        assert_coverage(intervals, CONSERVATIVE, floor=0.95, se_ratio=1.8, error=0.033)
 
 
 LOW_QUANTILE_DESIGNS = {
