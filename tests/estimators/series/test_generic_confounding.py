@@ -11,6 +11,7 @@ from scipy import stats
 
 import fastiv as fi
 from fastiv.quasi_bayes import specification
+from tests import hard
 from tests.dense import close, controls
 from tests.dense_borrowing import borrow
 from tests.dense_smooth import smooth
@@ -246,6 +247,14 @@ def test_a_quantile_curve_borrows_alike_for_a_category_and_its_dummy():
     )
     assert (abs(plain.estimate - labelled.estimate) < plain.std_error / 4).all()
     assert (abs(plain.estimate - np.sin(0.5) - [0, 1.25]) < 3 * plain.std_error).all()
+
+
+def test_a_wild_tail_in_the_instruments_own_quantile_curve_does_not_move_the_level():
+    """In this sample, that curve is hundreds of units off at the largest x."""
+    data = hard.draw(hard.Setting("skewed"), 1017)
+    data["y"] = hard.curve(data.x) + (1 + np.tanh(data.x) / 2) * np.expm1(data.u)
+    fit = fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.1)
+    assert abs(fit.curve([0]) - hard.curve(0) - np.expm1(stats.norm.ppf(0.1) / 2)) < 0.15
 
 
 def test_a_quantile_with_very_few_rows_beyond_it_does_not_borrow():

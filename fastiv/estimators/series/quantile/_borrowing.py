@@ -50,7 +50,7 @@ def borrowing_fit(
         step = fit.coefficients - point
         if step @ moments.regressor_gram @ step < small**2:
             break
-        point = point + spec.WORKING_DAMPING * step
+        point = equations.levelled(point + spec.WORKING_DAMPING * step)
     return fit
 
 

@@ -155,23 +155,34 @@ class Equations:
 
         With p ∝ n^(−1/3), the smoothing bias is of order n^(−2/3) at every quantile.
         """
-        sample, sieve, normal = self.sample, self.moments.sieve, NormalDist()
-        breaks, z = self.centre.scale * BREAKS, normal.inv_cdf(level)
-        rows = sample.effective_rows
+        normal, rows = NormalDist(), self.sample.effective_rows
+        z = normal.inv_cdf(level)
         share = spec.QUANTILE_BANDWIDTH_FACTOR * (
             1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows
         ) ** (1 / 3)
         share = min(share, 0.75 * level, 0.75 * (1 - level))
+        breaks, below = self._distribution(coefficients)
+        at_zero = np.interp(0, breaks, below)
+        low, high = np.interp([at_zero - share, at_zero + share], below, breaks)
+        return float(np.clip(min(-low, high), 1e-4 * self.centre.scale, 2 * self.centre.scale))
+
+    def levelled(self, coefficients: Floats) -> Floats:
+        """Shift a curve so that it meets the equation on average over all the rows."""
+        breaks, below = self._distribution(coefficients)
+        sieve = self.moments.sieve
+        constant = np.pad(sieve.regressors.constant, (0, sieve.controls.size))
+        return coefficients + np.interp(self.target.mean, below, breaks) * constant
+
+    def _distribution(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return some values, and the mean count of the residuals that lie below each."""
+        sample, sieve, breaks = self.sample, self.moments.sieve, self.centre.scale * BREAKS
 
         def histogram(block: Block) -> Floats:
             residuals = np.ascontiguousarray(residual(sieve, coefficients, block))
             weights = block.weigh(block[COUNT]) if self.target.is_counted else block.weights
             return kernels.histogram((residuals, breaks, len(breaks) - 1), weights)
 
-        below = np.append(0, np.cumsum(sample.reduce(histogram))) / sample.weight
-        at_zero = np.interp(0, breaks, below)
-        low, high = np.interp([at_zero - share, at_zero + share], below, breaks)
-        return float(np.clip(min(-low, high), 1e-4 * self.centre.scale, 2 * self.centre.scale))
+        return breaks, np.append(0, np.cumsum(sample.reduce(histogram))) / sample.weight
 
     def approach(
         self, solve: Solver, coefficients: Floats, given: float | None

@@ -157,7 +157,7 @@ class QuantileProblem:
         )
 
     def _working_start(self, equations: Equations, own: Solved) -> Floats:
-        """Return the instruments' own curve if it is precise, or else the mean's at its level.
+        """Return the instruments' own curve if it is precise, or else the mean's, shifted.
 
         Where an imprecise curve strays from all the rows, the indicator cannot say how far, and
         the working outcome would hand its bends to the regression.
@@ -165,9 +165,7 @@ class QuantileProblem:
         gram = equations.moments.regressor_gram
         if np.sum(gram * own.covariance) < (spec.PRECISE_START * equations.centre.scale) ** 2:
             return own.coefficients
-        mean_fit = self.generic_mean()
-        constant = self.problem.moments.products.nuisance_directions[:, 0]
-        return mean_fit + constant * (constant @ gram @ (own.coefficients - mean_fit))
+        return equations.levelled(self.generic_mean())
 
     def _iterate(
         self,
