@@ -252,9 +252,10 @@ def test_a_quantile_curve_borrows_alike_for_a_category_and_its_dummy():
 def test_a_wild_tail_in_the_instruments_own_quantile_curve_does_not_move_the_level():
     """In this sample, that curve is hundreds of units off at the largest x."""
     data = hard.draw(hard.Setting("skewed"), 1017)
-    data["y"] = hard.curve(data.x) + (1 + np.tanh(data.x) / 2) * np.expm1(data.u)
+    curve = data.x / 2 + np.sin(1.5 * np.arcsinh(data.x))
+    data["y"] = curve + (1 + np.tanh(data.x) / 2) * np.expm1(data.u)
     fit = fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.1)
-    assert abs(fit.curve([0]) - hard.curve(0) - np.expm1(stats.norm.ppf(0.1) / 2)) < 0.15
+    assert abs(fit.curve([0]) - np.expm1(stats.norm.ppf(0.1) / 2)) < 0.15
 
 
 def test_a_quantile_with_very_few_rows_beyond_it_does_not_borrow():
