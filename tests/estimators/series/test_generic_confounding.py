@@ -250,11 +250,12 @@ def test_a_quantile_curve_borrows_alike_for_a_category_and_its_dummy():
 
 
 def test_a_wild_tail_in_the_instruments_own_quantile_curve_does_not_move_the_level():
-    """In this sample, that curve is hundreds of units off at the largest x."""
+    """In this sample, that curve does not converge, and is far off at the largest x."""
     data = hard.draw(hard.Setting("skewed"), 1017)
     curve = data.x / 2 + np.sin(1.5 * np.arcsinh(data.x))
     data["y"] = curve + (1 + np.tanh(data.x) / 2) * np.expm1(data.u)
-    fit = fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.1)
+    with pytest.warns(fi.FastIVWarning, match="did not converge"):
+        fit = fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.1)
     assert abs(fit.curve([0]) - np.expm1(stats.norm.ppf(0.1) / 2)) < 0.15
 
 

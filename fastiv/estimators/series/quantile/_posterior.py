@@ -3,7 +3,7 @@
     J θ₀ − m(θ₀) ≈ J θ + noise,
 
 so each Gauss–Newton step goes to the posterior mean of that linear model, and the last one gives
-the covariance. Under generic confounding, that fit is the start of `_borrowing.py`'s.
+the covariance. Under generic confounding, `_borrowing.py` then refits the terms.
 """
 
 from collections.abc import Callable
