@@ -133,7 +133,19 @@ STUDENT_LEVEL = 0.95
 FEWEST_SPARE_MOMENTS = 0.5
 
 # Borrowing from the regression, under generic confounding. These were tuned together on random
-# problems, for the least width at which steps and hidden shapes are still covered.
+# problems, for the least width at which steps and hidden shapes are still covered. On 300 of those
+# the band covers 0.950. The others that were tried are flat, and these are not:
+#
+#                                half                double
+#     DOUBT                      0.960, 1.01, 0.98   0.917, 0.96, 1.05
+#     DIFFERENCE_SHARE           0.937, 0.95, 1.00   0.957, 1.15, 1.00
+#     BORROWED_BIAS_MULTIPLIER   0.917, 0.88, 1.00   0.980, 1.20, 1.00
+#     FULLY_SHOWN_PROBABILITY    0.953, 1.04, 1.01   0.920, 0.89, 0.99
+#     SHOWN_POWER                0.920, 0.90, 0.99   0.967, 1.07, 1.01
+#     SMOOTHNESS                 0.933, 0.97, 0.99   0.950, 1.03, 1.00
+#     LIKELIEST_BEND_SIZE        0.930, 0.95, 1.00   0.953, 1.03, 1.01
+#     BEND_SIZE_RISE             0.930, 0.95, 0.99   0.977, 1.09, 1.02
+#     SHAPE_COUNT                0.933, 0.93, 1.01   0.933, 0.98, 1.00
 
 # The weight of the instruments' own posterior in the mixture. More gives more error where the
 # regression is right, and less fails where the confounding is rough.
