@@ -62,13 +62,17 @@ class Centre:
                 f"{sample.layout.outcome!r} has almost no variation around its mean fit; "
                 "quantile_iv needs a continuous outcome."
             )
-        constant = np.pad(sieve.regressors.constant, (0, sieve.controls.size))
-        return cls(mean_fit + middle * constant, (high - low) / 1.349)
+        return cls(_shifted(sieve, mean_fit, middle), (high - low) / 1.349)
 
     def signs(self, sieve: Sieve, block: Block) -> Floats:
         """Return the signs of the rows' residuals."""
         # The median row's residual is zero but for rounding, which must not decide its sign.
         return np.clip(residual(sieve, self.coefficients, block) / (1e-3 * self.scale), -1, 1)
+
+
+def _shifted(sieve: Sieve, coefficients: Floats, shift: float) -> Floats:
+    """Return the coefficients of the curve plus a constant."""
+    return coefficients + shift * np.pad(sieve.regressors.constant, (0, sieve.controls.size))
 
 
 def _with_residual(sieve: Sieve, coefficients: Floats, block: Block) -> Block:
@@ -169,9 +173,8 @@ class Equations:
     def levelled(self, coefficients: Floats) -> Floats:
         """Shift a curve so that it meets the equation on average over all the rows."""
         breaks, below = self._distribution(coefficients)
-        sieve = self.moments.sieve
-        constant = np.pad(sieve.regressors.constant, (0, sieve.controls.size))
-        return coefficients + np.interp(self.target.mean, below, breaks) * constant
+        shift = float(np.interp(self.target.mean, below, breaks))
+        return _shifted(self.moments.sieve, coefficients, shift)
 
     def _distribution(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return some values, and the mean count of the residuals that lie below each."""
