@@ -1,5 +1,6 @@
 """What smooth_iv's default takes from the regression, and what it says of that."""
 
+import warnings
 from functools import partial
 from itertools import product
 from unittest import mock
@@ -249,13 +250,15 @@ def test_a_quantile_curve_borrows_alike_for_a_category_and_its_dummy():
     assert (abs(plain.estimate - np.sin(0.5) - [0, 1.25]) < 3 * plain.std_error).all()
 
 
-def test_a_wild_tail_in_the_instruments_own_quantile_curve_does_not_move_the_level():
-    """In this sample, that curve does not converge, and is far off at the largest x."""
+@pytest.mark.parametrize("last_digits", range(4))
+def test_a_wild_tail_in_the_instruments_own_quantile_curve_does_not_move_the_level(last_digits):
+    """Here rounding decides whether that curve converges, and where it is at the largest x."""
     data = hard.draw(hard.Setting("skewed"), 1017)
     curve = data.x / 2 + np.sin(1.5 * np.arcsinh(data.x))
-    data["y"] = curve + (1 + np.tanh(data.x) / 2) * np.expm1(data.u)
-    with pytest.warns(fi.FastIVWarning, match="did not converge"):
+    data["y"] = (curve + (1 + np.tanh(data.x) / 2) * np.expm1(data.u)) * (1 + 1e-13 * last_digits)
+    with warnings.catch_warnings(record=True, action="always") as caught:
         fit = fi.quantile_iv("y ~ [x ~ w]", data, quantile=0.1)
+    assert ["did not converge" in str(w.message) for w in caught] == [True] * (not fit.converged)
     assert abs(fit.curve([0]) - np.expm1(stats.norm.ppf(0.1) / 2)) < 0.15
 
 
