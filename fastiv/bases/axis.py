@@ -1,7 +1,7 @@
 """A basis placed on one variable. Every family is a table of polynomial pieces."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
@@ -67,24 +67,37 @@ class Axis:
     def term(self, values: Floats) -> tuple[Any, ...]:
         return *self.cells(values), self.table, self.width, self.step
 
+    def _derivative_table(self, deriv: int) -> Floats:
+        table, powers = self.table, np.arange(self.table.shape[1])
+        for _ in range(deriv):  # each power's coefficient moves down, and the constant's is zero
+            table = (table * powers[:, None]).take(powers + 1, axis=1, mode="wrap")
+        return table / np.diff(self.edges)[:, None, None] ** deriv if deriv else table
+
+    def differentiated(self, deriv: int) -> "Axis":
+        """Return the axis whose pieces are the derivatives of this one's."""
+        return replace(self, table=self._derivative_table(deriv)) if deriv else self
+
     def pieces(self, inner: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
         """Return the non-zero columns and their values, at points of the transformed variable."""
-        table, powers = self.table, np.arange(self.table.shape[1])
-        for _ in range(
-            deriv
-        ):  # each power's coefficient moves down one, and the constant's is zero
-            table = (table * powers[:, None]).take(powers + 1, axis=1, mode="wrap")
-        if deriv:
-            table = table / np.diff(self.edges)[:, None, None] ** deriv
-        axis = (
-            np.ascontiguousarray(inner),
-            self.breaks,
-            self.segments,
-            table,
-            self.width,
-            self.step,
-        )
+        cells = np.ascontiguousarray(inner), self.breaks, self.segments
+        axis = *cells, self._derivative_table(deriv), self.width, self.step
         return kernels.sparse_rows([[axis]], len(inner))
+
+    def is_on_pieces(self, values: Floats, deriv: int = 0) -> np.ndarray:
+        """Mark the values at which the polynomial pieces give this derivative as they stand.
+
+        At the others, `local` continues them, takes differences or applies the chain rule.
+        """
+        own = self.values if self.support is None else self.support
+        if deriv and not (own is None and self.transform is None):
+            return np.zeros(len(values), dtype=bool)
+        marks = (values >= self.low) & (values <= self.high)
+        if own is not None:
+            are_consecutive = own[0] % 1 == 0 and (np.diff(own) == 1).all()
+            marks &= values == np.floor(values) if are_consecutive else np.isin(values, own)
+        for mass in self.mass_points if deriv == 1 else ():
+            marks &= ~mass.holds(values)
+        return marks
 
     def local(self, values: Floats, deriv: int = 0) -> tuple[Indices, Floats]:
         """Return a derivative's non-zero columns and values, continued linearly beyond the ends.

@@ -97,6 +97,11 @@ class Linear:
         scaled = estimates / self.scales
         return scaled if self.mixing is None else np.linalg.solve(self.mixing, scaled)
 
+    def on_estimates(self, rows: Floats) -> Floats:
+        """Turn combinations (in rows) of the design's coefficients into those of the variables'."""
+        unmixed = rows if self.mixing is None else np.linalg.solve(self.mixing.T, rows.T).T
+        return unmixed / self.scales
+
     def to_units(self) -> Floats:
         """Return the matrix of `in_units`, in which a leading constant takes up the offsets."""
         matrix = self.in_units(np.eye(self.size))

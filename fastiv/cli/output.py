@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FastIVError
+from ..results.hypothesis import TestResult
 from ..results.parameters import ParameterResult
 from ..results.quantile_curves import QuantileResult
 from ..results.report import Result
-from ..results.scalars import TestResult
 from ..results.tables import Tabulated
 
 # Beside a result's fields, JSON holds these properties where it has them.

@@ -11,12 +11,12 @@ import pandas as pd
 from .._errors import warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Memory, Source
-from ..rows.sample import needs_memory
+from ..rows.sample import Extension, needs_memory
 from ..sources.clusters import cluster_codes, stream_labels
 from ..sources.columns import Piece, as_numbers, level_codes
 from ..sources.factors import Factor, refuse_unseen
 from ..sources.frames import check_names, column_names, read_columns
-from ..sources.streams import Encoded, Stream, open_stream
+from ..sources.streams import Encoded, open_stream
 from .encoding.encoders import UNSEEN, Cells, Dummies, Encoder, Product
 from .evaluation.categoricals import Orders, with_orders
 from .evaluation.evaluator import Evaluator, State
@@ -63,16 +63,29 @@ class FormulaReader:
         refuse_unseen(self._absorbed(names), rows.piece, columns)
         return columns
 
-    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
+    def table(self, data: Data) -> Data:
+        return data
+
+    def source(self, data: Data, names: tuple[str, ...], *extensions: Extension) -> Source:
         stream = open_stream(data)
         known = stream.names if stream else column_names(data)
-        inputs = list(dict.fromkeys([*self._inputs(names), *extra, *self._design(known)]))
+        further = [name for extension in extensions for name in extension.inputs]
+        inputs = list(dict.fromkeys([*self._inputs(names), *further, *self._design(known)]))
         if stream is not None:
             check_names(inputs, known)
             labels = stream_labels(stream, [name for name in self.clusters if name in inputs])
-            return self.streamed(stream, inputs, names, extra, labels=labels, checked=False)
+            return Encoded(stream, inputs, partial(self._new_piece, names, labels, extensions))
         rows = self._new_rows(read_columns(data, inputs), names)
-        return Memory(self.block(rows, names, extra, with_design=True))
+        return Memory(self._extended(self.block(rows, names, with_design=True), rows, extensions))
+
+    def _extended(self, block: Block, rows: Evaluator, extensions: tuple[Extension, ...]) -> Block:
+        for extension in extensions:
+            block = block.with_columns(extension(rows.piece, partial(self._recomputed, rows)))
+        return block
+
+    def _recomputed(self, rows: Evaluator, names: tuple[str, ...], replaced: Any) -> Any:
+        moved = rows.replacing(with_orders(replaced, self.orders), self._factors(names))
+        return self.block(moved, names).columns
 
     def _new_rows(self, piece: Piece, names: tuple[str, ...]) -> Evaluator:
         rows, factors = Evaluator(with_orders(piece, self.orders), self.state), self._factors(names)
@@ -88,29 +101,25 @@ class FormulaReader:
                 )
         return rows
 
-    def streamed(
+    def fitted_piece(
         self,
-        stream: Stream,
-        inputs: list[str],
         names: tuple[str, ...],
         extra: tuple[str, ...],
-        *,
         labels: Mapping[str, pd.Index],
-        checked: bool,
-    ) -> Source:
-        """Return a source that encodes each piece of a stream as a block.
-
-        `labels` holds the distinct labels of each cluster column. Unless the factors were already
-        `checked` on this stream, each piece checks that none depends on other rows.
-        """
-        return Encoded(stream, inputs, partial(self._piece, names, extra, labels, checked))
-
-    def _piece(self, names: Any, extra: Any, labels: Any, checked: bool, piece: Piece) -> Block:
+        piece: Piece,
+    ) -> Block:
+        """Encode a piece of the fit's own stream. `labels` holds each cluster column's."""
         rows = Evaluator(with_orders(piece, self.orders), self.state)
-        for factor in () if checked else self._factors(names):
+        return self.block(rows, names, extra, with_design=True, labels=labels)
+
+    def _new_piece(self, names: Any, labels: Any, extensions: Any, piece: Piece) -> Block:
+        """Encode a piece of another stream, in which no factor may depend on other rows."""
+        rows = Evaluator(with_orders(piece, self.orders), self.state)
+        for factor in self._factors(names):
             if rows.reads_other_rows(factor):
                 raise store_instead(factor.text)
-        return self.block(rows, names, extra, with_design=True, labels=labels)
+        block = self.block(rows, names, with_design=True, labels=labels)
+        return self._extended(block, rows, extensions)
 
     def block(
         self,

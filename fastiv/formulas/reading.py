@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
@@ -12,7 +13,7 @@ from ..rows.sample import Sample, needs_memory
 from ..sources.arrays import Arrays, read_arrays
 from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
-from ..sources.streams import open_stream
+from ..sources.streams import Encoded, open_stream
 from .encoding.level_scan import scan_levels
 from .encoding.roles import assign_roles
 from .evaluation.scanning import Needs, Scan
@@ -132,9 +133,10 @@ def _encode(
         *dict.fromkeys(name for encoder in encoders for name in encoder.names),
         *layout.absorbed,
     )
+    source: Source
     if scan.stream:
-        inputs = scan.needs.inputs
-        source = reader.streamed(scan.stream, inputs, names, extra, labels=labels, checked=True)
+        encode = partial(reader.fitted_piece, names, extra, labels)
+        source = Encoded(scan.stream, scan.needs.inputs, encode)
     else:
         assert scan.whole is not None
         codes = {factor.name: column for factor, column in factors.items()}

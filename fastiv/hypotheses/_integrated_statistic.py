@@ -18,8 +18,8 @@ from ..inference.reference_laws import weighted_chi_square_tail
 from ..moments.controls import screened_controls
 from ..moments.score_covariance import ScoreCovariance
 from ..moments.scores import covariance_label
+from ..results.hypothesis import TestResult
 from ..results.reporting import check_and_report
-from ..results.scalars import TestResult
 from ..rows.blocks import Block
 from ..rows.clusterings import signed_clusterings
 from ..rows.profile import FEW

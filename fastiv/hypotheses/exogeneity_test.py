@@ -5,7 +5,7 @@ from typing import Literal
 from .._config import entry_point
 from .._types import Cluster, Data
 from ..formulas.reading import Model
-from ..results.scalars import TestResult
+from ..results.hypothesis import TestResult
 from ..smoothing.bandwidths import Bandwidth
 from ._integrated_statistic import Setting
 

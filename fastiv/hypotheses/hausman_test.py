@@ -18,8 +18,8 @@ from ..inference.reference_laws import chi_square_tail
 from ..moments.linear_model import linear_moments
 from ..moments.scores import covariance_label, row_covariance
 from ..moments.variables import variables
+from ..results.hypothesis import TestResult
 from ..results.reporting import check_and_report
-from ..results.scalars import TestResult
 from ..rows.blocks import Block
 from ..solvers.oliva_steps import two_step
 from ..solvers.projection import orthonormal, project

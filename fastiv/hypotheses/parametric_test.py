@@ -12,7 +12,7 @@ from .._errors import FastIVError, IdentificationError, warn
 from .._types import Cluster, Data, Floats
 from ..bases.linear_terms import linear_terms
 from ..formulas.reading import Model
-from ..results.scalars import TestResult
+from ..results.hypothesis import TestResult
 from ..smoothing.bandwidths import Bandwidth
 from ..solvers.gauss_newton import least_squares, left_inverse
 from ..solvers.whitening import whiten

@@ -22,8 +22,8 @@ from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
 from ..quasi_bayes.partialling import PartialledMoments
+from ..results.hypothesis import TestResult
 from ..results.reporting import check_and_report
-from ..results.scalars import TestResult
 from ..rows.sample import Sample
 from ..solvers.pilot import pilot_estimate
 from ..solvers.shape_restrictions import SHAPES, read_shape

@@ -33,9 +33,9 @@ from ..moments.controls import SMALLEST_CURVE
 from ..moments.gram import Moments, accumulate
 from ..moments.scores import covariance_label
 from ..quasi_bayes.estimate import Estimate
+from ..results.hypothesis import TestResult
 from ..results.report import Facts
 from ..results.reporting import check_and_report
-from ..results.scalars import TestResult
 from ..rows.sample import Sample
 from ..solvers.two_stage import two_stage
 from ..solvers.whitening import whiten

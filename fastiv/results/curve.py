@@ -1,30 +1,28 @@
 """The result of a nonparametric fit: a function, with controls, prediction and functionals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._config import entry_point
-from .._errors import FastIVError, warn
+from .._errors import FastIVError
 from .._types import Data, Floats
-from ..bases.axis import Axis
 from ..bases.families import Basis
-from ..bases.linear_terms import NOTHING, Linear
-from ..diagnostics.checks import DERIVED
 from ..diagnostics.straight_lines import METHODS
-from ..inference.functionals import Linearisation, average
-from ..rows.blocks import Block, Layout
-from ..rows.sample import Sample, open_sample
-from ..solvers.whitening import standard_errors
-from .fixed_effects import FixedEffects
+from ..formulas.syntax.expressions import Expression
+from ..inference.effects.estimates import Estimates, FittedCoefficients
+from ..inference.effects.predictors import CurvePart, Predictor, SumOfParts
+from ..inference.moves.recipes import Recipes
+from ..rows.blocks import Block
+from ..rows.sample import Reader
+from .averaging import Question, WeightedLevel, average
+from .effects import FunctionalResult
 from .function import FunctionResult
 from .headline import fold_dummies, for_table
-from .parameters import ParameterResult
-from .reporting import check_and_report
-from .scalars import FunctionalResult
+from .model import ModelResult
 from .tables import COLUMNS
 
 
@@ -40,7 +38,7 @@ class _AbsentTuning:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
+class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
     """An estimate of g, with the coefficients of any linear terms.
 
     Attributes
@@ -50,11 +48,7 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
         For the linear terms.
     """
 
-    _layout: Layout
-    _controls: Linear = NOTHING
-    _effects: FixedEffects | None = None
-    _linearisation: Linearisation | None = None
-    _caveats: tuple[str, ...] = ()  # notes that also hold for a number derived from the curve
+    _cross: Floats | None = None  # the covariance of the curve's coefficients with `params`
 
     @property
     def comparison(self) -> pd.DataFrame | None:
@@ -91,107 +85,67 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
         rows = [part.set_axis(COLUMNS, axis=1) for part in (*parts, self.tidy()) if len(part)]
         return pd.concat(rows) if rows else self.tidy()
 
-    def _columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
-        assert self._domain.reader is not None
-        return self._domain.reader.columns(data, names)
+    def _data_reader(self) -> Reader:
+        if self._domain.reader is None:
+            raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
+        return self._domain.reader
 
-    def _inputs(self) -> tuple[str, ...]:
-        return self._domain.names + self._controls.names
+    def _curve_part(self) -> CurvePart:
+        fit = self._expansion
+        return CurvePart(fit.features, fit.coefficients, self._domain.names)
 
-    def _factors(self, data: Data) -> tuple[str, ...]:
-        """Return the absorbed factors, unless `data` has none of them."""
-        names, reader = tuple(self._layout.absorbed), self._domain.reader
-        if reader and any(reader.has(data, (name,)) for name in names):
-            return names
-        in_index = set(getattr(getattr(data, "index", None), "names", ()))
-        if any(in_index.intersection(columns) for columns in self._layout.absorbed.values()):
-            warn("The absorbed factors are in the index, so they are left out. Use reset_index().")
-        return ()
+    def _predictor(self) -> Predictor:
+        return SumOfParts((self._curve_part(), self._linear_predictor()))
 
-    def _predicted(self, block: Block) -> Floats:
-        if self._effects is None or not self._effects.values.keys() <= block.columns.keys():
-            return self._fitted(block)
-        return self._fitted(block) + self._effects.at(block)
+    def _all_coefficients(self) -> FittedCoefficients:
+        curve, linear = self._expansion, self._coefficients
+        cross = self._cross
+        if cross is None:
+            cross = np.zeros((len(curve.coefficients), len(linear.estimates)))
+        return FittedCoefficients(
+            estimates=np.append(curve.coefficients, linear.estimates),
+            covariance=np.block([[curve.covariance, cross], [cross.T, linear.covariance]]),
+            kind=linear.kind,
+            sensitivity=self._linearisation.sensitivity,
+        )
 
     def _fitted(self, block: Block) -> Floats:
         self._domain.warn_outside(block.columns)
         return self._values(block.columns, 0, "") + self._linear_part(block)
 
-    def _response(self, block: Block) -> Floats:
-        return block[self._layout.outcome]
+    def _discrete(self) -> dict[str, Floats]:
+        return {v.name: v.steps for v in self._domain.variables if v.steps is not None}
 
-    def _linear_part(self, block: Block) -> Floats | float:
-        controls = self._controls
-        if not controls.size:
-            return 0.0
-        for source in controls.design.sources:
-            if isinstance(source, Axis) and source.values is not None:
-                source.check_discrete(block[source.name])
-        slopes = controls.on_design(self._coefficients.estimates[-controls.size :])
-        return controls.design.dot(block, slopes) - controls.means @ slopes
+    def _variable(self, recipes: Recipes, wrt: str | int | None) -> Expression:
+        is_position = not isinstance(wrt, str | None)
+        return super()._variable(recipes, self._domain.variable(wrt).name if is_position else wrt)
 
-    def _on_complete_rows(self, columns: dict[str, Floats], function: Any) -> Floats:
-        block = Block(columns)
-        complete, result = block.usable(), np.full(len(block), np.nan)
-        if complete.any():
-            result[complete] = function(block if complete.all() else block.take(complete))
-        return result
+    def _slope_notes(self, variable: Expression) -> tuple[str, ...]:
+        own = (v for v in self._domain.variables if v.name == variable.text)
+        return tuple(note for v in own for note in v.slope_notes)
 
-    @entry_point
-    def predict(self, data: Data) -> Floats:
-        """Return g plus the linear terms for each row of `data`, or NaN where one of them is
-        missing.
-
-        Absorbed effects are added if `data` has their columns, and are otherwise at their mean.
-        """
-        columns = self._columns(data, self._inputs() + self._factors(data))
-        return self._on_complete_rows(columns, self._predicted)
-
-    @entry_point
-    def residuals(self, data: Data) -> Floats:
-        """Return the outcome minus its prediction, for each row of `data`."""
-        outcome = self._layout.outcome
-        columns = self._columns(data, (outcome, *self._inputs(), *self._layout.absorbed))
-        return self._on_complete_rows(
-            columns, lambda block: self._response(block) - self._predicted(block)
-        )
-
-    @entry_point
-    def average_derivative(self, data: Data, wrt: str | int | None = None) -> FunctionalResult:
-        """Estimate the average marginal effect: the mean of g′ over the rows of `data`. It uses the
-        fit's weights and clusters.
-
-        Under the prior, a discrete regressor's slope is the change to its next value, and that at a
-        mass point is the mean one over the nearest rows.
-
-        For a local fit, it is the mean given the exogenous variable (Horowitz 2011, (5.3)).
-        """
-        name = self._domain.variable(wrt).name
-        return self._average(f"Average derivative in {name}", data, 1.0, 1, name)
+    def _extrapolated(self, block: Block) -> Any:
+        return self._domain.is_outside(block.columns)
 
     @entry_point
     def contrast(self, a: Any, b: Any) -> FunctionalResult:
         """Estimate g(b) − g(a), the causal effect of moving the regressors from `a` to `b`."""
         start, end = self._domain.point("a", a), self._domain.point("b", b)
-        found, features = self._band(end, 0, "", start), self._expansion.features
-        sensitivity, linear = None, self._linearisation
-        if linear and linear.sensitivity is not None:
-            rows = self._rows(end, 0, "", features) - self._rows(start, 0, "", features)
-            sensitivity = float(standard_errors(rows, linear.sensitivity)[0])
+        fit, features = self._all_coefficients(), self._expansion.features
+        rows = self._rows(end, 0, "", features) - self._rows(start, 0, "", features)
+        direction = np.pad(rows, ((0, 0), (0, len(fit.estimates) - rows.shape[1])))
+        value = self._band(end, 0, "", start)["estimate"]
         label = self._domain.describe_move(start, end)
-        return FunctionalResult(
+        return FunctionalResult.of(
+            Estimates.at_fixed_rows(fit, value, direction),
             nobs=self.nobs,
-            _about=self._about.derived(f"Effect of {label}", self._caveats),
-            estimate=float(found["estimate"][0]),
-            std_error=float(found["std_error"][0]),
-            _sensitivity=sensitivity,
-            _label=label,
-            _kind="contrast",
-            _covariance=self._covariance_kind(),
+            about=self._about.derived(f"Effect of {label}", self._caveats),
+            label=label,
+            kind="contrast",
         )
 
     @entry_point
-    def functional(self, data: Data, weight: str | float | Callable[..., Any]) -> FunctionalResult:
+    def functional(self, data: Data, weight: str | float | Callable[..., Any]) -> Any:
         """The mean of v × g over the rows of `data` (Deaner 2019, §2.3).
 
         Parameters
@@ -201,51 +155,12 @@ class CurveResult(FunctionResult, ParameterResult, _AbsentTuning):
             v: a column's name, a constant, or a function with one array argument for each
             regressor.
         """
-        return self._average("Weighted mean of the curve", data, weight, 0, "")
-
-    def _columns_to_average(self) -> tuple[str, ...]:
-        """Return the fewest columns that a frame needs for an average of the curve."""
-        return self._domain.names
-
-    def _rows_to_average(self, sample: Sample) -> Sample:
-        return sample
-
-    def _average(
-        self, title: str, data: Data, weight: Any, deriv: int, wrt: str
-    ) -> FunctionalResult:
-        layout, reader = self._layout, self._domain.reader
-        if reader is None or not set(self._domain.names) <= set(layout.regressors):
+        layout, names, title = self._layout, self._domain.names, "Weighted mean of the curve"
+        if not set(names) <= set(layout.regressors):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
-        everything = (layout.outcome, *layout.regressors, *layout.instruments, *layout.controls)
-        names = (*layout.with_multipliers(everything), *layout.absorbed)
-        if not reader.has(data, names):
-            names = self._columns_to_average()
-        extra = (weight,) if isinstance(weight, str) and weight not in names else ()
-        sample = self._rows_to_average(
-            open_sample(layout, reader.source(data, names, extra), reader)
-        )
-        self._domain.warn_outside({n: np.array(sample.range(n)) for n in self._domain.names})
-        found = average(
-            sample,
-            self._expansion,
-            names=self._domain.names,
-            weight=weight,
-            deriv=deriv,
-            wrt=wrt,
-            linear=self._linearisation,
-        )
-        notes = self._caveats + (self._domain.variable(wrt).slope_notes if deriv else ())
-        about = check_and_report(title, sample, DERIVED, notes=notes)
-        return FunctionalResult(
-            nobs=sample.nobs,
-            _about=replace(self._about.derived(title, about.notes), sample=about.sample),
-            _label=wrt or title,
-            _kind="average derivative" if deriv else "weighted mean",
-            _covariance=self._covariance_kind(),
-            estimate=found.estimate,
-            std_error=found.std_error,
-            _sensitivity=found.sensitivity,
-        )
+        level = WeightedLevel(names, weight, isinstance(weight, str) and weight not in names)
+        predictor = SumOfParts((self._curve_part(), self._linear_predictor().moving(())))
+        return average(self, data, Question(title, title, "weighted mean"), predictor, level)
 
 
 def _slope(value: float) -> str:

@@ -39,6 +39,17 @@ class Variable:
         tied = replace(self, support=axis.support, mass_points=axis.mass_points)
         return replace(tied, centre=tied.nearest(np.array([self.centre]))[0])
 
+    @property
+    def steps(self) -> Floats | None:
+        """A discrete number's values, between which its slopes are taken."""
+        if self.support is None and self.levels is None:
+            return self.values
+        return self.support
+
+    def is_outside(self, values: Floats) -> np.ndarray:
+        slack = 1e-9 * (self.high - self.low)
+        return (values < self.low - slack) | (values > self.high + slack)
+
     def nearest(self, points: Floats) -> Floats:
         """Return the nearest values that the variable takes."""
         if self.support is None:
@@ -48,7 +59,7 @@ class Variable:
     @property
     def slope_notes(self) -> tuple[str, ...]:
         """What a summary says of how a slope in this variable is defined."""
-        if self.support is not None and len(self.support) > 2:
+        if self.steps is not None and len(self.steps) > 2:
             return (
                 f"{self.name} is discrete, so a slope is the change to its next value, per unit.",
             )
@@ -205,16 +216,17 @@ class Domain:
         columns = self.reader.columns(frame, self.names)
         return {name: numbers(f"The points for {name!r}", columns[name]) for name in self.names}
 
-    def outside(self, columns: Columns) -> list[Variable]:
-        found = []
-        for v in self.variables:
-            values, slack = columns[v.name], 1e-9 * (v.high - v.low)
-            beyond = len(values) and (values.min() < v.low - slack or values.max() > v.high + slack)
-            found += [v] if beyond and v.values is None else []
-        return found
+    def _continuous(self, columns: Columns) -> list[Variable]:
+        return [v for v in self.variables if v.values is None and v.name in columns]
+
+    def is_outside(self, columns: Columns) -> Any:
+        """Mark the points that lie outside the fitted range of any regressor."""
+        return np.logical_or.reduce(
+            [v.is_outside(columns[v.name]) for v in self._continuous(columns)]
+        )
 
     def warn_outside(self, columns: Columns) -> None:
-        for v in self.outside(columns):
+        for v in (v for v in self._continuous(columns) if v.is_outside(columns[v.name]).any()):
             warn(
                 f"Some values of {v.name!r} lie outside its fitted range, {v.low:.6g} to "
                 f"{v.high:.6g}. The curve continues linearly there."

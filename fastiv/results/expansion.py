@@ -2,27 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.design import Columns, Features
 from ..diagnostics.implausible_curves import Curve
 from ..inference.bootstrap.multiplier import Bootstrap
 from .domain import Domain
-
-
-class Features(Protocol):
-    """Functions of the regressors, which the coefficients combine. `Design` is one such."""
-
-    def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats: ...
-    def values(
-        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
-    ) -> Floats: ...
-    def totals(
-        self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = ""
-    ) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)

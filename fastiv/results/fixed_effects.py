@@ -1,9 +1,10 @@
-"""The absorbed effects that a curve keeps, so that it can predict."""
+"""The absorbed effects that a fit keeps, so that it can predict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._types import Floats, Indices
 from ..bases.sieve import Sieve
@@ -11,6 +12,7 @@ from ..moments.variables import residuals
 from ..rows.blocks import Block
 from ..rows.levels import Levels, absorbed_levels
 from ..rows.sample import Sample
+from ..sources.factors import Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,16 @@ class FixedEffects:
             for name, weights in zip(levels.names, levels.weights, strict=True)
         }
         return cls(values, tuple(_separate_sets(levels)))
+
+    def by_level(self, factors: Sequence[Factor], constant: float) -> dict[str, pd.Series]:
+        """Label each factor's effects, and add a constant to the first one's."""
+        tables: dict[str, pd.Series] = {}
+        for factor in factors:
+            own = self.values[factor.name]
+            values = np.pad(own, (0, max(factor.unseen - len(own), 0)), constant_values=np.nan)
+            shift = 0.0 if tables else constant
+            tables[factor.label] = factor.by_label(values + shift).rename("effect")
+        return tables
 
     def at(self, block: Block) -> Floats:
         """Return each row's sum of fixed effects, or NaN where the fit does not identify it."""

@@ -49,11 +49,6 @@ class FunctionResult(Result):
             piece = block.take(rows)
             if self._component is not None:
                 return self._rows(piece.columns, deriv, wrt, features) @ coefficients
-            smooth = isinstance(features, Design) and all(
-                axis.values is None and axis.support is None for axis in features.axes
-            )
-            if smooth and not deriv and not self._domain.outside(piece.columns):
-                return features.dot(piece, coefficients)  # type: ignore[attr-defined]
             return features.values(piece.columns, coefficients, deriv, wrt)
 
         return np.concatenate([np.empty(0), *map_over(part, slices(len(block), 1 << 15))])

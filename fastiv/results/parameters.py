@@ -1,21 +1,24 @@
 """Results that are a vector of parameters."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import fraction
+from .._errors import FastIVError
 from .._types import Floats
+from ..inference.effects.restrictions import Wald, read_restrictions, wald_test
 from ..inference.reference_laws import normal_quantile
+from .hypothesis import TestResult
 from .tables import Tabulated
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    labels: tuple[str, ...] = ()
+    labels: Any = ()  # names, or an index of groups
     estimates: Floats = field(default_factory=lambda: np.empty(0))
     covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
     kind: str = "robust"
@@ -50,7 +53,11 @@ class ParameterResult(Tabulated):
     _coefficients: Coefficients = field(default_factory=Coefficients)
 
     def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, list(self._coefficients.labels), float, name, copy=True)
+        return pd.Series(values, self._index(), float, name, copy=True)
+
+    def _index(self) -> Any:
+        labels = self._coefficients.labels
+        return labels.copy() if isinstance(labels, pd.Index) else list(labels)
 
     @property
     def params(self) -> pd.Series:
@@ -71,8 +78,7 @@ class ParameterResult(Tabulated):
 
     @property
     def cov(self) -> pd.DataFrame:
-        labels = list(self._coefficients.labels)
-        return pd.DataFrame(self._coefficients.covariance, labels, labels, copy=True)
+        return pd.DataFrame(self._coefficients.covariance, self._index(), self._index(), copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals: the columns ``lower`` and ``upper``, a row for each
@@ -85,11 +91,67 @@ class ParameterResult(Tabulated):
         columns = [self.params, self.std_errors, self._ratios().rename("statistic"), self.pvalues]
         return pd.concat([*columns, self.conf_int(level)], axis=1)
 
+    def wald(self, restrictions: str) -> "WaldResult":
+        """Test equations in the parameters, and estimate each one's left side less its right.
+
+        Parameters
+        ----------
+        restrictions : str
+            Such as ``"a = 2 * b, c = 0"``; without ``=``, the right side is zero. Names are those
+            in `params`, with backticks around one that is a number. Ratios, powers, ``exp``,
+            ``log`` and ``sqrt`` are linearised by the delta method.
+
+        Examples
+        --------
+        >>> data = fi.simulate.varying(20_000, rng=0).data  # y = x + 2xz + u
+        >>> test = fi.linear_iv("y ~ z + [x + x:z ~ w + w:z]", data).wald("x:z = 2 * x")
+        >>> test.df, bool(test.pvalue > 0.05), list(test.params.index)
+        (1, True, ['x:z - 2 * x'])
+        """
+        own = self._coefficients
+        labels, values, gradients = read_restrictions(restrictions, self._places(), own.estimates)
+        used = np.flatnonzero(gradients.any(axis=0))
+        gradients = gradients[:, used]
+        covariance = gradients @ own.covariance[np.ix_(used, used)] @ gradients.T
+        test = self._test_of_zero(values, gradients, used)
+        if np.isnan(test.statistic):
+            raise FastIVError(
+                "These restrictions have no test. They contradict one another, are more than the "
+                "clusters can test, or name a parameter that has no standard error."
+            )
+        return WaldResult.of(
+            self._about.derived("Wald test"),
+            restrictions.strip(),
+            test.statistic,
+            test.pvalue,
+            nobs=self.nobs,
+            df=test.df,
+            _coefficients=replace(own, labels=labels, estimates=values, covariance=covariance),
+        )
+
+    def _test_of_zero(self, values: Floats, gradients: Floats, used: Any) -> Wald:
+        """Test that some functions of the `used` parameters are zero."""
+        own = self._coefficients
+        covariance = own.covariance[np.ix_(used, used)]
+        sizes = 1e-6 * np.sqrt(np.abs(covariance.diagonal())) + 1e-9 * np.abs(own.estimates[used])
+        return wald_test(
+            values, gradients @ covariance @ gradients.T, np.abs(gradients) @ sizes, own.df
+        )
+
+    def _places(self) -> dict[str, int]:
+        """Return each name by which a restriction may call a parameter, with its place."""
+        return {label: place for place, label in enumerate(self._coefficients.labels)}
+
     def _table(self) -> pd.DataFrame | None:
-        return self.tidy() if self._coefficients.labels else None
+        return self.tidy() if len(self._coefficients.labels) else None
 
     def _rows_for_table(self) -> pd.DataFrame:
         return self.tidy()
 
     def _covariance_kind(self) -> str:
         return self._coefficients.kind
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WaldResult(TestResult, ParameterResult):
+    """A Wald test. Its parameters are each equation's left side less its right side."""

@@ -11,9 +11,9 @@ from ..quasi_bayes.estimate import FitStatistics
 from ..quasi_bayes.overidentification import ChiSquare
 from .curve import CurveResult
 from .headline import with_intervals
+from .hypothesis import TestResult
 from .mean_slopes import describe_averages, mean_slopes, quarter_table
 from .report import Facts
-from .scalars import TestResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

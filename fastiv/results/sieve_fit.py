@@ -1,13 +1,10 @@
 """From a solved sieve to its result, in the data's own units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from .._matrices import block_diag
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.families import Basis
@@ -16,16 +13,16 @@ from ..bases.sieve import Sieve, describe, reported
 from ..diagnostics.checks import Diagnostics
 from ..diagnostics.straight_lines import Lines, straight_lines
 from ..inference.bootstrap.multiplier import Bootstrap, Draws, Multiplier
-from ..inference.functionals import Linearisation, fingerprint
+from ..inference.effects.influence import Influence, Sensitivity, fingerprint
 from ..inference.series_posterior.fitting import PosteriorFit
 from ..moments.gram import Moments
-from ..moments.variables import variables
-from ..rows.blocks import Block, Layout
+from ..rows.blocks import Layout
 from ..rows.sample import Sample
 from ..solvers.two_stage import Solution
 from .domain import Domain
 from .expansion import Expansion
 from .fixed_effects import FixedEffects
+from .model import Linearisation
 from .parameters import Coefficients
 from .report import About, Facts
 from .reporting import check_and_report
@@ -80,46 +77,38 @@ def sieve_facts(sieve: Sieve) -> Facts:
     return ("Basis", describe(sieve.regressors)), ("Instruments", describe(sieve.instruments))
 
 
-def _influence(
-    sieve: Sieve,
-    coefficients: Floats,
-    matrix: Floats,
-    means: Floats,
-    sample: Sample,
-    direction: Floats,
-) -> Callable[[Block], Floats]:
-    """Return the influence function: a combination of instruments × residual − means."""
-    design = sieve.all_instruments + sieve.all_regressors + Design.of(sieve.outcome)
-    both = block_diag((direction @ matrix)[:, None], np.append(-coefficients, 1)[:, None])
-    factors, centre = variables(sample, design, both), direction @ matrix @ means
-    return lambda block: factors(block).prod(axis=1) - centre
+def to_reported(sieve: Sieve) -> Floats:
+    """Return the matrix from a sieve's coefficients to the curve's and then the controls' own."""
+    controls, size = sieve.controls, sieve.regressors.size
+    of_controls = controls.in_units(np.eye(controls.size, size + controls.size, size))
+    return np.vstack([to_curve(sieve), of_controls])
 
 
 def linearise(
     sample: Sample,
     solution: Solution | PosteriorFit,
     lags: int | None,
-    remainder: Floats | None = None,
     step: Floats | None = None,
 ) -> Linearisation:
-    """Return the curve's influence function, for the standard errors of its functionals.
+    """Return the fit's influence function, for the standard errors of its averages.
 
-    `remainder` is as in `Linearisation`, for the sieve's coefficients. `step` takes those to the
-    curve's, if `to_curve` does not.
+    `step` takes the sieve's coefficients to those that the result has, if `to_reported` does not.
     """
     sieve = solution.moments.sieve
-    step = to_curve(sieve) if step is None else step
+    step = to_reported(sieve) if step is None else step
+    matrix = step @ solution.influence
     if isinstance(solution, PosteriorFit):
-        scored_at, response = solution.scored_at, step @ solution.response
-        means = solution.score_means
+        scored_at, means = solution.scored_at, solution.score_means
+        response = step @ solution.response
+        sandwich = step @ solution.sandwich @ step.T
     else:
-        scored_at, response = solution.coefficients, step @ solution.influence
-        means = np.zeros(response.shape[1])
-    influence = partial(_influence, sieve, scored_at, step @ solution.influence, means)
-    sensitivity = response @ solution.moments.instrument_gram @ response.T
-    if remainder is not None:
-        remainder = step @ remainder @ step.T
-    return Linearisation(fingerprint(sample), influence, sensitivity, lags, remainder)
+        scored_at, means = solution.coefficients, np.zeros(matrix.shape[1])
+        response, sandwich = matrix, None
+    return Linearisation(
+        influence=Influence(fingerprint(sample), sieve, scored_at, matrix, means, sandwich),
+        sensitivity=Sensitivity(response, solution.moments.instrument_gram),
+        lags=lags,
+    )
 
 
 class ReportedBases(NamedTuple):
@@ -163,6 +152,7 @@ class SeriesFields(TypedDict):
     _domain: Domain
     _expansion: Expansion
     _coefficients: Coefficients
+    _cross: Floats
     _controls: Linear
     _effects: FixedEffects | None
     _layout: Layout
@@ -229,6 +219,7 @@ class SieveFit:
             _domain=domain,
             _expansion=expansion,
             _coefficients=table,
+            _cross=sieve.controls.in_units(self.covariance[sieve.regressors.size :] @ step.T).T,
             _controls=sieve.controls,
             _effects=FixedEffects.of(sample, sieve, self.coefficients) if has_effects else None,
             _layout=sample.layout,

@@ -32,6 +32,8 @@ class Layout:
     absorbed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # Further columns that get a basis, such as an outcome that is transformed or a fitted index.
     expanded: tuple[str, ...] = ()
+    # For each column that a formula computes, the factors that it is made from.
+    ingredients: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     lint: tuple[str, ...] = ()  # warnings about the formula, which a fit passes on
 
     @cached_property

@@ -39,6 +39,12 @@ class _Distinct:
         return _Distinct(values if len(values) <= self.most else None, self.most)
 
 
+def binary_values(sample: Sample, names: tuple[str, ...]) -> dict[str, Floats]:
+    """Return the values of those numeric regressors or instruments that have just two."""
+    values = {name: sample.few_values(name) for name in names if name not in sample.layout.levels}
+    return {name: own for name, own in values.items() if own is not None and len(own) == 2}
+
+
 def distinct_values(sample: Sample, name: str, most: int) -> Floats | None:
     """Return a column's sorted distinct values, or None if there are over `most`."""
     return start_distinct_values(sample, name, most)()

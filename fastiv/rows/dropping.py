@@ -15,7 +15,7 @@ from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from .blocks import Block, Layout, Memory, Source
 from .categories import level_label
-from .sample import Reader, Sample, open_sample
+from .sample import Extension, Reader, Sample, open_sample
 from .singletons import emptied_levels
 
 
@@ -78,6 +78,10 @@ class _BlankingReader:
     singletons: SingletonRows
     outcome: str
 
+    @property
+    def absorbed(self) -> tuple[Any, ...]:
+        return self.reader.absorbed
+
     def _with_marks(self, data: Data, names: tuple[str, ...]) -> tuple[str, ...]:
         marked = tuple(dict.fromkeys((*names, *self.singletons.marks, *self.singletons.emptied)))
         return marked if self.outcome in names and self.has(data, marked) else names
@@ -91,8 +95,11 @@ class _BlankingReader:
         )
         return {name: block[name] for name in names}
 
-    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
-        source = self.reader.source(data, self._with_marks(data, names), extra)
+    def table(self, data: Data) -> Data:
+        return self.reader.table(data)
+
+    def source(self, data: Data, names: tuple[str, ...], *extensions: Extension) -> Source:
+        source = self.reader.source(data, self._with_marks(data, names), *extensions)
         if isinstance(source, Memory):
             return Memory(self.singletons.blank(source.rows))
         return _Blanked(source, self.singletons)

@@ -1,6 +1,6 @@
 """The rows of one fit, behind one operation: sum a function of blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeVar
@@ -18,15 +18,37 @@ T = TypeVar("T")
 ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
 
 
+# Computes the named columns of a model from some rows, in which the data's columns or the formula's
+# factors that the mapping names take its values.
+Recompute = Callable[[tuple[str, ...], Mapping[str, Any]], Mapping[str, Floats]]
+
+
+class Extension(Protocol):
+    """Further columns of a source, which are computed as the data are read."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The data's columns that it reads."""
+
+    def __call__(self, piece: Any, recompute: Recompute) -> dict[str, Floats]:
+        """Compute the columns for a piece of the data."""
+
+
 class Reader(Protocol):
     """What a result keeps in order to read other data as its own were read."""
+
+    @property
+    def absorbed(self) -> tuple[Any, ...]:
+        """The absorbed factors' encodings."""
 
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         """Read these columns for every row of `data`, with NaN where a value is missing."""
 
-    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Source:
-        """Read blocks of these columns and of the data's `extra` ones, with any weights and
-        clusters."""
+    def source(self, data: Data, names: tuple[str, ...], *extensions: Extension) -> Source:
+        """Read blocks of these columns and the extensions', with any weights and clusters."""
+
+    def table(self, data: Data) -> Data:
+        """Return `data` in a form whose columns have names."""
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         """Return whether `data` holds what these columns are made from."""
@@ -40,6 +62,7 @@ class Sample:
     profile: Profile
     steps: tuple[Step, ...] = ()  # applied to each block of the source
     queue: Queue = field(default_factory=Queue, compare=False)
+    is_for_fit: bool = False  # if so, any subset of its rows is checked as it was
 
     @property
     def nobs(self) -> int:
@@ -191,7 +214,8 @@ class Sample:
         return self._reopened(replace(self.layout, expanded=names), steps).counted_as(self)
 
     def _reopened(self, layout: Layout, steps: tuple[Step, ...]) -> "Sample":
-        return replace(open_sample(layout, self.source, self.reader, steps), queue=self.queue)
+        opener = open_sample if self.is_for_fit else open_rows
+        return replace(opener(layout, self.source, self.reader, steps), queue=self.queue)
 
     def counted_as(self, other: "Sample") -> "Sample":
         """Return this sample with the other's counts of dropped rows."""
@@ -236,9 +260,10 @@ def _unweigh(block: Block) -> Block:
     return replace(block, weights=None)
 
 
-def open_sample(
+def open_rows(
     layout: Layout, source: Source, reader: Reader, steps: tuple[Step, ...] = ()
 ) -> Sample:
+    """Open the complete rows, whether or not a model could be fitted to them."""
     if isinstance(source, Memory):
         source = replace(source, strided=set(layout.controls) - set(layout.levels))
     profile = source.reduce(Job(steps, partial(profile_block, layout)))
@@ -246,13 +271,20 @@ def open_sample(
         raise no_rows_left() if profile else FastIVError("The data have no rows.")
     if profile.dropped:
         steps = (*steps, Block.complete)
-    sample = Sample(layout, source, reader, profile, steps)
     if layout.weights and not 1e-30 < profile.weight / profile.nobs < 1e30:
         raise FastIVError(f"The weights {layout.weights!r} are too large or small; rescale them.")
-    for name, extent in profile.extents.items():
+    return Sample(layout, source, reader, profile, steps)
+
+
+def open_sample(
+    layout: Layout, source: Source, reader: Reader, steps: tuple[Step, ...] = ()
+) -> Sample:
+    """Open the complete rows for a fit."""
+    sample = open_rows(layout, source, reader, steps)
+    for name, extent in sample.profile.extents.items():
         if 0 < extent.high - extent.low < 1 / LARGEST:
             raise FastIVError(f"{name!r} varies by less than {1 / LARGEST:g}; rescale it.")
     for name, count in zip(layout.clusters, sample.cluster_counts, strict=False):
         if count == 1:
             raise FastIVError(f"{name!r} holds one cluster; a variance needs at least two.")
-    return sample
+    return replace(sample, is_for_fit=True)

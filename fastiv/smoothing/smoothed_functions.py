@@ -6,8 +6,9 @@ import numpy as np
 
 from .._errors import FastIVError
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.design import Columns, Groups
 from ..rows.blocks import Block, slices
+from ..rows.pool import sum_over
 from .grid_sums import GridSums
 from .local_fit import LocalFit
 from .pair_sums import PairSums
@@ -103,8 +104,13 @@ class Smoothed:
         single = replace(self, data=self.data.combined(coefficients[:-1, None]))
         return single.matrix(columns, deriv, wrt) @ np.array([1, coefficients[-1]])
 
-    def totals(self, columns: Columns, weights: Floats, deriv: int = 0, wrt: str = "") -> Floats:
-        block, parts = Block(columns), slices(len(weights), 1024)
-        return np.sum(
-            [weights[p] @ self.matrix(block.take(p).columns, deriv, wrt) for p in parts], axis=0
-        )
+    def totals(
+        self, columns: Columns, weights: Floats, groups: Groups, deriv: int = 0, wrt: str = ""
+    ) -> Floats:
+        block = Block(columns)
+
+        def of_part(rows: slice) -> Floats:
+            by_group = (np.arange(groups.size)[:, None] == groups.codes[rows]) * weights[rows]
+            return by_group @ self.matrix(block.take(rows).columns, deriv, wrt)
+
+        return sum_over(of_part, slices(len(weights), 1024))

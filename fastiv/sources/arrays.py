@@ -1,6 +1,7 @@
 """A model given as plain arrays."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Layout, Memory
 from ..rows.dropping import open_complete
-from ..rows.sample import Sample
+from ..rows.sample import Extension, Sample
 from .clusters import cluster_codes
-from .columns import Labels, Numbers, Piece
+from .columns import Labels, Numbers, Piece, as_numbers
 from .conversion import read_column
 from .factors import Factor, refuse_unseen
 from .frames import check_pairing
@@ -179,7 +180,7 @@ def _headers(arrays: Arrays) -> dict[str, list[Any]]:
 @dataclass(frozen=True)
 class ArrayReader:
     headers: dict[str, list[Any]]  # by argument, the column names of any frame given to the fit
-    factors: tuple[Factor, ...] = ()
+    absorbed: tuple[Factor, ...] = ()
 
     def _block(self, data: Data) -> Block:
         arrays = data if isinstance(data, Arrays) else Arrays(None, data, None)
@@ -187,27 +188,42 @@ class ArrayReader:
             known = self.headers.get(label, header)
             if header != known and set(header) == set(known):
                 raise FastIVError(f"The columns of {label} must be in the fit's order: {known}.")
-        block, piece = _read(arrays)[1], _absorbed(arrays) if self.factors else {}
-        if piece and len(piece) != len(self.factors):
-            raise FastIVError(f"absorb must have the fit's {len(self.factors)} column(s).")
-        return block.with_columns({f.name: f.encode(piece) for f in self.factors if piece})
+        block, piece = _read(arrays)[1], _absorbed(arrays) if self.absorbed else {}
+        if piece and len(piece) != len(self.absorbed):
+            raise FastIVError(f"absorb must have the fit's {len(self.absorbed)} column(s).")
+        return block.with_columns({f.name: f.encode(piece) for f in self.absorbed if piece})
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         return set(names) <= set(self._block(data).columns)
 
-    def source(self, data: Data, names: tuple[str, ...], extra: tuple[str, ...] = ()) -> Memory:
+    def table(self, data: Data) -> Data:
         block = self._block(data)
-        if absent := [name for name in names + extra if name not in block.columns]:
+        return {**block.columns, **({} if block.weights is None else {"weights": block.weights})}
+
+    def source(self, data: Data, names: tuple[str, ...], *extensions: Extension) -> Memory:
+        block = self._block(data)
+        inputs = (name for extension in extensions for name in extension.inputs)
+        if absent := [
+            name for name in dict.fromkeys((*names, *inputs)) if name not in block.columns
+        ]:
             raise FastIVError(
                 f"The fit was made from Arrays, and needs Arrays that hold {', '.join(absent)}."
             )
-        return Memory(Block({n: block[n] for n in names + extra}, block.weights, block.clusters))
+        piece: Piece = {name: Numbers(column) for name, column in block.columns.items()}
+        columns = {name: block[name] for name in names}
+        for extension in extensions:
+            columns |= extension(piece, partial(_recomputed, piece))
+        return Memory(Block(columns, block.weights, block.clusters))
 
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         columns = dict(self.source(data, names).rows.take(slice(None)).columns)
-        if factors := [factor for factor in self.factors if factor.name in names]:
+        if factors := [factor for factor in self.absorbed if factor.name in names]:
             refuse_unseen(factors, _absorbed(data), columns)
         return columns
+
+
+def _recomputed(piece: Piece, names: tuple[str, ...], replaced: Any) -> dict[str, Floats]:
+    return {name: as_numbers(name, replaced.get(name, piece[name])) for name in names}
 
 
 def read_arrays(arrays: Arrays, *, keep_singletons: bool = False) -> Sample:

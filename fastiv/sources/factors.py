@@ -1,6 +1,6 @@
 """Codes for the levels of an absorbed factor: one column's labels, or several columns' cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -83,11 +83,38 @@ class Factor:
         codes = self._codes(piece)
         return _as_numbers(np.where(codes == -2, self.unseen, codes))
 
+    def by_label(self, values: Any, declared: Container[str] = ()) -> pd.Series:
+        """Index a value for each code by its labels.
+
+        They are sorted, apart from the columns whose order is `declared`.
+        """
+        codes = np.arange(self.unseen)
+        places: list[Indices] = []
+        for cells, levels in zip(self.cells[::-1], self.levels[:0:-1], strict=True):
+            codes, own = np.divmod(cells.to_numpy()[codes], len(levels))
+            places.insert(0, own)
+        places.insert(0, codes)
+        ranks = [
+            own if name in declared else _ranks(levels)[own]
+            for name, levels, own in zip(self.columns, self.levels, places, strict=True)
+        ]
+        order = np.lexsort(ranks[::-1])
+        labels = [levels[own[order]] for levels, own in zip(self.levels, places, strict=True)]
+        index = pd.MultiIndex.from_arrays(labels, names=self.columns)
+        return pd.Series(values[order], index if self.cells else index.get_level_values(0))
+
     def refusal(self, piece: Piece, row: int) -> FastIVError:
         """Return the error for a row whose level the fit did not see."""
         labels = [piece[name].take([row]).labels() for name in self.columns]
         found = tuple(column.levels[column.codes].tolist()[0] for column in labels)
         return unseen_level(self.label, found if found[1:] else found[0])
+
+
+def _ranks(levels: pd.Index) -> Indices:
+    try:
+        return levels.argsort().argsort()
+    except TypeError:
+        return levels.map(str).argsort().argsort()
 
 
 def _among(labels: Labels, levels: pd.Index) -> Indices:

@@ -41,7 +41,9 @@ class Solution(NamedTuple):
         The tuning that suits g leaves a regularisation bias that is large relative to γ's standard
         error.
         """
-        return self._replace(fit=self.fit._replace(gamma=undersmoothed.fit.gamma))
+        own = undersmoothed.fit
+        fit = self.fit._replace(gamma=own.gamma, gamma_influence=own.gamma_influence)
+        return self._replace(fit=fit)
 
     def describe(self) -> str:
         if self.alpha is None:

@@ -41,6 +41,13 @@ class KernelFit(NamedTuple):
     features: Any  # V, and then the constant unless V holds it
     curve: Estimate  # the coefficients on them
     gamma: Estimate
+    curve_with_scores: Floats  # the curve's covariance with the means of the scores
+    gamma_influence: Floats  # of those means
+
+    @property
+    def cross(self) -> Floats:
+        """The covariance of the curve's coefficients with γ."""
+        return self.curve_with_scores @ self.gamma_influence.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,10 +177,13 @@ class System:
         else:
             curve = curve + level * self.constant
             of_curve = of_curve + np.outer(self.constant, of_level)
+        with_scores = of_curve @ middle
         return KernelFit(
             self.reduced.features,
-            Estimate(curve, of_curve @ middle @ of_curve.T),
+            Estimate(curve, with_scores @ of_curve.T),
             Estimate(gamma, of_gamma @ middle @ of_gamma.T),
+            with_scores,
+            of_gamma,
         )
 
     def _score_covariance(self, curve: Floats, gamma: Floats, start: Floats | None) -> Floats:

@@ -31,6 +31,7 @@ class Alphas(NamedTuple):
 class Fit(NamedTuple):
     coefficients: Estimate  # β and γ
     curve: Estimate  # on the functions, and then the constant
+    cross: Floats  # the covariance of those with β and γ
     curve_alpha: float
     path: Path | None
     warnings: tuple[str, ...]
@@ -59,9 +60,12 @@ def estimate(
     warnings = weak_identification(equations, rows, alphas.linear)
     if separate and not warnings:
         warnings = correlated_ranges(sample, rows, beta, equations.general(alphas.linear))
+    linear = _linear_part(equations, beta, alphas.linear)
+    curve, cross = _curve(sample, rows, equations, linear, curve_alpha)
     return Fit(
-        coefficients=_linear_part(sample, rows, equations, beta, alphas.linear),
-        curve=_curve(sample, rows, equations, beta, curve_alpha),
+        coefficients=Estimate(linear.values, linear.covariance(sample, rows)),
+        curve=curve,
+        cross=cross,
         curve_alpha=curve_alpha,
         path=path,
         warnings=tuple(warnings),
@@ -80,33 +84,29 @@ def _curve_alpha(
     return alpha, replace(path, chosen=alpha)
 
 
-def _linear_part(
-    sample: Sample, rows: Block, equations: Equations, beta: Linearised, alpha: float
-) -> Estimate:
-    """Return β and γ with their joint covariance.
-
-    γ uses β's α, because the one that suits φ would bias it.
-    """
+def _linear_part(equations: Equations, beta: Linearised, alpha: float) -> Linearised:
+    """Return β and γ. γ uses β's α, because the one that suits φ would bias it."""
     parts = [beta, equations.gamma(alpha, beta)] if equations.variables.controls.size else [beta]
     values = np.concatenate([part.values for part in parts])
-    both = Linearised(values, np.hstack([part.influence for part in parts]))
-    return Estimate(values, both.covariance(sample, rows))
+    return Linearised(values, np.hstack([part.influence for part in parts]))
 
 
 def _curve(
-    sample: Sample, rows: Block, equations: Equations, beta: Linearised, alpha: float
-) -> Estimate:
-    solution = equations.curve(alpha, beta.values)
+    sample: Sample, rows: Block, equations: Equations, linear: Linearised, alpha: float
+) -> tuple[Estimate, Floats]:
+    """Return φ's coefficients, and their covariance with β and γ."""
+    beta, controls = np.split(linear.values, [len(equations.variables.labels)])
+    solution = equations.curve(alpha, beta)
     instruments = equations.instruments[:, equations.curved]
-    columns = dense_design(len(equations.target)).terms
-    scored = dense_scores(rows, instruments, beta.influence)
+    count = instruments.shape[1]
+    columns = dense_design(count + len(linear.values)).terms
     middle = residual_covariance(
         sample,
-        scored,
-        (Design.of(*columns[equations.curved]), solution.residuals),
-        (Design.of(*columns[equations.linear]), np.ones(len(rows))),
+        dense_scores(rows, instruments, linear.influence),
+        (Design.of(*columns[:count]), solution.residuals),
+        (Design.of(*columns[count:]), np.ones(len(rows))),
     )
     influence = np.hstack([solution.inverse, solution.through_beta])
-    covariance = influence @ middle @ influence.T
-    level = sample.mean(sample.layout.outcome)
-    return Estimate(np.append(solution.a, level), np.pad(covariance, (0, 1)))
+    influence = np.pad(influence, ((0, 1), (0, len(controls))))  # the constant counts as known
+    level, with_scores = sample.mean(sample.layout.outcome), influence @ middle
+    return Estimate(np.append(solution.a, level), with_scores @ influence.T), with_scores[:, count:]

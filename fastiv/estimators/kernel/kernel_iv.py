@@ -143,6 +143,7 @@ def kernel_iv(
         _domain=domain,
         _expansion=expansion,
         _coefficients=control_table(sample, controls, *solution.fit.gamma),
+        _cross=controls.in_units(solution.fit.cross.T).T,
         _controls=controls,
         _layout=sample.layout,
         _lines=straight_lines(sample),

@@ -162,6 +162,7 @@ def partially_linear_iv(
         _domain=domain,
         _expansion=expansion,
         _coefficients=control_table(sample, terms, *fit.coefficients),
+        _cross=terms.in_units(fit.cross.T).T,
         _controls=terms,
         _layout=sample.layout,
         _lines=straight_lines(sample).along(curved),

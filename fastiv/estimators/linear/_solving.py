@@ -9,8 +9,8 @@ from ...inference.reference_laws import chi_square_tail
 from ...inference.sandwich import moment_covariance
 from ...moments.linear_model import LinearModel
 from ...moments.score_covariance import ScoreCovariance
+from ...results.hypothesis import TestResult
 from ...results.reporting import check_and_report
-from ...results.scalars import TestResult
 from ...rows.sample import Sample
 from ...solvers.two_stage import Solution, two_stage
 from ...solvers.whitening import whiten

@@ -1,14 +1,14 @@
 """Linear models: least squares, two-stage least squares, LIML, GMM and the ridge."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ..._checks import choice, fraction, positive
+from ..._checks import choice, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
 from ..._types import Cluster, Data, Later
@@ -20,16 +20,15 @@ from ...moments.linear_model import linear_moments
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import check_lags
 from ...moments.span import Span
-from ...results.headline import fold_dummies
-from ...results.parameters import ParameterResult
+from ...results.fixed_effects import FixedEffects
 from ...results.reporting import check_and_report
-from ...results.scalars import TestResult
-from ...results.sieve_fit import coefficient_table
+from ...results.sieve_fit import coefficient_table, linearise
+from ...rows.column_statistics import binary_values
 from ...rows.sample import Sample
 from ...solvers.two_stage import Solution, two_stage
-from ._anderson_rubin import ReducedForm
 from ._covariance_notes import describe_covariance, few_clusters, unreliable_errors
 from ._jackknife import Jackknife, LostInstrument
+from ._linear_result import LinearResult
 from ._reduced_form import InstrumentDiagnostics, start_instrument_diagnostics
 from ._solving import solve
 from ._weighting import ridge_weighting
@@ -39,59 +38,6 @@ TITLES = {
     "gmm": "Two-step GMM",
     "liml": "Limited-information maximum likelihood",
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LinearResult(ParameterResult):
-    """A linear fit.
-
-    Attributes
-    ----------
-    first_stage_f : Series
-        The classical F of the excluded instruments, for each endogenous regressor.
-    effective_f : Series
-        Their strength under the fit's own covariance.
-    overidentification : TestResult or None
-        Hansen's J, or Sargan's statistic with ``cov="classical"``; for LIML, from its own
-        residuals. None when the model is just identified, with a ridge, or when the moments'
-        covariance is singular.
-    """
-
-    first_stage_f: pd.Series
-    overidentification: TestResult | None
-    _reduced_form: ReducedForm | str
-
-    def _tail(self) -> list[str | pd.DataFrame]:
-        """Collapse a categorical control's dummies to one line, unless no other rows remain."""
-        table, folded = fold_dummies(self.tidy(), shown=self.first_stage_f.index)
-        if not len(table.index.drop("Intercept", errors="ignore")):
-            return super()._tail()
-        return [table, *folded, *self._about.notes]
-
-    @entry_point
-    def anderson_rubin(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the weak-instrument-robust confidence set for the one endogenous slope.
-
-        It has each β for which the instruments are insignificant in the regression of y − βx, by a
-        Wald test with the fit's kind of covariance and an F's small-sample critical value. A robust
-        covariance is taken under the null, from y − βx with only the controls partialled out.
-
-        Returns
-        -------
-        DataFrame
-            The columns ``lower`` and ``upper``, with a row for each piece. Weak instruments give
-            infinite ends. No rows mean that the instruments reject every slope.
-
-        Examples
-        --------
-        >>> data = fi.simulate.hermite(5_000, dgp=1, rng=0).data  # the slope is 1
-        >>> fi.linear_iv("y ~ [x ~ w]", data).anderson_rubin().round(0).values.tolist()
-        [[1.0, 1.0]]
-        """
-        level = fraction("level", level)
-        if isinstance(self._reduced_form, str):
-            raise FastIVError(self._reduced_form)
-        return self._reduced_form.accepted(level)
 
 
 @entry_point
@@ -191,6 +137,8 @@ def linear_iv(
         notes=notes,
         covariance=describe_covariance(sample, cov, lags),
     )
+    terms = slice(int(sample.layout.intercept), None)
+    has_effects = bool(sample.layout.absorbed)
     return LinearResult(
         nobs=sample.nobs,
         first_stage_f=pd.Series(stage.classical, dtype=float, name="first_stage_f"),
@@ -198,6 +146,15 @@ def linear_iv(
         _about=about,
         _coefficients=table,
         _reduced_form=diagnostics.reduced_form,
+        _layout=sample.layout,
+        _reader=sample.reader,
+        _controls=linear.subset(np.arange(linear.size)[terms]),
+        _effects=FixedEffects.of(sample, moments.sieve, solution.coefficients)
+        if has_effects
+        else None,
+        _linearisation=linearise(sample, solution, lags, units[terms]),
+        _mean_outcome=moments.sieve.outcome.shift + float(linear.means @ solution.coefficients),
+        _binary=binary_values(sample, sample.layout.regressors),
     )
 
 

@@ -57,7 +57,7 @@ def posterior_curve(
     )
     return PosteriorCurve(
         **curve.fields(sample, description, diagnostics),
-        _linearisation=linearise(sample, fit, fit.lags, fit.remainder),
+        _linearisation=linearise(sample, fit, fit.lags),
         _fit_statistics=statistics,
     )
 

@@ -8,13 +8,21 @@ import numpy as np
 
 from ..._errors import FastIVError
 from ..._types import Floats, Indices
-from ...rows.categories import Coding
+from ...rows.categories import Coding, Factor
 from ...sources.columns import Labels, Missing, as_numbers, unseen_level
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.values import Marked, Table
 from ..syntax.expressions import Expression
 
 UNSEEN = -2  # the code of a level or cell that the fit did not see
+
+
+class Ingredient(NamedTuple):
+    """A factor of the formula, as an effect needs to know it."""
+
+    expression: Expression
+    category: Factor | None = None  # its levels and its base, if it has those
+    is_table: bool = False  # whether it gives several numeric columns
 
 
 class Multiplier(NamedTuple):
@@ -68,6 +76,7 @@ class Cells:
     factors: tuple[Expression, ...]
     levels: tuple[tuple[Any, ...], ...]  # of each factor
     cells: Indices  # cells × factors: indices into those levels
+    idle: "Cells | None" = None  # those that the data had only in rows that the fit dropped
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -92,7 +101,16 @@ class Cells:
         return value.labels if isinstance(value, Marked) else value.labels()
 
     def encode(self, rows: Evaluator) -> np.ndarray:
-        """Return each row's code: NaN if a factor is missing, UNSEEN for a cell not in the fit."""
+        """Return each row's code.
+
+        It is NaN if a factor is missing or the cell is idle, and UNSEEN for a new cell.
+        """
+        codes = self._codes(rows)
+        if self.idle is not None and (is_unseen := codes == UNSEEN).any():
+            codes[is_unseen & (self.idle.encode(rows) >= 0)] = np.nan
+        return codes
+
+    def _codes(self, rows: Evaluator) -> np.ndarray:
         codes: Any = None
         count = 1
         for factor, levels, (keys, following) in zip(

@@ -3,6 +3,7 @@
 import heapq
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -26,6 +27,7 @@ from ..syntax.expressions import Expression
 from ..syntax.parsing import Term
 
 MOST_TEXTS = 10_000  # distinct strings of a column that are searched for numbers
+CellSets = dict[tuple[str, ...], frozenset[tuple[Any, ...]]]
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,13 @@ def _merged(chains: list[list[int]], count: int) -> Sequence[int]:
 class LevelScan:
     kinds: dict[str, Kind]  # by a factor's text
     # By the texts of a term's categorical factors: the combinations of levels that occur.
-    cells: dict[tuple[str, ...], frozenset[tuple[Any, ...]]] = field(default_factory=dict)
+    cells: CellSets = field(default_factory=dict)
     texts: dict[str, tuple[str, ...]] = field(default_factory=dict)  # some values, by column
     complete: int = 1  # rows, counted only if there are levels to find
     longest: int = 0  # the rows of the largest piece
     orders: dict[str, Labels] = field(default_factory=dict)  # of the columns that code compares
+    # Like `cells`, for the incomplete rows, and also for single factors.
+    dropped_cells: CellSets = field(default_factory=dict)
 
     def __add__(self, other: "LevelScan") -> "LevelScan":
         kinds, cells, texts = dict(self.kinds), dict(self.cells), dict(self.texts)
@@ -96,7 +100,12 @@ class LevelScan:
             if not self.orders[name].levels.equals(other.orders[name].levels):
                 raise store_instead(f"The order of the levels of {name!r}")
         complete, longest = self.complete + other.complete, max(self.longest, other.longest)
-        return LevelScan(kinds, cells, texts, complete, longest, self.orders | other.orders)
+        dropped = dict(self.dropped_cells)
+        for key, found in other.dropped_cells.items():
+            if len(both := dropped.get(key, frozenset()) | found) <= MAX_COLUMNS:
+                dropped[key] = both
+        orders = self.orders | other.orders
+        return LevelScan(kinds, cells, texts, complete, longest, orders, dropped)
 
 
 def _joined(text: str, first: Kind, second: Kind, texts: dict[str, tuple[str, ...]]) -> Kind:
@@ -161,8 +170,9 @@ def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator)
         kinds = {text: _numeric_kind(value) for text, value in values.items()}
         return LevelScan(kinds, {}, texts, rows.length, rows.length)
     complete = needs.complete(rows)
+    dropped = {} if complete.all() else _dropped_cells(terms, values, ~complete)
     if not complete.any():
-        return LevelScan({}, {}, texts, 0, rows.length)
+        return LevelScan({}, {}, texts, 0, rows.length, dropped_cells=dropped)
     chosen = slice(None) if complete.all() else complete
     kinds, labels = {}, {}
     for text, value in values.items():
@@ -176,7 +186,24 @@ def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator)
         tuple(factor.text for factor in term.factors if factor.text in labels) for term in terms
     }
     cells = {key: _cells(key, [labels[text] for text in key]) for key in keys if len(key) > 1}
-    return LevelScan(kinds, cells, texts, int(complete.sum()), rows.length)
+    return LevelScan(kinds, cells, texts, int(complete.sum()), rows.length, dropped_cells=dropped)
+
+
+def _dropped_cells(terms: Sequence[Term], values: dict[str, Value], is_dropped: Any) -> CellSets:
+    """Return the levels and cells of the dropped rows, unless they are over the limit."""
+    labels = {
+        text: (value.labels if isinstance(value, Marked) else value).take(is_dropped)
+        for text, value in values.items()
+        if isinstance(value, Marked | Labels)
+    }
+    cells = {}
+    for key in {tuple(f.text for f in term.factors if f.text in labels) for term in terms} - {()}:
+        is_known = ~np.logical_or.reduce([labels[text].missing() for text in key])
+        known = [labels[text].take(is_known) for text in key]
+        if is_known.any() and len(known[0].observed()) <= MAX_COLUMNS:
+            with suppress(FastIVError):
+                cells[key] = _cells(key, known)
+    return cells
 
 
 def _texts(factors: Iterable[Expression], rows: Evaluator) -> dict[str, tuple[str, ...]]:

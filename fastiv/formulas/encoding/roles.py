@@ -11,7 +11,7 @@ from ..syntax.absorbing import absorb_advice
 from ..syntax.parsing import Roles, Term
 from .encoders import Encoder, Product
 from .level_scan import LevelScan
-from .variables import Variable, joined, variables_of
+from .variables import Variable, ingredient, joined, variables_of
 
 
 class Assigned(NamedTuple):
@@ -33,6 +33,9 @@ def assign_roles(
     _check_overlap(outcome[0], regressors, instruments, controls)
 
     variables = [*outcome, *regressors, *instruments, *controls]
+    encoders = [v.encoder for v in variables] + [v.times for v in variables if v.times]
+    known = {factor: ingredient(factor, level_scan) for factor in roles.factors}
+    ingredients = {e: tuple(known[factor] for factor in e.factors) for e in encoders}
     layout = Layout(
         outcome=_names(outcome)[0],
         regressors=_names(regressors),
@@ -42,8 +45,8 @@ def assign_roles(
         intercept=roles.intercept,
         weights=weights,
         clusters=clusters,
+        ingredients={name: own for encoder, own in ingredients.items() for name in encoder.names},
     )
-    encoders = [v.encoder for v in variables] + [v.times for v in variables if v.times]
     return Assigned(layout, tuple({encoder.names: encoder for encoder in encoders}.values()))
 
 

@@ -14,7 +14,7 @@ from ...rows.categories import Category, Coding, Factor
 from ..evaluation.values import Marking, check_width
 from ..syntax.expressions import Expression
 from ..syntax.parsing import Term
-from .encoders import Cells, Dummies, Encoder, Multiplier, Product
+from .encoders import Cells, Dummies, Encoder, Ingredient, Multiplier, Product
 from .level_scan import Kind, LevelScan, cell_places
 from .structure import term_parts
 
@@ -122,7 +122,22 @@ def _cells(
         found = [tuple(cell[k] for k in places) for cell in level_scan.cells[key]]
     levels = tuple(factor.levels for factor in factors)
     name = ":".join(factor.name for factor in factors)
-    return Cells(name, tuple(chosen), levels, cell_places(found, levels))
+    dropped = level_scan.dropped_cells.get(key, ())
+    idle = {tuple(cell[key.index(f.text)] for f in chosen) for cell in dropped} - set(found)
+    return Cells(name, tuple(chosen), levels, cell_places(found, levels), _idle(name, chosen, idle))
+
+
+def _idle(name: str, factors: Sequence[Expression], cells: set[tuple[Any, ...]]) -> Cells | None:
+    if not cells:
+        return None
+    levels = tuple(tuple(set(own)) for own in zip(*cells, strict=True))
+    return Cells(name, tuple(factors), levels, cell_places(cells, levels))
+
+
+def ingredient(factor: Expression, level_scan: LevelScan) -> Ingredient:
+    kind = level_scan.kinds[factor.text]
+    category = _factor(factor, kind, reduced=True) if kind.is_categorical else None
+    return Ingredient(factor, category, bool(kind.fields))
 
 
 def joined(

@@ -1,7 +1,7 @@
 """Evaluate a formula's factors on some rows, in the data's own order."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..syntax.expressions import (
     column_of,
     columns_in,
     functions,
+    parts_of,
     written,
 )
 from .operations import operation
@@ -40,7 +41,20 @@ class Evaluator:
         self.training_rows = training_rows  # in a fit, marks the rows that transforms learn from
         self.length = len(next(iter(piece.values()))) if piece else 0
         self._kept: dict[ast.expr, Any] = {}
-        self._summaries: set[ast.expr] = set()  # the nodes that gave one value for all the rows
+        self._summaries: dict[ast.expr, Any] = {}  # the nodes that gave one value for all the rows
+
+    def replacing(self, values: Mapping[str, Any], factors: Iterable[Expression]) -> "Evaluator":
+        """Return these rows with other values for some columns, or for some code in the factors.
+
+        A number that sums up a column, such as the mean that centres it, stays as it was.
+        """
+        columns = {name: value for name, value in values.items() if name in self.piece}
+        moved = Evaluator(self.piece | columns, self.state, self.training_rows)
+        moved._kept = {node: own for node, own in self._summaries.items() if np.isscalar(own)}
+        for factor in factors if len(columns) < len(values) else ():
+            codes = {node: written(node) for node in parts_of(factor.tree)}
+            moved._kept |= {node: values[code] for node, code in codes.items() if code in values}
+        return moved
 
     def factor(self, expression: Expression) -> Value:
         result = self.kept(expression.tree)
@@ -68,7 +82,7 @@ class Evaluator:
         step = operation(node)
         result = apply(step, [self.evaluate(operand) for operand in step.operands], self.length)
         if step.operands and not isinstance(result, Value):
-            self._summaries.add(node)
+            self._summaries[node] = result
         return result
 
     def options(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:

@@ -53,6 +53,11 @@ class Expression:
         return columns_in(self.tree)
 
     @cached_property
+    def code(self) -> str:
+        """The column's name, or else the code in one standard spelling."""
+        return self.column or written(self.tree)
+
+    @cached_property
     def words(self) -> frozenset[str]:
         return words_in(self.tree)
 
@@ -115,6 +120,12 @@ def column_of(node: ast.AST) -> str | None:
 def columns_in(node: ast.AST) -> tuple[str, ...]:
     names = (column_of(part) for part in ast.walk(node))
     return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def parts_of(node: ast.AST) -> list[ast.expr]:
+    """Return the pieces of code in a tree that compute something from columns."""
+    parts = (part for part in ast.walk(node) if isinstance(part, ast.expr))
+    return [part for part in parts if column_of(part) is None and columns_in(part)]
 
 
 def words_in(node: ast.AST) -> frozenset[str]:

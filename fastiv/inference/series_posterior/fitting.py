@@ -32,7 +32,7 @@ class PosteriorFit:
     coefficients: Floats  # of the terms, which hold the constant, and then of the controls
     influence: Floats  # how they move with the mean of instruments × error, all else fixed
     covariance: Floats
-    remainder: Floats  # the covariance less the uncorrected sandwich of that influence
+    sandwich: Floats  # the part of it that is the uncorrected sandwich of that influence
     scored_at: Floats  # the coefficients whose residuals that sandwich takes
     score_means: Floats  # which it subtracts from instruments × those residuals
     response: Floats  # the influence when E[u | w] is not zero, which moves the regression too
@@ -99,7 +99,7 @@ class MeasuredModel:
             coefficients=estimate.coefficients,
             influence=influence,
             covariance=covariance,
-            remainder=covariance - sandwich,
+            sandwich=sandwich,
             scored_at=estimate.coefficients,
             score_means=np.zeros(influence.shape[1]),
             response=influence,
@@ -134,7 +134,7 @@ class MeasuredModel:
             coefficients=estimate.coefficients,
             influence=influence @ weighting.instruments.T,
             covariance=covariance,
-            remainder=covariance - weighting.covariance.of(influence.T).uncorrected,
+            sandwich=weighting.covariance.of(influence.T).uncorrected,
             scored_at=pilot,
             score_means=means if self.sample.clusters else np.zeros_like(means),
             response=estimate.response @ weighting.instruments.T,

@@ -303,10 +303,8 @@ def test_functionals_have_the_joint_influence_function(rich):
         close(found.estimate, estimate)
         close(found.std_error**2, dense.score_covariance(scores[:, None], rich.group)[0, 0])
         close(found.worst_case_bias(0.1), 0.1 * np.sqrt(np.sum(alpha**2 / shares)))
-    assert (
-        fit.average_derivative(rich[["x"]].head(50)).std_error
-        > fit.average_derivative(rich).std_error
-    )
+    few = fit.average_derivative(rich[["x", "pop"]].head(50))
+    assert few.std_error > fit.average_derivative(rich).std_error
 
 
 def test_bands_repeat_and_follow_the_draws(rich):

@@ -59,7 +59,7 @@ def under_prior(residuals: Residuals, basis: Basis | None) -> SecondStage:
         gram=fit.moments.regressor_gram,
         influence=fit.influence,
         coefficients=fit.coefficients[:, None],
-        remainder=fit.remainder,
+        remainder=fit.covariance - fit.sandwich,
     )
     # The second stage's own tests would take the residuals as known.
     by_term = fit.estimate.effective_parameters

@@ -134,14 +134,14 @@ def index_under_prior(
     slide = sliding(sieve.regressors, fit.curve, means)
     to_index_curve = to_curve(sieve) @ fit.to_sieve - slide @ fit.to_step
     to_controls = sieve.controls.in_units(fit.to_sieve[sieve.regressors.size :])
-    to_linear = np.vstack([fit.to_step, to_controls])
+    to_reported = np.vstack([to_index_curve, fit.to_step, to_controls])
     return IndexFit(
         slopes=solved.point,
         indexed=fit.indexed,
         sieve=sieve,
         coefficients=fit.to_sieve @ posterior.coefficients,
-        curve_covariance=to_index_curve @ posterior.covariance @ to_index_curve.T,
-        linear_covariance=to_linear @ posterior.covariance @ to_linear.T,
+        covariance=to_reported @ posterior.covariance @ to_reported.T,
+        slide=slide,
         converged=bool(solved.size < spec.INDEX_LARGE_STEP),
         facts=posterior_facts(posterior.terms[:1], sieve, posterior.statistics),
         covariance_label=corrected_label(sample),

@@ -48,8 +48,8 @@ class IndexFit(NamedTuple):
     indexed: Sample
     sieve: Sieve  # in the index
     coefficients: Floats  # on its regressors and controls
-    curve_covariance: Floats
-    linear_covariance: Floats  # of the slopes and the controls' coefficients
+    covariance: Floats  # of the curve's coefficients, the slopes and the controls' coefficients
+    slide: Floats  # as from `sliding`
     converged: bool
     facts: Facts
     covariance_label: str
@@ -159,13 +159,14 @@ class Placed:
             - slide @ linear[: len(scales)]
         )
         middle = moment_covariance(sample, self.sieve, solution.coefficients).matrix()
-        return _Estimates(solution.coefficients, own @ middle @ own.T, linear @ middle @ linear.T)
+        both = np.vstack([own, linear])
+        return _Estimates(solution.coefficients, both @ middle @ both.T, slide)
 
 
 class _Estimates(NamedTuple):
     coefficients: Floats  # the sieve's
-    curve_covariance: Floats
-    linear_covariance: Floats  # of the slopes and the controls
+    covariance: Floats  # as in `IndexFit`
+    slide: Floats
 
 
 Place = Callable[[Sample, Floats], Placed]
@@ -198,8 +199,8 @@ def index_on_sieve(sample: Sample, place: Place) -> IndexFit:
         indexed=placed.indexed,
         sieve=placed.sieve,
         coefficients=estimates.coefficients,
-        curve_covariance=estimates.curve_covariance,
-        linear_covariance=estimates.linear_covariance,
+        covariance=estimates.covariance,
+        slide=estimates.slide,
         converged=converged,
         facts=sieve_facts(placed.sieve),
         covariance_label=covariance_label(sample),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,15 +14,18 @@ from ....bases.sieve import QUANTILE_SPLINE, by_name
 from ....diagnostics.checks import Diagnostics
 from ....formulas.reading import Model, read_sample, require_bracket
 from ....inference.bootstrap.multiplier import Draws, Multiplier
+from ....inference.effects.predictors import Predictor, SumOfParts
 from ....inference.series_posterior.conditions import GivenBases
 from ....moments.controls import SMALLEST_CURVE
 from ....results.expansion import Expansion
 from ....results.series_curves import PosteriorCurve
 from ....results.sieve_fit import Description, coefficient_table, curve_coefficients, design_domain
 from ....rows.blocks import Block
+from ....rows.column_statistics import binary_values
 from ....rows.sample import Sample
 from .._under_prior import assumption_notes, read_confounding, wants_prior
 from ._posterior import index_under_prior
+from ._predictor import IndexPart
 from ._profile import INDEX, index_on_sieve, placing, search, thinned, with_index
 
 TITLE = "Single-index instrumental variables"
@@ -34,14 +37,21 @@ class IndexResult(PosteriorCurve):
     """g as a function of the index, with β and the controls' coefficients in `params`."""
 
     converged: bool
+    _part: IndexPart
+    _binary: dict[str, Floats]  # the two values of each such regressor
 
-    def _inputs(self) -> tuple[str, ...]:
-        return self._layout.regressors + self._controls.names
+    def _predictor(self) -> Predictor:
+        return SumOfParts((self._part, self._linear_predictor()))
 
     def _fitted(self, block: Block) -> Floats:
-        names = self._layout.regressors
-        slopes = self._coefficients.estimates[1 : len(names)]
-        return super()._fitted(with_index(names, slopes, block))
+        return super()._fitted(block.with_columns(self._part.index(block)))
+
+    def _discrete(self) -> dict[str, Floats]:
+        return self._binary
+
+    def _extrapolated(self, block: Block) -> Any:
+        has_index = set(self._part.regressors) <= block.columns.keys()
+        return has_index and self._domain.is_outside(self._part.index(block))
 
 
 @entry_point
@@ -110,9 +120,11 @@ def single_index_iv(
     sieve, controls = fit.sieve, fit.sieve.controls
     gamma = controls.in_units(fit.coefficients[sieve.regressors.size :])
     estimates = np.concatenate([[1], fit.slopes, gamma])
-    errors = Multiplier.single(plan, sieve.regressors, fit.curve_covariance)
+    own, linear = slice(sieve.regressors.size), slice(sieve.regressors.size, None)
+    errors = Multiplier.single(plan, sieve.regressors, fit.covariance[own, own])
     curve = curve_coefficients(sieve, fit.coefficients)
-    expansion = Expansion(sieve.regressors, curve, fit.curve_covariance, errors)
+    expansion = Expansion(sieve.regressors, curve, fit.covariance[own, own], errors)
+    means = np.array([sample.mean(name) for name in names])
     domain = design_domain(fit.indexed, sieve.regressors)
     diagnostics = Diagnostics(
         coefficients=len(estimates) - 1 + (SMALLEST_CURVE if under_prior else len(curve)),
@@ -132,8 +144,14 @@ def single_index_iv(
         _domain=domain,
         _expansion=expansion,
         _coefficients=coefficient_table(
-            sample, names + controls.labels, estimates, np.pad(fit.linear_covariance, (1, 0))
+            sample,
+            names + controls.labels,
+            estimates,
+            np.pad(fit.covariance[linear, linear], (1, 0)),
         ),
+        _cross=np.pad(fit.covariance[own, linear], ((0, 0), (1, 0))),
+        _part=IndexPart(sieve.regressors, curve, names, estimates[: len(names)], means, fit.slide),
+        _binary=binary_values(sample, names),
         _controls=controls,
         _layout=sample.layout,
         _fit_statistics=fit.statistics,

@@ -14,14 +14,14 @@ from ....bases.linear_terms import linear_terms
 from ....diagnostics.checks import Diagnostics
 from ....formulas.reading import Model, read_sample, require_bracket
 from ....inference.bootstrap.multiplier import Draws, studentised
-from ....inference.functionals import Linearisation
 from ....inference.series_posterior.conditions import GivenBases
 from ....inference.size_choice import even_grid
 from ....moments.controls import SMALLEST_CURVE
 from ....moments.gram import accumulate, with_controls
 from ....quasi_bayes.estimate import FitStatistics
+from ....results.model import Linearisation
 from ....results.series_curves import PosteriorCurve
-from ....results.sieve_fit import Description, SeriesFields, SieveFit, linearise, to_curve
+from ....results.sieve_fit import Description, SeriesFields, SieveFit, linearise, to_reported
 from ....rows.dropping import without_singletons
 from ....rows.sample import Sample
 from ....smoothing.kernel_functions import kernel_named
@@ -55,7 +55,7 @@ class LocalCurve(PosteriorCurve):
     _window: Window
 
     def _columns_to_average(self) -> tuple[str, ...]:
-        return (*self._domain.names, self._window.name)
+        return (self._window.name,)
 
     def _rows_to_average(self, sample: Sample) -> Sample:
         return self._window(sample)
@@ -176,7 +176,7 @@ def _section(
     curve = SieveFit.with_multiplier(surface.moments, coefficients, covariance, draws)
 
     sieve = surface.moments.sieve
-    linearisation = linearise(near, fit, None, fit.remainder, to_curve(sieve) @ section)
+    linearisation = linearise(near, fit, None, to_reported(sieve) @ section)
     if window.slope:  # averages have the boundary kernel's weights, which the fit had not
         linearisation = replace(linearisation, influence=None)
     diagnostics = Diagnostics(

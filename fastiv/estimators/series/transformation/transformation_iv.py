@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from ....bases.families import Basis
 from ....bases.linear_terms import linear_terms
 from ....formulas.reading import Model, read_sample, require_variation
 from ....inference.bootstrap.multiplier import Draws, Multiplier
+from ....inference.effects.estimates import FittedCoefficients
+from ....inference.effects.predictors import CurvePart, Predictor, SumOfParts
 from ....inference.series_posterior.conditions import GivenBases
+from ....results.domain import Domain
 from ....results.expansion import Expansion
 from ....results.function import FunctionResult
 from ....results.series_curves import PosteriorCurve
@@ -29,10 +32,11 @@ from ._normalised_model import NormalisedFit, NormalisedModel, on_sieve, under_p
 class TransformationResult(PosteriorCurve):
     """φ as a curve in the outcome, with β in `params`.
 
-    `predict` gives ψ(z) + β′x, which is on φ's scale, and `residuals` φ(y) minus that.
+    `predict` gives ψ(z) + β′x, and `residuals` φ(y) minus that. Effects are on φ's scale too.
     """
 
     _components: dict[str, FunctionResult]
+    _joint: FittedCoefficients  # φ's, the slopes, and each ψ's
 
     def component(self, name: str) -> FunctionResult:
         """Return ψ for one variable, with mean zero in the data."""
@@ -40,8 +44,23 @@ class TransformationResult(PosteriorCurve):
             raise unknown_name(name, self._components, "nonparametric regressor")
         return self._components[name]
 
-    def _inputs(self) -> tuple[str, ...]:
-        return (*self._components, *self._controls.names)
+    def _predictor(self) -> Predictor:
+        curves = (
+            CurvePart(part._expansion.features, part._expansion.coefficients, (name,))
+            for name, part in self._components.items()
+        )
+        return SumOfParts((self._curve_part().moving(()), self._linear_predictor(), *curves))
+
+    def _all_coefficients(self) -> FittedCoefficients:
+        return self._joint
+
+    def _discrete(self) -> dict[str, Floats]:
+        variables = (part._domain.variables[0] for part in self._components.values())
+        return {v.name: v.steps for v in variables if v.steps is not None}
+
+    def _extrapolated(self, block: Block) -> Any:
+        variables = tuple(part._domain.variables[0] for part in self._components.values())
+        return Domain(variables).is_outside(block.columns)
 
     def _fitted(self, block: Block) -> Floats:
         linear = self._controls
@@ -141,6 +160,11 @@ def transformation_iv(
     slopes = np.append(1, to_slopes[1:] @ fit.coefficients)
     labels = (normalised, *linear.labels)
     phi = function(layout.outcome, "φ", sample.mean(normalised))
+    table = coefficient_table(sample, labels, slopes, to_slopes @ fit.covariance @ to_slopes.T)
+    to_all = np.vstack([maps[layout.outcome], to_slopes, *(maps[name] for name in curved)])
+    joint = FittedCoefficients(
+        to_all @ fit.coefficients, to_all @ fit.covariance @ to_all.T, table.kind
+    )
     return TransformationResult(
         nobs=sample.nobs,
         basis=fit.bases.basis,
@@ -148,9 +172,8 @@ def transformation_iv(
         _about=phi._about,
         _domain=phi._domain,
         _expansion=phi._expansion,
-        _coefficients=coefficient_table(
-            sample, labels, slopes, to_slopes @ fit.covariance @ to_slopes.T
-        ),
+        _coefficients=table,
+        _joint=joint,
         _controls=linear_terms(sample, (normalised,)) + linear,
         _components={name: function(name, "ψ") for name in curved},
         _layout=layout,

@@ -1,0 +1,1 @@
+"""How a model's terms move when a column of the data does."""

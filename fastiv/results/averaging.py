@@ -1,0 +1,181 @@
+"""An average over some rows: read them, take the means, and describe the result."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FastIVError, NoRowsLeft, warn
+from .._types import Data, Floats
+from ..diagnostics.checks import DERIVED
+from ..inference.effects.averages import RowEffect, group_means
+from ..inference.effects.predictors import Predictor
+from ..inference.moves.differences import UNDEFINED, Evaluation, Move
+from ..inference.moves.recipes import columns_of
+from ..rows.blocks import Block, Layout, row_values
+from ..rows.sample import Extension, Recompute, Sample, open_rows
+from ..sources.columns import Piece, as_numbers
+from ..sources.frames import column_names
+from ..sources.groupings import Grouping
+from ..sources.streams import open_stream
+from .effects import FunctionalResult, GroupEffects
+from .reporting import check_and_report
+
+if TYPE_CHECKING:
+    from .model import ModelResult
+
+MOST_EXTRAPOLATED = 0.05  # the share of the rows that a policy may take beyond the data unwarned
+FIXED_ROWS_NOTE = (
+    "The standard error is the delta method's, which takes the rows as fixed. rows='sampled' adds "
+    "the variation of their mean."
+)
+
+
+class Question(NamedTuple):
+    """How an average is described."""
+
+    title: str
+    label: str  # its row in a table
+    kind: str
+    notes: tuple[str, ...] = ()
+    is_policy: bool = False  # whether it moves the rows far enough to leave the data
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedLevel:
+    """In place of a move: the curve itself, times a column, a constant or a function of `terms`."""
+
+    terms: tuple[str, ...]
+    weight: Any
+    is_column: bool  # whether the weight is a column of the data that the model does not read
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.weight,) if self.is_column else ()
+
+    def __call__(self, piece: Piece, recompute: Recompute) -> dict[str, Floats]:
+        return {name: as_numbers(name, piece[name]) for name in self.inputs}
+
+    def evaluations(self, block: Block) -> list[Evaluation]:
+        return [Evaluation(block, row_values("weight", self.weight, self.terms, block))]
+
+
+def average(
+    model: "ModelResult",
+    data: Data,
+    question: Question,
+    predictor: Predictor,
+    move: Move,
+    *,
+    by: Any = None,
+    is_sampled: bool = True,
+) -> FunctionalResult | GroupEffects:
+    """Average a move's effect on the predictor over the rows of `data`, or within their groups."""
+    table = model._data_reader().table(data)
+    grouping = None if by is None else Grouping.of(by, table)
+    needed = (*predictor.names, *model._columns_to_average())
+    sample = model._rows_to_average(_open(model, data, needed, [move, *filter(None, [grouping])]))
+    if UNDEFINED in sample.profile.extents and sample.range(UNDEFINED)[1]:
+        raise FastIVError(
+            f"After the change, {' or '.join(move.terms)} is missing or infinite in "
+            f"{sample.mean(UNDEFINED):.2%} of the rows. Leave those rows out, or change them less."
+        )
+    extrapolated = sample.reduce_later(partial(_extrapolated, model._extrapolated, move))
+
+    linear = model._linearisation
+    estimates, counts = group_means(
+        sample,
+        RowEffect(predictor, move.evaluations, grouping.size if grouping else 1),
+        model._all_coefficients(),
+        influence=linear.influence,
+        lags=linear.lags,
+        is_sampled=is_sampled,
+    )
+    notes = (
+        *model._caveats,
+        *question.notes,
+        *(
+            [f"The terms that move are {', '.join(move.terms)}."]
+            * (len(move.terms) > 1 and not isinstance(move, WeightedLevel))
+        ),
+        *_extrapolation_notes(extrapolated() / sample.weight, question.is_policy),
+        *([] if is_sampled else [FIXED_ROWS_NOTE]),
+        *(_grouping_notes(model._layout, predictor, grouping) if grouping else ()),
+    )
+    title = f"{question.title}, by {grouping.name}" if grouping else question.title
+    described = check_and_report(title, sample, DERIVED, notes=notes)
+    about = replace(model._about.derived(title, described.notes), sample=described.sample)
+    words = {"label": question.label, "kind": question.kind}
+    if grouping is None:
+        return FunctionalResult.of(estimates, nobs=sample.nobs, about=about, **words)
+    codes = grouping.in_order()
+    codes = codes[counts[codes.to_numpy()] > 0]
+    if codes.empty:
+        raise NoRowsLeft(f"{grouping.name!r} is missing in every complete row.")
+    chosen = estimates.combined(np.eye(grouping.size)[codes])
+    sizes = pd.Series(counts[codes.to_numpy()], codes.index, name="rows")
+    return GroupEffects.of(chosen, sizes, about=about, **words)
+
+
+def _open(
+    model: "ModelResult", data: Data, needed: tuple[str, ...], extensions: list[Extension]
+) -> Sample:
+    """Open the rows that a fit would use, or if `data` lacks its columns, those with `needed`."""
+    layout, reader = model._layout, model._data_reader()
+    stream = open_stream(table := reader.table(data))
+    if layout.weights and layout.weights not in (stream.names if stream else column_names(table)):
+        warn(
+            f"The fit has the weights {layout.weights!r}, but these data lack them, so every row "
+            "counts the same in the average. Add that column."
+        )
+        layout = replace(layout, weights=None)
+
+    def rows_with(names: tuple[str, ...]) -> Sample:
+        sample = open_rows(
+            layout, reader.source(data, tuple(dict.fromkeys(names)), *extensions), reader
+        )
+        has_clusters = len(sample.profile.clusters) == len(layout.clusters)
+        return sample if has_clusters else replace(sample, layout=replace(layout, clusters=()))
+
+    bracket = (*layout.regressors, *layout.instruments)
+    everything = (
+        *layout.with_multipliers((layout.outcome, *bracket, *layout.controls)),
+        *layout.absorbed,
+    )
+    if reader.has(data, everything):
+        with suppress(NoRowsLeft):  # as in a population whose outcomes are not known
+            return rows_with((*everything, *needed))
+    return rows_with(needed)
+
+
+def _extrapolated(is_beyond: Any, move: Move, block: Block) -> float:
+    """Return the weight of the rows at which the effect needs the fit beyond its data."""
+    marks = np.zeros(len(block), dtype=bool)
+    for evaluation in move.evaluations(block):
+        marks |= is_beyond(evaluation.block)
+    return float(np.count_nonzero(marks) if block.weights is None else block.weights[marks].sum())
+
+
+def _extrapolation_notes(share: float, is_policy: bool) -> list[str]:
+    if not share:
+        return []
+    note = (
+        f"In {100 * share:.2g}% of the rows a regressor lies outside its fitted range. The curve "
+        "continues linearly there, and the standard error does not allow for that."
+    )
+    if share > MOST_EXTRAPOLATED or not is_policy:
+        warn(note)
+    return [note]
+
+
+def _grouping_notes(layout: Layout, predictor: Predictor, grouping: Grouping) -> list[str]:
+    if any(columns_of(layout, name) & set(grouping.factor.columns) for name in predictor.names):
+        return []
+    return [
+        f"{grouping.name} does not interact with the regressors in this model, so the groups "
+        "differ only in their rows' values of those. To let the effect itself differ, write "
+        "[x + x:group ~ w + w:group]."
+    ]

@@ -1,0 +1,46 @@
+"""The result of a test."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from .report import About, Facts, Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TestResult(Result):
+    """A test of a hypothesis.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    null : str
+        The hypothesis in words.
+    df : float or None
+        The degrees of freedom, where the statistic is compared with a χ² distribution.
+    bandwidth : dict or None
+        For a kernel test, by variable, on the scale from 0 to 1.
+    nobs : int
+    """
+
+    __test__ = False  # pytest would collect this class by its name
+
+    statistic: float
+    pvalue: float
+    null: str
+    df: float | None = None
+    bandwidth: dict[str, float] | None = None
+
+    @classmethod
+    def of(cls, about: About, null: str, statistic: float, pvalue: float, **rest: Any) -> Self:
+        verdict = "reject" if pvalue < 0.05 else "do not reject"
+        note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
+        about = replace(about, notes=(note, *about.notes))
+        return cls(
+            _about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest
+        )
+
+    def _facts(self) -> Facts:
+        facts = [*super()._facts(), ("Null", self.null), ("Statistic", f"{self.statistic:.4g}")]
+        if self.df is not None:
+            facts.append(("Degrees of freedom", f"{round(self.df, 1):g}"))
+        return (*facts, ("p-value", f"{self.pvalue:.4g}"))

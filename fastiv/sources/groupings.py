@@ -1,0 +1,100 @@
+"""The groups of `by=`: the levels of one column, or the cells of several, in their order."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import names
+from .._errors import FastIVError
+from .._types import Data, Floats
+from ..rows.sample import Recompute, needs_memory
+from .clusters import find_labels, named_levels
+from .columns import Piece
+from .conversion import read_column
+from .factors import Factor
+from .frames import check_names, check_pairing, read_columns
+from .streams import Stream, open_stream
+
+GROUP = "the code of the row's group"
+MOST_GROUPS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """As an extension, it gives each row's code. A row without a group has the last."""
+
+    factor: Factor
+    declared: frozenset[str]  # the columns whose levels come in an order of their own
+    codes: Any = None  # of all the rows, if they are in memory
+
+    @classmethod
+    def of(cls, by: Any, table: Data) -> "Grouping":
+        """Find the groups. `by` names one column or several, or holds a label for each row."""
+        stream = open_stream(table)
+        is_labels = hasattr(by, "__len__") and not isinstance(by, str | list | tuple | dict | set)
+        if stream and is_labels:
+            raise needs_memory("A label for each row")
+        columns = () if is_labels else names("by", by)
+        if not (is_labels or columns):
+            raise FastIVError("by must name at least one column.")
+        if stream:
+            grouping = cls._of_stream(columns, stream)
+        else:
+            piece = _given(by, table) if is_labels else read_columns(table, columns)
+            factor, codes = Factor.of_piece(tuple(piece), piece)
+            grouping = cls(factor, frozenset(_declared(piece)), codes)
+        if grouping.factor.unseen > MOST_GROUPS:
+            raise FastIVError(
+                f"{grouping.name!r} has {grouping.factor.unseen:,} values, and by takes at most "
+                f"{MOST_GROUPS}. Store fewer groups in a column, for example with pandas.qcut."
+            )
+        return grouping
+
+    @classmethod
+    def _of_stream(cls, columns: tuple[str, ...], stream: Stream) -> "Grouping":
+        check_names(columns, stream.names)
+        found, declared = stream.reduce(list(columns), partial(_scan, columns)) or (None, [])
+        labels, orders = named_levels(columns, found), dict(declared)
+        for name, order in orders.items():
+            labels[name] = order.append(labels[name]).unique()
+        return cls(Factor.of_stream(columns, stream, labels), frozenset(orders))
+
+    @property
+    def name(self) -> str:
+        return ", ".join(self.factor.columns)
+
+    @property
+    def size(self) -> int:
+        """The number of codes."""
+        return self.factor.unseen + 1
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.factor.columns if self.codes is None else ()
+
+    def __call__(self, piece: Piece, recompute: Recompute) -> dict[str, Floats]:
+        codes = self.factor.encode(piece) if self.codes is None else self.codes
+        if len(codes) != (rows := len(next(iter(piece.values())))):
+            raise FastIVError(f"by has {len(codes):,} labels for {rows:,} rows.")
+        return {GROUP: np.fmin(codes, self.size - 1) if codes.dtype.kind == "f" else codes}
+
+    def in_order(self) -> pd.Series:
+        """Return the codes by their labels, in the declared order or else sorted."""
+        return self.factor.by_label(np.arange(self.factor.unseen), self.declared)
+
+
+def _given(labels: Any, table: Data) -> Piece:
+    check_pairing({"data": table, "by": labels})
+    name = getattr(labels, "name", None)
+    return {name if name and isinstance(name, str) else "group": read_column("by", labels)}
+
+
+def _declared(piece: Piece) -> dict[str, pd.Index]:
+    return {name: own.levels for name, own in piece.items() if getattr(own, "ordered", False)}  # type: ignore[union-attr]
+
+
+def _scan(columns: tuple[str, ...], piece: Piece) -> tuple[Any, list[tuple[str, pd.Index]]]:
+    return find_labels(columns, piece), list(_declared(piece).items())
