@@ -1,7 +1,8 @@
 """A design matrix that is described and never formed."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import compress
@@ -13,7 +14,7 @@ from fastiv_ext import kernels
 
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
-from .._matrices import frozen
+from .._matrices import block_diag, frozen
 from .._types import Floats, Indices
 from .axis import Axis, densify
 
@@ -107,6 +108,12 @@ class Design:
         firsts = np.cumsum([axis.size for axis in axes])[:-1]
         return design.subset(np.delete(design.keep, firsts))
 
+    @classmethod
+    def interaction(cls, axes: tuple[Axis, ...]) -> "Design":
+        """Return what a tensor product adds to all the smaller products of its axes."""
+        is_new = reduce(np.kron, [np.arange(axis.size) > 0 for axis in axes])
+        return cls.of(axes).subset(np.flatnonzero(is_new))
+
     def __add__(self, other: "Design") -> "Design":
         return Design(self.terms + other.terms, np.append(self.keep, other.keep + self.full_size))
 
@@ -164,6 +171,16 @@ class Design:
     @property
     def additive(self) -> bool:
         return len(self.axes) == len(self.terms)
+
+    @property
+    def products(self) -> list[set[str]]:
+        """The variables of each term that has several."""
+        tensors = (term for term in self.terms if not isinstance(term, Column) and len(term) > 1)
+        return [{axis.name for axis in term} for term in tensors]
+
+    @property
+    def interacting(self) -> set[str]:
+        return set().union(*self.products)
 
     @cached_property
     def _is_one_axis(self) -> bool:
@@ -324,25 +341,54 @@ class Design:
         varying = (coefficients - axis.constant[:, None] * level).T
         return self.across(name, varying, lambda a: a.constant).T + self.constant[:, None] * level
 
+    def product(self, names: Sequence[str], function: Callable[[Axis], Floats]) -> Floats:
+        """Return the coefficients of the product of one function of each of some variables.
+
+        `function` gives a variable's on any of its axes. Each is a level plus a varying part, as in
+        `lift`, so the product is a sum over the subsets of the variables that vary.
+        """
+        total, starts = np.zeros(self.full_size), np.cumsum([0, *map(_size, self.terms)])
+        for flags in itertools.product((False, True), repeat=len(names)):
+            varying = set(compress(names, flags))
+            level = math.prod(function(self.axis(name))[0] for name in names if name not in varying)
+            start, term = next(
+                (start, term)
+                for start, term in zip(starts, self.terms, strict=False)
+                if not isinstance(term, Column) and varying <= {axis.name for axis in term}
+            )
+            parts = [
+                function(a) - function(a)[0] * a.constant if a.name in varying else a.constant
+                for a in term
+            ]
+            total[start : start + _size(term)] += level * reduce(np.kron, parts)
+        return total[self.keep]
+
     def refine(self, coarse: "Design") -> Floats:
         """Return the matrix from the coefficients of a design within this one to its own."""
-        steps = {}
-        for fine, axis in zip(self.axes, coarse.axes, strict=True):
+
+        def step(fine: Axis, axis: Axis) -> Floats:
             same = fine.size == axis.size and fine.width == axis.width
-            steps[fine.name] = (
-                np.eye(fine.size) if same else fine.represent(axis.inner_matrix(fine.nodes))
-            )
-        if len(self.terms) == 1:
-            return reduce(np.kron, steps.values())
-        return np.hstack([self.lift(name, step) for name, step in steps.items()])[:, coarse.keep]
+            return np.eye(fine.size) if same else fine.represent(axis.inner_matrix(fine.nodes))
+
+        if self.additive and len(self.terms) > 1:
+            pairs = zip(self.axes, coarse.axes, strict=True)
+            return np.hstack([self.lift(a.name, step(a, b)) for a, b in pairs])[:, coarse.keep]
+        terms: Any = zip(self.terms, coarse.terms, strict=True)
+        steps = (reduce(np.kron, map(step, fine, own)) for fine, own in terms)
+        return block_diag(*steps)[self.kept][:, coarse.kept]
 
     def roughness(self, order: int) -> Floats:
-        """Return the quadratic form Σ over variables of ∫(∂ˢg)², on the unit cube."""
+        """Return the quadratic form Σ over terms and variables of ∫(∂ˢg)², on the unit cube."""
 
         def root(axis: Axis, order: int = 0) -> Floats:
             values, vectors = np.linalg.eigh(axis.roughness(order))
             return (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))).T
 
-        axes = self.axes if order or self.additive else self.axes[:1]
-        rows = np.vstack([self.across(axis.name, root(axis, order), root) for axis in axes])
-        return rows.T @ rows
+        def of_term(term: Any) -> Floats:
+            own = Design.of(term)
+            rows = np.vstack(
+                [own.across(a.name, root(a, order), root) for a in term[: None if order else 1]]
+            )
+            return rows.T @ rows
+
+        return block_diag(*map(of_term, self.terms))[np.ix_(self.keep, self.keep)]

@@ -102,6 +102,15 @@ def spline_on(sample: Sample, name: str, degree: int, knots: Floats) -> Axis:
     return place(sample, name, BSpline(degree, knots=[low, *inside, high]))
 
 
+def line_axis(axis: Axis) -> Axis:
+    """Return a basis for the lines in an axis' variable, or for a category's levels."""
+    if axis.is_category or (axis.size == 2 and isinstance(axis.family, Indicator)):
+        return axis
+    breaks = np.array([axis.low, axis.high])
+    table = kernels.bspline_table(np.arange(2.0), 1)
+    return Axis(axis.name, BSpline(1, 1), axis.low, axis.high, breaks, 1, table, 2, 1)
+
+
 def _indicators(sample: Sample, name: str) -> Axis:
     values = distinct_values(sample, name, MAX_COLUMNS)
     if values is None:

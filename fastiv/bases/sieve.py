@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
 from ..formulas.syntax.absorbing import absorb_advice
+from ..rows.blocks import Form
 from ..rows.levels import absorbed_dummies, free_rows
 from ..rows.quantiles import Finder, exact_quantiles
 from ..rows.sample import Sample
@@ -13,9 +14,10 @@ from .axis import Axis
 from .design import Column, Design
 from .families import Basis, BSpline, Family, Indicator
 from .linear_terms import Linear
-from .placing import nested_axes
+from .placing import line_axis, nested_axes
 
 QUANTILE_SPLINE = BSpline(knots="quantile")
+LINE = BSpline(1, 1)
 INSTRUMENT_SEGMENTS = 4  # for each segment of the regressor's spline
 MANY_LEVELS = 200
 
@@ -86,7 +88,11 @@ def regressor_families(
         family, values = given.get(name, default), sample.few_values(name)
         if isinstance(family, BSpline) and is_open(family) and values is not None:
             family = Indicator() if len(values) <= family.degree + 1 else family
+        is_named = isinstance(basis, Mapping) and name in basis
+        if name in sample.layout.form.linear and not is_named:
+            family = Indicator() if values is not None and len(values) == 2 else LINE
         shared = name in sample.layout.levels and not isinstance(basis, Mapping)
+        shared |= name in sample.layout.levels and family is LINE
         families[name] = Indicator() if shared else family
     return families
 
@@ -107,7 +113,10 @@ def _instrument_family(
     if sample.few_values(name) is not None:
         return Indicator()
     smooth = [regressors[x] for x in sample.layout.endogenous] + list(regressors.values())
-    lead = next((family for family in smooth if not isinstance(family, Indicator)), BSpline())
+    curved = (
+        family for family in smooth if not isinstance(family, Indicator) and family is not LINE
+    )
+    lead = next(curved, BSpline())
     if not isinstance(lead, BSpline):
         return lead
     knots = lead.knots if isinstance(lead.knots, str) else "uniform"
@@ -138,11 +147,24 @@ def place_side(
 ) -> list[Design]:
     """Return a design for each number of segments in the splines that have none."""
     axes = nested_axes(sample, families, dict.fromkeys(families, counts), find_knots)
-    return [combined(level, combine) for level in zip(*axes.values(), strict=True)]
+    levels = zip(*axes.values(), strict=True)
+    return [combined(level, combine, sample.layout.form) for level in levels]
 
 
-def combined(axes: Sequence[Axis], how: str | None) -> Design:
-    return Design.combine(axes, how or ("tensor" if len(axes) <= 2 else "additive"))
+def combined(axes: Sequence[Axis], how: str | None, form: Form = Form()) -> Design:
+    """Combine some axes. Where the formula has products of them, they interact in just those."""
+    by_name = {axis.name: axis for axis in axes}
+    products = form.products_among(by_name)
+    if how == "tensor" or not products:
+        return Design.combine(axes, how or ("tensor" if len(axes) <= 2 else "additive"))
+    if len(axes) == 2 and products[0][1] in form.linear:
+        return Design.combine(axes, "tensor")
+    design = Design.combine(axes, "additive")
+    for names in products:
+        first, *others = (by_name[name] for name in names)
+        term = (first if form.bends_in(names) else line_axis(first), *map(line_axis, others))
+        design += Design.interaction(term)
+    return design
 
 
 def place_sieves(
@@ -181,8 +203,8 @@ def place_sieves(
     sieves: list[Sieve] = []
     for level in range(len(counts)):
         try:
-            regressors = combined([axes[level] for axes in right.values()], combine)
-            instruments = combined([axes[level] for axes in left], combine)
+            regressors = combined([axes[level] for axes in right.values()], combine, layout.form)
+            instruments = combined([axes[level] for axes in left], combine, layout.form)
         except FastIVError:
             if not sieves:
                 raise
@@ -263,5 +285,5 @@ def describe(design: Design) -> str:
         pieces = f"{axis.segments} {knots} {'segments' if axis.segments > 1 else 'segment'}"
         return f"{axis.name}: degree-{family.degree} spline, {pieces}{transform}"
 
-    joint = " + " if design.additive else " × "
-    return f"{design.size} functions ({joint.join(map(one, design.axes))})"
+    terms = (" × ".join(map(one, term)) for term in design.terms if not isinstance(term, Column))
+    return f"{design.size} functions ({' + '.join(terms)})"

@@ -13,7 +13,8 @@ from .._types import Floats
 from ..bases.design import Columns, Design
 from ..results import plots
 from ..results.bounds_table import BoundsResult, midpoints
-from ..results.domain import Domain, Variable
+from ..results.domain import Domain
+from ..results.variable import Variable
 from ._linear_programs import Polyhedron
 
 Limits = tuple[Floats, Floats, Floats]  # rows, lower, upper

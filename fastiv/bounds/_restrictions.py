@@ -11,13 +11,13 @@ from .._types import Floats
 from ..bases.design import Design
 from ..inference.size_choice import even_grid
 from ..results.domain import Domain
-from ..solvers.shape_restrictions import shape_rows
+from ..solvers.shape_restrictions import Shapes, shape_rows
 from ._conditional_means import GRID
 from ._identified_set import Limits, envelope_points
 
 
 def fixed_limits(
-    domain: Domain, design: Design, value_range: Any, shapes: tuple[str, ...], restrictions: Any
+    domain: Domain, design: Design, value_range: Any, shapes: Shapes, restrictions: Any
 ) -> tuple[Limits, ...]:
     """Return the restrictions on g that depend on neither the violation nor the curvature."""
     fixed = []

@@ -25,14 +25,14 @@ from ..bases.sieve import (
 )
 from ..diagnostics.checks import Diagnostics
 from ..diagnostics.first_stage import sieve_stage
-from ..formulas.reading import Model, read_sample, require_bracket
+from ..formulas.reading import Model, read_curve, require_bracket
 from ..inference.size_choice import even_grid
 from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
 from ..results.reporting import check_and_report
 from ..results.sieve_fit import design_domain, sieve_facts
 from ..rows.sample import Sample
-from ..solvers.shape_restrictions import Shape, read_shape
+from ..solvers.shape_restrictions import Shape, describe_shapes, read_shape
 from ._conditional_means import GRID, ConditionalMeans
 from ._identified_set import (
     EnvelopeResult,
@@ -114,8 +114,9 @@ def misspecification_bounds(
     curvatures = [None] if curvature is None else several("curvature", curvature)
     panels = tuple(product(several("violation", violation), curvatures))
     confidence = None if level is None else fraction("level", level)
-    shapes, sample = read_shape(shape), read_sample(model, data, weights, cluster)
+    sample = read_curve(model, data, weights, cluster)
     require_bracket(sample)
+    shapes = read_shape(shape, sample.layout)
     sieve = _place(sample, basis, instrument_basis)
     regressors, domain = sieve.regressors, design_domain(sample, sieve.regressors)
     columns = envelope_points(domain, points)
@@ -160,7 +161,7 @@ def misspecification_bounds(
         ("Beyond noise", _listed(beyond_noise) if is_empty else ""),
         ("Value range", "" if value_range is None else "{} to {}".format(*value_range)),
         ("Curvature", ", ".join(f"{c:g}" for c in curvatures if c is not None)),
-        ("Shape", " and ".join(shapes)),
+        ("Shape", describe_shapes(shapes, sample.layout)),
         ("Limits", f"{confidence:.4g}, {covariance_label(sample)}" if confidence else ""),
         notes=_notes(table, is_empty, is_rejected),
     )

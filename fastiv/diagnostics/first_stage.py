@@ -1,5 +1,6 @@
 """A model's first stage, as variables of one design, and its classical F."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,8 +19,10 @@ from ..rows.levels import free_rows
 from ..rows.sample import Sample
 from ..solvers.oliva_steps import TwoStep
 from ..solvers.whitening import whiten
+from .linear_products import written_products
 
 DEGREES = (1, 2, 3, 6)  # of the polynomials in each instrument that strength may be judged on
+MOST_PRODUCTS = 12  # columns, of products of regressors, that get a first stage of their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,8 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
             targets[axis.name] = lines[axis.name]
             if axis.name in layout.levels:
                 targets[axis.name] = functions @ design.lift(axis.name, np.eye(axis.size)[:, 1:])
+    products = _endogenous_products(sample, design)
+    targets |= {name: functions @ columns for name, columns in products.items()}
     classical = classical_f(
         moments.metric,
         lines,
@@ -119,7 +124,24 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
         rows=free_rows(sample),
     )
     sets = [basis @ own for own in instrument_sets(sieve.instruments, layout)] if targets else []
+    if products:
+        multiplied = basis @ np.column_stack(
+            list(written_products(sample, sieve.instruments).values())
+        )
+        sets = [np.hstack([own, multiplied]) for own in sets]
     return FirstStage(moments.design, moments.metric, exogenous, sets, targets, classical)
+
+
+def _endogenous_products(sample: Sample, design: Design) -> dict[str, Floats]:
+    """Return, by name, the columns of a formula's endogenous products, if they are few."""
+    layout, found = sample.layout, defaultdict(list)
+    for factors, column in written_products(sample, design).items():
+        if any(name in layout.endogenous for name, _ in factors):
+            found[":".join(name for name, _ in factors)].append(column / np.abs(column).max())
+    has_instruments = bool(layout.form.products_among(layout.instruments))
+    if not has_instruments or sum(map(len, found.values())) > MOST_PRODUCTS:
+        return {}
+    return {name: np.column_stack(columns) for name, columns in found.items()}
 
 
 def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:

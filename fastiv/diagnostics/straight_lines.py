@@ -1,7 +1,7 @@
 """The 2SLS and OLS lines that a curve is compared with."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,38 +16,54 @@ from ..moments.gram import Moments, accumulate
 from ..rows.sample import Sample
 from ..solvers.projection import orthonormal, project
 from .first_stage import instrument_sets
+from .linear_products import Factor, centred_products, mean_of, written_products
 
 METHODS = ("2sls", "ols")
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """The 2SLS and OLS lines level + (terms − means) @ slopes, with the controls at their means."""
+    """The 2SLS and OLS fits of a curve's formula, taken linearly, with the controls at their means.
 
-    terms: tuple[tuple[str, float | None], ...]  # a regressor, and a level's code for its dummy
-    means: Floats
-    level: float
+    Each is level + terms @ slopes. A term is a product of one or more centred factors.
+    """
+
+    terms: tuple[tuple[Factor, ...], ...]
+    means: Mapping[Factor, float]
+    level: Floats  # for each of METHODS
     slopes: Floats  # terms × METHODS; NaN where the instruments do not determine a line
 
     def values(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
-        """Evaluate the lines, with a row for each point and a column for each of METHODS."""
-        terms = np.column_stack(
-            [columns[name] if code is None else columns[name] == code for name, code in self.terms]
-        )
-        if not deriv:
-            return self.level + (terms - self.means) @ self.slopes
-        is_moved = np.array([deriv == 1 and name == wrt for name, _ in self.terms])
-        return np.tile(is_moved @ self.slopes, (len(terms), 1))
+        """Evaluate the lines, with a row for each point and a column for each of METHODS.
+
+        A regressor that `columns` lacks is at its mean.
+        """
+        count = len(next(iter(columns.values())))
+
+        def value(factor: Factor) -> Floats:
+            name, code = factor
+            if deriv and name == wrt:
+                return np.full(count, float(deriv == 1))
+            if name not in columns:
+                return np.zeros(count)
+            return (columns[name] if code is None else columns[name] == code) - self.means[factor]
+
+        def term(factors: tuple[Factor, ...]) -> Floats:
+            is_constant = deriv and all(name != wrt for name, _ in factors)
+            return np.prod(list(map(value, factors)), axis=0) * (not is_constant)
+
+        terms = np.column_stack(list(map(term, self.terms)))
+        return self.level * (not deriv) + terms @ self.slopes
 
     def along(self, names: Sequence[str]) -> "Lines":
         """Return the lines in these regressors, with the others at their means."""
-        kept = [j for j, (name, _) in enumerate(self.terms) if name in names]
-        terms = tuple(self.terms[j] for j in kept)
-        return Lines(terms, self.means[kept], self.level, self.slopes[kept])
+        kept = [j for j, term in enumerate(self.terms) if all(name in names for name, _ in term)]
+        return replace(self, terms=tuple(self.terms[j] for j in kept), slopes=self.slopes[kept])
 
 
 def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
     """Fit the lines from a sieve's moments if its bases span the variables, or else in a pass."""
+    traits = [name for name, left in (moments.traits if moments else {}).items() if not left.size]
     if moments is None or not _holds_lines(sample, moments.sieve):
         moments = accumulate(sample, _linear_sieve(sample), screened=False)
     sieve, gram, layout = moments.sieve, moments.gram, sample.layout
@@ -55,27 +71,25 @@ def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
     functions, controls = np.split(unit[:, moments.regressor_columns], [design.size], axis=1)
     given = np.column_stack([functions @ design.constant, controls])
 
-    terms, columns = [], []
-    for axis in map(design.axis, layout.regressors):
-        codes, own = _linear_terms(axis, axis.name in layout.levels)
-        terms += [(axis.name, code) for code in codes]
-        columns.append(design.lift(axis.name, own))
-    on_basis = np.hstack(columns)
+    own = (name for name in layout.regressors if name not in traits)
+    columns = dict(pair for name in own for pair in centred_products(sample, design, [name]))
+    columns |= written_products(sample, design)
+    on_basis = np.column_stack(list(columns.values()))
     regressors = functions @ on_basis
     regressors = regressors - project(gram, regressors, given)
 
-    instruments = regressors[:, [name in layout.instruments for name, _ in terms]]
+    is_exogenous = [all(name in layout.instruments for name, _ in term) for term in columns]
+    instruments = regressors[:, is_exogenous]
     if layout.excluded:
-        excluded = unit[:, : sieve.instruments.size] @ instrument_sets(sieve.instruments, layout)[0]
+        linear = instrument_sets(sieve.instruments, layout)[0]
+        products = written_products(sample, sieve.instruments).values()
+        excluded = unit[:, : sieve.instruments.size] @ np.column_stack([linear, *products])
         instruments = np.hstack([instruments, excluded - project(gram, excluded, given)])
-    slopes = [_slopes(gram, regressors, own) for own in (instruments, regressors)]
-    shares = moments.regressor_means @ on_basis
-    means = [
-        sample.mean(n) if code is None else s for (n, code), s in zip(terms, shares, strict=True)
-    ]
-    return Lines(
-        tuple(terms), np.array(means), sample.mean(layout.outcome), np.column_stack(slopes)
-    )
+    slopes = np.column_stack([_slopes(gram, regressors, own) for own in (instruments, regressors)])
+    is_product = np.array([len(term) > 1 for term in columns])
+    level = sample.mean(layout.outcome) - (moments.regressor_means @ on_basis * is_product) @ slopes
+    means = {factor: mean_of(sample, factor) for term in columns for factor in term}
+    return Lines(tuple(columns), means, level, slopes)
 
 
 def _slopes(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
@@ -84,16 +98,6 @@ def _slopes(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
     moments = orthonormal(gram, instruments).T @ gram
     slopes, _, rank, _ = np.linalg.lstsq(moments @ regressors / lengths, moments[:, -1], rcond=1e-9)
     return slopes / lengths if rank == len(slopes) else np.full(len(slopes), np.nan)
-
-
-def _linear_terms(axis: Axis, is_category: bool) -> tuple[list[float | None], Floats]:
-    """Return the codes of a category's dummies, and the terms as combinations of the axis."""
-    if is_category:
-        assert axis.values is not None
-        return axis.values[1:].tolist(), np.eye(axis.size)[:, 1:]
-    line = axis.line[:, None]
-    rise = np.ptp(axis.matrix(np.array([axis.low, axis.high])) @ line)
-    return [None], line * (axis.high - axis.low) / rise
 
 
 def _holds_lines(sample: Sample, sieve: Sieve) -> bool:
@@ -113,6 +117,6 @@ def _linear_sieve(sample: Sample) -> Sieve:
         return spline_on(sample, name, 1, np.empty(0))
 
     layout = sample.layout
-    right = combined([line(name) for name in layout.regressors], "additive")
-    left = combined([line(name) for name in layout.instruments], "additive")
+    right = combined([line(name) for name in layout.regressors], "additive", layout.form)
+    left = combined([line(name) for name in layout.instruments], "additive", layout.form)
     return Sieve(right, left, linear_terms(sample, layout.controls), centred_outcome(sample))

@@ -1,6 +1,7 @@
 """Read a model and its data into a sample."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -8,13 +9,16 @@ from typing import Any, TypeAlias
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Cluster, Data
 from ..rows.blocks import Layout, Memory, Source
+from ..rows.column_statistics import binary_values
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample, needs_memory
 from ..sources.arrays import Arrays, read_arrays
 from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.streams import Encoded, open_stream
+from .encoding.curve_form import assign_curve_roles
 from .encoding.level_scan import scan_levels
+from .encoding.products import lone_products
 from .encoding.roles import assign_roles
 from .evaluation.scanning import Needs, Scan
 from .evaluation.transform_state import learn_transforms
@@ -35,11 +39,13 @@ def read_sample(
     in_memory: str | None = None,
     keep_singletons: bool = False,
     absorbs: bool = False,
+    whole: Sequence[str] | None = None,
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
     With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
-    Fixed effects after '|' are refused, unless the caller `absorbs` them.
+    Fixed effects after '|' are refused, unless the caller `absorbs` them. `whole` is for
+    `read_curve`.
     """
     if isinstance(model, Arrays):
         if data is not None or weights is not None or cluster is not None or extra:
@@ -72,12 +78,34 @@ def read_sample(
         scan = Scan.of_piece(needs, read_columns(data, needs.inputs))
     try:
         return open_complete(
-            *_encode(roles, scan, clusters, extra), keep_singletons=keep_singletons
+            *_encode(roles, scan, clusters, extra, whole), keep_singletons=keep_singletons
         )
     except NoRowsLeft:
         if empty := scan.empty_columns():
             raise NoRowsLeft(f"No rows are left: {empty[0]!r} is missing in every row.") from None
         raise
+
+
+def read_curve(
+    model: Model,
+    data: Data | None,
+    weights: str | None = None,
+    cluster: Cluster = None,
+    *,
+    whole: Sequence[str] = (),
+    **options: Any,
+) -> Sample:
+    """Read a model in whose bracket x:z is a curve in x times z. Options are `read_sample`'s.
+
+    The products that are named as `whole` stay single regressors. So does one that stands alone and
+    has two values, such as treated:after, which is itself a binary treatment.
+    """
+    read = partial(read_sample, model, data, weights, cluster, **options)
+    if not (lone := lone_products(parse(model)) if isinstance(model, str) else []):
+        return read(whole=whole)
+    sample = read(whole=(*whole, *lone))
+    binary = binary_values(sample, tuple(name for name in lone if name in sample.layout.regressors))
+    return sample if len(binary) == len(lone) else read(whole=(*whole, *binary))
 
 
 def cluster_names(cluster: Cluster) -> tuple[str, ...]:
@@ -109,13 +137,20 @@ def _cannot_absorb() -> FastIVError:
 
 
 def _encode(
-    roles: Roles, scan: Scan, clusters: tuple[str, ...], extra: tuple[str, ...]
+    roles: Roles,
+    scan: Scan,
+    clusters: tuple[str, ...],
+    extra: tuple[str, ...],
+    whole: Sequence[str] | None,
 ) -> tuple[Layout, Source, FormulaReader]:
     weights = scan.needs.weights
     learn_transforms(scan)
     labelled = list(dict.fromkeys([*clusters, *roles.absorbed_columns]))
     level_scan, labels = scan_levels(scan, roles.terms, labelled)
-    layout, encoders = assign_roles(roles, level_scan, weights, clusters)
+    if whole is None:
+        layout, encoders = assign_roles(roles, level_scan, weights, clusters)
+    else:
+        layout, encoders = assign_curve_roles(roles, level_scan, weights, clusters, whole)
     if scan.stream:
         factors = {
             Factor.of_stream(columns, scan.stream, labels): None for columns in roles.absorbed

@@ -1,6 +1,5 @@
 """Whether g is monotone, convex or concave."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,9 +23,10 @@ from ..moments.scores import covariance_label
 from ..quasi_bayes.partialling import PartialledMoments
 from ..results.hypothesis import TestResult
 from ..results.reporting import check_and_report
+from ..rows.blocks import Layout
 from ..rows.sample import Sample
 from ..solvers.pilot import pilot_estimate
-from ..solvers.shape_restrictions import SHAPES, read_shape
+from ..solvers.shape_restrictions import SHAPES, Shape, Shapes, describe_shapes, read_shape
 from ..solvers.whitening import square_root, whiten
 from ._cone_test import Cone, cone_test
 from ._kinked_sieve import kinked_sieve
@@ -42,7 +42,7 @@ def shape_test(
     model: Model,
     data: Data | None = None,
     *,
-    shape: str | Sequence[str],
+    shape: Shape,
     weights: str | None = None,
     cluster: Cluster = None,
     draws: int = 999,
@@ -78,18 +78,19 @@ def shape_test(
     >>> fi.shape_test("y ~ [x ~ w]", data, shape="concave", rng=0).pvalue < 0.05
     False
     """
-    shapes, plan = read_shape(shape), Draws.of(draws, rng)
-    if not shapes:
-        raise FastIVError(f"shape must name one of {', '.join(SHAPES)}.")
-    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
+    if not (shapes := read_shape(shape, sample.layout)):
+        raise FastIVError(f"shape must name one of {', '.join(SHAPES)}.")
 
     moments = accumulate(sample, kinked_sieve(sample))
     design, partialled = (
         moments.sieve.regressors,
         partial_out(sample, moments),
     )
-    pieces = np.hstack([design.lift(axis.name, _pieces(axis, shapes)) for axis in design.axes])
+    pieces = np.hstack(
+        [design.lift(a.name, _pieces(a, shapes.get(a.name, ()))) for a in design.axes]
+    )
     _check_testable(sample, partialled, shapes)
     strength = start_strength(sample, sieve_stage(sample, moments))
 
@@ -114,7 +115,7 @@ def shape_test(
     )
     verdict = cone_test(cone, sizes, plan)
 
-    warnings = tuple(alphabetical_order(sample, name) for name in sample.layout.regressors)
+    warnings = tuple(alphabetical_order(sample, name) for name in shapes)
     count = moments.sieve.controls.size + SMALLEST_CURVE
     about = check_and_report(
         "Test of shape",
@@ -128,7 +129,7 @@ def shape_test(
         notes=[NOTE] if verdict.pvalue < 0.05 and sample.layout.excluded else [],
         covariance=covariance_label(sample),
     )
-    null = _in_words(shapes, sample.layout.regressors)
+    null = _in_words(shapes, sample.layout)
     return TestResult.of(about, null, verdict.statistic, verdict.pvalue, nobs=sample.nobs)
 
 
@@ -138,6 +139,8 @@ def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
     direction, curvature, knots = signs.get(1), signs.get(2), axis.line
     after = np.maximum(knots[:, None] - knots[:-1], 0)  # (x − knot)₊
     before = np.maximum(knots[1:] - knots[:, None], 0)  # (knot − x)₊
+    if not shapes:  # any function is a sum of steps up and down
+        return np.hstack([np.sign(after), -np.sign(after)])
     if curvature is None:
         return signs[1] * np.sign(after)
     if direction is None:  # the two outermost kinks are the line, rising and falling
@@ -197,8 +200,8 @@ def _with_liml_line(partialled: PartialledMoments, curve: Floats, size: int) -> 
     return curve - lines @ combination[1:] / combination[0] if combination[0] else curve
 
 
-def _is_curvature(shapes: tuple[str, ...]) -> bool:
-    return all(SHAPES[name][0] == 2 for name in shapes)
+def _is_curvature(shapes: Shapes) -> bool:
+    return all(SHAPES[name][0] == 2 for own in shapes.values() for name in own)
 
 
 def _sizes(sample: Sample, partialled: PartialledMoments) -> list[int]:
@@ -215,22 +218,24 @@ def _sizes(sample: Sample, partialled: PartialledMoments) -> list[int]:
     return sorted({min(count, most, total) for count in counts})
 
 
-def _check_testable(sample: Sample, partialled: PartialledMoments, shapes: tuple[str, ...]) -> None:
-    layout, axes = sample.layout, partialled.products.regressors.axes
+def _check_testable(sample: Sample, partialled: PartialledMoments, shapes: Shapes) -> None:
+    layout, axes = sample.layout, list(map(partialled.products.regressors.axis, shapes))
+    described = describe_shapes(shapes, layout)
     if partialled.gram[-1, -1] <= 1e-13 * partialled.products.raw_gram[-1, -1]:
         raise FastIVError("The controls fit the outcome exactly; there is nothing to test.")
     is_curvature = _is_curvature(shapes)
     if is_curvature and all(axis.size < 3 for axis in axes):
-        raise FastIVError(f"With two values of {axes[0].name}, every g is {shapes[0]}.")
+        raise FastIVError(f"With two values of {axes[0].name}, every g is {described}.")
     if layout.endogenous and partialled.excluded < len(layout.endogenous) + is_curvature:
         raise IdentificationError(
-            f"The instruments ({', '.join(layout.instruments)}) have too few values: some "
-            f"{' and '.join(shapes)} g always meets their moments."
+            f"The instruments ({', '.join(layout.instruments)}) have too few values: some g "
+            f"that is {described} always meets their moments."
         )
 
 
-def _in_words(shapes: tuple[str, ...], regressors: tuple[str, ...]) -> str:
-    shape = " and ".join(shapes)
+def _in_words(shapes: Shapes, layout: Layout) -> str:
+    shape, regressors = describe_shapes(shapes, layout), layout.regressors
     if len(regressors) == 1:
         return f"g is {shape} in {regressors[0]}"
-    return f"g is additive, and {shape} in each of {', '.join(regressors)}"
+    is_common = len(shapes) == len(regressors) and len(set(shapes.values())) == 1
+    return f"g is additive, and {shape}" + f" in each of {', '.join(regressors)}" * is_common

@@ -24,7 +24,7 @@ from ..bases.sieve import (
 from ..diagnostics.checks import FEW_CLUSTERS, Diagnostics
 from ..diagnostics.first_stage import sieve_stage
 from ..diagnostics.strength import start_strength
-from ..formulas.reading import Model, read_sample, require_bracket
+from ..formulas.reading import Model, read_curve, require_bracket
 from ..inference.reference_laws import chi_square_tail, weighted_chi_square_tail
 from ..inference.sandwich import moment_covariance
 from ..inference.series_posterior.conditions import rich_conditions
@@ -84,7 +84,7 @@ def validity_test(
     >>> fi.validity_test("y ~ [x ~ w]", invalid).pvalue < 0.05
     True
     """
-    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    sample = read_curve(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     if basis is None and instrument_basis is None:
         found = _under_prior(sample)

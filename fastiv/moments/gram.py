@@ -1,7 +1,7 @@
 """The moment pass: every mean product that a linear or sieve estimator needs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -61,6 +61,7 @@ class Moments:
     positive: Floats | None = None
     # If there are fixed effects: the same matrix before they were partialled out.
     before_effects: Floats | None = None
+    traits: Mapping[str, Floats] = field(default_factory=dict)  # as `solvers.traits` finds them
 
     @property
     def design(self) -> Design:
@@ -75,8 +76,10 @@ class Moments:
         return self.metric if self.before_effects is None else self.before_effects
 
     def transformed(self, sieve: Sieve, change: Callable[[Floats], Floats]) -> "Moments":
-        others = (None if m is None else change(m) for m in (self.positive, self.before_effects))
-        return Moments(sieve, change(self.gram), *others)
+        positive, raw = (
+            m if m is None else change(m) for m in (self.positive, self.before_effects)
+        )
+        return Moments(sieve, change(self.gram), positive, raw, self.traits)
 
     def among(self, sieve: Sieve, places: np.ndarray) -> "Moments":
         """Return the moments of a sieve that has only the columns at these places."""
@@ -135,7 +138,14 @@ class Moments:
         return self.transformed(replace(sieve, controls=fine.controls), lambda m: step.T @ m @ step)
 
 
-def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moments:
+def accumulate(
+    sample: Sample, sieve: Sieve, *, screened: bool = True, may_be_absorbed: Collection[str] = ()
+) -> Moments:
+    """Make the moment pass.
+
+    If it is `screened`, redundant controls are dropped, and a regressor that the fixed effects
+    absorb is refused, unless it interacts or `may_be_absorbed`.
+    """
     if powers.suits(sample, sieve):
         moments = Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
         return _screened(sample, moments) if screened and sieve.controls.size else moments
@@ -152,7 +162,7 @@ def accumulate(sample: Sample, sieve: Sieve, *, screened: bool = True) -> Moment
     moments = Moments(sieve, partialled[both], before_effects=raw[both])
     if not screened:
         return moments
-    return _screened(sample, _without_absorbed(sample, moments, means[places]))
+    return _screened(sample, _without_absorbed(sample, moments, means[places], may_be_absorbed))
 
 
 def start_moments(sample: Sample, sieve: Sieve) -> Later[Moments]:
@@ -184,13 +194,16 @@ def with_regressors(moments: Moments, kept: Any) -> Moments:
     return moments.among(sieve, places)
 
 
-def _without_absorbed(sample: Sample, moments: Moments, means: Floats) -> Moments:
+def _without_absorbed(
+    sample: Sample, moments: Moments, means: Floats, exempt: Collection[str]
+) -> Moments:
     """Drop, with a warning, the controls that the fixed effects absorb.
 
     Raise an error if they absorb the outcome, a regressor or all the excluded instruments.
     """
     sieve, partialled, raw = moments.sieve, moments.gram, moments.raw_metric
-    check_bracket(sample, (sieve.instruments, sieve.regressors), partialled, raw, means)
+    exempt = {*exempt, *sieve.regressors.interacting.intersection(sample.layout.instruments)}
+    check_bracket(sample, (sieve.instruments, sieve.regressors), partialled, raw, means, exempt)
     *absorbed, is_outcome = absorbed_columns(partialled, raw, means)[-1 - sieve.controls.size :]
     if is_outcome:
         raise FastIVError(

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import FastIVError, IdentificationError
+from .._errors import FastIVError, IdentificationError, warn
 from .._types import Floats
 from ..bases.linear_terms import INTERCEPT, NOTHING, Linear, linear_terms
 from ..bases.sieve import Sieve, centred_outcome, check_rows
 from ..formulas.reading import require_bracket
 from ..rows.sample import Sample
 from .collinearity import independent_columns, screen
+from .fixed_effects.absorbed import describe_effects, listed
 from .gram import Moments, accumulate, linear_gram
 from .span import Span
 
@@ -64,7 +65,14 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
         )
     check_rows(sample, (regressors if many else instruments).size + controls.size)
     sieve = Sieve(regressors.design, instruments.design, controls, centred_outcome(sample))
-    moments = accumulate(sample, sieve)
+    shared = [name for name in layout.regressors if name in layout.instruments]
+    exempt = shared if len(layout.regressors) > 1 else []
+    moments = accumulate(sample, sieve, may_be_absorbed=exempt)
+    if exempt and (layout.absorbed or moments.sieve.controls.size):
+        moments, regressors, instruments = _without_traits(
+            sample, LinearModel(moments, regressors, instruments)
+        )
+        sides = [side.subset(range(constant.size, side.size)) for side in (regressors, instruments)]
     if many:  # the ridge penalises the instruments as they stand
         return LinearModel(moments, regressors, instruments)
 
@@ -78,6 +86,37 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
         sieve = replace(moments.sieve, regressors=regressors.design, instruments=instruments.design)
         moments = accumulate(sample, sieve, screened=False)
     return LinearModel(moments, regressors, instruments)
+
+
+def _without_traits(sample: Sample, model: LinearModel) -> LinearModel:
+    """Drop, with a warning, the exogenous regressors that the effects or the controls absorb."""
+    moments, regressors, instruments = model
+    gram, raw = moments.regressor_gram, moments.raw_metric.diagonal()[moments.regressor_columns]
+    first = int(sample.layout.intercept)
+    given = np.r_[:first, regressors.size : len(gram)]
+    residuals = np.eye(len(gram), regressors.size)
+    residuals[given] -= np.linalg.solve(gram[np.ix_(given, given)], gram[given, : regressors.size])
+    is_absorbed = np.sum(residuals * (gram @ residuals), axis=0) <= 1e-13 * raw[: regressors.size]
+    pairs = list(zip(regressors.labels, is_absorbed, strict=False))[first:]
+    lost = [label for label, flag in pairs if flag and label in instruments.labels]
+    if not lost:
+        return model
+    cause = describe_effects(sample) if sample.layout.absorbed else "the controls"
+    if len(lost) == len(pairs):
+        raise IdentificationError(f"The regressors {listed(lost)} are all absorbed by {cause}.")
+    warn(f"Dropped as absorbed by {cause}: {listed(lost)}.")
+    left, right = (
+        [j for j, label in enumerate(side.labels) if label not in lost]
+        for side in (instruments, regressors)
+    )
+    places = np.r_[
+        left,
+        instruments.size + np.array(right),
+        instruments.size + regressors.size : len(moments.gram),
+    ]
+    regressors, instruments = regressors.subset(right), instruments.subset(left)
+    sieve = replace(moments.sieve, regressors=regressors.design, instruments=instruments.design)
+    return LinearModel(moments.among(sieve, places), regressors, instruments)
 
 
 def _with_one_constant(sample: Sample, controls: Linear) -> Sample:

@@ -24,6 +24,7 @@ class CrossProducts:
     nobs: int
     free_rows: int  # the rows, less the fixed effects
     sampling_units: int  # the clusters, or else the rows
+    traits: tuple[str, ...] = ()  # regressors whose main effects the effects or controls absorb
 
     @cached_property
     def endogenous(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ ordered from smooth to rough, and K is held to a multiple of μ. With several en
 regressors, μ² is that of their worst predicted combination. The outcome plays no part.
 """
 
+from collections.abc import Container, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from ..bases.design import Column, Design
 from ..solvers.whitening import whiten
 from . import specification as spec
 from .cross_products import CrossProducts
+from .terms import Term
 
 
 class InstrumentLimits(NamedTuple):
@@ -55,16 +57,20 @@ def choose_instruments(
     residualised: Floats,
     *,
     all_instruments: bool = False,
-    free_cells: int = 0,
+    terms: Sequence[Term] = (),
 ) -> Instruments:
     """Return the instrument functions that a fit on independent rows should use.
 
     `residualised` is the products' Gram matrix with the constant and the controls partialled out.
-    With `all_instruments`, the strength sets no limit. `free_cells` counts the free coefficients of
-    interactions that the excluded instruments must identify.
+    With `all_instruments`, the strength sets no limit. Any of the model's `terms` that are
+    interactions with free coefficients need instruments of their own.
     """
-    basis, terms, endogenous = products.basis_columns, products.term_columns, products.endogenous
-    functions, degrees = _by_degree(products.instruments, products.regressors.variables)
+    basis, own, endogenous = products.basis_columns, products.term_columns, products.endogenous
+    free = [term for term in terms if term.free_count and set(term.columns) & set(endogenous)]
+    multipliers = {name for term in free for name in term.columns}
+    functions, degrees = _by_degree(
+        products.instruments, products.regressors.variables, multipliers
+    )
     lengths = np.sum(functions * (products.raw_gram[basis, basis] @ functions), axis=0)
     gram = functions.T @ residualised[basis, basis] @ functions
     combinations, kept = _gram_schmidt(gram, lengths)
@@ -80,8 +86,8 @@ def choose_instruments(
 
     def wald(targets: Floats) -> Floats:
         """Return each first stage's Wald statistic, for the worst predicted mix of the targets."""
-        slopes = functions.T @ residualised[basis, terms] @ targets
-        total = targets.T @ residualised[terms, terms] @ targets
+        slopes = functions.T @ residualised[basis, own] @ targets
+        total = targets.T @ residualised[own, own] @ targets
         total -= slopes[:exogenous].T @ slopes[:exogenous]
         slopes = slopes[exogenous:] @ whiten(total)
         if not slopes.size:
@@ -96,7 +102,7 @@ def choose_instruments(
     # An outlier can hide the strength from a regressor itself, but not from its rank.
     concentration = np.maximum(np.maximum(joint_wald, wald(np.hstack(ranks))) - counts, 0)
     by_strength = spec.FUNCTIONS_PER_MU * np.sqrt(concentration)
-    directions = free_cells + sum(line.shape[1] for line in lines)
+    directions = sum(term.free_count for term in free) + sum(line.shape[1] for line in lines)
     limits = InstrumentLimits(
         counts=counts,
         by_strength=np.full(len(counts), np.inf) if all_instruments else by_strength,
@@ -146,10 +152,13 @@ def _first_stage_targets(design: Design, name: str) -> tuple[Floats, Floats]:
     return design.lift(name, axis.line[:, None]), design.lift(name, axis.places[:, None])
 
 
-def _by_degree(design: Design, regressors: tuple[str, ...]) -> tuple[Floats, Indices]:
+def _by_degree(
+    design: Design, regressors: tuple[str, ...], multipliers: Container[str]
+) -> tuple[Floats, Indices]:
     """Return functions that span the design without its constant, and their rising degrees.
 
     A product's degree is the sum of its factors'. A function of regressors alone has degree zero.
+    The line in one of the `multipliers` adds nothing, so each free slope has its instrument early.
     A tensor product gives only its interaction, so its variables need terms of their own too.
     """
     blocks: list[Floats] = []
@@ -160,6 +169,7 @@ def _by_degree(design: Design, regressors: tuple[str, ...]) -> tuple[Floats, Ind
             degrees.append(np.ones(1, dtype=np.intp))
             continue
         functions, orders = zip(*(axis.rank_polynomials() for axis in term), strict=True)
+        orders = tuple(own - (a.name in multipliers) for a, own in zip(term, orders, strict=True))
         is_excluded = any(axis.name not in regressors for axis in term)
         blocks.append(reduce(np.kron, functions))
         degrees.append(is_excluded * np.ravel(reduce(np.add.outer, orders)))

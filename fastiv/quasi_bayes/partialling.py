@@ -3,6 +3,7 @@
 Notation: B is the instruments' basis, Ψ the terms' basis, y the outcome, and X = [1, controls].
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from .._types import Floats
 from .cross_products import CrossProducts
 from .instrument_choice import InstrumentLimits, choose_instruments
 from .linear_moments import Nuisance
+from .terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class PartialledMoments:
 
     @classmethod
     def of(
-        cls, products: CrossProducts, *, all_instruments: bool = False, free_cells: int = 0
+        cls, products: CrossProducts, *, all_instruments: bool = False, terms: Sequence[Term] = ()
     ) -> "PartialledMoments":
         """Partial X out, and keep the instrument functions that the first stage's strength allows.
 
@@ -45,7 +47,7 @@ class PartialledMoments:
         residualised = gram - with_exogenous.T @ slopes
 
         chosen = choose_instruments(
-            products, residualised, all_instruments=all_instruments, free_cells=free_cells
+            products, residualised, all_instruments=all_instruments, terms=terms
         )
         basis, variables = products.basis_columns, np.r_[products.term_columns, -1]
         cross = chosen.functions.T @ residualised[basis, variables]
@@ -112,6 +114,7 @@ class PartialledMoments:
             rank = design.lift(name, design.axis(name).places[:, None])[:, 0]
             before = rank @ products.raw_term_gram @ rank - (products.term_means @ rank) ** 2
             after = max(rank @ self.gram[:-1, :-1] @ rank, 1e-8 * before)
+            after = before if name in products.traits else after
             units[name] = self.outcome_deviation * float(np.sqrt(before / after))
         return units
 

@@ -69,7 +69,7 @@ class Prior:
             free.append(np.hstack([prior.free for prior in priors]))
             for summand, prior in zip(term.summands, priors, strict=True):
                 if len(prior.roots):
-                    unit = max(amplitude_units[name] for name in summand.columns)
+                    unit = max(amplitude_units[name] for name in summand.scaled_by)
                     is_endogenous = any(name in endogenous for name in summand.columns)
                     roots, rough = unit * prior.roots, prior.rough_candidates
                     parts.append(Part(place, prior.lines, roots, is_endogenous, rough))

@@ -48,7 +48,9 @@ class Problem:
     def of(cls, terms: tuple[Term, ...], moments: PartialledMoments) -> "Problem":
         """Scale the terms' prior to the data. The moments' regressors are the terms' bases."""
         products = moments.products
-        is_just_identified = 0 < moments.excluded <= len(products.endogenous)
+        endogenous = [term for term in terms if set(term.columns) & set(products.endogenous)]
+        slopes = len(products.endogenous) + sum(term.free_count for term in endogenous)
+        is_just_identified = 0 < moments.excluded <= slopes
         prior = Prior.of(
             terms,
             products.term_means,

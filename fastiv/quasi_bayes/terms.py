@@ -57,6 +57,16 @@ class Term(ABC):
         return tuple(axis.name for axis in self.axes)
 
     @property
+    def scaled_by(self) -> tuple[str, ...]:
+        """The columns that set the unit of the prior's amplitude."""
+        return self.columns
+
+    @property
+    def free_count(self) -> int:
+        """How many free coefficients the term has beyond its variables' own lines and levels."""
+        return 0
+
+    @property
     def summands(self) -> tuple["Term", ...]:
         """The terms with independent priors that share this one's basis. It is their sum."""
         return (self,)
@@ -176,6 +186,10 @@ class FreeCells(Term):
     def axes(self) -> tuple[Axis, ...]:
         return self.factors
 
+    @property
+    def free_count(self) -> int:
+        return math.prod(size - 1 for size in self.shape)
+
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
         contrasts = [_contrasts(_margin(masses, k)) for k in range(masses.ndim)]
         no_candidates = np.empty((0, self.size, 0))
@@ -184,27 +198,50 @@ class FreeCells(Term):
 
 @dataclass(frozen=True, eq=False)
 class VaryingCoefficient(Term):
-    """A centred variable times a function of another: (x − x̄) × f(z).
+    """A function of one variable times others, which are centred: f(x) × (z − z̄).
 
-    f is a free constant plus z's main effect. The multiplier's basis must hold the line in x.
+    f is a free line plus a process, with mean zero. A multiplier's basis holds a line, or a
+    category's levels, each of which then has a function of its own.
     """
 
-    multiplier: Axis
-    modifier: Axis  # z
+    curve: Axis
+    multipliers: tuple[Axis, ...]
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        return self.multiplier, self.modifier
+        return self.curve, *self.multipliers
+
+    @property
+    def scaled_by(self) -> tuple[str, ...]:
+        return (self.curve.name,)
+
+    @property
+    def free_count(self) -> int:
+        return math.prod(axis.size - 1 for axis in self.multipliers)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        values = processes.standardised(self.multiplier.nodes, _margin(masses, 0))
-        line = self.multiplier.represent(values[:, None])
-        effect = main_effect(self.modifier)
-        own = effect.prior(_margin(masses, 1), untransformed_line=untransformed_line)
-        free = np.column_stack([self.modifier.constant, own.free])
-        return own._replace(
-            free=np.kron(line, free), lines=np.kron(line, own.lines), roots=np.kron(line, own.roots)
-        )
+        own = Smooth(self.curve).prior(_margin(masses, 0), untransformed_line=True)
+        margins = [_margin(masses, k) for k in range(1, masses.ndim)]
+        free = reduce(np.kron, map(_contrasts, margins), own.lines[0])
+        effects = reduce(np.kron, map(_unit_effects, margins))
+        roots = np.kron(own.roots, effects)
+        return TermPrior(free, np.empty((len(roots), self.size, 0)), roots, own.rough_candidates)
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed(Term):
+    """A main effect of which the fixed effects or the controls hold all but some directions."""
+
+    axis: Axis
+    left: Floats  # those directions, in columns, which are free
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (self.axis,)
+
+    def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
+        no_candidates = np.empty((0, self.size, 0))
+        return TermPrior(self.left, no_candidates, no_candidates)
 
 
 def main_effect(axis: Axis) -> Term:
@@ -231,6 +268,12 @@ def has_no_shape(axis: Axis) -> bool:
 def _contrasts(masses: Floats) -> Floats:
     """Return the indicators of all the levels but the first, each less its mean."""
     return np.eye(len(masses))[:, 1:] - masses[1:]
+
+
+def _unit_effects(masses: Floats) -> Floats:
+    """Return the root of independent effects for the levels, centred, with a unit mean square."""
+    effects = np.eye(len(masses)) - masses
+    return effects / np.sqrt(masses @ np.sum(effects**2, axis=1))
 
 
 def _without_lines(roots: list[Floats]) -> TermPrior:
@@ -262,8 +305,7 @@ def _factor_roots(axis: Axis, masses: Floats) -> list[Floats]:
     Each has a unit mean square, and the one with the most columns comes first.
     """
     if has_no_shape(axis):
-        effects = np.eye(axis.size) - masses
-        return [effects / np.sqrt(masses @ np.sum(effects**2, axis=1))]
+        return [_unit_effects(masses)]
     masses = _without_end_masses(axis, masses)
     scale = processes.symmetrised(processes.standardised(axis.nodes, masses), masses)
     line = scale[:, None]

@@ -1,6 +1,6 @@
 """The result of a nonparametric fit: a function, with controls, prediction and functionals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +8,22 @@ import numpy as np
 import pandas as pd
 
 from .._config import entry_point
-from .._errors import FastIVError
+from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from ..bases.families import Basis
 from ..diagnostics.straight_lines import METHODS
 from ..formulas.syntax.expressions import Expression
 from ..inference.effects.estimates import Estimates, FittedCoefficients
 from ..inference.effects.predictors import CurvePart, Predictor, SumOfParts
-from ..inference.moves.recipes import Recipes
+from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block
 from ..rows.sample import Reader
 from .averaging import Question, WeightedLevel, average
+from .comparisons import Comparison
 from .effects import FunctionalResult
 from .function import FunctionResult
-from .headline import fold_dummies, for_table
+from .headline import AVERAGING_NOTE, fold_dummies, for_table, with_intervals
+from .mean_slopes import averages_for_table, describe_averages, mean_slopes, of_groups, slope_table
 from .model import ModelResult
 from .tables import COLUMNS
 
@@ -56,16 +58,64 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
         one of y on x."""
         if self._lines is None:
             return None
-        lines = self._lines
-        labels = [
-            name if code is None else f"{name}[{self._domain.variable(name).label(code)}]"
-            for name, code in lines.terms
-        ]
-        rows = np.vstack([lines.level - lines.means @ lines.slopes, lines.slopes])
-        return pd.DataFrame(rows, ["Intercept", *labels], list(METHODS))
+        lines, variables = self._lines, {v.name: v for v in self._domain.regressors}
+
+        def label(term: Any) -> str:
+            names = [n if code is None else f"{n}[{variables[n].label(code)}]" for n, code in term]
+            return names[0] if len(term) == 1 else ":".join(f"center({name})" for name in names)
+
+        means = [lines.means[first] * (not others) for first, *others in lines.terms]
+        rows = np.vstack([lines.level - means @ lines.slopes, lines.slopes])
+        return pd.DataFrame(rows, ["Intercept", *map(label, lines.terms)], list(METHODS))
+
+    @property
+    def mean_slopes(self) -> pd.DataFrame | None:
+        """The mean slope in each numeric regressor: over all the rows, within each group of a
+        discrete regressor, and across each quarter.
+
+        The outer quarters stop 2.5% short of the ends, and average over the other regressors. The
+        rows count as fixed, where `average_derivative` takes them as a sample. It is None for one
+        regressor, unless the curve is one of y on x under the prior.
+        """
+        if not self._has_mean_slopes():
+            return None
+        try:
+            return mean_slopes(self._domain, self._expansion, self._averages)
+        except FastIVError:  # the fit has no value for some combination of discrete regressors
+            return None
+
+    def _has_mean_slopes(self) -> bool:
+        return self._averages is not None
 
     def _lead(self) -> list[str | pd.DataFrame]:
-        return [*super()._lead(), *self._lines_text()]
+        slopes, variables = self.mean_slopes, self._domain.variables
+        averaging = [AVERAGING_NOTE] if len(variables) > 1 else []
+        if slopes is None or slopes.empty:
+            return [*averaging, *super()._lead(), *self._lines_text(), *self._held_text()]
+        is_group = of_groups(slopes)
+        groups = (slope_table(slopes[is_group], v.name, "group") for v in variables)
+        parts: list[str | pd.DataFrame] = [describe_averages(slopes), *self._held_text()]
+        parts += [*(table for table in groups if len(table)), *self._lines_text(), *averaging]
+        for variable, table in self._headlines():
+            quarters = slope_table(slopes[~is_group], variable.name, variable.name)
+            is_curved = variable.name not in self._layout.form.linear
+            parts += [quarters] if len(quarters) > 1 and is_curved else []
+            parts.append(with_intervals(table.drop(columns="slope", level=0, errors="ignore")))
+        return parts + [note for v in variables for note in self._slope_notes(v.name)]
+
+    def _held(self, names: Iterable[str]) -> list[str]:
+        """Return the controls that are made from the same columns as these regressors."""
+        layout = self._layout
+        columns = {column for name in names for column in columns_of(layout, name)}
+        return [name for name in self._controls.names if columns & columns_of(layout, name)]
+
+    def _held_text(self) -> list[str]:
+        shown = (variable.name for variable in self._domain.variables if not variable.is_trait)
+        held = ", ".join(self._held(shown))
+        note = (
+            f"These numbers hold {held} fixed. average_derivative and average_effect move it too."
+        )
+        return [note] if held else []
 
     def _lines_text(self) -> list[str]:
         if (lines := self.comparison) is None:
@@ -81,7 +131,9 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
         return [*self._about.notes, *([] if table.empty else [table]), *folded]
 
     def _rows_for_table(self) -> pd.DataFrame:
-        parts = [for_table(variable, table) for variable, table in self._headlines()]
+        slopes = self.mean_slopes if self._averages else None
+        parts = [] if slopes is None else [averages_for_table(slopes)]
+        parts += [for_table(variable, table) for variable, table in self._headlines()]
         rows = [part.set_axis(COLUMNS, axis=1) for part in (*parts, self.tidy()) if len(part)]
         return pd.concat(rows) if rows else self.tidy()
 
@@ -92,7 +144,9 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
 
     def _curve_part(self) -> CurvePart:
         fit = self._expansion
-        return CurvePart(fit.features, fit.coefficients, self._domain.names)
+        return CurvePart(
+            fit.features, fit.coefficients, tuple(v.name for v in self._domain.regressors)
+        )
 
     def _predictor(self) -> Predictor:
         return SumOfParts((self._curve_part(), self._linear_predictor()))
@@ -114,27 +168,42 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
         return self._values(block.columns, 0, "") + self._linear_part(block)
 
     def _discrete(self) -> dict[str, Floats]:
-        return {v.name: v.steps for v in self._domain.variables if v.steps is not None}
+        return {
+            v.name: v.steps
+            for v in (*self._domain.regressors, *self._domain.variables)
+            if v.steps is not None
+        }
 
     def _variable(self, recipes: Recipes, wrt: str | int | None) -> Expression:
         is_position = not isinstance(wrt, str | None)
         return super()._variable(recipes, self._domain.variable(wrt).name if is_position else wrt)
 
-    def _slope_notes(self, variable: Expression) -> tuple[str, ...]:
-        own = (v for v in self._domain.variables if v.name == variable.text)
+    def _slope_notes(self, name: str) -> tuple[str, ...]:
+        own = (v for v in self._domain.variables if v.name == name not in self._layout.form.linear)
         return tuple(note for v in own for note in v.slope_notes)
+
+    def _without_level(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self._domain.regressors if variable.is_trait)
 
     def _extrapolated(self, block: Block) -> Any:
         return self._domain.is_outside(block.columns)
 
     @entry_point
     def contrast(self, a: Any, b: Any) -> FunctionalResult:
-        """Estimate g(b) − g(a), the causal effect of moving the regressors from `a` to `b`."""
+        """Estimate g(b) − g(a), the causal effect of moving the regressors from `a` to `b`.
+
+        Dicts may name only some regressors, and the effect is then averaged over the others.
+        """
         start, end = self._domain.point("a", a), self._domain.point("b", b)
-        fit, features = self._all_coefficients(), self._expansion.features
-        rows = self._rows(end, 0, "", features) - self._rows(start, 0, "", features)
+        if start.keys() != end.keys():
+            raise FastIVError("a and b must give values of the same regressors.")
+        moved = [name for name in start if start[name] != end[name]]
+        if held := self._held(moved):
+            warn(f"The contrast holds {', '.join(held)} fixed. average_effect moves it too.")
+        fit, comparison = self._all_coefficients(), Comparison(start)
+        value = self._band(end, 0, "", comparison)["estimate"]
+        rows = self._compared_rows(end, 0, "", comparison, self._expansion.features)
         direction = np.pad(rows, ((0, 0), (0, len(fit.estimates) - rows.shape[1])))
-        value = self._band(end, 0, "", start)["estimate"]
         label = self._domain.describe_move(start, end)
         return FunctionalResult.of(
             Estimates.at_fixed_rows(fit, value, direction),
@@ -155,7 +224,11 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
             v: a column's name, a constant, or a function with one array argument for each
             regressor.
         """
-        layout, names, title = self._layout, self._domain.names, "Weighted mean of the curve"
+        layout, names, title = (
+            self._layout,
+            self._curve_part().regressors,
+            "Weighted mean of the curve",
+        )
         if not set(names) <= set(layout.regressors):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
         level = WeightedLevel(names, weight, isinstance(weight, str) and weight not in names)

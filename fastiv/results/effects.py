@@ -16,11 +16,11 @@ from ..inference.effects.estimates import Estimates
 from ..inference.reference_laws import describe_pvalue
 from ..rows.categories import level_label
 from . import plots
-from .domain import Variable
 from .hypothesis import TestResult
 from .parameters import Coefficients, ParameterResult
 from .report import About, Facts
 from .tables import Tabulated
+from .variable import Variable
 
 COMBINATION = "combination"
 

@@ -1,6 +1,6 @@
 """A function as coefficients on some features, with their sampling error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._types import Floats
 from ..bases.design import Columns, Features
 from ..diagnostics.implausible_curves import Curve
 from ..inference.bootstrap.multiplier import Bootstrap
+from ..solvers.shape_restrictions import Shapes
 from .domain import Domain
 
 
@@ -20,7 +21,7 @@ class Expansion:
     bootstrap: Bootstrap
     # Under a shape restriction: the unrestricted coefficients, on which the band is centred.
     unrestricted: Floats | None = None
-    shapes: tuple[str, ...] = ()
+    shapes: Shapes = field(default_factory=dict)
     means: Floats | None = None  # of the features in the data
 
     def across(self, domain: Domain) -> Curve:

@@ -20,11 +20,14 @@ from ..rows.pool import map_over
 from ..solvers.shape_restrictions import tightened_band
 from ..solvers.whitening import standard_errors
 from . import plots
-from .curve_plots import Picture, as_image, read_by, read_compare
-from .domain import Domain, Variable
+from .comparisons import Comparison
+from .curve_plots import Picture, as_image, read_by, read_compare, read_panels
+from .domain import Domain
 from .expansion import Component, Expansion
 from .headline import headline_table, typical_values, with_intervals
 from .report import Result
+from .sample_averages import SampleAverages
+from .variable import Variable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,26 +38,37 @@ class FunctionResult(Result):
     _expansion: Expansion
     _component: Component | None = None
     _lines: Lines | None = None
+    _averages: SampleAverages | None = None
 
     def _rows(self, columns: Columns, deriv: int, wrt: str, features: Any) -> Floats:
-        if self._component is None:
-            return features.matrix(columns, deriv, wrt)
-        return self._component.rows(features, columns, deriv, wrt)
+        """Return the features at some points, averaged over any variables that those lack."""
+        if self._component is not None:
+            return self._component.rows(features, columns, deriv, wrt)
+        domain, count = self._domain, len(next(iter(columns.values())))
+        absent = [variable for variable in domain.variables if variable.name not in columns]
+        if absent and self._averages and features is self._expansion.features:
+            return self._averages.rows(domain.composed(features), columns, deriv, wrt)
+        # Other bases serve only for a band's critical value, for which the centres will do.
+        centres = {variable.name: np.full(count, variable.centre) for variable in absent}
+        return domain.composed(features).matrix({**columns, **centres}, deriv, wrt)
 
     def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
         features, coefficients = self._expansion.features, self._expansion.coefficients
-        block = Block(columns)
+        block, domain = Block(columns), self._domain
+        has_regressors = all(variable.name in columns for variable in domain.regressors)
 
         def part(rows: slice) -> Floats:
-            piece = block.take(rows)
-            if self._component is not None:
-                return self._rows(piece.columns, deriv, wrt, features) @ coefficients
-            return features.values(piece.columns, coefficients, deriv, wrt)
+            own = block.take(rows).columns
+            if self._component is None and has_regressors and not deriv:
+                return features.values(own, coefficients)
+            if self._component is None and set(domain.names) <= own.keys():
+                return domain.composed(features).values(own, coefficients, deriv, wrt)
+            return self._rows(own, deriv, wrt, features) @ coefficients
 
         return np.concatenate([np.empty(0), *map_over(part, slices(len(block), 1 << 15))])
 
-    def _points(self, points: Any) -> dict[str, Floats]:
-        columns = self._domain.read(points)
+    def _points(self, points: Any, domain: Domain | None = None) -> dict[str, Floats]:
+        columns = (domain or self._domain).read(points)
         count = len(next(iter(columns.values())))
         if count > MAX_POINTS:
             raise FastIVError(
@@ -72,14 +86,15 @@ class FunctionResult(Result):
         Parameters
         ----------
         points : array or frame
-            One column for each regressor, or a frame that holds them.
+            One column for each regressor, or a frame that holds them. A dict may have only some,
+            and the curve is then averaged over the others' values in the sample.
         deriv : int
             From 0 to 3.
         wrt : str or int, optional
             With several regressors, the one to differentiate in.
         """
-        order, name = self._domain.derivative(deriv, wrt)
         columns = self._domain.read(points)
+        order, name = self._domain.only(columns).derivative(deriv, wrt)
         self._domain.warn_outside(columns)
         return self._values(columns, order, name)
 
@@ -93,6 +108,7 @@ class FunctionResult(Result):
         uniform: bool = True,
         wrt: str | int | None = None,
         reference: Any = None,
+        between: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """A confidence band, the same on every call.
 
@@ -105,36 +121,43 @@ class FunctionResult(Result):
             Whether the band holds at all the points at once, or at each on its own.
         reference : point, optional
             For a band around the effect g(x) − g(reference), in which g's level plays no part.
+        between : {name: (a, b)}, optional
+            For the curve where a regressor is b, less that where it is a. The points and any
+            reference are then values of the other regressors.
 
         Returns
         -------
         DataFrame
             The regressors, ``estimate``, ``std_error``, ``lower`` and ``upper``.
         """
-        order, name = self._domain.derivative(deriv, wrt)
-        columns, base = self._points(points), self._reference(reference, order)
-        band = self._band(columns, order, name, level=level, uniform=uniform, reference=base)
+        comparison = Comparison.read(
+            self._domain, reference, between, integer("deriv", deriv, 0, 3)
+        )
+        columns = self._points(points, comparison.remaining(self._domain))
+        order, name = self._domain.only(columns).derivative(deriv, wrt)
+        band = self._band(columns, order, name, comparison, level=level, uniform=uniform)
         return self._domain.frame(columns, **band)
 
-    def _reference(self, reference: Any, deriv: int) -> Columns | None:
-        if reference is not None and deriv:
-            raise FastIVError("A derivative does not depend on a reference; give one or the other.")
-        return None if reference is None else self._domain.point("reference", reference)
+    def _compared_rows(
+        self, columns: Columns, deriv: int, wrt: str, comparison: Comparison, features: Any
+    ) -> Floats:
+        first, *others = (
+            sign * self._rows(own, deriv, wrt, features) for sign, own in comparison.signed(columns)
+        )
+        return sum(others, first)
 
     def _band(
         self,
         columns: Columns,
         deriv: int,
         wrt: str,
-        reference: Columns | None = None,
+        comparison: Comparison = Comparison(),
         *,
         level: float = 0.95,
         uniform: bool = False,
     ) -> dict[str, Floats]:
-        def rows_on(features: Any) -> Floats:
-            own = self._rows(columns, deriv, wrt, features)
-            return own if reference is None else own - self._rows(reference, 0, "", features)
-
+        comparison.check_identified(self._domain, columns)
+        rows_on = partial(self._compared_rows, columns, deriv, wrt, comparison)
         fit = self._expansion
         rows = rows_on(fit.features)
         estimate, error = rows @ fit.coefficients, standard_errors(rows, fit.covariance)
@@ -145,18 +168,20 @@ class FunctionResult(Result):
         )
         centre = estimate if fit.unrestricted is None else rows @ fit.unrestricted
         lower, upper = centre - half, centre + half
-        if fit.shapes:
-            along = next(iter(columns.values())) if uniform and len(columns) == 1 else None
-            lower, upper = tightened_band(lower, upper, fit.shapes, deriv=deriv, along=along)
+        if fit.shapes and comparison.between is None:
+            name = wrt or next(iter(columns))
+            along = columns[name] if uniform and list(columns) == [name] else None
+            shapes = fit.shapes.get(name, ())
+            lower, upper = tightened_band(lower, upper, shapes, deriv=deriv, along=along)
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
         return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
 
     @entry_point
     def bootstrap_curves(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
         """Return the estimate plus draws of its error, as draws × points, for any functional."""
-        order, name = self._domain.derivative(deriv, wrt)
-        fit = self._expansion
-        rows = self._rows(self._points(points), order, name, fit.features)
+        fit, columns = self._expansion, self._points(points)
+        order, name = self._domain.only(columns).derivative(deriv, wrt)
+        rows = self._rows(columns, order, name, fit.features)
         deviations = fit.bootstrap.deviations()
         fits_in_memory(len(rows) * len(deviations), "These curves", "Use fewer points or draws.")
         return (fit.coefficients + deviations) @ rows.T
@@ -165,6 +190,7 @@ class FunctionResult(Result):
         """Return one regressor's term in an additive fit, with a mean of zero in the data."""
         features, variable = self._expansion.features, self._domain.variable(name)
         means = self._expansion.means
+        means = None if self._domain.composition else means
         if means is None or not (isinstance(features, Design) and features.additive):
             raise FastIVError("Only a fit with combine='additive' has components.")
         axis = features.axis(variable.name)
@@ -192,22 +218,24 @@ class FunctionResult(Result):
         reference: Any = None,
         compare: str | Sequence[str] | None = None,
         by: str | Mapping[str, Any] | None = None,
+        between: Mapping[str, Any] | None = None,
         **line: Any,
     ) -> Any:
         """Draw the estimate, its uniform band and a rug, leaving out the data's thin tails.
 
-        With several regressors there is a panel for each, or for `wrt` alone, with the others at
-        their means. Returns the axes.
+        With several regressors there is a panel for each, or for `wrt` alone. It averages over the
+        others, and has a thin line for each level of a discrete one. Returns the axes.
 
         Parameters
         ----------
         ax : matplotlib axes, optional
-        deriv, level, wrt, reference
+        deriv, level, wrt, reference, between
             As for `band`.
         compare : "2sls", "ols" or both, optional
             Straight lines to draw beside the curve.
         by : str or {name: values}, optional
             A second regressor, with a curve for each value: by default its quartiles or levels.
+            A level's curve is drawn only where it has data.
         **line
             ``label``, ``color`` and matplotlib's other options for the curve.
         """
@@ -215,18 +243,20 @@ class FunctionResult(Result):
         if methods and self._lines is None:
             raise FastIVError("This curve is not one of y on x, so no 2SLS or OLS line matches it.")
         held = None if by is None else read_by(self._domain, by, self._typical)
-        shown = self._domain.variables if wrt is None else (self._domain.variable(wrt),)
-        shown = tuple(variable for variable in shown if not held or variable is not held[0])
-        if not shown:
-            raise FastIVError("by and wrt must name different regressors.")
-        base = self._reference(reference, integer("deriv", deriv, 0, 3))
+        comparison = Comparison.read(
+            self._domain, reference, between, integer("deriv", deriv, 0, 3)
+        )
+        shown = read_panels(
+            comparison.remaining(self._domain), wrt, held and held[0], is_difference=bool(between)
+        )
         picture = Picture(
             domain=self._domain,
             outcome=self._about.outcome,
-            band=partial(self._band, reference=base, level=level, uniform=True),
+            band=partial(self._band, comparison=comparison, level=level, uniform=True),
             level=fraction("level", level),
             deriv=deriv,
-            reference=base,
+            comparison=comparison,
+            groups=self._averages.groups if self._averages else {},
             lines=self._lines,
             compare=methods,
             style=line,
@@ -239,23 +269,21 @@ class FunctionResult(Result):
     def _typical(self, variable: Variable) -> Floats:
         if variable.values is not None:
             return variable.values
-        return typical_values(variable, self._expansion.features, self._expansion.means)
+        means = None if self._domain.composition else self._expansion.means
+        return typical_values(variable, self._expansion.features, means)
 
     def _headlines(self) -> Iterator[tuple[Variable, pd.DataFrame]]:
         """Return the summary's leading tables.
 
         There are none if the fit has no value for some combination of discrete regressors.
         """
-        for variable in self._domain.variables:
+        for variable in (own for own in self._domain.variables if not own.is_trait):
             with suppress(FastIVError):
-                yield (
-                    variable,
-                    headline_table(self._domain, variable, self._typical(variable), self._band),
-                )
+                yield variable, headline_table(variable, self._typical(variable), self._band)
 
     def _lead(self) -> list[str | pd.DataFrame]:
         return [with_intervals(table) for _, table in self._headlines()]
 
     def _repr_html_(self) -> str:
-        count = len(self._domain.variables)
+        count = sum(not variable.is_trait for variable in self._domain.variables)
         return super()._repr_html_() + (as_image(self.plot, count) if count <= 3 else "")

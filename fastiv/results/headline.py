@@ -12,13 +12,17 @@ from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Columns, Design
 from ..bases.families import BSpline
-from .domain import Domain, Variable
+from .comparisons import Comparison
 from .tables import normal_rows
+from .variable import Variable
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 MOST_DUMMIES = 6
-# Given points, `deriv`, `wrt` and a reference point: a pointwise band.
-Pointwise = Callable[[Columns, int, str, Columns | None], dict[str, Floats]]
+AVERAGING_NOTE = (
+    "Each table moves one regressor, and averages over the others' values in the sample."
+)
+# Given points, `deriv`, `wrt` and a comparison: a pointwise band.
+Pointwise = Callable[[Columns, int, str, Comparison], dict[str, Floats]]
 
 
 def typical_values(
@@ -53,18 +57,15 @@ def _is_fine(axis: Axis) -> bool:
     return axis.segments >= 12 or axis.support is not None or bool(axis.mass_points)
 
 
-def headline_table(
-    domain: Domain, variable: Variable, values: Floats, pointwise: Pointwise
-) -> pd.DataFrame:
+def headline_table(variable: Variable, values: Floats, pointwise: Pointwise) -> pd.DataFrame:
     """Tabulate g along one regressor, with its slope or each value's effect against the first."""
     values = np.unique(values)
-    columns = {v.name: np.full(len(values), v.centre) for v in domain.variables}
-    columns[variable.name] = values
-    parts = {"g": pointwise(columns, 0, "", None)}
+    columns = {variable.name: values}
+    parts = {"g": pointwise(columns, 0, "", Comparison())}
     if variable.values is None:
-        parts["slope"] = pointwise(columns, 1, variable.name, None)
+        parts["slope"] = pointwise(columns, 1, variable.name, Comparison())
     else:
-        parts["effect"] = pointwise(columns, 0, "", {n: own[:1] for n, own in columns.items()})
+        parts["effect"] = pointwise(columns, 0, "", Comparison({variable.name: values[:1]}))
     table = pd.concat({name: pd.DataFrame(part) for name, part in parts.items()}, axis=1)
     return table.set_axis(pd.Index([variable.label(at) for at in values], name=variable.name))
 

@@ -11,22 +11,25 @@ import pandas as pd
 
 from .._types import Floats
 from ..bases.axis import Axis
-from ..bases.design import Column, Design
+from ..bases.design import Design
 from ..inference.reference_laws import normal_quantile
 from ..solvers.whitening import standard_errors
-from .domain import Domain, Variable
+from .domain import Domain
 from .expansion import Expansion
 from .headline import interval_text, typical_values
+from .sample_averages import SampleAverages
+from .tables import normal_rows
+from .variable import Variable
 
 QUARTERS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])  # the outer rows are too sparse to count
 ALL_ROWS = "all rows"
 
 
-def mean_slopes(domain: Domain, fit: Expansion) -> pd.DataFrame:
-    """Tabulate the slopes in each numeric regressor. The fit's features must be a `Design`."""
+def mean_slopes(domain: Domain, fit: Expansion, averages: SampleAverages | None) -> pd.DataFrame:
+    """Tabulate the slopes in each numeric regressor. Without `averages`, the fit is one spline."""
     labels, rows = [], []
-    for variable in domain.variables:
-        for label, row in _slopes(domain, variable, fit):
+    for variable in (own for own in domain.variables if not own.is_trait):
+        for label, row in _slopes(domain, variable, fit, averages):
             labels.append((variable.name, label))
             rows.append(row)
     matrix = np.reshape(rows, (len(rows), len(fit.coefficients)))
@@ -39,7 +42,7 @@ def mean_slopes(domain: Domain, fit: Expansion) -> pd.DataFrame:
 
 def describe_averages(slopes: pd.DataFrame) -> str:
     """Say what the average effects are, in a sentence."""
-    averages = slopes[slopes.index.get_level_values("over") == ALL_ROWS].droplevel("over")
+    averages = slopes[_of_all_rows(slopes)].droplevel("over")
     parts = (
         f"{name} {row.estimate:.4g} {interval_text(row.lower, row.upper)}"
         for name, row in averages.iterrows()
@@ -47,46 +50,58 @@ def describe_averages(slopes: pd.DataFrame) -> str:
     return f"The average effect of one unit, with its 95% confidence interval: {'; '.join(parts)}."
 
 
-def quarter_table(slopes: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Format one regressor's slopes across its quarters, which may be none."""
-    is_own = [regressor == name and over != ALL_ROWS for regressor, over in slopes.index]
-    own = slopes[is_own]
+def of_groups(slopes: pd.DataFrame) -> np.ndarray:
+    """Mark the rows that are a group's."""
+    return np.array([" = " in over for _, over in slopes.index], dtype=bool)
+
+
+def slope_table(slopes: pd.DataFrame, name: str, heading: str) -> pd.DataFrame:
+    """Format one regressor's slopes over parts of the sample, which may be none."""
+    is_own = slopes.index.get_level_values("regressor") == name
+    own = slopes[is_own & ~_of_all_rows(slopes)]
     limits = list(map(interval_text, own["lower"], own["upper"]))
     columns: list[Any] = [own.index.get_level_values("over"), own["estimate"], limits]
-    return pd.DataFrame(zip(*columns, strict=True), columns=[name, "mean slope", "95% interval"])
+    labels = [name, "mean slope"] if heading == name else [heading, f"mean slope in {name}"]
+    return pd.DataFrame(zip(*columns, strict=True), columns=[*labels, "95% interval"])
 
 
-def _slopes(domain: Domain, variable: Variable, fit: Expansion) -> Iterator[tuple[str, Floats]]:
+def averages_for_table(slopes: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of an ETable for the whole sample's slopes, and for the groups'."""
+    own = slopes[of_groups(slopes) | _of_all_rows(slopes)]
+    labels = [
+        f"Mean slope in {name}" if over == ALL_ROWS else f"Mean slope in {name}, {over}"
+        for name, over in own.index
+    ]
+    return normal_rows(labels, own["estimate"], own["std_error"])
+
+
+def _of_all_rows(slopes: pd.DataFrame) -> np.ndarray:
+    return slopes.index.get_level_values("over") == ALL_ROWS
+
+
+def _slopes(
+    domain: Domain, variable: Variable, fit: Expansion, averages: SampleAverages | None
+) -> Iterator[tuple[str, Floats]]:
     """Yield each slope's label, and its weights on the coefficients."""
-    design = fit.features
-    assert isinstance(design, Design) and fit.means is not None
-    if variable.values is not None and variable.support is None:
-        return
-    yield ALL_ROWS, _mean_derivatives(design, fit.means, variable.name)
+    name, features = variable.name, domain.composed(fit.features)
+    if averages is None:
+        assert isinstance(features, Design) and fit.means is not None
+        if variable.levels is None:
+            yield ALL_ROWS, fit.means @ _derivatives(features.axes[0])
+    elif name in averages.slopes:
+        yield ALL_ROWS, averages.slopes[name]
+        for pair, rows in averages.group_slopes.items():
+            if pair.variable == name and pair.group not in averages.endogenous:
+                yield from zip(domain.variable(pair.group).descriptions, rows, strict=True)
     if variable.values is not None:
         return
-    ends = np.unique(typical_values(variable, design, fit.means, QUARTERS))
-    columns = {v.name: np.full(len(ends), v.centre) for v in domain.variables}
-    rises = np.diff(design.matrix(columns | {variable.name: ends}), axis=0)
-    for start, end, rise in zip(ends[:-1], ends[1:], rises, strict=True):
+    ends = np.unique(typical_values(variable, features, fit.means, QUARTERS))
+    if averages is None or len(domain.variables) == 1:
+        rows = features.matrix({name: ends})
+    else:
+        rows = averages.rows(features, {name: ends}, 0, "")
+    for start, end, rise in zip(ends[:-1], ends[1:], np.diff(rows, axis=0), strict=True):
         yield f"{variable.label(start)} to {variable.label(end)}", rise / (end - start)
-
-
-def _mean_derivatives(design: Design, means: Floats, name: str) -> Floats:
-    """Return the means of the functions' derivatives, from those of the functions themselves."""
-    parts, first, all_means = [], 0, design.expand(means)
-    for term in design.terms:
-        assert not isinstance(term, Column)
-        shape, names = [axis.size for axis in term], [axis.name for axis in term]
-        own = all_means[first : first + np.prod(shape)].reshape(shape)
-        first += own.size
-        if name not in names:
-            parts.append(np.zeros(own.size))
-            continue
-        place = names.index(name)
-        moved = np.moveaxis(own, place, -1) @ _derivatives(term[place])
-        parts.append(np.moveaxis(moved, -1, place).ravel())
-    return np.concatenate(parts)[design.keep]
 
 
 def _derivatives(axis: Axis) -> Floats:

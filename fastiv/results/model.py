@@ -191,7 +191,7 @@ class ModelResult(ParameterResult):
             )
         title, notes = (
             f"Average derivative in {variable.text}",
-            (*notes, *self._slope_notes(variable)),
+            (*notes, *self._slope_notes(variable.text)),
         )
         return self._average(
             data, Question(title, label, "average derivative", notes), move, by, rows
@@ -234,7 +234,7 @@ class ModelResult(ParameterResult):
     def _variable(self, recipes: Recipes, wrt: str | int | None) -> Expression:
         return recipes.treatment() if wrt is None else recipes.read(wrt)  # type: ignore[arg-type]
 
-    def _slope_notes(self, variable: Expression) -> tuple[str, ...]:
+    def _slope_notes(self, name: str) -> tuple[str, ...]:
         return ()
 
     def _average(self, data: Data, question: Question, move: Move, by: Any, rows: Rows) -> Any:
@@ -248,12 +248,12 @@ class ModelResult(ParameterResult):
     def _check_identified(self, terms: tuple[str, ...]) -> None:
         estimated, layout = self._predictor().names, self._layout
         absorbed = {column for columns in layout.absorbed.values() for column in columns}
+        controls = [columns_of(layout, name) for name in terms if name in layout.controls]
         for name in terms:
-            if (
-                name not in estimated
-                or name in self._without_level()
-                or columns_of(layout, name) <= absorbed
-            ):
+            columns = columns_of(layout, name)
+            # Controls in a trait's own column, such as its dummies, hold its effect.
+            is_trait = name in self._without_level() and columns not in controls
+            if name not in estimated or is_trait or columns <= absorbed:
                 raise IdentificationError(
                     f"The fit has no effect of {name} itself, which is absorbed, collinear "
                     "with the controls, or held fixed. To see how it changes another's effect, "

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import FastIVError
 from .._types import Floats
-from .domain import Variable
+from .variable import Variable
 
 MOST_DOTS = 30  # beyond which a discrete number is drawn as a line through its values
 

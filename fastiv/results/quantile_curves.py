@@ -12,7 +12,10 @@ from .._types import Floats
 from ..bases.design import Columns
 from ..rows.blocks import Block
 from . import plots
+from .comparisons import Comparison
 from .curve import CurveResult
+from .curve_plots import POINTS, averaged_over
+from .headline import AVERAGING_NOTE
 from .report import Facts, Result
 from .series_curves import PosteriorCurve
 
@@ -71,11 +74,18 @@ class QuantileCurve(PosteriorCurve):
         return values[source, np.arange(len(source))]
 
     def _band(
-        self, columns: Columns, deriv: int, wrt: str, reference: Columns | None = None, **rest: Any
+        self,
+        columns: Columns,
+        deriv: int,
+        wrt: str,
+        comparison: Comparison = Comparison(),
+        **rest: Any,
     ) -> dict[str, Floats]:
-        band = super()._band(columns, deriv, wrt, reference, **rest)
-        base = 0 if reference is None else self._values(reference, 0, "")
-        move = self._values(columns, deriv, wrt) - base - band["estimate"]
+        band = super()._band(columns, deriv, wrt, comparison, **rest)
+        rearranged = (
+            sign * self._values(own, deriv, wrt) for sign, own in comparison.signed(columns)
+        )
+        move = sum(rearranged) - band["estimate"]
         return {key: values + move * (key != "std_error") for key, values in band.items()}
 
     def _fitted(self, block: Block) -> Floats:
@@ -146,7 +156,8 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
             for variable, table in curve._headlines():
                 own = tables.setdefault(variable.name, {})
                 own[f"{self._kind} {curve._level:.3g}"] = table["g", "estimate"]
-        return [pd.DataFrame(own).reset_index(allow_duplicates=True) for own in tables.values()]
+        frames = [pd.DataFrame(own).reset_index(allow_duplicates=True) for own in tables.values()]
+        return [*[AVERAGING_NOTE] * (len(self._curves[0]._domain.variables) > 1), *frames]
 
     def _table(self) -> pd.DataFrame | None:
         tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}
@@ -160,14 +171,14 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         (ax,) = plots.panels(ax)
         domain = self._curves[0]._domain
         variable = domain.variable(wrt or 0)
-        columns = domain.slice(variable, 200, central=True)
-        points = columns[variable.name]
-        values = [curve._values(columns, 0, "") for curve in self._curves]
+        points = variable.line(POINTS, central=True)
+        values = [curve._values({variable.name: points}, 0, "") for curve in self._curves]
         for q, line in reversed(list(zip(self, values, strict=True))):
             plots.draw_curve(ax, variable, points, line, None, [f"{self._kind} {q:.3g}"])
         for k in range(len(values) // 2 if variable.values is None else 0):
             ax.fill_between(points, values[k], values[-1 - k], color="C0", alpha=0.12, linewidth=0)
-        plots.finish(ax, variable, points, self._about.outcome)
+        rest = [name for name in domain.names if name != variable.name]
+        plots.finish(ax, variable, points, averaged_over(self._about.outcome, rest))
         return ax
 
 

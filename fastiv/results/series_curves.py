@@ -2,17 +2,12 @@
 
 from dataclasses import dataclass
 
-import pandas as pd
-
-from .._errors import FastIVError
 from ..bases.families import Basis
 from ..inference.reference_laws import chi_square_tail, describe_pvalue
 from ..quasi_bayes.estimate import FitStatistics
 from ..quasi_bayes.overidentification import ChiSquare
 from .curve import CurveResult
-from .headline import with_intervals
 from .hypothesis import TestResult
-from .mean_slopes import describe_averages, mean_slopes, quarter_table
 from .report import Facts
 
 
@@ -84,35 +79,9 @@ class PosteriorCurve(SeriesCurve):
         null += ", with no interaction" if statistics.has_interactions else ""
         return self._test("Test of linearity", null, statistics.linearity)
 
-    @property
-    def mean_slopes(self) -> pd.DataFrame | None:
-        """The mean slope in each numeric regressor, over all the rows and across each quarter.
-
-        The outer quarters stop 2.5% short of the ends, and other regressors are at their means. The
-        average is that of the fitted rows, which `average_derivative` takes as a sample. It is None
-        unless the curve is one of y on x under the prior, and has a value at those points.
-        """
-        if self._fit_statistics is None or self._lines is None or self._expansion.means is None:
-            return None
-        try:
-            return mean_slopes(self._domain, self._expansion)
-        except FastIVError:  # the fit has no value for some combination of discrete regressors
-            return None
-
-    def _lead(self) -> list[str | pd.DataFrame]:
-        slopes = self.mean_slopes
-        if slopes is None or slopes.empty:
-            return super()._lead()
-        variables = self._domain.variables
-        parts: list[str | pd.DataFrame] = [describe_averages(slopes), *self._lines_text()]
-        if len(variables) > 1:
-            held = ", ".join(v.describe(float(f"{v.centre:.4g}")) for v in variables)
-            parts.append(f"Each table moves one regressor, and holds the others at {held}.")
-        for variable, table in self._headlines():
-            quarters = quarter_table(slopes, variable.name)
-            parts += [quarters] if len(quarters) > 1 else []
-            parts.append(with_intervals(table.drop(columns="slope", level=0, errors="ignore")))
-        return parts + [note for variable in variables for note in variable.slope_notes]
+    def _has_mean_slopes(self) -> bool:
+        is_under_prior = self._fit_statistics is not None and self._expansion.means is not None
+        return super()._has_mean_slopes() or (is_under_prior and self._lines is not None)
 
     def _test(self, title: str, null: str, test: ChiSquare) -> TestResult:
         about, pvalue = self._about.derived(title), chi_square_tail(*test)

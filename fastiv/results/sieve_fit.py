@@ -1,6 +1,7 @@
 """From a solved sieve to its result, in the data's own units."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..inference.series_posterior.fitting import PosteriorFit
 from ..moments.gram import Moments
 from ..rows.blocks import Layout
 from ..rows.sample import Sample
+from ..solvers.shape_restrictions import Shapes
 from ..solvers.two_stage import Solution
 from .domain import Domain
 from .expansion import Expansion
@@ -26,6 +28,7 @@ from .model import Linearisation
 from .parameters import Coefficients
 from .report import About, Facts
 from .reporting import check_and_report
+from .sample_averages import SampleAverages
 
 
 def to_curve(sieve: Sieve) -> Floats:
@@ -66,10 +69,23 @@ def control_table(
     return coefficient_table(sample, controls.labels, estimates, covariance, lags)
 
 
-def design_domain(sample: Sample, design: Design) -> Domain:
-    domain = Domain.of(sample, {axis.name: axis.values for axis in design.axes})
+def design_domain(sample: Sample, design: Design, traits: Container[str] = ()) -> Domain:
+    domain = Domain.of(sample, {name: design.axis(name).values for name in design.variables})
     variables = (variable.with_ties(design.axis(variable.name)) for variable in domain.variables)
-    return replace(domain, variables=tuple(variables))
+    return replace(
+        domain, variables=tuple(replace(v, is_trait=v.name in traits) for v in variables)
+    )
+
+
+def _trait_notes(traits: Mapping[str, Floats]) -> Iterator[str]:
+    for name, left in traits.items():
+        if left.size:
+            yield f"{name} is nested in the fixed effects, so only levels that share one compare."
+        else:
+            yield (
+                f"The effect of {name} itself is absorbed, so it only changes the others' effects. "
+                "The curves at its values differ by constants that are not known."
+            )
 
 
 def sieve_facts(sieve: Sieve) -> Facts:
@@ -151,6 +167,7 @@ class SeriesFields(TypedDict):
     _about: About
     _domain: Domain
     _expansion: Expansion
+    _averages: SampleAverages | None
     _coefficients: Coefficients
     _cross: Floats
     _controls: Linear
@@ -169,7 +186,7 @@ class SieveFit:
     bootstrap: Bootstrap
     lags: int | None = None
     unrestricted: Floats | None = None  # the coefficients before `shapes` were imposed
-    shapes: tuple[str, ...] = ()
+    shapes: Shapes = field(default_factory=dict)
 
     @classmethod
     def with_multiplier(
@@ -197,7 +214,9 @@ class SieveFit:
         `bases` and the 2SLS and OLS `lines` are by default those of the fit's own moments.
         """
         sieve, unrestricted = self.moments.sieve, self.unrestricted
-        step, domain = to_curve(sieve), design_domain(sample, sieve.regressors)
+        traits = [name for name, left in self.moments.traits.items() if not left.size]
+        step, domain = to_curve(sieve), design_domain(sample, sieve.regressors, traits)
+        notes = (*description.notes, *_trait_notes(self.moments.traits))
         expansion = Expansion(
             features=sieve.regressors,
             coefficients=curve_coefficients(sieve, self.coefficients),
@@ -207,7 +226,9 @@ class SieveFit:
             shapes=self.shapes,
             means=self.moments.regressor_means,
         )
-        about = description.checked(sample, replace(diagnostics, curve=expansion.across(domain)))
+        diagnostics = replace(diagnostics, curve=expansion.across(domain))
+        about = description._replace(notes=notes).checked(sample, diagnostics)
+        domain = domain.with_sources(sample)
         table = control_table(sample, sieve.controls, self.coefficients, self.covariance, self.lags)
         has_effects = bool(sample.layout.absorbed)
         bases = bases or ReportedBases.of(sieve)
@@ -218,6 +239,7 @@ class SieveFit:
             _about=about,
             _domain=domain,
             _expansion=expansion,
+            _averages=SampleAverages.of(sample, domain, sieve.regressors),
             _coefficients=table,
             _cross=sieve.controls.in_units(self.covariance[sieve.regressors.size :] @ step.T).T,
             _controls=sieve.controls,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +15,32 @@ from .categories import Category
 from .pool import sum_over
 
 LARGEST = 1e60  # beyond this and its inverse, a slope's variance could overflow
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a formula says of a curve's structure, beyond the list of its regressors."""
+
+    # Each is a function of its first column times the others, among the regressors or instruments.
+    products: tuple[tuple[str, ...], ...] = ()
+    linear: tuple[str, ...] = ()  # the regressors that cannot bend
+    # Regressors that cannot move apart, such as x and its square, and the data's columns that they
+    # are computed from. Those columns take their place as the curve's arguments.
+    derived: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()
+
+    def products_among(self, names: Collection[str]) -> list[tuple[str, ...]]:
+        """Return the products of these columns, each after the smaller ones that it contains."""
+        found: dict[frozenset[str], tuple[str, ...]] = {}
+        for product in (own for own in self.products if set(own) <= set(names)):
+            for size in range(2, len(product) + 1):
+                for part in combinations(product, size):
+                    found.setdefault(frozenset(part), part)
+        return list(found.values())
+
+    def bends_in(self, product: tuple[str, ...]) -> bool:
+        """Return whether a product has a whole function of its first column, and not a line."""
+        return product[0] not in self.linear and any(product[0] == own[0] for own in self.products)
 
 
 @dataclass(frozen=True)
@@ -34,6 +61,7 @@ class Layout:
     expanded: tuple[str, ...] = ()
     # For each column that a formula computes, the factors that it is made from.
     ingredients: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    form: Form = Form()
     lint: tuple[str, ...] = ()  # warnings about the formula, which a fit passes on
 
     @cached_property

@@ -77,13 +77,14 @@ def profile_block(layout: Layout, block: Block) -> Profile:
     if not len(block):
         return Profile(0, rows, 0.0, 0.0, True, {}, ())
     extents = {}
+    with_bases = {*layout.regressors, *layout.instruments, *layout.expanded, *layout.form.sources}
     for name, (low, high, total) in ranges.items():
         values = counts = None
         if name in layout.levels:
             size = len(layout.levels[name])
             axis = (block[name], np.array([-0.5, size - 0.5]), size)
             counts = np.array([kernels.histogram(axis, w) for w in (None, block.weights)])
-        if name in layout.regressors or name in layout.instruments or name in layout.expanded:
+        if name in with_bases:
             values = kernels.few_values(np.ascontiguousarray(block[name]), FEW)
         extents[name] = Extent(
             low, high, total, values if values is None else np.sort(values), counts

@@ -107,10 +107,13 @@ class Smoothed:
     def totals(
         self, columns: Columns, weights: Floats, groups: Groups, deriv: int = 0, wrt: str = ""
     ) -> Floats:
+        from scipy.sparse import csr_array
+
         block = Block(columns)
 
         def of_part(rows: slice) -> Floats:
-            by_group = (np.arange(groups.size)[:, None] == groups.codes[rows]) * weights[rows]
+            places = groups.codes[rows], np.arange(len(weights[rows]))
+            by_group = csr_array((weights[rows], places), (groups.size, len(places[1])))
             return by_group @ self.matrix(block.take(rows).columns, deriv, wrt)
 
         return sum_over(of_part, slices(len(weights), 1024))

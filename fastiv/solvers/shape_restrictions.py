@@ -1,20 +1,22 @@
 """Monotonicity and convexity as linear inequalities, and least squares under them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from .._checks import choice, fits_in_memory
-from .._errors import FastIVError
+from .._errors import FastIVError, unknown_name
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Column, Design
 from ..bases.families import BSpline, Indicator
+from ..rows.blocks import Layout
 
-Shape = str | Sequence[str] | None
+Shape = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
+Shapes = Mapping[str, tuple[str, ...]]  # by regressor
 # The derivative that each shape restricts, and its sign.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
@@ -40,9 +42,24 @@ def tightened_band(
     return lower, upper
 
 
-def read_shape(shape: Shape) -> tuple[str, ...]:
-    if shape is None:
-        return ()
+def read_shape(shape: Shape, layout: Layout) -> Shapes:
+    """Read the option. Unless it names regressors, it holds in each one that can bend."""
+    if not isinstance(shape, Mapping):
+        curved = [name for name in layout.regressors if name not in layout.form.linear]
+        shape = dict.fromkeys(curved, () if shape is None else shape)
+    for name in shape:
+        if name not in layout.regressors:
+            raise unknown_name(name, layout.regressors, "regressor for shape named")
+    return {name: own for name, given in shape.items() if (own := _read_one(given))}
+
+
+def describe_shapes(shapes: Shapes, layout: Layout) -> str:
+    if len(shapes) == len(layout.regressors) and len(set(shapes.values())) == 1:
+        return " and ".join(shapes[layout.regressors[0]])
+    return ", ".join(f"{' and '.join(own)} in {name}" for name, own in shapes.items())
+
+
+def _read_one(shape: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(shape) if isinstance(shape, list | tuple) else (shape,)
     orders = [SHAPES[choice("shape", name, *SHAPES)][0] for name in names]
     if len(set(orders)) < len(orders):
@@ -78,12 +95,11 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
     return rows
 
 
-def restriction_rows(design: Design, order: int, finest: int) -> Floats:
-    """Return rows that bound this derivative in each regressor, at all values of the others."""
+def restriction_rows(design: Design, name: str, order: int, finest: int) -> Floats:
+    """Return rows that bound a derivative in one regressor, at all values of the others."""
 
     if len({axis.name for axis in design.axes}) < len(design.axes):
-        names = dict.fromkeys(axis.name for axis in design.axes)
-        return np.vstack([_overlapping_rows(design, name, order) for name in names])
+        return _overlapping_rows(design, name, order)
 
     def everywhere(axis: Axis) -> Floats:
         positive = isinstance(axis.family, BSpline | Indicator)
@@ -91,10 +107,7 @@ def restriction_rows(design: Design, order: int, finest: int) -> Floats:
 
     pieces = int(np.clip((1 << 21) // design.size**2, 128, finest)) if design.additive else 16
     fits_in_memory(pieces * design.size**2, "The shape restriction", "Use a smaller basis.")
-    parts = [
-        design.across(a.name, derivative_rows(a, order, pieces), everywhere) for a in design.axes
-    ]
-    return np.vstack(parts)
+    return design.across(name, derivative_rows(design.axis(name), order, pieces), everywhere)
 
 
 def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
@@ -105,7 +118,7 @@ def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
     """
     own = design.axis(name)
     derivative = derivative_rows(own, order, 16)
-    rows, first = np.zeros((len(derivative), 1, design.size)), 0
+    rows, first = np.zeros((len(derivative), 1, design.full_size)), 0
     for term in design.terms:
         assert not isinstance(term, Column)
         size = math.prod(axis.size for axis in term)
@@ -124,12 +137,13 @@ def _overlapping_rows(design: Design, name: str, order: int) -> Floats:
         picks = rows.shape[1]
         rows = np.repeat(rows, part.shape[1], axis=1)
         rows[:, :, first - size : first] = np.tile(part, (1, picks, 1))
-    return rows.reshape(-1, design.size)
+    return rows.reshape(-1, design.full_size)[:, design.keep]
 
 
-def shape_rows(design: Design, shapes: tuple[str, ...], finest: int = 1 << 14) -> Floats:
+def shape_rows(design: Design, shapes: Shapes, finest: int = 1 << 14) -> Floats:
     """Return a matrix R such that g has these shapes when R @ coefficients ≥ 0."""
-    parts = [SHAPES[name][1] * restriction_rows(design, SHAPES[name][0], finest) for name in shapes]
+    wanted = ((name, *SHAPES[shape]) for name, own in shapes.items() for shape in own)
+    parts = [sign * restriction_rows(design, name, order, finest) for name, order, sign in wanted]
     return np.vstack([np.zeros((0, design.size)), *parts])
 
 

@@ -10,7 +10,14 @@ from fastiv.formulas.reading import read_sample
 from fastiv.inference.series_posterior.conditions import rich_conditions
 from fastiv.inference.series_posterior.fitting import measure
 from fastiv.inference.series_posterior.rich_axes import polynomial_axis
-from fastiv.quasi_bayes.terms import Interaction, VaryingCoefficient, design_of, main_effect
+from fastiv.quasi_bayes.terms import (
+    FreeCells,
+    FreeLevels,
+    Interaction,
+    VaryingCoefficient,
+    design_of,
+    main_effect,
+)
 from fastiv.rows.blocks import Block
 
 
@@ -30,12 +37,14 @@ def test_a_varying_coefficient_finds_a_slope_that_changes_with_another_variable(
     sample = read_sample("y ~ [x + z ~ w + z]", data, None, None)
     default = rich_conditions(sample)
     level = default.terms[1]
-    slope = VaryingCoefficient(polynomial_axis(sample, "x", 1), level.axis)
+    line = polynomial_axis(sample, "x", 1)
+    slope = FreeCells((level.axis, line)) if is_binary else VaryingCoefficient(level.axis, (line,))
 
-    fit = measure(sample, default._replace(terms=(slope, level))).fit()
+    fit = measure(sample, default._replace(terms=(FreeLevels(line), level, slope))).fit()
     assert error(fit, data, truth) < 0.04
-    assert [term.columns for term in fit.terms] == [("x", "z"), ("z",)]
-    assert fit.estimate.effective_parameters["x × z"] > fit.estimate.effective_parameters["z"]
+    assert [term.columns for term in fit.terms] == [("x",), ("z",), ("z", "x")]
+    parameters = fit.estimate.effective_parameters
+    assert parameters["x"] + parameters["z × x"] > parameters["z"]
 
 
 @pytest.mark.parametrize(("order", "least", "most"), [(2, 1, 2), (3, 0, 0.1)])

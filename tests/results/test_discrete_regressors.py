@@ -96,10 +96,9 @@ def test_the_mean_slopes_are_those_of_the_rows(rich, model):
     slopes, average = fit.mean_slopes.loc["x"], fit.average_derivative(rich, "x")
     assert abs(slopes.estimate["all rows"] - average.estimate) < 0.1 * average.std_error
     assert 0.7 < slopes.std_error["all rows"] / average.std_error < 1.1
-    others = [np.average(rich.x2, weights=rich["pop"])] * ("x2" in model)
     for label, row in slopes.iloc[1:].iterrows():
         start, end = map(float, label.split(" to "))
-        contrast = fit.contrast([start, *others], [end, *others])
+        contrast = fit.contrast({"x": start}, {"x": end})
         close(
             row[["estimate", "std_error"]] * (end - start), [contrast.estimate, contrast.std_error]
         )

@@ -21,9 +21,10 @@ from ...inference.bootstrap.multiplier import Draws, Multiplier
 from ...moments.controls import SMALLEST_CURVE
 from ...moments.gram import mean_products
 from ...moments.scores import covariance_label, dense_design, dense_scores, residual_covariance
-from ...results.domain import Domain, Variable
+from ...results.domain import Domain
 from ...results.expansion import Expansion
 from ...results.reporting import check_and_report
+from ...results.variable import Variable
 from ...rows.blocks import Block, Memory, check_finite
 from ...rows.sample import Sample
 from ...smoothing.smoother import unit_weights

@@ -13,11 +13,12 @@ from ..._types import Cluster, Data, Seed
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import FirstStage, measured_stage
 from ...diagnostics.straight_lines import straight_lines
-from ...formulas.reading import Model, read_sample, require_bracket
+from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
 from ...moments.controls import SMALLEST_CURVE, control_moments
 from ...moments.scores import covariance_label
 from ...results.reporting import check_and_report
+from ...results.sample_averages import SampleAverages
 from ...results.sieve_fit import control_table
 from ...rows.blocks import Block
 from ...rows.sample import Sample
@@ -112,7 +113,7 @@ def kernel_iv(
     solver = read_method(method, alpha=alpha, iterations=iterations, penalty_order=penalty_order)
     shape, plan = kernel_named(kernel), Draws.of(draws, rng)
     degree = solver.default_degree(shape) if degree is None else _read_degree(degree, shape)
-    sample = read_sample(model, data, weights, cluster, in_memory="kernel_iv")
+    sample = read_curve(model, data, weights, cluster, in_memory="kernel_iv")
     require_bracket(sample)
     check_exact(sample.nobs, exact)
 
@@ -134,6 +135,7 @@ def kernel_iv(
         notes=[BIAS_NOTE, START_NOTE] if method == "landweber" else [BIAS_NOTE],
         covariance=covariance_label(sample),
     )
+    domain = domain.with_sources(sample)
     return KernelResult(
         nobs=sample.nobs,
         bandwidth=smoothers.bandwidths,
@@ -141,6 +143,7 @@ def kernel_iv(
         iterations=solution.iterations,
         _about=about,
         _domain=domain,
+        _averages=SampleAverages.of(sample, domain, expansion.features),
         _expansion=expansion,
         _coefficients=control_table(sample, controls, *solution.fit.gamma),
         _cross=controls.in_units(solution.fit.cross.T).T,

@@ -14,11 +14,13 @@ from ..._types import Cluster, Data, Floats, Seed
 from ...bases.linear_terms import Linear, linear_terms
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.straight_lines import straight_lines
-from ...formulas.reading import Model, read_sample, require_bracket
+from ...formulas.reading import Model, read_curve, require_bracket
+from ...formulas.syntax.parsing import parse
 from ...inference.bootstrap.multiplier import Draws
 from ...moments.controls import SMALLEST_CURVE, screened_controls
 from ...moments.scores import covariance_label
 from ...results.reporting import check_and_report
+from ...results.sample_averages import SampleAverages
 from ...results.sieve_fit import control_table
 from ...rows.blocks import Block
 from ...rows.column_statistics import standard_deviation
@@ -114,10 +116,11 @@ def partially_linear_iv(
     separate = choice("method", method, "general", "separate") == "separate"
     choice("measure", measure, "density", "normal", "uniform", "efficient")
     shape, plan = kernel_named(kernel), Draws.of(draws, rng)
-    sample = read_sample(model, data, weights, cluster, in_memory="partially_linear_iv")
+    linear = names("linear", linear)
+    whole = _linear_products(model, linear)
+    sample = read_curve(model, data, weights, cluster, whole=whole, in_memory="partially_linear_iv")
     require_bracket(sample)
     check_exact(sample.nobs, exact)
-    linear = names("linear", linear)
     curved = _curved_regressors(sample.layout.regressors, linear)
     alphas = _read_alphas(sample, alpha, curve_alpha, separate)
 
@@ -153,6 +156,7 @@ def partially_linear_iv(
         notes=[BIAS_NOTE],
         covariance=covariance_label(sample),
     )
+    domain = domain.with_sources(sample)
     return PartiallyLinearResult(
         nobs=sample.nobs,
         bandwidth=widths,
@@ -160,6 +164,7 @@ def partially_linear_iv(
         curve_alpha=fit.curve_alpha,
         _about=about,
         _domain=domain,
+        _averages=SampleAverages.of(sample, domain, expansion.features),
         _expansion=expansion,
         _coefficients=control_table(sample, terms, *fit.coefficients),
         _cross=terms.in_units(fit.cross.T).T,
@@ -168,6 +173,13 @@ def partially_linear_iv(
         _lines=straight_lines(sample).along(curved),
         _path=fit.path,
     )
+
+
+def _linear_products(model: Model, linear: tuple[str, ...]) -> list[str]:
+    """Return the bracket's products that are linear terms, or have one as a factor."""
+    terms = parse(model).roles[1] if isinstance(model, str) else ()
+    factors = ([factor.expr for factor in term.factors] for term in terms)
+    return [":".join(own) for own in factors if {":".join(own), *own} & set(linear)]
 
 
 def _read_alphas(

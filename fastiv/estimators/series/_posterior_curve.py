@@ -16,7 +16,7 @@ from ...quasi_bayes.terms import has_no_shape
 from ...results.series_curves import PosteriorCurve
 from ...results.sieve_fit import Description, SieveFit, linearise
 from ...rows.sample import Sample
-from ...solvers.shape_restrictions import constrained, shape_rows
+from ...solvers.shape_restrictions import Shapes, constrained, describe_shapes, shape_rows
 from ._under_prior import assumption_notes, corrected_label, posterior_facts
 
 LINE_RULED_OUT = 0.01  # the p-value below which the summary takes the curve's bends seriously
@@ -29,7 +29,7 @@ def posterior_curve(
     draws: Draws,
     *,
     strength: Later[Strength] | None = None,
-    shapes: tuple[str, ...] = (),
+    shapes: Shapes | None = None,
 ) -> PosteriorCurve:
     """Run the post-fit diagnostics, and return the result for a posterior of g itself.
 
@@ -51,7 +51,10 @@ def posterior_curve(
     )
     description = Description(
         title=title,
-        facts=(*posterior_facts(fit.terms, sieve, statistics), ("Shape", " and ".join(shapes))),
+        facts=(
+            *posterior_facts(fit.terms, sieve, statistics),
+            ("Shape", describe_shapes(shapes or {}, sample.layout)),
+        ),
         covariance=corrected_label(sample, fit.lags),
         notes=_notes(curve, fit),
     )
@@ -62,9 +65,7 @@ def posterior_curve(
     )
 
 
-def _with_shapes(
-    curve: SieveFit, shapes: tuple[str, ...], fit: PosteriorFit
-) -> tuple[SieveFit, float]:
+def _with_shapes(curve: SieveFit, shapes: Shapes, fit: PosteriorFit) -> tuple[SieveFit, float]:
     """Return the nearest curve of these shapes in the posterior's metric, and their p-value."""
     values, vectors = np.linalg.eigh(curve.covariance)
     # Overlapping terms leave the covariance singular; the floor makes its metric a norm.

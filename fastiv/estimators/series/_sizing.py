@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import MAX_ENTRIES, fits_in_memory
+from ..._errors import FastIVError
 from ..._matrices import block_diag
 from ..._types import Later
 from ...bases.families import Basis
@@ -39,6 +40,7 @@ from ...moments.scores import covariance_label
 from ...results.report import Facts
 from ...results.sieve_fit import Description, SieveFit, curve_multiplier, sieve_facts, to_curve
 from ...rows.sample import Sample
+from ...solvers.traits import pinned, with_traits
 from ...solvers.two_stage import Solution, padded_penalty, two_stage
 from ...solvers.whitening import square_root
 from ._penalty_weight import likeliest_penalty
@@ -70,11 +72,11 @@ class Placement:
         """Return a sieve for each number of segments, and the moments of the finest."""
         sieves = self.sieves(segments)
         moments = accumulate(self.sample, sieves[-1])
-        self.controls = moments.sieve.controls
+        self.controls, moments = moments.sieve.controls, with_traits(self.sample, moments)
         if self.signed is not None:
             gram = accumulate(self.signed, moments.sieve, screened=False).gram
-            moments = Moments(moments.sieve, gram, moments.gram)
-        return moments, sieves
+            moments = replace(moments, gram=gram, positive=moments.gram)
+        return pinned(self.sample, moments), sieves
 
     def moments(self, segments: int = 1) -> Moments:
         return self.measure([segments])[0]
@@ -195,6 +197,11 @@ def fit_sieve(
     strength = strengths[-1]()
     if placement.is_open:  # the classical F is that of the size taken
         strength = replace(strength, classical=sieve_stage(placement.sample, moments).classical)
+    if pairs and moments.traits:
+        raise FastIVError(
+            f"The pairs bootstrap cannot resample a model in which {', '.join(moments.traits)} "
+            "only interacts, as its own effect is absorbed. Use bootstrap='multiplier'."
+        )
     if pairs:
         padded = None if roughness is None else padded_penalty(moments, roughness)
         errors = pairs_bootstrap(

@@ -16,7 +16,7 @@ from ...bases.linear_terms import linear_terms
 from ...bases.sieve import INSTRUMENT_SEGMENTS, QUANTILE_SPLINE, Sieve, place_sieves
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import sieve_stage
-from ...formulas.reading import Model, read_sample, require_bracket
+from ...formulas.reading import Model, read_curve, require_bracket
 from ...moments.gram import accumulate
 from ...results import plots
 from ...results.report import Result
@@ -98,7 +98,7 @@ def ill_posedness(
     >>> fi.ill_posedness("y ~ [x ~ w]", data, basis=fi.Cosine(3)).singular_values.round(1)
     array([1. , 0.4, 0.1])
     """
-    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    sample = read_curve(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     moments = accumulate(sample, _sieve(sample, basis, instrument_basis))
     values = canonical_correlations(moments)[moments.sieve.controls.size :]

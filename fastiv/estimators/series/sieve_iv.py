@@ -8,12 +8,18 @@ from ..._config import entry_point
 from ..._errors import FastIVError
 from ..._types import Cluster, Data, Seed
 from ...bases.families import Basis, BSpline
-from ...formulas.reading import Model, read_sample, require_bracket
+from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
 from ...moments.scores import check_lags
 from ...results.series_curves import SieveCurve
 from ...results.sieve_fit import linearise
-from ...solvers.shape_restrictions import Shape, constrained, read_shape, shape_rows
+from ...solvers.shape_restrictions import (
+    Shape,
+    constrained,
+    describe_shapes,
+    read_shape,
+    shape_rows,
+)
 from ._sizing import Placement, fit_sieve
 
 TITLE = "Sieve instrumental variables"
@@ -58,7 +64,7 @@ def sieve_iv(
     penalty_order : int
         s, from 0 to 3.
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
-        Holds in each regressor.
+        Holds in each regressor, unless it is given for some of them, as in ``{"x": "convex"}``.
     bootstrap : "multiplier" or "pairs"
         "pairs" resamples rows, clusters, or blocks of ``lags + 1`` rows.
     lags : int, optional
@@ -92,7 +98,7 @@ def sieve_iv(
     >>> list(fit.band())
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
-    shapes, plan = read_shape(shape), Draws.of(draws, rng)
+    plan = Draws.of(draws, rng)
     pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
     integer("penalty_order", penalty_order, 0, 3)
     weight = (
@@ -102,7 +108,7 @@ def sieve_iv(
     )
     if weight == 0 and penalty_order != 2:
         raise FastIVError("penalty_order needs a penalty, such as penalty='auto'.")
-    sample = read_sample(
+    sample = read_curve(
         model,
         data,
         weights,
@@ -112,6 +118,7 @@ def sieve_iv(
     )
     require_bracket(sample)
     check_lags(sample, lags)
+    shapes = read_shape(shape, sample.layout)
     placement = Placement(sample, basis, instrument_basis, combine)
 
     sized = fit_sieve(
@@ -123,7 +130,8 @@ def sieve_iv(
         shaped = constrained(solution.coefficients, solution.root, rows)
         fit = replace(fit, coefficients=shaped, unrestricted=fit.coefficients, shapes=shapes)
     notes = _bias_notes(chosen_size=placement.is_open, penalised=bool(sized.penalty))
-    description = sized.description(TITLE, sample, (("Shape", " and ".join(shapes)),), notes)
+    facts = (("Shape", describe_shapes(shapes, sample.layout)),)
+    description = sized.description(TITLE, sample, facts, notes)
     return SieveCurve(
         **fit.fields(sample, description, sized.diagnostics()),
         penalty=sized.penalty,

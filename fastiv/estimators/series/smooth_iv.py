@@ -7,7 +7,7 @@ from ..._config import entry_point
 from ..._types import Cluster, Data, Seed
 from ...diagnostics.first_stage import sieve_stage
 from ...diagnostics.strength import start_strength
-from ...formulas.reading import Model, read_sample, require_bracket
+from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
 from ...inference.series_posterior.conditions import rich_conditions
 from ...inference.series_posterior.fitting import measure
@@ -47,7 +47,7 @@ def smooth_iv(
         ``"y ~ c + [x ~ w] | firm + year"``.
     data : frame, Parquet path, Arrow dataset or Dask frame
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
-        Holds in each regressor.
+        Holds in each regressor, unless it is given for some of them, as in ``{"x": "convex"}``.
     combine : "tensor" or "additive", optional
         Whether several regressors, or two instruments, interact. By default they do, up to six
         regressors.
@@ -86,10 +86,11 @@ def smooth_iv(
     >>> list(fit.band())
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
-    shapes, plan = read_shape(shape), Draws.of(draws, rng)
-    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    plan = Draws.of(draws, rng)
+    sample = read_curve(model, data, weights, cluster, absorbs=True)
     require_bracket(sample)
     check_lags(sample, lags)
+    shapes = read_shape(shape, sample.layout)
 
     conditions = rich_conditions(
         sample, combine=combine, confounding=confounding, in_pairs_only=bool(shapes)

@@ -20,14 +20,22 @@ class Assigned(NamedTuple):
 
 
 def assign_roles(
-    roles: Roles, level_scan: LevelScan, weights: str | None, clusters: tuple[str, ...]
+    roles: Roles,
+    level_scan: LevelScan,
+    weights: str | None,
+    clusters: tuple[str, ...],
+    *,
+    as_written: bool = False,
 ) -> Assigned:
+    """Lay out a model. Plain regressors come before computed ones, unless kept `as_written`."""
     outcome = variables_of([roles.outcome], level_scan, constant=False)
     if len(outcome) != 1 or outcome[0].category:
         raise FastIVError(f"The outcome {roles.outcome.text} must be one numeric column.")
     controls = _in_order(variables_of(roles.controls, level_scan, roles.intercept))
     constant = roles.intercept or any(v.category and v.category.spans_constant for v in controls)
     regressors, instruments = _bracket(roles, level_scan, constant)
+    if as_written:
+        regressors.sort(key=lambda variable: roles.regressors.index(variable.term))
     for side in (regressors, instruments):
         _check_size([*side, *controls], level_scan.longest)
     _check_overlap(outcome[0], regressors, instruments, controls)

@@ -170,7 +170,7 @@ class _NumericSlope:
     column: str
     is_term: bool  # whether the variable is one of the model's columns
     row_by_row: bool
-    within_range: bool
+    within_range: bool  # whether a term is undefined beyond the data, as a spline is
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -187,7 +187,12 @@ class _NumericSlope:
             return found
 
         values = as_numbers(column, piece[column])
-        rates = tangents(terms, values, row_by_row=self.row_by_row, within_range=self.within_range)
+        limits = (
+            (np.fmin.reduce(values), np.fmax.reduce(values))
+            if self.within_range
+            else (-np.inf, np.inf)
+        )
+        rates = tangents(terms, values, row_by_row=self.row_by_row, limits=limits)
         per = 1.0 if self.variable.column else rates[name]
         if np.any(per == 0) or (np.any(per > 0) and np.any(per < 0)):
             raise FastIVError(

@@ -16,18 +16,18 @@ def tangents(
     values: Floats,
     *,
     row_by_row: bool = True,
-    within_range: bool = False,
+    limits: tuple[float, float] = (-np.inf, np.inf),
+    deviation: float | None = None,
 ) -> dict[str, Floats]:
     """Differentiate functions of one column at its `values`.
 
     A jump counts for nothing. Unless the functions work `row_by_row`, all the rows take the same
-    step. With `within_range`, as for a spline, no row leaves the range of the values.
+    step. No step crosses the `limits`, such as a spline's.
+    `deviation` is the column's standard deviation, if these values do not show it.
     """
     values = np.asarray(values, dtype=float)
-    step = STEP * _scale(values, row_by_row)
-    below, above = values - step, values + step
-    if within_range and np.isfinite(values).any():
-        below, above = np.maximum(below, np.nanmin(values)), np.minimum(above, np.nanmax(values))
+    step = STEP * _scale(values, row_by_row, deviation)
+    below, above = around(values, step, limits)
     at, lower, upper = terms(values), terms(below), terms(above)
     with np.errstate(all="ignore"):
         return {
@@ -39,7 +39,18 @@ def tangents(
         }
 
 
-def _scale(values: Floats, row_by_row: bool) -> Floats | float:
+def around(
+    values: Floats, step: Floats | float, limits: tuple[float, float]
+) -> tuple[Floats, Floats]:
+    """Return the values a step below and above, but not across a limit."""
+    low, high = (
+        np.where(values >= limits[0], limits[0], -np.inf),
+        np.where(values <= limits[1], limits[1], np.inf),
+    )
+    return np.maximum(values - step, low), np.minimum(values + step, high)
+
+
+def _scale(values: Floats, row_by_row: bool, deviation: float | None) -> Floats | float:
     """Return the distance over which a function of the column is likely to bend.
 
     It is the column's standard deviation, or less near the zero of a positive one, where a
@@ -49,10 +60,11 @@ def _scale(values: Floats, row_by_row: bool) -> Floats | float:
     if not len(known):
         return 1.0
     size = float(np.abs(known).max())
-    deviation = max(float(known.std()), 1e-8 * size) if np.ptp(known) else size or 1.0
+    if deviation is None:
+        deviation = max(float(known.std()), 1e-8 * size) if np.ptp(known) else size or 1.0
     if not row_by_row or known.min() < 0:
         return deviation
-    return np.where(values > 0, np.minimum(values, deviation), deviation)
+    return np.where(values > 1e-12 * deviation, np.minimum(values, deviation), deviation)
 
 
 def _slope(backward: Floats, forward: Floats) -> Floats:

@@ -18,6 +18,7 @@ from ...bases.placing import place
 from ...bases.sieve import Sieve, centred_outcome, check_rows
 from ...quasi_bayes import specification as spec
 from ...quasi_bayes.terms import FreeLevels, Term, design_of, main_effect
+from ...rows.column_statistics import binary_values
 from ...rows.sample import Sample
 from . import mass_points, rich_axes
 from .interactions import Interactions
@@ -83,7 +84,8 @@ def rich_conditions(
     Regressors get cubic splines on quantiles and excluded instruments quadratic ones, unless the
     `given` smoothing splines have other degrees. `cubics` are further exogenous regressors, which
     get one polynomial piece and interact only coarsely. Three regressors interact only under
-    generic confounding, and unless `in_pairs_only`.
+    generic confounding, and unless `in_pairs_only`. If the formula has products of the regressors,
+    they interact in just those.
     """
     layout = sample.layout
     regressors = (layout.regressors if regressors is None else regressors) + cubics
@@ -93,6 +95,9 @@ def rich_conditions(
     endogenous = [name for name in regressors if name not in instruments]
     heaps = mass_points.start_heap_design(sample, endogenous if is_generic else [])
     in_threes = interact and is_generic and not (in_pairs_only or cubics)
+    form = layout.form
+    is_explicit = bool(form.products_among(regressors)) and combine != "tensor"
+    in_threes &= not is_explicit
     levels = _knot_levels(sample, regressors, instruments, in_threes)
     regressor_axes, instrument_axes = _place_axes(
         sample, regressors, instruments, cubics, given, levels
@@ -100,10 +105,17 @@ def rich_conditions(
 
     terms = list(map(main_effect, regressor_axes))
     instrument_terms = rich_axes.instrument_terms(instrument_axes, regressors)
+    interactions = Interactions(sample, regressor_axes, instrument_axes, cubics, in_threes)
+    if is_explicit:
+        terms += interactions.written_terms()
+        instrument_terms += interactions.written_instruments()
     if interact and max(len(regressors), len(instruments)) > 1:
-        interactions = Interactions(sample, regressor_axes, instrument_axes, cubics, in_threes)
-        terms += interactions.terms()
-        instrument_terms += interactions.instruments()
+
+        def is_wanted(axes: tuple[Axis, ...]) -> bool:
+            return not is_explicit or any(axis.name in cubics for axis in axes)
+
+        terms += [term for term in interactions.terms() if is_wanted(term.axes)]
+        instrument_terms += [axes for axes in interactions.instruments() if is_wanted(axes)]
 
     conditions = MomentConditions(
         outcome=centred_outcome(sample),
@@ -150,12 +162,18 @@ def _place_axes(
     excluded = [name for name in instruments if name not in regressors]
     reported = [name for name in curved if name in sample.layout.regressors]
     supports = {name: mass_points.start_support(sample, name) for name in reported}
-    knots = rich_axes.find_knots(sample, {name: levels[name] for name in curved + excluded})
+    linear = sample.layout.form.linear
+    wanted = {name: levels[name] for name in curved + excluded if name not in linear}
+    knots = rich_axes.find_knots(sample, wanted)
 
     axes = {name: rich_axes.polynomial_axis(sample, name, rich_axes.CUBIC) for name in cubics}
     for name in curved:
         degree = _degree(given.regressors, name, rich_axes.CUBIC)
-        axes[name] = rich_axes.regressor_axis(sample, name, degree, knots.get(name))
+        axes[name] = (
+            _linear_axis(sample, name)
+            if name in linear
+            else rich_axes.regressor_axis(sample, name, degree, knots.get(name))
+        )
     for name, support in supports.items():
         axes[name] = mass_points.with_ties(axes[name], support(), levels[name], knots.get(name))
     for name in excluded:
@@ -171,7 +189,7 @@ def _degree(basis: Basis | None, name: str, default: int) -> int:
 
 
 def _linear_axis(sample: Sample, name: str) -> Axis:
-    if name in sample.layout.levels:
+    if name in sample.layout.levels or binary_values(sample, (name,)):
         return place(sample, name, Indicator())
     return rich_axes.polynomial_axis(sample, name, 1)
 

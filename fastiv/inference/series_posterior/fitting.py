@@ -17,6 +17,7 @@ from ...quasi_bayes.regression import Regression
 from ...quasi_bayes.terms import Term
 from ...rows.clusterings import nested_dummies, nested_factors
 from ...rows.sample import Sample
+from ...solvers.traits import with_traits
 from ..moment_covariance import joint_moment_covariance, residual_moment_covariance, with_leverage
 from .conditions import MomentConditions
 from .identification import cross_products, identified_problem
@@ -65,6 +66,7 @@ class MeasuredModel:
         """Hand the moments to the engine. With `all_instruments` it keeps the weak ones too."""
         size = sum(term.size for term in conditions.terms)
         moments = with_regressors(with_heaps, range(size)) if conditions.heaps else with_heaps
+        moments = with_traits(sample, moments)
         problem = identified_problem(sample, conditions.terms, moments, all_instruments)
         if not (conditions.is_generic and problem.prior.has_endogenous_bends):
             return cls(sample, moments, problem, None)

@@ -1,18 +1,20 @@
 """From a sieve's moments to the engine's problem, which the instruments must identify."""
 
-import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..._errors import IdentificationError
+from ..._types import Floats
 from ...moments.collinearity import independent_columns
 from ...moments.gram import Moments
 from ...quasi_bayes.cross_products import CrossProducts
 from ...quasi_bayes.partialling import PartialledMoments
 from ...quasi_bayes.problem import Problem
-from ...quasi_bayes.terms import FreeCells, Interaction, Term
+from ...quasi_bayes.terms import Absorbed, FreeCells, Interaction, Term
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
+from ...solvers.traits import pinned
 from ...solvers.two_stage import SINGULAR, check_controls_apart
 from ...solvers.whitening import whiten
 
@@ -26,6 +28,7 @@ def cross_products(sample: Sample, moments: Moments) -> CrossProducts:
         nobs=sample.nobs,
         free_rows=free_rows(sample),
         sampling_units=sample.sampling_units,
+        traits=tuple(moments.traits),
     )
 
 
@@ -42,12 +45,11 @@ def identified_problem(
 
     Free cells that the data do not determine, as when one is empty, get an interaction's prior.
     """
-    check_controls_apart(moments)
-    products = cross_products(sample, moments)
+    check_controls_apart(pinned(sample, moments))
+    terms = tuple(_without_absorbed(term, moments.traits) for term in terms)
     cells = [term for term in terms if isinstance(term, FreeCells)]
-    endogenous = [t for t in cells if any(name in products.endogenous for name in t.columns)]
-    count = sum(math.prod(size - 1 for size in term.shape) for term in endogenous)
-    partialled = PartialledMoments.of(products, all_instruments=all_instruments, free_cells=count)
+    products = cross_products(sample, moments)
+    partialled = PartialledMoments.of(products, all_instruments=all_instruments, terms=terms)
     problem = Problem.of(terms, partialled)
     fault = _fault(problem)
     if fault is None:
@@ -57,6 +59,11 @@ def identified_problem(
     order = max(len(term.axes) for term in cells)
     shrunk = (Interaction(t.axes) if t in cells and len(t.axes) == order else t for t in terms)
     return identified_problem(sample, tuple(shrunk), moments, all_instruments)
+
+
+def _without_absorbed(term: Term, traits: Mapping[str, Floats]) -> Term:
+    axis, *others = term.axes
+    return term if others or axis.name not in traits else Absorbed(axis, traits[axis.name])
 
 
 def _fault(problem: Problem) -> str | None:

@@ -13,8 +13,16 @@ from itertools import combinations
 import numpy as np
 
 from ...bases.axis import Axis
+from ...bases.placing import line_axis
 from ...quasi_bayes import specification as spec
-from ...quasi_bayes.terms import FreeCells, Interaction, Term, ThreeWay, has_no_shape
+from ...quasi_bayes.terms import (
+    FreeCells,
+    Interaction,
+    Term,
+    ThreeWay,
+    VaryingCoefficient,
+    has_no_shape,
+)
 from ...rows.sample import Sample
 from . import rich_axes
 
@@ -57,6 +65,26 @@ class Interactions:
             if isinstance(term, ThreeWay):
                 products += [(term.axes[term.bent], line) for line in term.lines]
         return products
+
+    def written_terms(self) -> list[Term]:
+        """Return a term for each product of regressors that the formula has."""
+        return [
+            FreeCells(axes) if has_no_shape(axes[0]) else VaryingCoefficient(axes[0], axes[1:])
+            for axes in self._written(self.regressor_axes)
+        ]
+
+    def written_instruments(self) -> list[Product]:
+        return self._written(self.instrument_axes)
+
+    def _written(self, axes: Sequence[Axis]) -> list[Product]:
+        form, by_name = self.sample.layout.form, {axis.name: axis for axis in axes}
+
+        def product(names: tuple[str, ...]) -> Product:
+            first, *others = (by_name[name] for name in names)
+            curve = self._coarse[first] if form.bends_in(names) else line_axis(first)
+            return curve, *map(line_axis, others)
+
+        return list(map(product, form.products_among(by_name)))
 
     @cached_property
     def _regressors(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Detect and report the variables that are collinear with the fixed effects."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -63,16 +64,22 @@ def _is_absorbed(functions: Floats, partialled: Floats, raw: Floats, means: Floa
 
 
 def check_bracket(
-    sample: Sample, sides: tuple[Design, Design], partialled: Floats, raw: Floats, means: Floats
+    sample: Sample,
+    sides: tuple[Design, Design],
+    partialled: Floats,
+    raw: Floats,
+    means: Floats,
+    exempt: Collection[str],
 ) -> None:
-    """Refuse absorbed regressors. Warn of absorbed instruments, or refuse if all of them are.
+    """Refuse absorbed regressors that are not `exempt`, and instruments if all are absorbed.
 
     `sides` holds the designs of the instruments and the regressors, whose columns come first, in
     that order, in the Gram matrices and the means.
     """
     layout, effects = sample.layout, describe_effects(sample)
     lost, first = [], 0
-    for design, names in zip(sides, (layout.excluded, layout.regressors), strict=True):
+    needed = tuple(name for name in layout.regressors if name not in exempt)
+    for design, names in zip(sides, (layout.excluded, needed), strict=True):
         columns = slice(first, first + design.size)
         moments = partialled[columns, columns], raw[columns, columns], means[columns]
         lost.append([name for name in names if _is_absorbed(_functions(design, name), *moments)])
@@ -82,6 +89,8 @@ def check_bracket(
         raise IdentificationError(
             f"The regressor {listed(regressors)} is absorbed by {effects}: it does not vary apart "
             "from them. Absorb fewer factors, or coarser ones."
+            + " For a curve in a product of columns, write I(a * b)."
+            * bool(layout.form.products)
         )
     if instruments and len(instruments) == len(layout.excluded):
         raise IdentificationError(

@@ -15,7 +15,7 @@ from ....bases.sieve import describe, regressor_families
 from ....diagnostics.checks import Diagnostics
 from ....diagnostics.first_stage import sieve_stage
 from ....diagnostics.strength import start_strength
-from ....formulas.reading import Model, read_sample, require_bracket
+from ....formulas.reading import Model, read_curve, require_bracket
 from ....inference.bootstrap.multiplier import Draws
 from ....moments.controls import SMALLEST_CURVE
 from ....moments.scores import covariance_label
@@ -89,7 +89,7 @@ def control_function(
             "control_function has its own model of the confounding, a function of the first "
             "stage's error. Leave confounding out, or use smooth_iv."
         )
-    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
+    plan, sample = Draws.of(draws, rng), read_curve(model, data, weights, cluster)
     require_bracket(sample)
     layout = sample.layout
     if not layout.endogenous or set(layout.endogenous) & set(layout.levels):

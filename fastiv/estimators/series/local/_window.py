@@ -71,6 +71,11 @@ def read_window(
     """Check the user's options, and return the window that they describe."""
     layout = sample.layout
     name = f"C({given})" if f"C({given})" in layout.controls else given
+    if given in layout.form.linear or f"C({given})" in layout.form.linear:
+        raise FastIVError(
+            f"The curve already varies with {given!r}, which is given. Remove its products from "
+            "the bracket."
+        )
     if not isinstance(name, str) or name not in layout.controls:
         raise FastIVError(
             f"given must name one of the model's controls, as in 'y ~ {given} + [x ~ w]'."

@@ -12,7 +12,7 @@ from ...._types import Cluster, Data, Seed
 from ....bases.families import Basis
 from ....bases.linear_terms import linear_terms
 from ....diagnostics.checks import Diagnostics
-from ....formulas.reading import Model, read_sample, require_bracket
+from ....formulas.reading import Model, read_curve, require_bracket
 from ....inference.bootstrap.multiplier import Draws, studentised
 from ....inference.series_posterior.conditions import GivenBases
 from ....inference.size_choice import even_grid
@@ -119,7 +119,7 @@ def local_sieve_iv(
     """
     plan, shape = Draws.of(draws, rng), kernel_named(kernel, second_order=True)
     pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
-    whole = read_sample(
+    whole = read_curve(
         model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
     )
     require_bracket(whole)

@@ -11,7 +11,7 @@ from ...._config import entry_point
 from ...._errors import FastIVError, IdentificationError
 from ...._types import Cluster, Data, Floats, Seed
 from ....bases.families import Basis
-from ....formulas.reading import Model, cluster_names, read_sample, require_bracket
+from ....formulas.reading import Model, cluster_names, read_curve, require_bracket
 from ....inference.bootstrap.multiplier import Draws
 from ....results.quantile_curves import DurationCurve, DurationResult
 from ....results.report import Facts
@@ -122,7 +122,7 @@ def _read(
     unit: str | None,
 ) -> Sample:
     if event is None and unit is None:
-        return read_sample(model, data, weights, cluster)
+        return read_curve(model, data, weights, cluster)
     if isinstance(model, Arrays) or not all(isinstance(n, str | None) for n in (event, unit)):
         raise FastIVError("event and unit name columns, so they need a formula and its data.")
     ways = [name for name in cluster_names(cluster) if name != unit]
@@ -130,7 +130,7 @@ def _read(
         raise FastIVError("With unit, cluster takes one column, whose groups hold whole units.")
     ways += [] if unit is None else [unit]
     extra, purpose = () if event is None else (event,), "duration_iv with event or unit"
-    sample = read_sample(model, data, weights, ways or None, extra=extra, in_memory=purpose)
+    sample = read_curve(model, data, weights, ways or None, extra=extra, in_memory=purpose)
     if unit is not None and sample.profile.dropped:
         _check_whole(sample, data, unit)
     return sample

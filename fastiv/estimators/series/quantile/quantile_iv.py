@@ -7,7 +7,7 @@ from ...._checks import fraction
 from ...._config import entry_point
 from ...._types import Cluster, Data, Seed
 from ....bases.families import Basis
-from ....formulas.reading import Model, read_sample, require_bracket
+from ....formulas.reading import Model, read_curve, require_bracket
 from ....inference.bootstrap.multiplier import Draws
 from ....results.quantile_curves import QuantileCurve, QuantileResult
 from ._curves import Tuning, fit_curves, read_levels
@@ -70,7 +70,7 @@ def quantile_iv(
     array([[0.6, 1.2]])
     """
     levels, is_several = read_levels("quantile", quantile, fraction)
-    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
+    plan, sample = Draws.of(draws, rng), read_curve(model, data, weights, cluster)
     require_bracket(sample)
     targets = [Target.of_quantile(level) for level in levels]
     tuning = Tuning(basis, instrument_basis, penalty, bandwidth, confounding)
