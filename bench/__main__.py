@@ -2,13 +2,14 @@
 
 import argparse
 
-from . import input_jobs, main_job, other_jobs, panel_jobs, portable_jobs, sieve_jobs
+from . import effect_jobs, input_jobs, main_job, other_jobs, panel_jobs, portable_jobs, sieve_jobs
 from .timing import SHOWN, header
 
 # By what a user is doing, as in docs/performance.md.
 TABLES = {
     "curve": (main_job.peers, main_job.large, main_job.borrowing, other_jobs.importing),
     "models": (panel_jobs.models, input_jobs.crossed_categories),
+    "effects": (effect_jobs.effects,),
     "panels": (panel_jobs.panels,),
     "sieve": (sieve_jobs.sizes, sieve_jobs.real_cases),
     "pairs": (sieve_jobs.pairs,),

@@ -19,6 +19,7 @@ from .estimators.series.index.single_index_iv import single_index_iv
 from .estimators.series.local.local_sieve_iv import local_sieve_iv
 from .estimators.series.quantile.duration_iv import duration_iv
 from .estimators.series.quantile.quantile_iv import quantile_iv
+from .estimators.series.reduced_form.reduced_form import reduced_form
 from .estimators.series.sieve_iv import sieve_iv
 from .estimators.series.smooth_iv import smooth_iv
 from .estimators.series.transformation.transformation_iv import transformation_iv
@@ -31,7 +32,7 @@ from .hypotheses.validity_test import validity_test
 from .sources.arrays import Arrays
 from .sources.files.read_table import read_table
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "Arrays",
     "BSpline",
@@ -61,6 +62,7 @@ __all__ = [
     "partially_linear_iv",
     "quantile_iv",
     "read_table",
+    "reduced_form",
     "shape_test",
     "sieve_iv",
     "simulate",

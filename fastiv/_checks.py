@@ -82,3 +82,10 @@ def seed_from(rng: Seed) -> int:
         raise FastIVError(
             f"rng must be None, a non-negative integer or a NumPy Generator, not {rng!r}."
         ) from None
+
+
+def several(name: str, values: Any) -> list[float]:
+    listed = list(values) if isinstance(values, list | tuple) or np.ndim(values) == 1 else [values]
+    if not 0 < len(listed) <= 100:
+        raise FastIVError(f"{name} takes 1 to 100 values.")
+    return list(dict.fromkeys(positive(name, value, or_zero=True) for value in listed))

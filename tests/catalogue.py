@@ -23,6 +23,7 @@ OPTIONS = {
     "linear_iv": {},
     "oliva": {},
     "ill_posedness": {},
+    "reduced_form": {"rng": 0},
     "misspecification_bounds": {
         "violation": 0.6,
         "value_range": (-9, 9),
@@ -80,5 +81,7 @@ def numbers(result, errors=True):
         parts += [result.params, result.std_errors][: 1 + errors]
     if hasattr(result, "table"):
         parts.append(result.table[["lower", "upper"]])
+    if hasattr(result, "bins"):
+        parts += [result.bins.iloc[:, -2 : None if errors else -1], numbers(result.outcome, errors)]
     parts.append(getattr(result, "singular_values", []))
     return np.concatenate([np.ravel(part) for part in parts])

@@ -7,6 +7,7 @@ from . import (
     clusters,
     constants,
     durations,
+    effects,
     hard,
     held_out,
     kernels,
@@ -25,6 +26,8 @@ from .running import Runner
 STUDIES = {
     "random": random_problems.coverage,
     "real-curves": random_problems.real_curves,
+    "effects": effects.coverage,
+    "equality": effects.equality,
     "curves": trials.curves,
     "contrasts": trials.contrasts,
     "settings": trials.settings,

@@ -28,9 +28,8 @@ def central_points(x):
     return np.unique(np.quantile(x, np.linspace(0.02, 0.98, 49), method="nearest"))
 
 
-def true_average_derivative(problem, fit):
+def true_slopes(g, x, fit):
     """The fit's own definition, applied to g: differences for a count and at a mass point."""
-    x, g = problem.data.x.to_numpy(), problem.truth
     variable = fit._domain.variable("x")
     slopes = (g(x + 1e-6) - g(x - 1e-6)) / 2e-6
     if variable.support is not None:
@@ -38,6 +37,11 @@ def true_average_derivative(problem, fit):
         slopes = np.append(steps, steps[-1])[np.searchsorted(variable.support, x)]
     for mass in variable.mass_points:
         slopes[mass.holds(x)] = (g(mass.end) - g(mass.start)) / (mass.end - mass.start)
+    return slopes
+
+
+def true_average_derivative(problem, fit):
+    slopes = true_slopes(problem.truth, problem.data.x.to_numpy(), fit)
     return np.average(slopes, weights=problem.data.get("weight"))
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import positive
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Floats
@@ -234,10 +233,3 @@ def by_curvature(allowed: IdentifiedSet, panels: Any, zero: Floats | None = None
     return (
         pd.Series(found).rename_axis("curvature") if len(found) > 1 else next(iter(found.values()))
     )
-
-
-def several(name: str, values: Any) -> list[float]:
-    listed = list(values) if isinstance(values, list | tuple) or np.ndim(values) == 1 else [values]
-    if not 0 < len(listed) <= 100:
-        raise FastIVError(f"{name} takes 1 to 100 values.")
-    return list(dict.fromkeys(positive(name, value, or_zero=True) for value in listed))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import fraction
+from .._checks import fraction, several
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Cluster, Data
@@ -41,7 +41,6 @@ from ._identified_set import (
     by_curvature,
     envelope_points,
     panel_table,
-    several,
 )
 from ._restrictions import fixed_limits
 

@@ -13,8 +13,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-import numpy as np
-
 import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
@@ -24,11 +22,11 @@ from ..sources.files.read_table import is_parquet, read_file
 from ..sources.frames import check_names
 from . import output
 from .demo import demo
-from .options import CURVE, FLAGS, READING
-from .view import View
+from .options import FLAGS, READING, SHOWN
+from .view import View, as_points
 
 ENGEL = 'engel.csv "food ~ [logexp ~ logwages]"'
-# Each command's example, and what it gives: a curve, something else to plot, or numbers alone.
+# Each command's example, and what it gives: a kind in SHOWN, another plot, or numbers alone.
 COMMANDS = {
     "smooth_iv": (f"{ENGEL} --plot engel.png --out band.csv", "curve"),
     "sieve_iv": (f"{ENGEL} --basis bspline:segments=2 --plot engel.png", "curve"),
@@ -43,9 +41,10 @@ COMMANDS = {
     "partially_linear_iv": ('data.csv "y ~ [x + z ~ w1 + w2]" --linear x', "curve"),
     "single_index_iv": ('data.csv "y ~ [x1 + x2 ~ w1 + w2]"', "curve"),
     "transformation_iv": ('data.csv "y ~ [x1 + x2 ~ x1 + w2]" --normalize x1', "curve"),
-    "linear_iv": ('USAQ.txt "dc ~ [rrf ~ z1 + z2 + z3 + z4]" --method gmm', "numbers"),
-    "oliva": (ENGEL, "numbers"),
-    "discrete_iv": ('data.csv "wage ~ [college ~ nearby]"', "numbers"),
+    "linear_iv": ('USAQ.txt "dc ~ [rrf ~ z1 + z2 + z3 + z4]" --method gmm', "line"),
+    "reduced_form": (f"{ENGEL} --bins 20 --plot stages.png", "reduced form"),
+    "oliva": (ENGEL, "coefficients"),
+    "discrete_iv": ('data.csv "wage ~ [college ~ nearby]"', "coefficients"),
     "misspecification_bounds": (
         f"{ENGEL} --violation 0.005 0.02 --value-range 0 1 --curvature 2",
         "plot",
@@ -106,7 +105,11 @@ def _add_command(commands: Any, name: str) -> None:
             if parameter.name in ("method", "cov"):
                 flag["choices"] = parameter.annotation.__args__
             parser.add_argument(_flag(parameter.name), **flag)
-        elif parameter.name == "rng":
+        if parameter.name == "shape":
+            parser.add_argument(
+                "--shape-in", nargs="+", metavar="COLUMN", help="the regressors with that shape"
+            )
+        if parameter.name == "rng":
             parser.add_argument(
                 "--seed", dest="rng", metavar="SEED", type=int, default=0, help="by default 0"
             )
@@ -119,13 +122,12 @@ def _add_command(commands: Any, name: str) -> None:
         metavar="FILE",
         help="write the table as .csv or .html, or the estimates as .tex",
     )
-    if kind != "numbers":
+    if kind not in ("numbers", "coefficients"):
         results.add_argument(
             "--plot", type=_ending(*PICTURES), metavar="FILE", help="write a .png, .pdf or .svg"
         )
-    if kind == "curve":
-        for option, flag in CURVE.items():
-            results.add_argument(_flag(option), **flag)
+    for option, flag in SHOWN.get(kind, {}).items():
+        results.add_argument(_flag(option), **flag)
     reading = parser.add_argument_group("reading the file, when an error asks for it")
     for option, flag in READING.items():
         reading.add_argument(_flag(option), **flag)
@@ -158,55 +160,68 @@ def _parser() -> _Parser:
     return parser
 
 
-def _columns_used(formula: str, options: dict[str, Any], known: list[str]) -> list[str]:
+def _columns_used(formula: str, options: dict[str, Any], view: View, known: list[str]) -> list[str]:
     named = [options[key] for key in ("weights", "importance", "event", "unit") if key in options]
     named += options.get("cluster", [])
     refuse_joined(options.get("cluster", ()), known)
     check_names(named, known)
+    named += [name for name in view.columns if name in known]
     return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))
 
 
-def _fit(name: str, file: str, formula: str, options: dict[str, Any]) -> tuple[Any, Any]:
+def _fit(
+    name: str, file: str, formula: str, options: dict[str, Any], view: View
+) -> tuple[Any, Any]:
     """Call the function, and return its result and the data as they were passed to it."""
     reading = {option: options.pop(option) for option in READING if option in options}
-    if is_parquet(Path(file)) and not reading:
+    if is_parquet(Path(file)) and not reading and "fitted" not in view.flags:
         with suppress(NeedsMemory):
             return getattr(fastiv, name)(formula, file, **options), file
-    table = read_file(file, partial(_columns_used, formula, options), **reading)
+    table = read_file(file, partial(_columns_used, formula, options, view), **reading)
     return getattr(fastiv, name)(formula, table, **options), table
+
+
+def _as_arguments(formula: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Give the flags' lists the forms that the function takes."""
+    arguments = dict(options)
+    if "points" in options:
+        arguments["points"] = as_points(options["points"], len(parse(formula).roles[1]))
+    for levels in ("quantile", "hazard"):
+        if len(options.get(levels, ())) == 1:
+            arguments[levels] = options[levels][0]
+    if regressors := arguments.pop("shape_in", None):
+        if "shape" not in options:
+            raise FastIVError("--shape-in names the regressors that have --shape; give that too.")
+        arguments["shape"] = dict.fromkeys(regressors, options["shape"])
+    return arguments
 
 
 def _run(name: str, options: dict[str, Any]) -> None:
     file, formula, out, plot, wants_json = (
         options.pop(key, None) for key in ("file", "formula", "out", "plot", "json")
     )
-    output.check_destinations(file, out, plot)
-    if "points" in options:
-        count = (
-            1
-            if name in ("single_index_iv", "transformation_iv")
-            else len(parse(formula).roles[1]) - len(options.get("linear", ()))
-        )
-        if count > 0 and len(options["points"]) % count == 0:
-            options["points"] = np.reshape(options["points"], (-1, count))
-    for levels in ("quantile", "hazard"):
-        if len(options.get(levels, ())) == 1:
-            options[levels] = options[levels][0]
-    is_curve = COMMANDS[name][1] == "curve"
-    view = View({key: options.pop(key) for key in CURVE if is_curve and key in options}, plot)
+    kind = COMMANDS[name][1]
+    shown = {key: options.pop(key) for key in SHOWN.get(kind, ()) if key in options}
+    output.check_destinations(file, out, plot, shown.get("fitted"), shown.get("fixed_effects"))
+    view = View(shown, plot, kind)
 
-    result, data = _fit(name, file, formula, options)
-    table, derived = output.main_table(result, view.band), view.derived(result, data)
+    result, data = _fit(name, file, formula, _as_arguments(formula, options), view)
+    band, derived = view.band(result), view.derived(result, data)
+    groups = view.main_groups(result, derived)
+    table = output.main_table(result, band) if groups is None else groups._table()
+    files = view.files(result, data)
     if plot:
-        output.save_plot(plot, partial(view.draw, result))
+        output.save_plot(plot, partial(view.draw, result) if groups is None else groups.plot)
     if out:
         output.save_table(out, result, table, derived)
+    for path, own in files.items():
+        output.save_csv(path, own)
     if wants_json:
         print(output.as_json(result, table, derived))
         return
     print("\n\n".join(own.summary() for own in (result, *derived.values())))
-    if is_curve and not out:
-        brief = table if "points" in view.band else table.iloc[:: max(len(table) // 9, 1)]
+    if kind == "curve" and groups is None and not out:
+        brief = table if "points" in band else table.iloc[:: max(len(table) // 9, 1)]
         print("\n" + brief.to_string(index=False, float_format="{:.4g}".format))
 
 

@@ -1,6 +1,7 @@
 """How each keyword argument of the public functions is written as a flag."""
 
 import argparse
+import re
 from typing import Any
 
 from .._errors import FastIVError
@@ -43,6 +44,20 @@ def bandwidth(text: str) -> Any:
     return _settings(text) if "=" in text else value(text)
 
 
+def change(text: str) -> tuple[str, Any]:
+    """Parse a change in a column into an entry of `average_effect`'s dict."""
+    if pair := re.fullmatch(r"(.+?)=(.+),(.+)", text):
+        return pair[1].strip(), (value(pair[2].strip()), value(pair[3].strip()))
+    step = re.fullmatch(r"(.+?)\s*([-+*])\s*(-?[\d.]+(?:e[-+]?\d+)?)", text)
+    if not step or isinstance(amount := value(step[3]), str):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; write {CHANGES}")
+    name, operator = step[1].strip(), step[2]
+    if operator == "*":
+        return name, lambda frame: amount * frame[name]
+    return name, amount if operator == "+" else -amount
+
+
+CHANGES = "x+1, x-1, x*1.1, or x=0,1 for from and to"
 BASES = "bspline:4, bspline:degree=2,segments=8,knots=quantile, legendre:3, cosine:5 or indicator"
 _MANY = {"type": float, "nargs": "+"}
 _SWITCH = {"action": "store_true"}
@@ -57,6 +72,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         "help": "a number; for several variables, also x=0.1,w=0.2 or cv",
     },
     "basis": {"type": basis, "help": BASES},
+    "bins": {"type": int, "help": "how many bins each instrument gets"},
     "bootstrap": {"choices": ["multiplier", "pairs"], "help": "for the confidence band"},
     "cluster": {
         "metavar": "COLUMN",
@@ -126,20 +142,55 @@ FLAGS: dict[str, dict[str, Any]] = {
 CURVE: dict[str, dict[str, Any]] = {
     "points": FLAGS["points"],
     "deriv": {"type": int, "help": "report this derivative"},
-    "wrt": {"metavar": "COLUMN", "help": "the derivative's variable"},
     "level": FLAGS["level"],
     "pointwise": {**_SWITCH, "help": "pointwise confidence intervals in the table"},
     "reference": {"type": value, "nargs": "+", "metavar": "A", "help": "show g(x) - g(A)"},
     "contrast": {"type": value, "nargs": "+", "metavar": "A B", "help": "report g(B) - g(A)"},
-    "average_derivative": {**_SWITCH, "help": "report the average marginal effect"},
+    "between": {
+        "type": value,
+        "nargs": 3,
+        "metavar": ("COLUMN", "A", "B"),
+        "help": "show the curve where a regressor is B, less that where it is A",
+    },
     "compare": {"nargs": "+", "choices": ["2sls", "ols"], "help": "lines to draw beside the curve"},
+    "label": {"help": "the curve's name in the legend"},
+    "color": {"help": "the curve's colour"},
+}
+
+# For the effects of a curve or a linear fit.
+EFFECTS: dict[str, dict[str, Any]] = {
+    "average_derivative": {**_SWITCH, "help": "report the average marginal effect"},
+    "wrt": {"metavar": "COLUMN", "help": "the derivative's variable"},
+    "change": {
+        "type": change,
+        "nargs": "+",
+        "help": f"report the average effect of a policy: {CHANGES}",
+    },
     "by": {
         "nargs": "+",
         "metavar": "COLUMN",
-        "help": "a curve for each quartile of this regressor, or for the values that follow it",
+        "help": "report those effects for each group of these columns; with --plot, draw a curve "
+        "for each quartile of this regressor, or for the values that follow it",
     },
-    "label": {"help": "the curve's name in the legend"},
-    "color": {"help": "the curve's colour"},
+    "rows": {
+        "choices": ["sampled", "fixed"],
+        "help": "whether an average's standard error includes the variation of its rows",
+    },
+    "fitted": {"metavar": "FILE", "help": "write each row's prediction and residual as .csv"},
+    "fixed_effects": {"metavar": "FILE", "help": "write the absorbed effects as .csv"},
+}
+WALD = {"wald": {"metavar": "EQUATIONS", "help": "test the coefficients, as in 'a = 2 * b, c = 0'"}}
+REDUCED_FORM: dict[str, dict[str, Any]] = {
+    "violation": {**_MANY, "help": "draw the reduced form plus and minus each of these"},
+    "wrt": {"nargs": "+", "metavar": "COLUMN", "help": "the instruments to draw"},
+    "level": FLAGS["level"],
+}
+# By the kind of command, the flags that say what to show of its result.
+SHOWN: dict[str, dict[str, dict[str, Any]]] = {
+    "curve": CURVE | EFFECTS | WALD,
+    "line": EFFECTS | WALD,
+    "coefficients": WALD,
+    "reduced form": REDUCED_FORM,
 }
 
 READING: dict[str, dict[str, Any]] = {

@@ -16,11 +16,19 @@ from .._errors import FastIVError
 from ..results.hypothesis import TestResult
 from ..results.parameters import ParameterResult
 from ..results.quantile_curves import QuantileResult
+from ..results.reduced_form import ReducedForm
 from ..results.report import Result
 from ..results.tables import Tabulated
 
 # Beside a result's fields, JSON holds these properties where it has them.
-COMPUTED_ATTRIBUTES = ("comparison", "effective_parameters", "overidentification", "linearity")
+COMPUTED_ATTRIBUTES = (
+    "comparison",
+    "effective_parameters",
+    "overidentification",
+    "linearity",
+    "mean_slopes",
+    "equality",
+)
 
 
 def check_destinations(source: str | None, *paths: str | None) -> None:
@@ -68,6 +76,8 @@ def save_plot(path: str, draw: Callable[[], Any]) -> None:
 def main_table(result: Any, band: dict[str, Any]) -> pd.DataFrame:
     if hasattr(result, "band"):
         return result.band(**band)
+    if isinstance(result, ReducedForm):
+        return result.bins.reset_index()
     if isinstance(result, TestResult):
         return pd.DataFrame(
             [{"null": result.null, "statistic": result.statistic, "pvalue": result.pvalue}]
@@ -116,7 +126,9 @@ def _latex_labels(results: list[Any]) -> dict[str, str]:
 
 def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str, Result]) -> None:
     if path.lower().endswith(".tex"):
-        latex = _as_latex([result, *derived.values()])
+        latex = _as_latex(
+            [result, *(own for own in derived.values() if isinstance(own, Tabulated))]
+        )
         write_atomically(path, lambda draft: draft.write_text(latex, encoding="utf-8"))
     elif path.lower().endswith((".html", ".htm")):
         head = '<!doctype html>\n<meta charset="utf-8">'
@@ -124,8 +136,14 @@ def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str
         page = "\n".join([head, *summaries, table.to_html(index=False), ""])
         write_atomically(path, lambda draft: draft.write_text(page, encoding="utf-8"))
     else:
-        safe = table.map(_as_text).rename(columns=_as_text)
-        write_atomically(path, lambda draft: safe.to_csv(draft, index=False))
+        save_csv(path, table)
+
+
+def save_csv(path: str, table: pd.DataFrame) -> None:
+    safe = table.rename(columns=_as_text)
+    for place in np.flatnonzero([not pd.api.types.is_numeric_dtype(own) for own in safe.dtypes]):
+        safe.isetitem(place, safe.iloc[:, place].astype(object).map(_as_text))
+    write_atomically(path, lambda draft: safe.to_csv(draft, index=False))
 
 
 def _plain(value: Any) -> Any:
@@ -133,12 +151,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Result):
         return _fields(value)
     if isinstance(value, pd.DataFrame):
-        labelled = (
-            value
-            if isinstance(value.index, pd.RangeIndex)
-            else value.rename_axis("term").reset_index()
-        )
-        return _plain(labelled.to_dict("records"))
+        if not isinstance(value.index, pd.RangeIndex):
+            value = value if value.index.nlevels > 1 else value.rename_axis("term")
+            value = value.reset_index(allow_duplicates=True)
+        return _plain(value.to_dict("records"))
     if isinstance(value, Mapping | pd.Series):
         return {str(key): _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):

@@ -119,7 +119,8 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
     classical = classical_f(
         moments.metric,
         lines,
-        instruments=unit[:, moments.instrument_columns],
+        # An exogenous regressor may have a finer basis in g than among the instruments.
+        instruments=np.hstack([unit[:, moments.instrument_columns], exogenous]),
         exogenous=exogenous,
         rows=free_rows(sample),
     )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Cluster, Data
@@ -27,6 +27,7 @@ from .reader import FormulaReader
 from .syntax.parsing import EXAMPLE, Roles, parse, read_roles
 
 Model: TypeAlias = str | Arrays
+Sides = TypeVar("Sides", Layout, Roles)
 
 
 def read_sample(
@@ -40,19 +41,21 @@ def read_sample(
     keep_singletons: bool = False,
     absorbs: bool = False,
     whole: Sequence[str] | None = None,
+    is_reversed: bool = False,
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
     With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
     Fixed effects after '|' are refused, unless the caller `absorbs` them. `whole` is for
-    `read_curve`.
+    `read_curve`. With `is_reversed`, the regressors and the instruments change places.
     """
     if isinstance(model, Arrays):
         if data is not None or weights is not None or cluster is not None or extra:
             raise FastIVError("Arrays holds its own data, weights and clusters; pass them there.")
         if model.absorb is not None and not absorbs:
             raise _cannot_absorb()
-        return read_arrays(model, keep_singletons=keep_singletons)
+        sample = read_arrays(model, keep_singletons=keep_singletons)
+        return replace(sample, layout=reverse_sides(sample.layout)) if is_reversed else sample
     if not isinstance(model, str) or data is None:
         raise FastIVError(f"Give a formula, {EXAMPLE}, and then its data; or give fastiv.Arrays.")
     if not isinstance(weights, str | None):
@@ -67,6 +70,7 @@ def read_sample(
         raise needs_memory(in_memory)
     known = stream.names if stream else column_names(data)
     roles = read_roles(model, tuple(known))
+    roles = reverse_sides(roles) if is_reversed else roles
     design = [name for name in (weights, *clusters) if name is not None]
     needs = Needs(roles.factors, (*extra, *design, *roles.absorbed_columns), weights)
     refuse_joined(clusters, known)
@@ -86,6 +90,10 @@ def read_sample(
         raise
 
 
+def reverse_sides(sides: Sides) -> Sides:
+    return replace(sides, regressors=sides.instruments, instruments=sides.regressors)
+
+
 def read_curve(
     model: Model,
     data: Data | None,
@@ -101,7 +109,8 @@ def read_curve(
     has two values, such as treated:after, which is itself a binary treatment.
     """
     read = partial(read_sample, model, data, weights, cluster, **options)
-    if not (lone := lone_products(parse(model)) if isinstance(model, str) else []):
+    side = 2 if options.get("is_reversed") else 1
+    if not (lone := lone_products(parse(model).roles[side]) if isinstance(model, str) else []):
         return read(whole=whole)
     sample = read(whole=(*whole, *lone))
     binary = binary_values(sample, tuple(name for name in lone if name in sample.layout.regressors))
@@ -132,7 +141,8 @@ def _cannot_absorb() -> FastIVError:
     return FastIVError(
         "This function cannot absorb fixed effects. Where it takes controls, write them as "
         "C(name) before the bracket. The functions that absorb them are smooth_iv, sieve_iv, "
-        "linear_iv, oliva, hausman_test, shape_test, validity_test and ill_posedness."
+        "linear_iv, oliva, hausman_test, shape_test, validity_test, ill_posedness and "
+        "reduced_form."
     )
 
 

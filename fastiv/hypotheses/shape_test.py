@@ -60,7 +60,8 @@ def shape_test(
         As for `sieve_iv`. With several regressors, the null is that g is a sum of terms that each
         have the shape.
     shape : "increasing", "decreasing", "convex" or "concave"
-        Or a direction and a curvature together. A constant has every shape.
+        Or a direction and a curvature together. A constant has every shape. A dict gives each
+        regressor its own.
 
     Returns
     -------
@@ -82,15 +83,19 @@ def shape_test(
     require_bracket(sample)
     if not (shapes := read_shape(shape, sample.layout)):
         raise FastIVError(f"shape must name one of {', '.join(SHAPES)}.")
+    # A free curve in one regressor could meet any few moments, and the test would have no power.
+    if free := [name for name in sample.layout.regressors if name not in shapes]:
+        raise FastIVError(
+            f"The test needs a shape for every regressor, and {free[0]} has none. If it is "
+            f"exogenous, make it a control instead, such as bs({free[0]}, df=6)."
+        )
 
     moments = accumulate(sample, kinked_sieve(sample))
     design, partialled = (
         moments.sieve.regressors,
         partial_out(sample, moments),
     )
-    pieces = np.hstack(
-        [design.lift(a.name, _pieces(a, shapes.get(a.name, ()))) for a in design.axes]
-    )
+    pieces = np.hstack([design.lift(a.name, _pieces(a, shapes[a.name])) for a in design.axes])
     _check_testable(sample, partialled, shapes)
     strength = start_strength(sample, sieve_stage(sample, moments))
 
@@ -139,8 +144,6 @@ def _pieces(axis: Axis, shapes: tuple[str, ...]) -> Floats:
     direction, curvature, knots = signs.get(1), signs.get(2), axis.line
     after = np.maximum(knots[:, None] - knots[:-1], 0)  # (x − knot)₊
     before = np.maximum(knots[1:] - knots[:, None], 0)  # (knot − x)₊
-    if not shapes:  # any function is a sum of steps up and down
-        return np.hstack([np.sign(after), -np.sign(after)])
     if curvature is None:
         return signs[1] * np.sign(after)
     if direction is None:  # the two outermost kinks are the line, rising and falling
@@ -237,5 +240,6 @@ def _in_words(shapes: Shapes, layout: Layout) -> str:
     shape, regressors = describe_shapes(shapes, layout), layout.regressors
     if len(regressors) == 1:
         return f"g is {shape} in {regressors[0]}"
-    is_common = len(shapes) == len(regressors) and len(set(shapes.values())) == 1
-    return f"g is additive, and {shape}" + f" in each of {', '.join(regressors)}" * is_common
+    is_common = len(set(shapes.values())) == 1
+    where = f" in each of {', '.join(regressors)}" if is_common else ""
+    return f"g is additive, and {shape}{where}"

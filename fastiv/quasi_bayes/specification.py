@@ -59,6 +59,11 @@ HEAP_PROMINENCE = 3.0
 
 # The most variables that interact in pairs. It is a limit on cost, and was not tuned.
 MOST_INTERACTING = 6
+# The most groups that each get a free slope when the formula does not ask for one, and the least
+# concentration parameter that the worst identified slope must then have. Beyond either the slopes
+# are shrunk to their mean. Neither was tuned.
+MOST_FREE_SLOPES = 12
+LEAST_SLOPE_CONCENTRATION = 4
 # The most functions in all of a side's pairs, and segments on one axis. Flat on surfaces.
 INTERACTION_BUDGET = 450
 MOST_INTERACTION_SEGMENTS = 9

@@ -228,6 +228,13 @@ class VaryingCoefficient(Term):
         return TermPrior(free, np.empty((len(roots), self.size, 0)), roots, own.rough_candidates)
 
 
+class GroupCurves(VaryingCoefficient):
+    """A curve for each group, which the formula implies but does not write out.
+
+    Unlike a written product, it becomes an `Interaction` if its slopes are poorly identified.
+    """
+
+
 @dataclass(frozen=True, eq=False)
 class Absorbed(Term):
     """A main effect of which the fixed effects or the controls hold all but some directions."""

@@ -4,7 +4,7 @@ import base64
 import io
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -38,6 +38,11 @@ class _Curve(NamedTuple):
     has_band: bool = True
 
 
+class Drawn(NamedTuple):
+    values: list[tuple[Floats, Floats]]  # the points and the estimates of each curve with a band
+    given: set[str]  # the regressors that the curves do not average over
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """What all of a plot's panels share."""
@@ -52,14 +57,19 @@ class Picture:
     lines: Lines | None = None
     compare: tuple[str, ...] = ()
     style: Mapping[str, Any] = field(default_factory=dict)
+    joins_values: bool = False  # whether a discrete number's curve is a line, and not dots
 
     def draw(self, ax: Any, variable: Variable, by: tuple[Variable, Floats] | None) -> None:
+        self.finish(ax, variable, self.draw_curves(ax, variable, by).given)
+
+    def draw_curves(self, ax: Any, variable: Variable, by: tuple[Variable, Floats] | None) -> Drawn:
         order, wrt = self.domain.derivative(self.deriv, variable.name if self.deriv else None)
         style = dict(self.style)
         label = style.pop("label", None)
         curves = self._curves(variable, by, label)
         has_one_colour = len(curves) > 1 and bool(style.keys() & {"color", "c"})
         are_lines_coloured = bool(label) or sum(curve.has_band for curve in curves) > 1
+        banded = []
         for curve, dashes in zip(curves, cycle(DASHES)):
             look = style if curve.has_band else style | THIN
             if has_one_colour:
@@ -67,17 +77,23 @@ class Picture:
             points, band = curve.columns[variable.name], self.band(curve.columns, order, wrt)
             limits = (band["lower"], band["upper"]) if curve.has_band else None
             colour = plots.draw_curve(
-                ax, variable, points, band["estimate"], limits, curve.labels, **look
+                ax, self._as_drawn(variable), points, band["estimate"], limits, curve.labels, **look
             )
-            lines = self._lines(curve.columns, order, wrt) if curve.has_band else {}
-            for method, values in lines.items():
+            if not curve.has_band:
+                continue
+            banded.append((points, band["estimate"]))
+            for method, values in self._lines(curve.columns, order, wrt).items():
                 name = method.upper() if curve is curves[0] else None
                 look = {"color": colour if are_lines_coloured else "0.15", "linewidth": 1.2}
                 ax.plot(points, values, LINE_STYLES[method], label=name, **look)
-        given = {*curves[0].columns, *(self.comparison.reference or ())}
-        plots.finish(
-            ax, variable, variable.line(POINTS, central=True), self._quantity(order, given)
-        )
+        return Drawn(banded, {*curves[0].columns, *(self.comparison.reference or ())})
+
+    def finish(self, ax: Any, variable: Variable, given: set[str]) -> None:
+        points = variable.line(POINTS, central=True)
+        plots.finish(ax, self._as_drawn(variable), points, self._quantity(given))
+
+    def _as_drawn(self, variable: Variable) -> Variable:
+        return replace(variable, support=None) if self.joins_values else variable
 
     def _curves(
         self, variable: Variable, by: tuple[Variable, Floats] | None, label: str | None
@@ -156,9 +172,9 @@ class Picture:
             [(f * self.lines.values(own, k, name).T).T for own, f, k, name in summands], axis=0
         )
 
-    def _quantity(self, order: int, given: set[str]) -> str:
+    def _quantity(self, given: set[str]) -> str:
         reference, between, is_centred = self.comparison
-        parts = [DERIVATIVES[order] + self.outcome]
+        parts = [DERIVATIVES[self.deriv] + self.outcome]
         if between is not None:
             parts.append(f"{between.describe()}, centred" if is_centred else between.describe())
             given = given | {between.variable.name}

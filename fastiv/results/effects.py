@@ -1,5 +1,6 @@
 """Estimates that are computed from a fit: one number, or one for each group."""
 
+import textwrap
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -315,5 +316,6 @@ class GroupEffects(_Combinable, ParameterResult):
         ax.set_xlim(-0.5, len(self) - 0.5)
         if sum(map(len, levels)) > 50:
             ax.tick_params(axis="x", labelrotation=90)
-        plots.finish(ax, variable, places, f"{self._kind} on {self._about.outcome}: {self._label}")
+        quantity = f"{self._kind} on {self._about.outcome}: {self._label}"
+        plots.finish(ax, variable, places, textwrap.fill(quantity, 36))
         return ax

@@ -249,22 +249,25 @@ class FunctionResult(Result):
         shown = read_panels(
             comparison.remaining(self._domain), wrt, held and held[0], is_difference=bool(between)
         )
-        picture = Picture(
-            domain=self._domain,
-            outcome=self._about.outcome,
-            band=partial(self._band, comparison=comparison, level=level, uniform=True),
-            level=fraction("level", level),
-            deriv=deriv,
-            comparison=comparison,
-            groups=self._averages.groups if self._averages else {},
-            lines=self._lines,
-            compare=methods,
-            style=line,
-        )
+        picture = self._picture(level, comparison, deriv=deriv, compare=methods, style=line)
         axes = plots.panels(ax, 1, len(shown))
         for panel, variable in zip(axes, shown, strict=True):
             picture.draw(panel, variable, held)
         return axes[0] if len(axes) == 1 else axes
+
+    def _picture(
+        self, level: float, comparison: Comparison = Comparison(), **options: Any
+    ) -> Picture:
+        return Picture(
+            domain=self._domain,
+            outcome=self._about.outcome,
+            band=partial(self._band, comparison=comparison, level=level, uniform=True),
+            level=fraction("level", level),
+            comparison=comparison,
+            groups=self._averages.groups if self._averages else {},
+            lines=self._lines,
+            **options,
+        )
 
     def _typical(self, variable: Variable) -> Floats:
         if variable.values is not None:

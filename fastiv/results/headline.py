@@ -48,7 +48,8 @@ def typical_values(
     if variable.support is not None:
         return variable.nearest(values)
     span = np.ptp(values) or variable.high - variable.low
-    return np.clip(values.round(1 - math.floor(math.log10(span / 3))), variable.low, variable.high)
+    rounded = values.round(1 - math.floor(math.log10(span / 3))) + 0.0  # never -0
+    return np.clip(rounded, variable.low, variable.high)
 
 
 def _is_fine(axis: Axis) -> bool:

@@ -59,9 +59,17 @@ def draw_curve(
         ax.vlines(points, *limits, color=colour, label=labels[1])
     if variable.levels is not None:
         ax.set_xticks(points, [text(label) for label in variable.labelled(points)])
-    elif is_dotted and len(points) <= 12:
+    elif is_dotted and len(points) <= 12 and len(ax.lines) == 1:
         ax.set_xticks(points)
+    elif is_dotted and not np.isin(points, ax.get_xticks()).all():  # another group's values
+        ax.xaxis.set_major_locator(_automatic_ticks())
     return colour
+
+
+def _automatic_ticks() -> Any:
+    from matplotlib.ticker import AutoLocator
+
+    return AutoLocator()
 
 
 def _is_dotted(variable: Variable, points: Floats) -> bool:
@@ -75,6 +83,8 @@ def finish(ax: Any, variable: Variable, points: Floats, ylabel: str) -> None:
     if not _is_dotted(variable, points):
         style = {"color": "0.2", "alpha": 0.3, "markersize": 7}
         ax.plot(rug, np.full(len(rug), 0.015), "|", transform=ax.get_xaxis_transform(), **style)
+    elif len(points) <= 4:
+        ax.set_xmargin(0.3)
     ax.set(xlabel=text(variable.name), ylabel=text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     _legend_above_the_data(ax)

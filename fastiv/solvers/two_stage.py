@@ -100,8 +100,9 @@ def _collinear(moments: Moments) -> IdentificationError:
         check_controls_apart(moments)
     if rank == size or not names or len(sieve.regressors.axes) < len(sieve.regressors.terms):
         return IdentificationError("The regressors are collinear. Remove the redundant one.")
+    of_several = " Leave out a regressor that is a function of another: the curve holds it."
     return IdentificationError(
         f"The values of {names} support only {rank} of the {size} basis functions: there are "
         "too few distinct ones, or a gap. Use fewer segments, knots='quantile', a penalty, or "
-        "discrete_iv."
+        "discrete_iv." + (of_several if len(sieve.regressors.axes) > 1 else "")
     )

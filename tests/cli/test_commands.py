@@ -26,7 +26,11 @@ def test_each_command(name, tmp_path, capsys):
         "quantile_iv": "--quantile 0.3 0.6 --basis bspline:degree=2,segments=1",
     }.get(name, "")
     command = [name.replace("_", "-"), str(file), formula(name), *needed.split()]
-    plot = [] if COMMANDS[name][1] == "numbers" else ["--plot", str(tmp_path / "plot.png")]
+    plot = (
+        []
+        if COMMANDS[name][1] in ("numbers", "coefficients", "line")
+        else ["--plot", str(tmp_path / "plot.png")]
+    )
     assert (
         main([*command, "--json"])
         == main([*command, "--json", "--out", str(tmp_path / "out.csv"), *plot])

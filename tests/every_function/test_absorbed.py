@@ -24,6 +24,7 @@ ABSORBING = (
     "validity_test",
     "shape_test",
     "ill_posedness",
+    "reduced_form",
 )
 FOUR = {"basis": fi.BSpline(3, 2, "quantile"), "rng": 0}
 

@@ -10,6 +10,7 @@ import fastiv as fi
 
 MODEL = "y ~ c + kind + [x ~ w]"
 TWO = "y ~ c + [x + x2 ~ w + w2]"
+GROUPS = "y ~ c + [x + kind ~ w + kind]"
 PANEL = "y ~ c + [x ~ w] | kind + period"
 DESIGN = {"weights": "pop", "cluster": "group"}
 TWO_WAYS = ["group", "period"]
@@ -158,6 +159,12 @@ CASES = {
     "smooth_iv generic two": curve("smooth_iv", TWO),
     "quantile_iv generic": curve("quantile_iv", quantile=0.3),
     "duration_iv generic": unclustered("duration_iv", event="ended"),
+    "smooth_iv groups": curve("smooth_iv", GROUPS),
+    "smooth_iv shrunk groups": curve("smooth_iv", GROUPS, combine="tensor"),
+    "smooth_iv product": curve("smooth_iv", "y ~ c + [x + x:c ~ w + w:c]"),
+    "smooth_iv policy": derived("smooth_iv product", "average_effect", sample(), {"x": (-1, 1)}),
+    "linear_iv average": derived("linear_iv absorbed", "average_derivative", sample()),
+    "reduced_form": curve("reduced_form"),
     "validity_test default": case("validity_test", **DESIGN),
     # Absorbed effects, other covariances, and tuning from the data.
     "sieve_iv absorbed": unclustered("sieve_iv", PANEL, cluster=TWO_WAYS, **BASES),
@@ -196,6 +203,8 @@ def digest(result):
         band = result.band()
         rows = band.iloc[[len(band) * fifth // 5 for fifth in (1, 2, 4)]]
         found |= {key: rows[key] for key in ("estimate", "std_error", "upper")}
+    if hasattr(result, "bins"):
+        found |= {key: result.bins[key].iloc[::4] for key in ("x", "y", "y_std_error")}
     if hasattr(result, "table"):
         keys = ("lower", "upper", "ci_lower", "ci_upper")
         found |= {key: result.table[key] for key in keys if key in result.table}

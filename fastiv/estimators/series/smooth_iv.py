@@ -93,7 +93,11 @@ def smooth_iv(
     shapes = read_shape(shape, sample.layout)
 
     conditions = rich_conditions(
-        sample, combine=combine, confounding=confounding, in_pairs_only=bool(shapes)
+        sample,
+        combine=combine,
+        confounding=confounding,
+        in_pairs_only=bool(shapes),
+        frees_slopes=True,
     )
     measured = measure(sample, conditions)
     stage = sieve_stage(sample, measured.moments)

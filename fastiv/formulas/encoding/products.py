@@ -7,10 +7,10 @@ curve's constant times z is z's own effect, which therefore moves from the contr
 import ast
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..syntax.expressions import STATEFUL, Expression, called, column_of, columns_in, written
-from ..syntax.parsing import Parsed, Roles, Term
+from ..syntax.parsing import Roles, Term
 from .level_scan import Kind, LevelScan
 
 Factors = tuple[Expression, ...]
@@ -31,9 +31,9 @@ def _singles(terms: Iterable[Term]) -> list[Expression]:
     return [term.factors[0] for term in terms if len(term.factors) == 1]
 
 
-def lone_products(formula: Parsed) -> list[str]:
+def lone_products(regressors: Iterable[Any]) -> list[str]:
     """Return the products among the regressors of which no factor is a regressor by itself."""
-    terms = [[factor.expr for factor in term.factors] for term in formula.roles[1]]
+    terms = [[factor.expr for factor in term.factors] for term in regressors]
     singles = {term[0] for term in terms if len(term) == 1}
     return [":".join(term) for term in terms if len(term) > 1 and singles.isdisjoint(term)]
 

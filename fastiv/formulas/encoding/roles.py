@@ -1,6 +1,7 @@
 """Give each side of a formula its variables, in the form that its role needs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..._checks import MAX_COLUMNS
@@ -31,6 +32,9 @@ def assign_roles(
     outcome = variables_of([roles.outcome], level_scan, constant=False)
     if len(outcome) != 1 or outcome[0].category:
         raise FastIVError(f"The outcome {roles.outcome.text} must be one numeric column.")
+    # A control that is also on both sides of the bracket is exogenous either way.
+    in_bracket = set(roles.regressors) & set(roles.instruments)
+    roles = replace(roles, controls=tuple(t for t in roles.controls if t not in in_bracket))
     controls = _in_order(variables_of(roles.controls, level_scan, roles.intercept))
     constant = roles.intercept or any(v.category and v.category.spans_constant for v in controls)
     regressors, instruments = _bracket(roles, level_scan, constant)
@@ -181,5 +185,5 @@ def _check_overlap(
     if twice:
         raise FastIVError(
             f"{twice[0]!r} has two roles in the formula. A control is its own instrument; an "
-            "exogenous variable inside g goes on both sides of the bracket, and nowhere else."
+            "exogenous variable inside g goes on both sides of the bracket."
         )

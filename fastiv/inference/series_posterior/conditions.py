@@ -77,6 +77,7 @@ def rich_conditions(
     combine: str | None = None,
     confounding: str = "any",
     in_pairs_only: bool = False,
+    frees_slopes: bool = False,
     given: GivenBases = DEFAULT_BASES,
 ) -> MomentConditions:
     """State a model on rich bases. Its variables are the formula's, unless others are named.
@@ -84,8 +85,9 @@ def rich_conditions(
     Regressors get cubic splines on quantiles and excluded instruments quadratic ones, unless the
     `given` smoothing splines have other degrees. `cubics` are further exogenous regressors, which
     get one polynomial piece and interact only coarsely. Three regressors interact only under
-    generic confounding, and unless `in_pairs_only`. If the formula has products of the regressors,
-    they interact in just those.
+    generic confounding, and unless `in_pairs_only`. The variables of a formula's products interact
+    with one another in just those. With `frees_slopes`, generic confounding and no `combine`, a
+    regressor's slope is not shrunk across the groups of another.
     """
     layout = sample.layout
     regressors = (layout.regressors if regressors is None else regressors) + cubics
@@ -105,14 +107,18 @@ def rich_conditions(
 
     terms = list(map(main_effect, regressor_axes))
     instrument_terms = rich_axes.instrument_terms(instrument_axes, regressors)
-    interactions = Interactions(sample, regressor_axes, instrument_axes, cubics, in_threes)
+    frees_slopes &= is_generic and combine is None
+    interactions = Interactions(
+        sample, regressor_axes, instrument_axes, cubics, in_threes, frees_slopes
+    )
     if is_explicit:
         terms += interactions.written_terms()
         instrument_terms += interactions.written_instruments()
     if interact and max(len(regressors), len(instruments)) > 1:
+        multiplied = {name for names in (*form.products, form.linear) for name in names}
 
         def is_wanted(axes: tuple[Axis, ...]) -> bool:
-            return not is_explicit or any(axis.name in cubics for axis in axes)
+            return not is_explicit or any(axis.name not in multiplied for axis in axes)
 
         terms += [term for term in interactions.terms() if is_wanted(term.axes)]
         instrument_terms += [axes for axes in interactions.instruments() if is_wanted(axes)]

@@ -8,10 +8,11 @@ from ..._errors import IdentificationError
 from ..._types import Floats
 from ...moments.collinearity import independent_columns
 from ...moments.gram import Moments
+from ...quasi_bayes import specification as spec
 from ...quasi_bayes.cross_products import CrossProducts
 from ...quasi_bayes.partialling import PartialledMoments
 from ...quasi_bayes.problem import Problem
-from ...quasi_bayes.terms import Absorbed, FreeCells, Interaction, Term
+from ...quasi_bayes.terms import Absorbed, FreeCells, GroupCurves, Interaction, Term
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
 from ...solvers.traits import pinned
@@ -44,6 +45,7 @@ def identified_problem(
     """Return the engine's problem, or refuse one whose flat directions are not all identified.
 
     Free cells that the data do not determine, as when one is empty, get an interaction's prior.
+    So do groups' slopes that the formula did not ask for, if any slope is poorly identified.
     """
     check_controls_apart(pinned(sample, moments))
     terms = tuple(_without_absorbed(term, moments.traits) for term in terms)
@@ -52,6 +54,10 @@ def identified_problem(
     partialled = PartialledMoments.of(products, all_instruments=all_instruments, terms=terms)
     problem = Problem.of(terms, partialled)
     fault = _fault(problem)
+    has_group_curves = any(isinstance(term, GroupCurves) for term in terms)
+    if has_group_curves and (fault or _concentration(problem) < spec.LEAST_SLOPE_CONCENTRATION):
+        pooled = (Interaction(t.axes) if isinstance(t, GroupCurves) else t for t in terms)
+        return identified_problem(sample, tuple(pooled), moments, all_instruments)
     if fault is None:
         return problem
     if not cells:
@@ -66,6 +72,21 @@ def _without_absorbed(term: Term, traits: Mapping[str, Floats]) -> Term:
     return term if others or axis.name not in traits else Absorbed(axis, traits[axis.name])
 
 
+def _correlations(problem: Problem) -> Floats:
+    """Return the canonical correlations of the flat directions with the instruments."""
+    partialled, lines = problem.moments, problem.prior.lines()
+    gram = lines.T @ partialled.gram[:-1, :-1] @ lines
+    return np.linalg.svd(partialled.operator @ lines @ whiten(gram), compute_uv=False)
+
+
+def _concentration(problem: Problem) -> float:
+    """Return Cragg and Donald's statistic n ρ² / (1 − ρ²), less its mean under no relevance."""
+    partialled, correlations = problem.moments, _correlations(problem)
+    square = correlations.min() ** 2
+    spare_instruments = len(partialled.target) - len(correlations)
+    return partialled.products.free_rows * square / max(1 - square, 1e-12) - spare_instruments - 1
+
+
 def _fault(problem: Problem) -> str | None:
     """Say why some direction with a flat prior is not identified, if one is not."""
     partialled, lines = problem.moments, problem.prior.lines()
@@ -74,8 +95,7 @@ def _fault(problem: Problem) -> str | None:
     gram = lines.T @ partialled.gram[:-1, :-1] @ lines
     if len(independent_columns(gram, lengths)) < len(gram):
         return "The regressors are collinear. Remove the redundant one."
-    correlations = np.linalg.svd(partialled.operator @ lines @ whiten(gram), compute_uv=False)
-    if (found := np.count_nonzero(correlations > SINGULAR)) == len(gram):
+    if (found := np.count_nonzero(_correlations(problem) > SINGULAR)) == len(gram):
         return None
     return (
         f"Given any controls, the instruments ({', '.join(products.instruments.variables)}) "

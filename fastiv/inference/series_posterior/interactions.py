@@ -17,6 +17,7 @@ from ...bases.placing import line_axis
 from ...quasi_bayes import specification as spec
 from ...quasi_bayes.terms import (
     FreeCells,
+    GroupCurves,
     Interaction,
     Term,
     ThreeWay,
@@ -38,10 +39,10 @@ class Interactions:
     instrument_axes: Sequence[Axis]
     cubics: tuple[str, ...]
     in_threes: bool
+    frees_slopes: bool = False  # whether a numeric regressor has a free slope in each group
 
     def terms(self) -> list[Term]:
-        coarse = [self._coarse[axis] for axis in self.regressor_axes]
-        pairs = [_term(pair) for pair in combinations(coarse, 2)]
+        pairs = list(map(self._pair_term, combinations(self.regressor_axes, 2)))
         return pairs + [term for three in self._threes(self.regressor_axes) for term in three]
 
     def instruments(self) -> list[Product]:
@@ -58,6 +59,7 @@ class Interactions:
             are_exogenous = first.name in regressors and second.name in regressors
             if are_exogenous or (are_few and first.size * second.size <= budget):
                 products.append((first, second))
+        products += [own for own in self._for_slopes() if not _is_among(own, products)]
         if len(axes) > spec.MOST_IN_THREES:
             axes = [axis for axis in axes if axis.name in regressors]
         for term in (term for three in self._threes(axes) for term in three):
@@ -75,6 +77,34 @@ class Interactions:
 
     def written_instruments(self) -> list[Product]:
         return self._written(self.instrument_axes)
+
+    def _pair_term(self, pair: Product) -> Term:
+        coarse = tuple(self._coarse[axis] for axis in pair)
+        if self._has_free_slopes(pair):
+            curve, group = sorted(coarse, key=has_no_shape)
+            return GroupCurves(curve, (group,))
+        return FreeCells(coarse) if all(map(has_no_shape, pair)) else Interaction(coarse)
+
+    def _has_free_slopes(self, pair: Product) -> bool:
+        """Whether one regressor is numeric, the other makes a few groups, and one is exogenous."""
+        curve, group = sorted(pair, key=has_no_shape)
+        are_so = has_no_shape(group) and not has_no_shape(curve) and curve.name not in self.cubics
+        has_exogenous = any(axis in self.instrument_axes for axis in pair)
+        return (
+            self.frees_slopes and are_so and has_exogenous and group.size <= spec.MOST_FREE_SLOPES
+        )
+
+    def _for_slopes(self) -> list[Product]:
+        """Return the instruments of those slopes: each excluded one × the exogenous partner."""
+        partners = {
+            axis: None
+            for pair in combinations(self.regressor_axes, 2)
+            if self._has_free_slopes(pair) and not all(own in self.instrument_axes for own in pair)
+            for axis in pair
+            if axis in self.instrument_axes
+        }
+        excluded = [axis for axis in self.instrument_axes if axis.name not in self._regressors]
+        return [(line_axis(axis), line_axis(partner)) for axis in excluded for partner in partners]
 
     def _written(self, axes: Sequence[Axis]) -> list[Product]:
         form, by_name = self.sample.layout.form, {axis.name: axis for axis in axes}
@@ -146,8 +176,8 @@ class Interactions:
         return list(map(terms, combinations(axes, 3))) if self._has_threes else []
 
 
-def _term(pair: Product) -> Term:
-    return FreeCells(pair) if all(map(has_no_shape, pair)) else Interaction(pair)
+def _is_among(product: Product, products: Sequence[Product]) -> bool:
+    return any({axis.name for axis in product} == {axis.name for axis in own} for own in products)
 
 
 def _pair_segments(nobs: int, regressors: int) -> int:

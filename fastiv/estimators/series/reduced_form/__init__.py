@@ -1,0 +1,1 @@
+"""`reduced_form` and its binned means."""
