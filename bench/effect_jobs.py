@@ -1,5 +1,6 @@
 """What a question costs, beside the fit that it is asked of."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -12,16 +13,21 @@ ROWS = 10**6
 
 
 def effects():
+    with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
+        _effects()
+
+
+def _effects():
     data = fi.simulate.benchmark(ROWS, rng=0).data
     data["group"] = np.random.default_rng(0).integers(10, size=ROWS)
     data["name"] = data.group.map("region {}".format)
     bare, grouped = "y ~ [x ~ w]", "y ~ [x + C(group) ~ w + C(group)]"
-    cheaper = {"x": lambda frame: 0.9 * frame.x}
+    dearer = {"x": lambda frame: 1.1 * frame.x}  # which takes 9% of the rows beyond the data
     jobs = (
         ("A shift in x, by ten groups", bare, {"x": 0.01}, "group"),
-        ("x times 0.9, by ten groups", bare, cheaper, "group"),
-        ("x times 0.9, by ten groups with text labels", bare, cheaper, "name"),
-        ("x times 0.9, by ten groups that each have a curve", grouped, cheaper, "group"),
+        ("x times 1.1, by ten groups", bare, dearer, "group"),
+        ("x times 1.1, by ten groups with text labels", bare, dearer, "name"),
+        ("x times 1.1, by ten groups that each have a curve", grouped, dearer, "group"),
     )
     for label, formula, change, by in jobs:
         fit = partial(fi.smooth_iv, formula, data)

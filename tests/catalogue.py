@@ -82,6 +82,6 @@ def numbers(result, errors=True):
     if hasattr(result, "table"):
         parts.append(result.table[["lower", "upper"]])
     if hasattr(result, "bins"):
-        parts += [result.bins.iloc[:, -2 : None if errors else -1], numbers(result.outcome, errors)]
+        parts += [result.bins.iloc[:, -2 : None if errors else -1], result.outcome.band().estimate]
     parts.append(getattr(result, "singular_values", []))
     return np.concatenate([np.ravel(part) for part in parts])

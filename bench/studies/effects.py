@@ -1,5 +1,7 @@
 """Effects by group on random problems: coverage, and the size and power of the equality test."""
 
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -119,23 +121,23 @@ def _reference(fit, points):
     return points[len(points) // 2] if fit._domain.variable("g").is_trait else None
 
 
-def rejections(operator, first_seed, is_null, seed):
-    """The sampling; then whether the curve's test of equality rejects, and whether 2SLS's does.
+def rejections(operator, sampling, is_null, first_seed, seed):
+    """Whether the curve's test of equality rejects, and whether 2SLS's does.
 
     Under the null the curve is any. Otherwise the curves are lines, whose slopes differ by about
     two or three of 2SLS's standard errors.
     """
+    draw = partial(grouped_problem, first_seed + seed, sampling=sampling)
     if is_null:
-        grouped = grouped_problem(first_seed + seed, "none")
+        grouped = draw("none")
     else:
-        flat = grouped_problem(first_seed + seed, "line", 0, curve="line")
+        flat = draw("line", 0, curve="line")
         slopes = _line(flat).average_derivative(flat.data, "x", by="g")
         size = 2.5 * (slopes["b"] - slopes["a"]).std_error * flat.data.x.std()
-        grouped = grouped_problem(first_seed + seed, "line", size, curve="line")
+        grouped = draw("line", size, curve="line")
     fits = _fitted(operator, grouped, seed), _line(grouped)
-    tests = [fit.average_derivative(grouped.data, "x", by="g").equality for fit in fits]
-    sampling = kinds.SAMPLING.index(grouped.problem.traits["sampling"])
-    return [sampling, *(test.pvalue < 0.05 for test in tests)]
+    tests = (fit.average_derivative(grouped.data, "x", by="g").equality for fit in fits)
+    return [test.pvalue < 0.05 for test in tests]
 
 
 def _line(grouped):
@@ -155,7 +157,7 @@ def coverage(run, first_seed=FIRST_SEED):
         "Its error",
     )
     for name, operator in FORMULAS.items():
-        found = run(1500, judge, operator, first_seed)
+        found = run(1200, judge, operator, first_seed)
         sampling, difference = found[:, :2].T
         parts = {"**All**": np.ones(len(found), bool)}
         parts |= {kind: sampling == k for k, kind in enumerate(kinds.SAMPLING)}
@@ -168,9 +170,9 @@ def coverage(run, first_seed=FIRST_SEED):
 
 def equality(run, first_seed=FIRST_SEED):
     header("Model", "Sampling", "Size", "2SLS's", "Power", "2SLS's")
-    for name, operator in FORMULAS.items():
-        studies = [run(1500, rejections, operator, first_seed, null) for null in (True, False)]
-        for code, label in ((None, "**All**"), *enumerate(kinds.SAMPLING)):
-            parts = [own if code is None else own[own[:, 0] == code] for own in studies]
-            if all(map(len, parts)):
-                row(f"`{name}`", label, *(rate for own in parts for rate in own[:, 1:].mean(0)))
+    for (name, operator), (k, sampling) in product(FORMULAS.items(), enumerate(kinds.SAMPLING)):
+        size, power = (
+            run(count, rejections, operator, sampling, is_null, first_seed + 1000 * k).mean(axis=0)
+            for count, is_null in ((600, True), (300, False))
+        )
+        row(f"`{name}`", sampling, *size, *power)

@@ -83,6 +83,11 @@ class Axis:
         axis = *cells, self._derivative_table(deriv), self.width, self.step
         return kernels.sparse_rows([[axis]], len(inner))
 
+    @property
+    def has_plain_ends(self) -> bool:
+        """Whether the functions continue beyond the range with their pieces' own slopes."""
+        return self.values is None and self.support is None and self.transform is None
+
     def is_on_pieces(self, values: Floats, deriv: int = 0) -> np.ndarray:
         """Mark the values at which the polynomial pieces give this derivative as they stand.
 

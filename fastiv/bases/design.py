@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import compress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._matrices import block_diag, frozen
 from .._types import Floats, Indices
+from . import evaluation
 from .axis import Axis, densify
-
-Columns = Mapping[str, Floats]
+from .evaluation import Columns, Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,33 +49,6 @@ class Column(NamedTuple):
 
 
 Term = Column | tuple[Axis, ...]
-ROWS_AT_ONCE = 1 << 14  # whose non-zero entries are held together
-
-
-class Groups(NamedTuple):
-    """A partition of some rows."""
-
-    codes: Indices
-    size: int  # the number of groups
-
-    @classmethod
-    def single(cls, rows: int) -> "Groups":
-        return cls(np.zeros(rows, dtype=np.intp), 1)
-
-    def take(self, rows: Any) -> "Groups":
-        return Groups(self.codes[rows], self.size)
-
-
-class Features(Protocol):
-    """Functions of the regressors, which a curve's coefficients combine. `Design` is one such."""
-
-    def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats: ...
-    def values(
-        self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
-    ) -> Floats: ...
-    def totals(
-        self, columns: Columns, weights: Floats, groups: Groups, deriv: int = 0, wrt: str = ""
-    ) -> Floats: ...
 
 
 def _size(term: Term) -> int:
@@ -256,59 +229,22 @@ class Design:
         self, columns: Columns, coefficients: Floats, deriv: int = 0, wrt: str = ""
     ) -> Floats:
         """Return a function or its derivative, at any points."""
-        full = self.expand(coefficients)
-        result = np.empty(len(next(iter(columns.values()))))
-        pieces, places = self._differentiated(deriv, wrt)
-        for rows, own, is_on_pieces in self._split(columns, deriv, wrt):
-            if is_on_pieces:
-                count = len(next(iter(own.values())))
-                result[rows] = kernels.dot(pieces.bind(own), count, full[places, None])[:, 0]
-            else:
-                at, entries = self.local(own, deriv, wrt)
-                result[rows] = np.einsum("ij,ij->i", entries, full[at])
-        return result
+        return evaluation.values(self, columns, self.expand(coefficients), deriv, wrt)
 
     def totals(
         self, columns: Columns, weights: Floats, groups: Groups, deriv: int = 0, wrt: str = ""
     ) -> Floats:
         """Return each group's weighted sum of each column or its derivative (groups × columns)."""
-        sums = np.zeros((groups.size, self.full_size))
-        pieces, places = self._differentiated(deriv, wrt)
-        for rows, own, is_on_pieces in self._split(columns, deriv, wrt):
-            codes, own_weights = groups.codes[rows], weights[rows]
-            if is_on_pieces:
-                sums[:, places] += pieces.sums(own, own_weights, groups.take(rows))
-            else:
-                at, entries = self.local(own, deriv, wrt)
-                cells, weighted = at + self.full_size * codes[:, None], entries.T * own_weights
-                sums += np.bincount(cells.ravel(), weighted.T.ravel(), sums.size).reshape(
-                    sums.shape
-                )
-        return sums[:, self.keep]
+        return evaluation.totals(self, columns, weights, groups, deriv, wrt)[:, self.keep]
 
-    def _differentiated(self, deriv: int, wrt: str) -> tuple["Design", Indices]:
+    def differentiated(self, deriv: int, wrt: str) -> tuple["Design", Indices]:
         """Return the derivatives of the terms that have one, and where their columns are."""
         if not deriv:
             return self, np.arange(self.full_size)
         moves = [not isinstance(t, Column) and any(a.name == wrt for a in t) for t in self.terms]
-        terms = (
-            tuple(axis.differentiated(deriv * (axis.name == wrt)) for axis in term)  # type: ignore[union-attr]
-            for term in compress(self.terms, moves)
-        )
+        moving: Any = compress(self.terms, moves)
+        terms = (tuple(a.differentiated(deriv * (a.name == wrt)) for a in term) for term in moving)
         return Design.of(*terms), np.flatnonzero(np.repeat(moves, list(map(_size, self.terms))))
-
-    def _split(self, columns: Columns, deriv: int, wrt: str) -> Iterator[tuple[Any, Columns, bool]]:
-        """Yield sets of rows with their columns, and whether the kernels can evaluate them."""
-        is_on_pieces = np.ones(len(next(iter(columns.values()))), dtype=bool)
-        for axis in map(self.axis, dict.fromkeys(axis.name for axis in self.axes)):
-            is_on_pieces &= axis.is_on_pieces(columns[axis.name], deriv * (axis.name == wrt))
-        if len(is_on_pieces) and is_on_pieces.all():
-            yield slice(None), columns, True
-            return
-        others = np.flatnonzero(~is_on_pieces)
-        parts = [(others[k : k + ROWS_AT_ONCE], False) for k in range(0, len(others), ROWS_AT_ONCE)]
-        for rows, flag in [(is_on_pieces, True)] * bool(is_on_pieces.any()) + parts:
-            yield rows, {name: columns[name][rows] for name in self.variables}, flag
 
     def across(self, name: str, own: Floats, others: Any) -> Floats:
         """Build a matrix over the design's columns that acts along one variable.

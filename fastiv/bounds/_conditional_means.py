@@ -7,7 +7,8 @@ import numpy as np
 from .._errors import FastIVError
 from .._matrices import block_diag
 from .._types import Floats
-from ..bases.design import Columns, Design
+from ..bases.design import Design
+from ..bases.evaluation import Columns
 from ..inference.bootstrap.multiplier import Draws, largest, studentised
 from ..inference.moment_covariance import residual_moment_covariance
 from ..inference.size_choice import even_grid

@@ -9,7 +9,8 @@ import pandas as pd
 from .._config import entry_point
 from .._errors import FastIVError
 from .._types import Floats
-from ..bases.design import Columns, Design
+from ..bases.design import Design
+from ..bases.evaluation import Columns
 from ..results import plots
 from ..results.bounds_table import BoundsResult, midpoints
 from ..results.domain import Domain

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FastIVError
-from ..results.effects import GroupEffects
+from ..results.group_effects import GroupEffects
 from .options import value
 
 FOR_PLOT = ("compare", "label", "color", "violation")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from ..rows.blocks import Block, scattered
 from ..rows.sample import Sample
 

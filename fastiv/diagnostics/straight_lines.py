@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Floats
 from ..bases.axis import Axis
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from ..bases.families import BSpline, Cosine, Indicator
 from ..bases.linear_terms import linear_terms
 from ..bases.placing import place, spline_on

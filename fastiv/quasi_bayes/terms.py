@@ -18,7 +18,7 @@ from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Design
 from . import processes
-from . import specification as spec
+from .factors import contrasts, factor_roots, has_no_shape, margin, unit_effects, without_end_masses
 
 
 class TermPrior(NamedTuple):
@@ -96,7 +96,7 @@ class FreeLevels(Term):
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
         no_candidates = np.empty((0, self.size, 0))
-        return TermPrior(_contrasts(masses), no_candidates, no_candidates)
+        return TermPrior(contrasts(masses), no_candidates, no_candidates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class Smooth(Term):
         return (self.axis,)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        masses = _without_end_masses(self.axis, masses)
+        masses = without_end_masses(self.axis, masses)
         lines, roots = processes.candidates(self.axis.nodes, masses, untransformed_line)
         to_coefficients = self.axis.represent(np.eye(self.size))
         free = np.empty((self.size, 0))
@@ -132,7 +132,7 @@ class Interaction(Term):
         return self.factors
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        choices = [_factor_roots(axis, _margin(masses, k)) for k, axis in enumerate(self.axes)]
+        choices = [factor_roots(axis, margin(masses, k)) for k, axis in enumerate(self.axes)]
         return _without_lines([reduce(np.kron, chosen) for chosen in product(*choices)])
 
 
@@ -171,7 +171,7 @@ class _ConstantIn(Interaction):
         return tuple(axis.name for axis in self.axes if axis is not self.absent)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        roots = [_factor_roots(axis, _margin(masses, k))[0] for k, axis in enumerate(self.axes)]
+        roots = [factor_roots(axis, margin(masses, k))[0] for k, axis in enumerate(self.axes)]
         roots[self.axes.index(self.absent)] = self.absent.constant[:, None]
         return _without_lines([reduce(np.kron, roots)])
 
@@ -191,9 +191,9 @@ class FreeCells(Term):
         return math.prod(size - 1 for size in self.shape)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        contrasts = [_contrasts(_margin(masses, k)) for k in range(masses.ndim)]
+        each = [contrasts(margin(masses, k)) for k in range(masses.ndim)]
         no_candidates = np.empty((0, self.size, 0))
-        return TermPrior(reduce(np.kron, contrasts), no_candidates, no_candidates)
+        return TermPrior(reduce(np.kron, each), no_candidates, no_candidates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,10 +220,10 @@ class VaryingCoefficient(Term):
         return math.prod(axis.size - 1 for axis in self.multipliers)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        own = Smooth(self.curve).prior(_margin(masses, 0), untransformed_line=True)
-        margins = [_margin(masses, k) for k in range(1, masses.ndim)]
-        free = reduce(np.kron, map(_contrasts, margins), own.lines[0])
-        effects = reduce(np.kron, map(_unit_effects, margins))
+        own = Smooth(self.curve).prior(margin(masses, 0), untransformed_line=True)
+        margins = [margin(masses, k) for k in range(1, masses.ndim)]
+        free = reduce(np.kron, map(contrasts, margins), own.lines[0])
+        effects = reduce(np.kron, map(unit_effects, margins))
         roots = np.kron(own.roots, effects)
         return TermPrior(free, np.empty((len(roots), self.size, 0)), roots, own.rough_candidates)
 
@@ -267,55 +267,8 @@ def places_of(terms: Sequence[Term]) -> list[slice]:
     return [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
 
 
-def has_no_shape(axis: Axis) -> bool:
-    """Return whether a variable is a category or has two values, so that it cannot bend."""
-    return axis.is_category or axis.size == 2
-
-
-def _contrasts(masses: Floats) -> Floats:
-    """Return the indicators of all the levels but the first, each less its mean."""
-    return np.eye(len(masses))[:, 1:] - masses[1:]
-
-
-def _unit_effects(masses: Floats) -> Floats:
-    """Return the root of independent effects for the levels, centred, with a unit mean square."""
-    effects = np.eye(len(masses)) - masses
-    return effects / np.sqrt(masses @ np.sum(effects**2, axis=1))
-
-
 def _without_lines(roots: list[Floats]) -> TermPrior:
     """Return the prior with these candidates, of which the first has the most columns."""
     size, width = roots[0].shape
     padded = np.array([np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots])
     return TermPrior(np.empty((size, 0)), np.empty((len(roots), size, 0)), padded)
-
-
-def _margin(masses: Floats, dimension: int) -> Floats:
-    return masses.sum(axis=tuple(k for k in range(masses.ndim) if k != dimension))
-
-
-def _without_end_masses(axis: Axis, masses: Floats) -> Floats:
-    """Limit the weight of a mass at an end of the range.
-
-    Otherwise the scale that makes the variable symmetric would all but jump beside the mass, faster
-    than the spline can follow, and the confidence band would balloon there.
-    """
-    if not any(point.at in (axis.low, axis.high) for point in axis.mass_points):
-        return masses
-    capped = np.minimum(masses, spec.END_MASS_RATIO * masses[1:-1].sum())
-    return capped / capped.sum()
-
-
-def _factor_roots(axis: Axis, masses: Floats) -> list[Floats]:
-    """Return the roots of the processes that a variable may bring to an interaction.
-
-    Each has a unit mean square, and the one with the most columns comes first.
-    """
-    if has_no_shape(axis):
-        return [_unit_effects(masses)]
-    masses = _without_end_masses(axis, masses)
-    scale = processes.symmetrised(processes.standardised(axis.nodes, masses), masses)
-    line = scale[:, None]
-    cubic_spline = processes.process_roots(scale[None], masses)[0]
-    bent = np.hstack([line, cubic_spline]) / np.sqrt(2)
-    return [axis.represent(bent), axis.represent(line)]

@@ -21,7 +21,8 @@ from ..sources.columns import Piece, as_numbers
 from ..sources.frames import column_names
 from ..sources.groupings import Grouping
 from ..sources.streams import open_stream
-from .effects import FunctionalResult, GroupEffects
+from .effects import FunctionalResult
+from .group_effects import GroupEffects
 from .reporting import check_and_report
 
 if TYPE_CHECKING:
@@ -97,10 +98,7 @@ def average(
     notes = (
         *model._caveats,
         *question.notes,
-        *(
-            [f"The terms that move are {', '.join(move.terms)}."]
-            * (len(move.terms) > 1 and not isinstance(move, WeightedLevel))
-        ),
+        *_move_notes(move),
         *_extrapolation_notes(extrapolated() / sample.weight, question.is_policy),
         *([] if is_sampled else [FIXED_ROWS_NOTE]),
         *(_grouping_notes(model._layout, predictor, grouping) if grouping else ()),
@@ -149,6 +147,12 @@ def _open(
         with suppress(NoRowsLeft):  # as in a population whose outcomes are not known
             return rows_with((*everything, *needed))
     return rows_with(needed)
+
+
+def _move_notes(move: Move) -> list[str]:
+    if len(move.terms) == 1 or isinstance(move, WeightedLevel):
+        return []
+    return [f"The terms that move are {', '.join(move.terms)}."]
 
 
 def _extrapolated(is_beyond: Any, move: Move, block: Block) -> float:

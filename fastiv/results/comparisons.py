@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import FastIVError, IdentificationError, warn
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from .domain import Domain
 from .variable import Variable
 

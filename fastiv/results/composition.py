@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns, Features, Groups
 from ..bases.differences import on_support
+from ..bases.evaluation import Columns, Features, Groups
 from ..inference.moves.tangents import around, tangents
 from ..rows.sample import Reader
 from .variable import Variable

@@ -64,7 +64,7 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
             names = [n if code is None else f"{n}[{variables[n].label(code)}]" for n, code in term]
             return names[0] if len(term) == 1 else ":".join(f"center({name})" for name in names)
 
-        means = [lines.means[first] * (not others) for first, *others in lines.terms]
+        means = [0.0 if others else lines.means[first] for first, *others in lines.terms]
         rows = np.vstack([lines.level - means @ lines.slopes, lines.slopes])
         return pd.DataFrame(rows, ["Intercept", *map(label, lines.terms)], list(METHODS))
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._checks import choice
 from .._errors import FastIVError, IdentificationError
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from ..diagnostics.straight_lines import METHODS, Lines
 from . import plots
 from .comparisons import Comparison
@@ -189,7 +189,8 @@ class Picture:
 def averaged_over(quantity: str, names: Sequence[str]) -> str:
     """Add to an axis' label the regressors over which its quantity is averaged."""
     others = " and ".join(names) if len(names) <= 2 else "the other regressors"
-    return textwrap.fill(f"{quantity}, averaged over {others}", 36) if names else quantity
+    label = f"{quantity}, averaged over {others}" if names else quantity
+    return textwrap.fill(label, 36) if ", " in label else label
 
 
 def read_panels(

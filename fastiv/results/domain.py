@@ -11,7 +11,7 @@ import pandas as pd
 from .._checks import integer, numbers
 from .._errors import FastIVError, unknown_name, warn
 from .._types import Floats
-from ..bases.design import Columns, Features
+from ..bases.evaluation import Columns, Features
 from ..inference.moves.recipes import columns_of
 from ..rows.sample import Reader, Sample
 from ..sources.arrays import Arrays

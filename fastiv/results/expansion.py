@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns, Features
+from ..bases.evaluation import Columns, Features
 from ..diagnostics.implausible_curves import Curve
 from ..inference.bootstrap.multiplier import Bootstrap
 from ..solvers.shape_restrictions import Shapes

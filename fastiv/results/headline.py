@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._types import Floats
 from ..bases.axis import Axis
-from ..bases.design import Columns, Design
+from ..bases.design import Design
+from ..bases.evaluation import Columns
 from ..bases.families import BSpline
 from .comparisons import Comparison
 from .tables import normal_rows

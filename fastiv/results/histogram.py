@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns, Features, Groups
+from ..bases.evaluation import Columns, Features, Groups
 from ..rows.blocks import Block
 from ..rows.quantiles import rough_quantiles
 from ..rows.sample import Sample

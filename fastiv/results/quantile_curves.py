@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import FastIVError
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from ..rows.blocks import Block
 from . import plots
 from .comparisons import Comparison
@@ -157,7 +157,8 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
                 own = tables.setdefault(variable.name, {})
                 own[f"{self._kind} {curve._level:.3g}"] = table["g", "estimate"]
         frames = [pd.DataFrame(own).reset_index(allow_duplicates=True) for own in tables.values()]
-        return [*[AVERAGING_NOTE] * (len(self._curves[0]._domain.variables) > 1), *frames]
+        has_several = len(self._curves[0]._domain.variables) > 1
+        return [AVERAGING_NOTE, *frames] if has_several else [*frames]
 
     def _table(self) -> pd.DataFrame | None:
         tables = {q: curve.tidy() for q, curve in self.items() if len(curve.params)}

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns, Design, Features, Groups
+from ..bases.design import Design
 from ..bases.differences import on_support
+from ..bases.evaluation import Columns, Features, Groups
 from ..rows.blocks import Block
 from ..rows.sample import Sample
 from .domain import Domain

@@ -12,7 +12,8 @@ from fastiv_ext import kernels
 
 from .._types import Floats, Indices
 from ..bases.axis import Axis
-from ..bases.design import Columns, Design
+from ..bases.design import Design
+from ..bases.evaluation import Columns
 from ..bases.families import BSpline
 from ..bases.placing import indicator_axis
 from ..rows.blocks import Block, slices

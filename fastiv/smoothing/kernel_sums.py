@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import choice
 from .._errors import FastIVError
 from .._types import Floats, Indices
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from ..rows.blocks import Block
 from ..rows.clusterings import signed_clusterings
 from .grid_sums import GridSums

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats, Indices
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from ..rows.blocks import slices
 from ..rows.pool import map_over, sum_over
 from .product_kernel import Power, Product

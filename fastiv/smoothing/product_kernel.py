@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .._types import Floats
-from ..bases.design import Columns
+from ..bases.evaluation import Columns
 from .kernel_functions import Kernel
 
 Power = tuple[int, ...]  # the exponents of a monomial in u = (source − target) / bandwidth

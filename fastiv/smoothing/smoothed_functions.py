@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import FastIVError
 from .._types import Floats
-from ..bases.design import Columns, Groups
+from ..bases.evaluation import Columns, Groups
 from ..rows.blocks import Block, slices
 from ..rows.pool import sum_over
 from .grid_sums import GridSums

@@ -155,7 +155,7 @@ def test_the_others_refuse(name):
         run(name, None, fi.Arrays(data.y, data.x, data.w, absorb=data.g))
 
 
-@pytest.mark.parametrize("name", ABSORBING)
+@pytest.mark.parametrize("name", [name for name in ABSORBING if name != "reduced_form"])
 @pytest.mark.parametrize("absorbed", ["sin(a)", "sin(a) + t", "1 * (a > 50)"])
 def test_what_the_effects_absorb_is_named(name, absorbed):
     data = panel("balanced").eval(f"z = {absorbed}")

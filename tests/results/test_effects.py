@@ -206,16 +206,20 @@ def test_a_regressor_outside_the_products_still_interacts():
 
 def test_groups_slopes_are_free_unless_one_is_not_identified():
     data = draw().eval("y = x + u")
-    steeper = data.assign(y=data.y + 0.02 * data.x * (data.g == "b"))
 
     def difference(data, **options):
         fit = fi.smooth_iv("y ~ [x + g ~ w + g]", data, **options)
         slopes = fit.average_derivative(data, "x", by="g")
         return slopes["b"] - slopes["a"]
 
-    assert difference(steeper).estimate - difference(data).estimate == pytest.approx(0.02, rel=0.05)
-    before, after = (difference(own, combine="tensor").estimate for own in (data, steeper))
-    assert after - before < 0.019
+    def response(**options):
+        """The change in the estimate when the slopes' difference goes from -0.01 to 0.01."""
+        tilt = data.x * (data.g == "b")
+        level = data.y - difference(data).estimate * tilt
+        ends = [difference(data.assign(y=level + a * tilt), **options) for a in (-0.01, 0.01)]
+        return (ends[1].estimate - ends[0].estimate) / 0.02
+
+    assert response() == pytest.approx(1, rel=0.05) and response(combine="tensor") < 0.9
     data.loc[data.g == "b", "w"] = 0.0
     assert difference(data).std_error < 0.5
 
@@ -306,3 +310,11 @@ def test_a_question_without_an_answer_is_refused(fitted, call, message):
     data, fit = fitted
     with pytest.raises(fi.FastIVError, match=message):
         call(fit, data)
+
+
+def test_groups_and_five_instruments_fit_in_a_small_sample():
+    rng = np.random.default_rng(0)
+    data = draw(500).assign(**{f"w{j}": rng.normal(size=500) for j in range(4)})
+    data = data.eval("y = x + u").assign(g=rng.choice(list("abcd"), 500))
+    fit = fi.smooth_iv("y ~ [x + g ~ w + w0 + w1 + w2 + w3 + g]", data)
+    assert_near(fit.average_derivative(data), 1)

@@ -12,7 +12,7 @@ from ...inference.bootstrap.multiplier import Draws, studentised
 from ...inference.reference_laws import chi_square_tail
 from ...inference.series_posterior.fitting import PosteriorFit
 from ...moments.controls import SMALLEST_CURVE
-from ...quasi_bayes.terms import has_no_shape
+from ...quasi_bayes.factors import has_no_shape
 from ...results.series_curves import PosteriorCurve
 from ...results.sieve_fit import Description, SieveFit, linearise
 from ...rows.sample import Sample

@@ -50,7 +50,8 @@ def smooth_iv(
         Holds in each regressor, unless it is given for some of them, as in ``{"x": "convex"}``.
     combine : "tensor" or "additive", optional
         Whether several regressors, or two instruments, interact. By default they do, up to six
-        regressors.
+        regressors, and a regressor's slope is free in each group of another. "tensor" shrinks those
+        slopes toward their mean.
     confounding : "generic" or "any"
         "generic" assumes that the confounding E[u | x] does not happen to cancel g's bends, so that
         the regression says something of them. "any" uses the instruments alone, for a wider band.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Floats
-from ...bases.design import Design, Groups
+from ...bases.design import Design
+from ...bases.evaluation import Groups
 from ...bases.placing import indicator_axis
 from ...moments.fixed_effects.effects import residualised_for_scores
 from ...moments.score_covariance import ScoreCovariance
@@ -102,9 +103,9 @@ def group_means(
     sampled = replace(fixed, loadings={rows: loadings(sketches(), of_means)})
     if own is None:
         return GroupMeans(sampled, counts)
-    to_fit = np.column_stack([own.matrix, -own.matrix @ own.means])[
-        :, : len(scores.signed()) - count
-    ]
+    to_fit = own.matrix
+    if own.means.any():
+        to_fit = np.column_stack([to_fit, -to_fit @ own.means])
     with_fit = scale[:, None] * scores.signed()[:count, count:] @ to_fit.T
     if own.sandwich is not None:
         # θ's sandwich is replaced by that of these very scores. Half of the difference goes here,
@@ -141,8 +142,10 @@ def _score_covariance(
     sieve, at, is_centred = influence.sieve, influence.scored_at, bool(influence.means.any())
     instruments = residualised_for_scores(sample, sieve, sieve.all_instruments, at)
     factors = partial(_factors, residuals(sample, sieve, at), is_centred)
-    return score_covariance(centred, [dummies, instruments, *[ONE] * is_centred], factors, lags)
+    designs = [dummies, instruments, ONE] if is_centred else [dummies, instruments]
+    return score_covariance(centred, designs, factors, lags)
 
 
 def _factors(errors: Variables, is_centred: bool, block: Block) -> tuple[Block, list[Floats]]:
-    return block, [block[CENTRED], errors(block)[:, 0], *[np.ones(len(block))] * is_centred]
+    factors = [block[CENTRED], errors(block)[:, 0]]
+    return block, [*factors, np.ones(len(block))] if is_centred else factors

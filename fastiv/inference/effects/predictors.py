@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._types import Floats
 from ...bases.axis import Axis
-from ...bases.design import Design, Features, Groups
+from ...bases.design import Design
+from ...bases.evaluation import Features, Groups
 from ...bases.linear_terms import NOTHING, Linear
 from ...rows.blocks import Block
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._types import Floats
-from ...bases.design import Groups
+from ...bases.evaluation import Groups
 from ...rows.blocks import Block
 from ...solvers.whitening import square_root
 

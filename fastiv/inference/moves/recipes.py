@@ -110,16 +110,12 @@ class Recipes:
                 readers[name].append(own.expression.text)
         return readers
 
-    def sharing(self, name: str, among: tuple[str, ...]) -> list[str]:
-        """Return those of the other terms that read any column that this one reads."""
-        own = columns_of(self.layout, name)
-        return [other for other in among if other != name and own & columns_of(self.layout, other)]
-
 
 def _columns_beside(node: ast.AST, code: str) -> Iterator[str]:
     """Yield the columns that a tree reads outside the pieces that have this code."""
     if (name := column_of(node)) is not None:
-        yield from [name] * (name != code)
+        if name != code:
+            yield name
     elif not (isinstance(node, ast.expr) and written(node) == code):
         for child in ast.iter_child_nodes(node):
             yield from _columns_beside(child, code)

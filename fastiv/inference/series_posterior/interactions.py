@@ -15,6 +15,7 @@ import numpy as np
 from ...bases.axis import Axis
 from ...bases.placing import line_axis
 from ...quasi_bayes import specification as spec
+from ...quasi_bayes.factors import has_no_shape
 from ...quasi_bayes.terms import (
     FreeCells,
     GroupCurves,
@@ -22,8 +23,8 @@ from ...quasi_bayes.terms import (
     Term,
     ThreeWay,
     VaryingCoefficient,
-    has_no_shape,
 )
+from ...rows.levels import free_rows
 from ...rows.sample import Sample
 from . import rich_axes
 
@@ -49,7 +50,8 @@ class Interactions:
         """Return the tensor products that are instruments too.
 
         Exogenous regressors always interact, as they do in g. Excluded instruments do so when they
-        are few: two for one regressor, and as many as regressors may be for several.
+        are few: two for one regressor, and as many as regressors may be for several. They give
+        way if there would be more functions than rows.
         """
         axes, regressors = self.instrument_axes, self._regressors
         are_few = len(axes) <= (2 if len(regressors) == 1 else spec.MOST_INTERACTING)
@@ -59,6 +61,8 @@ class Interactions:
             are_exogenous = first.name in regressors and second.name in regressors
             if are_exogenous or (are_few and first.size * second.size <= budget):
                 products.append((first, second))
+        if self._outnumber_the_rows(products):
+            products = [pair for pair in products if any(a.name in regressors for a in pair)]
         products += [own for own in self._for_slopes() if not _is_among(own, products)]
         if len(axes) > spec.MOST_IN_THREES:
             axes = [axis for axis in axes if axis.name in regressors]
@@ -77,6 +81,12 @@ class Interactions:
 
     def written_instruments(self) -> list[Product]:
         return self._written(self.instrument_axes)
+
+    def _outnumber_the_rows(self, pairs: Sequence[Product]) -> bool:
+        products = [*pairs, *((axis,) for axis in self.instrument_axes)]
+        products += [own for own in self._for_slopes() if not _is_among(own, pairs)]
+        size = sum(math.prod(axis.size for axis in own) for own in products)
+        return size + len(self.sample.layout.controls) >= free_rows(self.sample)
 
     def _pair_term(self, pair: Product) -> Term:
         coarse = tuple(self._coarse[axis] for axis in pair)

@@ -86,11 +86,11 @@ def check_bracket(
         first = columns.stop
     instruments, regressors = lost
     if regressors:
+        whole = " For a curve in a product of columns, write I(a * b)."
         raise IdentificationError(
             f"The regressor {listed(regressors)} is absorbed by {effects}: it does not vary apart "
             "from them. Absorb fewer factors, or coarser ones."
-            + " For a curve in a product of columns, write I(a * b)."
-            * bool(layout.form.products)
+            + (whole if layout.form.products else "")
         )
     if instruments and len(instruments) == len(layout.excluded):
         raise IdentificationError(

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,3 +137,13 @@ def test_units_change_the_bins_only_as_the_algebra_says(scale, shift):
 def test_a_model_without_a_first_stage_is_refused(rich, formula, options, message):
     with pytest.raises(fi.FastIVError, match=message):
         fi.reduced_form(formula, rich, **options)
+
+
+def test_an_absorbed_instrument_is_named(rich):
+    with pytest.raises(fi.IdentificationError, match="'pop' is absorbed"):
+        fi.reduced_form("y ~ [x ~ pop] | pop", rich)
+
+
+def test_the_result_keeps_no_rows():
+    small, large = (fi.reduced_form("y ~ [x ~ w]", make_rich(n)) for n in (100_000, 400_000))
+    assert len(pickle.dumps(large)) < len(pickle.dumps(small)) + 300_000 * 4

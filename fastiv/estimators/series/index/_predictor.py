@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...._types import Floats
-from ....bases.design import Features, Groups
+from ....bases.evaluation import Features, Groups
 from ....rows.blocks import Block
 from ._profile import INDEX, with_index
 

@@ -38,7 +38,6 @@ def fit_surface(near: Sample, window: Window, bases: GivenBases, confounding: st
         combine=combine,
         confounding=confounding,
         given=bases,
-        frees_slopes=True,
     )
     moments = accumulate(sample, conditions.sieve_with_heaps)
     if cubics and moments.sieve.controls.size:

@@ -8,6 +8,7 @@ from ...._checks import integer
 from ...._config import entry_point
 from ...._errors import FastIVError
 from ...._types import Cluster, Data, Seed
+from ....bases.linear_terms import linear_terms
 from ....diagnostics.checks import Diagnostics
 from ....formulas.reading import Model, read_curve, require_bracket, reverse_sides
 from ....inference.bootstrap.multiplier import Draws
@@ -91,15 +92,16 @@ def reduced_form(
         first_stage=stages if len(stages) > 1 else stages[layout.excluded[0]],
         outcome=outcome,
         bins=_stacked(tables),
-        _about=_checked(sample, outcome),
+        _about=_checked(sample),
         _views=tuple(views),
     )
 
 
-def _checked(sample: Sample, outcome: PosteriorCurve) -> About:
+def _checked(sample: Sample) -> About:
     """Run the post-fit diagnostics on the model as written, for the instruments' strength."""
     written = replace(sample, layout=reverse_sides(sample.layout))
-    diagnostics = Diagnostics(len(outcome.params) + SMALLEST_CURVE, corrected=True)
+    controls = linear_terms(sample, sample.layout.controls)
+    diagnostics = Diagnostics(controls.size + SMALLEST_CURVE, corrected=True)
     return check_and_report(TITLE, written, diagnostics, covariance=corrected_label(sample))
 
 
