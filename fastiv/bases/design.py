@@ -155,6 +155,11 @@ class Design:
     def interacting(self) -> set[str]:
         return set().union(*self.products)
 
+    def in_products_with(self, names: Sequence[str]) -> np.ndarray:
+        """Mark the columns of the terms that multiply one of these variables by others."""
+        marks = [bool(Design.of(term).interacting.intersection(names)) for term in self.terms]
+        return np.repeat(marks, list(map(_size, self.terms)))[self.keep]
+
     @cached_property
     def _is_one_axis(self) -> bool:
         return len(self.terms) == len(self.axes) == 1 and isinstance(self.kept, slice)

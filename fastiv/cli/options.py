@@ -44,10 +44,14 @@ def bandwidth(text: str) -> Any:
     return _settings(text) if "=" in text else value(text)
 
 
+def _level(text: str) -> Any:
+    return {"True": True, "False": False}.get(text, value(text))
+
+
 def change(text: str) -> tuple[str, Any]:
     """Parse a change in a column into an entry of `average_effect`'s dict."""
     if pair := re.fullmatch(r"(.+?)=(.+),(.+)", text):
-        return pair[1].strip(), (value(pair[2].strip()), value(pair[3].strip()))
+        return pair[1].strip(), tuple(_level(end.strip()) for end in (pair[2], pair[3]))
     step = re.fullmatch(r"(.+?)\s*([-+*])\s*(-?[\d.]+(?:e[-+]?\d+)?)", text)
     if not step or isinstance(amount := value(step[3]), str):
         raise argparse.ArgumentTypeError(f"cannot read {text!r}; write {CHANGES}")
@@ -163,6 +167,7 @@ EFFECTS: dict[str, dict[str, Any]] = {
     "wrt": {"metavar": "COLUMN", "help": "the derivative's variable"},
     "change": {
         "type": change,
+        "action": "extend",
         "nargs": "+",
         "help": f"report the average effect of a policy: {CHANGES}",
     },
@@ -179,7 +184,7 @@ EFFECTS: dict[str, dict[str, Any]] = {
     "fitted": {"metavar": "FILE", "help": "write each row's prediction and residual as .csv"},
     "fixed_effects": {"metavar": "FILE", "help": "write the absorbed effects as .csv"},
 }
-WALD = {"wald": {"metavar": "EQUATIONS", "help": "test the coefficients, as in 'a = 2 * b, c = 0'"}}
+WALD = {"wald": {"metavar": "EQUATIONS", "help": "test coefficients or groups, as in 'a = 2 * b'"}}
 REDUCED_FORM: dict[str, dict[str, Any]] = {
     "violation": {**_MANY, "help": "draw the reduced form plus and minus each of these"},
     "wrt": {"nargs": "+", "metavar": "COLUMN", "help": "the instruments to draw"},

@@ -121,7 +121,9 @@ class View:
                 raise FastIVError("--contrast takes two points: A's values, and then B's.")
             found["contrast"] = result.contrast(ends[: len(ends) // 2], ends[len(ends) // 2 :])
         if "wald" in flags:
-            found["wald"] = result.wald(flags["wald"])
+            groups = (own for own in found.values() if isinstance(own, GroupEffects))
+            tested = next((own for own in groups if f"{own._by}[" in flags["wald"]), result)
+            found["wald"] = tested.wald(flags["wald"])
         return found
 
     def main_groups(self, result: Any, derived: dict[str, Any]) -> GroupEffects | None:

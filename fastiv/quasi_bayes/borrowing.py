@@ -32,6 +32,7 @@ class BorrowedEstimate:
     curve: Floats  # the terms' coefficients, without the constant
     coefficients: Floats  # the terms', which hold the constant, and then the controls'
     covariance: Floats
+    sampling_covariance: Floats  # without the allowances for bias
     influence: Floats  # of the instruments' moments, with the regression's held fixed
     response: Floats  # to a function of the instruments in the error, which moves both
     effective_parameters: dict[str, float]
@@ -83,6 +84,7 @@ def borrowed_estimate(
         curve=mixed.curve,
         coefficients=nuisance.completion @ mixed.curve + nuisance.offset,
         covariance=mixed.covariance + shifts @ shifts.T,
+        sampling_covariance=covariance.of(mixed.influence.T).matrix,
         influence=influence,
         response=influence + through_regression,
         effective_parameters=by_term(problem.terms, mixed.leverages),

@@ -1,5 +1,6 @@
 """An average over some rows: read them, take the means, and describe the result."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,13 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import FastIVError, NoRowsLeft, warn
+from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Data, Floats
 from ..diagnostics.checks import DERIVED
 from ..inference.effects.averages import RowEffect, group_means
+from ..inference.effects.estimates import Estimates
 from ..inference.effects.predictors import Predictor
 from ..inference.moves.differences import UNDEFINED, Evaluation, Move
-from ..inference.moves.recipes import columns_of
+from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block, Layout, row_values
 from ..rows.sample import Extension, Recompute, Sample, open_rows
 from ..sources.columns import Piece, as_numbers
@@ -33,6 +35,11 @@ FIXED_ROWS_NOTE = (
     "The standard error is the delta method's, which takes the rows as fixed. rows='sampled' adds "
     "the variation of their mean."
 )
+FIXED_GROUPS_NOTE = (
+    "The test of equality is then about these very rows, and can reject for groups that differ "
+    "only by chance. For the population's groups, give rows='sampled'."
+)
+NEGLIGIBLE_VARIATION = 0.05  # of the rows, as a share of an estimate's variance
 
 
 class Question(NamedTuple):
@@ -90,7 +97,7 @@ def average(
     estimates, counts = group_means(
         sample,
         RowEffect(predictor, move.evaluations, grouping.size if grouping else 1),
-        model._all_coefficients(),
+        model._coefficients_by(grouping.factor.columns) if grouping else model._all_coefficients(),
         influence=linear.influence,
         lags=linear.lags,
         is_sampled=is_sampled,
@@ -101,7 +108,9 @@ def average(
         *_move_notes(move),
         *_extrapolation_notes(extrapolated() / sample.weight, question.is_policy),
         *([] if is_sampled else [FIXED_ROWS_NOTE]),
-        *(_grouping_notes(model._layout, predictor, grouping) if grouping else ()),
+        *_cluster_notes(model, sample, estimates),
+        *(_grouping_notes(model._layout, predictor, grouping, is_sampled) if grouping else ()),
+        *([f"{counts[-1]:,} of the rows are in no group."] if grouping and counts[-1] else []),
     )
     title = f"{question.title}, by {grouping.name}" if grouping else question.title
     described = check_and_report(title, sample, DERIVED, notes=notes)
@@ -149,6 +158,25 @@ def _open(
     return rows_with(needed)
 
 
+def main_effect_notes(recipes: Recipes, columns: Iterable[str]) -> tuple[str, ...]:
+    """Warn of a column that only multiplies others, beside effects that may hold its own."""
+    layout, notes = recipes.layout, []
+    has_effects = layout.absorbed or any(name in layout.categories for name in layout.controls)
+    for column in (own for own in columns if has_effects and not recipes.has_own_term(own)):
+        if any(column in own for own in layout.absorbed.values()):
+            raise IdentificationError(
+                f"The effect of {column} itself is absorbed. To see how it changes another's "
+                "effect, give it as by."
+            )
+        notes.append(
+            f"{column} enters only in products, so this leaves out any effect of its own. If the "
+            "fixed effects or the dummies absorb that, the result depends on the other variables' "
+            f"origins and means nothing. Add {column} to the formula, which checks this."
+        )
+        warn(notes[-1])
+    return tuple(notes)
+
+
 def _move_notes(move: Move) -> list[str]:
     if len(move.terms) == 1 or isinstance(move, WeightedLevel):
         return []
@@ -166,8 +194,9 @@ def _extrapolated(is_beyond: Any, move: Move, block: Block) -> float:
 def _extrapolation_notes(share: float, is_policy: bool) -> list[str]:
     if not share:
         return []
+    percent = float(f"{100 * share:.2g}")
     note = (
-        f"In {100 * share:.2g}% of the rows a regressor lies outside its fitted range. The curve "
+        f"In {percent:g}% of the rows a regressor lies outside its fitted range. The curve "
         "continues linearly there, and the standard error does not allow for that."
     )
     if share > MOST_EXTRAPOLATED or not is_policy:
@@ -175,11 +204,31 @@ def _extrapolation_notes(share: float, is_policy: bool) -> list[str]:
     return [note]
 
 
-def _grouping_notes(layout: Layout, predictor: Predictor, grouping: Grouping) -> list[str]:
+def _cluster_notes(model: "ModelResult", sample: Sample, estimates: Estimates) -> list[str]:
+    """Note that the clusters are lost. Warn too, if these seem to be the rows that have them."""
+    layout = model._layout
+    if sample.layout.clusters == layout.clusters or not estimates.loadings:
+        return []
+    note = (
+        f"These data lack the fit's clusters ({', '.join(layout.clusters)}), so the variation of "
+        "the mean takes the rows as independent, and may be too small. Add those columns."
+    )
+    of_rows = sum(np.sum(own**2) for own in estimates.loadings.values())
+    if sample.nobs == model.nobs and of_rows > NEGLIGIBLE_VARIATION * np.trace(
+        estimates.covariance
+    ):
+        warn(note)
+    return [note]
+
+
+def _grouping_notes(
+    layout: Layout, predictor: Predictor, grouping: Grouping, is_sampled: bool
+) -> list[str]:
     if any(columns_of(layout, name) & set(grouping.factor.columns) for name in predictor.names):
         return []
-    return [
-        f"{grouping.name} does not interact with the regressors in this model, so the groups "
-        "differ only in their rows' values of those. To let the effect itself differ, write "
+    note = (
+        f"{grouping.name} is in none of the terms that move, so the groups differ only in their "
+        "rows' values of those terms. For an effect of each group's own, write "
         "[x + x:group ~ w + w:group]."
-    ]
+    )
+    return [note] if is_sampled else [note, FIXED_GROUPS_NOTE]

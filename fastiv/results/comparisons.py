@@ -73,6 +73,15 @@ class Comparison(NamedTuple):
             for own, at in ((1.0, end), (-1.0, start))
         ]
 
+    def warn_of_levels(self, domain: Domain, columns: Columns) -> None:
+        """Warn if the curve itself is asked for at several values of a trait."""
+        traits = (v.name for v in domain.variables if v.is_trait and v.name in columns)
+        for name in (own for own in traits if self.reference is None and np.ptp(columns[own])):
+            warn(
+                f"The effect of {name} itself is absorbed, so the curves at its values differ by "
+                "constants that are not known. Compare their slopes, or give between and reference."
+            )
+
     def check_identified(self, domain: Domain, columns: Columns) -> None:
         """Refuse a difference from the reference that includes a trait's own effect."""
         reference = self.reference or {}

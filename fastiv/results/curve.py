@@ -1,7 +1,8 @@
 """The result of a nonparametric fit: a function, with controls, prediction and functionals."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from .._config import entry_point
 from .._errors import FastIVError, warn
 from .._types import Data, Floats
+from ..bases.design import Design
 from ..bases.families import Basis
 from ..diagnostics.straight_lines import METHODS
 from ..formulas.syntax.expressions import Expression
@@ -163,6 +165,18 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
             sensitivity=self._linearisation.sensitivity,
         )
 
+    def _coefficients_by(self, columns: tuple[str, ...]) -> FittedCoefficients:
+        """If the groups share a curve, their own terms are zero and have no regularisation bias."""
+        fit, design = self._all_coefficients(), self._expansion.features
+        sampling = self._linearisation.sampling_covariance
+        if sampling is None or not isinstance(design, Design):
+            return fit
+        groups = [name for name in design.variables if columns_of(self._layout, name) <= {*columns}]
+        is_shared = np.ones(len(fit.estimates))
+        is_shared[: design.size] = ~design.in_products_with(groups)
+        bias = np.outer(is_shared, is_shared) * (fit.covariance - sampling)
+        return replace(fit, null_covariance=sampling + bias)
+
     def _fitted(self, block: Block) -> Floats:
         self._domain.warn_outside(block.columns)
         return self._values(block.columns, 0, "") + self._linear_part(block)
@@ -224,13 +238,14 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
             v: a column's name, a constant, or a function with one array argument for each
             regressor.
         """
-        layout, names, title = (
-            self._layout,
-            self._curve_part().regressors,
-            "Weighted mean of the curve",
-        )
-        if not set(names) <= set(layout.regressors):
+        names, title = self._curve_part().regressors, "Weighted mean of the curve"
+        if not set(names) <= set(self._layout.regressors):
             raise FastIVError("This curve's argument is not a column, so it cannot be averaged.")
+        if (traits := self._without_level()) and not isinstance(weight, Real):
+            warn(
+                f"The effect of {', '.join(traits)} itself is absorbed, so this mean is identified "
+                "only if the weight is unrelated to that."
+            )
         level = WeightedLevel(names, weight, isinstance(weight, str) and weight not in names)
         predictor = SumOfParts((self._curve_part(), self._linear_predictor().moving(())))
         return average(self, data, Question(title, title, "weighted mean"), predictor, level)

@@ -16,6 +16,10 @@ from .report import About
 from .tables import Tabulated
 
 COMBINATION = "combination"
+OTHER_ROWS = (
+    "The averages are over different sets of rows, whose variation counts as independent. If the "
+    "sets overlap, that overstates the standard error: use by=, or rows='fixed'."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,7 +68,10 @@ class Combinable(Tabulated):
             return NotImplemented  # the other's reflected operation applies to each group
         added = self._operand(other).combined(sign * np.eye(len(self._estimates.values)))
         label = f"{self._in_brackets()} {word} {other._in_brackets()}"
-        return self._combination(self._estimates + added, label, other._about.notes)
+        total, notes = self._estimates + added, other._about.notes
+        return self._combination(
+            total, label, (*notes, OTHER_ROWS) if len(total.loadings) > 1 else notes
+        )
 
     def __add__(self, other: Any) -> Self:
         return self._plus(other, 1)

@@ -136,6 +136,8 @@ class FunctionResult(Result):
         )
         columns = self._points(points, comparison.remaining(self._domain))
         order, name = self._domain.only(columns).derivative(deriv, wrt)
+        if points is not None and not order:
+            comparison.warn_of_levels(self._domain, columns)
         band = self._band(columns, order, name, comparison, level=level, uniform=uniform)
         return self._domain.frame(columns, **band)
 

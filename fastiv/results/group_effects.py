@@ -85,9 +85,10 @@ class GroupEffects(Combinable, ParameterResult):
         return iter(self._coefficients.labels)
 
     def __getitem__(self, level: Any) -> FunctionalResult:
-        if level not in (levels := list(self)):
+        levels = list(self)
+        place = levels.index(level) if level in levels else self._places().get(level)
+        if place is None:
             raise KeyError(f"{self._by} has no level {level!r} in these rows, only {levels[:12]}.")
-        place = levels.index(level)
         group = self._descriptions()[place]
         return FunctionalResult.of(
             self._estimates.combined(np.eye(len(self))[[place]]),
@@ -104,9 +105,14 @@ class GroupEffects(Combinable, ParameterResult):
 
     @property
     def equality(self) -> TestResult:
-        """The Wald test that all the groups have the same true value."""
+        """The Wald test that all the groups have the same true value.
+
+        If the groups share a curve, no difference between them is smoothed away. So the test,
+        unlike the intervals, allows only for the common curve's regularisation bias.
+        """
         differences: Floats = np.diff(np.eye(len(self)), axis=0)
-        test = self._test_of_zero(
+        under_null = as_parameters(self._estimates.under_equality(), self._coefficients.labels)
+        test = replace(self, _coefficients=under_null)._test_of_zero(
             differences @ self._estimates.values, differences, range(len(self))
         )
         null = f"the {self._kind} is the same for every {self._by}"

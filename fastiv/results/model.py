@@ -23,7 +23,7 @@ from ..inference.moves.differences import Move
 from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block, Layout
 from ..rows.sample import Reader, Sample
-from .averaging import Question, average
+from .averaging import Question, average, main_effect_notes
 from .fixed_effects import FixedEffects
 from .parameters import ParameterResult
 
@@ -37,6 +37,7 @@ class Linearisation:
     influence: Influence | None = None
     sensitivity: Sensitivity | None = None
     lags: int | None = None
+    sampling_covariance: Floats | None = None  # if the fit's own also allows for bias
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,6 +68,10 @@ class ModelResult(ParameterResult):
     @abstractmethod
     def _discrete(self) -> Mapping[str, Floats]:
         """Return the values of the numeric terms that have differences for derivatives."""
+
+    def _coefficients_by(self, columns: tuple[str, ...]) -> FittedCoefficients:
+        """Return θ for averages within the groups of these columns."""
+        return self._all_coefficients()
 
     def _linear_predictor(self) -> LinearPart:
         estimates = self._coefficients.estimates
@@ -189,13 +194,11 @@ class ModelResult(ParameterResult):
                 f"{variable.text!r} enters only through categories, so there is no derivative in "
                 "it. Use average_effect."
             )
-        title, notes = (
-            f"Average derivative in {variable.text}",
-            (*notes, *self._slope_notes(variable.text)),
-        )
-        return self._average(
-            data, Question(title, label, "average derivative", notes), move, by, rows
-        )
+        title = f"Average derivative in {variable.text}"
+        notes += self._slope_notes(variable.text)
+        notes += main_effect_notes(recipes, variable.columns)
+        question = Question(title, label, "average derivative", notes)
+        return self._average(data, question, move, by, rows)
 
     @entry_point
     def average_effect(
@@ -211,7 +214,7 @@ class ModelResult(ParameterResult):
             As for `average_derivative`.
         change : dict
             By column: a number to add, a pair (from, to), or a function that is given the data as a
-            pandas frame and returns the column's new values.
+            pandas frame and returns the column's new values. A pair may hold such functions.
 
         Returns
         -------
@@ -227,8 +230,11 @@ class ModelResult(ParameterResult):
         -0.1
         """
         table = self._data_reader().table(data)
-        move, label = read_change(Recipes(self._layout), change, table)
-        question = Question(f"Average effect of {label}", label, "average effect", is_policy=True)
+        recipes = Recipes(self._layout)
+        move, label = read_change(recipes, change, table)
+        notes = main_effect_notes(recipes, [c for n in change for c in recipes.read(n).columns])
+        title = f"Average effect of {label}"
+        question = Question(title, label, "average effect", notes, is_policy=True)
         return self._average(data, question, move, by, rows)
 
     def _variable(self, recipes: Recipes, wrt: str | int | None) -> Expression:

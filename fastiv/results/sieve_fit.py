@@ -117,13 +117,15 @@ def linearise(
         scored_at, means = solution.scored_at, solution.score_means
         response = step @ solution.response
         sandwich = step @ solution.sandwich @ step.T
+        sampling_covariance = step @ solution.estimate.sampling_covariance @ step.T
     else:
         scored_at, means = solution.coefficients, np.zeros(matrix.shape[1])
-        response, sandwich = matrix, None
+        response, sandwich, sampling_covariance = matrix, None, None
     return Linearisation(
         influence=Influence(fingerprint(sample), sieve, scored_at, matrix, means, sandwich),
         sensitivity=Sensitivity(response, solution.moments.instrument_gram),
         lags=lags,
+        sampling_covariance=sampling_covariance,
     )
 
 

@@ -176,7 +176,13 @@ def row_values(option: str, given: Any, names: tuple[str, ...], block: Block) ->
         return block[given]
     if not callable(given):
         return np.full(len(block), finite(option, given))
-    values = numbers(f"The result of {option}", given(*(block[name].copy() for name in names)))
+    try:
+        returned = given(*(block[name].copy() for name in names))
+    except TypeError as error:
+        raise FastIVError(
+            f"{option} is called with one array for each of {', '.join(names)}, and failed: {error}"
+        ) from error
+    values = numbers(f"The result of {option}", returned)
     if values.shape not in ((), (len(block),)):
         raise FastIVError(
             f"{option} must return one number for each row, not shape {values.shape}."

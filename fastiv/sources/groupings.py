@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import names
 from .._errors import FastIVError
 from .._types import Data, Floats
 from ..rows.sample import Recompute, needs_memory
@@ -37,9 +36,7 @@ class Grouping:
         is_labels = hasattr(by, "__len__") and not isinstance(by, str | list | tuple | dict | set)
         if stream and is_labels:
             raise needs_memory("A label for each row")
-        columns = () if is_labels else names("by", by)
-        if not (is_labels or columns):
-            raise FastIVError("by must name at least one column.")
+        columns = () if is_labels else _column_names(by)
         if stream:
             grouping = cls._of_stream(columns, stream)
         else:
@@ -84,6 +81,16 @@ class Grouping:
     def in_order(self) -> pd.Series:
         """Return the codes by their labels, in the declared order or else sorted."""
         return self.factor.by_label(np.arange(self.factor.unseen), self.declared)
+
+
+def _column_names(by: Any) -> tuple[str, ...]:
+    listed = by if isinstance(by, list | tuple) else [by]
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise FastIVError(
+            "by must be a column's name, a list of names, or one array with a label for each row. "
+            "Store any other grouping as a column."
+        )
+    return tuple(dict.fromkeys(listed))
 
 
 def _given(labels: Any, table: Data) -> Piece:

@@ -29,7 +29,8 @@ def run(rich, tmp_path, capsys, monkeypatch):
 
 @pytest.mark.parametrize("name", ["smooth_iv", "linear_iv"])
 def test_effects_by_group(name, run, rich, tmp_path):
-    flags = "--average-derivative --change x*0.9 c+1 --by pop --plot groups.png --out groups.csv"
+    flags = "--average-derivative --change x*0.9 --change c+1 --by pop"
+    flags += " --plot groups.png --out groups.csv"
     found, fit = run(name.replace("_", "-"), flags), getattr(fi, name)(FORMULA, rich)
     slopes = fit.average_derivative(rich, by="pop")
     close(pd.read_csv("groups.csv").estimate, slopes.params, 1e-7)
@@ -56,7 +57,8 @@ def test_between_wald_and_a_shape_in_one_regressor(run, rich):
 
 
 def test_a_latex_table_names_the_groups(run, tmp_path):
-    run("linear-iv", "--change x=0,1 --by kind --wald c=0 --out table.tex")
+    found = run("linear-iv", "--change x=0,1 --by kind --wald kind[a]=kind[b] --out table.tex")
+    assert found["wald"]["df"] == 1
     table = (tmp_path / "table.tex").read_text()
     assert "kind = b" in table and "Equality" in table
 

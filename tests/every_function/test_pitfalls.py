@@ -278,15 +278,14 @@ def test_nothing_of_the_callers_changes_and_results_copy(name):
         result.nobs = 1
 
 
-@every
+# The reduced form holds two regressions on finer bases, and has a test of its own.
+@pytest.mark.parametrize("name", [name for name in ALL if name != "reduced_form"])
 @pytest.mark.filterwarnings(
     "ignore:The overidentifying restrictions"
 )  # no function of y is linear in x
 def test_results_do_not_grow_with_the_rows(name):
     fixed = {"bandwidth": 0.8} if name in ("kernel_iv", "partially_linear_iv") else {}
-    # The reduced form holds two regressions, which have finer bases. A column takes 480,000 bytes.
-    most = 1_100_000 if name == "reduced_form" else 400_000
-    assert len(pickle.dumps(run(name, base(name, 60_000), **fixed))) < most
+    assert len(pickle.dumps(run(name, base(name, 60_000), **fixed))) < 400_000
 
 
 @pytest.mark.parametrize("name", IN_X)

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -277,12 +278,13 @@ def test_combinations_have_the_joint_covariance(fitted, a, b, step):
     close(whole.estimate, np.average(groups.params, weights=groups.counts), 1e-9)
 
 
-def test_equality_is_walds_test_of_the_difference(fitted):
+def test_equality_is_walds_test_without_the_bias_of_the_groups_own_terms(fitted):
     data, fit = fitted
-    groups = fit.average_derivative(data, by="t")
-    difference = groups[1] - groups[0]
-    close(groups.equality.statistic, (difference.estimate / difference.std_error) ** 2, 1e-9)
-    close(groups.wald("t[1] = t[0]").statistic, groups.equality.statistic, 1e-9)
+    groups, outside = (fit.average_derivative(data, by=name) for name in ("t", "g"))
+    difference, wald = groups[1] - groups[0], groups.wald("t[1] = t[0]").statistic
+    close(wald, (difference.estimate / difference.std_error) ** 2, 1e-9)
+    assert wald < groups.equality.statistic < 2 * wald
+    close(outside.wald("a = b").statistic, outside.equality.statistic, 1e-9)
     assert groups.equality.pvalue < 1e-6 and "Equality" in groups.summary()
     dots = groups.plot().lines[0]
     close(dots.get_ydata(), groups.params)
@@ -318,3 +320,54 @@ def test_groups_and_five_instruments_fit_in_a_small_sample():
     data = data.eval("y = x + u").assign(g=rng.choice(list("abcd"), 500))
     fit = fi.smooth_iv("y ~ [x + g ~ w + w0 + w1 + w2 + w3 + g]", data)
     assert_near(fit.average_derivative(data), 1)
+
+
+def test_a_traits_effect_through_its_product_alone_is_warned_of():
+    data = draw().eval("y = x + x * t + 3 * t + u")
+    fit = fi.linear_iv("y ~ [x + x:t ~ w + w:t] | firm", data)
+    for ask in (
+        partial(fit.average_derivative, wrt="t"),
+        partial(fit.average_effect, change={"t": 1}),
+    ):
+        with pytest.warns(fi.FastIVWarning, match="t enters only in products"):
+            ask(data)
+    by_cell = fi.linear_iv("y ~ [x:C(t) ~ w:C(t)] | t", data)
+    assert_near(by_cell.average_derivative(data, "x"), 1 + data.t.mean())
+    with pytest.raises(fi.IdentificationError, match="absorbed"):
+        by_cell.average_effect(data, {"t": (0, 1)})
+
+
+def test_levels_that_depend_on_an_absorbed_trait_are_warned_of():
+    data = draw().eval("y = x + x * t + 3 * t + u")
+    fit = fi.smooth_iv("y ~ [x + t ~ w + t] | firm", data)
+    with pytest.warns(fi.FastIVWarning, match="constants that are not known"):
+        fit.band({"x": [0, 0], "t": [0, 1]})
+    with pytest.warns(fi.FastIVWarning, match="weight is unrelated"):
+        fit.functional(data, "t")
+
+
+def test_an_average_that_loses_its_clusters_says_so():
+    data = draw().eval("y = x + 2 * x * t + u")
+    fit = fi.smooth_iv("y ~ [x + t ~ w + t]", data, cluster="firm")
+    with pytest.warns(fi.FastIVWarning, match="lack the fit's clusters"):
+        alone = fit.average_derivative(data.drop(columns="firm"))
+    assert alone.std_error < fit.average_derivative(data).std_error / 2
+
+
+def test_two_policies_are_compared_by_a_pair_of_functions(fitted):
+    data, fit = fitted
+    low, high = (lambda d: d.x / 2), (lambda d: 0.9 * d.x)
+    apart = fit.average_effect(data, {"x": high}) - fit.average_effect(data, {"x": low})
+    together = fit.average_effect(data, {"x": (low, high)})
+    close(together.estimate, apart.estimate, 1e-9)
+    close(together.std_error, apart.std_error, 0.1)
+
+
+def test_the_notes_say_what_a_comparison_leaves_out(fitted):
+    data, fit = fitted
+    assert "different sets of rows" in " ".join(
+        (fit.average_derivative(data) - fit.average_derivative(data[1:])).summary().split()
+    )
+    groups = fit.average_derivative(data, by=data.g.where(data.index >= 30), rows="fixed")
+    text = " ".join(groups.summary().split())
+    assert "30 of the rows are in no group" in text and "only by chance" in text

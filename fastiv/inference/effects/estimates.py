@@ -24,6 +24,7 @@ class FittedCoefficients:
     kind: str = "robust"
     df: int | None = None  # of Student's t, where that takes the place of the normal law
     sensitivity: Sensitivity | None = None
+    null_covariance: Floats | None = None  # if it differs when some groups share a curve
 
     def is_same(self, other: "FittedCoefficients") -> bool:
         pairs = (self.estimates, other.estimates), (self.covariance, other.covariance)
@@ -58,6 +59,15 @@ class Estimates:
         )
         return sum((own @ own.T for own in self.loadings.values()), total)
 
+    def under_equality(self) -> "Estimates":
+        """Return the estimates with the covariance that they have if the groups do not differ."""
+        covariance = self.fit.null_covariance
+        return (
+            self
+            if covariance is None
+            else replace(self, fit=replace(self.fit, covariance=covariance))
+        )
+
     def combined(self, weights: Floats) -> "Estimates":
         """Return linear combinations of the estimates, one for each row of `weights`."""
         loadings = {rows: weights @ own for rows, own in self.loadings.items()}
@@ -71,7 +81,8 @@ class Estimates:
         if not self.fit.is_same(other.fit):
             raise FastIVError(
                 "These estimates come from different fits, so their covariance is not known. Fit "
-                "one model, with the groups in the bracket if they differ."
+                "one model, with the groups in the bracket if they differ. Each quantile is a fit "
+                "of its own."
             )
         loadings = dict(self.loadings)
         for rows, own in other.loadings.items():

@@ -103,7 +103,7 @@ def _differentiated(
         shown = ", ".join(map(repr, list(places)[:12]))
         raise FastIVError(
             f"Cannot read the restriction {label!r}. Write equations in numbers and parameters, "
-            f"{EXAMPLE}. The parameters are {shown}."
+            f"{EXAMPLE}, with ** for a power. The parameters are {shown}."
         ) from None
     if not used:
         raise FastIVError(

@@ -39,10 +39,14 @@ def read_change(recipes: Recipes, change: Any, table: Data) -> Change:
     variables = tuple(rule.variable for rule in rules)
     terms = tuple(dict.fromkeys(name for own in variables for name in recipes.moved_by(own)))
     inputs = [name for variable in variables for name in variable.columns]
-    if (stream := open_stream(table)) and any(map(callable, change.values())):
+    if (stream := open_stream(table)) and any(map(_has_function, change.values())):
         inputs = stream.names  # a function may read any of them
     move = Difference(terms, tuple(inputs), partial(_states, rules))
     return Change(move, " and ".join(rule.label for rule in rules))
+
+
+def _has_function(how: Any) -> bool:
+    return any(map(callable, how if isinstance(how, list | tuple) else [how]))
 
 
 def _variable(recipes: Recipes, name: Any) -> Expression:
@@ -74,12 +78,18 @@ def _states(rules: list[_Rule], piece: Piece, recompute: Recompute) -> States:
 
 def _rule(recipes: Recipes, variable: Expression, how: Any, table: Data) -> _Rule:
     name = variable.text
+
+    def state(given: Any) -> Callable[[Piece, Recompute], Column]:
+        if not callable(given):
+            return partial(_constant, name, given)
+        return partial(_computed, name, given, None if open_stream(table) else _as_frame(table))
+
     if callable(how):
-        frame = None if open_stream(table) else _as_frame(table)
-        return _Rule(variable, f"the change in {name}", partial(_computed, name, how, frame))
+        return _Rule(variable, f"the change in {name}", state(how))
     if isinstance(how, list | tuple) and len(how) == 2 and not any(map(np.ndim, how)):
-        start, end = (partial(_constant, name, value) for value in how)
-        return _Rule(variable, f"{name} from {_shown(how[0])} to {_shown(how[1])}", end, start)
+        start, end = how
+        label = f"{name} from {_shown(start)} to {_shown(end)}"
+        return _Rule(variable, label, after=state(end), before=state(start))
     if not isinstance(how, Real):
         raise FastIVError(
             f"The change in {name!r} must be a number to add, a pair (from, to), or a function of "
@@ -93,6 +103,8 @@ def _rule(recipes: Recipes, variable: Expression, how: Any, table: Data) -> _Rul
 
 
 def _shown(value: Any) -> str:
+    if callable(value):
+        return "a function's values"
     return f"{value:.10g}" if isinstance(value, float) else level_label(value)
 
 

@@ -102,6 +102,15 @@ class Recipes:
 
         return tuple(n for n, own in self.terms.items() if any(contains(i.expression) for i in own))
 
+    def has_own_term(self, column: str) -> bool:
+        """Return whether a column has a main effect: a term of its own, or a slope in each cell."""
+
+        def is_own(term: tuple[Ingredient, ...]) -> bool:
+            numeric = [own for own in term if not own.category]
+            return all(column in own.expression.columns for own in numeric or term)
+
+        return any(map(is_own, self.terms.values()))
+
     def bypassing(self, variable: Expression) -> dict[str, list[str]]:
         """Return, for each column in a piece of code, the factors that read it in another way."""
         readers: dict[str, list[str]] = {name: [] for name in variable.columns}

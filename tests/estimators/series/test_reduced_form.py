@@ -147,3 +147,9 @@ def test_an_absorbed_instrument_is_named(rich):
 def test_the_result_keeps_no_rows():
     small, large = (fi.reduced_form("y ~ [x ~ w]", make_rich(n)) for n in (100_000, 400_000))
     assert len(pickle.dumps(large)) < len(pickle.dumps(small)) + 300_000 * 4
+
+
+def test_a_variable_may_be_named_rows(rich):
+    bins = fi.reduced_form("y ~ [x ~ rows]", rich.rename(columns={"w": "rows"})).bins
+    close(bins, fi.reduced_form("y ~ [x ~ w]", rich).bins.to_numpy())
+    assert list(bins)[:2] == ["rows", "rows_"]

@@ -83,7 +83,7 @@ class Bins:
     ) -> pd.DataFrame:
         """Tabulate each column's adjusted means, given its regression's sample and its curve."""
         along, side = self.view
-        results = {"rows": self.rows.astype(int)}
+        results = {count_label(self.sample.layout): self.rows.astype(int)}
         for name, sample in samples.items():
             if _has_free_levels(self.view):
                 band = curves[name]._band({along.name: self.centres}, 0, "")
@@ -120,6 +120,12 @@ class Bins:
         sieve = fit.moments.sieve
         means = curve_coefficients(sieve, fit.coefficients)
         return means, standard_errors(to_curve(sieve), fit.covariance)
+
+
+def count_label(layout: Layout) -> str:
+    return (
+        "rows_" if "rows" in (layout.outcome, *layout.regressors, *layout.instruments) else "rows"
+    )
 
 
 def _has_free_levels(view: View) -> bool:

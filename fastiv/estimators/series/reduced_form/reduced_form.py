@@ -22,7 +22,7 @@ from ....results.series_curves import PosteriorCurve
 from ....rows.sample import Sample
 from .._posterior_curve import posterior_curve
 from .._under_prior import corrected_label
-from ._bins import MOST_BINS, Bins, view_of
+from ._bins import MOST_BINS, Bins, count_label, view_of
 
 TITLE = "First stage and reduced form"
 
@@ -91,7 +91,7 @@ def reduced_form(
         nobs=sample.nobs,
         first_stage=stages if len(stages) > 1 else stages[layout.excluded[0]],
         outcome=outcome,
-        bins=_stacked(tables),
+        bins=_stacked(tables, count_label(layout)),
         _about=_checked(sample),
         _views=tuple(views),
     )
@@ -130,9 +130,9 @@ def _smooth(title: str, sample: Sample, draws: Draws) -> PosteriorCurve:
     return posterior_curve(title, sample, measure(sample, conditions).fit(), draws)
 
 
-def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _stacked(tables: dict[str, pd.DataFrame], first_result: str) -> pd.DataFrame:
     """Stack the instruments' bins, with the columns that say where a bin lies first."""
     table = pd.concat(tables, names=["instrument", "bin"])
     first = next(iter(tables.values()))
-    results = list(first.columns[first.columns.get_loc("rows") :])
+    results = list(first.columns[first.columns.get_loc(first_result) :])
     return table[[*table.columns.drop(results), *results]]
