@@ -19,6 +19,7 @@ ESTIMATORS = {
     "linear_iv": {},
     "control_function": {},
     "quantile_iv": {},
+    "duration_iv": {"hazard": 0.7},
     "local_sieve_iv": {"given": "c", "at": 0, "bandwidth": 3},
     "kernel_iv": {"iterations": 60},
     "partially_linear_iv": {"linear": "c"},

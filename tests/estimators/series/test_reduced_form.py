@@ -142,6 +142,8 @@ def test_a_model_without_a_first_stage_is_refused(rich, formula, options, messag
 def test_an_absorbed_instrument_is_named(rich):
     with pytest.raises(fi.IdentificationError, match="'pop' is absorbed"):
         fi.reduced_form("y ~ [x ~ pop] | pop", rich)
+    with pytest.warns(fi.FastIVWarning, match="absorb the instrument pop"):
+        assert len(fi.reduced_form("y ~ [x ~ w + pop] | pop", rich).plot()) == 2
 
 
 def test_the_result_keeps_no_rows():

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ...._checks import integer
 from ...._config import entry_point
-from ...._errors import FastIVError
+from ...._errors import FastIVError, IdentificationError, warn
 from ...._types import Cluster, Data, Seed
 from ....bases.linear_terms import linear_terms
 from ....diagnostics.checks import Diagnostics
@@ -19,6 +19,7 @@ from ....results.reduced_form import ReducedForm
 from ....results.report import About
 from ....results.reporting import check_and_report
 from ....results.series_curves import PosteriorCurve
+from ....rows.blocks import Layout
 from ....rows.sample import Sample
 from .._posterior_curve import posterior_curve
 from .._under_prior import corrected_label
@@ -82,7 +83,7 @@ def reduced_form(
     titles = dict.fromkeys(layout.excluded, "First stage") | {layout.outcome: "Reduced form"}
     curves = {name: _smooth(f"{titles[name]}: {name}", own, plan) for name, own in samples.items()}
     outcome = curves[layout.outcome]
-    views = [view_of(name, layout, outcome._domain) for name in layout.endogenous]
+    views = [view_of(name, layout, outcome._domain) for name in _not_absorbed(outcome, layout)]
     tables = {
         view.instrument: Bins.of(sample, view, count).table(samples, curves) for view in views
     }
@@ -117,6 +118,17 @@ def _check_roles(sample: Sample) -> None:
             f"{name!r} has {len(layout.levels[name])} levels, so it has no mean. Give a dummy for "
             "each level but one, such as I(1 * (x == 'a'))."
         )
+
+
+def _not_absorbed(curve: PosteriorCurve, layout: Layout) -> list[str]:
+    """Return the excluded instruments that vary apart from the fixed effects and the controls."""
+    absorbed = [name for name in layout.endogenous if name in curve._without_level()]
+    message = f"The fixed effects or the controls absorb the instrument {', '.join(absorbed)}"
+    if len(absorbed) == len(layout.endogenous):
+        raise IdentificationError(f"{message}. Absorb fewer factors, or use another instrument.")
+    if absorbed:
+        warn(f"{message}, so it has no bins and no panel.")
+    return [name for name in layout.endogenous if name not in absorbed]
 
 
 def _regression_of(name: str, sample: Sample) -> Sample:
