@@ -12,8 +12,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FastIVError
+from ..rows.blocks import slices
 from ..rows.categories import level_label
+from ..rows.pool import map_over
 from .columns import EXACT, Column, Labels, Missing, Numbers, comparable
+
+PROBED_ROWS = 1000  # from which a column of text is judged to have few labels
 
 
 def read_column(name: str, values: Any) -> Column:
@@ -102,6 +106,25 @@ def _from_python_numbers(codes: np.ndarray, levels: list[Any]) -> Numbers:
     return _whole((whole.astype(np.int64) if narrow else whole)[codes], codes < 0)
 
 
+def _factorize_text(array: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Code a pandas array of text. Blocks are coded at the same time, if their labels are few."""
+    blocks = slices(len(array))
+    if len(blocks) < 2 or len(array[:: len(array) // PROBED_ROWS].unique()) > PROBED_ROWS / 4:
+        codes, levels = array.factorize()
+        return codes, np.asarray(levels, dtype=object)
+    parts = list(map_over(lambda rows: array[rows].factorize(), blocks))
+    listed = [np.asarray(own, dtype=object) for _, own in parts]
+    merged, levels = pd.factorize(np.concatenate(listed))
+    recodings = np.split(merged, np.cumsum(list(map(len, listed)))[:-1])
+    codes = np.empty(len(array), dtype=np.intp)
+
+    def recode(k: int) -> None:
+        np.take(np.append(recodings[k], -1), parts[k][0], out=codes[blocks[k]], mode="wrap")
+
+    list(map_over(recode, range(len(blocks))))
+    return codes, levels
+
+
 def _from_pandas(array: Any) -> Column:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -110,8 +133,8 @@ def _from_pandas(array: Any) -> Column:
     if isinstance(dtype, pd.ArrowDtype):
         return _from_arrow(array.__arrow_array__())
     if isinstance(dtype, pd.StringDtype):
-        codes, levels = array.factorize()
-        return Labels(codes, pd.Index(np.asarray(levels, dtype=object), dtype=object), "text")
+        codes, levels = _factorize_text(array)
+        return Labels(codes, pd.Index(levels, dtype=object), "text")
     if isinstance(array, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
         return _whole(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
     if isinstance(array, pd.arrays.FloatingArray):
