@@ -1,4 +1,6 @@
-"""Small matrices, without the tenth of a millisecond that SciPy's general versions cost."""
+"""Helpers for small arrays, without the tenth of a millisecond that SciPy's general ones cost."""
+
+from collections.abc import Mapping, Sized
 
 import numpy as np
 
@@ -20,3 +22,8 @@ def frozen(array: Floats) -> Floats:
     """Make an array read-only, so that a cache can hand it to every caller."""
     array.flags.writeable = False
     return array
+
+
+def row_count(columns: Mapping[str, Sized]) -> int:
+    """Return the common length of some columns, of which there is at least one."""
+    return len(next(iter(columns.values())))

@@ -14,7 +14,7 @@ from fastiv_ext import kernels
 
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
-from .._matrices import block_diag, frozen
+from .._matrices import block_diag, frozen, row_count
 from .._types import Floats, Indices
 from . import evaluation
 from .axis import Axis, densify
@@ -207,7 +207,7 @@ class Design:
         """Return the non-zero places (among all the terms' columns) and values, at any points."""
         if self._is_one_axis and (not deriv or wrt == self.axes[0].name):
             return self.axes[0].local(columns[self.axes[0].name], deriv)
-        rows = len(next(iter(columns.values())))
+        rows = row_count(columns)
         places, entries, first = [], [], 0
         for term in self.terms:
             place, entry = np.zeros((rows, 1), dtype=np.intp), np.ones((rows, 1))

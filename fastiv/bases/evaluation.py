@@ -7,6 +7,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from .._matrices import row_count
 from .._types import Floats, Indices
 
 if TYPE_CHECKING:
@@ -58,11 +59,13 @@ class _Summand(NamedTuple):
 
 def values(design: "Design", columns: Columns, full: Floats, deriv: int, wrt: str) -> Floats:
     """Return a derivative of the function that has these coefficients on all the terms' columns."""
-    result = np.zeros(_count(columns))
+    result = np.zeros(row_count(columns))
     for own in _summands(design, columns, deriv, wrt):
         if own.is_on_pieces:
             pieces, places = design.differentiated(own.deriv, own.wrt)
-            found = kernels.dot(pieces.bind(own.columns), _count(own.columns), full[places, None])
+            found = kernels.dot(
+                pieces.bind(own.columns), row_count(own.columns), full[places, None]
+            )
         else:
             at, entries = design.local(own.columns, own.deriv, own.wrt)
             found = np.einsum("ij,ij->i", entries, full[at])
@@ -88,15 +91,11 @@ def totals(
     return sums
 
 
-def _count(columns: Columns) -> int:
-    return len(next(iter(columns.values())))
-
-
 def _summands(design: "Design", columns: Columns, deriv: int, wrt: str) -> Iterator[_Summand]:
     def at(rows: Any, source: Columns = columns) -> Columns:
         return {name: source[name][rows] for name in design.variables}
 
-    if not _count(columns):
+    if not row_count(columns):
         return
     axes = map(design.axis, dict.fromkeys(axis.name for axis in design.axes))
     marks = {a.name: a.is_on_pieces(columns[a.name], deriv * (a.name == wrt)) for a in axes}

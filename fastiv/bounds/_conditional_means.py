@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import FastIVError
-from .._matrices import block_diag
+from .._matrices import block_diag, row_count
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.evaluation import Columns
@@ -42,7 +42,7 @@ class ConditionalMeans:
         weights = _fitted_weights(moments, np.eye(design.size), design.matrix(grid))
         if len(design.axes) > 1:
             weights = weights[_effective_sizes(sample, moments, weights) >= LEAST_ROWS]
-            if 2 * len(weights) < len(next(iter(grid.values()))):
+            if 2 * len(weights) < row_count(grid):
                 singly = [_given_one(sample, moments, *own) for own in lines.items()]
                 weights = np.vstack([weights, *singly])
         if not len(weights):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.evaluation import Columns
@@ -38,7 +39,7 @@ class Lines:
 
         A regressor that `columns` lacks is at its mean.
         """
-        count = len(next(iter(columns.values())))
+        count = row_count(columns)
 
         def value(factor: Factor) -> Floats:
             name, code = factor
@@ -63,7 +64,7 @@ class Lines:
 
 def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
     """Fit the lines from a sieve's moments if its bases span the variables, or else in a pass."""
-    traits = [name for name, left in (moments.traits if moments else {}).items() if not left.size]
+    traits = moments.absorbed_traits if moments else []
     if moments is None or not _holds_lines(sample, moments.sieve):
         moments = accumulate(sample, _linear_sieve(sample), screened=False)
     sieve, gram, layout = moments.sieve, moments.gram, sample.layout

@@ -8,6 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from .._errors import IdentificationError
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.sieve import Sieve
@@ -100,7 +101,7 @@ def compare(
         return Choice(solutions, covariance, places, 0, 0.0)
     sieves = [solution.moments.sieve for solution in solutions]
     grid, means = even_grid(sieves[0].regressors, 50), sieves[0].controls.means
-    curves = np.zeros((len(sieves), len(next(iter(grid.values()))), ends[-1]))
+    curves = np.zeros((len(sieves), row_count(grid), ends[-1]))
     for curve, sieve, place in zip(curves, sieves, places, strict=True):
         curve[:, place] = np.hstack(
             [sieve.regressors.matrix(grid), np.tile(means, (len(curve), 1))]

@@ -75,6 +75,11 @@ class Moments:
         """
         return self.metric if self.before_effects is None else self.before_effects
 
+    @property
+    def absorbed_traits(self) -> list[str]:
+        """The traits of whose main effects nothing is left."""
+        return [name for name, left in self.traits.items() if not left.size]
+
     def transformed(self, sieve: Sieve, change: Callable[[Floats], Floats]) -> "Moments":
         positive, raw = (
             m if m is None else change(m) for m in (self.positive, self.before_effects)

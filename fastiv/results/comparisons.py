@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import FastIVError, IdentificationError, warn
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.evaluation import Columns
 from .domain import Domain
@@ -59,7 +60,7 @@ class Comparison(NamedTuple):
         """
         terms: Signed = [(1.0, columns)]
         if self.reference is not None:
-            count = len(next(iter(columns.values())))
+            count = row_count(columns)
             held = {name: np.repeat(own, count) for name, own in self.reference.items()}
             terms = [(1.0, {**held, **columns}), (-1.0, {**columns, **held})]
         if self.between is None:
@@ -68,7 +69,7 @@ class Comparison(NamedTuple):
         if self.is_centred:
             terms.append((-1.0, {}))  # the mean over all the other variables
         return [
-            (sign * own, {**points, variable.name: np.full(_count(points), at)})
+            (sign * own, {**points, variable.name: np.full(row_count(points) if points else 1, at)})
             for sign, points in terms
             for own, at in ((1.0, end), (-1.0, start))
         ]
@@ -92,10 +93,6 @@ class Comparison(NamedTuple):
                     f"The effect of {v.name} itself is absorbed, so only points with the same "
                     f"{v.name} can be compared. Give the reference as a dict without it."
                 )
-
-
-def _count(points: Columns) -> int:
-    return len(next(iter(points.values()), [0]))
 
 
 def _read_between(domain: Domain, between: Any) -> Between:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.evaluation import Columns, Features
 from ..diagnostics.implausible_curves import Curve
@@ -38,7 +39,7 @@ class Component:
     weights: Floats
 
     def _along(self, features: Features, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
-        count = len(next(iter(columns.values())))
+        count = row_count(columns)
         held = {name: np.full(count, at) for name, at in self.others.items()}
         return features.matrix({**held, **columns}, deriv, wrt)
 

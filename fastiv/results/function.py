@@ -12,6 +12,7 @@ import pandas as pd
 from .._checks import MAX_POINTS, fits_in_memory, fraction, integer
 from .._config import entry_point
 from .._errors import FastIVError
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.evaluation import Columns
@@ -45,7 +46,7 @@ class FunctionResult(Result):
         """Return the features at some points, averaged over any variables that those lack."""
         if self._component is not None:
             return self._component.rows(features, columns, deriv, wrt)
-        domain, count = self._domain, len(next(iter(columns.values())))
+        domain, count = self._domain, row_count(columns)
         absent = [variable for variable in domain.variables if variable.name not in columns]
         if absent and self._averages and features is self._expansion.features:
             return self._averages.rows(domain.composed(features), columns, deriv, wrt)
@@ -70,7 +71,7 @@ class FunctionResult(Result):
 
     def _points(self, points: Any, domain: Domain | None = None) -> dict[str, Floats]:
         columns = (domain or self._domain).read(points)
-        count = len(next(iter(columns.values())))
+        count = row_count(columns)
         if count > MAX_POINTS:
             raise FastIVError(
                 f"{count:,} points are too many for inference; the limit is {MAX_POINTS:,}. A few "

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.evaluation import Columns, Features, Groups
 from ..rows.blocks import Block
@@ -51,7 +52,7 @@ class Histogram:
 
     def averaged(self, features: Features, columns: Columns, deriv: int, wrt: str) -> Floats:
         """Return the features at some variables' values, averaged over the others'."""
-        cells, count = self.rows(without=list(columns)), len(next(iter(columns.values())))
+        cells, count = self.rows(without=list(columns)), row_count(columns)
         crossed = {name: np.repeat(own, len(cells)) for name, own in columns.items()}
         crossed |= {name: np.tile(own, count) for name, own in cells.columns.items()}
         points = Groups(np.repeat(np.arange(count), len(cells)), count)

@@ -120,8 +120,8 @@ class ReducedForm(Tabulated):
     def _shown(self, wrt: str | Sequence[str] | None) -> list[View]:
         views = {view.instrument: view for view in self._views}
         if wrt is None:
-            slopes = self.mean_slopes.iloc[: len(views)].droplevel("curve")
-            ratios = (slopes["estimate"] / slopes["std_error"]).abs().groupby(level=0).first()
+            slopes = _overall_slopes(self._curves[0], list(views))
+            ratios = (slopes["estimate"] / slopes["std_error"]).abs()
             strongest = sorted(views, key=lambda name: -ratios.get(name, np.inf))[:MOST_SHOWN]
             return [view for name, view in views.items() if name in strongest]
         names = list(wrt) if isinstance(wrt, list | tuple) and wrt else [wrt]

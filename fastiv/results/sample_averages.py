@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._matrices import row_count
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.differences import on_support
@@ -164,7 +165,7 @@ def _ranges(pairs: Wanted, block: Block) -> tuple[GroupSummary, ...]:
 
 def _averaged(design: Design, means: Floats, columns: Columns, deriv: int, wrt: str) -> Floats:
     """In each term, sum the given variables out of the means, and multiply by their functions."""
-    count, parts, first = len(next(iter(columns.values()))), [], 0
+    count, parts, first = row_count(columns), [], 0
     terms: Any = design.terms
     for term in terms:
         shape = [axis.size for axis in term]

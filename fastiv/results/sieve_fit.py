@@ -216,8 +216,8 @@ class SieveFit:
         `bases` and the 2SLS and OLS `lines` are by default those of the fit's own moments.
         """
         sieve, unrestricted = self.moments.sieve, self.unrestricted
-        traits = [name for name, left in self.moments.traits.items() if not left.size]
-        step, domain = to_curve(sieve), design_domain(sample, sieve.regressors, traits)
+        step = to_curve(sieve)
+        domain = design_domain(sample, sieve.regressors, self.moments.absorbed_traits)
         notes = (*description.notes, *_trait_notes(self.moments.traits))
         expansion = Expansion(
             features=sieve.regressors,

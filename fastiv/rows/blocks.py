@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import finite, numbers
 from .._errors import FastIVError
+from .._matrices import row_count
 from .._types import Floats, Indices
 from .categories import Category
 from .pool import sum_over
@@ -102,7 +103,7 @@ class Block:
     clusters: tuple[Indices, ...] = ()  # codes, for each way of clustering
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
+        return row_count(self.columns)
 
     def __getitem__(self, name: str) -> Floats:
         return self.columns[name]

@@ -29,7 +29,7 @@ def with_traits(sample: Sample, moments: Moments) -> Moments:
 def pinned(sample: Sample, moments: Moments) -> Moments:
     """Return moments in which each trait's main effect is determined, and is zero."""
     sides = moments.sieve.instruments, moments.sieve.regressors
-    if not (names := [name for name, left in moments.traits.items() if not left.size]):
+    if not (names := moments.absorbed_traits):
         return moments
     rows = np.vstack([_pseudo_rows(sample, sides, name) for name in names])
     rows = np.pad(rows, ((0, 0), (0, len(moments.gram) - rows.shape[1])))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FastIVError
+from .._matrices import row_count
 from .._types import Data, Floats
 from ..rows.sample import Recompute, needs_memory
 from .clusters import find_labels, named_levels
@@ -74,7 +75,7 @@ class Grouping:
 
     def __call__(self, piece: Piece, recompute: Recompute) -> dict[str, Floats]:
         codes = self.factor.encode(piece) if self.codes is None else self.codes
-        if len(codes) != (rows := len(next(iter(piece.values())))):
+        if len(codes) != (rows := row_count(piece)):
             raise FastIVError(f"by has {len(codes):,} labels for {rows:,} rows.")
         return {GROUP: np.fmin(codes, self.size - 1) if codes.dtype.kind == "f" else codes}
 

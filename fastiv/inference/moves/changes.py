@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._checks import finite
 from ..._errors import FastIVError, NeedsMemory
+from ..._matrices import row_count
 from ..._types import Data
 from ...formulas.evaluation.values import as_operand
 from ...formulas.syntax.expressions import Expression
@@ -128,7 +129,7 @@ def _computed(
     """Call a user's function on the frame in memory, or else on a piece of a stream."""
     if frame is not None:
         return _result(name, function, frame)
-    index = pd.RangeIndex(len(next(iter(piece.values()))))
+    index = pd.RangeIndex(row_count(piece))
     series = {n: as_operand(column, index, "usual", coded=True) for n, column in piece.items()}
     frame = pd.DataFrame(series, copy=False)
     values = _result(name, function, frame)

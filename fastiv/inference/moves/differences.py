@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..._matrices import row_count
 from ..._types import Floats
 from ...rows.blocks import Block
 from ...rows.sample import Extension, Recompute
@@ -84,5 +85,5 @@ def with_undefined_marked(columns: Mapping[str, Floats]) -> dict[str, Floats]:
 
 def constant_column(name: str, value: Any, piece: Piece) -> Column:
     """Return a column that has one value in all the rows of a piece."""
-    rows = len(next(iter(piece.values())))
+    rows = row_count(piece)
     return read_column(name, [value]).take(np.zeros(rows, dtype=np.intp))

@@ -33,11 +33,7 @@ def fit_surface(near: Sample, window: Window, bases: GivenBases, confounding: st
     is_additive = cubics and sample.nobs < spec.FEWEST_ROWS_FOR_LOCAL_INTERACTIONS
     combine = "additive" if is_additive else None
     conditions = rich_conditions(
-        sample,
-        cubics=cubics,
-        combine=combine,
-        confounding=confounding,
-        given=bases,
+        sample, cubics=cubics, combine=combine, confounding=confounding, given=bases
     )
     moments = accumulate(sample, conditions.sieve_with_heaps)
     if cubics and moments.sieve.controls.size:
