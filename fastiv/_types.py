@@ -14,6 +14,7 @@ Data: TypeAlias = Any
 # Whatever numpy.random.default_rng takes.
 Seed: TypeAlias = Any
 Cluster: TypeAlias = str | list[str] | tuple[str, ...] | None  # one column, or two
+PanelColumns: TypeAlias = tuple[str | None, str] | list[str] | None  # the unit and the time
 
 T = TypeVar("T")
 Later = Callable[[], T]  # a deferred result: calling it may trigger a pass over the rows

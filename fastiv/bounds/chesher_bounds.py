@@ -8,7 +8,7 @@ import pandas as pd
 from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
-from .._types import Cluster, Data, Floats
+from .._types import Cluster, Data, Floats, PanelColumns
 from ..formulas.reading import Model, read_sample, require_bracket
 from ..moments.cell_means import Cells
 from ..results.bounds_table import BoundsResult
@@ -25,6 +25,7 @@ def chesher_bounds(
     level: float = 0.95,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> BoundsResult:
     """Bound g when x = H(w, e) rises with a uniform e, and c(e) = E[u | e, w] is monotone in e.
 
@@ -33,7 +34,7 @@ def chesher_bounds(
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, weights, cluster, panel
         As for `sieve_iv`, with one discrete regressor, discrete instruments and no controls.
     contrast : (low, high), optional
         Bound the treatment effect g(high) − g(low). Without it, g(xⱼ) + c(ē) is bounded for each
@@ -61,7 +62,7 @@ def chesher_bounds(
     >>> bool(table.lower[0] <= 1.5 <= table.upper[0])
     True
     """
-    level, sample = fraction("level", level), read_sample(model, data, weights, cluster)
+    level, sample = fraction("level", level), read_sample(model, data, weights, cluster, panel)
     require_bracket(sample)
     layout = sample.layout
     if len(layout.regressors) > 1 or layout.controls or not layout.endogenous:

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError
-from .._types import Cluster, Data
+from .._types import Cluster, Data, PanelColumns
 from ..formulas.reading import Model, read_sample
 from ..moments.cell_means import Cells
 from ..results.bounds_table import BoundsResult
@@ -23,6 +23,7 @@ def manski_pepper_bounds(
     level: float = 0.95,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> BoundsResult:
     """Bound g, the mean outcome at each value of a discrete x, with no instrument.
 
@@ -33,7 +34,7 @@ def manski_pepper_bounds(
     ----------
     model : str or Arrays
         ``"y ~ x"``, or ``Arrays(y, x, None)``. To condition on a variable, pass a subsample.
-    data, weights, cluster
+    data, weights, cluster, panel
         As for `sieve_iv`.
     contrast : (low, high), optional
         Bound the average treatment effect g(high) − g(low) instead of the levels.
@@ -56,7 +57,7 @@ def manski_pepper_bounds(
     True
     """
     level = fraction("level", level)
-    sample = read_sample(model, data, weights, cluster, keep_singletons=True)
+    sample = read_sample(model, data, weights, cluster, panel, keep_singletons=True)
     names = sample.layout.regressors + sample.layout.controls
     if len(names) != 1 or sample.layout.instruments or not sample.layout.intercept:
         raise FastIVError(

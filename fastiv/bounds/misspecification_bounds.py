@@ -11,7 +11,7 @@ import pandas as pd
 from .._checks import fraction, several
 from .._config import entry_point
 from .._errors import FastIVError
-from .._types import Cluster, Data
+from .._types import Cluster, Data, PanelColumns
 from ..bases.design import Design
 from ..bases.families import Basis, BSpline
 from ..bases.linear_terms import linear_terms
@@ -63,6 +63,7 @@ def misspecification_bounds(
     instrument_basis: Basis | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> EnvelopeResult:
     """Bound g over all functions with |E[y − g(x) | w]| ≤ b that meet the restrictions.
 
@@ -71,7 +72,7 @@ def misspecification_bounds(
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, weights, cluster, panel
         As for `sieve_iv`. Controls enter the first stage linearly, and are held at their means.
     violation : float or sequence
         b, in the outcome's units. Each violation and curvature make a panel.
@@ -113,7 +114,7 @@ def misspecification_bounds(
     curvatures = [None] if curvature is None else several("curvature", curvature)
     panels = tuple(product(several("violation", violation), curvatures))
     confidence = None if level is None else fraction("level", level)
-    sample = read_curve(model, data, weights, cluster)
+    sample = read_curve(model, data, weights, cluster, panel)
     require_bracket(sample)
     shapes = read_shape(shape, sample.layout)
     sieve = _place(sample, basis, instrument_basis)

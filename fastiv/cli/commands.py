@@ -16,10 +16,10 @@ from typing import Any, NoReturn
 import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
-from ..formulas.reading import refuse_joined
 from ..formulas.syntax.parsing import parse, read_roles
 from ..sources.files.read_table import is_parquet, read_file
 from ..sources.frames import check_names
+from ..sources.sampling import Sampling
 from . import output
 from .demo import demo
 from .options import FLAGS, READING, SHOWN
@@ -161,9 +161,10 @@ def _parser() -> _Parser:
 
 
 def _columns_used(formula: str, options: dict[str, Any], view: View, known: list[str]) -> list[str]:
-    named = [options[key] for key in ("weights", "importance", "event", "unit") if key in options]
-    named += options.get("cluster", [])
-    refuse_joined(options.get("cluster", ()), known)
+    weights, cluster, panel = map(options.get, ("weights", "cluster", "panel"))
+    sampling = Sampling.named(weights, cluster, panel, known)
+    named = [options[key] for key in ("importance", "event", "unit") if key in options]
+    named += sampling.columns
     check_names(named, known)
     named += [name for name in view.columns if name in known]
     return list(dict.fromkeys([*read_roles(formula, tuple(known)).columns, *named]))
@@ -189,6 +190,8 @@ def _as_arguments(formula: str, options: dict[str, Any]) -> dict[str, Any]:
     for levels in ("quantile", "hazard"):
         if len(options.get(levels, ())) == 1:
             arguments[levels] = options[levels][0]
+    if len(options.get("panel", ())) == 1:
+        arguments["panel"] = None, *options["panel"]
     if regressors := arguments.pop("shape_in", None):
         if "shape" not in options:
             raise FastIVError("--shape-in names the regressors that have --shape; give that too.")

@@ -81,7 +81,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "cluster": {
         "metavar": "COLUMN",
         "action": "append",
-        "help": "labels for cluster-robust errors; repeat it for two-way clustering",
+        "help": "labels for cluster-robust errors, or a^b; repeat it for two-way clustering",
     },
     "combine": {"choices": ["tensor", "additive"], "help": "how several variables' bases combine"},
     "confounding": {
@@ -122,6 +122,11 @@ FLAGS: dict[str, dict[str, Any]] = {
         "help": "the regressors that enter nonparametrically",
     },
     "normalize": {"metavar": "COLUMN", "help": "the regressor whose coefficient is 1"},
+    "panel": {
+        "nargs": "+",
+        "metavar": "COLUMN",
+        "help": "the unit and the time, or for one series the time; lags then respect them",
+    },
     "penalty": {"type": value, "help": "the penalty's weight; for sieve-iv, also auto"},
     "penalty_order": {"type": int, "help": "the derivative that is penalised"},
     "points": {

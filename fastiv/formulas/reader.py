@@ -1,25 +1,28 @@
 """Read new data with the encoders and transforms of a fitted formula."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._errors import warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Memory, Source
 from ..rows.sample import Extension, needs_memory
-from ..sources.clusters import cluster_codes, stream_labels
-from ..sources.columns import Piece, as_numbers, level_codes
+from ..rows.time_order import POSITION
+from ..sources.clusters import stream_labels
+from ..sources.columns import Piece, as_numbers
 from ..sources.factors import Factor, refuse_unseen
 from ..sources.frames import check_names, column_names, read_columns
+from ..sources.panel import Panel
+from ..sources.sampling import Coding, Sampling
 from ..sources.streams import Encoded, open_stream
 from .encoding.encoders import UNSEEN, Cells, Dummies, Encoder, Product
 from .evaluation.categoricals import Orders, with_orders
 from .evaluation.evaluator import Evaluator, State
+from .evaluation.lags import IN_ORDER
 from .evaluation.scanning import Needs, store_instead
 from .syntax.expressions import SPLINES, Expression
 
@@ -29,8 +32,7 @@ class FormulaReader:
     encoders: tuple[Encoder, ...]
     state: State
     orders: Orders
-    weights: str | None
-    clusters: tuple[str, ...]
+    sampling: Sampling
     absorbed: tuple[Factor, ...]
 
     def _absorbed(self, names: tuple[str, ...]) -> list[Factor]:
@@ -45,11 +47,14 @@ class FormulaReader:
 
     def _inputs(self, names: tuple[str, ...]) -> list[str]:
         factors: list[Expression | Factor] = [*self._factors(names), *self._absorbed(names)]
-        return list(dict.fromkeys(column for factor in factors for column in factor.columns))
+        read = [column for factor in factors for column in factor.columns]
+        panel = self._panel(names)
+        return list(dict.fromkeys([*read, *(panel.columns if panel else ())]))
 
-    def _design(self, known: Container[str]) -> tuple[str, ...]:
-        """Return the names of the weight and cluster columns that are among the `known` ones."""
-        return tuple(name for name in (self.weights, *self.clusters) if name and name in known)
+    def _panel(self, names: tuple[str, ...]) -> Panel | None:
+        """Return the panel, if these columns depend on it."""
+        is_needed = any(own.words & {*IN_ORDER, "groupby"} for own in self._factors(names))
+        return self.sampling.panel if is_needed else None
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         stream = open_stream(data)
@@ -58,7 +63,8 @@ class FormulaReader:
     def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
         if open_stream(data):
             raise needs_memory("A value for each row")
-        rows = self._new_rows(read_columns(data, self._inputs(names)), names)
+        coding = Coding(Sampling(panel=self._panel(names)))
+        rows = self._new_rows(read_columns(data, self._inputs(names)), names, coding)
         columns = dict(self.block(rows, names).take(slice(None)).columns)
         refuse_unseen(self._absorbed(names), rows.piece, columns)
         return columns
@@ -70,13 +76,15 @@ class FormulaReader:
         stream = open_stream(data)
         known = stream.names if stream else column_names(data)
         further = [name for extension in extensions for name in extension.inputs]
-        inputs = list(dict.fromkeys([*self._inputs(names), *further, *self._design(known)]))
+        sampling = self.sampling.within(known)
+        inputs = list(dict.fromkeys([*self._inputs(names), *further, *sampling.columns]))
         if stream is not None:
             check_names(inputs, known)
-            labels = stream_labels(stream, [name for name in self.clusters if name in inputs])
-            return Encoded(stream, inputs, partial(self._new_piece, names, labels, extensions))
-        rows = self._new_rows(read_columns(data, inputs), names)
-        return Memory(self._extended(self.block(rows, names, with_design=True), rows, extensions))
+            coding = sampling.on_stream(stream, stream_labels(stream, sampling.labelled))
+            return Encoded(stream, inputs, partial(self._new_piece, names, coding, extensions))
+        coding = Coding(sampling)
+        rows = self._new_rows(read_columns(data, inputs), names, coding)
+        return Memory(self._extended(self.block(rows, names, coding=coding), rows, extensions))
 
     def _extended(self, block: Block, rows: Evaluator, extensions: tuple[Extension, ...]) -> Block:
         for extension in extensions:
@@ -87,11 +95,15 @@ class FormulaReader:
         moved = rows.replacing(with_orders(replaced, self.orders), self._factors(names))
         return self.block(moved, names).columns
 
-    def _new_rows(self, piece: Piece, names: tuple[str, ...]) -> Evaluator:
-        rows, factors = Evaluator(with_orders(piece, self.orders), self.state), self._factors(names)
+    def _evaluator(self, piece: Piece, coding: Coding) -> Evaluator:
+        panel = coding.panel_rows(piece)
+        return Evaluator(with_orders(piece, self.orders), self.state, panel=panel)
+
+    def _new_rows(self, piece: Piece, names: tuple[str, ...], coding: Coding) -> Evaluator:
+        rows, factors = self._evaluator(piece, coding), self._factors(names)
         if any(factor.words & SPLINES for factor in factors):  # knots span only the complete rows
-            weights = self.weights if self.weights in piece else None
-            needs = Needs(tuple(factors), self._design(piece), weights)
+            sampling = self.sampling.within(list(piece))
+            needs = Needs(tuple(factors), sampling.columns, sampling.weights)
             rows.training_rows = needs.training_rows(rows)
         for factor in factors:
             if rows.reads_other_rows(factor, but_lags=True):
@@ -102,24 +114,18 @@ class FormulaReader:
         return rows
 
     def fitted_piece(
-        self,
-        names: tuple[str, ...],
-        extra: tuple[str, ...],
-        labels: Mapping[str, pd.Index],
-        piece: Piece,
+        self, names: tuple[str, ...], extra: tuple[str, ...], coding: Coding, piece: Piece
     ) -> Block:
-        """Encode a piece of the fit's own stream. `labels` holds each cluster column's."""
-        rows = Evaluator(with_orders(piece, self.orders), self.state)
-        return self.block(rows, names, extra, with_design=True, labels=labels)
+        """Encode a piece of the fit's own stream."""
+        return self.block(self._evaluator(piece, coding), names, extra, coding=coding)
 
-    def _new_piece(self, names: Any, labels: Any, extensions: Any, piece: Piece) -> Block:
+    def _new_piece(self, names: Any, coding: Coding, extensions: Any, piece: Piece) -> Block:
         """Encode a piece of another stream, in which no factor may depend on other rows."""
-        rows = Evaluator(with_orders(piece, self.orders), self.state)
+        rows = self._evaluator(piece, coding)
         for factor in self._factors(names):
             if rows.reads_other_rows(factor):
                 raise store_instead(factor.text)
-        block = self.block(rows, names, with_design=True, labels=labels)
-        return self._extended(block, rows, extensions)
+        return self._extended(self.block(rows, names, coding=coding), rows, extensions)
 
     def block(
         self,
@@ -127,24 +133,18 @@ class FormulaReader:
         names: tuple[str, ...],
         extra: tuple[str, ...] = (),
         *,
-        with_design: bool = False,
-        labels: Mapping[str, pd.Index] | None = None,
+        coding: Coding | None = None,
         factor_codes: Mapping[str, Any] | None = None,
     ) -> Block:
         """Encode the columns `names` and `extra` of some rows as a block.
 
-        If `with_design`, the block includes any weights and clusters. A stream passes the clusters'
-        `labels`. A fit in memory passes the absorbed factors' `factor_codes`, which it found along
-        with their levels.
+        With a `coding`, the block has any weights, clusters and positions in a panel. A fit in
+        memory passes the absorbed factors' `factor_codes`, which it found along with their levels.
         """
-        piece, weights = rows.piece, None
-        if with_design and self.weights in piece:
-            weights = as_numbers(self.weights, piece[self.weights])
-        clusters = tuple(
-            level_codes(name, piece[name], labels[name]) if labels else cluster_codes(piece[name])
-            for name in self.clusters
-            if with_design and name in piece
-        )
+        piece = rows.piece
+        weight = coding.sampling.weights if coding else None
+        weights = None if weight is None else as_numbers(weight, piece[weight])
+        clusters = coding.clusters(piece, rows.panel) if coding else ()
         columns = {name: as_numbers(name, piece[name]) for name in extra}
         absorbed = self._absorbed(names)
         columns |= factor_codes or {factor.name: factor.encode(piece) for factor in absorbed}
@@ -158,6 +158,8 @@ class FormulaReader:
             built = encoder.encode(rows, codes) if isinstance(encoder, Dummies) else [codes]
             columns.update(zip(encoder.names, built, strict=True))
         block = Block({name: columns[name] for name in (*extra, *names)}, weights, clusters)
+        if coding and rows.panel:
+            block = block.with_columns({POSITION: rows.panel.positions()})
         others = (*extra, *(column for factor in absorbed for column in factor.columns))
         _settle_unseen(coded, block, rows, self._factors(names), others)
         return block

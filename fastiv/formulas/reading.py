@@ -1,20 +1,23 @@
 """Read a model and its data into a sample."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+from .._checks import integer
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
-from .._types import Cluster, Data
-from ..rows.blocks import Layout, Memory, Source
+from .._types import Cluster, Data, PanelColumns
+from ..rows.blocks import Layout, Memory, PanelFacts, Source
 from ..rows.column_statistics import binary_values
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample, needs_memory
+from ..rows.time_order import MOST_LAGS, in_time_order
 from ..sources.arrays import Arrays, read_arrays
 from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
+from ..sources.panel import Grid
+from ..sources.sampling import Coding, Sampling
 from ..sources.streams import Encoded, open_stream
 from .encoding.curve_form import assign_curve_roles
 from .encoding.level_scan import scan_levels
@@ -22,6 +25,7 @@ from .encoding.products import lone_products
 from .encoding.roles import assign_roles
 from .evaluation.scanning import Needs, Scan
 from .evaluation.transform_state import learn_transforms
+from .lint.panels import lint_lags, lint_periods
 from .lint.terms import lint_terms
 from .reader import FormulaReader
 from .syntax.parsing import EXAMPLE, Roles, parse, read_roles
@@ -35,7 +39,10 @@ def read_sample(
     data: Data | None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     *,
+    lags: int | None = None,
+    by_period: bool = False,
     extra: tuple[str, ...] = (),
     in_memory: str | None = None,
     keep_singletons: bool = False,
@@ -45,22 +52,24 @@ def read_sample(
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
-    With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
+    `lags` are those of the caller's covariance. With `by_period`, a panel's periods are the
+    clusters. With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
     Fixed effects after '|' are refused, unless the caller `absorbs` them. `whole` is for
     `read_curve`. With `is_reversed`, the regressors and the instruments change places.
     """
     if isinstance(model, Arrays):
         if data is not None or weights is not None or cluster is not None or extra:
             raise FastIVError("Arrays holds its own data, weights and clusters; pass them there.")
+        if panel is not None:
+            raise FastIVError("panel names columns, so it needs a formula and its data.")
         if model.absorb is not None and not absorbs:
             raise _cannot_absorb()
         sample = read_arrays(model, keep_singletons=keep_singletons)
-        return replace(sample, layout=reverse_sides(sample.layout)) if is_reversed else sample
+        layout = replace(sample.layout, lint=tuple(lint_lags((), lags, sample.layout, None)))
+        sample = replace(sample, layout=reverse_sides(layout) if is_reversed else layout)
+        return _for_lags(sample, lags)
     if not isinstance(model, str) or data is None:
         raise FastIVError(f"Give a formula, {EXAMPLE}, and then its data; or give fastiv.Arrays.")
-    if not isinstance(weights, str | None):
-        raise FastIVError("With a formula, weights must be the name of a column.")
-    clusters = cluster_names(cluster)
     if parse(model).absorbed and not absorbs:
         raise _cannot_absorb()
     for message in parse(model).lint.lost_powers:
@@ -69,25 +78,42 @@ def read_sample(
     if stream and in_memory:
         raise needs_memory(in_memory)
     known = stream.names if stream else column_names(data)
+    sampling = replace(Sampling.named(weights, cluster, panel, known), by_period=by_period)
     roles = read_roles(model, tuple(known))
     roles = reverse_sides(roles) if is_reversed else roles
-    design = [name for name in (weights, *clusters) if name is not None]
-    needs = Needs(roles.factors, (*extra, *design, *roles.absorbed_columns), weights)
-    refuse_joined(clusters, known)
+    needs = Needs(roles.factors, (*extra, *sampling.columns, *roles.absorbed_columns), weights)
     check_names(needs.columns, known)
 
     if stream:
         scan = Scan.of_stream(needs, stream)
     else:
-        scan = Scan.of_piece(needs, read_columns(data, needs.inputs))
+        piece = read_columns(data, needs.inputs)
+        scan = Scan.of_piece(needs, piece, Coding(sampling).panel_rows(piece))
     try:
-        return open_complete(
-            *_encode(roles, scan, clusters, extra, whole), keep_singletons=keep_singletons
-        )
+        layout, source, reader, grid = _encode(roles, scan, sampling, extra, whole)
+        if grid:
+            lint = lint_periods(roles.factors, lags, grid)
+        else:
+            lint = lint_lags(roles.factors, lags, layout, None if stream else data)
+        layout = replace(layout, lint=(*layout.lint, *lint))
+        sample = open_complete(layout, source, reader, keep_singletons=keep_singletons)
     except NoRowsLeft:
         if empty := scan.empty_columns():
             raise NoRowsLeft(f"No rows are left: {empty[0]!r} is missing in every row.") from None
         raise
+    return _for_lags(sample, lags)
+
+
+def _for_lags(sample: Sample, lags: int | None) -> Sample:
+    """Check the lags of a covariance, and put a panel's rows in the order that they need."""
+    if lags is None:
+        return sample
+    integer("lags", lags, 0, min(sample.nobs - 1, MOST_LAGS))
+    if sample.layout.by_period:
+        return sample
+    if sample.clusters:
+        raise FastIVError("Give either lags or cluster, not both.")
+    return in_time_order(sample)
 
 
 def reverse_sides(sides: Sides) -> Sides:
@@ -99,6 +125,7 @@ def read_curve(
     data: Data | None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     *,
     whole: Sequence[str] = (),
     **options: Any,
@@ -108,7 +135,7 @@ def read_curve(
     The products that are named as `whole` stay single regressors. So does one that stands alone and
     has two values, such as treated:after, which is itself a binary treatment.
     """
-    read = partial(read_sample, model, data, weights, cluster, **options)
+    read = partial(read_sample, model, data, weights, cluster, panel, **options)
     side = 2 if options.get("is_reversed") else 1
     if not (lone := lone_products(parse(model).roles[side]) if isinstance(model, str) else []):
         return read(whole=whole)
@@ -117,78 +144,68 @@ def read_curve(
     return sample if len(binary) == len(lone) else read(whole=(*whole, *binary))
 
 
-def cluster_names(cluster: Cluster) -> tuple[str, ...]:
-    if cluster is None:
-        return ()
-    names = (cluster,) if isinstance(cluster, str) else cluster
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise FastIVError("With a formula, cluster must be the name of a column, or a list of two.")
-    if not 0 < len(set(names)) <= 2:
-        raise FastIVError(f"cluster takes one column or two, not {len(names)}.")
-    return tuple(dict.fromkeys(names))
-
-
-def refuse_joined(clusters: tuple[str, ...], known: list[Any]) -> None:
-    for name in clusters:
-        if name not in known and set(re.split(r"[\s+,^]+", name)) <= set(known):
-            raise FastIVError(
-                f"There is no column {name!r}. For two ways of clustering give a list, or repeat "
-                "--cluster; for the cells of two columns, store them as one."
-            )
-
-
 def _cannot_absorb() -> FastIVError:
     return FastIVError(
         "This function cannot absorb fixed effects. Where it takes controls, write them as "
         "C(name) before the bracket. The functions that absorb them are smooth_iv, sieve_iv, "
-        "linear_iv, oliva, hausman_test, shape_test, validity_test, ill_posedness and "
-        "reduced_form."
+        "control_function, linear_iv, oliva, ill_posedness, reduced_form and all the tests."
     )
+
+
+class _Encoding(NamedTuple):
+    layout: Layout
+    source: Source
+    reader: FormulaReader
+    grid: Grid | None
 
 
 def _encode(
     roles: Roles,
     scan: Scan,
-    clusters: tuple[str, ...],
+    sampling: Sampling,
     extra: tuple[str, ...],
     whole: Sequence[str] | None,
-) -> tuple[Layout, Source, FormulaReader]:
-    weights = scan.needs.weights
+) -> _Encoding:
+    weights, clusters = sampling.weights, sampling.cluster_labels
     learn_transforms(scan)
-    labelled = list(dict.fromkeys([*clusters, *roles.absorbed_columns]))
+    labelled = list(dict.fromkeys([*sampling.labelled, *roles.absorbed_columns]))
     level_scan, labels = scan_levels(scan, roles.terms, labelled)
     if whole is None:
         layout, encoders = assign_roles(roles, level_scan, weights, clusters)
     else:
         layout, encoders = assign_curve_roles(roles, level_scan, weights, clusters, whole)
     if scan.stream:
+        coding = sampling.on_stream(scan.stream, labels)
+        grid = coding.grid
         factors = {
             Factor.of_stream(columns, scan.stream, labels): None for columns in roles.absorbed
         }
     else:
         assert scan.whole is not None
+        coding = Coding(sampling)
+        grid = scan.whole.panel.grid if scan.whole.panel else None
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
     absorbed = {factor.name: factor.columns for factor in factors}
     layout = replace(layout, absorbed=absorbed, lint=lint_terms(roles, level_scan))
+    if grid:
+        sampling = replace(sampling, panel=grid.panel)
+        facts = PanelFacts(grid.panel.unit, grid.describe(), sampling.by_period)
+        layout = replace(layout, panel=facts)
 
-    reader = FormulaReader(
-        encoders, scan.state, level_scan.orders, weights, clusters, tuple(factors)
-    )
+    reader = FormulaReader(encoders, scan.state, level_scan.orders, sampling, tuple(factors))
     names = (
         *dict.fromkeys(name for encoder in encoders for name in encoder.names),
         *layout.absorbed,
     )
     source: Source
     if scan.stream:
-        encode = partial(reader.fitted_piece, names, extra, labels)
+        encode = partial(reader.fitted_piece, names, extra, coding)
         source = Encoded(scan.stream, scan.needs.inputs, encode)
     else:
         assert scan.whole is not None
         codes = {factor.name: column for factor, column in factors.items()}
-        source = Memory(
-            reader.block(scan.whole, names, extra, with_design=True, factor_codes=codes)
-        )
-    return layout, source, reader
+        source = Memory(reader.block(scan.whole, names, extra, coding=coding, factor_codes=codes))
+    return _Encoding(layout, source, reader, grid)
 
 
 def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:

@@ -1,27 +1,27 @@
-"""The three kernel tests' statistic and null distribution (Horowitz 2011, §4.3 and A.2)."""
+"""The three kernel tests' rows, densities and regressions (Horowitz 2011, §4.3 and A.2)."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._checks import choice, fits_in_memory
 from .._errors import FastIVError
-from .._types import Cluster, Data, Floats
-from ..bases.linear_terms import Linear
-from ..bases.sieve import check_rows
+from .._types import Cluster, Data, Floats, PanelColumns
+from ..bases.linear_terms import INTERCEPT, Linear, linear_terms
+from ..bases.sieve import Sieve, centred_outcome, check_rows
 from ..diagnostics.checks import Diagnostics
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..inference.reference_laws import weighted_chi_square_tail
-from ..moments.controls import screened_controls
-from ..moments.score_covariance import ScoreCovariance
+from ..moments.controls import SMALLEST_CURVE, screened_controls
+from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
 from ..results.hypothesis import TestResult
 from ..results.reporting import check_and_report
 from ..rows.blocks import Block
-from ..rows.clusterings import signed_clusterings
+from ..rows.clusterings import nested_dummies
+from ..rows.levels import absorbed_dummies
 from ..rows.profile import FEW
 from ..rows.sample import Sample
 from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
@@ -29,33 +29,30 @@ from ..smoothing.kernel_functions import KERNELS
 from ..smoothing.kernel_sums import check_exact, leave_out_sums, sums_for
 from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, unit_weights
+from ._control_variables import Controls, control_variables, smoothed_controls
+from ._null_law import NullFit, Verdict, judge
 from ._ranks import kernels_at_nodes, mid_ranks
-from ._series_fit import SeriesFit
+from ._series_fit import SeriesFit, without_effects
 
 GAUSSIAN = KERNELS["gaussian"]
 X_NODES, Z_NODES, Z_WIDTH = 24, 4, 0.25
-# By default the controls are nonparametric if they are no more than this, and leave this many rows
-# to each cell of the discrete ones.
-MOST_SMOOTHED, ROWS_PER_CELL = 2, 50
-Controls = Literal["linear", "nonparametric"] | None
 # About this many of the null distribution's χ² weights matter, and each must be estimated.
 LEADING_WEIGHTS = 10
 
 
-def _smoothed_controls(
-    names: tuple[str, ...], cells: float, rows: int, controls: Controls, bandwidth: Bandwidth
-) -> tuple[str, ...]:
-    """Return the controls that enter nonparametrically, which is all of them or none.
-
-    `cells` is the number of cells that the discrete controls form.
-    """
-    has_bandwidth = isinstance(bandwidth, Mapping) and not set(names).isdisjoint(bandwidth)
-    if controls == "linear":
-        if has_bandwidth:
-            raise FastIVError("Linear controls are not smoothed, so they take no bandwidth.")
-        return ()
-    are_few = len(names) <= MOST_SMOOTHED and cells <= max(rows / ROWS_PER_CELL, 1)
-    return names if controls or has_bandwidth or are_few else ()
+def _checked_controls(sample: Sample) -> Linear:
+    """Return the non-redundant controls, and refuse a bracket that the fixed effects absorb."""
+    layout = sample.layout
+    if not layout.absorbed:
+        return screened_controls(sample)
+    regressors, instruments = (
+        (INTERCEPT + linear_terms(sample, names)).design
+        for names in (layout.endogenous, layout.excluded)
+    )
+    controls = linear_terms(sample, layout.controls)
+    check_rows(sample, controls.size + SMALLEST_CURVE)
+    sieve = Sieve(regressors, instruments, controls, centred_outcome(sample))
+    return accumulate(sample, sieve).sieve.controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +67,9 @@ class Setting:
     discrete: frozenset[str]
     given: dict[str, float]
     exact: bool
-    smoothed: tuple[str, ...]  # the controls that enter nonparametrically: all of them, or none
+    lags: int | None
+    control_variables: tuple[str, ...]
+    smoothed: tuple[str, ...]  # those that enter nonparametrically: all of them, or none
 
     @classmethod
     def read(
@@ -81,12 +80,28 @@ class Setting:
         *,
         weights: str | None,
         cluster: Cluster,
+        panel: PanelColumns,
+        lags: int | None,
         bandwidth: Bandwidth,
         exact: bool,
         controls: Controls,
     ) -> "Setting":
         choice("controls", controls, None, "linear", "nonparametric")
-        sample = read_sample(model, data, weights, cluster, in_memory=name)
+        read = partial(
+            read_sample,
+            model,
+            data,
+            weights,
+            cluster,
+            panel,
+            lags=lags,
+            absorbs=True,
+            in_memory=name,
+        )
+        sample = read()
+        variables = control_variables(sample.layout, sample.layout.controls)
+        if sources := tuple(own for own in variables if own not in sample.profile.extents):
+            sample = read(extra=sources)
         require_bracket(sample)
         check_exact(sample.nobs, exact)
         check_rows(sample, 10)
@@ -94,6 +109,7 @@ class Setting:
         if not layout.endogenous or not layout.excluded:
             raise FastIVError(f"{name} needs an endogenous regressor and an instrument for it.")
         names = layout.with_multipliers(layout.regressors + layout.instruments + layout.controls)
+        names += sources
         unit = unit_weights(rows)
         found = {name: mid_ranks(rows[name], unit) for name in names}
         discrete = frozenset(
@@ -107,18 +123,18 @@ class Setting:
                 "A test's bandwidth is on the scale of ranks, 0 to 1: use 0.0001 to 10."
             )
         ranks = replace(rows, columns={name: found[name][0] for name in names})
-        linear = screened_controls(sample)
-        used = layout.with_multipliers(linear.used)
+        linear = _checked_controls(sample)
+        used = control_variables(layout, linear.used)
         cells = math.prod(found[name][1] for name in used if name in discrete)
-        smoothed = _smoothed_controls(used, cells, len(rows), controls, bandwidth)
-        return cls(sample, linear, rows, ranks, unit, discrete, given, exact, smoothed)
+        smoothed = smoothed_controls(used, cells, len(rows), controls, bandwidth)
+        return cls(sample, linear, rows, ranks, unit, discrete, given, exact, lags, used, smoothed)
 
     @property
     def exogenous(self) -> tuple[str, ...]:
         """Return the names of the exogenous variables that are smoothed over: the paper's z."""
         layout = self.sample.layout
         shared = tuple(name for name in layout.regressors if name in layout.instruments)
-        return layout.with_multipliers(shared) + self.smoothed
+        return tuple(dict.fromkeys(layout.with_multipliers(shared) + self.smoothed))
 
     @property
     def has_linear_controls(self) -> bool:
@@ -128,14 +144,14 @@ class Setting:
         return SeriesFit.of(self.sample, self.rows, self.controls.design, names, self.discrete)
 
     def _residualised_ranks(self) -> Block:
-        """Return the ranks, after partialling out any linear controls.
+        """Return the ranks, after partialling out any linear controls and fixed effects.
 
         Only the continuous regressors and instruments are residualised. Their density then shows
         how the two move together given the controls.
         """
         layout = self.sample.layout
         names = [name for name in layout.endogenous + layout.excluded if name not in self.discrete]
-        if not self.has_linear_controls or not names:
+        if not (self.has_linear_controls or layout.absorbed) or not names:
             return self.ranks
         centred = np.column_stack([self.rows[name] - self.sample.mean(name) for name in names])
         pairs = zip(names, self.series(()).residualise(centred).T, strict=True)
@@ -145,10 +161,23 @@ class Setting:
             {n: mid_ranks(v, self.weights)[0] for n, v in rounded.items()}
         )
 
-    @property
+    def within(self, values: Floats) -> Floats:
+        return without_effects(self.sample, self.rows, values)
+
+    @cached_property
     def outcome(self) -> Floats:
+        """The outcome, less its mean and any fixed effects."""
         name = self.sample.layout.outcome
-        return self.rows[name] - self.sample.mean(name)
+        return self.within(self.rows[name][:, None] - self.sample.mean(name))[:, 0]
+
+    def unshrunk(self, residuals: Floats, functions: int) -> Floats:
+        """Scale residuals up for the degrees of freedom that a fit's `functions` and effects take.
+
+        Dummies within clusters take none.
+        """
+        sample = self.sample
+        spent = functions + absorbed_dummies(sample) - nested_dummies(sample, self.controls.owners)
+        return residuals * np.sqrt(sample.nobs / (sample.nobs - max(spent, 0)))
 
     def _product(
         self, ranks: Block, names: Sequence[str], target: Floats, degree: int = 0
@@ -206,53 +235,32 @@ class Setting:
         sums = sums_for(narrow, self.ranks.columns, self.exact)
         return Smoother.of(sums, self.ranks, 1, leave_out=True, boundary=boundary)
 
-    def test(
-        self,
-        title: str,
-        null: str,
-        residuals: Floats,
-        correct: Callable[[Floats], Floats],
-        *,
-        errors: Floats | None = None,
-        ranks: Block | None = None,
-    ) -> TestResult:
-        """Run the test whose statistic is the mean over nodes of (n^(−1/2) Σ uᵢFᵢ)².
+    def judge(self, fit: NullFit, functions: Floats) -> Verdict:
+        return judge(fit, functions, self.rows, self.weights, self.lags)
 
-        `correct` adjusts F for the estimation of the null model. `errors` replace the residuals in
-        the null distribution, if the residuals are noisier than u is. `ranks` replace the plain
-        ranks in F.
-        """
+    def test(self, title: str, null: str, fit: NullFit, ranks: Block | None = None) -> TestResult:
+        """Run the test. `ranks` replace the plain ranks in F."""
         sample = self.sample
         densities, widths = self.densities(ranks or self.ranks)
-        if np.abs(residuals).max() <= 1e-9 * np.abs(self.outcome).max():
+        if np.abs(fit.residuals).max() <= 1e-9 * np.abs(self.outcome).max():
             raise FastIVError("The null model fits the outcome exactly; there is nothing to test.")
-        scale = self.weights / np.sqrt(densities.size)
-        statistic = float(np.sum((residuals * scale @ densities) ** 2))
-        scores = correct(densities)
-        scores *= ((residuals if errors is None else errors) * scale)[:, None]
-        sums = [
-            np.column_stack([np.bincount(codes, column) for column in scores.T])
-            for codes, _ in signed_clusterings(self.rows.clusters)
-        ]
-        # Two ways of clustering can give negative eigenvalues, which the null distribution omits.
-        covariance = ScoreCovariance(tuple(own.T @ own for own in sums or [scores])).signed()
-        pvalue = weighted_chi_square_tail(statistic, np.linalg.eigvalsh(covariance))
+        statistic, pvalue = self.judge(fit, densities)
         kind = "nonparametric" if self.smoothed else "linear"
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
         about = check_and_report(
             title,
             sample,
-            Diagnostics(LEADING_WEIGHTS),
+            Diagnostics(LEADING_WEIGHTS, lags=self.lags, corrected=True),
             ("Controls", kind if self.controls.size else ""),
             ("Bandwidths", listed and f"{listed} (ranks)"),
-            covariance=covariance_label(sample),
+            covariance=covariance_label(sample, self.lags),
         )
         return TestResult.of(about, null, statistic, pvalue, nobs=sample.nobs, bandwidth=widths)
 
     def test_regression(
         self, title: str, null: str, names: Sequence[str], boundary: bool
     ) -> TestResult:
-        """Test the null that g is the regression on `names`, plus any linear controls.
+        """Test the null that g is the regression on `names`, plus linear controls and effects.
 
         With P a series fit and S the kernel smoother, u = (I − S)(I − P) y, and F is corrected by
         the transpose of that. S alone is biased at the ends of the ranks, wherever a variable has
@@ -261,10 +269,10 @@ class Setting:
         outcome, series = self.outcome, self.series(names)
         check_rows(self.sample, series.rank)
         rest = series.residualise(outcome)
-        errors = rest * np.sqrt(len(rest) / (len(rest) - series.rank + 1))
+        errors = self.unshrunk(rest, series.rank - 1)
         if not names:
-            ranks = self._residualised_ranks()
-            return self.test(title, null, rest, series.residualise, errors=errors, ranks=ranks)
+            fit = NullFit(rest, errors, series.residualise)
+            return self.test(title, null, fit, self._residualised_ranks())
         smoother = self.regression(names, boundary)
         used = smoother.fit.supported(smoother.mass)  # a row with no neighbour has no residual
 
@@ -280,5 +288,5 @@ class Setting:
             )
         residuals = (rest - smoother(rest)) * used
         return self.test(
-            title, null, residuals, correct, errors=errors, ranks=self._residualised_ranks()
+            title, null, NullFit(residuals, errors, correct), self._residualised_ranks()
         )

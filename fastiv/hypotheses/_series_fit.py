@@ -6,11 +6,14 @@ from itertools import combinations
 
 import numpy as np
 
+from fastiv_ext import kernels
+
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Design
 from ..bases.families import BSpline
 from ..bases.placing import indicator_axis, place
+from ..moments.fixed_effects.effects import effects_of, residualised
 from ..moments.gram import cross, mean_products
 from ..moments.scores import ONE, dense_design, dense_scores
 from ..rows.blocks import Block, slices
@@ -23,8 +26,9 @@ ROWS_PER_FUNCTION, MOST_FUNCTIONS = 8, 600  # for the products of pairs
 
 @dataclass(frozen=True, eq=False)
 class SeriesFit:
+    sample: Sample
     rows: Block
-    design: Design
+    design: Design  # with any fixed effects partialled out
     root: Floats  # design @ root is orthonormal, under the rows' own weights
 
     @classmethod
@@ -36,10 +40,10 @@ class SeriesFit:
         names: Sequence[str],
         discrete: Collection[str],
     ) -> "SeriesFit":
-        """Set up the regression on `linear` and on a cubic spline in each of `names`.
+        """Set up the regression on `linear`, any fixed effects and a spline in each of `names`.
 
-        The splines have n^(1/4) segments, and each pair of variables adds the products of their
-        cubics. A discrete variable enters as dummies.
+        The cubic splines have n^(1/4) segments, and each pair of variables adds the products of
+        their cubics. A discrete variable enters as dummies.
         """
 
         def axis(name: str, segments: int) -> Axis:
@@ -53,7 +57,8 @@ class SeriesFit:
             size = design.size + first.size * second.size
             if size <= min(len(rows) / ROWS_PER_FUNCTION, MOST_FUNCTIONS):
                 design += Design.of((first, second))
-        return cls(rows, design, whiten(mean_products(sample, design) * sample.weight))
+        root = whiten(mean_products(sample, design) * sample.weight)
+        return cls(sample, rows, residualised(sample, design), root)
 
     @property
     def rank(self) -> int:
@@ -63,6 +68,7 @@ class SeriesFit:
         """Return the regression's residuals for a vector, or for each column of a matrix."""
         if values.ndim == 1:
             return self.residualise(values[:, None])[:, 0]
+        values = without_effects(self.sample, self.rows, values)
         columns, result = dense_design(values.shape[1]), np.empty(values.shape)
 
         def products(part: slice) -> Floats:
@@ -78,3 +84,16 @@ class SeriesFit:
 
         sum_over(subtract, parts)
         return result
+
+
+def without_effects(sample: Sample, rows: Block, values: Floats) -> Floats:
+    """Partial any fixed effects out of each column of `values`, and keep its mean."""
+    if not sample.layout.absorbed:
+        return values
+    effects = effects_of(
+        sample.with_rows(dense_scores(rows, values)), dense_design(values.shape[1])
+    )
+    within = np.array(values, order="C")
+    for name, table in effects.tables.items():
+        kernels.subtract_by_group(within, np.ascontiguousarray(table), rows[name])
+    return within

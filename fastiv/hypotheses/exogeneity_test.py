@@ -3,7 +3,7 @@
 from typing import Literal
 
 from .._config import entry_point
-from .._types import Cluster, Data
+from .._types import Cluster, Data, PanelColumns
 from ..formulas.reading import Model
 from ..results.hypothesis import TestResult
 from ..smoothing.bandwidths import Bandwidth
@@ -18,8 +18,10 @@ def exogeneity_test(
     controls: Literal["linear", "nonparametric"] | None = None,
     bandwidth: Bandwidth = None,
     exact: bool = False,
+    lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> TestResult:
     """Test that g(x, z) = E[y | x, z], where the controls are the exogenous z.
 
@@ -27,7 +29,7 @@ def exogeneity_test(
 
     Parameters
     ----------
-    model, data, controls, bandwidth, exact, weights, cluster
+    model, data, controls, bandwidth, exact, lags, weights, cluster, panel
         As for `parametric_test`.
 
     Returns
@@ -50,6 +52,8 @@ def exogeneity_test(
         data,
         weights=weights,
         cluster=cluster,
+        panel=panel,
+        lags=lags,
         bandwidth=bandwidth,
         exact=exact,
         controls=controls,

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import choice
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
-from .._types import Cluster, Data, Floats
+from .._types import Cluster, Data, Floats, PanelColumns
 from ..bases.families import Basis
 from ..diagnostics.checks import Diagnostics
 from ..diagnostics.first_stage import linear_stage, oliva_stage
@@ -37,20 +37,22 @@ def hausman_test(
     basis: Basis | None = None,
     instrument_basis: Basis | None = None,
     penalty: float | None = None,
+    lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> TestResult:
     """Test exogeneity by adding the first-stage residuals to the least-squares regression.
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, lags, weights, cluster, panel
         As for `sieve_iv`.
     against : "oliva" or "2sls"
         The first stage's instrument. With "oliva" the test stays valid when g is not linear;
         "2sls" is the classical test.
     cov : "robust" or "classical"
-        With clusters or weights, the robust one is taken under the null.
+        With clusters, lags or weights, the robust one is taken under the null.
     basis, instrument_basis, penalty
         As for `oliva`.
 
@@ -73,10 +75,10 @@ def hausman_test(
     classical = choice("cov", cov, "robust", "classical") == "classical"
     if not robust and any(option is not None for option in (basis, instrument_basis, penalty)):
         raise FastIVError("basis, instrument_basis and penalty belong to against='oliva'.")
-    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    sample = read_sample(model, data, weights, cluster, panel, lags=lags, absorbs=True)
     require_bracket(sample, nonparametric=robust)
-    if classical and sample.clusters:
-        raise FastIVError("cov='classical' does not go with clusters.")
+    if classical and (sample.clusters or lags):
+        raise FastIVError("cov='classical' does not go with clusters or lags.")
     if robust:
         fit = two_step(sample, basis, instrument_basis, penalty)
         span, instruments, stage = fit.span, fit.instrument, oliva_stage(sample, fit)
@@ -102,7 +104,7 @@ def hausman_test(
     if variance <= 1e-13 * span.products(span.outcome, span.outcome):
         raise FastIVError("The regression fits the outcome exactly; there is nothing to test.")
 
-    if not classical and (sample.clusters or sample.layout.weights):
+    if not classical and (sample.clusters or lags or sample.layout.weights):
         # Use the residuals under the null: a few high-leverage clusters or rows would otherwise
         # dominate the added terms' fit, which shrinks their own residuals.
         error = error + added @ slopes
@@ -114,12 +116,12 @@ def hausman_test(
 
     count = len(slopes)
     strength = start_strength(
-        sample, stage, None, classical_covariance(sample, stage) if classical else None
+        sample, stage, lags, classical_covariance(sample, stage) if classical else None
     )
     covariance = (
         variance / sample.nobs * np.eye(count)
         if classical
-        else row_covariance(sample, count, scores)
+        else row_covariance(sample, count, scores, lags)
     )
     root = whiten(covariance)
     statistic = float(np.sum((slopes @ root) ** 2))
@@ -127,7 +129,7 @@ def hausman_test(
         "Robust Hausman test" if robust else "Classical Hausman test",
         sample,
         Diagnostics(span.linear.size + count, strength(), warnings=(warning,)),
-        covariance="classical" if classical else covariance_label(sample),
+        covariance="classical" if classical else covariance_label(sample, lags),
     )
     null = sample.layout.exogeneity
     df = root.shape[1]

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from .._config import entry_point
-from .._types import Cluster, Data
+from .._types import Cluster, Data, PanelColumns
 from ..formulas.reading import Model
 from ..results.hypothesis import TestResult
 from ..smoothing.bandwidths import Bandwidth
@@ -18,8 +18,10 @@ def no_effect_test(
     controls: Literal["linear", "nonparametric"] | None = None,
     bandwidth: Bandwidth = None,
     exact: bool = False,
+    lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> TestResult:
     """Test that g(x, z) does not depend on x, where the controls are the exogenous z.
 
@@ -28,7 +30,7 @@ def no_effect_test(
 
     Parameters
     ----------
-    model, data, controls, bandwidth, exact, weights, cluster
+    model, data, controls, bandwidth, exact, lags, weights, cluster, panel
         As for `parametric_test`.
 
     Returns
@@ -51,6 +53,8 @@ def no_effect_test(
         data,
         weights=weights,
         cluster=cluster,
+        panel=panel,
+        lags=lags,
         bandwidth=bandwidth,
         exact=exact,
         controls=controls,

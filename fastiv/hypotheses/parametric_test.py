@@ -1,23 +1,28 @@
 """A parametric model against a nonparametric alternative."""
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
-from typing import Any, Literal, NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
-from .._checks import fits_in_memory, integer, numbers
+from .._checks import integer
 from .._config import entry_point
-from .._errors import FastIVError, IdentificationError, warn
-from .._types import Cluster, Data, Floats
-from ..bases.linear_terms import linear_terms
+from .._errors import FastIVError, IdentificationError
+from .._types import Cluster, Data, Floats, PanelColumns
 from ..formulas.reading import Model
+from ..inference.reference_laws import describe_pvalue
 from ..results.hypothesis import TestResult
 from ..smoothing.bandwidths import Bandwidth
-from ..solvers.gauss_newton import least_squares, left_inverse
-from ..solvers.whitening import whiten
 from ._integrated_statistic import Setting
+from ._null_law import NullFit
+from ._parametric_fit import fit_given_form, fit_polynomial
+from ._ranks import kernels_at_nodes
 
+TITLE = "Test of a parametric form"
+PARTS_BELOW = 0.1  # the p-value under which the null's two parts are tested apart
+NODES, WIDTH = 8, 0.12  # of the Gaussian bumps in a control's ranks
 FORMS = {0: "constant", 1: "linear", 2: "quadratic", 3: "cubic"}
 
 
@@ -32,14 +37,16 @@ def parametric_test(
     controls: Literal["linear", "nonparametric"] | None = None,
     bandwidth: Bandwidth = None,
     exact: bool = False,
+    lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> TestResult:
     """Test that g(x, z) = G(x, z, θ) for some θ, without estimating g.
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, lags, weights, cluster, panel
         As for `sieve_iv`, with the data in memory. The controls are the exogenous z.
     degree : int, optional
         G is a polynomial of this degree in x, by default 1, plus linear terms in z.
@@ -59,6 +66,8 @@ def parametric_test(
     Returns
     -------
     TestResult
+        With controls and a p-value under 0.1, its `parts` say whether the polynomial fails, or the
+        controls' form.
 
     References
     ----------
@@ -81,167 +90,60 @@ def parametric_test(
         data,
         weights=weights,
         cluster=cluster,
+        panel=panel,
+        lags=lags,
         bandwidth=bandwidth,
         exact=exact,
         controls=controls,
     )
-    fit = _polynomial(setting, degree) if null is None else _given_form(setting, null, start)
-    _check_testable(setting, fit.jacobian.shape[1])
-    shares = setting.weights / len(setting.rows)
-
-    def correct(densities: Floats) -> Floats:
-        """Correct F for the estimation of θ: F − z influence′ mean(jacobian × F)."""
-        densities -= fit.instruments @ (fit.influence.T @ (fit.jacobian.T * shares @ densities))
-        return densities
-
-    return setting.test("Test of a parametric form", fit.description, fit.residuals, correct)
-
-
-class _NullFit(NamedTuple):
-    description: str
-    residuals: Floats
-    jacobian: Floats  # rows × parameters
-    instruments: Floats  # z
-    influence: Floats  # the error in θ is this times the mean of z × u
-
-
-def _controls(setting: Setting) -> Floats:
-    terms, rows = setting.controls, setting.rows
-    return terms.design.dot(rows, np.eye(terms.size)) if terms.size else np.empty((len(rows), 0))
-
-
-def _polynomial(setting: Setting, degree: int) -> _NullFit:
-    sample, rows, layout = setting.sample, setting.rows, setting.sample.layout
-    if set(layout.regressors) & set(layout.levels):
-        raise FastIVError(
-            "A polynomial needs numeric regressors; for categories, give null and start."
+    if null is not None:
+        return setting.test(
+            TITLE, "g has the given parametric form", fit_given_form(setting, null, start)
         )
-    shares, linear = setting.weights / len(rows), _controls(setting)
-    x = [(rows[n] - sample.mean(n)) / np.ptp(sample.range(n)) for n in layout.regressors]
-    jacobian = np.hstack([_monomials(x, degree), linear])
-    instruments = _instruments(setting, linear, layout.instruments, jacobian.shape[1], degree)
-    influence = _influence(instruments.T * shares @ jacobian)
-    theta = influence @ (shares * setting.outcome @ instruments)
+    layout, fit = setting.sample.layout, fit_polynomial(setting, degree)
     form = FORMS.get(degree, f"a polynomial of degree {degree}")
-    description = f"g is {form} in {', '.join(layout.regressors)}"
-    if setting.controls.size:
-        description += f", plus linear terms in {', '.join(setting.controls.used)}"
-    return _NullFit(
-        description, setting.outcome - jacobian @ theta, jacobian, instruments, influence
+    claim = f"g is {form} in {', '.join(layout.regressors)}"
+    controls_claim = f", plus linear terms in {', '.join(setting.controls.used)}"
+    result = setting.test(TITLE, claim + controls_claim * bool(setting.controls.size), fit)
+    free = _misspecifiable(setting)
+    if result.pvalue >= PARTS_BELOW or not free:
+        return result
+    with suppress(IdentificationError):  # too few rows to leave the controls free
+        return _with_parts(result, setting, fit, fit_polynomial(setting, degree, free), claim)
+    return result
+
+
+def _misspecifiable(setting: Setting) -> tuple[str, ...]:
+    """Return the controls' variables in which linear terms may be the wrong form."""
+    layout, ranks = setting.sample.layout, setting.ranks
+    names = [name for name in setting.control_variables if name not in layout.regressors]
+    if len(setting.smoothed) > 1:  # they may also interact
+        return tuple(names)
+    return tuple(n for n in names if n not in layout.levels and len(np.unique(ranks[n])) > 2)
+
+
+def _with_parts(
+    result: TestResult, setting: Setting, fit: NullFit, free_fit: NullFit, claim: str
+) -> TestResult:
+    """Test the curve with the controls' form left free, and then that form alone."""
+    free = _misspecifiable(setting)
+    groups = [free] if setting.smoothed else [(name,) for name in free]
+    bumps = [
+        kernels_at_nodes(setting.ranks, dict.fromkeys(own, WIDTH * len(own)), NODES * len(own) ** 2)
+        for own in groups
+    ]
+    parts = {
+        "curve": setting.judge(free_fit, setting.densities(setting.ranks)[0]).pvalue,
+        "controls": setting.judge(fit, np.hstack(bumps)).pvalue,
+    }
+    listed = ", ".join(free)
+    verdicts = {part: "reject" if p < 0.05 else "do not reject" for part, p in parts.items()}
+    notes = (
+        f"With smooth functions of {listed} in place of the controls' terms, the data "
+        f"{verdicts['curve']} that {claim} ({describe_pvalue(parts['curve'])}).",
+        f"They {verdicts['controls']} the form in which {listed} is written "
+        f"({describe_pvalue(parts['controls'])}).",
     )
-
-
-def _given_form(setting: Setting, null: Callable[..., Any], start: Any) -> _NullFit:
-    layout, shares = setting.sample.layout, setting.weights / len(setting.rows)
-    theta = np.array(numbers("start", start)).ravel()
-    names = layout.with_multipliers(layout.instruments + layout.controls)
-    instruments = _instruments(setting, _controls(setting), names, len(theta), 1)
-    residuals, jacobian = _fit_function(setting, null, theta, instruments)
-    influence = _influence(instruments.T * shares @ jacobian)
-    return _NullFit("g has the given parametric form", residuals, jacobian, instruments, influence)
-
-
-def _check_testable(setting: Setting, parameters: int) -> None:
-    """Refuse a just-identified null. Discrete instruments give only one moment for each cell."""
-    layout = setting.sample.layout
-    names = layout.excluded + setting.exogenous
-    if not set(names) <= setting.discrete:
-        return
-    cells = len(np.unique(np.column_stack([setting.ranks[name] for name in names]), axis=0))
-    if cells + setting.has_linear_controls * setting.controls.size <= parameters:
-        raise IdentificationError(
-            f"The null model is just identified: {', '.join(names)} has {cells} values, and the "
-            "model can meet the moment of each. There is nothing to test; use a smaller model, or "
-            "more instruments."
-        )
-
-
-def _monomials(columns: list[Floats], degree: int) -> Floats:
-    powers = [p for d in range(degree + 1) for p in combinations_with_replacement(columns, d)]
-    fits_in_memory(len(columns[0]) * len(powers), "The null model", "Use a lower degree.", 1 << 26)
-    return np.column_stack(
-        [np.prod([np.ones(len(columns[0])), *power], axis=0) for power in powers]
-    )
-
-
-def _instruments(
-    setting: Setting, linear: Floats, names: tuple[str, ...], needed: int, degree: int
-) -> Floats:
-    """Return orthonormal instruments: the controls, and polynomials in the ranks.
-
-    The degree is raised until there are more columns than the `needed` parameters.
-    """
-    ranks, shares = [2 * setting.ranks[name] - 1 for name in names], setting.weights / len(linear)
-    for order in range(degree + 1, degree + needed + 2):
-        columns = np.hstack([_monomials(ranks, order), linear])
-        if columns.shape[1] > needed:
-            break
-    root = whiten(columns.T * shares @ columns)
-    if not needed <= root.shape[1] < len(columns):
-        raise IdentificationError(
-            f"The null model has {needed} parameters, which these instruments and rows cannot "
-            "determine. Test a smaller one."
-        )
-    return columns @ root
-
-
-def _influence(jacobian: Floats) -> Floats:
-    inverse = left_inverse(jacobian)
-    if inverse is None:
-        raise IdentificationError("The instruments do not determine the null model's parameters.")
-    return inverse
-
-
-def _control_columns(setting: Setting) -> list[Floats]:
-    """Return the controls as the user's null function receives them.
-
-    A plain category comes as its codes. It comes as dummies if it has options, or if the controls
-    include interactions.
-    """
-    layout, columns = setting.sample.layout, []
-    interact = any(":" in name for name in layout.controls)
-    for name in layout.controls:
-        if name in layout.categories and (interact or "," in name):
-            linear = linear_terms(setting.sample, (name,))
-            columns.append(linear.design.dot(setting.rows, np.diag(1 / linear.scales)))
-        else:
-            columns.append(setting.rows[name])
-    return columns
-
-
-def _fit_function(
-    setting: Setting, null: Any, start: Floats, instruments: Floats
-) -> tuple[Floats, Floats]:
-    """Fit the user's G by GMM, and return the residuals and G's Jacobian at the estimate."""
-    layout, rows = setting.sample.layout, setting.rows
-    x = np.squeeze(np.column_stack([rows[name] for name in layout.regressors]))
-    z = np.squeeze(np.column_stack(_control_columns(setting))) if layout.controls else None
-    outcome, weighted = rows[layout.outcome], instruments.T * setting.weights / len(rows)
-
-    def fitted(theta: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            values = np.asarray(null(x, z, theta), dtype=float)
-        if values.shape not in ((), outcome.shape):
-            raise FastIVError(
-                f"null must return one number for each row, not shape {values.shape}."
-            )
-        return np.where(np.abs(values) < 1e150, values, np.nan) + np.zeros(len(rows))
-
-    def derivatives(theta: Floats) -> Floats:
-        steps = np.diag(1e-5 * (np.abs(theta) + 1e-2 * (np.abs(theta).max() or 1)))
-        return np.column_stack(
-            [(fitted(theta + s) - fitted(theta - s)) / (2 * s.sum()) for s in steps]
-        )
-
-    if not len(start) or np.isnan(fitted(start)).any():
-        raise FastIVError("null must give finite values at start.")
-    noise = 1e-6 * np.mean(setting.outcome**2) / len(rows)
-    found = least_squares(
-        lambda theta: (weighted @ (fitted(theta) - outcome), weighted @ derivatives(theta)),
-        start,
-        noise,
-        len(rows),
-    )
-    if not found.converged:
-        warn("The fit of the null model did not converge; try other starting values.")
-    return outcome - fitted(found.point), derivatives(found.point)
+    first, *others = result._about.notes
+    about = replace(result._about, notes=(first, *notes, *others))
+    return replace(result, parts=parts, _about=about)

@@ -8,7 +8,7 @@ from scipy.linalg import orth
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._matrices import block_diag
-from .._types import Cluster, Data, Floats, Seed
+from .._types import Cluster, Data, Floats, PanelColumns, Seed
 from ..bases.axis import Axis
 from ..diagnostics.checks import Diagnostics, alphabetical_order
 from ..diagnostics.first_stage import sieve_stage
@@ -43,8 +43,10 @@ def shape_test(
     data: Data | None = None,
     *,
     shape: Shape,
+    lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> TestResult:
@@ -56,7 +58,7 @@ def shape_test(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, lags, weights, cluster, panel, draws, rng
         As for `sieve_iv`. With several regressors, the null is that g is a sum of terms that each
         have the shape.
     shape : "increasing", "decreasing", "convex" or "concave"
@@ -79,7 +81,10 @@ def shape_test(
     >>> fi.shape_test("y ~ [x ~ w]", data, shape="concave", rng=0).pvalue < 0.05
     False
     """
-    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster, absorbs=True)
+    plan, sample = (
+        Draws.of(draws, rng),
+        read_sample(model, data, weights, cluster, panel, lags=lags, absorbs=True),
+    )
     require_bracket(sample)
     if not (shapes := read_shape(shape, sample.layout)):
         raise FastIVError(f"shape must name one of {', '.join(SHAPES)}.")
@@ -97,7 +102,7 @@ def shape_test(
     )
     pieces = np.hstack([design.lift(a.name, _pieces(a, shapes[a.name])) for a in design.axes])
     _check_testable(sample, partialled, shapes)
-    strength = start_strength(sample, sieve_stage(sample, moments))
+    strength = start_strength(sample, sieve_stage(sample, moments), lags)
 
     partialled = _with_smooth_exogenous(sample, partialled)
     sizes = _sizes(sample, partialled)
@@ -107,8 +112,8 @@ def shape_test(
         curve = curve if _is_curvature(shapes) else _shaped(partialled, pieces, curve)
     variance = partialled.residual_variance(curve)
     coefficients = partialled.coefficients(curve)
-    covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, None)
-    if not sample.clusters:  # heavy tails leave it resting on a few rows
+    covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, lags)
+    if not (sample.clusters or lags):  # heavy tails leave it resting on a few rows
         correction = covariance.correction * student_factor(covariance.effective_df)
         covariance = replace(covariance, correction=correction)
     cone = Cone(
@@ -132,7 +137,7 @@ def shape_test(
         ),
         ("Draws", f"{plan.count:,}"),
         notes=[NOTE] if verdict.pvalue < 0.05 and sample.layout.excluded else [],
-        covariance=covariance_label(sample),
+        covariance=covariance_label(sample, lags),
     )
     null = _in_words(shapes, sample.layout)
     return TestResult.of(about, null, verdict.statistic, verdict.pvalue, nobs=sample.nobs)

@@ -8,7 +8,7 @@ import numpy as np
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._matrices import block_diag
-from .._types import Cluster, Data, Floats
+from .._types import Cluster, Data, Floats, PanelColumns
 from ..bases.families import Basis, BSpline, Family, Indicator
 from ..bases.linear_terms import linear_terms
 from ..bases.sieve import (
@@ -50,8 +50,10 @@ def validity_test(
     *,
     basis: Basis | None = None,
     instrument_basis: Basis | None = None,
+    lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> TestResult:
     """Test the overidentifying restrictions: that some smooth g has E[y − g(x) − c′γ | w] = 0.
 
@@ -61,7 +63,7 @@ def validity_test(
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, lags, weights, cluster, panel
         As for `sieve_iv`.
     basis, instrument_basis : optional
         By default the fit has `smooth_iv`'s bases and prior. With either, it is two-stage least
@@ -84,13 +86,15 @@ def validity_test(
     >>> fi.validity_test("y ~ [x ~ w]", invalid).pvalue < 0.05
     True
     """
-    sample = read_curve(model, data, weights, cluster, absorbs=True)
+    sample = read_curve(model, data, weights, cluster, panel, lags=lags, absorbs=True)
     require_bracket(sample)
     if basis is None and instrument_basis is None:
-        found = _under_prior(sample)
+        found = _under_prior(sample, lags)
     else:
-        found = _on_sieve(sample, QUANTILE_SPLINE if basis is None else basis, instrument_basis)
-    covariance = covariance_label(sample)
+        found = _on_sieve(
+            sample, QUANTILE_SPLINE if basis is None else basis, instrument_basis, lags
+        )
+    covariance = covariance_label(sample, lags)
     warnings = (*found.diagnostics.warnings, _narrow_rejection(sample, found.pvalue))
     diagnostics = replace(found.diagnostics, warnings=warnings)
     about = check_and_report(
@@ -108,7 +112,7 @@ class _Tested(NamedTuple):
     df: float | None = None
 
 
-def _under_prior(sample: Sample) -> _Tested:
+def _under_prior(sample: Sample, lags: int | None) -> _Tested:
     measured = measure(sample, rich_conditions(sample), all_instruments=True)
     moments = measured.moments
     # A cubic in each regressor could meet so few moments, whatever they are.
@@ -116,8 +120,8 @@ def _under_prior(sample: Sample) -> _Tested:
     cubic_parameters = sum(min(axis.size, SMALLEST_CURVE) - 1 for axis in axes)
     if axes and measured.problem.moments.excluded <= cubic_parameters:
         raise _nothing_to_spare()
-    strength = start_strength(sample, sieve_stage(sample, moments))
-    fit = measured.fit()
+    strength = start_strength(sample, sieve_stage(sample, moments), lags)
+    fit = measured.fit(lags)
     count, parameters = fit.statistics.moment_count, fit.statistics.effective_parameters
     assert isinstance(fit.estimate, Estimate)
     test = fit.estimate.overidentification(conservative=False)
@@ -168,7 +172,9 @@ def _check_inexact(moments: Moments, coefficients: Floats) -> None:
         raise FastIVError("The model fits the outcome exactly; there is nothing to test.")
 
 
-def _on_sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> _Tested:
+def _on_sieve(
+    sample: Sample, basis: Basis, instrument_basis: Basis | None, lags: int | None
+) -> _Tested:
     controls = linear_terms(sample, sample.layout.controls)
     segments = slow_growth(sample.sampling_units) if len(sample.layout.instruments) == 1 else 1
     # Half the usual segments for the instruments: many moments make the test conservative.
@@ -193,14 +199,14 @@ def _on_sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> _
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
     remainder = whitener.T - whitener.T @ moments.cross @ solution.influence @ coarse.T
     covariance = (
-        moment_covariance(sample, moments.sieve, solution.coefficients).of(remainder).matrix()
+        moment_covariance(sample, moments.sieve, solution.coefficients, lags).of(remainder).matrix()
     )
     statistic = sample.nobs * float(residual_moments @ residual_moments)
     pvalue = weighted_chi_square_tail(statistic, sample.nobs * np.linalg.eigvalsh(covariance))
     stage = sieve_stage(sample, moments)
     stage = replace(stage, classical=sieve_stage(sample, solution.moments).classical)
     facts = ("Basis", describe(sieve.regressors)), ("Tested against", describe(finer))
-    return _Tested(statistic, pvalue, Diagnostics(whitener.shape[1], stage), facts)
+    return _Tested(statistic, pvalue, Diagnostics(whitener.shape[1], stage, lags=lags), facts)
 
 
 def _doubled(family: Family) -> Family:

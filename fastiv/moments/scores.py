@@ -1,7 +1,7 @@
 """The score pass: the covariance of a sum over independent rows, clusters or a time series."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -9,17 +9,17 @@ import numpy as np
 
 from fastiv_ext import kernels
 
-from .._checks import MAX_ENTRIES, fits_in_memory, integer
-from .._errors import FastIVError
+from .._checks import MAX_ENTRIES, fits_in_memory
 from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
-from ..rows.blocks import Block, Memory, slices
+from ..rows.blocks import Block, slices
 from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
 from ..rows.pool import add, sum_over
 from ..rows.sample import Sample
+from ..rows.time_order import POSITION
 from .score_covariance import ScoreCovariance
-from .serial_scores import Serial
+from .serial_scores import Serial, bartlett_sum
 
 ONE = Design.of(Column(None))
 SMALL = 1 << 20  # numbers that each block may return without thought for memory
@@ -29,20 +29,17 @@ MOST_HELD = 2 * MAX_ENTRIES  # of all the clusters' scores together
 Factors = Callable[[Block], tuple[Block, Sequence[Floats]]]
 
 
-def check_lags(sample: Sample, lags: int | None) -> None:
-    if lags is not None:
-        integer("lags", lags, 0, min(sample.nobs - 1, 1000))
-        if sample.clusters:
-            raise FastIVError("Give either lags or cluster, not both.")
-
-
 def covariance_label(sample: Sample, lags: int | None = None) -> str:
+    panel = sample.layout.panel
+    if sample.layout.by_period:
+        return f"Driscoll–Kraay (Bartlett, {lags} lags; {sample.clusters:,} periods)"
     if sample.clusters:
         ways = zip(sample.layout.clusters, sample.cluster_counts, strict=True)
         return "clustered by " + " and ".join(
             f"{name} ({count:,} clusters)" for name, count in ways
         )
-    return f"HAC (Bartlett, {lags} lags)" if lags else "heteroscedasticity-robust (HC0)"
+    within = f" within {panel.unit}" if panel and panel.unit else ""
+    return f"HAC{within} (Bartlett, {lags} lags)" if lags else "heteroscedasticity-robust (HC0)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +89,16 @@ class _Scores:
         return self.by_row(self.summands(block))
 
     def serial(self, lags: int, block: Block) -> Serial:
-        parts = (block.take(part) for part in slices(len(block), SMALL // self.size + 1))
-        rows = (self.grouped(part, np.arange(len(part))) for part in parts)
-        return reduce(add, (Serial.of(scores, lags) for scores in rows))
+        runs = (Serial.of(scores, lags, times) for scores, times in self.dated(block))
+        return reduce(add, runs)
+
+    def dated(self, block: Block) -> Iterator[tuple[Floats, Floats | None]]:
+        """Yield some rows' scores at a time, with their positions if they are in a panel."""
+        for part in map(block.take, slices(len(block), SMALL // self.size + 1)):
+            yield self.grouped(part, np.arange(len(part))), part.columns.get(POSITION)
+
+    def listed(self, block: Block) -> list[tuple[Floats, Floats | None]]:
+        return list(self.dated(block))
 
     def grouped(self, block: Block, codes: Indices) -> Floats:
         """Return the sums by group (groups × scores), for sorted codes that start at zero."""
@@ -139,7 +143,7 @@ def start_score_covariance(
     fits_in_memory(
         scores.size**2, "The scores' covariance", "Use a smaller basis or fewer controls."
     )
-    parts = _clustered(sample, scores) if sample.clusters else _unclustered(sample, scores, lags)
+    parts = (_clustered if sample.clusters else _unclustered)(sample, scores, lags)
     return lambda: ScoreCovariance(tuple(part / sample.weight**2 for part in parts())).among(
         scores.keep
     )
@@ -156,22 +160,34 @@ def _squared(table: Floats) -> Floats:
 
 
 def _unclustered(sample: Sample, scores: _Scores, lags: int | None) -> Later[list[Floats]]:
+    may_be_unsorted = sample.layout.panel and not sample.in_memory
+    if lags and may_be_unsorted and sample.nobs * scores.size <= MOST_HELD:
+        return partial(_sorted_afterwards, sample.reduce_later(scores.listed), lags)
     sums = sample.reduce_later(partial(scores.serial, lags) if lags else scores.independent)
     return lambda: [sums().total if lags else sums()]
 
 
-def _clustered(sample: Sample, scores: _Scores) -> Later[list[Floats]]:
+def _sorted_afterwards(listed: Later[list[tuple[Floats, Floats]]], lags: int) -> list[Floats]:
+    """Return the HAC sum of a streamed panel, from all its rows' scores and positions."""
+    scores, times = map(np.concatenate, zip(*listed(), strict=True))
+    return [bartlett_sum(scores, lags, times)]
+
+
+def _clustered(sample: Sample, scores: _Scores, lags: int | None) -> Later[list[Floats]]:
+    """Schedule the sums by cluster. With `lags` the clusters are periods (Driscoll and Kraay)."""
     counts = sample.cluster_codes
     cells = crossing(sample) if len(counts) == 2 else None
     held = (sum(counts) + (cells.count if cells else 0)) * scores.size
-    if held > MOST_HELD and sample.in_memory:
+    if held > MOST_HELD and sample.in_memory and not lags:
         return partial(_cluster_by_cluster, sample, scores)
-    advice = "Load the data into memory, or give a smaller basis."
+    advice = "Use longer periods." if lags else "Load the data into memory, or use fewer terms."
     fits_in_memory(held, "The clusters' scores", advice, MOST_HELD)
     by_cluster = sample.reduce_later(partial(scores.clustered, counts, cells))
 
     def parts() -> list[Floats]:
         sums = by_cluster()
+        if lags:
+            return [bartlett_sum(sums[0].table(), lags)]
         ways = [_squared(way.table()) for way in sums[: len(counts)]]
         return [*ways, add(_squared(sums[2].table()[1:]), sums[3])] if cells else ways
 
@@ -220,7 +236,7 @@ def residual_covariance(sample: Sample, rows: Block, *parts: tuple[Design, Float
     `rows` holds all the sample's complete rows.
     """
     errors = {f" error {j}": residuals for j, (_, residuals) in enumerate(parts)}
-    extended = replace(sample, source=Memory(rows.with_columns(errors)), steps=())
+    extended = sample.with_rows(rows.with_columns(errors))
     designs = [design for design, _ in parts]
     return score_covariance_matrix(
         extended, designs, lambda block: (block, [block[name] for name in errors])

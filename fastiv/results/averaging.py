@@ -19,6 +19,7 @@ from ..inference.moves.differences import UNDEFINED, Evaluation, Move
 from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block, Layout, row_values
 from ..rows.sample import Extension, Recompute, Sample, open_rows
+from ..rows.time_order import POSITION, in_time_order
 from ..sources.columns import Piece, as_numbers
 from ..sources.frames import column_names
 from ..sources.groupings import Grouping
@@ -94,12 +95,13 @@ def average(
     extrapolated = sample.reduce_later(partial(_extrapolated, model._extrapolated, move))
 
     linear = model._linearisation
+    has_lost_panel = model._layout.panel and not sample.layout.panel
     estimates, counts = group_means(
         sample,
         RowEffect(predictor, move.evaluations, grouping.size if grouping else 1),
         model._coefficients_by(grouping.factor.columns) if grouping else model._all_coefficients(),
         influence=linear.influence,
-        lags=linear.lags,
+        lags=None if has_lost_panel else linear.lags,
         is_sampled=is_sampled,
     )
     notes = (
@@ -145,7 +147,13 @@ def _open(
             layout, reader.source(data, tuple(dict.fromkeys(names)), *extensions), reader
         )
         has_clusters = len(sample.profile.clusters) == len(layout.clusters)
-        return sample if has_clusters else replace(sample, layout=replace(layout, clusters=()))
+        own = replace(
+            layout,
+            clusters=layout.clusters if has_clusters else (),
+            panel=layout.panel if POSITION in sample.profile.extents else None,
+        )
+        sample = replace(sample, layout=own)
+        return in_time_order(sample) if model._linearisation.lags else sample
 
     bracket = (*layout.regressors, *layout.instruments)
     everything = (
@@ -205,13 +213,19 @@ def _extrapolation_notes(share: float, is_policy: bool) -> list[str]:
 
 
 def _cluster_notes(model: "ModelResult", sample: Sample, estimates: Estimates) -> list[str]:
-    """Note that the clusters are lost. Warn too, if these seem to be the rows that have them."""
+    """Note that the clusters or the panel are lost. Warn, if these seem to be the fitted rows."""
     layout = model._layout
-    if sample.layout.clusters == layout.clusters or not estimates.loadings:
+    if layout.panel and model._linearisation.lags and not sample.layout.panel:
+        lost = "unit and time"
+    elif sample.layout.clusters != layout.clusters:
+        lost = f"clusters ({', '.join(layout.clusters)})"
+    else:
+        return []
+    if not estimates.loadings:
         return []
     note = (
-        f"These data lack the fit's clusters ({', '.join(layout.clusters)}), so the variation of "
-        "the mean takes the rows as independent, and may be too small. Add those columns."
+        f"These data lack the fit's {lost}, so the variation of the mean takes the rows as "
+        "independent, and may be too small. Add those columns."
     )
     of_rows = sum(np.sum(own**2) for own in estimates.loadings.values())
     if sample.nobs == model.nobs and of_rows > NEGLIGIBLE_VARIATION * np.trace(

@@ -19,6 +19,9 @@ class TestResult(Result):
         The degrees of freedom, where the statistic is compared with a χ² distribution.
     bandwidth : dict or None
         For a kernel test, by variable, on the scale from 0 to 1.
+    parts : dict or None
+        After `parametric_test` rejects a model with controls: the p-values of the "curve", with the
+        controls' form left free, and of that form, the "controls".
     nobs : int
     """
 
@@ -29,6 +32,7 @@ class TestResult(Result):
     null: str
     df: float | None = None
     bandwidth: dict[str, float] | None = None
+    parts: dict[str, float] | None = None
 
     @classmethod
     def of(cls, about: About, null: str, statistic: float, pvalue: float, **rest: Any) -> Self:

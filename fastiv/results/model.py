@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._checks import choice
 from .._config import entry_point
-from .._errors import FastIVError, IdentificationError, warn
+from .._errors import FastIVError, IdentificationError
 from .._types import Data, Floats
 from ..bases.linear_terms import NOTHING, Linear
 from ..formulas.syntax.expressions import Expression
@@ -88,12 +88,7 @@ class ModelResult(ParameterResult):
     def _factors(self, data: Data) -> tuple[str, ...]:
         """Return the absorbed factors, unless `data` has none of them."""
         names, reader = tuple(self._layout.absorbed), self._data_reader()
-        if any(reader.has(data, (name,)) for name in names):
-            return names
-        in_index = set(getattr(getattr(data, "index", None), "names", ()))
-        if any(in_index.intersection(columns) for columns in self._layout.absorbed.values()):
-            warn("The absorbed factors are in the index, so they are left out. Use reset_index().")
-        return ()
+        return names if any(reader.has(data, (name,)) for name in names) else ()
 
     def _predicted(self, block: Block) -> Floats:
         if self._effects is None or not self._effects.values.keys() <= block.columns.keys():

@@ -26,9 +26,11 @@ def check_and_report(
     sample_facts = (
         ("Outcome", layout.outcome),
         ("Rows", _describe_rows(sample)),
+        ("Panel", layout.panel.description if layout.panel and diagnostics is not DERIVED else ""),
         ("Weights", layout.weights or ""),
         ("Absorbed", "" if diagnostics is DERIVED else _describe_effects(sample)),
     )
+    clusters = dict(zip(layout.clusters, sample.cluster_counts, strict=False))
     return About(
         title=title,
         outcome=layout.outcome,
@@ -37,7 +39,7 @@ def check_and_report(
         covariance=covariance,
         strength=findings.strength,
         notes=(*findings.notes, *notes),
-        clusters=dict(zip(layout.clusters, sample.cluster_counts, strict=False)),
+        clusters={} if layout.by_period else clusters,
         absorbed=tuple(map(layout.absorbed_label, layout.absorbed)),
     )
 

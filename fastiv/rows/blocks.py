@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,6 +44,12 @@ class Form:
         return product[0] not in self.linear and any(product[0] == own[0] for own in self.products)
 
 
+class PanelFacts(NamedTuple):
+    unit: str | None  # None for a single series
+    description: str
+    by_period: bool  # whether the clusters' codes are the periods, so that `lags` run over them
+
+
 @dataclass(frozen=True)
 class Layout:
     """Which column plays which part. A name among both regressors and instruments is exogenous."""
@@ -63,12 +69,17 @@ class Layout:
     # For each column that a formula computes, the factors that it is made from.
     ingredients: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     form: Form = Form()
+    panel: PanelFacts | None = None
     lint: tuple[str, ...] = ()  # warnings about the formula, which a fit passes on
 
     @cached_property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """For each categorical column, the labels of its codes 0, 1, ..."""
         return {name: category.levels for name, category in self.categories.items()}
+
+    @property
+    def by_period(self) -> bool:
+        return bool(self.panel and self.panel.by_period)
 
     def absorbed_label(self, name: str) -> str:
         return "^".join(self.absorbed[name])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from inspect import isfunction
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -111,7 +112,7 @@ class Sample:
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
-        """What passes have found out about these very rows. No sample made from this shares it."""
+        """What passes have found out about these very rows. A derived sample starts afresh."""
         return {}
 
     def once(self, function: Callable[["Sample"], T]) -> T:
@@ -182,6 +183,18 @@ class Sample:
     def mapped(self, step: Step) -> "Sample":
         """Return the sample with `step` applied to every block. The profile stays as it is."""
         return replace(self, steps=(*self.steps, step))
+
+    def extended(self, step: Step) -> "Sample":
+        """Return the sample after a step that only adds columns, with what `once` has found."""
+        return self.mapped(step)._knowing(self)
+
+    def with_rows(self, rows: Block) -> "Sample":
+        """Return the sample on `rows`, which are all its own with further columns."""
+        return replace(self, source=Memory(rows), steps=())._knowing(self)
+
+    def _knowing(self, other: "Sample") -> "Sample":
+        self.memo.update({key: found for key, found in other.memo.items() if isfunction(key)})
+        return self
 
     def reweighed(self, factor: Callable[[Block], Floats]) -> "Sample":
         """Multiply each row's weight by `factor`. The profile stays as it is."""

@@ -46,7 +46,7 @@ class Factor:
         first, *others = (piece[name].labels().compact() for name in columns)
         codes, cells = first.codes, []
         for labels in others:
-            pairs = _paired(codes, labels.codes, len(labels.levels)).compact()
+            pairs = paired(codes, labels.codes, len(labels.levels)).labels().compact()
             codes = pairs.codes
             cells.append(pairs.levels)
         levels = tuple(labels.levels for labels in (first, *others))
@@ -66,7 +66,7 @@ class Factor:
     def _places(self, piece: Piece, k: int) -> Indices:
         return _among(piece[self.columns[k]].labels(), self.levels[k])
 
-    def _codes(self, piece: Piece) -> Indices:
+    def codes(self, piece: Piece) -> Indices:
         """Return each row's code in the crossing of the columns whose cells are known so far.
 
         A missing label gives −1, and an unseen one −2.
@@ -74,13 +74,13 @@ class Factor:
         codes = self._places(piece, 0)
         for k, cells in enumerate(self.cells, 1):
             places = self._places(piece, k)
-            known = _among(_paired(codes, places, len(self.levels[k])), cells)
+            known = _among(paired(codes, places, len(self.levels[k])).labels(), cells)
             is_missing = (codes == -1) | (places == -1)
             codes = np.where(is_missing, -1, np.where(known < 0, -2, known))
         return codes
 
     def encode(self, piece: Piece) -> Any:
-        codes = self._codes(piece)
+        codes = self.codes(piece)
         return _as_numbers(np.where(codes == -2, self.unseen, codes))
 
     def by_label(self, values: Any, declared: Container[str] = ()) -> pd.Series:
@@ -122,15 +122,17 @@ def _among(labels: Labels, levels: pd.Index) -> Indices:
     return labels.level_places(levels)[labels.codes]
 
 
-def _paired(first: Indices, second: Indices, count: int) -> Labels:
+def paired(first: Indices, second: Indices, count: int) -> Numbers:
+    """Return a key for each pair of codes, of which the second has `count` values."""
     gaps = (first < 0) | (second < 0)
     keys = first.astype(np.int64) * count + second
-    return Numbers(keys, gaps if gaps.any() else None).labels()
+    return Numbers(keys, gaps if gaps.any() else None)
 
 
 def _next_cells(factor: Factor, piece: Piece) -> Found:
     k = len(factor.cells) + 1
-    return Found.of(_paired(factor._codes(piece), factor._places(piece, k), len(factor.levels[k])))
+    keys = paired(factor.codes(piece), factor._places(piece, k), len(factor.levels[k]))
+    return Found.of(keys.labels())
 
 
 def _as_numbers(codes: Indices) -> Any:

@@ -41,7 +41,19 @@ def column_names(data: Data) -> list[Any]:
     frame = _native(data)
     if _is_arrow(frame):
         return frame.schema.names
-    return list(frame if isinstance(frame, Mapping) else frame.columns)
+    if isinstance(frame, Mapping):
+        return list(frame)
+    return [*frame.columns, *(index_names(frame) if isinstance(frame, pd.DataFrame) else ())]
+
+
+def index_names(frame: Any) -> list[str]:
+    """Return the levels of a pandas frame's index that serve as columns: those named as none is."""
+    return [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
+
+
+def _stored(frame: Any, name: str) -> Any:
+    is_level = isinstance(frame, pd.DataFrame) and name not in frame.columns
+    return frame.index.get_level_values(name) if is_level else frame[name]
 
 
 def check_names(names: Sequence[str], known: list[Any]) -> None:
@@ -58,7 +70,7 @@ def read_columns(data: Data, names: Sequence[str]) -> Piece:
     check_names(names, column_names(frame))
     if _is_arrow(frame):
         return read_arrow_columns(frame, list(names), noted_labels(frame.schema))
-    stored = {name: frame[name] for name in names}
+    stored = {name: _stored(frame, name) for name in names}
     if not isinstance(frame, Mapping):
         unwrapped = {name: _unwrap(values) for name, values in stored.items()}
         return {name: read_column(name, values) for name, values in unwrapped.items()}
@@ -84,10 +96,10 @@ def _has_rows(values: Any) -> bool:
 
 
 def as_pandas(data: Data) -> pd.DataFrame:
-    """Return all the data as a pandas frame with a fresh index."""
+    """Return all the data as a pandas frame with a fresh index, and any named one as columns."""
     frame = _native(data)
     if isinstance(frame, pd.DataFrame):
-        return frame.reset_index(drop=True)
+        return frame.reset_index(index_names(frame)).reset_index(drop=True)
     if isinstance(frame, Mapping):
         return pd.DataFrame({name: getattr(v, "array", v) for name, v in frame.items()})
     return frame.to_pandas()

@@ -126,7 +126,9 @@ def _file_schema(common: Any, stored: Any) -> Any:
 
 class DaskStream:
     def __init__(self, frame: Any) -> None:
-        self.frame, self.names = frame, list(frame.columns)
+        is_named = isinstance(frame.index.name, str) and frame.index.name not in frame.columns
+        self.frame = frame.reset_index() if is_named else frame
+        self.names = list(self.frame.columns)
 
     def is_numeric(self, name: str) -> bool:
         return self.frame.dtypes[name].kind in "biuf"

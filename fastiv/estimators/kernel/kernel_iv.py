@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import integer
 from ..._config import entry_point
 from ..._errors import FastIVError, IdentificationError
-from ..._types import Cluster, Data, Seed
+from ..._types import Cluster, Data, PanelColumns, Seed
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import FirstStage, measured_stage
 from ...diagnostics.straight_lines import straight_lines
@@ -63,6 +63,7 @@ def kernel_iv(
     exact: bool = False,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> KernelResult:
@@ -72,7 +73,7 @@ def kernel_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`, with the data in memory.
     method : "landweber" or "tikhonov"
     alpha : float, optional
@@ -113,7 +114,7 @@ def kernel_iv(
     solver = read_method(method, alpha=alpha, iterations=iterations, penalty_order=penalty_order)
     shape, plan = kernel_named(kernel), Draws.of(draws, rng)
     degree = solver.default_degree(shape) if degree is None else _read_degree(degree, shape)
-    sample = read_curve(model, data, weights, cluster, in_memory="kernel_iv")
+    sample = read_curve(model, data, weights, cluster, panel, in_memory="kernel_iv")
     require_bracket(sample)
     check_exact(sample.nobs, exact)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._checks import choice, names, positive
 from ..._config import entry_point
 from ..._errors import FastIVError, unknown_name
-from ..._types import Cluster, Data, Floats, Seed
+from ..._types import Cluster, Data, Floats, PanelColumns, Seed
 from ...bases.linear_terms import Linear, linear_terms
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.straight_lines import straight_lines
@@ -72,6 +72,7 @@ def partially_linear_iv(
     exact: bool = False,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> PartiallyLinearResult:
@@ -79,7 +80,7 @@ def partially_linear_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`, with the data in memory.
     linear : str or sequence of str
         x: those of the bracket's regressors that enter linearly. The rest are z.
@@ -118,7 +119,9 @@ def partially_linear_iv(
     shape, plan = kernel_named(kernel), Draws.of(draws, rng)
     linear = names("linear", linear)
     whole = _linear_products(model, linear)
-    sample = read_curve(model, data, weights, cluster, whole=whole, in_memory="partially_linear_iv")
+    sample = read_curve(
+        model, data, weights, cluster, panel, whole=whole, in_memory="partially_linear_iv"
+    )
     require_bracket(sample)
     check_exact(sample.nobs, exact)
     curved = _curved_regressors(sample.layout.regressors, linear)

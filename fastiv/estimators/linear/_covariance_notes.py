@@ -51,6 +51,11 @@ def few_clusters(sample: Sample) -> list[str]:
     """Return a note if there are too few clusters for cluster-robust standard errors."""
     if not sample.clusters or sample.clusters >= FEW_CLUSTERS:
         return []
+    if sample.layout.by_period:
+        return [
+            "With so few periods, Driscoll–Kraay standard errors are often too small. Compare "
+            "them with those clustered by the unit."
+        ]
     advice = "cov='jackknife' allows for that"
     if len(sample.cluster_counts) > 1:
         advice = "Compare them with those of cov='jackknife' under each way alone"

@@ -8,7 +8,7 @@ import numpy as np
 from ..._config import entry_point
 from ..._errors import IdentificationError
 from ..._matrices import block_diag
-from ..._types import Cluster, Data
+from ..._types import Cluster, Data, PanelColumns
 from ...bases.design import Design
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import Sieve, centred_outcome, check_rows
@@ -38,6 +38,7 @@ def discrete_iv(
     *,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> ParameterResult:
     """Estimate g at each value of a discrete regressor: g = (ΠΠ′)⁻¹ΠM.
 
@@ -47,7 +48,7 @@ def discrete_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, weights, cluster, panel
         As for `sieve_iv`.
 
     Returns
@@ -70,7 +71,7 @@ def discrete_iv(
     >>> fi.discrete_iv("y ~ [x ~ w]", data).params.round(1).abs().tolist()
     [0.0, 0.5, 2.0]
     """
-    sample = read_sample(model, data, weights, cluster)
+    sample = read_sample(model, data, weights, cluster, panel)
     require_bracket(sample)
     layout = sample.layout
     regressors, instruments = (

@@ -11,14 +11,13 @@ import pandas as pd
 from ..._checks import choice, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Later
+from ..._types import Cluster, Data, Later, PanelColumns
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import FirstStage, linear_stage
 from ...diagnostics.strength import classical_covariance, robust_covariance
 from ...formulas.reading import Model, read_sample
 from ...moments.linear_model import linear_moments
 from ...moments.score_covariance import ScoreCovariance
-from ...moments.scores import check_lags
 from ...moments.span import Span
 from ...results.fixed_effects import FixedEffects
 from ...results.reporting import check_and_report
@@ -47,10 +46,11 @@ def linear_iv(
     *,
     method: Literal["2sls", "gmm", "liml"] = "2sls",
     ridge: float = 0.0,
-    cov: Literal["robust", "classical", "jackknife"] = "robust",
+    cov: Literal["robust", "classical", "jackknife", "driscoll-kraay"] = "robust",
     lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> LinearResult:
     """Estimate y = x′β + u with E[wu] = 0; without a bracket, by least squares.
 
@@ -59,16 +59,18 @@ def linear_iv(
 
     Parameters
     ----------
-    model, data, lags, weights, cluster
+    model, data, lags, weights, cluster, panel
         As for `sieve_iv`.
     method : "2sls", "gmm" or "liml"
         "gmm" is the efficient two-step estimator. "liml" has less bias with many weak instruments.
     ridge : float
         α added to the variance of each standardised excluded instrument, for many instruments.
-    cov : "robust", "classical" or "jackknife"
+    cov : "robust", "classical", "jackknife" or "driscoll-kraay"
         "robust" is heteroscedasticity-robust, or cluster-robust with `cluster`. Neither it nor
         "classical" has a small-sample correction. The jackknife leaves out each cluster, or else
         each row, and its confidence intervals use Student's t. Use it with few or unequal clusters.
+        "driscoll-kraay" is for a long `panel` whose units share shocks: it is Newey–West on each
+        period's sum of scores. For T periods, `lags` is by default 4 (T / 100)^(2/9), rounded down.
 
     Returns
     -------
@@ -77,7 +79,7 @@ def linear_iv(
     References
     ----------
     Florens (2010), §2, equations (2.7) and (2.8). Anderson and Rubin (1949). MacKinnon, Nielsen
-    and Webb (2023) for the jackknife.
+    and Webb (2023) for the jackknife. Driscoll and Kraay (1998).
 
     Examples
     --------
@@ -86,9 +88,16 @@ def linear_iv(
     1.0
     """
     choice("method", method, *TITLES)
-    choice("cov", cov, "robust", "classical", "jackknife")
+    choice("cov", cov, "robust", "classical", "jackknife", "driscoll-kraay")
     ridge = positive("ridge", ridge, or_zero=True)
-    sample = read_sample(model, data, weights, cluster, absorbs=True)
+    by_period = cov == "driscoll-kraay"
+    if by_period and (panel is None or cluster is not None):
+        raise FastIVError("cov='driscoll-kraay' needs panel=(unit, time), and takes no cluster.")
+    sample = read_sample(
+        model, data, weights, cluster, panel, lags=lags, by_period=by_period, absorbs=True
+    )
+    if by_period and lags is None:
+        lags = int(4 * (sample.sampling_units / 100) ** (2 / 9))  # Newey and West (1994)
     _check_options(sample, method=method, ridge=ridge, cov=cov, lags=lags)
     linear_model = linear_moments(sample, many=bool(ridge))
     moments, span = linear_model.moments, linear_model.span()
@@ -161,7 +170,8 @@ def linear_iv(
 def _check_options(
     sample: Sample, *, method: str, ridge: float, cov: str, lags: int | None
 ) -> None:
-    check_lags(sample, lags)
+    if sample.layout.by_period and (lags or 0) >= sample.cluster_codes[0]:
+        raise FastIVError(f"lags must be fewer than the {sample.cluster_codes[0]:,} periods.")
     if cov == "classical" and (method == "gmm" or lags or sample.clusters):
         raise FastIVError("cov='classical' does not go with clusters, lags or method='gmm'.")
     if cov == "jackknife" and (method == "gmm" or lags or ridge or sample.layout.clusters[1:]):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Floats
+from ..._types import Cluster, Data, Floats, PanelColumns
 from ...bases.design import Design
 from ...bases.families import Basis
 from ...bases.sieve import describe, reported
@@ -95,6 +95,7 @@ def oliva(
     importance: Importance = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> OlivaResult:
     """Estimate the β that minimises E[(g(x) − x′β)²], whether or not g is linear or identified.
 
@@ -103,7 +104,7 @@ def oliva(
 
     Parameters
     ----------
-    model, data, weights, cluster
+    model, data, weights, cluster, panel
         As for `sieve_iv`.
     basis, instrument_basis : optional
         By default cubic splines on quantile knots, additive in several instruments, and
@@ -131,7 +132,7 @@ def oliva(
     if not (importance is None or isinstance(importance, str) or callable(importance)):
         raise FastIVError("importance must be a column's name or a function of the regressors.")
     extra = (importance,) if isinstance(importance, str) else ()
-    sample = read_sample(model, data, weights, cluster, extra=extra, absorbs=True)
+    sample = read_sample(model, data, weights, cluster, panel, extra=extra, absorbs=True)
     if importance is not None and sample.layout.absorbed:
         raise FastIVError("importance does not go with absorbed effects; write them as C(name).")
     require_bracket(sample)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Floats
+from ..._types import Cluster, Data, Floats, PanelColumns
 from ...bases.families import Basis
 from ...bases.linear_terms import linear_terms
 from ...bases.sieve import INSTRUMENT_SEGMENTS, QUANTILE_SPLINE, Sieve, place_sieves
@@ -71,6 +71,7 @@ def ill_posedness(
     instrument_basis: Basis | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
 ) -> SpectrumResult:
     """Estimate the singular values of the operator g ↦ E[g(x) | w], given the controls.
 
@@ -98,7 +99,7 @@ def ill_posedness(
     >>> fi.ill_posedness("y ~ [x ~ w]", data, basis=fi.Cosine(3)).singular_values.round(1)
     array([1. , 0.4, 0.1])
     """
-    sample = read_curve(model, data, weights, cluster, absorbs=True)
+    sample = read_curve(model, data, weights, cluster, panel, absorbs=True)
     require_bracket(sample)
     moments = accumulate(sample, _sieve(sample, basis, instrument_basis))
     values = canonical_correlations(moments)[moments.sieve.controls.size :]

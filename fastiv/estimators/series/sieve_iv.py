@@ -6,11 +6,10 @@ from typing import Literal
 from ..._checks import choice, integer, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Seed
+from ..._types import Cluster, Data, PanelColumns, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
-from ...moments.scores import check_lags
 from ...results.series_curves import SieveCurve
 from ...results.sieve_fit import linearise
 from ...solvers.shape_restrictions import (
@@ -40,6 +39,7 @@ def sieve_iv(
     lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> SieveCurve:
@@ -68,11 +68,14 @@ def sieve_iv(
     bootstrap : "multiplier" or "pairs"
         "pairs" resamples rows, clusters, or blocks of ``lags + 1`` rows.
     lags : int, optional
-        For rows in time order: the lags of a Bartlett (Newey–West) covariance.
+        For a `panel`, or rows in time order: the lags of a Bartlett (Newey–West) covariance.
     weights : str, optional
         A column of sampling weights.
     cluster : str or a list of two, optional
-        Columns of labels, for cluster-robust standard errors.
+        Columns of labels, for cluster-robust standard errors. "a^b" is the cells of two columns.
+    panel : (unit, time), optional
+        Two columns. `lags`, and a formula's lag, lead and diff, then work within a unit and respect
+        gaps, in any order of the rows. For a single series the unit is None.
     draws : int
     rng : seed or Generator, optional
 
@@ -113,11 +116,12 @@ def sieve_iv(
         data,
         weights,
         cluster,
+        panel,
+        lags=lags,
         in_memory="bootstrap='pairs'" if pairs else None,
         absorbs=True,
     )
     require_bracket(sample)
-    check_lags(sample, lags)
     shapes = read_shape(shape, sample.layout)
     placement = Placement(sample, basis, instrument_basis, combine)
 

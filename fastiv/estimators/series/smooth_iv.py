@@ -4,14 +4,13 @@ from dataclasses import replace
 from typing import Literal
 
 from ..._config import entry_point
-from ..._types import Cluster, Data, Seed
+from ..._types import Cluster, Data, PanelColumns, Seed
 from ...diagnostics.first_stage import sieve_stage
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
 from ...inference.series_posterior.conditions import rich_conditions
 from ...inference.series_posterior.fitting import measure
-from ...moments.scores import check_lags
 from ...results.series_curves import PosteriorCurve
 from ...solvers.shape_restrictions import Shape, read_shape
 from ._posterior_curve import posterior_curve
@@ -30,6 +29,7 @@ def smooth_iv(
     lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> PosteriorCurve:
@@ -56,11 +56,14 @@ def smooth_iv(
         "generic" assumes that the confounding E[u | x] does not happen to cancel g's bends, so that
         the regression says something of them. "any" uses the instruments alone, for a wider band.
     lags : int, optional
-        For rows in time order: the lags of a Bartlett (Newey–West) covariance.
+        For a `panel`, or rows in time order: the lags of a Bartlett (Newey–West) covariance.
     weights : str, optional
         A column of sampling weights.
     cluster : str or a list of two, optional
-        Columns of labels, for cluster-robust standard errors.
+        Columns of labels, for cluster-robust standard errors. "a^b" is the cells of two columns.
+    panel : (unit, time), optional
+        Two columns. `lags`, and a formula's lag, lead and diff, then work within a unit and respect
+        gaps, in any order of the rows. For a single series the unit is None.
     draws : int
     rng : seed or Generator, optional
         For the uniform band's critical value. The estimate does not depend on them.
@@ -88,9 +91,8 @@ def smooth_iv(
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
     plan = Draws.of(draws, rng)
-    sample = read_curve(model, data, weights, cluster, absorbs=True)
+    sample = read_curve(model, data, weights, cluster, panel, lags=lags, absorbs=True)
     require_bracket(sample)
-    check_lags(sample, lags)
     shapes = read_shape(shape, sample.layout)
 
     conditions = rich_conditions(

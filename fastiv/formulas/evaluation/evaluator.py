@@ -11,6 +11,7 @@ import pandas as pd
 from ..._checks import integer
 from ..._errors import FastIVError
 from ...sources.columns import Labels, Missing, Numbers, Piece, as_numbers
+from ...sources.panel import PanelRows
 from ..syntax.expressions import (
     LAGS,
     RUNNING,
@@ -22,9 +23,11 @@ from ..syntax.expressions import (
     column_of,
     columns_in,
     functions,
+    method,
     parts_of,
     written,
 )
+from . import lags
 from .operations import operation
 from .running import apply, cannot_evaluate
 from .values import Marked, Marking, Table, Value, check_width, expand_value, from_result
@@ -36,8 +39,10 @@ PROBED_ROWS = 256
 class Evaluator:
     """The values of factors on one piece. Each is computed once."""
 
-    def __init__(self, piece: Piece, state: State, training_rows: Any = None) -> None:
-        self.piece, self.state = piece, state
+    def __init__(
+        self, piece: Piece, state: State, training_rows: Any = None, panel: PanelRows | None = None
+    ) -> None:
+        self.piece, self.state, self.panel = piece, state, panel
         self.training_rows = training_rows  # in a fit, marks the rows that transforms learn from
         self.length = len(next(iter(piece.values()))) if piece else 0
         self._kept: dict[ast.expr, Any] = {}
@@ -49,7 +54,7 @@ class Evaluator:
         A number that sums up a column, such as the mean that centres it, stays as it was.
         """
         columns = {name: value for name, value in values.items() if name in self.piece}
-        moved = Evaluator(self.piece | columns, self.state, self.training_rows)
+        moved = Evaluator(self.piece | columns, self.state, self.training_rows, self.panel)
         moved._kept = {node: own for node, own in self._summaries.items() if np.isscalar(own)}
         for factor in factors if len(columns) < len(values) else ():
             codes = {node: written(node) for node in parts_of(factor.tree)}
@@ -80,10 +85,22 @@ class Evaluator:
         if isinstance(node, ast.Call) and _is_special(node):
             return self._call(node)
         step = operation(node)
-        result = apply(step, [self.evaluate(operand) for operand in step.operands], self.length)
+        if self.panel and lags.needs_order(step):
+            result = self._within_units(self.panel, node)
+        else:
+            result = apply(step, [self.evaluate(operand) for operand in step.operands], self.length)
         if step.operands and not isinstance(result, Value):
             self._summaries[node] = result
         return result
+
+    def _within_units(self, panel: PanelRows, node: Any) -> Any:
+        step = lags.by_unit(node, panel.grid.panel.unit)
+        operands = [None if column_of(n) == lags.UNIT else self.evaluate(n) for n in step.operands]
+        is_simple = method(node) in ("shift", "diff") and len(operands) == 2 and not node.keywords
+        if is_simple and isinstance(operands[0], Numbers) and len(node.args) < 2:
+            function = lags.lag if method(node) == "shift" else lags.diff
+            return function(panel, operands[0], *map(self.evaluate, node.args))
+        return lags.apply_in_order(panel, step, operands)
 
     def options(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         """Evaluate a call's positional arguments after the first, and its keyword arguments."""
@@ -98,6 +115,8 @@ class Evaluator:
         try:
             if name in STATEFUL:
                 return self._transform(call, value, options, by_name)
+            if name in lags.FUNCTIONS:
+                return lags.FUNCTIONS[name](self.panel, value, *options, **by_name)
             return SPECIAL_CALLS[name](value, *options, **by_name)
         except FastIVError:
             raise
@@ -173,7 +192,7 @@ def _same_row(left: Value, right: Value) -> bool:
 @lru_cache(maxsize=1024)
 def _is_special(call: ast.Call) -> bool:
     name = called(call)
-    if name not in SPECIAL_CALLS and name not in STATEFUL:
+    if name not in {*SPECIAL_CALLS, *STATEFUL, *lags.FUNCTIONS}:
         return False
     if not call.args and columns_in(call):
         raise FastIVError(f"In {written(call)}, give the column first, without a keyword.")
@@ -189,13 +208,6 @@ def transform_input(call: ast.Call, value: Value) -> np.ndarray:
 
 def _identity(value: Value) -> Value:
     return value
-
-
-def _lag(value: Value, offset: int = 1) -> Value:
-    length = len(value)
-    offset = integer("A lag", offset, -(1 << 62), 1 << 62)
-    rows = np.arange(max(offset, 0), min(length + offset, length))
-    return expand_value(value.take(rows - offset), rows, length)
 
 
 def _labels(value: Value) -> Labels:
@@ -223,4 +235,4 @@ def _hashed(
     return Marked(coded, Marking(contrasts, tuple(range(levels)), spans_intercept))
 
 
-SPECIAL_CALLS: dict[str, Any] = {"I": _identity, "lag": _lag, "C": _mark, "hashed": _hashed}
+SPECIAL_CALLS: dict[str, Any] = {"I": _identity, "C": _mark, "hashed": _hashed}

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._errors import NeedsMemory
 from ...sources.columns import Piece, as_numbers
+from ...sources.panel import PanelRows
 from ...sources.streams import Stream
 from ..syntax.expressions import RUNNING, STATEFUL, WINDOWS, Expression, called, columns_in
 from .evaluator import Evaluator
@@ -70,9 +71,9 @@ class Scan:
     state: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
-    def of_piece(cls, needs: Needs, piece: Piece) -> "Scan":
+    def of_piece(cls, needs: Needs, piece: Piece, panel: PanelRows | None) -> "Scan":
         state: dict[str, dict[str, Any]] = {}
-        return cls(needs, None, Evaluator(piece, state), state)
+        return cls(needs, None, Evaluator(piece, state, panel=panel), state)
 
     @classmethod
     def of_stream(cls, needs: Needs, stream: Stream) -> "Scan":
@@ -89,7 +90,13 @@ class Scan:
 
     def empty_columns(self) -> list[str]:
         present = self.reduce(partial(_present, self.needs.inputs))
-        return [name for name, count in zip(self.needs.inputs, present, strict=True) if not count]
+        if present is None:
+            return []
+        empty = [name for name, count in zip(self.needs.inputs, present, strict=True) if not count]
+        if self.whole is None:
+            return empty
+        values = {factor.text: self.whole.factor(factor) for factor in self.needs.factors}
+        return empty + [text for text, value in values.items() if value.missing().all()]
 
 
 def _present(names: list[str], rows: Evaluator) -> Any:

@@ -8,7 +8,7 @@ from ..syntax.parsing import Roles, Term
 
 
 def lint_terms(roles: Roles, level_scan: LevelScan) -> tuple[str, ...]:
-    lint = (*_ratios(roles, level_scan), *_dates(level_scan), *_lags_in_a_panel(roles))
+    lint = (*_ratios(roles, level_scan), *_dates(level_scan))
     return (*lint, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
 
 
@@ -25,16 +25,6 @@ def _dates(level_scan: LevelScan) -> Iterator[str]:
             yield (
                 f"{text!r} holds dates, and each is taken as a category. Write C({text}) if that "
                 "is meant; for a trend, store the dates as numbers."
-            )
-
-
-def _lags_in_a_panel(roles: Roles) -> Iterator[str]:
-    for factor in roles.factors if roles.absorbed else ():
-        if factor.words & {"lag", "shift", "diff"} and "groupby" not in factor.words:
-            yield (
-                f"{factor.text} reads the rows before, even those of another unit. In a panel, "
-                "sort by time and write I(x.groupby(unit).shift()); where periods are missing, add "
-                ".where(time.groupby(unit).diff() == 1). In one series, store the lag as a column."
             )
 
 

@@ -14,9 +14,10 @@ from ..._errors import FastIVError, unknown_name
 
 MARK = "`"  # prefixes a column's name in a tree, so that it cannot clash with a function's
 OTHER_PROGRAMS = {"i": "C", "factor": "C", "ln": "log", "l": "lag", "L": "lag"}
+OTHER_PROGRAMS |= {"f": "lead", "F": "lead", "d": "diff", "D": "diff"}
 SPLINES = frozenset({"bs", "cc", "cr", "cs"})
 STATEFUL = SPLINES | {"center", "scale", "standardize", "poly"}
-LAGS = frozenset({"lag", "shift", "diff", "pct_change"})
+LAGS = frozenset({"lag", "lead", "shift", "diff", "pct_change"})
 # These read the rows around a row, and so must see the rows with missing values too.
 WINDOWS = LAGS | {
     *("rolling", "expanding", "ewm", "groupby", "ffill", "bfill", "interpolate", "duplicated"),
@@ -198,8 +199,8 @@ class _Resolver(ast.NodeTransformer):
             return self._column(str(node.args[0].value))
         if method(node) == "groupby" and any(keyword.arg == "level" for keyword in node.keywords):
             raise FastIVError(
-                "A formula does not see the data's index. Call reset_index first, and group by "
-                "the column."
+                "In a formula, a level of the index is a column. Group by its name, as in "
+                "x.groupby(firm)."
             )
         if method(node) in ("droplevel", "reset_index") and "groupby" in words_in(node):
             # A group's result is put back in the rows' order as soon as it is computed.
@@ -209,7 +210,8 @@ class _Resolver(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         is_function = node.id in functions() or hasattr(builtins, node.id)
         is_module = node.id in ("np", "contr") and id(node) in self.owners
-        if node.id in self.bound or is_module:
+        is_lag = node.id in ("lead", "diff") and id(node) in self.callees
+        if node.id in self.bound or is_module or is_lag:
             return node
         if is_function and (id(node) in self.callees or node.id not in self.known):
             return node

@@ -16,6 +16,7 @@ from ...rows.blocks import slices
 from ...rows.clusterings import nested_factors
 from ...rows.pool import in_turn
 from ...rows.sample import Sample
+from ...rows.time_order import POSITION
 from ...solvers.two_stage import Solution
 from ...solvers.whitening import whiten
 from .multiplier import Draws, Rows, quantile_of
@@ -72,7 +73,8 @@ def resampling_units(
     if rows.clusters:
         return GroupUnits(rows, rows.clusters[0], *(residualised(sample, side) for side in sides))
     if lags:
-        return GroupUnits(rows, np.arange(len(rows)) // (lags + 1), *sides)
+        times = rows.columns.get(POSITION, np.arange(len(rows)))
+        return GroupUnits(rows, np.unique(times // (lags + 1), return_inverse=True)[1], *sides)
     is_simple = powers.suits(sample, sieve) and not sieve.controls.design.terms
     kind = PowerUnits if is_simple else RowUnits
     # The Gram matrix cancels in a just-identified fit.

@@ -19,7 +19,7 @@ from ...rows.categories import level_label
 from ...rows.sample import Recompute
 from ...sources.columns import Column, Numbers, Piece, as_numbers
 from ...sources.conversion import read_column
-from ...sources.frames import as_pandas, check_pairing
+from ...sources.frames import as_pandas, check_pairing, index_names
 from ...sources.streams import open_stream
 from .differences import Difference, States, constant_column
 from .recipes import Recipes
@@ -120,7 +120,9 @@ def _shifted(variable: Expression, shift: float, piece: Piece, recompute: Recomp
 
 
 def _as_frame(table: Data) -> pd.DataFrame:
-    return table if isinstance(table, pd.DataFrame) else as_pandas(table)
+    if not isinstance(table, pd.DataFrame):
+        return as_pandas(table)
+    return table.assign(**{n: table.index.get_level_values(n) for n in index_names(table)})
 
 
 def _computed(

@@ -1,5 +1,6 @@
-"""`control_function`'s first stage, x = m(w, c) + v, and whether that form suits the data."""
+"""`control_function`'s first stage, x = m(w, c) + v."""
 
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import combinations
 from typing import NamedTuple
@@ -20,18 +21,20 @@ from ....bases.sieve import (
     is_open,
     place_side,
 )
-from ....moments.gram import Moments, accumulate, start_products
+from ....moments.fixed_effects.effects import effects_of, residualised
+from ....moments.gram import Moments, accumulate
 from ....moments.score_covariance import ScoreCovariance
-from ....moments.scores import ONE, start_score_covariance
+from ....moments.scores import start_score_covariance
+from ....moments.variables import Variables
 from ....rows.blocks import Block
+from ....rows.levels import free_rows
 from ....rows.quantiles import exact_quantiles, near_quantiles
 from ....rows.sample import Sample
 from ....solvers.projection import project
 from ._regressions import Candidate, Regression, best_regression, segment_counts, small_enough
+from ._short_panels import without_mean_errors
 
 MOST_POWERED, MOST_PAIRED = 30, 9  # variables
-# The residuals' size depends on the fit if that explains this share of it, and passes χ²₂ at 0.1%.
-HETEROSCEDASTIC_R2, HETEROSCEDASTIC_STATISTIC = 0.005, 13.8
 Product = tuple[Column, ...]
 
 
@@ -40,14 +43,21 @@ class Residuals(NamedTuple):
     names: tuple[str, ...]  # one for each endogenous regressor
     first: Regression
     controls: Linear  # those that are not redundant
+    plain: Variables | None  # the least-squares residuals, where the columns hold others
 
 
 def first_stage(
-    sample: Sample, basis: Basis | None, *, exact_knots: bool, linear_controls: bool
+    sample: Sample,
+    basis: Basis | None,
+    *,
+    exact_knots: bool,
+    linear_controls: bool,
+    shrinks_effects: bool,
 ) -> Residuals:
     """Regress each endogenous regressor on the instruments, and add its residual to the rows.
 
-    Unless the controls are to be `linear_controls`, their powers and products may enter too.
+    Unless the controls are to be `linear_controls`, their powers and products may enter too. With
+    `shrinks_effects`, the residual includes the error that a fixed effect is likely to hold.
     """
     layout, families = sample.layout, instrument_families(sample, basis, QUANTILE_SPLINE)
     counts = segment_counts(sample) if any(map(is_open, families.values())) else [1]
@@ -64,18 +74,26 @@ def first_stage(
 
     first = best_regression(sample, (stage.candidate(side, []) for side in sides))
     if products := _chosen(sample, stage, first):
-        sample = sample.mapped(partial(_with_products, products))
+        sample = sample.extended(partial(_with_products, products))
         first = best_regression(sample, [stage.candidate(first.basis, products)])
 
     names = tuple(f" residual of {name}" for name in layout.endogenous)
-    step = partial(_with_residuals, first.design + targets, first.coefficients, names)
-    augmented = sample.with_expanded(names, step)
+    design, signed = first.design + targets, np.vstack([-first.coefficients, np.eye(len(names))])
+    residuals, plain = Variables(design, signed), None
+    if layout.absorbed:
+        effects = effects_of(sample, design)
+        residuals = replace(residuals, effects=effects.of(design, signed))
+    if layout.absorbed and shrinks_effects:
+        fit_effects = effects.of(first.design, first.coefficients)
+        shrunk = without_mean_errors(sample, residuals.effects, fit_effects, first.mean_squares)
+        residuals, plain = replace(residuals, effects=shrunk), residuals
+    augmented = sample.with_expanded(names, partial(_with_residuals, residuals, names))
     for name, x in zip(names, layout.endogenous, strict=True):
         if np.ptp(augmented.range(name)) < 1e-7 * np.ptp(sample.range(x)):
             raise FastIVError(
                 f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
             )
-    return Residuals(augmented, names, first, stage.controls)
+    return Residuals(augmented, names, first, stage.controls, plain)
 
 
 class _Stage(NamedTuple):
@@ -90,13 +108,13 @@ class _Stage(NamedTuple):
         cls, sample: Sample, finest: Design, targets: Design, is_linear: bool, controls: Linear
     ) -> "_Stage":
         products = [] if is_linear else _candidates(sample, controls)
-        extended = sample.mapped(partial(_with_products, products))
+        extended = sample.extended(partial(_with_products, products))
         sieve = Sieve(_design(products) + targets, finest, controls, centred_outcome(sample))
         if not sample.clusters:
             return cls(accumulate(extended, sieve), None, products)
-        sums = _start_cluster_sums(extended, sieve)
+        sums = None if sample.layout.absorbed else _start_cluster_sums(extended, sieve)
         moments = accumulate(extended, sieve)
-        if moments.sieve.controls is not controls:
+        if sums is None or moments.sieve.controls is not controls:
             sums = _start_cluster_sums(extended, moments.sieve)
         return cls(moments, sums().signed() * sample.effective_rows, products)
 
@@ -124,14 +142,14 @@ def _start_cluster_sums(sample: Sample, sieve: Sieve) -> Later[ScoreCovariance]:
     def ones(block: Block) -> tuple[Block, list[Floats]]:
         return block, [np.ones(len(block))]
 
-    return start_score_covariance(sample, [sieve.whole], ones, None, joint=True)
+    return start_score_covariance(
+        sample, [residualised(sample, sieve.whole)], ones, None, joint=True
+    )
 
 
-def _with_residuals(
-    design: Design, coefficients: Floats, names: tuple[str, ...], block: Block
-) -> Block:
-    residuals = design.dot(block, np.vstack([-coefficients, np.eye(len(names))]))
-    return block.with_columns(dict(zip(names, np.ascontiguousarray(residuals.T), strict=True)))
+def _with_residuals(residuals: Variables, names: tuple[str, ...], block: Block) -> Block:
+    columns = np.ascontiguousarray(residuals(block).T)
+    return block.with_columns(dict(zip(names, columns, strict=True)))
 
 
 def _candidates(sample: Sample, controls: Linear) -> list[Product]:
@@ -177,7 +195,8 @@ def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
     floors = 1e-9 * np.diag(gram)[design.size :] + 1e-300
     threshold = np.log(sample.nobs) + 2 * np.log(count)
     chosen: list[Product] = []
-    while (df := sample.nobs - design.size - len(chosen)) > sample.nobs / 2:
+    rows = free_rows(sample)
+    while (df := rows - design.size - len(chosen)) > rows / 2:
         variances = np.where(np.diag(residual_gram) > floors, np.diag(residual_gram), np.inf)
         shares = (
             np.max(residual_gram[:count, count:] ** 2 / variances[count:], axis=1)
@@ -190,44 +209,3 @@ def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
         pivot = residual_gram[best]
         residual_gram = residual_gram - np.outer(pivot, pivot) / pivot[best]
     return chosen
-
-
-def start_variance_check(residuals: Residuals) -> Later[str | None]:
-    """Schedule a warning for residuals whose size depends on the fit, as for x = exp(w + v)."""
-    sample, first = residuals.sample, residuals.first
-    deviations = np.sqrt(np.sum(first.coefficients * (first.gram @ first.coefficients), axis=0))
-    design = ONE + Design.of(*map(Column, (" fit", " squared fit", " size")))
-    grams = {}
-    for x, name, deviation in zip(
-        sample.layout.endogenous, residuals.names, deviations, strict=True
-    ):
-        step = partial(_with_sizes, Column(x, sample.mean(x), 1 / (deviation or 1)), name)
-        grams[x] = start_products(sample.mapped(step), design)
-    least = max(HETEROSCEDASTIC_R2, HETEROSCEDASTIC_STATISTIC / sample.approximate_size)
-
-    def warning() -> str | None:
-        x = next((x for x, gram in grams.items() if _explained_share(gram()) > least), None)
-        if x is None:
-            return None
-        return (
-            f"The variance of {x} around its first stage changes with the instruments, so the "
-            "residuals probably do not hold all of its endogeneity, and the band does not "
-            f"allow for that. Transform {x}, as by its logarithm, or use smooth_iv."
-        )
-
-    return warning
-
-
-def _explained_share(gram: Floats) -> float:
-    """Return the R² of the last variable on the others, of which the first is the constant."""
-    unit, squared_mean = np.eye(len(gram)), gram[0, -1] ** 2
-    fitted = project(gram, unit[:, -1], unit[:, :-1])
-    variance = gram[-1, -1] - squared_mean + 1e-12 * gram[-1, -1]
-    return float((fitted @ gram @ fitted - squared_mean) / variance)
-
-
-def _with_sizes(x: Column, residual: str, block: Block) -> Block:
-    fit = np.tanh((block[str(x.name)] - x.shift - block[residual]) * x.scale / 2)
-    return block.with_columns(
-        {" fit": fit, " squared fit": fit**2, " size": np.abs(block[residual])}
-    )

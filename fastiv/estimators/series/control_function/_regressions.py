@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...._errors import IdentificationError
 from ...._types import Floats, Later
 from ....bases.design import Design
 from ....moments.gram import mean_products, start_products
+from ....rows.levels import free_rows
 from ....rows.sample import Sample
 from ....solvers.whitening import whiten
 
@@ -22,6 +23,7 @@ class Regression:
     gram: Floats
     influence: Floats  # the coefficients are this times the means of design × outcome
     coefficients: Floats  # a column for each outcome
+    mean_squares: Any = None  # of the residuals, from least squares
     remainder: Floats | None = None  # the part of their covariance that is no sampling error
     design_effect: float = 1.0  # the variance of the basis' moments, over that without clusters
 
@@ -40,7 +42,7 @@ class Candidate(NamedTuple):
 
 def small_enough(sample: Sample, sizes: Sequence[int]) -> int:
     """Return how many of these rising sizes are worth trying. The first always is."""
-    return 1 + sum(size <= min(sample.nobs / 4, 1000) for size in sizes[1:])
+    return 1 + sum(size <= min(free_rows(sample) / 4, 1000) for size in sizes[1:])
 
 
 def measured(
@@ -54,7 +56,7 @@ def measured(
     wholes = [(basis, basis + others) for basis, others in designs]
     candidates = []
     for basis, design in wholes[: small_enough(sample, [whole.size for _, whole in wholes])]:
-        if sample.in_memory:
+        if sample.in_memory or sample.layout.absorbed:
             joint: Later[Floats] = partial(mean_products, sample, design + outcomes)
         else:
             joint = start_products(sample, design + outcomes)
@@ -96,10 +98,12 @@ def best_regression(
                 correlation = _error_correlation(basis, sums, coefficients, squares)
             df *= 1 + correlation * _excess(root, sums)
             effect += correlation * _excess(whiten(joint[: basis.size, : basis.size]), sums)
-        spent = min(df / sample.nobs, 0.99)
+        spent = min(df / free_rows(sample), 0.99)
         scores.append(np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(1 - spent))
         gram, influence = joint[:size, :size], root @ root.T
-        fits.append(Regression(basis, design, gram, influence, coefficients, design_effect=effect))
+        fits.append(
+            Regression(basis, design, gram, influence, coefficients, squares, design_effect=effect)
+        )
         if len(fits) > 2 and scores[-1] > scores[-2] > scores[-3]:
             break
     return fits[int(np.argmin(scores))]

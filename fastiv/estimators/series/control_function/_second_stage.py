@@ -1,5 +1,6 @@
 """`control_function`'s second stage: the regression of y on g's basis and the corrections."""
 
+from functools import partial
 from typing import NamedTuple
 
 from ...._types import Later
@@ -17,7 +18,7 @@ from ....bases.sieve import (
 )
 from ....inference.series_posterior.conditions import GivenBases, rich_conditions
 from ....inference.series_posterior.fitting import measure
-from ....moments.gram import Moments, start_moments
+from ....moments.gram import Moments, accumulate, start_moments
 from ....quasi_bayes.estimate import FitStatistics
 from ....quasi_bayes.terms import design_of
 from .._under_prior import describe_terms
@@ -97,4 +98,6 @@ def by_least_squares(residuals: Residuals, basis: Basis | None, *, linear: bool)
 def _start_plain_moments(residuals: Residuals, curve: Design) -> Later[Moments]:
     sample = residuals.sample
     sieve = Sieve(curve, residuals.first.basis, residuals.controls, centred_outcome(sample))
+    if sample.layout.absorbed:
+        return partial(accumulate, sample, sieve, screened=False)
     return start_moments(sample, sieve)

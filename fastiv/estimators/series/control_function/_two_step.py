@@ -9,9 +9,12 @@ import numpy as np
 from ...._types import Floats, Later
 from ....bases.design import Design
 from ....bases.sieve import centred_outcome
+from ....moments.fixed_effects.effects import effects_of, residualised
 from ....moments.gram import start_products
 from ....moments.scores import ONE, score_covariance_matrix
 from ....rows.blocks import Block
+from ....rows.clusterings import nested_dummies
+from ....rows.levels import absorbed_dummies
 from ._first_stage import Residuals
 from ._regressions import Regression
 
@@ -30,26 +33,34 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
         p × (y − p′θ),    h(v) − its mean,    q × v for each first-stage residual v.
 
     An error δ in the first stage moves v by −q′δ, and so the second's moments by E[p h′(v) q′] δ.
+    Any fixed effects are partialled out of p, q and the errors.
     """
-    sample, names, first, controls = residuals
+    sample, names, first, controls, plain = residuals
     design, fitted = second.design, second.coefficients[:, 0]
     size, constant = second.basis.size, second.basis.constant
     middle = slice(size, design.size - controls.size)
     correction = design.subset(middle).without_unused()
     means = constant @ second.gram[:size, middle]
     whole = design + Design.of(centred_outcome(sample))
+    if sample.layout.absorbed:
+        effects_of(sample, whole + first.design)  # one pass for all three
+    whole, p, q = (residualised(sample, own) for own in (whole, design, first.design))
+    # Under the prior, `second.remainder` holds the second stage's small-sample correction.
+    spent = 0 if plain is None else absorbed_dummies(sample) - nested_dummies(sample)
+    inflation = np.sqrt(sample.nobs / (sample.nobs - spent))
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         error = whole.dot(block, np.append(-fitted, 1))
         centred = correction.dot(block, fitted[middle]) - means @ fitted[middle]
-        return block, [error, centred, *(block[name] for name in names)]
+        v = [block[name] for name in names] if plain is None else inflation * plain(block).T
+        return block, [error, centred, *v]
 
     def start_movement(name: str) -> Later[Floats]:
         slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)
-        return start_products(sample.reweighed(partial(_on_columns, slope)), design, first.design)
+        return start_products(sample.reweighed(partial(_on_columns, slope)), p, q)
 
     movements = list(map(start_movement, names))
-    scores = score_covariance_matrix(sample, [design, ONE, *[first.design] * len(names)], factors)
+    scores = score_covariance_matrix(sample, [p, ONE, *[q] * len(names)], factors)
 
     # g takes over the correction's mean, so that E[u] = 0.
     select = np.delete(np.eye(design.size), middle, axis=0)

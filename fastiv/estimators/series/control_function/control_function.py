@@ -9,7 +9,7 @@ import numpy as np
 from ...._checks import choice
 from ...._config import entry_point
 from ...._errors import FastIVError
-from ...._types import Cluster, Data, Seed
+from ...._types import Cluster, Data, PanelColumns, Seed
 from ....bases.families import Basis, Indicator
 from ....bases.sieve import describe, regressor_families
 from ....diagnostics.checks import Diagnostics
@@ -24,9 +24,10 @@ from ....results.series_curves import PosteriorCurve
 from ....results.sieve_fit import Description, SieveFit
 from ....rows.sample import Sample
 from .._under_prior import corrected_label, smoothing_bases, wants_prior
-from ._first_stage import Residuals, first_stage, start_variance_check
+from ._first_stage import Residuals, first_stage
 from ._second_stage import SecondStage, by_least_squares, under_prior
 from ._two_step import first_stage_bias, two_step
+from ._variance_check import start_variance_check
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,6 +48,7 @@ def control_function(
     confounding: Literal["any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> ControlFunctionCurve:
@@ -55,11 +57,12 @@ def control_function(
     The outcome is regressed on a basis in x plus a spline in each first-stage residual. The
     assumption neither implies nor follows from E[u | w] = 0, which `sieve_iv` makes. By
     default g and the correction have `smooth_iv`'s bases and prior. A regressor with at most four
-    values gets a linear correction, which for a binary one gives two-stage least squares.
+    values gets a linear correction, which for a binary one gives two-stage least squares. Fixed
+    effects are absorbed in both stages.
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`.
     basis, instrument_basis : optional
         With either, the second stage is least squares. What they leave out is a cubic spline on
@@ -89,7 +92,10 @@ def control_function(
             "control_function has its own model of the confounding, a function of the first "
             "stage's error. Leave confounding out, or use smooth_iv."
         )
-    plan, sample = Draws.of(draws, rng), read_curve(model, data, weights, cluster)
+    plan, sample = (
+        Draws.of(draws, rng),
+        read_curve(model, data, weights, cluster, panel, absorbs=True),
+    )
     require_bracket(sample)
     layout = sample.layout
     if not layout.endogenous or set(layout.endogenous) & set(layout.levels):
@@ -101,7 +107,11 @@ def control_function(
 
     is_given = instrument_basis is not None and not is_default
     residuals = first_stage(
-        sample, instrument_basis, exact_knots=is_given, linear_controls=is_given or is_discrete
+        sample,
+        instrument_basis,
+        exact_knots=is_given,
+        linear_controls=is_given or is_discrete,
+        shrinks_effects=has_prior,
     )
     warning = partial(_few_values, sample) if is_discrete else start_variance_check(residuals)
     if has_prior:
@@ -120,6 +130,7 @@ def control_function(
     diagnostics = Diagnostics(
         coefficients=residuals.controls.size + SMALLEST_CURVE if has_prior else len(coefficients),
         first_stage=strength(),
+        corrected=has_prior,
         warnings=(warning(),),
     )
     label = corrected_label(sample) if has_prior else covariance_label(sample)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._config import entry_point
 from ...._errors import FastIVError
-from ...._types import Cluster, Data, Floats, Seed
+from ...._types import Cluster, Data, Floats, PanelColumns, Seed
 from ....bases.families import Basis, BSpline, Indicator
 from ....bases.sieve import QUANTILE_SPLINE, by_name
 from ....diagnostics.checks import Diagnostics
@@ -64,6 +64,7 @@ def single_index_iv(
     confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> IndexResult:
@@ -73,7 +74,7 @@ def single_index_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`. The bracket's regressors form the index.
     basis, instrument_basis : optional
         With either, g is a series two-stage least-squares fit for each β, and β minimises what is
@@ -98,7 +99,7 @@ def single_index_iv(
     {'x1': 1.0, 'x2': -0.5}
     """
     plan = Draws.of(draws, rng)
-    sample = read_sample(model, data, weights, cluster, in_memory="single_index_iv")
+    sample = read_sample(model, data, weights, cluster, panel, in_memory="single_index_iv")
     require_bracket(sample)
     names, under_prior = sample.layout.regressors, wants_prior(basis, instrument_basis)
     family = by_name("basis", basis, [INDEX]).get(INDEX, QUANTILE_SPLINE)

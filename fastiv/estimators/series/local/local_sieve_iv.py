@@ -8,7 +8,7 @@ import numpy as np
 from ...._checks import choice
 from ...._config import entry_point
 from ...._errors import FastIVError, IdentificationError
-from ...._types import Cluster, Data, Seed
+from ...._types import Cluster, Data, PanelColumns, Seed
 from ....bases.families import Basis
 from ....bases.linear_terms import linear_terms
 from ....diagnostics.checks import Diagnostics
@@ -76,6 +76,7 @@ def local_sieve_iv(
     bootstrap: Literal["multiplier", "pairs"] = "multiplier",
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> LocalCurve:
@@ -86,7 +87,7 @@ def local_sieve_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`.
     basis, instrument_basis, bootstrap : optional
         With a basis or the pairs bootstrap the fit is the weighted `sieve_iv` of equation (4.7),
@@ -120,7 +121,7 @@ def local_sieve_iv(
     plan, shape = Draws.of(draws, rng), kernel_named(kernel, second_order=True)
     pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
     whole = read_curve(
-        model, data, weights, cluster, in_memory="bootstrap='pairs'" if pairs else None
+        model, data, weights, cluster, panel, in_memory="bootstrap='pairs'" if pairs else None
     )
     require_bracket(whole)
     window = read_window(whole, given, at, shape, bandwidth)

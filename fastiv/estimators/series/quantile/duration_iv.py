@@ -9,9 +9,9 @@ import numpy as np
 from ...._checks import positive
 from ...._config import entry_point
 from ...._errors import FastIVError, IdentificationError
-from ...._types import Cluster, Data, Floats, Seed
+from ...._types import Cluster, Data, Floats, PanelColumns, Seed
 from ....bases.families import Basis
-from ....formulas.reading import Model, cluster_names, read_curve, require_bracket
+from ....formulas.reading import Model, read_curve, require_bracket
 from ....inference.bootstrap.multiplier import Draws
 from ....results.quantile_curves import DurationCurve, DurationResult
 from ....results.report import Facts
@@ -19,6 +19,7 @@ from ....rows.sample import Sample
 from ....sources.arrays import Arrays
 from ....sources.clusters import cluster_codes
 from ....sources.frames import read_columns
+from ....sources.sampling import cluster_names
 from ._curves import Tuning, fit_curves, read_levels
 from ._equations import Target
 from ._outcome import Outcome
@@ -42,6 +43,7 @@ def duration_iv(
     confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> DurationCurve | DurationResult:
@@ -54,7 +56,7 @@ def duration_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`. The outcome is the time since the start, or a rising function of it.
     hazard : float or sequence of floats
         u. The default, log 2, gives the median duration.
@@ -84,7 +86,7 @@ def duration_iv(
     levels, is_several = read_levels("hazard", hazard, positive)
     plan = Draws.of(draws, rng)
     tuning = Tuning(basis, instrument_basis, penalty, bandwidth, confounding)
-    sample = _read(model, data, weights, cluster, event=event, unit=unit)
+    sample = _read(model, data, weights, cluster, panel, event=event, unit=unit)
     require_bracket(sample)
     spells = count_events(sample, event, unit) if event or unit else None
     targets = [_target(level, spells, is_repeated=bool(unit)) for level in levels]
@@ -117,12 +119,13 @@ def _read(
     data: Data | None,
     weights: str | None,
     cluster: Cluster,
+    panel: PanelColumns,
     *,
     event: str | None,
     unit: str | None,
 ) -> Sample:
     if event is None and unit is None:
-        return read_curve(model, data, weights, cluster)
+        return read_curve(model, data, weights, cluster, panel)
     if isinstance(model, Arrays) or not all(isinstance(n, str | None) for n in (event, unit)):
         raise FastIVError("event and unit name columns, so they need a formula and its data.")
     ways = [name for name in cluster_names(cluster) if name != unit]
@@ -130,7 +133,7 @@ def _read(
         raise FastIVError("With unit, cluster takes one column, whose groups hold whole units.")
     ways += [] if unit is None else [unit]
     extra, purpose = () if event is None else (event,), "duration_iv with event or unit"
-    sample = read_curve(model, data, weights, ways or None, extra=extra, in_memory=purpose)
+    sample = read_curve(model, data, weights, ways or None, panel, extra=extra, in_memory=purpose)
     if unit is not None and sample.profile.dropped:
         _check_whole(sample, data, unit)
     return sample

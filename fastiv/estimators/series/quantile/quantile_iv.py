@@ -5,7 +5,7 @@ from typing import Literal
 
 from ...._checks import fraction
 from ...._config import entry_point
-from ...._types import Cluster, Data, Seed
+from ...._types import Cluster, Data, PanelColumns, Seed
 from ....bases.families import Basis
 from ....formulas.reading import Model, read_curve, require_bracket
 from ....inference.bootstrap.multiplier import Draws
@@ -28,6 +28,7 @@ def quantile_iv(
     confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> QuantileCurve | QuantileResult:
@@ -39,7 +40,7 @@ def quantile_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`. Each quantile has its own coefficients for the controls.
     quantile : float or sequence of floats
     basis, instrument_basis : optional
@@ -70,7 +71,7 @@ def quantile_iv(
     array([[0.6, 1.2]])
     """
     levels, is_several = read_levels("quantile", quantile, fraction)
-    plan, sample = Draws.of(draws, rng), read_curve(model, data, weights, cluster)
+    plan, sample = Draws.of(draws, rng), read_curve(model, data, weights, cluster, panel)
     require_bracket(sample)
     targets = [Target.of_quantile(level) for level in levels]
     tuning = Tuning(basis, instrument_basis, penalty, bandwidth, confounding)

@@ -7,7 +7,7 @@ import pandas as pd
 from ...._checks import integer
 from ...._config import entry_point
 from ...._errors import FastIVError, IdentificationError, warn
-from ...._types import Cluster, Data, Seed
+from ...._types import Cluster, Data, PanelColumns, Seed
 from ....bases.linear_terms import linear_terms
 from ....diagnostics.checks import Diagnostics
 from ....formulas.reading import Model, read_curve, require_bracket, reverse_sides
@@ -36,6 +36,7 @@ def reduced_form(
     bins: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> ReducedForm:
@@ -47,7 +48,7 @@ def reduced_form(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `smooth_iv`.
     bins : int, optional
         How many bins of equal weight each instrument gets. By default the cube root of the rows, up
@@ -74,7 +75,7 @@ def reduced_form(
     plan = Draws.of(draws, rng)
     count = None if bins is None else integer("bins", bins, 2, MOST_BINS)
     # The instruments are this sample's regressors, and the endogenous ones are its `excluded`.
-    sample = read_curve(model, data, weights, cluster, absorbs=True, is_reversed=True)
+    sample = read_curve(model, data, weights, cluster, panel, absorbs=True, is_reversed=True)
     require_bracket(sample)
     layout = sample.layout
     _check_roles(sample)

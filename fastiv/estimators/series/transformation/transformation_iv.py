@@ -9,7 +9,7 @@ import numpy as np
 from ...._checks import choice, names
 from ...._config import entry_point
 from ...._errors import FastIVError, unknown_name
-from ...._types import Cluster, Data, Floats, Seed
+from ...._types import Cluster, Data, Floats, PanelColumns, Seed
 from ....bases.design import Design
 from ....bases.families import Basis
 from ....bases.linear_terms import linear_terms
@@ -87,6 +87,7 @@ def transformation_iv(
     confounding: Literal["generic", "any"] | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
+    panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
 ) -> TransformationResult:
@@ -97,7 +98,7 @@ def transformation_iv(
 
     Parameters
     ----------
-    model, data, weights, cluster, draws, rng
+    model, data, weights, cluster, panel, draws, rng
         As for `sieve_iv`. Without a bracket, the regressors are exogenous and are the instruments.
     nonparametric : str or sequence of str
         z: those of the bracket's regressors that enter through ψ, additively.
@@ -124,7 +125,7 @@ def transformation_iv(
     >>> fi.transformation_iv(design.formula, design.data).params.round(1).to_dict()
     {'x1': 1.0, 'x2': 0.5}
     """
-    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster)
+    plan, sample = Draws.of(draws, rng), read_sample(model, data, weights, cluster, panel)
     layout = sample.layout
     curved = names("nonparametric", nonparametric)
     normalised = _normalised(layout, curved, normalize)

@@ -1,0 +1,86 @@
+"""Lags that follow the rows' order, in data that seem to be a panel."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import FastIVError
+from ..._types import Data
+from ...rows.blocks import Layout
+from ...sources.frames import column_names, read_columns
+from ...sources.panel import Grid
+from ...sources.periods import number_them
+from ..syntax.expressions import LAGS, Expression
+
+# By its name, a column counts time from a start, or gives the place within a year or a day.
+RUNNING_TIME = re.compile(r"(\w*[_ ])?(f?year|yr|date|time|period|wave|t)([_ ]?(id|index))?", re.I)
+SEASON = re.compile(r"(\w*[_ ])?(quarter|qtr|month|week|(week)?day|dow|hour|season)", re.I)
+WINDOWED = LAGS | {"rolling", "expanding", "ewm", "ffill", "bfill", "cumsum"}
+FEW_LEVELS = 12  # a category with no more is seldom a panel's unit
+PROBED_ROWS = 100_000
+
+
+def lint_lags(
+    factors: tuple[Expression, ...], lags: int | None, layout: Layout, table: Data | None
+) -> Iterator[str]:
+    """Warn of lags without `panel=`. The `table` is None unless it is a frame in memory."""
+    lagged = [own for own in factors if own.words & WINDOWED and "groupby" not in own.words]
+    if not (lagged or lags):
+        return
+    times = [name for name in _names(table) if RUNNING_TIME.fullmatch(name)]
+    units = _units(layout)
+    if units:
+        sign = f"{units[0]!r} looks like the unit of a panel"
+    elif times and _repeats(table, times):
+        sign = f"several rows share a {times[0]!r}, as in a panel"
+    else:
+        return
+    named = f"{units[0]!r}" if units else "unit", f"{times[0]!r}" if times else "time"
+    advice = (
+        f"Give panel=({', '.join(named)}), with a formula. For a single series, give "
+        f"panel=(None, {named[1]})."
+    )
+    for factor in lagged:
+        yield f"{factor.text} reads the neighbouring rows, of any unit, but {sign}. {advice}"
+    if lags:
+        yield f"lags={lags} takes the rows in their order as one series, but {sign}. {advice}"
+
+
+def lint_periods(factors: tuple[Expression, ...], lags: int | None, grid: Grid) -> Iterator[str]:
+    """Warn if most periods have no rows, as when months are coded 200112 and 200201."""
+    has_lags = lags or any(factor.words & WINDOWED for factor in factors)
+    if has_lags and 2 * grid.empty_periods > grid.span:
+        yield (
+            f"Most periods of {grid.panel.time!r} have no rows ({grid.empty_periods:,} of "
+            f"{grid.span:,}), and no lag crosses them. {number_them(grid.panel.time)}"
+        )
+
+
+def _names(table: Data | None) -> list[str]:
+    return [] if table is None else [n for n in column_names(table) if isinstance(n, str)]
+
+
+def _units(layout: Layout) -> list[str]:
+    """Return the model's labels that are no dates: effects, clusters and large categories."""
+    labels = [*(name for own in layout.absorbed.values() for name in own), *layout.clusters]
+    for name in layout.controls:
+        if len(layout.levels.get(name, ())) > FEW_LEVELS:
+            own = (i for i in layout.ingredients.get(name, ()) if i.category)
+            labels += [column for i in own for column in i.expression.columns]
+    return [name for name in labels if not (RUNNING_TIME.fullmatch(name) or SEASON.fullmatch(name))]
+
+
+def _repeats(table: Data, times: list[str]) -> bool:
+    """Return whether many rows share their values in all of the data's calendar columns."""
+    names = [*times, *(name for name in _names(table) if SEASON.fullmatch(name))]
+    try:
+        piece = read_columns(table, names)
+    except FastIVError:  # the model does not need these columns
+        return False
+    codes: dict[str, Any] = {
+        name: column.take(slice(PROBED_ROWS)).labels().codes for name, column in piece.items()
+    }
+    return bool(np.mean(pd.DataFrame(codes).duplicated()) > 0.25)

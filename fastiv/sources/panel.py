@@ -1,0 +1,234 @@
+"""Each row's unit and period, and the row that lies some periods before it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import fits_in_memory
+from .._errors import FastIVError, NoRowsLeft
+from .._types import Floats, Indices
+from ..rows.blocks import slices
+from ..rows.categories import level_label
+from ..rows.pool import map_over
+from ..rows.time_order import MOST_LAGS
+from .columns import EXACT, Labels, Piece, level_codes
+from .periods import Calendar, number_them
+from .streams import Stream
+
+CELLS_PER_ROW = 8  # up to which a table of every unit and period is quicker than a sort
+MOST_FILLED = 1 << 27  # rows of a panel whose gaps are filled
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The columns that hold the unit and the time, with the calendar that a fit found."""
+
+    unit: str | None  # None for a single series
+    time: str
+    calendar: Calendar | None = None
+
+    @classmethod
+    def named(cls, panel: Any) -> "Panel | None":
+        if panel is None:
+            return None
+        is_pair = isinstance(panel, list | tuple) and len(panel) == 2 and panel[0] != panel[1]
+        if not is_pair or not isinstance(panel[0], str | None) or not isinstance(panel[1], str):
+            raise FastIVError(
+                "panel must name two columns, the unit and the time, as in panel=('firm', 'year'). "
+                "For a single series, the unit is None."
+            )
+        return cls(*panel)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.time,) if self.unit is None else (self.unit, self.time)
+
+    def rows(self, piece: Piece) -> "PanelRows":
+        """Place the rows of a whole table, and refuse a unit that has a period twice."""
+        times = piece[self.time].labels().compact()
+        if self.unit is None:
+            units = Labels(np.zeros(len(times), dtype=np.intp), pd.RangeIndex(1))
+        else:
+            units = piece[self.unit].labels()
+        grid = Grid.of(self, units.levels, times.levels)
+        rows = PanelRows(grid, units.codes, times.codes)
+        rows.refuse_repeats()
+        return rows
+
+    def of_stream(self, stream: Stream, labels: Mapping[str, pd.Index]) -> "Grid":
+        """Do the same for a stream, given the distinct `labels` of the two columns."""
+        units = pd.RangeIndex(1) if self.unit is None else labels[self.unit]
+        grid = Grid.of(self, units, labels[self.time])
+        cells = np.concatenate(stream.reduce(list(self.columns), partial(_cells, grid)))
+        cells.sort()
+        grid.refuse_repeats(cells[np.searchsorted(cells, 0) :])
+        return grid
+
+
+def _cells(grid: "Grid", piece: Piece) -> list[Indices]:
+    return [grid.rows(piece).cells]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """All the units and periods of a table. A row's cell is its unit × `span` + its period."""
+
+    panel: Panel
+    units: pd.Index
+    times: pd.Index
+    periods: Indices  # of those times, counted from the first
+
+    @classmethod
+    def of(cls, panel: Panel, units: pd.Index, times: pd.Index) -> "Grid":
+        if not len(times):
+            raise NoRowsLeft(f"No rows are left: {panel.time!r} is missing in every row.")
+        calendar = panel.calendar or Calendar.of(panel.time, times)
+        periods = calendar.periods(panel.time, times)
+        grid = cls(replace(panel, calendar=calendar), units, times, periods - periods.min())
+        if len(units) * (grid.span + MOST_LAGS) >= EXACT:
+            raise FastIVError(
+                f"{panel.time!r} spans {grid.span:,} periods. {number_them(panel.time)}"
+            )
+        return grid
+
+    @cached_property
+    def span(self) -> int:
+        return int(self.periods.max()) + 1
+
+    @property
+    def empty_periods(self) -> int:
+        return self.span - len(np.unique(self.periods))
+
+    def describe(self) -> str:
+        panel = self.panel
+        assert panel.calendar is not None
+        empty = f", {self.empty_periods:,} without rows" if self.empty_periods else ""
+        time = f"{panel.time} ({self.span:,} periods of {panel.calendar.describe_step()}{empty})"
+        return time if panel.unit is None else f"{panel.unit} by {time}"
+
+    def rows(self, piece: Piece) -> "PanelRows":
+        """Place one piece of a stream."""
+        unit, time = self.panel.unit, self.panel.time
+        times = level_codes(time, piece[time], self.times)
+        units = np.zeros_like(times) if unit is None else level_codes(unit, piece[unit], self.units)
+        return PanelRows(self, units, times)
+
+    def refuse_repeats(self, sorted_cells: Indices) -> None:
+        repeats = sorted_cells[1:][sorted_cells[1:] == sorted_cells[:-1]]
+        if not len(repeats):
+            return
+        unit, period = divmod(int(repeats[0]), self.span)
+        time = self.times[np.argmax(self.periods == period)]
+        cell = f"{self.panel.time} = {level_label(time)}"
+        if self.panel.unit is not None:
+            cell = f"{self.panel.unit} = {level_label(self.units[unit])} and {cell}"
+        raise FastIVError(
+            f"Several rows have {cell}, and {len(repeats):,} row(s) in all repeat an earlier one. "
+            "A panel has one row for each unit and period: drop the repeats, or name a finer unit "
+            "or time."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PanelRows:
+    """Some rows' codes among a grid's units and times, with −1 where one is missing."""
+
+    grid: Grid
+    units: Indices
+    times: Indices
+
+    @cached_property
+    def periods(self) -> Indices:
+        if np.array_equal(self.grid.periods, np.arange(self.grid.span)):
+            return self.times
+        return np.append(self.grid.periods, -1)[self.times]
+
+    @cached_property
+    def _unplaced(self) -> Indices:
+        """The rows that lack a unit or a time."""
+        if min(self.units.min(initial=0), self.times.min(initial=0)) >= 0:
+            return np.empty(0, dtype=np.intp)
+        return np.flatnonzero((self.units < 0) | (self.times < 0))
+
+    def _line(self, spacing: int, kind: type, filler: float) -> np.ndarray:
+        """Return each row's unit × `spacing` + its period."""
+        places: np.ndarray = np.empty(len(self.units), dtype=kind)
+        periods = self.periods
+
+        def fill(part: slice) -> None:
+            np.multiply(self.units[part], spacing, out=places[part])
+            places[part] += periods[part]
+
+        list(map_over(fill, slices(len(places))))
+        places[self._unplaced] = filler
+        return places
+
+    @cached_property
+    def cells(self) -> Indices:
+        return self._line(self.grid.span, np.intp, -1)
+
+    def positions(self) -> Floats:
+        return self._line(self.grid.span + MOST_LAGS, float, np.nan)
+
+    @cached_property
+    def order(self) -> Indices:
+        """The rows that have a unit and a time, sorted by them."""
+        return np.argsort(self.cells)[len(self._unplaced) :]
+
+    @cached_property
+    def _table(self) -> np.ndarray | None:
+        """The row of each cell, or −1; and a last −1. It is None if the panel is too sparse."""
+        size, rows, cells = len(self.grid.units) * self.grid.span, len(self.units), self.cells
+        if size > CELLS_PER_ROW * rows or rows >= 1 << 31:
+            return None
+        table = np.full(size + 1, -1, dtype=np.int32)
+
+        def fill(part: slice) -> None:
+            table[cells[part]] = np.arange(part.start, part.stop, dtype=np.int32)
+
+        list(map_over(fill, slices(rows)))
+        table[-1] = -1
+        return table
+
+    def refuse_repeats(self) -> None:
+        placed = len(self.units) - len(self._unplaced)
+        if self._table is None or np.count_nonzero(self._table >= 0) < placed:
+            self.grid.refuse_repeats(self.cells[self.order])
+
+    def earlier(self, offset: int) -> Indices:
+        """Return the row of each row's unit `offset` periods before, or −1 if there is none."""
+        span, periods, cells, table = self.grid.span, self.periods, self.cells, self._table
+        found = np.full(len(cells), -1, dtype=np.intp)
+        if abs(offset) >= span or len(self._unplaced) == len(cells):
+            return found
+        sorted_cells = cells[self.order] if table is None else cells
+
+        def fill(part: slice) -> None:
+            wanted = cells[part] - offset
+            is_outside = periods[part] < offset if offset >= 0 else periods[part] >= span + offset
+            if table is None:
+                places = np.searchsorted(sorted_cells, wanted)
+                is_outside |= sorted_cells.take(places, mode="clip") != wanted
+                rows = self.order.take(places, mode="clip")
+            else:
+                rows = table.take(wanted, mode="clip")
+            np.copyto(found[part], rows, where=~is_outside)
+
+        list(map_over(fill, slices(len(cells))))
+        found[self._unplaced] = -1
+        return found
+
+    def filled(self) -> tuple[Indices, Indices]:
+        """Lay out each unit's periods from its first to its last, gaps included.
+
+        Return the place of each row in `order`, and the unit of every place.
+        """
+        units, periods = self.units[self.order], self.periods[self.order]
+        steps = np.where(np.diff(units) > 0, 1, np.diff(periods))
+        size, advice = steps.sum() + 1, number_them(self.grid.panel.time)
+        fits_in_memory(size, "The panel with its gaps filled", advice, MOST_FILLED)
+        return np.append(0, np.cumsum(steps)), np.repeat(units, np.append(steps, 1))
