@@ -1,14 +1,17 @@
 """Settings for threads and progress bars, and the limit of one thread on BLAS."""
 
 import functools
+import math
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+from . import _calls
 from ._checks import choice, integer
 
 P = ParamSpec("P")
@@ -25,8 +28,9 @@ def config(*, threads: int | None = None, progress: bool | None = None) -> Itera
     Parameters
     ----------
     threads : int, optional
-        By default the CPUs that the process may use, at most ``OMP_NUM_THREADS``; in a
-        ``multiprocessing`` child without that variable, one. No result depends on it.
+        By default the CPUs that the process and its container may use, at most
+        ``OMP_NUM_THREADS``; in a ``multiprocessing`` child without that variable, one. No result
+        depends on it.
     progress : bool, optional
         Whether work that lasts over two seconds shows a bar. By default it does so on a terminal
         or in a notebook.
@@ -50,6 +54,7 @@ def thread_count() -> int:
     if chosen := _threads.get():
         return chosen
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cpus = min(cpus, cpu_quota() or cpus)
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if limit.isdecimal() and int(limit):
         return min(cpus, int(limit))
@@ -57,10 +62,40 @@ def thread_count() -> int:
     return 1 if pools and pools.parent_process() else cpus
 
 
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """Return the CPUs that Linux's control groups allow this process, as in a container."""
+    top, folders = root / "sys/fs/cgroup", []
+    for line in _words(root / "proc/self/cgroup"):
+        _, controllers, path = (*line.split(":", 2), "", "")[:3]
+        if not controllers or "cpu" in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            folders += [top / controllers / group for group in (own, *own.parents)]
+    shares = []
+    for folder in folders:
+        files = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"  # of version 2, and of 1
+        words = [word for name in files for word in _words(folder / name)]
+        if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+            shares.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(shares, default=None)
+
+
+def _words(file: Path) -> list[str]:
+    try:
+        return file.read_text(errors="replace").split()
+    except OSError:
+        return []
+
+
 def shows_progress() -> bool:
+    if sys.stderr is None:
+        return False
     if (shown := _progress.get()) is not None:
         return shown
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    try:
+        return "ipykernel" in sys.modules or bool(sys.stderr.isatty())
+    except (AttributeError, OSError, ValueError):  # a host's stream may be anything, or closed
+        return False
 
 
 class _SerialBlas:
@@ -107,11 +142,19 @@ if hasattr(os, "register_at_fork"):
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a function that users call: it runs with BLAS on one thread."""
+    """Mark a function that users call: it runs with BLAS on one thread, and checks option names."""
+
+    offered, defaults = _calls.options_of(function), function.__kwdefaults__ or {}
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _serial_blas:
-            return function(*args, **kwargs)
+        if offered and (unknown := [option for option in kwargs if option not in offered]):
+            raise _calls.unknown_option(function.__name__, unknown[0], offered)
+        token = _calls.current.set(_calls.Call(defaults, kwargs))
+        try:
+            with _serial_blas:
+                return function(*args, **kwargs)
+        finally:
+            _calls.current.reset(token)
 
     return call

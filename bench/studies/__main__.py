@@ -3,6 +3,7 @@
 import argparse
 
 from . import (
+    absorbed,
     bands,
     clusters,
     constants,
@@ -40,6 +41,8 @@ STUDIES = {
     "hard": hard.crossed,
     "hard-size": hard.sizes,
     "panels": clusters.panels,
+    "absorbed-tests": absorbed.size,
+    "absorbed-control": absorbed.control_function,
     "weak": clusters.flags,
     "few-clusters": clusters.few_clusters,
     "cluster-instruments": clusters.cluster_instruments,

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from .._calls import offers, smaller_model
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
 from .._matrices import block_diag, frozen, row_count
@@ -68,7 +69,8 @@ class Design:
         if size > MAX_COLUMNS or any(not isinstance(t, Column) and len(t) > 8 for t in terms):
             raise FastIVError(
                 f"The basis would have {size:,} functions, and the limit is {MAX_COLUMNS:,} (and 8 "
-                "variables in a tensor). Use fewer segments, or combine='additive'."
+                f"variables in a tensor). {smaller_model()}"
+                + (", or combine='additive'." if offers("combine") else ".")
             )
         return cls(terms, np.arange(size))
 

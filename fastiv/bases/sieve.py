@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from .._calls import smaller_model
 from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
 from ..formulas.syntax.absorbing import absorb_advice
@@ -231,9 +232,8 @@ def absorbing_advice(sample: Sample) -> str:
     return f" {absorb_advice(name)}" if name else ""
 
 
-def check_rows(
-    sample: Sample, columns: int, advice: str = "Use a smaller basis or fewer controls."
-) -> None:
+def check_rows(sample: Sample, columns: int, advice: str | None = None) -> None:
+    advice = advice or f"{smaller_model()}, or use fewer controls."
     if columns > MAX_COLUMNS:
         raise FastIVError(
             f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {advice}"
@@ -258,14 +258,14 @@ def check_order(sample: Sample, sieve: Sieve) -> None:
         if values is not None and len(values) < axis.size:
             raise IdentificationError(
                 f"{axis.name!r} has {len(values)} distinct values, too few for {axis.size} basis "
-                "functions. Use a smaller basis, Indicator() or discrete_iv."
+                f"functions. {smaller_model()}, or use discrete_iv."
             )
     if sieve.instruments.size < sieve.regressors.size:
         raise IdentificationError(
             f"The instruments ({', '.join(sample.layout.instruments)}) give "
-            f"{sieve.instruments.size} functions, fewer than the {sieve.regressors.size} of g. Use "
-            "a smaller basis, or a larger instrument_basis if the instruments have the values for "
-            "it. Otherwise see linear_iv, control_function, discrete_iv and the bounds."
+            f"{sieve.instruments.size} functions, fewer than the {sieve.regressors.size} of g. "
+            f"{smaller_model()}, or a larger instrument_basis if the instruments have the values "
+            "for it. Otherwise see linear_iv, control_function, discrete_iv and the bounds."
         )
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._calls import smaller_model
 from .._errors import FastIVError
 from .._types import Floats
 
@@ -59,7 +60,7 @@ class Polyhedron:
                 return np.nan
             self.model.clearSolver()
         raise FastIVError(
-            f"A linear program ended with the status {status.name[1:]}. Use a smaller basis, or "
+            f"A linear program ended with the status {status.name[1:]}. {smaller_model()}, or "
             "add value_range or curvature."
         )
 

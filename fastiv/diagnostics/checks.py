@@ -9,6 +9,7 @@ from ..quasi_bayes.overidentification import ChiSquare
 from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
+from .disguised_instruments import function_of_regressor
 from .first_stage import FirstStage, measured_stage
 from .implausible_curves import Curve, share_out_of_range
 from .rare_controls import varying_in_few_clusters
@@ -52,7 +53,10 @@ class Findings:
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     """Run the diagnostics. Every finding is a note, and a warning unless it is about a control."""
     strength = _strength(sample, diagnostics)
+    is_weak = min(strength.effective.values(), default=WEAK) < WEAK
     faults = [
+        None if diagnostics.curve is None else function_of_regressor(sample, is_weak=is_weak),
+        *strength.disguises,
         *(() if diagnostics is DERIVED else sample.layout.lint),
         _few_clusters(sample, diagnostics.coefficients),
         None if diagnostics.corrected else _lost_degrees_of_freedom(sample),
@@ -178,8 +182,8 @@ def _few_effective_clusters(sample: Sample, strength: Strength) -> list[str]:
     unit = "cluster" if sample.clusters else "row"
     return [
         f"About {count:.0f} {unit}(s) hold all that the instruments predict of {name}, so standard "
-        "errors are far too small, and the effective F too large. For a straight line, "
-        "linear_iv's anderson_rubin() holds all the same."
+        "errors are far too small, and the effective F too large."
+        f"{_robust_set_advice(sample)}"
         for name, count in strength.effective_clusters.items()
         if sample.sampling_units > 2 and strength.effective[name] >= WEAK
     ]
@@ -195,8 +199,22 @@ def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
     return [
         f"The instruments are weak for {name} (effective F = {value:.1f}, below {WEAK:.0f})."
         f"{cause} Estimates may be biased toward least squares, intervals may be too short, and "
-        "tests have little power. For a straight line, linear_iv's anderson_rubin() holds all the "
-        "same."
+        f"tests have little power.{_robust_set_advice(sample)}"
         for name, value in strength.effective.items()
         if value < WEAK
     ]
+
+
+def _robust_set_advice(sample: Sample) -> str:
+    """Point to the Anderson–Rubin set, if the linear model would have one."""
+    layout = sample.layout
+
+    def columns(names: tuple[str, ...]) -> int:
+        return sum(len(layout.levels[name]) - 1 if name in layout.levels else 1 for name in names)
+
+    has_products = any(set(own) & set(layout.endogenous) for own in layout.form.products)
+    if has_products or columns(layout.endogenous) != 1:
+        return ""
+    if columns(layout.excluded) >= sample.sampling_units - (not sample.clusters):
+        return ""
+    return " For a straight line, linear_iv's anderson_rubin() holds all the same."

@@ -17,6 +17,7 @@ from ..rows.blocks import Block
 from ..rows.levels import free_rows
 from ..rows.sample import Sample
 from ..solvers.projection import orthonormal, orthonormal_residuals
+from .disguised_instruments import start_own_mean_check
 from .first_stage import FirstStage
 
 FEW_INSTRUMENTS = 8  # up to this many, their values are cheaper than their sparse basis
@@ -40,6 +41,7 @@ class Strength:
     crowded: bool = False  # whether those are too many for the rows or clusters
     # By regressor, where it is very small: its first stage's effective number of clusters.
     effective_clusters: Mapping[str, float] = field(default_factory=dict)
+    disguises: tuple[str, ...] = ()  # warnings that an instrument is the regressor itself
 
 
 class _Conditional(NamedTuple):
@@ -181,6 +183,7 @@ def start_strength(
     errors = np.column_stack([part.target if crowded else part.residual for part in parts])
     scores = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
 
+    disguises = start_own_mean_check(sample)
     start_counting = cache(partial(_start_effective_clusters, sample, stage, z, parts))
     has_few_clusters = 0 < (sample.clusters or 0) < MEASURED_BELOW
     if has_few_clusters:
@@ -193,7 +196,7 @@ def start_strength(
             for name, part in zip(_owners(stage), parts, strict=True)
         )
         few = start_counting()() if has_few_clusters or is_suspect else {}
-        return Strength(effective, stage.classical, count, crowded, few)
+        return Strength(effective, stage.classical, count, crowded, few, disguises())
 
     return strength
 

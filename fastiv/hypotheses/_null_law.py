@@ -18,12 +18,8 @@ class NullFit(NamedTuple):
     """What the statistic needs of the model under the null."""
 
     residuals: Floats
-    errors: (
-        Floats  # stand for u in the null distribution, where the residuals are too noisy or small
-    )
-    correct: Callable[
-        [Floats], Floats
-    ]  # adjusts F for the model's estimation, and may overwrite it
+    errors: Floats  # stand for u in the null distribution
+    correct: Callable[[Floats], Floats]  # adjusts F for the estimation, and may overwrite it
 
 
 class Verdict(NamedTuple):

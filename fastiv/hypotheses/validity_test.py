@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calls import smaller_model
 from .._config import entry_point
 from .._errors import FastIVError, IdentificationError
 from .._matrices import block_diag
@@ -163,7 +164,7 @@ def _narrow_rejection(sample: Sample, pvalue: float) -> str | None:
 def _nothing_to_spare() -> IdentificationError:
     return IdentificationError(
         "The instruments have no more values than g has coefficients, so some g always fits. "
-        "Use a smaller basis."
+        f"{smaller_model()}, or use more instruments."
     )
 
 

@@ -108,8 +108,17 @@ def screen(
         candidates=candidates,
         constant=constant,
         threshold=threshold,
-        noise=PARTIALLING_ERROR if sample.layout.absorbed else 0.0,
+        noise=_single_rounding(sample, linear) + PARTIALLING_ERROR * bool(sample.layout.absorbed),
     )
+
+
+def _single_rounding(sample: Sample, linear: Linear) -> Floats:
+    """Return each column's error from single precision, over CLEAR since it is known so well."""
+    precision, errors = Precision(sample), np.zeros(linear.size)
+    for j, name in enumerate(linear.owners):
+        if name in precision.far and name not in precision.powers and precision.is_single(name):
+            errors[j] = precision.rounding_error(name) / abs(linear.scales[j]) / CLEAR
+    return errors
 
 
 def _refined(
@@ -121,7 +130,7 @@ def _refined(
     candidates: list[int],
     constant: bool,
     threshold: float,
-    noise: float,
+    noise: Floats,
 ) -> Screened:
     """Residualise repeatedly, until each candidate is clearly independent or rounding error."""
     mixture = _Mixture(np.eye(linear.size), np.zeros(linear.size), gram)
@@ -206,7 +215,7 @@ class _Mixture(NamedTuple):
             constants[redone] = linear.means @ weights[:, redone]
         return _Mixture(weights, constants, measure(linear.mixed(weights, constants)))
 
-    def is_clear(self, linear: Linear, j: int, noise: float) -> bool:
+    def is_clear(self, linear: Linear, j: int, noise: Floats) -> bool:
         """Return whether column j is well above `noise` plus its rounding error.
 
         That error arose in the stored values, before they were centred.

@@ -55,12 +55,24 @@ class Precision:
 
     def is_rounded(self, name: str) -> bool:
         """Return whether a variable seems to be stored in single precision or short decimals."""
-        values = self._rows.get(name, np.zeros(1))
+        values = self._rows.get(name)
+        if values is None:
+            values = np.hstack(self.sample.reduce(partial(_some_rows, [name]))[:MOST_BLOCKS])[0]
         if (values % 1 == 0).all() and self._size(name) < 1 / SINGLE:
             return False
         is_short = (values % 1 != 0).any() and all(float(f"{v:.9g}") == v for v in values)
         with np.errstate(over="ignore"):
             return bool(is_short or (values.astype(np.float32) == values).all())
+
+    def is_single(self, name: str) -> bool:
+        """Return whether a variable seems to hold fractions that were rounded to 32 bits."""
+        values = self._rows[name]
+        has_all_digits = (values * 64 % 1).any()  # halves and quarters are exact
+        return bool(has_all_digits and (values.astype(np.float32) == values).all())
+
+    def rounding_error(self, name: str) -> float:
+        """Return the most that storing a variable in single precision can have changed it."""
+        return SINGLE * self._size(name)
 
     @cached_property
     def powers(self) -> dict[str, Power]:

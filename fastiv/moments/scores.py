@@ -9,6 +9,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from .._calls import smaller_model
 from .._checks import MAX_ENTRIES, fits_in_memory
 from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
@@ -141,7 +142,7 @@ def start_score_covariance(
     """Schedule `score_covariance` for the sample's next pass, and return a deferred result."""
     scores = _Scores(designs, factors, joint)
     fits_in_memory(
-        scores.size**2, "The scores' covariance", "Use a smaller basis or fewer controls."
+        scores.size**2, "The scores' covariance", f"{smaller_model()}, or use fewer controls."
     )
     parts = (_clustered if sample.clusters else _unclustered)(sample, scores, lags)
     return lambda: ScoreCovariance(tuple(part / sample.weight**2 for part in parts())).among(

@@ -42,7 +42,7 @@ def in_turn(function: Callable[[S], Any], items: Sequence[S]) -> Any:
 def map_over(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     if len(items) < 2 or getattr(_worker, "active", False):
         return map(function, items)
-    threads = thread_count()
+    threads = thread_count() if threading.main_thread().is_alive() else 1
     results = map(function, items) if threads == 1 else _on_pool(function, items, threads)
     return _with_progress(results, len(items)) if shows_progress() else results
 
@@ -55,7 +55,7 @@ def _on_pool(function: Callable[[S], T], items: Sequence[S], threads: int) -> It
     pending: deque[Future[T]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(_submitted(pool, function, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
@@ -63,6 +63,16 @@ def _on_pool(function: Callable[[S], T], items: Sequence[S], threads: int) -> It
     finally:
         for future in pending:
             future.cancel()
+
+
+def _submitted(pool: ThreadPoolExecutor, function: Callable[[S], T], item: S) -> Future[T]:
+    """Hand work to the pool, or do it here if the pool takes none, as once the main thread ends."""
+    try:
+        return pool.submit(function, item)
+    except RuntimeError:
+        done: Future[T] = Future()
+        done.set_result(function(item))
+        return done
 
 
 def _with_progress(results: Iterator[T], total: int) -> Iterator[T]:

@@ -17,6 +17,7 @@ from .profile import Profile, profile_block
 
 T = TypeVar("T")
 ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
+SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # the same for values that had 32 bits
 
 
 # Computes the named columns of a model from some rows, in which the data's columns or the formula's
@@ -138,7 +139,12 @@ class Sample:
     def is_constant(self, name: str) -> bool:
         """Return whether a column is constant up to rounding, as a sum of shares is."""
         low, high = self.range(name)
-        return high - low <= ROUNDING * max(-low, high)
+        size = max(-low, high)
+        if high - low > SINGLE_ROUNDING * size:
+            return False
+        ends = np.array([low, high])
+        is_single = size < 1 << 22 and (ends % 1).any() and (ends.astype(np.float32) == ends).all()
+        return bool(is_single) or high - low <= ROUNDING * size
 
     def few_values(self, name: str) -> Floats | None:
         extent = self.profile.extents[name]

@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from .._calls import smaller_model
 from .._checks import choice, fits_in_memory
 from .._errors import FastIVError, unknown_name
 from .._types import Floats
@@ -106,7 +107,7 @@ def restriction_rows(design: Design, name: str, order: int, finest: int) -> Floa
         return np.eye(axis.size) if positive else derivative_rows(axis, 0, 12)
 
     pieces = int(np.clip((1 << 21) // design.size**2, 128, finest)) if design.additive else 16
-    fits_in_memory(pieces * design.size**2, "The shape restriction", "Use a smaller basis.")
+    fits_in_memory(pieces * design.size**2, "The shape restriction", f"{smaller_model()}.")
     return design.across(name, derivative_rows(design.axis(name), order, pieces), everywhere)
 
 

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._calls import offers, smaller_model
 from .._errors import IdentificationError
 from .._matrices import block_diag
 from .._types import Floats
-from ..moments.collinearity import independent_columns
+from ..bases.design import Column
+from ..moments.collinearity import COLLINEAR, independent_columns
+from ..moments.fixed_effects.absorbed import listed, variable_functions
 from ..moments.gram import Moments
+from .projection import project
 from .whitening import square_root, whiten
 
 SINGULAR = 1e-7  # canonical correlations below this are rounding
@@ -65,11 +69,7 @@ def two_stage(
         1 if weighting is None else min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1))
     )
     if len(values) < len(gram) or not values[-1] > floor:
-        raise IdentificationError(
-            f"The instruments determine only {(values > floor).sum()} of the {len(gram)} "
-            "coefficients. Use a smaller basis, a penalty or more instruments. With discrete "
-            "variables see discrete_iv, misspecification_bounds and chesher_bounds."
-        )
+        raise _undetermined(moments, int((values > floor).sum()))
     root = whitener @ vt.T / values
     influence = root @ (moment_weights @ u[: moment_weights.shape[1]]).T
     return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
@@ -92,6 +92,47 @@ def check_controls_apart(moments: Moments) -> None:
         )
 
 
+def _undetermined(moments: Moments, rank: int) -> IdentificationError:
+    sieve = moments.sieve
+    fault = (
+        f"The instruments determine only {rank} of the {len(moments.regressor_gram)} coefficients."
+    )
+    if lost := _reproduced_by_controls(moments):
+        return IdentificationError(
+            f"{fault} The instrument {listed(lost)} does not vary apart from the controls. Remove "
+            "the control that holds it, or use another instrument."
+        )
+    if not offers("basis"):
+        return IdentificationError(
+            f"{fault} Given any controls, {', '.join(sieve.instruments.variables)} must predict "
+            "each endogenous regressor in a way of its own. Use more instruments, or other ones."
+        )
+    return IdentificationError(
+        f"{fault} {smaller_model()}, or use more instruments. With discrete variables see "
+        "discrete_iv, misspecification_bounds and chesher_bounds."
+    )
+
+
+def _reproduced_by_controls(moments: Moments) -> list[str]:
+    """Return the excluded instruments of which the constant and the controls leave nothing."""
+    design, gram = moments.sieve.instruments, moments.instrument_gram
+    if not (design.axes or Column(None) in design.terms):  # a model without an intercept
+        return []
+    own, controls = np.split(np.eye(len(gram)), [design.size], axis=1)
+    constant = own @ (
+        variable_functions(design, None) if Column(None) in design.terms else design.constant
+    )
+    given = np.column_stack([constant, controls])
+    lost = []
+    for name in (n for n in design.variables if n not in moments.sieve.regressors.variables):
+        functions = own @ variable_functions(design, name)
+        residuals = functions - project(gram, functions, given)
+        left, whole = (np.sum(f * (gram @ f)) for f in (residuals, functions))
+        if controls.size and left < COLLINEAR * whole:
+            lost.append(name)
+    return lost
+
+
 def _collinear(moments: Moments) -> IdentificationError:
     sieve, gram = moments.sieve, moments.regressor_gram
     size = sieve.regressors.size
@@ -103,6 +144,6 @@ def _collinear(moments: Moments) -> IdentificationError:
     of_several = " Leave out a regressor that is a function of another: the curve holds it."
     return IdentificationError(
         f"The values of {names} support only {rank} of the {size} basis functions: there are "
-        "too few distinct ones, or a gap. Use fewer segments, knots='quantile', a penalty, or "
-        "discrete_iv." + (of_several if len(sieve.regressors.axes) > 1 else "")
+        f"too few distinct ones, or a gap. {smaller_model()}, or use discrete_iv. A BSpline with "
+        "knots='quantile' avoids gaps." + (of_several if len(sieve.regressors.axes) > 1 else "")
     )

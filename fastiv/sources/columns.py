@@ -179,7 +179,22 @@ def as_numbers(name: str, column: Column) -> np.ndarray:
     if labels.sort == "text":
         refuse_stray_words(name, labels.levels[labels.observed()])
     what = "categories" if labels.sort == "category" else labels.sort
-    raise FastIVError(f"{name!r} must hold real numbers, but it holds {what}.")
+    advice = f" {times_advice(name, labels)}" if labels.sort == "times" else ""
+    raise FastIVError(f"{name!r} must hold real numbers, but it holds {what}.{advice}")
+
+
+def _as_code(name: str) -> str:
+    return name if name.isidentifier() or name.endswith(")") else f"`{name}`"
+
+
+def times_advice(name: str, labels: Labels) -> str:
+    code = _as_code(name)
+    if labels.levels.dtype.kind == "m":
+        return f"For their length in days, write I({code}.dt.total_seconds() / 86400)."
+    return (
+        f"For a trend in days, write I(({code} - {code}.min()).dt.days), and for categories "
+        f"C({code})."
+    )
 
 
 def refuse_stray_words(name: str, levels: Iterable[Any]) -> None:
@@ -189,15 +204,16 @@ def refuse_stray_words(name: str, levels: Iterable[Any]) -> None:
     words = text[~text.str.fullmatch(number).astype(bool)]
     if not len(text) or len(text) < 2 * len(words):
         return
+    bracketed = text[text.str.fullmatch(r"\(.*\)").astype(bool)]
     if len(words):
         cause = f"the text {words.iloc[0]!r} among its numbers"
+    elif len(bracketed):
+        cause = f"numbers in brackets, like {bracketed.iloc[0]!r}, which may be negative"
     else:
         cause = f"numbers as text, like {text[0]!r} (is there a row of units or a note?)"
-    is_code = name.isidentifier() or name.endswith(")")
-    code = name if is_code else f"`{name}`"
     raise FastIVError(
-        f"{name!r} holds {cause}. Correct it or mark it as missing, or write C({code}) for "
-        "categories."
+        f"{name!r} holds {cause}. Correct it or mark it as missing, or write "
+        f"C({_as_code(name)}) for categories."
     )
 
 

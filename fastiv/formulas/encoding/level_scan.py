@@ -17,12 +17,19 @@ from ..._errors import FastIVError
 from ..._types import Indices
 from ...rows.sample import no_rows_left
 from ...sources.clusters import Found, find_labels, named_levels, stream_labels
-from ...sources.columns import Labels, Missing, Numbers, mixed_kinds, refuse_stray_words
+from ...sources.columns import (
+    Labels,
+    Missing,
+    Numbers,
+    mixed_kinds,
+    refuse_stray_words,
+    times_advice,
+)
 from ..evaluation.categoricals import orders_used
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.scanning import Needs, Scan, store_instead
 from ..evaluation.values import Marked, Marking, Table, Value
-from ..syntax.absorbing import absorb_advice
+from ..syntax.absorbing import absorb_advice, leave_out_advice
 from ..syntax.expressions import Expression
 from ..syntax.parsing import Term
 
@@ -123,8 +130,8 @@ def _check_count(text: str, count: int, what: str, *, at_least: bool = False) ->
     if count > MAX_COLUMNS:
         shown = f"over {MAX_COLUMNS:,}" if at_least else f"{count:,}"
         raise FastIVError(
-            f"{text!r} has {shown} {what}, and the limit is {MAX_COLUMNS:,}. Merge some. "
-            + absorb_advice(text)
+            f"{text!r} has {shown} {what}, and the limit is {MAX_COLUMNS:,}. "
+            f"{absorb_advice(text)} {leave_out_advice(text)}"
         )
 
 
@@ -223,7 +230,7 @@ def _categorical_kind(text: str, value: Value, labels: Labels, texts: Any) -> Ki
     marking = value.marking if isinstance(value, Marked) else None
     if labels.sort == "times" and marking is None:
         raise FastIVError(
-            f"{text!r} must hold real numbers, but it holds times. Write C({text}) for categories."
+            f"{text!r} must hold real numbers, but it holds times. {times_advice(text, labels)}"
         )
     observed = labels.observed()
     if len(observed) > MAX_COLUMNS:

@@ -159,7 +159,7 @@ def _check_size(variables: list[Variable], rows: int) -> None:
         )
         raise FastIVError(
             f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use "
-            f"fewer terms, or merge some levels.{advice}"
+            f"fewer terms.{advice}"
         )
     computed = sum(len(v.encoder.names) for v in variables if not _is_stored(v.encoder))
     check_width("The formula's terms", computed, rows)

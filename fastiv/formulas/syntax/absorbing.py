@@ -62,3 +62,12 @@ def absorb_advice(name: str) -> str:
         f"If {name} is a control, absorb it as fixed effects, which have no such limit: "
         f"'y ~ [x ~ w] | {as_absorbed(name)}'."
     )
+
+
+def leave_out_advice(name: str) -> str:
+    columns = as_absorbed(name).split("^")
+    groups = f"x.groupby({columns[0] if len(columns) == 1 else '[' + ', '.join(columns) + ']'})"
+    return (
+        "If it is an instrument, use the mean of x in its other rows: "
+        f"I(({groups}.transform('sum') - x) / ({groups}.transform('count') - 1))."
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._calls import smaller_model
 from ..._errors import FastIVError, warn
 from ..._types import Floats
 from ...bases.design import Design
@@ -153,7 +154,7 @@ def pairs_bootstrap(
     singular = draws.count - len(shifts)
     if not len(shifts):
         raise FastIVError(
-            "Every resample is singular. Use a smaller basis or the multiplier bootstrap."
+            f"Every resample is singular. {smaller_model()}, or use bootstrap='multiplier'."
         )
     if singular > 0.1 * draws.count:
         warn(

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..._calls import smaller_model
 from ..._checks import fits_in_memory
 from ..._types import Floats
 from ...bases.design import Design
@@ -84,7 +85,7 @@ class GroupUnits:
         codes = np.concatenate([[0], np.cumsum(np.diff(groups[order]) > 0)])
         self.count, self.width = int(codes[-1]) + 1, regressors.size
         self.batches = batches_of(self.count)
-        advice = "Use bootstrap='multiplier', or a smaller basis."
+        advice = f"{smaller_model()}, or use bootstrap='multiplier'."
         entries = (
             self.count * instruments.full_size * (instruments.full_size + regressors.full_size)
         )

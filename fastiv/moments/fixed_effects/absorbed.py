@@ -34,7 +34,7 @@ def listed(labels: list[str]) -> str:
     return ", ".join(map(repr, labels[:8])) + more
 
 
-def _functions(design: Design, name: str) -> Floats:
+def variable_functions(design: Design, name: str | None) -> Floats:
     """Return the variable `name`, or else all its dummies, as combinations of the design's columns
     (columns × functions)."""
     first = 0
@@ -47,6 +47,7 @@ def _functions(design: Design, name: str) -> Floats:
             if is_match and len(columns):
                 return np.eye(design.size)[:, columns]
         elif any(axis.name == name for axis in term) and len(columns):
+            assert name is not None
             axis = design.axis(name)
             if axis.size > 1 and (axis.values is None or len(term) > 1):
                 along = axis.line[:, None] if axis.values is None else np.eye(axis.size)
@@ -82,7 +83,9 @@ def check_bracket(
     for design, names in zip(sides, (layout.excluded, needed), strict=True):
         columns = slice(first, first + design.size)
         moments = partialled[columns, columns], raw[columns, columns], means[columns]
-        lost.append([name for name in names if _is_absorbed(_functions(design, name), *moments)])
+        lost.append(
+            [name for name in names if _is_absorbed(variable_functions(design, name), *moments)]
+        )
         first = columns.stop
     instruments, regressors = lost
     if regressors:

@@ -13,6 +13,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from ..._calls import smaller_model
 from ..._checks import fits_in_memory
 from ..._types import Floats
 from ...bases.design import Column, Design, Term
@@ -23,12 +24,14 @@ from ...rows.group_sums import GroupSums, Summand
 from ...rows.levels import Levels, absorbed_levels
 from ...rows.pool import map_over, sum_over
 from ...rows.sample import Sample
+from ..precision import Precision
 from .normal_equations import PANEL, System
 
 # Thresholds on the share of a column's mean square that the effects leave. Below the first, the
 # difference of two moments has too few digits, so the rows are residualised one by one. A variable
 # residualised that way counts as absorbed below the second, and a basis function below the third.
 FEW_DIGITS, NOTHING_LEFT, NO_FUNCTION_LEFT = 1e-6, 1e-16, 1e-11
+ROUNDINGS = 4  # that a value in single precision may have gone through
 MOST_EFFECTS = 1 << 30
 
 
@@ -186,11 +189,22 @@ def residualised_products(sample: Sample, design: Design) -> Products:
         centred = ResidualisedDesign(design.terms, design.keep, effects)
         partialled = sample.reduce(partial(_gram, centred)) / sample.weight
     least = np.where(_are_variables(design), NOTHING_LEFT, NO_FUNCTION_LEFT) * squares
-    absorbed = np.diag(partialled) - means**2 <= least + 1e-12 * means**2
+    variances = np.diag(partialled) - means**2
+    absorbed = (variances <= least + 1e-12 * means**2) | _only_rounding(sample, design, variances)
     partialled[absorbed] = np.outer(means[absorbed], means)
     partialled[:, absorbed] = partialled[absorbed].T
     kept = np.ix_(design.keep, design.keep)
     return Products(partialled[kept], raw[kept], means[design.keep])
+
+
+def _only_rounding(sample: Sample, design: Design, variances: Floats) -> Any:
+    """Mark the variables in single precision of which no more is left than their rounding."""
+    precision, marks = Precision(sample), np.zeros(len(variances), dtype=bool)
+    for term, place in _starts(design).items():
+        if isinstance(term, Column) and not term.blend and term.name in sample.profile.extents:
+            noise = ROUNDINGS * precision.rounding_error(term.name) * term.scale
+            marks[place] = 0 < variances[place] <= noise**2 and precision.is_rounded(term.name)
+    return marks
 
 
 def _are_variables(design: Design) -> Any:
@@ -222,7 +236,7 @@ def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
     sample.memo.pop(Effects, None)  # or two sets of tables would be held at once
     levels = absorbed_levels(sample)
     counts = dict(zip(levels.names, map(len, levels.weights), strict=True))
-    advice = "Use a smaller basis, or absorb the categorical controls too."
+    advice = f"{smaller_model()}, or absorb the categorical controls too."
     fits_in_memory(sum(counts.values()) * design.full_size, "The effects", advice, MOST_EFFECTS)
     gram, *sums = sample.reduce(partial(_sums, design, counts))
     tables = [factor_sums.table() for factor_sums in sums]

@@ -32,7 +32,7 @@ from ....rows.quantiles import exact_quantiles, near_quantiles
 from ....rows.sample import Sample
 from ....solvers.projection import project
 from ._regressions import Candidate, Regression, best_regression, segment_counts, small_enough
-from ._short_panels import without_mean_errors
+from ._short_panels import ShortPanel
 
 MOST_POWERED, MOST_PAIRED = 30, 9  # variables
 Product = tuple[Column, ...]
@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     names: tuple[str, ...]  # one for each endogenous regressor
     first: Regression
     controls: Linear  # those that are not redundant
-    plain: Variables | None  # the least-squares residuals, where the columns hold others
+    products: tuple[str, ...]  # further columns of the correction, in a short panel
 
 
 def first_stage(
@@ -52,12 +52,12 @@ def first_stage(
     *,
     exact_knots: bool,
     linear_controls: bool,
-    shrinks_effects: bool,
+    for_short_panels: bool,
 ) -> Residuals:
     """Regress each endogenous regressor on the instruments, and add its residual to the rows.
 
-    Unless the controls are to be `linear_controls`, their powers and products may enter too. With
-    `shrinks_effects`, the residual includes the error that a fixed effect is likely to hold.
+    Unless the controls are to be `linear_controls`, their powers and products may enter too.
+    With `for_short_panels`, such a panel gets further corrections.
     """
     layout, families = sample.layout, instrument_families(sample, basis, QUANTILE_SPLINE)
     counts = segment_counts(sample) if any(map(is_open, families.values())) else [1]
@@ -79,21 +79,20 @@ def first_stage(
 
     names = tuple(f" residual of {name}" for name in layout.endogenous)
     design, signed = first.design + targets, np.vstack([-first.coefficients, np.eye(len(names))])
-    residuals, plain = Variables(design, signed), None
+    residuals, short = Variables(design, signed), None
     if layout.absorbed:
         effects = effects_of(sample, design)
         residuals = replace(residuals, effects=effects.of(design, signed))
-    if layout.absorbed and shrinks_effects:
         fit_effects = effects.of(first.design, first.coefficients)
-        shrunk = without_mean_errors(sample, residuals.effects, fit_effects, first.mean_squares)
-        residuals, plain = replace(residuals, effects=shrunk), residuals
-    augmented = sample.with_expanded(names, partial(_with_residuals, residuals, names))
+        short = ShortPanel.of(sample, names, residuals.effects, fit_effects)
+    short = short if for_short_panels else None
+    augmented = sample.with_expanded(names, partial(_with_residuals, residuals, names, short))
     for name, x in zip(names, layout.endogenous, strict=True):
         if np.ptp(augmented.range(name)) < 1e-7 * np.ptp(sample.range(x)):
             raise FastIVError(
                 f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
             )
-    return Residuals(augmented, names, first, stage.controls, plain)
+    return Residuals(augmented, names, first, stage.controls, short.names if short else ())
 
 
 class _Stage(NamedTuple):
@@ -147,9 +146,12 @@ def _start_cluster_sums(sample: Sample, sieve: Sieve) -> Later[ScoreCovariance]:
     )
 
 
-def _with_residuals(residuals: Variables, names: tuple[str, ...], block: Block) -> Block:
+def _with_residuals(
+    residuals: Variables, names: tuple[str, ...], short: ShortPanel | None, block: Block
+) -> Block:
     columns = np.ascontiguousarray(residuals(block).T)
-    return block.with_columns(dict(zip(names, columns, strict=True)))
+    block = block.with_columns(dict(zip(names, columns, strict=True)))
+    return short.with_products(block) if short else block
 
 
 def _candidates(sample: Sample, controls: Linear) -> list[Product]:

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...._calls import smaller_model
 from ...._errors import IdentificationError
 from ...._types import Floats, Later
 from ....bases.design import Design
@@ -23,7 +24,6 @@ class Regression:
     gram: Floats
     influence: Floats  # the coefficients are this times the means of design × outcome
     coefficients: Floats  # a column for each outcome
-    mean_squares: Any = None  # of the residuals, from least squares
     remainder: Floats | None = None  # the part of their covariance that is no sampling error
     design_effect: float = 1.0  # the variance of the basis' moments, over that without clusters
 
@@ -86,7 +86,7 @@ def best_regression(
                 break
             raise IdentificationError(
                 f"Only {root.shape[1]} of the second stage's {size} functions are linearly "
-                "independent. Use a smaller basis, and no control that is a function of a "
+                f"independent. {smaller_model()}, and use no control that is a function of a "
                 "regressor."
             )
         coefficients = root @ (root.T @ joint[:size, size:])
@@ -101,9 +101,7 @@ def best_regression(
         spent = min(df / free_rows(sample), 0.99)
         scores.append(np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(1 - spent))
         gram, influence = joint[:size, :size], root @ root.T
-        fits.append(
-            Regression(basis, design, gram, influence, coefficients, squares, design_effect=effect)
-        )
+        fits.append(Regression(basis, design, gram, influence, coefficients, design_effect=effect))
         if len(fits) > 2 and scores[-1] > scores[-2] > scores[-3]:
             break
     return fits[int(np.argmin(scores))]

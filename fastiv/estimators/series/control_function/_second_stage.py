@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ...._types import Later
 from ....bases.design import Design
 from ....bases.families import Basis, BSpline
+from ....bases.linear_terms import linear_terms
 from ....bases.sieve import (
     QUANTILE_SPLINE,
     Sieve,
@@ -47,9 +48,10 @@ def under_prior(residuals: Residuals, basis: Basis | None) -> SecondStage:
     )
     curve_terms = tuple(term for term in rich.terms if set(term.columns).isdisjoint(names))
     terms = curve_terms + tuple(term for term in rich.terms if term.name in names)
-    conditions = rich._replace(
-        terms=terms, instruments=design_of(terms), controls=residuals.controls
-    )
+    controls = residuals.controls
+    if residuals.products:
+        controls = linear_terms(sample, residuals.products) + controls
+    conditions = rich._replace(terms=terms, instruments=design_of(terms), controls=controls)
     curve = design_of(curve_terms)
     plain_moments = _start_plain_moments(residuals, curve)
     fit = measure(sample, conditions, screened=False).fit()

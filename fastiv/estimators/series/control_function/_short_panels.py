@@ -1,43 +1,61 @@
-"""The part of a first stage's estimated fixed effects that is really its error.
+"""Further corrections for a short panel, whose estimated fixed effects hold some of the error.
 
-In a level with T rows the estimated effect is α + v̄, and the residual is v − v̄. A correction h(v)
-that bends needs v itself, or g is biased by order 1 / T. So the residual gets back the best linear
-prediction of v̄, as in a model of correlated random effects (Mundlak 1978; Robinson 1991).
+In a level with T rows the first stage's effect is α + v̄, and its residual is v̂ = v − v̄. A
+correction h(v̂ + v̄) that bends then biases g by order 1 / T. As with correlated random effects
+(Mundlak 1978), v̄ is predicted by b, the part of the effect that the instruments leave unexplained.
+So the products v̂ b, v̂² b and v̂ b² of h's expansion enter the second stage. b alone is absorbed.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...._types import Floats
-from ....rows.levels import absorbed_levels, free_rows
+from ....rows.blocks import Block
+from ....rows.levels import absorbed_levels
 from ....rows.sample import Sample
 
-
-def without_mean_errors(
-    sample: Sample, effects: dict[str, Floats], fit_effects: dict[str, Floats], squares: Floats
-) -> dict[str, Floats]:
-    """Return each factor's `effects` (levels × regressors), less the predicted mean errors.
-
-    `fit_effects` are the effects of the fitted values, and `squares` the residuals' mean squares.
-    """
-    levels = absorbed_levels(sample)
-    variances = squares * sample.nobs / free_rows(sample)
-    tables = {}
-    for name, weights in zip(levels.names, levels.weights, strict=True):
-        has_rows = weights > 0
-        rows = weights[has_rows] / sample.weight * sample.effective_rows
-        tables[name] = effects[name].copy()
-        tables[name][has_rows] -= _mean_errors(
-            effects[name][has_rows], fit_effects[name][has_rows], variances / rows[:, None]
-        )
-    return tables
+POWERS = ((1, 1), (1, 2), (2, 1))  # of v̂ and of b. In a level of two rows, the last is absorbed
+FEWEST_LEVELS, MOST_ROWS = 30, 50  # for a panel to count as short; the rows are a level's mean
 
 
-def _mean_errors(effects: Floats, fit_effects: Floats, noise: Floats) -> Floats:
-    """Predict v̄ as κ b, where b is what the instruments leave of an effect, and
+@dataclass(frozen=True, eq=False)
+class ShortPanel:
+    factor: str  # the one with the most levels
+    residuals: tuple[str, ...]
+    unexplained: Floats  # b: levels × residuals
+    powers: tuple[tuple[int, int], ...]
 
-    κ = var v̄ / var b,    var b = τ² + var v̄
-    """
-    explaining = np.column_stack([np.ones(len(effects)), fit_effects])
-    unexplained = effects - explaining @ np.linalg.lstsq(explaining, effects, rcond=1e-9)[0]
-    true_variance = np.maximum(np.mean(unexplained**2 - noise, axis=0), 0)
-    return unexplained * noise / (true_variance + noise)
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        residuals: tuple[str, ...],
+        effects: dict[str, Floats],
+        fit_effects: dict[str, Floats],
+    ) -> "ShortPanel | None":
+        """Regress the first stage's `effects` on those of its fit, if the levels are small."""
+        levels = absorbed_levels(sample)
+        factor, has_rows = levels.names[0], levels.weights[0] > 0
+        if has_rows.sum() < max(FEWEST_LEVELS, sample.nobs / MOST_ROWS):
+            return None
+        own = effects[factor]
+        explaining = np.column_stack([np.ones(len(own)), fit_effects[factor]])
+        slopes = np.linalg.lstsq(explaining[has_rows], own[has_rows], rcond=1e-9)[0]
+        unexplained = own - explaining @ slopes
+        is_rounding = unexplained[has_rows].std(axis=0) <= 1e-7 * np.abs(fit_effects[factor]).max()
+        powers = POWERS if sample.nobs > 2.5 * has_rows.sum() else POWERS[:-1]
+        return None if is_rounding.any() else cls(factor, residuals, unexplained, powers)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{name} and its effect {own}" for name in self.residuals for own in self.powers)
+
+    def with_products(self, block: Block) -> Block:
+        b = self.unexplained[block[self.factor].astype(np.intp)]
+        products = [
+            block[name] ** first * b[:, k] ** second
+            for k, name in enumerate(self.residuals)
+            for first, second in self.powers
+        ]
+        return block.with_columns(dict(zip(self.names, products, strict=True)))

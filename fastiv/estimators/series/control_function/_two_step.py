@@ -35,7 +35,7 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
     An error δ in the first stage moves v by −q′δ, and so the second's moments by E[p h′(v) q′] δ.
     Any fixed effects are partialled out of p, q and the errors.
     """
-    sample, names, first, controls, plain = residuals
+    sample, names, first, controls, _ = residuals
     design, fitted = second.design, second.coefficients[:, 0]
     size, constant = second.basis.size, second.basis.constant
     middle = slice(size, design.size - controls.size)
@@ -46,14 +46,15 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
         effects_of(sample, whole + first.design)  # one pass for all three
     whole, p, q = (residualised(sample, own) for own in (whole, design, first.design))
     # Under the prior, `second.remainder` holds the second stage's small-sample correction.
-    spent = 0 if plain is None else absorbed_dummies(sample) - nested_dummies(sample)
+    spent = (
+        0 if second.remainder is None else max(absorbed_dummies(sample) - nested_dummies(sample), 0)
+    )
     inflation = np.sqrt(sample.nobs / (sample.nobs - spent))
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         error = whole.dot(block, np.append(-fitted, 1))
         centred = correction.dot(block, fitted[middle]) - means @ fitted[middle]
-        v = [block[name] for name in names] if plain is None else inflation * plain(block).T
-        return block, [error, centred, *v]
+        return block, [error, centred, *(inflation * block[name] for name in names)]
 
     def start_movement(name: str) -> Later[Floats]:
         slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)

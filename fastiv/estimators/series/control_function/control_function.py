@@ -111,7 +111,7 @@ def control_function(
         instrument_basis,
         exact_knots=is_given,
         linear_controls=is_given or is_discrete,
-        shrinks_effects=has_prior,
+        for_short_panels=has_prior,
     )
     warning = partial(_few_values, sample) if is_discrete else start_variance_check(residuals)
     if has_prior:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._calls import smaller_model
 from ...._errors import IdentificationError
 from ...._types import Floats
 from ....bases.design import Column, Design
@@ -239,6 +240,6 @@ def search(sample: Sample, few: Sample, place: Place) -> Floats:
             best, lowest = slopes, float(whitened @ whitened)
     if best is None:
         raise IdentificationError(
-            "The instruments do not determine g for any index. Use a smaller basis."
+            f"The instruments do not determine g for any index. {smaller_model()}."
         )
     return best

@@ -98,7 +98,11 @@ def fit_curves(
 
     def curve(target: Target) -> QuantileCurve:
         solved = method.solve(Equations(sample, moments, centre, target))
-        warnings = [outcome.mass_point(target.rank)]
+        means = moments.regressor_gram[:, : sieve.regressors.size] @ sieve.regressors.constant
+        std_error = float(np.sqrt(means @ solved.covariance @ means))  # of the curve's mean
+        warnings = [
+            outcome.mass_point(target.rank) or outcome.coarse_values(target.rank, std_error)
+        ]
         if check_fitted is not None:
             centred = sieve.all_regressors.dot(sample.rows(title), solved.coefficients)
             warnings.append(check_fitted(centred + sieve.outcome.shift))
