@@ -97,7 +97,7 @@ def _add_command(commands: Any, name: str) -> None:
         epilog=f"example:\n  fastiv {command} {example}",
         argument_default=argparse.SUPPRESS,
     )
-    parser.add_argument("file", help="CSV, TSV, Stata, Excel or Parquet")
+    parser.add_argument("file", help="CSV, TSV, Stata, Excel, Parquet, Feather, R, SPSS or SAS")
     parser.add_argument("formula", help="outcome ~ controls + [regressors ~ instruments]")
     for parameter in inspect.signature(function).parameters.values():
         if parameter.name in FLAGS:
@@ -238,6 +238,11 @@ def _as_flags(match: re.Match[str]) -> str:
     return "option " + " and ".join(map(_flag, names)) if set(names) <= set(READING) else match[0]
 
 
+def _as_value(word: str) -> str:
+    """Pad a negative number that argparse would take for a flag, such as -1e-3."""
+    return f" {word}" if re.fullmatch(r"-(\d+\.|[\d.]+[eE][-+]?\d+|inf)", word) else word
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 after an error, or 2 after a usage error."""
     for stream in (sys.stdout, sys.stderr):
@@ -247,7 +252,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     known = ["demo", *(name.replace("_", "-") for name in COMMANDS)]
     if words and not words[0].startswith("-") and words[0] not in known:
         parser.error(str(unknown_name(words[0], known, "command")))
-    options = vars(parser.parse_args(words or ["--help"]))
+    options = vars(parser.parse_args(list(map(_as_value, words)) or ["--help"]))
     name = options.pop("command").replace("-", "_")
     try:
         with warnings.catch_warnings(), fastiv.config(threads=options.pop("threads", None)):
@@ -256,7 +261,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 f"fastiv: warning: {_one_line(message)}", file=sys.stderr
             )
             demo(**options) if name == "demo" else _run(name, options)
-            sys.stdout.flush()
+            print(end="", flush=True)
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -211,5 +211,5 @@ READING: dict[str, dict[str, Any]] = {
     },
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
     "header_row": {"type": int, "metavar": "LINE", "help": "the line with the column names"},
-    "sheet": {"help": "of a workbook"},
+    "sheet": {"help": "of a workbook; or a data frame of an R file"},
 }

@@ -19,6 +19,7 @@ from ..results.quantile_curves import QuantileResult
 from ..results.reduced_form import ReducedForm
 from ..results.report import Result
 from ..results.tables import Tabulated
+from .latex import as_latex
 
 # Beside a result's fields, JSON holds these properties where it has them.
 COMPUTED_ATTRIBUTES = (
@@ -33,8 +34,8 @@ COMPUTED_ATTRIBUTES = (
 
 def check_destinations(source: str | None, *paths: str | None) -> None:
     """Check that each output's folder exists, and that it overwrites no input or other output."""
-    taken = [] if source is None else [Path(source).resolve()]
-    for path in (Path(path) for path in paths if path is not None):
+    taken = [] if source is None else [Path(source).expanduser().resolve()]
+    for path in (Path(path).expanduser() for path in paths if path is not None):
         for other in taken:
             same = path.exists() and other.exists() and path.samefile(other)
             if same or path.resolve().is_relative_to(other):
@@ -49,7 +50,7 @@ def check_destinations(source: str | None, *paths: str | None) -> None:
 
 
 def write_atomically(path: str, write: Callable[[Path], Any]) -> None:
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
         write(draft)
@@ -96,39 +97,9 @@ def _as_text(cell: Any) -> Any:
     )
 
 
-_LATEX = str.maketrans(
-    {symbol: "\\" + symbol for symbol in "_%&#${}"}
-    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
-)
-
-
-def _as_latex(results: list[Result]) -> str:
-    if not isinstance(results[0], Tabulated):
-        raise FastIVError("A .tex table holds estimates with standard errors; write .csv or .html.")
-    try:
-        from maketables import ETable
-    except ImportError:
-        raise FastIVError("A .tex table needs maketables: pip install maketables") from None
-    return str(ETable(results, labels=_latex_labels(results)).make(type="tex"))
-
-
-def _latex_labels(results: list[Any]) -> dict[str, str]:
-    """Return LaTeX-escaped labels for the results' names.
-
-    maketables writes names as they are, and labels each part of an interaction separately.
-    """
-    names = []
-    for result in results:
-        names += [result._about.outcome, *result._about.absorbed, *result._rows_for_table().index]
-    parts = {part for name in names for part in name.split(":")}
-    return {part: part.translate(_LATEX) for part in parts}
-
-
 def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str, Result]) -> None:
     if path.lower().endswith(".tex"):
-        latex = _as_latex(
-            [result, *(own for own in derived.values() if isinstance(own, Tabulated))]
-        )
+        latex = as_latex([result, *(own for own in derived.values() if isinstance(own, Tabulated))])
         write_atomically(path, lambda draft: draft.write_text(latex, encoding="utf-8"))
     elif path.lower().endswith((".html", ".htm")):
         head = '<!doctype html>\n<meta charset="utf-8">'

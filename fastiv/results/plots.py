@@ -12,8 +12,9 @@ MOST_DOTS = 30  # beyond which a discrete number is drawn as a line through its 
 
 
 def text(label: object) -> str:
-    """Escape a label, so that matplotlib does not read it as mathematics."""
-    return str(label).replace("$", r"\$")
+    """Escape a label, so that matplotlib does not read it as mathematics, or hide it."""
+    escaped = str(label).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
 
 
 def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarray:

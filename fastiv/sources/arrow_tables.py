@@ -42,3 +42,10 @@ def _as_noted(column: Column, note: dict[str, Any]) -> Column:
         periods = pd.arrays.PeriodArray(labels.levels.to_numpy("int64"), dtype=kind)
         return replace(labels, levels=pd.Index(periods))
     return labels
+
+
+def holds_numbers(kind: Any) -> bool:
+    from pyarrow import types
+
+    tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    return any(test(kind) for test in tests)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
@@ -14,9 +15,10 @@ from .._errors import FastIVError
 from .._types import Data
 from ..rows.blocks import Block, slices
 from ..rows.pool import add, sum_over
-from .arrow_tables import noted_labels, read_arrow_columns
+from .arrow_tables import holds_numbers, noted_labels, read_arrow_columns
 from .columns import Piece
 from .frames import read_columns
+from .parquet import Counters, ParquetPath, with_counters
 
 BATCH_ROWS = 1 << 18
 FAN_IN = 8
@@ -35,27 +37,18 @@ class Stream(Protocol):
 
 
 class ArrowStream:
-    def __init__(self, dataset: Any, *, is_local: bool = False) -> None:
-        """Split a dataset into parts. `is_local` means local Parquet files with no options set."""
-        import pyarrow.dataset as ds
-
+    def __init__(self, dataset: Any, path: ParquetPath | None = None) -> None:
+        """Split a dataset into parts. `path` is given if it is of local files, with no options."""
         self.dataset, self.names = dataset, dataset.schema.names
         self.notes = noted_labels(dataset.schema)
-        # A filtered dataset does not give out its fragments, so it is read as one piece.
-        self.parts = [_Part(dataset, {}, frozenset())]
-        if not getattr(dataset, "_scan_options", None):
-            self.parts = []
-            for fragment in dataset.get_fragments():
-                parquet = isinstance(fragment, ds.ParquetFileFragment)
-                groups = fragment.split_by_row_group() if parquet else [fragment]
-                schema = _file_schema(dataset.schema, fragment.physical_schema)
-                plain = (
-                    _plain_numbers(schema, fragment.physical_schema) if is_local else frozenset()
-                )
-                self.parts += [_Part(group, {"schema": schema}, plain) for group in groups]
+        try:
+            fragments = dataset.get_fragments()
+            self.parts = [part for own in fragments for part in _parts(dataset, own, path)]
+        except ValueError:  # a filtered dataset does not give out its fragments
+            self.parts = [_Part(dataset, {}, frozenset(), {}, 0)]
 
     def is_numeric(self, name: str) -> bool:
-        return _holds_numbers(self.dataset.schema.field(name).type) and name not in self.notes
+        return holds_numbers(self.dataset.schema.field(name).type) and name not in self.notes
 
     def reduce(self, columns: list[str], function: Callable[[Piece], Any]) -> Any:
         import pyarrow as pa
@@ -77,8 +70,16 @@ class _Part(NamedTuple):
     rows: Any
     options: dict[str, Any]  # for its scanner
     plain: frozenset[str]  # the columns that can be read from the file without a scanner
+    counters: Counters
+    first_row: int  # in its file
 
     def batches(self, columns: list[str]) -> Iterator[Any]:
+        row = self.first_row
+        for batch in self._stored(columns):
+            yield with_counters(batch, self.counters, row)
+            row += batch.num_rows
+
+    def _stored(self, columns: list[str]) -> Iterator[Any]:
         if not self.plain.issuperset(columns):
             scanning = {"batch_size": BATCH_ROWS, "batch_readahead": 0, **self.options}
             yield from self.rows.to_batches(columns=columns, use_threads=False, **scanning)
@@ -92,25 +93,32 @@ class _Part(NamedTuple):
             yield from file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False)
 
 
+def _parts(dataset: Any, fragment: Any, path: ParquetPath | None) -> Iterator[_Part]:
+    import pyarrow.dataset as ds
+
+    schema, first_row = _file_schema(dataset.schema, fragment.physical_schema), 0
+    if not isinstance(fragment, ds.ParquetFileFragment):
+        yield _Part(fragment, {"schema": schema}, frozenset(), {}, 0)
+        return
+    plain = _plain_numbers(schema, fragment.physical_schema) if path else frozenset()
+    counters = path.counters[fragment.path] if path else {}
+    for group in fragment.split_by_row_group():
+        yield _Part(group, {"schema": schema}, plain, counters, first_row)
+        first_row += group.row_groups[0].num_rows
+
+
 def _plain_numbers(wanted: Any, stored: Any) -> frozenset[str]:
     """Return the numeric columns that a file stores exactly once, and with the wanted type."""
     single = (field for field in wanted if stored.names.count(field.name) == 1)
     same = (field for field in single if stored.field(field.name).type == field.type)
-    return frozenset(field.name for field in same if _holds_numbers(field.type))
-
-
-def _holds_numbers(kind: Any) -> bool:
-    from pyarrow import types
-
-    tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
-    return any(test(kind) for test in tests)
+    return frozenset(field.name for field in same if holds_numbers(field.type))
 
 
 def _file_schema(common: Any, stored: Any) -> Any:
     """Return the schema with which to read one file of a dataset.
 
-    A dataset takes its types from its first file. The other files keep their numeric types, because
-    a cast could fail or round. Text and times are cast, so that "1" matches the first file's 1.
+    A file keeps its own numeric types, because a cast could fail or round. Text and times are cast
+    to the dataset's types, so that "1" matches another file's 1.
     """
     from pyarrow import types
 
@@ -118,7 +126,7 @@ def _file_schema(common: Any, stored: Any) -> Any:
         if stored.names.count(field.name) != 1:
             continue
         stored_field = stored.field(field.name)
-        are_numbers = _holds_numbers(field.type) and _holds_numbers(stored_field.type)
+        are_numbers = holds_numbers(field.type) and holds_numbers(stored_field.type)
         if are_numbers or types.is_null(field.type) or types.is_dictionary(field.type):
             common = common.set(place, stored_field)
     return common
@@ -171,22 +179,18 @@ def open_stream(data: Data) -> Stream | None:
 def _open_parquet(path: str) -> Stream:
     try:
         import pyarrow as pa
-        import pyarrow.dataset as ds
     except ImportError:
         raise FastIVError(
             f"Load {path!r} with fastiv.read_table first. Only Parquet is read from its path, and "
             "that needs pyarrow, from fastiv's 'io' extra."
         ) from None
-    if not os.path.exists(path):
+    if not Path(path).expanduser().exists():
         raise FastIVError(f"There is no file or folder {path!r}.")
     try:
-        dataset = ds.dataset(os.path.abspath(path), format="parquet", partitioning="hive")
-        return ArrowStream(dataset, is_local=True)
+        parquet = ParquetPath.open(Path(path))
+        return ArrowStream(parquet.dataset, parquet)
     except (pa.ArrowException, OSError) as error:
-        raise FastIVError(
-            f"{path!r} is not readable as Parquet; load other formats with fastiv.read_table. "
-            f"({error})"
-        ) from None
+        raise FastIVError(f"{path!r} is not readable as Parquet: {error}") from None
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def term_parts(
     """
     if not spanning or (constant and all(len(term) == 1 for term in terms)):
         return tuple((tuple((k, k in spanning) for k in term),) for term in terms)
-    from formulaic import ModelSpec, SimpleFormula
+    from formulaic import Formula, ModelSpec
     from formulaic.parser.types import Factor, Term
 
     one = [Term([Factor("1", eval_method="literal")])] if constant else []
@@ -27,7 +27,7 @@ def term_parts(
     frame = pd.DataFrame(
         {f"f{k}": pd.Categorical(["a"]) if k in spanning else [1.0] for term in terms for k in term}
     )
-    formula = SimpleFormula([*one, *named], _ordering="none")
+    formula = Formula.from_spec([*one, *named], ordering="none")
     found = ModelSpec(formula=formula).get_model_matrix(frame, context={}).model_spec.structure
     return tuple(
         tuple(

@@ -229,7 +229,7 @@ def _hashed(
     check_width("hashed", integer("hashed's levels", levels, 1, 1 << 62), 0)
     labels = _labels(value).compact()
     names = [*map(str, labels.levels.tolist()), ""]  # the last stands for a missing value
-    buckets = np.array(functions()["hashed"](names, levels, **rest).__wrapped__, dtype=np.intp)
+    buckets = np.array(functions()["hashed"](names, levels, **rest), dtype=np.intp)
     buckets[-1] = -1
     coded = Labels(buckets[labels.codes], pd.RangeIndex(levels))
     return Marked(coded, Marking(contrasts, tuple(range(levels)), spans_intercept))

@@ -134,9 +134,10 @@ def _numbers(column: Numbers, manner: Manner) -> np.ndarray:
 def from_result(what: str, result: Any, index: pd.Index) -> Value | None:
     """Convert a function's result to a `Value`, or to None unless it has one entry for each row of
     `index`."""
-    about = getattr(result, "__formulaic_metadata__", None)
-    if about is not None:
-        return _from_transform(result.__wrapped__, about)
+    from formulaic import FactorValues
+
+    if isinstance(result, FactorValues):
+        return _from_transform(result)
     if isinstance(result, pd.Series | pd.DataFrame):
         return _from_pandas(what, result, index)
     is_array = isinstance(result, np.ndarray | list | pd.Index | pd.api.extensions.ExtensionArray)
@@ -147,11 +148,13 @@ def from_result(what: str, result: Any, index: pd.Index) -> Value | None:
     return Table(tuple(map(str, range(result.shape[1]))), np.asarray(result, dtype=float))
 
 
-def _from_transform(result: Any, about: Any) -> Table:
+def _from_transform(result: Any) -> Table:
+    """Convert a spline's columns, of which 0 is the one that completes the constant, or poly's."""
     if isinstance(result, dict):
         columns = np.array([np.asarray(column, dtype=float) for column in result.values()])
-        return Table(tuple(map(str, result)), columns.T, about.spans_intercept)
-    return Table(tuple(about.column_names), result)
+        return Table(tuple(map(str, result)), columns.T, spans_constant=0 in result)
+    powers = np.asarray(result, dtype=float)
+    return Table(tuple(str(degree + 1) for degree in range(powers.shape[1])), powers)
 
 
 def _from_pandas(what: str, result: Any, index: pd.Index) -> Value | None:

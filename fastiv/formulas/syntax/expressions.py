@@ -3,6 +3,7 @@
 import ast
 import builtins
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -223,7 +224,18 @@ class _Resolver(ast.NodeTransformer):
             )
         if id(node) in self.callees:
             raise unknown_name(node.id, functions(), "function")
-        return self._column(node.id)
+        return self._column(self._as_stored(node.id))
+
+    def _as_stored(self, identifier: str) -> str:
+        """Undo Python's normalisation of names, which turns the micro sign into the Greek mu."""
+        names = (name for name in self.known if isinstance(name, str) and name.isidentifier())
+        alike = [name for name in names if unicodedata.normalize("NFKC", name) == identifier]
+        if len(set(alike)) > 1:
+            raise FastIVError(
+                f"In code, Python cannot tell the columns {alike[0]!a} and {alike[1]!a} apart. "
+                "Put the name in backticks."
+            )
+        return alike[0] if alike else identifier
 
     def _column(self, name: str) -> ast.expr:
         if name not in self.known:

@@ -111,7 +111,7 @@ def _read(formula: str) -> tuple[Any, Any]:
 
     parser = _parser()
     try:
-        return Formula(formula, _parser=parser), parser.get_ast(formula)
+        return Formula.from_spec(formula, parser=parser), parser.get_ast(formula)
     except Exception as error:  # formulaic lets Python's own errors through
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         message = f"Cannot read the formula {formula!r}: {reason.rstrip('.')}.{_advice(formula)}"

@@ -15,7 +15,7 @@ from ..._types import Indices
 from ...rows.blocks import slices
 from ...rows.pool import map_over
 from ..columns import EXACT
-from .cells import MISSING, FileColumn, Parsed, UnclearMark, Words, Written, convert
+from .cells import MISSING, FileColumn, Parsed, UnclearMark, Words, Written, convert, is_number
 from .records import Records
 from .tabulate import Body, Choose, Opening, summary_label
 
@@ -36,9 +36,21 @@ def read_delimited(
     lines = records.below(opening.line)
     if not len(lines):
         raise FastIVError("The file has a header but no rows.")
+    if _has_row_names(records, opening, lines):
+        opening = replace(opening, header=["", *opening.header])
     file = _File(records, opening, lines, decimal)
     chosen = file.chosen_table(choose) if choose else None
     return file.table() if chosen is None else chosen
+
+
+def _has_row_names(records: Records, opening: Opening, lines: Indices) -> bool:
+    """Return whether each line starts with a name that the header omits, as in R's write.table."""
+    if (records.counts[lines - records.first] != len(opening.header) + 1).any():
+        return False
+    names = [row[0] for row in opening.below]
+    are_names = all(name.isdecimal() or not is_number(name) for name in names)
+    is_filled = all(opening.header) and any(row[-1] for row in opening.below)
+    return is_filled and are_names and len(set(names)) == len(names) > 1 and not opening.titles
 
 
 @dataclass(frozen=True)

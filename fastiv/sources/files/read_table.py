@@ -1,9 +1,6 @@
 """One reader for the formats that economists keep data in."""
 
-import lzma
 import os
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,12 +8,23 @@ import pandas as pd
 
 from ..._checks import choice, integer
 from ..._errors import FastIVError
+from .arrow_files import read_arrow_bytes, read_parquet
 from .delimited import read_delimited
+from .formats import HEAD, format_of
+from .r_files import read_r
 from .records import find_records
+from .statistical import READSTAT, read_spss_or_sas, read_stata
 from .tabulate import Choose
-from .text import Text, as_utf8, decompress, mapped_plain_text
-from .typed import read_parquet, read_stata
+from .text import Text, as_utf8, decompress, long_cells, mapped_plain_text
 from .workbook import read_workbook
+
+MOST_LAYERS = 4  # of compression, as for a compressed R file in a zip archive
+OPTIONS = {
+    "text": ("encoding", "separator", "decimal", "header_row"),
+    "Excel": ("decimal", "header_row", "sheet"),
+    "R": ("encoding", "sheet"),
+    **dict.fromkeys(("SPSS", "SAS", "SAS transport"), ("encoding",)),
+}
 
 
 def read_table(
@@ -28,10 +36,11 @@ def read_table(
     header_row: int | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV or TSV file (also compressed), or a Stata, Excel or Parquet one.
+    """Read a CSV, TSV, Stata, Excel, Parquet, Feather, R, SPSS or SAS file, also if compressed.
 
-    Title rows, blank rows, padding and thousands separators are removed, and ".", "NA" and "#N/A"
-    are missing values. The options are needed only when an error asks for one.
+    The first bytes tell the format. In text and workbooks, title rows, blank rows, padding and
+    thousands separators are removed, and ".", "NA" and "#N/A" are missing values. The options are
+    needed only when an error asks for one.
 
     Parameters
     ----------
@@ -39,18 +48,21 @@ def read_table(
         A local file, or a folder of Parquet files.
     encoding : str, optional
         Of a text file. By default as its byte-order mark says, else UTF-8, else Windows-1252.
+        R, SPSS and SAS files name their own, which this overrides.
     separator : str, optional
         Of a text file; a space stands for any run of them.
     decimal : "." or ",", optional
     header_row : int, optional
         The line that holds the column names, counting from 1.
     sheet : str, optional
-        Of a workbook with several.
+        Of a workbook with several; or the name of a data frame in an R file with several.
 
     Returns
     -------
     DataFrame
-        Stata's labelled values keep their numbers. Whole numbers too long for floats stay exact.
+        R's factors are categoricals. Labelled values keep their numbers, and those of SPSS and of
+        R's haven have their labels in ``attrs["value_labels"]``. Every kind of missing value is
+        missing. Whole numbers too long for floats stay exact.
 
     Examples
     --------
@@ -78,59 +90,81 @@ def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: An
     if header_row is not None:
         integer("header_row", header_row, 1, 10**9)
 
-    def only(kind: str, *names: str) -> None:
-        if extra := [
-            name for name, value in options.items() if value is not None and name not in names
-        ]:
-            raise FastIVError(f"The option {extra[0]} does not apply to {kind} file.")
-
-    def as_text(text: Text) -> pd.DataFrame:
-        only("a text", "encoding", "separator", "decimal", "header_row")
-        records = find_records(text, options.get("separator"))
-        return read_delimited(records, header_row, decimal, choose)
-
-    file = Path(path)
+    file, kind = Path(path).expanduser(), None
     try:
         if is_parquet(file):
-            only("a Parquet")
-            return read_parquet(file.absolute(), choose)
-        if options.get("encoding") is None and (text := mapped_plain_text(file)):
-            return as_text(text)
-        raw = file.read_bytes()
-        if raw.startswith(b"PK") and b"xl/workbook" in raw:
-            only("an Excel", "decimal", "header_row", "sheet")
-            return read_workbook(raw, options.get("sheet"), header_row, decimal)
-        raw = decompress(raw)
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise FastIVError(
-                "This is an old or encrypted Excel file; save it as plain .xlsx or CSV."
-            )
-        if raw.startswith(b"<stata_dta>") or ".dta" in file.name.lower()[-8:]:
-            only("a Stata")
-            return read_stata(raw, choose)
-        return as_text(as_utf8(raw, options.get("encoding")))
-    except FastIVError:
+            kind = "Parquet"
+            _check_options(kind, options)
+            return read_parquet(file, choose)
+        text = mapped_plain_text(file) if options.get("encoding") is None else None
+        if text and format_of(text[:HEAD]) is None:
+            return _read_text(text, choose, options)
+        raw, kind = _unpacked(file.read_bytes())
+        if kind is None:
+            return _read_text(as_utf8(raw, options.get("encoding")), choose, options)
+        _check_options(kind, options)
+        return _read_typed(raw, kind, choose, options)
+    except (FastIVError, MemoryError, Warning):
         raise
-    except ImportError:
+    except ImportError as error:
         raise FastIVError(
-            "Excel and Parquet files need fastiv's 'io' extra: openpyxl and pyarrow."
+            f"This file needs {error.name}, which comes with fastiv's 'io' extra."
         ) from None
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        RuntimeError,
-        SyntaxError,
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-    ) as error:
-        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        raise FastIVError(f"Cannot read {os.fspath(path)!r}: {reason}") from None
+    except Exception as error:  # a damaged file fails in as many ways as there are libraries
+        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
+        as_kind = f" as {_a(kind)} file" if kind else ""
+        raise FastIVError(
+            f"Cannot read {os.fspath(path)!r}{as_kind}: {reason or 'it is damaged.'}"
+        ) from None
+
+
+def _unpacked(raw: bytes) -> tuple[bytes, str | None]:
+    """Undo any compression, and tell the format. That of text is None."""
+    for _ in range(MOST_LAYERS):
+        if raw.startswith(b"PK") and b"xl/workbook" in raw:
+            return raw, "Excel"
+        if kind := format_of(raw):
+            return raw, kind
+        raw, packed = decompress(raw), raw
+        if raw is packed:
+            break
+    return raw, None
+
+
+def _a(kind: str) -> str:
+    return f"an {kind}" if kind.startswith(("Excel", "R", "SPSS")) else f"a {kind}"
+
+
+def _check_options(kind: str, options: dict[str, Any]) -> None:
+    given = (name for name, value in options.items() if value is not None)
+    if extra := [name for name in given if name not in OPTIONS.get(kind, ())]:
+        raise FastIVError(f"The option {extra[0]} does not apply to {_a(kind)} file.")
+
+
+def _read_text(text: Text, choose: Choose | None, options: dict[str, Any]) -> pd.DataFrame:
+    _check_options("text", options)
+    with long_cells:
+        records = find_records(text, options.get("separator"))
+        return read_delimited(records, options.get("header_row"), options.get("decimal"), choose)
+
+
+def _read_typed(
+    raw: bytes, kind: str, choose: Choose | None, options: dict[str, Any]
+) -> pd.DataFrame:
+    sheet, encoding = options.get("sheet"), options.get("encoding")
+    if kind == "Excel":
+        return read_workbook(raw, sheet, options.get("header_row"), options.get("decimal"))
+    if kind == "Stata":
+        return read_stata(raw, choose)
+    if kind == "R":
+        return read_r(raw, sheet, encoding)
+    return (
+        read_spss_or_sas(raw, kind, choose, encoding) if kind in READSTAT else read_arrow_bytes(raw)
+    )
 
 
 def is_parquet(file: Path) -> bool:
+    file = file.expanduser()
     if file.is_file():
         with file.open("rb") as stream:
             return stream.read(4) == b"PAR1"

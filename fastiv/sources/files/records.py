@@ -114,7 +114,7 @@ def find_records(text: Text, separator: str | None) -> Records:
     delimiter = separator if separator in DIRECT else "\t"
     data = text if text[-1:] == b"\n" else text[:] + b"\n"
     records = _scan(data, delimiter, separator, first) if separator in DIRECT else None
-    if records is None or records.lengths.max() > csv.field_size_limit():
+    if records is None:
         records = _scan(_rewritten(text, separator, delimiter), delimiter, separator, first)
         assert records is not None
     if len(records.ends) * records.counts.max() > 20 * len(text) + 10_000:

@@ -8,6 +8,7 @@ import io
 import lzma
 import mmap
 import re
+import threading
 import zipfile
 from collections import Counter
 from itertools import islice
@@ -17,6 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._errors import FastIVError, warn
+from .formats import READ
 
 Text: TypeAlias = bytes | mmap.mmap  # in UTF-8
 SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -26,6 +28,31 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+ARROW_CODECS = {b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
+STEADY_LINES = 5  # of equal width, which begin a table
+NO_TABLE = f"The file is not a text table, or in any format known by its first bytes. {READ}."
+
+
+class _LongCells:
+    """A context that lifts the csv module's limit on a cell, and restores the host's own."""
+
+    def __init__(self) -> None:
+        self.lock, self.readers, self.found = threading.Lock(), 0, 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.readers:
+                self.found = csv.field_size_limit((1 << 31) - 1)
+            self.readers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.readers -= 1
+            if not self.readers:
+                csv.field_size_limit(self.found)
+
+
+long_cells = _LongCells()
 
 
 def mapped_plain_text(file: Path) -> mmap.mmap | None:
@@ -55,6 +82,10 @@ def decompress(raw: bytes) -> bytes:
         return bz2.decompress(raw)
     if raw.startswith(b"\xfd7zXZ"):
         return lzma.decompress(raw)
+    if codec := ARROW_CODECS.get(raw[:4]):
+        import pyarrow as pa
+
+        return pa.CompressedInputStream(pa.BufferReader(raw), codec).read()
     return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
 
 
@@ -70,7 +101,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     encoding = encoding or next(
         (name for mark, name in MARKS.items() if raw.startswith(mark)), None
     )
-    if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
+    is_guessed = encoding is None
+    if is_guessed and raw[:400].count(0) > len(raw[:400]) // 4:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
     for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -81,9 +113,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         except LookupError:
             raise FastIVError(f"There is no encoding named {encoding!r}.") from None
     else:
-        raise FastIVError(
-            f"The file is not in {encoding}; name its encoding with the option encoding."
-        )
+        wrong = f"The file is not in {encoding}; name its encoding with the option encoding."
+        raise FastIVError(NO_TABLE if is_guessed else wrong)
     if not encoding and candidate != "utf-8" and "\0" not in text:
         place = re.search(rb"[\x80-\xff]", raw).start()  # type: ignore[union-attr]
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(place - 40, 0) : place + 40])[0]
@@ -92,7 +123,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
             "the option encoding."
         )
     if "\0" in text:
-        raise FastIVError("The file is not a text table; if it is one, give the option encoding.")
+        raise FastIVError(NO_TABLE)
     return text
 
 
@@ -103,9 +134,11 @@ def csv_reader(data: Text, separator: str, strict: bool) -> Any:
 
 
 def find_separator(data: Text) -> str:
-    """Return the first separator that splits nearly all the opening lines into the same number of
-    fields."""
-    shares = {}
+    """Return the separator that splits nearly all the opening lines into as many fields.
+
+    Among several, it is the one that does so from the earliest line on, and so splits the header.
+    """
+    shares, starts = {}, {}
     for separator in SEPARATORS:
         try:
             rows = islice(csv_reader(data[: 1 << 20], separator, False), 200)
@@ -115,7 +148,10 @@ def find_separator(data: Text) -> str:
         width, count = (Counter(widths[::-1]).most_common(1) or [(1, 0)])[0]
         if width > 1:
             shares[separator] = count / len(widths) * (0.5 if separator == " " else 1)
+            steady = (k for k in range(len(widths)) if set(widths[k : k + STEADY_LINES]) == {width})
+            starts[separator] = next(steady, len(widths))
     if shares.get("|", 0) > shares.get(",", 1):  # then the commas are decimal ones
         del shares[","]
     best = max(shares.values(), default=0)
-    return next((separator for separator, share in shares.items() if share >= best - 0.05), ",")
+    candidates = (separator for separator, share in shares.items() if share >= best - 0.05)
+    return min(candidates, key=starts.__getitem__, default=",")

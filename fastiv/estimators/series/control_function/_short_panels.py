@@ -49,7 +49,9 @@ class ShortPanel:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(f"{name} and its effect {own}" for name in self.residuals for own in self.powers)
+        return tuple(
+            f"{name} and its effect {own}" for name in self.residuals for own in self.powers
+        )
 
     def with_products(self, block: Block) -> Block:
         b = self.unexplained[block[self.factor].astype(np.intp)]

@@ -13,7 +13,7 @@ from ....moments.fixed_effects.effects import effects_of, residualised
 from ....moments.gram import start_products
 from ....moments.scores import ONE, score_covariance_matrix
 from ....rows.blocks import Block
-from ....rows.clusterings import nested_dummies
+from ....rows.clusterings import nested_dummies, nested_factors
 from ....rows.levels import absorbed_dummies
 from ._first_stage import Residuals
 from ._regressions import Regression
@@ -77,6 +77,12 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
     covariance = influence @ scores @ influence.T
     if second.remainder is not None:
         covariance += select @ second.remainder @ select.T
+    if nested_factors(sample):
+        # The effects make v sum to zero in each cluster, so the scores miss the error in h's mean.
+        variance = fitted[middle] @ second.gram[middle, middle] @ fitted[middle]
+        variance -= (means @ fitted[middle]) ** 2
+        share_left = max(1 - nested_dummies(sample, controls.owners) / sample.nobs, 0.5)
+        covariance += variance / share_left / sample.effective_rows * level @ level.T
     return TwoStep(select @ fitted, covariance, slopes)
 
 
