@@ -20,7 +20,7 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 def test_the_reference_lists_each_public_name_with_its_options(name):
     lines = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
     line, thing = next(line for line in lines if line.startswith(f"| `{name}")), getattr(fi, name)
-    common = {"model", "data", "weights", "cluster", "draws", "rng"}
+    common = {"model", "data", "weights", "cluster", "panel", "draws", "rng"}
     options = set(inspect.signature(thing).parameters) - common if inspect.isfunction(thing) else ()
     assert all(option in line for option in options)
 

@@ -11,7 +11,6 @@ from .._errors import warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Memory, Source
 from ..rows.sample import Extension, needs_memory
-from ..rows.time_order import POSITION
 from ..sources.clusters import stream_labels
 from ..sources.columns import Piece, as_numbers
 from ..sources.factors import Factor, refuse_unseen
@@ -158,8 +157,7 @@ class FormulaReader:
             built = encoder.encode(rows, codes) if isinstance(encoder, Dummies) else [codes]
             columns.update(zip(encoder.names, built, strict=True))
         block = Block({name: columns[name] for name in (*extra, *names)}, weights, clusters)
-        if coding and rows.panel:
-            block = block.with_columns({POSITION: rows.panel.positions()})
+        block = block.with_columns(coding.positions(rows.panel) if coding else {})
         others = (*extra, *(column for factor in absorbed for column in factor.columns))
         _settle_unseen(coded, block, rows, self._factors(names), others)
         return block

@@ -57,6 +57,7 @@ def read_sample(
     Fixed effects after '|' are refused, unless the caller `absorbs` them. `whole` is for
     `read_curve`. With `is_reversed`, the regressors and the instruments change places.
     """
+    lags = None if lags is None else integer("lags", lags, 0, MOST_LAGS)
     if isinstance(model, Arrays):
         if data is not None or weights is not None or cluster is not None or extra:
             raise FastIVError("Arrays holds its own data, weights and clusters; pass them there.")
@@ -78,7 +79,8 @@ def read_sample(
     if stream and in_memory:
         raise needs_memory(in_memory)
     known = stream.names if stream else column_names(data)
-    sampling = replace(Sampling.named(weights, cluster, panel, known), by_period=by_period)
+    sampling = Sampling.named(weights, cluster, panel, known)
+    sampling = replace(sampling, by_period=by_period, has_lags=bool(lags) or by_period)
     roles = read_roles(model, tuple(known))
     roles = reverse_sides(roles) if is_reversed else roles
     needs = Needs(roles.factors, (*extra, *sampling.columns, *roles.absorbed_columns), weights)

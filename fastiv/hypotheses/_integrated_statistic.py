@@ -125,7 +125,8 @@ class Setting:
         ranks = replace(rows, columns={name: found[name][0] for name in names})
         linear = _checked_controls(sample)
         used = control_variables(layout, linear.used)
-        cells = math.prod(found[name][1] for name in used if name in discrete)
+        cells: float = math.prod(found[name][1] for name in used if name in discrete)
+        cells = math.inf if layout.absorbed else cells  # as for a category with many levels
         smoothed = smoothed_controls(used, cells, len(rows), controls, bandwidth)
         return cls(sample, linear, rows, ranks, unit, discrete, given, exact, lags, used, smoothed)
 

@@ -10,10 +10,13 @@ from .._checks import fits_in_memory, numbers
 from .._errors import FastIVError, IdentificationError, warn
 from .._types import Floats
 from ..bases.linear_terms import linear_terms
+from ..rows.levels import absorbed_dummies
 from ..solvers.gauss_newton import least_squares, left_inverse
 from ..solvers.whitening import whiten
 from ._integrated_statistic import Setting
 from ._null_law import NullFit
+
+NEGLIGIBLE = 0.02  # a share of the degrees of freedom
 
 
 def fit_polynomial(setting: Setting, degree: int, free: tuple[str, ...] = ()) -> NullFit:
@@ -41,7 +44,7 @@ def fit_polynomial(setting: Setting, degree: int, free: tuple[str, ...] = ()) ->
     residuals = outcome - jacobian @ (influence @ (shares * outcome @ instruments))
     correct = _correction(setting, jacobian, instruments, influence)
     dummies = sum(owner in layout.categories for owner in setting.controls.owners)
-    errors = setting.unshrunk(residuals, series.rank - 1 if free else dummies)
+    errors = _errors(setting, residuals, series.rank - 1 if free else dummies)
     if not has_others:
         return NullFit(residuals, errors, correct)
     return NullFit(residuals, errors, lambda functions: correct(series.residualise(functions)))
@@ -71,8 +74,14 @@ def fit_given_form(setting: Setting, null: Callable[..., Any], start: Any) -> Nu
     jacobian = within(form.derivatives(theta))
     influence = _influence(instruments.T * shares @ jacobian)
     correct = _correction(setting, jacobian, instruments, influence)
-    errors = setting.unshrunk(residuals, 0)
+    errors = _errors(setting, residuals, 0)
     return NullFit(residuals, errors, lambda functions: correct(within(functions)))
+
+
+def _errors(setting: Setting, residuals: Floats, functions: int) -> Floats:
+    """Return the residuals as the paper does, unless dummies or effects have shrunk them much."""
+    is_negligible = functions + absorbed_dummies(setting.sample) < NEGLIGIBLE * len(residuals)
+    return residuals if is_negligible else setting.unshrunk(residuals, functions)
 
 
 def _spans_constant(columns: Floats) -> bool:

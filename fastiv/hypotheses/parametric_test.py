@@ -57,7 +57,8 @@ def parametric_test(
         Starting values for θ, with `null`.
     controls : "linear" or "nonparametric", optional
         By default the test smooths over one or two controls, as in the paper, and takes more as
-        linear. A variable on both sides of the bracket is always smoothed over.
+        linear, or any beside absorbed effects. A variable on both sides of the bracket is always
+        smoothed over.
     bandwidth : float or dict, optional
         On the scale of the variables' ranks, 0 to 1. By default cross-validated.
     exact : bool

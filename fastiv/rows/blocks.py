@@ -133,6 +133,10 @@ class Block:
             tuple(codes[rows] for codes in self.clusters),
         )
 
+    def arrays(self) -> list[np.ndarray]:
+        weights = [] if self.weights is None else [self.weights]
+        return [*self.columns.values(), *weights, *self.clusters]
+
     def weigh(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
 
@@ -174,6 +178,10 @@ def _floats(values: Any, contiguous: bool = True) -> Floats:
 
 def check_finite(name: str, column: Floats, among: Any = True) -> None:
     """Refuse infinite and huge values in the rows marked by `among`. NaN passes."""
+    if not np.size(column) or not (
+        np.fmax.reduce(column, None) > LARGEST or np.fmin.reduce(column, None) < -LARGEST
+    ):
+        return
     huge = (np.abs(column) > LARGEST) & among
     if not huge.any():
         return
@@ -218,6 +226,24 @@ class Memory:
         return sum_over(
             lambda part: function(self.rows.take(part, self.strided)), slices(len(self.rows))
         )
+
+    def only(self, kept: list[Any]) -> "Memory":
+        """Copy some rows, given as a slice or as indices for each block of `reduce`."""
+        parts = slices(len(self.rows))
+        counts = [own.stop if isinstance(own, slice) else len(own) for own in kept]
+        ends, rows = np.cumsum(counts), self.rows
+        copied = Block(
+            {name: np.empty(ends[-1]) for name in rows.columns},
+            None if rows.weights is None else np.empty(ends[-1]),
+            tuple(np.empty(ends[-1], codes.dtype) for codes in rows.clusters),
+        )
+
+        def copy(k: int) -> None:
+            for source, target in zip(rows.arrays(), copied.arrays(), strict=True):
+                target[ends[k] - counts[k] : ends[k]] = source[parts[k]][kept[k]]
+
+        sum_over(copy, range(len(parts)))
+        return replace(self, rows=copied)
 
 
 def scattered(rows: int, most: int) -> Indices:

@@ -110,10 +110,6 @@ def open_complete(
 ) -> Sample:
     """Open the sample of complete rows, and drop its singletons unless `keep_singletons`."""
     sample = open_sample(layout, source, reader)
-    if isinstance(sample.source, Memory) and sample.profile.dropped:
-        keep = np.concatenate(sample.source.reduce(lambda block: [block.usable()]))
-        rows = replace(sample.source, rows=sample.source.rows.take(keep))
-        sample = replace(sample, source=rows, steps=())
     return sample if keep_singletons else without_singletons(sample)
 
 

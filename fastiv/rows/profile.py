@@ -1,6 +1,7 @@
 """The first pass: counts, ranges, means, and the values of discrete columns."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._types import Floats, Indices
 from .blocks import LARGEST, Block, Layout
 
 FEW = 10  # a variable with at most this many values counts as discrete
+Ranges = dict[str, tuple[float, float, float]]  # by column: its least, its most, its weighted sum
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,24 @@ def _present(codes: Indices) -> np.ndarray:
 
 
 def profile_block(layout: Layout, block: Block) -> Profile:
+    """Profile a block's complete rows."""
     rows = len(block)
-    ranges = _ranges(block)
-    if ranges is None:
-        block = block.complete(layout.weights)
+    ranges, keep = _ranges(layout, block)
+    if keep is not None:
+        block = block.take(np.flatnonzero(keep))
         ranges = _extents(block)
+    return _profile(layout, block, ranges, rows)
+
+
+def profile_or_mark(layout: Layout, block: Block) -> tuple[Profile | None, list[Any]]:
+    """Profile a block if all its rows are complete. Otherwise only list those that are."""
+    ranges, keep = _ranges(layout, block)
+    if keep is None:
+        return _profile(layout, block, ranges, len(block)), [slice(len(block))]
+    return None, [np.flatnonzero(keep)]
+
+
+def _profile(layout: Layout, block: Block, ranges: Ranges, rows: int) -> Profile:
     if not len(block):
         return Profile(0, rows, 0.0, 0.0, True, {}, ())
     extents = {}
@@ -101,23 +116,24 @@ def profile_block(layout: Layout, block: Block) -> Profile:
     )
 
 
-def _extents(block: Block) -> dict[str, tuple[float, float, float]]:
+def _extents(block: Block) -> Ranges:
     return dict(
         zip(block.columns, kernels.extents([*block.columns.values()], block.weights), strict=True)
     )
 
 
-def _ranges(block: Block) -> dict[str, tuple[float, float, float]] | None:
-    """Return each column's extent, or None if any row may be incomplete or invalid."""
-    if len(block) and any(codes.min() < 0 for codes in block.clusters):
-        return None
-    if block.weights is not None:
-        ((low, high, total),) = kernels.extents([block.weights], None)
-        if not (low > 0 and high <= LARGEST and np.isfinite(total)):
-            return None
+def _ranges(layout: Layout, block: Block) -> tuple[Ranges, Any]:
+    """Return each column's extent, and a mark for each complete row unless all of them are."""
     ranges = _extents(block)
-    clean = all(
-        low >= -LARGEST and high <= LARGEST and total == total
-        for low, high, total in ranges.values()
-    )
-    return ranges if clean else None
+    suspects = {
+        name: block[name]
+        for name, (low, high, total) in ranges.items()
+        if not (low >= -LARGEST and high <= LARGEST and total == total)
+    }
+    is_clean = not suspects and not (len(block) and any(own.min() < 0 for own in block.clusters))
+    if is_clean and block.weights is not None:
+        ((low, high, total),) = kernels.extents([block.weights], None)
+        is_clean = low > 0 and high <= LARGEST and np.isfinite(total)
+    if is_clean:
+        return ranges, None
+    return ranges, replace(block, columns=suspects or block.columns).usable(layout.weights)

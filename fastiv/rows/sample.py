@@ -13,7 +13,7 @@ from .._types import Data, Floats, Indices, Later
 from .blocks import LARGEST, Block, Layout, Memory, Source, scattered, slices
 from .passes import Job, Queue, Step
 from .pool import sum_over
-from .profile import Profile, profile_block
+from .profile import Profile, profile_block, profile_or_mark
 
 T = TypeVar("T")
 ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
@@ -285,14 +285,28 @@ def open_rows(
     """Open the complete rows, whether or not a model could be fitted to them."""
     if isinstance(source, Memory):
         source = replace(source, strided=set(layout.controls) - set(layout.levels))
-    profile = source.reduce(Job(steps, partial(profile_block, layout)))
+    if isinstance(source, Memory) and len(source.rows) and not steps:
+        source, profile = _complete_rows(layout, source)
+    else:
+        profile = source.reduce(Job(steps, partial(profile_block, layout)))
+        steps = (*steps, Block.complete) if profile and profile.dropped else steps
     if profile is None or not profile.nobs:
         raise no_rows_left() if profile else FastIVError("The data have no rows.")
-    if profile.dropped:
-        steps = (*steps, Block.complete)
     if layout.weights and not 1e-30 < profile.weight / profile.nobs < 1e30:
         raise FastIVError(f"The weights {layout.weights!r} are too large or small; rescale them.")
     return Sample(layout, source, reader, profile, steps)
+
+
+def _complete_rows(layout: Layout, source: Memory) -> tuple[Memory, Profile]:
+    """Profile rows in memory. If some are incomplete, copy the others once and for all."""
+    profile, kept = source.reduce(partial(profile_or_mark, layout))
+    if all(isinstance(rows, slice) for rows in kept):
+        return source, profile
+    complete = source.only(kept)
+    if not len(complete.rows):
+        raise no_rows_left()
+    profile = complete.reduce(partial(profile_block, layout))
+    return complete, replace(profile, dropped=len(source.rows) - len(complete.rows))
 
 
 def open_sample(

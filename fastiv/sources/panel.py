@@ -20,6 +20,7 @@ from .periods import Calendar, number_them
 from .streams import Stream
 
 CELLS_PER_ROW = 8  # up to which a table of every unit and period is quicker than a sort
+CACHED_ROWS = 1 << 15  # so few that their temporary arrays stay in the cache
 MOST_FILLED = 1 << 27  # rows of a panel whose gaps are filled
 
 
@@ -35,8 +36,9 @@ class Panel:
     def named(cls, panel: Any) -> "Panel | None":
         if panel is None:
             return None
-        is_pair = isinstance(panel, list | tuple) and len(panel) == 2 and panel[0] != panel[1]
-        if not is_pair or not isinstance(panel[0], str | None) or not isinstance(panel[1], str):
+        is_pair = isinstance(panel, list | tuple) and len(panel) == 2
+        are_names = is_pair and isinstance(panel[0], str | None) and isinstance(panel[1], str)
+        if not are_names or panel[0] == panel[1]:
             raise FastIVError(
                 "panel must name two columns, the unit and the time, as in panel=('firm', 'year'). "
                 "For a single series, the unit is None."
@@ -154,25 +156,25 @@ class PanelRows:
             return np.empty(0, dtype=np.intp)
         return np.flatnonzero((self.units < 0) | (self.times < 0))
 
-    def _line(self, spacing: int, kind: type, filler: float) -> np.ndarray:
-        """Return each row's unit × `spacing` + its period."""
-        places: np.ndarray = np.empty(len(self.units), dtype=kind)
-        periods = self.periods
+    @property
+    def has_unplaced(self) -> bool:
+        return len(self._unplaced) > 0
 
-        def fill(part: slice) -> None:
-            np.multiply(self.units[part], spacing, out=places[part])
-            places[part] += periods[part]
-
-        list(map_over(fill, slices(len(places))))
-        places[self._unplaced] = filler
-        return places
+    def _cells(self, part: slice) -> Indices:
+        units, periods = self.units[part], self.periods[part]
+        cells = units * self.grid.span
+        cells += periods
+        return np.where((units < 0) | (periods < 0), -1, cells) if self.has_unplaced else cells
 
     @cached_property
     def cells(self) -> Indices:
-        return self._line(self.grid.span, np.intp, -1)
+        return self._cells(slice(None))
 
     def positions(self) -> Floats:
-        return self._line(self.grid.span + MOST_LAGS, float, np.nan)
+        positions = self.units * float(self.grid.span + MOST_LAGS)
+        positions += self.periods
+        positions[self._unplaced] = np.nan
+        return positions
 
     @cached_property
     def order(self) -> Indices:
@@ -182,45 +184,43 @@ class PanelRows:
     @cached_property
     def _table(self) -> np.ndarray | None:
         """The row of each cell, or −1; and a last −1. It is None if the panel is too sparse."""
-        size, rows, cells = len(self.grid.units) * self.grid.span, len(self.units), self.cells
+        size, rows = len(self.grid.units) * self.grid.span, len(self.units)
         if size > CELLS_PER_ROW * rows or rows >= 1 << 31:
             return None
         table = np.full(size + 1, -1, dtype=np.int32)
 
         def fill(part: slice) -> None:
-            table[cells[part]] = np.arange(part.start, part.stop, dtype=np.int32)
+            table[self._cells(part)] = np.arange(part.start, part.stop, dtype=np.int32)
 
-        list(map_over(fill, slices(rows)))
+        list(map_over(fill, slices(rows, CACHED_ROWS)))
         table[-1] = -1
         return table
+
+    @cached_property
+    def _sorted_cells(self) -> Indices:
+        return self.cells[self.order]
 
     def refuse_repeats(self) -> None:
         placed = len(self.units) - len(self._unplaced)
         if self._table is None or np.count_nonzero(self._table >= 0) < placed:
-            self.grid.refuse_repeats(self.cells[self.order])
+            self.grid.refuse_repeats(self._sorted_cells)
 
-    def earlier(self, offset: int) -> Indices:
-        """Return the row of each row's unit `offset` periods before, or −1 if there is none."""
-        span, periods, cells, table = self.grid.span, self.periods, self.cells, self._table
-        found = np.full(len(cells), -1, dtype=np.intp)
-        if abs(offset) >= span or len(self._unplaced) == len(cells):
-            return found
-        sorted_cells = cells[self.order] if table is None else cells
-
-        def fill(part: slice) -> None:
-            wanted = cells[part] - offset
-            is_outside = periods[part] < offset if offset >= 0 else periods[part] >= span + offset
-            if table is None:
-                places = np.searchsorted(sorted_cells, wanted)
-                is_outside |= sorted_cells.take(places, mode="clip") != wanted
-                rows = self.order.take(places, mode="clip")
-            else:
-                rows = table.take(wanted, mode="clip")
-            np.copyto(found[part], rows, where=~is_outside)
-
-        list(map_over(fill, slices(len(cells))))
-        found[self._unplaced] = -1
-        return found
+    def earlier(self, offset: int, part: slice) -> Indices:
+        """Return, for some rows, their unit's row `offset` periods before, or −1 if it has none."""
+        span, periods, cells = self.grid.span, self.periods[part], self._cells(part)
+        if abs(offset) >= span or len(self._unplaced) == len(self.units):
+            return np.full(len(cells), -1)
+        is_outside = periods < offset if offset >= 0 else periods >= span + offset
+        if self.has_unplaced:
+            is_outside |= cells < 0
+        cells -= offset
+        if self._table is None:
+            places = np.searchsorted(self._sorted_cells, cells)
+            is_outside |= self._sorted_cells.take(places, mode="clip") != cells
+            rows = self.order.take(places, mode="clip")
+        else:
+            rows = self._table.take(cells, mode="clip")
+        return rows | -is_outside.view(np.int8)  # all the bits of −1 are set
 
     def filled(self) -> tuple[Indices, Indices]:
         """Lay out each unit's periods from its first to its last, gaps included.

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from .._errors import FastIVError
-from .._types import Cluster, Indices
+from .._types import Cluster, Floats, Indices
+from ..rows.time_order import POSITION
 from .clusters import cluster_codes
 from .columns import Piece
 from .factors import Factor, paired
@@ -24,6 +25,7 @@ class Sampling:
     clusters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     panel: Panel | None = None
     by_period: bool = False  # whether the panel's periods are the clusters, in their order
+    has_lags: bool = False  # whether the covariance needs the rows' positions in the panel
 
     @classmethod
     def named(cls, weights: Any, cluster: Cluster, panel: Any, known: Sequence[Any]) -> "Sampling":
@@ -76,6 +78,11 @@ class Coding:
         if self.grid:
             return self.grid.rows(piece)
         return self.sampling.panel.rows(piece) if self.sampling.panel else None
+
+    def positions(self, panel: PanelRows | None) -> dict[str, Floats]:
+        """Return the column of positions, if lags need it or it marks rows as incomplete."""
+        is_needed = panel and (self.sampling.has_lags or self.grid or panel.has_unplaced)
+        return {POSITION: panel.positions()} if panel and is_needed else {}
 
     def clusters(self, piece: Piece, panel: PanelRows | None) -> tuple[Indices, ...]:
         if panel and self.sampling.by_period:

@@ -13,8 +13,11 @@ from tests.panels import panel, without_singletons
 from tests.storage import FRAMES, STREAMS
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The absorbed effects use up", "ignore:The overidentifying restrictions"
+    "ignore:The absorbed effects use up",
+    "ignore:The overidentifying restrictions",
+    "ignore:lags=. takes the rows",
 )
+KERNEL_TESTS = ("parametric_test", "no_effect_test", "exogeneity_test")
 ABSORBING = (
     "smooth_iv",
     "sieve_iv",
@@ -25,6 +28,8 @@ ABSORBING = (
     "shape_test",
     "ill_posedness",
     "reduced_form",
+    "control_function",
+    *KERNEL_TESTS,
 )
 FOUR = {"basis": fi.BSpline(3, 2, "quantile"), "rng": 0}
 
@@ -59,7 +64,12 @@ def assert_same(absorbed, written, tolerance=1e-6):
     ],
 )
 def test_the_result_is_that_of_dummies(name, factors, options):
+    options = options | ({"bandwidth": 0.15} if name in KERNEL_TESTS else {})
     data, absorbed, written = both_ways(lambda m, d, **o: run(name, d, m, **o), factors, **options)
+    if name == "control_function":  # with dummies, their own errors also pass through h′(v)
+        close(absorbed.band().estimate, written.band().estimate, 1e-6)
+        assert np.allclose(*(f.band(deriv=1).std_error for f in (absorbed, written)), rtol=0.05)
+        return
     assert_same(absorbed, written)
     if name == "oliva":
         close(absorbed.curve([0, 1]), written.curve([0, 1]), 1e-6)

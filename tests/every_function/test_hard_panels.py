@@ -66,8 +66,7 @@ def test_two_smaller_factors_that_no_rows_connect_predict_nothing():
     fit = fi.sieve_iv("y ~ [x ~ z] | g + t + era", data)
     new = pd.DataFrame({"x": 0.0, "g": 0, "t": 0, "era": [1, 3]})
     assert np.isnan(fit.predict(new)).tolist() == [False, True]
-    with pytest.warns(fi.FastIVWarning, match="reset_index"):
-        fit.predict(new.set_index(["g", "t", "era"]))
+    np.testing.assert_array_equal(fit.predict(new.set_index(["g", "t", "era"])), fit.predict(new))
 
 
 @pytest.mark.parametrize("count", [5, 20, 50, 100])
@@ -89,7 +88,7 @@ def test_an_absorbed_outcome_is_refused(function):
 
 def test_a_lag_across_units_is_warned_of():
     data = states().eval("x = x + z.shift()")
-    with pytest.warns(fi.FastIVWarning, match="another unit"):
+    with pytest.warns(fi.FastIVWarning, match="of any unit"):
         fi.linear_iv("y ~ [x ~ lag(z)] | g", data)
     assert fi.linear_iv("y ~ [x ~ I(z.groupby(g).shift())] | g", data).nobs == 12 * 49
 
@@ -110,7 +109,7 @@ def test_limls_overidentification_is_from_its_own_residuals():
         ("y ~ i.t + [x ~ z]", {}, r"write C\(t\)"),
         ("y ~ c + (x = z)", {}, "in a bracket"),
         ("y ~ x | z", {}, "in a bracket"),
-        ("y ~ [x ~ z]", {"cluster": "g+t"}, "give a list"),
+        ("y ~ [x ~ z]", {"cluster": "g+t"}, r"give cluster=\["),
     ],
 )
 def test_other_programs_habits_get_the_right_hint(model, options, hint):

@@ -135,6 +135,7 @@ def test_cells_without_rows_have_no_dummy():
 
 
 @pytest.mark.parametrize("options", [{"cluster": "town"}, {"lags": 3}])
+@pytest.mark.filterwarnings("ignore:lags=. takes the rows")
 def test_curves_by_category_with_dependent_rows(options):
     data = treated().assign(town=np.arange(900) // 10, up=lambda d: 1 * (d.z > 0))
     data = data.eval("a = c * up").eval("b = c**2 * up").eval("d = c - a").eval("e = c**2 - b")

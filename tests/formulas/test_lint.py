@@ -30,7 +30,7 @@ DATA = base(300).assign(age=20 + np.arange(300) % 40, y0=lambda d: d.c + d.z)
         ("y + y0 ~ [x ~ w]", "I(...)"),
         ("y / y0 ~ [x ~ w]", "I(...)"),
         ("y ~ 1/age + [x ~ w]", "I(1 / age)"),
-        ("y ~ I(c.groupby(level=0).shift()) + [x ~ w]", "reset_index"),
+        ("y ~ I(c.groupby(level=0).shift()) + [x ~ w]", "Group by its name"),
         ("y ~ c.groupby(g).shift() + [x ~ w]", "chain of methods in I(...)"),
         ("y ~ sqrt(age) + [x ~ w]", "np.sqrt"),
     ],

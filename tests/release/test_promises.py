@@ -25,6 +25,7 @@ def test_every_function_has_stored_numbers():
     assert functions - {"config", "read_table"} <= set(released_numbers()) <= set(CASES)
 
 
+@pytest.mark.filterwarnings("ignore:lags=. takes the rows")
 @pytest.mark.parametrize("name", CASES)
 def test_the_numbers_have_not_moved(name):
     found = digest(CASES[name]())

@@ -98,6 +98,7 @@ def test_a_file_of_megabytes_is_mapped_and_let_go(tmp_path):
     ("suffix", "reader", "argument"),
     [("csv", "read_csv", "usecols"), ("dta", "read_stata", "columns")],
 )
+@pytest.mark.filterwarnings("ignore:lag.z. reads")
 def test_the_command_reads_only_the_columns_used(
     tmp_path, monkeypatch, capsys, suffix, reader, argument
 ):

@@ -10,11 +10,10 @@ import pandas as pd
 
 from ..._checks import integer
 from ..._errors import FastIVError
-from ..._types import Indices
 from ...rows.blocks import slices
 from ...rows.pool import map_over
 from ...sources.columns import Labels, Missing, Numbers, as_numbers
-from ...sources.panel import PanelRows
+from ...sources.panel import CACHED_ROWS, PanelRows
 from ..syntax.expressions import LAGS, called, column_of, lookup, method, written
 from .operations import Operation, operation
 from .running import apply
@@ -31,26 +30,23 @@ IN_ORDER = LAGS | WITHIN_UNITS | {"interpolate", "roll", "convolve", "gradient",
 IN_ORDER |= {"accumulate", "iloc", "iat", "index", "head", "tail"}
 
 
-def _earlier(panel: PanelRows | None, length: int, offset: Any) -> Indices:
-    offset = integer("A lag", offset, -(1 << 62), 1 << 62)
-    if panel:
-        return panel.earlier(offset)
-    rows = np.arange(length) - offset
-    return np.where((rows >= 0) & (rows < length), rows, -1)
-
-
 def lag(panel: PanelRows | None, value: Value, offset: int = 1) -> Value:
-    rows = _earlier(panel, len(value), offset)
+    length, offset = len(value), integer("A lag", offset, -(1 << 62), 1 << 62)
+    if panel is None:
+        rows = np.arange(max(offset, 0), min(length + offset, length))
+        return expand_value(value.take(rows - offset), rows, length)
     if not (isinstance(value, Numbers) and value.values.dtype.kind == "f"):
+        rows = panel.earlier(offset, slice(None))
         present = np.flatnonzero(rows >= 0)
-        return expand_value(value.take(rows[present]), present, len(rows))
-    values, lagged = value.values, np.empty_like(value.values)
+        return expand_value(value.take(rows[present]), present, length)
+    values, lagged = np.ascontiguousarray(value.values), np.empty_like(value.values)
 
     def fill(part: slice) -> None:
-        values.take(rows[part], out=lagged[part], mode="clip")
-        lagged[part][rows[part] < 0] = np.nan
+        rows = panel.earlier(offset, part)
+        values.take(rows, out=lagged[part], mode="clip")
+        np.putmask(lagged[part], rows < 0, np.nan)
 
-    list(map_over(fill, slices(len(rows))))
+    list(map_over(fill, slices(length, CACHED_ROWS)))
     return Numbers(lagged)
 
 

@@ -1,6 +1,7 @@
 """R's .rds and .rda files. rdata parses them, and this gives each class of column its meaning."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ def read_r(raw: bytes, name: str | None, encoding: str | None) -> pd.DataFrame:
 
     parsed = rdata.parser.parse_data(raw, extension=None if raw.startswith(b"RD") else ".rds")
     encoding = encoding or parsed.extra.encoding or "utf-8"
-    tables = dict(
-        _tables("", rdata.conversion.convert(parsed, _Classes(), default_encoding=encoding))
+    convert = partial(
+        rdata.conversion.convert, constructor_dict=_Classes(), default_encoding=encoding
     )
+    objects = _saved(parsed.object, convert) if raw.startswith(b"RD") else convert(parsed)
+    tables = dict(_tables("", objects))
     if not tables:
         raise FastIVError("The R file holds no data frame; save one with saveRDS.")
     if name is None and len(tables) > 1:
@@ -29,6 +32,21 @@ def read_r(raw: bytes, name: str | None, encoding: str | None) -> pd.DataFrame:
     if name is not None and name not in tables:
         raise unknown_name(name, tables, "table")
     return next(iter(tables.values())) if name is None else tables[name]
+
+
+def _saved(link: Any, convert: Any) -> dict[str, Any]:
+    """Convert a workspace's objects one by one, as rdata fails on some functions and models."""
+    objects, failures = {}, []
+    while link.tag is not None:
+        value, rest = link.value
+        try:
+            objects[convert(link.tag)] = convert(value)
+        except (AssertionError, NotImplementedError, TypeError, RecursionError) as error:
+            failures.append(error)
+        link = rest
+    if failures and not objects:
+        raise failures[0]
+    return objects
 
 
 def _tables(name: str, value: Any) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -114,7 +114,7 @@ def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: An
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
         as_kind = f" as {_a(kind)} file" if kind else ""
         raise FastIVError(
-            f"Cannot read {os.fspath(path)!r}{as_kind}: {reason or 'it is damaged.'}"
+            f"Cannot read {os.fspath(path)!r}{as_kind}: {reason or 'it may be damaged.'}"
         ) from None
 
 
