@@ -53,5 +53,5 @@ def smaller_model() -> str:
     if call is None or "basis" not in call.offered:
         return "Use fewer regressors or instruments"
     if call.given.get("basis") is None and call.given.get("instrument_basis") is None:
-        return "Give a small basis, such as basis=fastiv.BSpline(1, 1)"
+        return "Give small bases, such as fastiv.BSpline(1, 1) for basis and instrument_basis"
     return "Use a smaller basis"

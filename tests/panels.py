@@ -46,3 +46,15 @@ def residualise(columns, given, weights=None):
     columns = np.asarray(columns, dtype=float).reshape(len(given), -1)
     root = np.sqrt(np.ones(len(given)) if weights is None else np.asarray(weights))[:, None]
     return columns - given @ np.linalg.lstsq(root * given, root * columns, rcond=1e-11)[0]
+
+
+def dated(units=50, periods=12, kept=0.85, seed=0):
+    """Shuffled rows of firms and years from 2000, with gaps. No firm has the year 2004."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(units * periods), periods)
+    w, v, e, c = rng.normal(size=(4, units, periods)).cumsum(axis=2).reshape(4, -1) / 2
+    shock = rng.normal(size=periods)[year]
+    columns = {"y": w + 1.5 * v + e + shock, "x": w + v, "w": w, "c": c}
+    labels = {"firm": 7 * firm + 3, "year": 2000 + year, "kind": rng.choice(list("abc"), len(w))}
+    data = pd.DataFrame({**columns, **labels, "count": rng.integers(9, size=len(w))})
+    return data[year != 4].sample(frac=kept, random_state=rng).reset_index(drop=True)

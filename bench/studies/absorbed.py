@@ -1,16 +1,14 @@
 """Panels with unit and period effects: the kernel tests' size, and the control function's band."""
 
-import os
-
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
 import fastiv as fi
 
+from .random_problems import FIRST_SEED
 from .running import covers, generator, header, rmse, row
 
-FIRST_SEED = int(os.environ.get("FASTIV_FIRST_SEED", 100_000))
 MODEL = "y ~ [x ~ w] | unit + period"
 # By name: units, periods, the shocks' autocorrelation, and the options of the fit.
 PANELS = {

@@ -26,8 +26,9 @@ ESCAPES = {symbol: "\\" + symbol for symbol in "_%&#${}"} | {
 }
 GREEK = re.compile(r"GREEK (?:(SMALL)|CAPITAL) LETTER (\w+)")
 LATIN_LOOKALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
-# What TeX would join into a dash, or take for an option of the line break before it.
-IN_CONTEXT = re.compile(r"^[\[*]|-(?=-)")
+# What TeX would join into a dash, or take for an option of the line break before it; and the
+# number of a polynomial's column, which maketables would take for a level.
+IN_CONTEXT = re.compile(r"^[\[*]|-(?=-)|(?<=\d\))\[(?=\d+\]$)")
 FIRST_STAND_IN = 0xF0000  # from here on, Unicode leaves the characters to private use
 
 
@@ -40,7 +41,8 @@ def as_latex(results: list[Result]) -> str:
         raise FastIVError("A .tex table needs maketables: pip install maketables") from None
     stand_ins = _StandIns()
     table = ETable([_Column(result, stand_ins) for result in results])
-    return str(table.make(type="tex")).translate(stand_ins.latex)
+    latex = str(table.make(type="tex")).replace(" < ", " $<$ ")  # in its note on the stars
+    return latex.translate(stand_ins.latex)
 
 
 def _escaped(character: str) -> str:

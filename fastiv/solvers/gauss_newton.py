@@ -11,6 +11,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .._calls import offers, smaller_model
 from .._errors import IdentificationError
 from .._types import Floats
 
@@ -169,8 +170,8 @@ def least_squares(
     first = linearise(start)
     if first.influence is None:
         raise IdentificationError(
-            "The data do not determine every coefficient at the starting point. Use a smaller "
-            "basis, a penalty, or other starting values."
+            "The data do not determine every coefficient at the starting point. "
+            + ("Try another start." if offers("start") else f"{smaller_model()}.")
         )
     precise = 1e-6 if rows > 20_000 else 1e-13
     tolerance = len(start) if rough else precise

@@ -116,3 +116,9 @@ def test_demo(tmp_path, capsys):
     assert (
         "5,000 used" in capsys.readouterr().out and (tmp_path / "demo.png").stat().st_size > 10_000
     )
+
+
+def test_negative_numbers_with_exponents_are_values(tmp_path, capsys):
+    fi.simulate.hermite(300, dgp=1, rng=0).data.to_csv(path := tmp_path / "d.csv", index=False)
+    assert main(["sieve-iv", str(path), "y ~ [x ~ w]", "--points", "-1e-1", "-1.", "--json"]) == 0
+    assert [row["x"] for row in json.loads(capsys.readouterr().out)["table"]] == [-0.1, -1]

@@ -14,6 +14,7 @@ import pytest
 import threadpoolctl
 
 import fastiv as fi
+from fastiv import _config
 from fastiv.rows import pool
 
 
@@ -102,3 +103,55 @@ def test_threads_follow_the_environment(monkeypatch):
     with fi.config(threads=2):
         assert threading.get_ident() not in threads()
         assert np.array_equal(list(pool.map_over(abs, range(50))), range(50))
+
+
+class Tee:
+    def write(self, text): ...
+    def flush(self): ...
+
+
+@pytest.mark.parametrize("stream", [Tee(), None])
+@pytest.mark.parametrize("progress", [None, True])
+def test_any_error_stream(stream, progress, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream)
+    with fi.config(progress=progress):
+        assert fi.linear_iv("y ~ [x ~ w]", fi.simulate.benchmark(80_000, rng=0).data).nobs == 80_000
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one():
+    code = """
+import threading, fastiv as fi
+data = fi.simulate.benchmark(100_000, rng=0).data
+def fit():
+    threading.main_thread().join()
+    with fi.config(threads=2):
+        print(fi.smooth_iv("y ~ [x ~ w]", data).nobs)
+threading.Thread(target=fit).start()
+"""
+    assert python(code).stdout.strip() == "100000"
+
+
+@pytest.mark.parametrize(
+    "groups, files, cpus",
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("0::/a/b", {"a/cpu.max": "50000 100000", "a/b/cpu.max": "400000 100000"}, 1),
+        ("3:cpu,cpuacct:/docker/1", {"cpu,cpuacct/cpu.cfs_quota_us": "300000"}, 3),
+        ("3:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}, None),
+        ("", {}, None),
+    ],
+)
+def test_a_containers_quota_of_processors(groups, files, cpus, tmp_path):
+    files = files | {"cpu,cpuacct/cpu.cfs_period_us": "100000"}
+    paths = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {"proc/self/cgroup": groups, **paths}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert _config.cpu_quota(tmp_path) == cpus
+
+
+def test_the_quota_limits_the_threads(monkeypatch):
+    monkeypatch.setattr(_config, "cpu_quota", lambda: 1)
+    assert _config.thread_count() == 1

@@ -129,3 +129,9 @@ def test_real_subgroups_are_near_2sls(name, data_folder):
     )
     assert (abs(curve.params - line.params) < line.std_errors).all()
     assert (curve.std_errors < 2.1 * line.std_errors).all()
+
+
+def test_a_legend_keeps_a_name_that_starts_with_an_underscore():
+    data = fi.simulate.varying(1000, rng=0).data.rename(columns={"z": "_z"})
+    ax = fi.smooth_iv("y ~ [x + _z ~ w + _z]", data, rng=0).plot(by="_z")
+    assert sum("_z" in text.get_text() for text in ax.get_legend().get_texts()) == 3

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._calls import offers
 from ..._types import Later
 from ...bases.sieve import Sieve
 from ...diagnostics.checks import Diagnostics
@@ -101,7 +102,8 @@ def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
     elif _has_uncertain_turns(curve):
         notes.append(
             "The estimate both rises and falls, but the evidence for that is slight, so "
-            "read little into its turns. If theory says which way g runs, give shape."
+            "read little into its turns."
+            + (" If theory says which way g runs, give shape." if offers("shape") else "")
         )
     return tuple(notes)
 

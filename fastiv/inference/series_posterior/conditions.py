@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..._calls import offers
 from ..._checks import choice
 from ..._errors import FastIVError
 from ..._types import Floats
@@ -213,7 +214,8 @@ def _check_size(sample: Sample, sieve: Sieve) -> None:
     if sieve.regressors.size > MOST_FUNCTIONS:
         raise FastIVError(
             f"g would have {sieve.regressors.size:,} functions, and the limit is "
-            f"{MOST_FUNCTIONS:,}. Use combine='additive', or make some regressors controls."
+            f"{MOST_FUNCTIONS:,}. Make some regressors controls"
+            + (", or use combine='additive'." if offers("combine") else ".")
         )
     columns = max(sieve.all_instruments.size, sieve.all_regressors.size)
     check_rows(sample, columns, "Use fewer variables, or linear_iv.")

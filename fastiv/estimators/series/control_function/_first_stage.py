@@ -90,7 +90,8 @@ def first_stage(
     for name, x in zip(names, layout.endogenous, strict=True):
         if np.ptp(augmented.range(name)) < 1e-7 * np.ptp(sample.range(x)):
             raise FastIVError(
-                f"The instruments fit {x!r} exactly, so it is exogenous; use '[{x} ~ {x}]'."
+                f"The instruments fit {x!r} exactly, so it is exogenous; use smooth_iv with "
+                f"'[{x} ~ {x}]'."
             )
     return Residuals(augmented, names, first, stage.controls, short.names if short else ())
 
