@@ -11,6 +11,7 @@ TABLES = {
     "models": (panel_jobs.models, input_jobs.crossed_categories),
     "effects": (effect_jobs.effects,),
     "panels": (panel_jobs.panels,),
+    "lags": (panel_jobs.lags,),
     "sieve": (sieve_jobs.sizes, sieve_jobs.real_cases),
     "pairs": (sieve_jobs.pairs,),
     "others": (other_jobs.relatives, other_jobs.oliva, other_jobs.kernels, other_jobs.bounds),

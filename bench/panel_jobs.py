@@ -81,3 +81,18 @@ def panels():
         job = f"{name}, n = 10 million, 1 million × 1,000 levels"
         within(job, "a tenth of the rows and units", in_turns(*fits, 5, 30), 12)
         memory(job, fits[0], 2000)
+
+
+def lags(units=100_000, periods=10):
+    """A lag that the fit works out, against the same lag stored as a column, and against none."""
+    ordered = panel(units * periods, units)
+    ordered["unit"], ordered["period"] = np.divmod(np.arange(len(ordered)), periods)
+    ordered["stored"] = ordered.groupby("unit").c0.shift()
+    frames = {"sorted": ordered, "shuffled": ordered.sample(frac=1, random_state=0)}
+    for order, data in frames.items():
+        for name, function in (("linear_iv", fi.linear_iv), ("smooth_iv", fi.smooth_iv)):
+            lagged = partial(function, "y ~ lag(c0) + [x ~ w]", data, panel=("unit", "period"))
+            job = f"{name} with a panel's lag, n = 1 million, {order}"
+            for control, other in (("stored", "the lag as a column"), ("c0", "no lag")):
+                plain = partial(function, f"y ~ {control} + [x ~ w]", data)
+                within(job, other, in_turns(lagged, plain, 15), 2)
