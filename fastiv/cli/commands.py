@@ -230,7 +230,12 @@ def _run(name: str, options: dict[str, Any]) -> None:
 
 def _one_line(message: object) -> str:
     text = re.sub(r"options? (\w+)( and (\w+))?", _as_flags, str(message))
+    text = re.sub(r"panel=\((?:None, )?(.*?)\)(, with a formula)?", _as_panel_flag, text)
     return re.sub(r"\s*\n\s*", "; ", re.sub(" {2,}", " ", text.strip()))
+
+
+def _as_panel_flag(match: re.Match[str]) -> str:
+    return "--panel " + match[1].replace(",", "")
 
 
 def _as_flags(match: re.Match[str]) -> str:

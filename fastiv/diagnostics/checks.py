@@ -98,7 +98,7 @@ def _few_clusters(sample: Sample, coefficients: int) -> str | None:
     if sample.clusters > coefficients:
         return None
     return (
-        f"There are {sample.clusters} clusters for {coefficients} coefficients, so their "
+        f"There are {sample.describe_sampling_units()} for {coefficients} coefficients, so their "
         "covariance is singular and the result is not reliable."
     )
 

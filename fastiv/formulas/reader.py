@@ -10,7 +10,8 @@ import numpy as np
 from .._errors import warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Memory, Source
-from ..rows.sample import Extension, needs_memory
+from ..rows.readers import Extension
+from ..rows.sample import needs_memory
 from ..sources.clusters import stream_labels
 from ..sources.columns import Piece, as_numbers
 from ..sources.factors import Factor, refuse_unseen
@@ -107,8 +108,8 @@ class FormulaReader:
         for factor in factors:
             if rows.reads_other_rows(factor, but_lags=True):
                 warn(
-                    f"{factor.text} is computed afresh from these rows. Use center or scale, or "
-                    "store it as a column."
+                    f"{factor.text} is computed afresh from these rows. Store it as a column, or "
+                    "for a mean use center or scale."
                 )
         return rows
 

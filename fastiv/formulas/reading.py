@@ -101,7 +101,12 @@ def read_sample(
         sample = open_complete(layout, source, reader, keep_singletons=keep_singletons)
     except NoRowsLeft:
         if empty := scan.empty_columns():
-            raise NoRowsLeft(f"No rows are left: {empty[0]!r} is missing in every row.") from None
+            panel_rows = scan.whole.panel if scan.whole else None
+            causes = (
+                lint_periods(roles.factors, lags, panel_rows.probed_grid()) if panel_rows else ()
+            )
+            fault = f"No rows are left: {empty[0]!r} is missing in every row."
+            raise NoRowsLeft(" ".join([fault, *causes])) from None
         raise
     return _for_lags(sample, lags)
 
@@ -185,7 +190,7 @@ def _encode(
     else:
         assert scan.whole is not None
         coding = Coding(sampling)
-        grid = scan.whole.panel.grid if scan.whole.panel else None
+        grid = scan.whole.panel.probed_grid() if scan.whole.panel else None
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
     absorbed = {factor.name: factor.columns for factor in factors}
     layout = replace(layout, absorbed=absorbed, lint=lint_terms(roles, level_scan))

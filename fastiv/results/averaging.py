@@ -12,13 +12,15 @@ import pandas as pd
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Data, Floats
 from ..diagnostics.checks import DERIVED
+from ..formulas.syntax.expressions import Expression
 from ..inference.effects.averages import RowEffect, group_means
 from ..inference.effects.estimates import Estimates
 from ..inference.effects.predictors import Predictor
 from ..inference.moves.differences import UNDEFINED, Evaluation, Move
 from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block, Layout, row_values
-from ..rows.sample import Extension, Recompute, Sample, open_rows
+from ..rows.readers import Extension, Recompute
+from ..rows.sample import Sample, open_rows
 from ..rows.time_order import POSITION, in_time_order
 from ..sources.columns import Piece, as_numbers
 from ..sources.frames import column_names
@@ -182,6 +184,20 @@ def main_effect_notes(recipes: Recipes, columns: Iterable[str]) -> tuple[str, ..
             f"origins and means nothing. Add {column} to the formula, which checks this."
         )
         warn(notes[-1])
+    return tuple(notes)
+
+
+def difference_notes(recipes: Recipes, variables: Iterable[Expression]) -> tuple[str, ...]:
+    """Warn that a column moves in every period, and so leaves its differences as they are."""
+    notes = [
+        f"{column} moves in every period, which a difference such as {own.expression.text} does "
+        f"not see. For that term's own effect, name {own.expression.text!r}."
+        for column in filter(None, (variable.column for variable in variables))
+        for own in recipes.factors.values()
+        if column in own.expression.columns and "diff" in own.expression.words
+    ]
+    for note in notes:
+        warn(note)
     return tuple(notes)
 
 

@@ -12,7 +12,7 @@ from .._types import Floats
 from ..bases.differences import on_support
 from ..bases.evaluation import Columns, Features, Groups
 from ..inference.moves.tangents import around, tangents
-from ..rows.sample import Reader
+from ..rows.readers import Reader
 from .variable import Variable
 
 HIGHER_STEP = 1e-3  # of a variable's range, for the differences that give higher derivatives

@@ -19,7 +19,7 @@ from ..inference.effects.estimates import Estimates, FittedCoefficients
 from ..inference.effects.predictors import CurvePart, Predictor, SumOfParts
 from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block
-from ..rows.sample import Reader
+from ..rows.readers import Reader
 from .averaging import Question, WeightedLevel, average
 from .comparisons import Comparison
 from .effects import FunctionalResult

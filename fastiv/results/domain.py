@@ -13,7 +13,8 @@ from .._errors import FastIVError, unknown_name, warn
 from .._types import Floats
 from ..bases.evaluation import Columns, Features
 from ..inference.moves.recipes import columns_of
-from ..rows.sample import Reader, Sample
+from ..rows.readers import Reader
+from ..rows.sample import Sample
 from ..sources.arrays import Arrays
 from ..sources.frames import column_names, read_columns
 from .composition import Composed, Composition

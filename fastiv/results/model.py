@@ -22,8 +22,9 @@ from ..inference.moves.derivatives import read_derivative
 from ..inference.moves.differences import Move
 from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block, Layout
-from ..rows.sample import Reader, Sample
-from .averaging import Question, average, main_effect_notes
+from ..rows.readers import Reader
+from ..rows.sample import Sample
+from .averaging import Question, average, difference_notes, main_effect_notes
 from .fixed_effects import FixedEffects
 from .parameters import ParameterResult
 
@@ -192,6 +193,7 @@ class ModelResult(ParameterResult):
         title = f"Average derivative in {variable.text}"
         notes += self._slope_notes(variable.text)
         notes += main_effect_notes(recipes, variable.columns)
+        notes += difference_notes(recipes, [variable])
         question = Question(title, label, "average derivative", notes)
         return self._average(data, question, move, by, rows)
 
@@ -227,7 +229,9 @@ class ModelResult(ParameterResult):
         table = self._data_reader().table(data)
         recipes = Recipes(self._layout)
         move, label = read_change(recipes, change, table)
-        notes = main_effect_notes(recipes, [c for n in change for c in recipes.read(n).columns])
+        variables = list(map(recipes.read, change))
+        notes = main_effect_notes(recipes, [name for own in variables for name in own.columns])
+        notes += difference_notes(recipes, variables)
         title = f"Average effect of {label}"
         question = Question(title, label, "average effect", notes, is_policy=True)
         return self._average(data, question, move, by, rows)

@@ -15,7 +15,8 @@ from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from .blocks import Block, Layout, Memory, Source
 from .categories import level_label
-from .sample import Extension, Reader, Sample, open_sample
+from .readers import Extension, Reader
+from .sample import Sample, open_sample
 from .singletons import emptied_levels
 
 

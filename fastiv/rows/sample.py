@@ -1,59 +1,24 @@
 """The rows of one fit, behind one operation: sum a function of blocks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from inspect import isfunction
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._errors import FastIVError, NeedsMemory, NoRowsLeft
-from .._types import Data, Floats, Indices, Later
+from .._types import Floats, Indices, Later
 from .blocks import LARGEST, Block, Layout, Memory, Source, scattered, slices
 from .passes import Job, Queue, Step
 from .pool import sum_over
 from .profile import Profile, profile_block, profile_or_mark
+from .readers import Reader
 
 T = TypeVar("T")
 ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # the same for values that had 32 bits
-
-
-# Computes the named columns of a model from some rows, in which the data's columns or the formula's
-# factors that the mapping names take its values.
-Recompute = Callable[[tuple[str, ...], Mapping[str, Any]], Mapping[str, Floats]]
-
-
-class Extension(Protocol):
-    """Further columns of a source, which are computed as the data are read."""
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The data's columns that it reads."""
-
-    def __call__(self, piece: Any, recompute: Recompute) -> dict[str, Floats]:
-        """Compute the columns for a piece of the data."""
-
-
-class Reader(Protocol):
-    """What a result keeps in order to read other data as its own were read."""
-
-    @property
-    def absorbed(self) -> tuple[Any, ...]:
-        """The absorbed factors' encodings."""
-
-    def columns(self, data: Data, names: tuple[str, ...]) -> dict[str, Floats]:
-        """Read these columns for every row of `data`, with NaN where a value is missing."""
-
-    def source(self, data: Data, names: tuple[str, ...], *extensions: Extension) -> Source:
-        """Read blocks of these columns and the extensions', with any weights and clusters."""
-
-    def table(self, data: Data) -> Data:
-        """Return `data` in a form whose columns have names."""
-
-    def has(self, data: Data, names: tuple[str, ...]) -> bool:
-        """Return whether `data` holds what these columns are made from."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +69,8 @@ class Sample:
         return float(np.sqrt(rows * min(self.sampling_units, rows)))
 
     def describe_sampling_units(self) -> str:
-        return f"{self.sampling_units:,} {'clusters' if self.clusters else 'rows'}"
+        clusters = "periods" if self.layout.by_period else "clusters"
+        return f"{self.sampling_units:,} {clusters if self.clusters else 'rows'}"
 
     @property
     def cluster_codes(self) -> tuple[int, ...]:

@@ -11,7 +11,8 @@ from .._errors import FastIVError, warn
 from .._types import Data, Floats
 from ..rows.blocks import Block, Layout, Memory
 from ..rows.dropping import open_complete
-from ..rows.sample import Extension, Sample
+from ..rows.readers import Extension
+from ..rows.sample import Sample
 from .clusters import cluster_codes
 from .columns import Labels, Numbers, Piece, as_numbers
 from .conversion import read_column

@@ -10,7 +10,8 @@ import pandas as pd
 from .._errors import FastIVError
 from .._matrices import row_count
 from .._types import Data, Floats
-from ..rows.sample import Recompute, needs_memory
+from ..rows.readers import Recompute
+from ..rows.sample import needs_memory
 from .clusters import find_labels, named_levels
 from .columns import Piece
 from .conversion import read_column

@@ -21,6 +21,7 @@ from .streams import Stream
 
 CELLS_PER_ROW = 8  # up to which a table of every unit and period is quicker than a sort
 CACHED_ROWS = 1 << 15  # so few that their temporary arrays stay in the cache
+PROBED_ROWS = 4096
 MOST_FILLED = 1 << 27  # rows of a panel whose gaps are filled
 
 
@@ -57,7 +58,7 @@ class Panel:
         else:
             units = piece[self.unit].labels()
         grid = Grid.of(self, units.levels, times.levels)
-        rows = PanelRows(grid, units.codes, times.codes)
+        rows = grid.placed(units.codes, times.codes)
         rows.refuse_repeats()
         return rows
 
@@ -67,8 +68,10 @@ class Panel:
         grid = Grid.of(self, units, labels[self.time])
         cells = np.concatenate(stream.reduce(list(self.columns), partial(_cells, grid)))
         cells.sort()
-        grid.refuse_repeats(cells[np.searchsorted(cells, 0) :])
-        return grid
+        cells = cells[np.searchsorted(cells, 0) :]
+        grid.refuse_repeats(cells)
+        follows = (np.diff(cells) == 1) & (cells[1:] % grid.span > 0)
+        return replace(grid, following=np.count_nonzero(follows) / max(len(cells), 1))
 
 
 def _cells(grid: "Grid", piece: Piece) -> list[Indices]:
@@ -83,6 +86,7 @@ class Grid:
     units: pd.Index
     times: pd.Index
     periods: Indices  # of those times, counted from the first
+    following: float = np.nan  # the share of the rows whose unit has the period before
 
     @classmethod
     def of(cls, panel: Panel, units: pd.Index, times: pd.Index) -> "Grid":
@@ -105,6 +109,13 @@ class Grid:
     def empty_periods(self) -> int:
         return self.span - len(np.unique(self.periods))
 
+    @property
+    def has_seasonal_gaps(self) -> bool:
+        """Whether the empty periods come round regularly, as weekends do."""
+        periods = np.unique(self.periods)
+        cycles = np.diff(periods[1:][np.diff(periods) > 1])
+        return len(cycles) > 1 and bool(np.mean(cycles == np.median(cycles)) > 0.75)
+
     def describe(self) -> str:
         panel = self.panel
         assert panel.calendar is not None
@@ -117,7 +128,12 @@ class Grid:
         unit, time = self.panel.unit, self.panel.time
         times = level_codes(time, piece[time], self.times)
         units = np.zeros_like(times) if unit is None else level_codes(unit, piece[unit], self.units)
-        return PanelRows(self, units, times)
+        return self.placed(units, times)
+
+    def placed(self, units: Indices, times: Indices) -> "PanelRows":
+        """Place rows by their codes among the units and the times."""
+        are_periods = np.array_equal(self.periods, np.arange(len(self.periods)))
+        return PanelRows(self, units, times if are_periods else np.append(self.periods, -1)[times])
 
     def refuse_repeats(self, sorted_cells: Indices) -> None:
         repeats = sorted_cells[1:][sorted_cells[1:] == sorted_cells[:-1]]
@@ -137,24 +153,19 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class PanelRows:
-    """Some rows' codes among a grid's units and times, with −1 where one is missing."""
+    """Some rows' units and periods on a grid, with −1 where one is missing."""
 
     grid: Grid
     units: Indices
-    times: Indices
-
-    @cached_property
-    def periods(self) -> Indices:
-        if np.array_equal(self.grid.periods, np.arange(self.grid.span)):
-            return self.times
-        return np.append(self.grid.periods, -1)[self.times]
+    periods: Indices
+    is_laid_out: bool = False  # whether they come from `laid_out`
 
     @cached_property
     def _unplaced(self) -> Indices:
         """The rows that lack a unit or a time."""
-        if min(self.units.min(initial=0), self.times.min(initial=0)) >= 0:
+        if min(self.units.min(initial=0), self.periods.min(initial=0)) >= 0:
             return np.empty(0, dtype=np.intp)
-        return np.flatnonzero((self.units < 0) | (self.times < 0))
+        return np.flatnonzero((self.units < 0) | (self.periods < 0))
 
     @property
     def has_unplaced(self) -> bool:
@@ -222,13 +233,17 @@ class PanelRows:
             rows = self._table.take(cells, mode="clip")
         return rows | -is_outside.view(np.int8)  # all the bits of −1 are set
 
-    def filled(self) -> tuple[Indices, Indices]:
-        """Lay out each unit's periods from its first to its last, gaps included.
+    def probed_grid(self) -> Grid:
+        """Return the grid, with the share of rows that follow another as the first rows have it."""
+        rows = self.earlier(1, slice(PROBED_ROWS))
+        return replace(self.grid, following=float(np.mean(rows >= 0)))
 
-        Return the place of each row in `order`, and the unit of every place.
-        """
+    def laid_out(self, *, fills_gaps: bool) -> tuple["PanelRows", Indices]:
+        """Sort the rows by unit and period. Return those rows, and the place of each of `order`."""
         units, periods = self.units[self.order], self.periods[self.order]
-        steps = np.where(np.diff(units) > 0, 1, np.diff(periods))
+        steps = np.where((np.diff(units) > 0) | (not fills_gaps), 1, np.diff(periods))
         size, advice = steps.sum() + 1, number_them(self.grid.panel.time)
         fits_in_memory(size, "The panel with its gaps filled", advice, MOST_FILLED)
-        return np.append(0, np.cumsum(steps)), np.repeat(units, np.append(steps, 1))
+        places, counts = np.append(0, np.cumsum(steps)), np.append(steps, 1)
+        periods = np.repeat(periods - places, counts) + np.arange(size)
+        return PanelRows(self.grid, np.repeat(units, counts), periods, is_laid_out=True), places

@@ -12,6 +12,7 @@ from .columns import EXACT
 
 OFF_GRID = 0.05  # of a period: how far a stored fraction such as 2001.083 may lie from its month
 ISO_DATE, QUARTER = r"\d{4}-\d\d(-\d\d([T ].+)?)?", r"\d{4}-?[qQ][1-4]"
+STATA_MONTH = r"\d{4}[mM]\d\d?"
 DURATIONS = {"weeks": "7D", "days": "1D", "hours": "1h", "minutes": "1min", "seconds": "1s"}
 
 
@@ -44,6 +45,10 @@ class Calendar:
                 f"The values of {name!r} are not whole periods apart. {number_them(name)}"
             )
         return periods.astype(np.intp)
+
+    @property
+    def is_dated(self) -> bool:
+        return _family(self.ticks) == "date"
 
     def describe_step(self) -> str:
         if self.ticks == "number":
@@ -93,6 +98,8 @@ def _parsed(texts: pd.Index) -> pd.Index:
             return pd.to_datetime(texts, format="ISO8601")
         if texts.str.fullmatch(QUARTER).all():
             return pd.PeriodIndex(texts.str.upper(), freq="Q").to_timestamp()
+        if texts.str.fullmatch(STATA_MONTH).all():
+            return pd.to_datetime(texts.str.lower(), format="%Ym%m")
         return pd.Index(pd.to_numeric(texts))
     except ValueError:
         return texts

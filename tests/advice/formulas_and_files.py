@@ -134,7 +134,7 @@ case(
     "Give panel=(",
     lambda: with_control("lag(c)", cluster="firm"),
     lambda said: with_control("lag(c)", cluster="firm", panel=eval(quoted(said, r"=(\(.*?\))"))),
-    lambda said: with_control("lag(c)", DATA[:10], panel=eval(quoted(said, r"=(\(None.*?\))"))),
+    lambda: with_control("lag(c)", DATA.assign(time=DATA.index), panel=(None, "time")),
 )
 MONTHS = DATA.assign(month=200100 + (DATA.year - 2000) // 5 * 96 + DATA.year - 1992)
 
@@ -146,6 +146,21 @@ def numbered(said):
 
 
 case("number them first", lambda: with_control("lag(c)", MONTHS, panel=("firm", "month")), numbered)
+ENDS = pd.to_datetime(DATA.year.astype(str) + np.where(DATA.big, "-06-30", "-12-31"))
+
+
+def by_year(said):
+    data = DATA.assign(end=ENDS)
+    exec(quoted(said, r"as the time: (.*?year)\."), {"data": data})
+    assert with_control("lag(c)", data, panel=("firm", "end")).nobs == 540
+
+
+case(
+    "give the years as the time",
+    lambda: with_control("lag(c)", DATA.assign(end=ENDS), panel=("firm", "end")),
+    by_year,
+    lambda: with_control("c", DATA.assign(end=ENDS.dt.to_period("M")), panel=("firm", "end")),
+)
 WORDED = DATA.assign(day=DATA.day.dt.strftime("%d %B %Y"))
 case(
     "Convert it with pandas.to_datetime",
@@ -201,6 +216,13 @@ case(
     "Load the columns first",
     lambda: fi.kernel_iv(PLAIN, saved("d.parquet")),
     lambda: fi.kernel_iv(PLAIN, fi.read_table("d.parquet")),
+)
+
+
+case(
+    "or load the data with",
+    lambda: with_control("lag(c)", saved("d.parquet"), panel=("firm", "year")),
+    lambda: with_control("lag(c)", fi.read_table("d.parquet"), panel=("firm", "year")),
 )
 
 

@@ -118,6 +118,13 @@ def test_demo(tmp_path, capsys):
     )
 
 
+def test_advice_on_a_panel_is_given_in_flags(tmp_path, capsys):
+    data = fi.simulate.hermite(300, dgp=1, rng=0).data
+    data.assign(firm=data.index // 5, year=data.index % 5).to_csv(path := tmp_path / "d.csv")
+    assert main(["linear-iv", str(path), "y ~ lag(y) + [x ~ w] | firm + year"]) == 0
+    assert "Give --panel 'firm' 'year'." in capsys.readouterr().err
+
+
 def test_negative_numbers_with_exponents_are_values(tmp_path, capsys):
     fi.simulate.hermite(300, dgp=1, rng=0).data.to_csv(path := tmp_path / "d.csv", index=False)
     assert main(["sieve-iv", str(path), "y ~ [x ~ w]", "--points", "-1e-1", "-1.", "--json"]) == 0

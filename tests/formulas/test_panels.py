@@ -27,6 +27,12 @@ def in_order(function):
     return function(DATA.sort_values("year").groupby("firm").c).reindex(DATA.index)
 
 
+def on_the_grid(function):
+    """Apply pandas code to each firm's c, with a missing value for each year that it lacks."""
+    wide = DATA.pivot(index="year", columns="firm", values="c").reindex(range(2000, 2012))
+    return wide.apply(function).unstack().loc[list(zip(DATA.firm, DATA.year, strict=True))].values
+
+
 def assert_is_column(term, values, data=DATA, panel=PANEL):
     fit = fi.linear_iv(f"y ~ {term} + [x ~ w]", data, panel=panel)
     stored = fi.linear_iv("y ~ stored + [x ~ w]", DATA.assign(stored=values))
@@ -52,6 +58,10 @@ TERMS = {
     "I(c.pct_change())": DATA.c / merged("c", 1) - 1,
     "I(c.groupby(firm).shift())": merged("c", 1),
     "I(c.rolling(2).mean())": (DATA.c + merged("c", 1)) / 2,
+    "I(c.shift().cumsum())": on_the_grid(lambda c: c.shift().cumsum()),
+    "lag(c.ffill())": on_the_grid(lambda c: c.ffill().shift()),
+    "lag(lag(c))": merged("c", 2),
+    "I(c.shift().fillna(0).cumsum())": on_the_grid(lambda c: c.shift().fillna(0).cumsum()),
     "I(c.cumsum())": in_order(lambda c: c.cumsum()),
     "I(c.groupby(firm).transform('first'))": in_order(lambda c: c.transform("first")),
 }
@@ -62,6 +72,7 @@ def test_a_term_is_what_a_merge_gives(term):
     assert_is_column(term, TERMS[term])
 
 
+@pytest.mark.filterwarnings("ignore:Many periods")
 @for_all(
     seed=st.integers(0, 99),
     periods=st.sampled_from([3, 8, 400]),
@@ -104,6 +115,7 @@ CALENDARS = {
     "durations": lambda t: pd.to_timedelta(30 * t, "min"),
     "dates as text": lambda t: pd.period_range("2000-06", periods=12, freq="M")[t].astype(str),
     "quarters as text": lambda t: pd.period_range("2000Q3", periods=12, freq="Q")[t].astype(str),
+    "Stata's months": lambda t: [f"{2000 + (k + 6) // 12}m{(k + 6) % 12 + 1}" for k in t],
     "a factor of years": lambda t: pd.Categorical((995 + t).astype(str)),
 }
 
@@ -224,6 +236,26 @@ UNNAMED = DATA.rename(columns={"year": "when"})
 def test_signs_of_a_panel_bring_a_warning(model, data, options):
     with pytest.warns(fi.FastIVWarning, match="Give panel="):
         fi.linear_iv(model, data, **options)
+
+
+@pytest.mark.parametrize("source", ["pandas", "parquet"])
+@pytest.mark.parametrize(
+    "time, message",
+    [
+        (20_000 + 10 * (DATA.year // 4) + DATA.year % 4, "Many periods of 'year' have no rows"),
+        (2 * DATA.year + DATA.firm % 2, "Hardly any unit has rows in neighbouring periods"),
+    ],
+)
+def test_periods_that_are_too_short_bring_a_warning(store, time, message):
+    with pytest.warns(fi.FastIVWarning, match=message):
+        fi.linear_iv("y ~ x", store(DATA.assign(year=time)), panel=PANEL, lags=1)
+
+
+def test_a_move_in_every_period_leaves_a_difference_as_it_is():
+    fit = fi.linear_iv("diff(y) ~ [diff(x) ~ diff(w)]", DATA, panel=PANEL)
+    close(fit.average_derivative(DATA).estimate, fit.params["diff(x)"])
+    with pytest.warns(fi.FastIVWarning, match=r"name 'diff\(x\)'"):
+        assert abs(fit.average_effect(DATA, {"x": 1}).estimate) < 1e-9
 
 
 def test_a_monthly_series_brings_none():

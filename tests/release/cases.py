@@ -41,6 +41,16 @@ def case(name, formula=MODEL, **options):
     return lambda: getattr(fi, name)(formula, sample(), **options)
 
 
+def in_panel(name, **options):
+    def call():
+        data = sample().assign(firm=lambda data: data.index // 20, t=lambda data: data.index % 20)
+        return getattr(fi, name)(
+            "y ~ lag(c) + [x ~ w] | firm", data, panel=("firm", "t"), **options
+        )
+
+    return call
+
+
 def functional():
     data = fi.simulate.functional(400, points=9, rng=0).data
     return fi.functional_iv(**data, alpha=1e-3, penalty_order=1, rng=0)
@@ -181,6 +191,10 @@ CASES = {
         "misspecification_bounds", violation=0.3, curvature=2, points=[-1, 1], level=0.9, **BASES
     ),
     "parametric_test default": case("parametric_test", "y ~ c + [x2 ~ w2]"),
+    "linear_iv panel": in_panel("linear_iv", cov="driscoll-kraay", lags=2),
+    "smooth_iv panel": in_panel("smooth_iv", lags=2, rng=0),
+    "control_function panel": in_panel("control_function", cluster="firm^kind", rng=0),
+    "exogeneity_test panel": in_panel("exogeneity_test", lags=2, bandwidth=0.2),
     "hausman_test default": case("hausman_test"),
     **{f"simulate {name}": simulated(name) for name in fi.simulate.__all__ if name.islower()},
 }

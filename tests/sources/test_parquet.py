@@ -91,6 +91,24 @@ def described_index(folder):
     return folder, data.reset_index()
 
 
+def conflicting_orders(folder):
+    for k, order in enumerate(("cba", "abc")):
+        part = DATA[200 * k :][:200].astype({"g": pd.CategoricalDtype(list(order))})
+        part.to_parquet(folder / f"{k}.parquet")
+    return folder, DATA
+
+
+def one_order(folder):
+    data = DATA.astype({"g": pd.CategoricalDtype(list("cab"))})
+    data.to_parquet(folder / "table.parquet", row_group_size=150)
+    return folder, data
+
+
+def no_order(folder):
+    pl.from_pandas(DATA).cast({"g": pl.Categorical}).reverse().write_parquet(folder / "t.parquet")
+    return folder, DATA[::-1]
+
+
 def changing_schemas(folder):
     parts = [DATA[:100].drop(columns="c"), DATA[100:200].assign(g=None), DATA[200:]]
     parts[0] = parts[0].astype({"step": "int8", "g": "category"})
@@ -112,6 +130,9 @@ def changing_schemas(folder):
         numbered_parts,
         stored_index,
         described_index,
+        conflicting_orders,
+        one_order,
+        no_order,
         changing_schemas,
     ],
 )

@@ -15,7 +15,7 @@ from ...results.headline import fold_dummies
 from ...results.hypothesis import TestResult
 from ...results.model import ModelResult
 from ...rows.blocks import Block
-from ...rows.sample import Reader
+from ...rows.readers import Reader
 from ._anderson_rubin import ReducedForm
 
 

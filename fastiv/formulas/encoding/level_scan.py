@@ -1,12 +1,9 @@
 """The one pass that finds each factor's kind, and the levels and cells of the complete rows."""
 
-import heapq
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -25,6 +22,7 @@ from ...sources.columns import (
     refuse_stray_words,
     times_advice,
 )
+from ...sources.level_order import ordered_levels
 from ..evaluation.categoricals import orders_used
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.scanning import Needs, Scan, store_instead
@@ -53,33 +51,7 @@ class Kind:
         return self.sort not in ("numbers", "table")
 
     def ordered_levels(self) -> tuple[Any, ...]:
-        """Return the levels in the pieces' declared order, if they agree, and else sorted."""
-        try:
-            ranked = sorted(self.levels)
-        except TypeError:
-            ranked = sorted(self.levels, key=str)
-        rank = {level: k for k, level in enumerate(ranked)}
-        chains = [[rank[level] for level in order if level in rank] for order in self.orders]
-        return tuple(ranked[k] for k in _merged(chains, len(ranked)))
-
-
-def _merged(chains: list[list[int]], count: int) -> Sequence[int]:
-    """Return the lexicographically first order of 0, ..., count − 1 that respects every chain.
-
-    This is a topological sort. If the chains conflict, the natural order is returned.
-    """
-    later, waiting = defaultdict(list), [0] * count
-    for first, second in {pair for chain in chains for pair in pairwise(chain)}:
-        later[first].append(second)
-        waiting[second] += 1
-    ready, order = [k for k in range(count) if not waiting[k]], []
-    while ready:
-        order.append(heapq.heappop(ready))
-        for k in later[order[-1]]:
-            waiting[k] -= 1
-            if not waiting[k]:
-                heapq.heappush(ready, k)
-    return order if len(order) == count else range(count)
+        return ordered_levels(self.levels, self.orders)
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,8 @@ class Evaluator:
         if node in self._kept:
             return self._kept[node]
         if isinstance(node, ast.Call) and _is_special(node):
-            return self._call(node)
+            is_chain = self.panel and not self.panel.is_laid_out and lags.is_chain(node)
+            return self._in_time_order(node) if is_chain else self._call(node)
         step = operation(node)
         if self.panel and lags.needs_order(step):
             result = self._within_units(self.panel, node)
@@ -95,12 +96,28 @@ class Evaluator:
 
     def _within_units(self, panel: PanelRows, node: Any) -> Any:
         step = lags.by_unit(node, panel.grid.panel.unit)
-        operands = [None if column_of(n) == lags.UNIT else self.evaluate(n) for n in step.operands]
-        is_simple = method(node) in ("shift", "diff") and len(operands) == 2 and not node.keywords
-        if is_simple and isinstance(operands[0], Numbers) and len(node.args) < 2:
+        if lags.is_simple(node) and isinstance(value := self.evaluate(node.func.value), Numbers):
             function = lags.lag if method(node) == "shift" else lags.diff
-            return function(panel, operands[0], *map(self.evaluate, node.args))
-        return lags.apply_in_order(panel, step, operands)
+            return function(panel, value, *map(self.evaluate, node.args))
+        if not panel.is_laid_out:
+            return self._in_time_order(node)
+        return apply(step, [self.evaluate(operand) for operand in step.operands], self.length)
+
+    def _in_time_order(self, node: ast.expr) -> Any:
+        """Evaluate a whole chain of code on the panel's sorted rows, and return to the data's."""
+        assert self.panel is not None
+        if not len(self.panel.order):
+            return Missing(self.length)
+        order = lags.TimeOrder.of(self.panel, node)
+        piece = {name: order.forth(self.piece[name]) for name in columns_in(node)}
+        inner = Evaluator(piece | {lags.UNIT: order.units()}, self.state, panel=order.rows)
+        if self.training_rows is not None:
+            inner.training_rows = order.forth(Numbers(self.training_rows * 1.0)).values == 1
+        known = self._kept.keys() & set(parts_of(node))
+        inner._kept = {part: order.forth(self._kept[part]) for part in known}
+        result = order.back(inner.evaluate(node))
+        self._summaries |= inner._summaries
+        return result
 
     def options(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         """Evaluate a call's positional arguments after the first, and its keyword arguments."""

@@ -3,20 +3,29 @@
 import ast
 import copy
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._checks import integer
 from ..._errors import FastIVError
+from ..._types import Indices
 from ...rows.blocks import slices
 from ...rows.pool import map_over
-from ...sources.columns import Labels, Missing, Numbers, as_numbers
+from ...sources.columns import Labels, Numbers, as_numbers
 from ...sources.panel import CACHED_ROWS, PanelRows
-from ..syntax.expressions import LAGS, called, column_of, lookup, method, written
+from ..syntax.expressions import (
+    LAGS,
+    called,
+    column_of,
+    columns_in,
+    lookup,
+    method,
+    words_in,
+    written,
+)
 from .operations import Operation, operation
-from .running import apply
 from .values import Marked, Table, Value, expand_value
 
 UNIT = " unit"  # stands for the unit's column in rewritten code
@@ -70,6 +79,19 @@ def needs_order(step: Operation) -> bool:
     return bool(step.operands) and ("groupby" in step.words or _reads_in_order(step))
 
 
+@lru_cache(maxsize=1024)
+def is_chain(node: ast.Call) -> bool:
+    """Return whether a lag is of code that can have a value in a gap, as x.ffill() can."""
+    is_lag = called(node) in FUNCTIONS and bool(node.args)
+    return is_lag and not (IN_ORDER - {"diff"}).isdisjoint(words_in(node.args[0]))
+
+
+def is_simple(node: Any) -> bool:
+    """Return whether a node is x.shift(k) or x.diff(k), which can take a quicker way."""
+    is_bare = method(node) in ("shift", "diff") and not node.keywords and len(node.args) < 2
+    return is_bare and column_of(node.func.value) is not None and not columns_in(node)[1:]
+
+
 def _reads_in_order(step: Operation) -> bool:
     named = step.constants if step.words & {"transform", "agg", "apply"} else ()
     return not IN_ORDER.isdisjoint((*step.words, *named))
@@ -84,8 +106,8 @@ def by_unit(node: ast.expr, unit: str | None) -> Operation:
     if rewritten is None or _reads_inside_lambda(node):
         raise FastIVError(
             f"With panel=, {written(node)} would depend on the order of the rows. Within units "
-            "there are lag(x), lead(x), diff(x), and the methods of a column such as x.rolling(3)"
-            ".mean() and x.cumsum(), without groupby. Store anything else as a column."
+            "there are lag(x), lead(x), diff(x), and a column's rolling, expanding, ewm, ffill, "
+            "bfill and cumulative methods, without groupby. Store anything else as a column."
         )
     return operation(rewritten)
 
@@ -117,24 +139,26 @@ def _grouped(node: Any, unit: str | None) -> ast.expr | None:
     return call
 
 
-def apply_in_order(panel: PanelRows, step: Operation, operands: list[Any]) -> Any:
-    """Run a step from `by_unit` on the sorted rows, and return its values in the data's order.
+class TimeOrder(NamedTuple):
+    """A panel's rows in time order, with any gaps as missing rows."""
 
-    The unit's place among the `operands` holds None. If it has one, the gaps get missing rows.
-    """
-    order, length = panel.order, len(panel.units)
-    if not len(order):
-        return Missing(length)
-    places, units = np.arange(len(order)), panel.units[order]
-    if any(column_of(node) == UNIT for node in step.operands):
-        places, units = panel.filled()
+    source: PanelRows
+    rows: PanelRows
+    places: Indices  # of the source's rows, in their `order`
 
-    def laid_out(node: ast.expr, value: Any) -> Any:
-        if column_of(node) == UNIT:
-            return Labels(units, pd.RangeIndex(len(panel.grid.units)))
+    @classmethod
+    def of(cls, panel: PanelRows, node: ast.expr) -> "TimeOrder":
+        return cls(panel, *panel.laid_out(fills_gaps=not IN_ORDER.isdisjoint(words_in(node))))
+
+    def units(self) -> Labels:
+        return Labels(self.rows.units, pd.RangeIndex(len(self.rows.grid.units)))
+
+    def forth(self, value: Any) -> Any:
         if not isinstance(value, Value):
             return value
-        return expand_value(value.take(order), places, len(units))
+        return expand_value(value.take(self.source.order), self.places, len(self.rows.units))
 
-    result = apply(step, list(map(laid_out, step.operands, operands)), len(units))
-    return expand_value(result.take(places), order, length) if isinstance(result, Value) else result
+    def back(self, value: Any) -> Any:
+        if not isinstance(value, Value):
+            return value
+        return expand_value(value.take(self.places), self.source.order, len(self.source.units))

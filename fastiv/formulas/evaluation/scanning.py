@@ -110,6 +110,6 @@ def _visit(state: Any, function: Callable[[Evaluator], Any], piece: Piece) -> An
 def store_instead(code: str) -> NeedsMemory:
     return NeedsMemory(
         f"{code} depends on other rows in a way that cannot be summed over the pieces of a "
-        "stream, so it needs the rows in memory. Store it as a column; center, scale, standardize "
-        "and poly do work."
+        "stream, so it needs the rows in memory. Store it as a column, or load the data with "
+        "fastiv.read_table. center, scale, standardize and poly do work."
     )

@@ -20,6 +20,7 @@ RUNNING_TIME = re.compile(r"(\w*[_ ])?(f?year|yr|date|time|period|wave|t)([_ ]?(
 SEASON = re.compile(r"(\w*[_ ])?(quarter|qtr|month|week|(week)?day|dow|hour|season)", re.I)
 WINDOWED = LAGS | {"rolling", "expanding", "ewm", "ffill", "bfill", "cumsum"}
 FEW_LEVELS = 12  # a category with no more is seldom a panel's unit
+FEWEST_FOLLOWING = 0.02  # the share of the rows that have the period before
 PROBED_ROWS = 100_000
 
 
@@ -40,8 +41,8 @@ def lint_lags(
         return
     named = f"{units[0]!r}" if units else "unit", f"{times[0]!r}" if times else "time"
     advice = (
-        f"Give panel=({', '.join(named)}), with a formula. For a single series, give "
-        f"panel=(None, {named[1]})."
+        f"Give panel=({', '.join(named)}), with a formula. For a single series, number its "
+        "periods in a column and give panel=(None, time)."
     )
     for factor in lagged:
         yield f"{factor.text} reads the neighbouring rows, of any unit, but {sign}. {advice}"
@@ -50,12 +51,26 @@ def lint_lags(
 
 
 def lint_periods(factors: tuple[Expression, ...], lags: int | None, grid: Grid) -> Iterator[str]:
-    """Warn if most periods have no rows, as when months are coded 200112 and 200201."""
-    has_lags = lags or any(factor.words & WINDOWED for factor in factors)
-    if has_lags and 2 * grid.empty_periods > grid.span:
+    """Warn of periods that are too short: months coded 200112 and 200201, or fiscal year ends."""
+    if not (lags or any(factor.words & WINDOWED for factor in factors)):
+        return
+    time, calendar = grid.panel.time, grid.panel.calendar
+    assert calendar is not None
+    if grid.following < FEWEST_FOLLOWING and grid.panel.unit is not None:
+        advice = "Give a time that counts each unit's periods alike."
+        if calendar.is_dated:
+            advice = (
+                f"For a row a year, give the years as the time: data[{time!r}] = data[{time!r}]"
+                ".dt.year. For one a month, use .dt.to_period('M')."
+            )
         yield (
-            f"Most periods of {grid.panel.time!r} have no rows ({grid.empty_periods:,} of "
-            f"{grid.span:,}), and no lag crosses them. {number_them(grid.panel.time)}"
+            f"Hardly any unit has rows in neighbouring periods of {time!r}, which are "
+            f"{calendar.describe_step()} long, so lags find little or nothing. {advice}"
+        )
+    elif grid.empty_periods >= grid.span / (4 if grid.has_seasonal_gaps else 2):
+        yield (
+            f"Many periods of {time!r} have no rows ({grid.empty_periods:,} of {grid.span:,}), and "
+            f"no lag crosses them. {number_them(time)}"
         )
 
 

@@ -16,7 +16,7 @@ from ..._types import Data
 from ...formulas.evaluation.values import as_operand
 from ...formulas.syntax.expressions import Expression
 from ...rows.categories import level_label
-from ...rows.sample import Recompute
+from ...rows.readers import Recompute
 from ...sources.columns import Column, Numbers, Piece, as_numbers
 from ...sources.conversion import read_column
 from ...sources.frames import as_pandas, check_pairing, index_names

@@ -14,7 +14,7 @@ from ...formulas.evaluation.evaluator import Evaluator
 from ...formulas.syntax.expressions import RUNNING, SPLINES, STATEFUL, WINDOWS, Expression, lookup
 from ...rows.blocks import Block
 from ...rows.categories import Factor
-from ...rows.sample import Recompute
+from ...rows.readers import Recompute
 from ...sources.columns import Numbers, Piece, as_numbers
 from .differences import (
     Difference,

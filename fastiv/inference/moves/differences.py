@@ -9,7 +9,7 @@ import numpy as np
 from ..._matrices import row_count
 from ..._types import Floats
 from ...rows.blocks import Block
-from ...rows.sample import Extension, Recompute
+from ...rows.readers import Extension, Recompute
 from ...sources.columns import Column, Piece
 from ...sources.conversion import read_column
 

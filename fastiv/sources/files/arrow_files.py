@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..arrow_tables import noted_labels
 from ..columns import EXACT
+from ..level_order import ordered_levels
 from ..parquet import ParquetPath
 from .tabulate import Choose
 
@@ -36,11 +37,11 @@ def read_arrow_bytes(raw: bytes) -> pd.DataFrame:
 
 
 def _as_frame(table: Any) -> pd.DataFrame:
-    """Convert a table, and keep whole numbers exact where some are missing."""
+    """Convert a table, with whole numbers exact and levels in the order that a stream gives."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    frame = table.to_pandas()
+    frame, notes = table.to_pandas(), noted_labels(table.schema)
     for name, column in zip(table.column_names, table.columns, strict=True):
         is_rounded = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
         if (
@@ -50,7 +51,13 @@ def _as_frame(table: Any) -> pd.DataFrame:
         ):
             kind = pd.Int64Dtype() if column.type == pa.int64() else pd.UInt64Dtype()
             frame[name] = column.to_pandas(types_mapper={column.type: kind}.get).array
-    for name, note in noted_labels(table.schema).items():
+        if pa.types.is_dictionary(column.type) and name in frame:
+            is_declared = column.type.ordered or name in notes
+            orders = {tuple(own.dictionary.to_pylist()) for own in column.chunks if is_declared}
+            levels = frame[name].cat.categories
+            order = pd.Index(ordered_levels(levels.tolist(), orders), dtype=levels.dtype)
+            frame[name] = frame[name].cat.reorder_categories(order)
+    for name, note in notes.items():
         if note["pandas_type"] == "categorical" and name in frame:
             frame[name] = frame[name].astype("category")
     return frame
