@@ -11,7 +11,7 @@ from .._types import Floats, Later
 from ..rows.blocks import Block, scattered
 from ..rows.sample import Sample
 
-PROBED_ROWS = 2000  # in each block
+PROBED_ROWS, FEWEST_LEVELS = 2000, 12
 MOST_PAIRS = 16  # of a regressor and an instrument
 EXACT_FIT, CLOSE_FIT = 0.999, 0.8  # R² within levels
 # A function of a sorted variable turns at most this often, and has this von Neumann ratio at most.
@@ -56,9 +56,9 @@ def start_own_mean_check(sample: Sample) -> Later[tuple[str, ...]]:
 
 
 def _last_probed(sample: Sample, factor: str) -> float:
-    """Return the highest code of the first few levels, which hold a few thousand rows."""
+    """Return the highest code of the first few levels, which hold a few thousand rows or more."""
     low, high = sample.range(factor)
-    return low + (high - low + 1) * PROBED_ROWS / sample.nobs
+    return low + max((high - low + 1) * PROBED_ROWS / sample.nobs, FEWEST_LEVELS)
 
 
 def _first_levels(factor: str, last: float, names: tuple[str, ...], block: Block) -> list[Floats]:

@@ -136,6 +136,13 @@ case(
     lambda said: with_control("lag(c)", cluster="firm", panel=eval(quoted(said, r"=(\(.*?\))"))),
     lambda: with_control("lag(c)", DATA.assign(time=DATA.index), panel=(None, "time")),
 )
+case(
+    "advance by one period. Give panel=",
+    lambda: with_control("I(c.groupby(firm).shift())", DATA[::-1]),
+    lambda said: with_control(
+        "I(c.groupby(firm).shift())", DATA[::-1], panel=eval(quoted(said, r"panel=(\(.*?\))"))
+    ),
+)
 MONTHS = DATA.assign(month=200100 + (DATA.year - 2000) // 5 * 96 + DATA.year - 1992)
 
 

@@ -229,6 +229,9 @@ UNNAMED = DATA.rename(columns={"year": "when"})
         ("y ~ I(c.rolling(2).mean()) + x | firm", UNNAMED, {}),
         ("y ~ x | firm + when", UNNAMED, {"lags": 2}),
         ("y ~ lead(c) + x", DATA, {}),
+        ("y ~ lag(c) + C(firm) + x", UNNAMED[UNNAMED.firm < 40], {}),
+        ("y ~ I(c.groupby(firm).cumsum()) + x", DATA, {}),
+        ("y ~ I(c.groupby(firm).shift()) + x", DATA.sort_values("year"), {}),
         ("y ~ x", DATA.set_index(list(PANEL)), {"lags": 2}),
         (fi.Arrays(DATA.y, DATA.x, DATA.x, absorb=DATA.firm), None, {"lags": 2}),
     ],
@@ -256,6 +259,11 @@ def test_a_move_in_every_period_leaves_a_difference_as_it_is():
     close(fit.average_derivative(DATA).estimate, fit.params["diff(x)"])
     with pytest.warns(fi.FastIVWarning, match=r"name 'diff\(x\)'"):
         assert abs(fit.average_effect(DATA, {"x": 1}).estimate) < 1e-9
+
+
+def test_a_lag_by_hand_that_minds_the_gaps_brings_none():
+    term = "I(c.groupby(firm).shift().where(year.groupby(firm).diff() == 1))"
+    assert_is_column(term, merged("c", 1), DATA.sort_values("year"), panel=None)
 
 
 def test_a_monthly_series_brings_none():

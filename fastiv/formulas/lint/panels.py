@@ -1,5 +1,6 @@
 """Lags that follow the rows' order, in data that seem to be a panel."""
 
+import ast
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -11,15 +12,16 @@ from ..._errors import FastIVError
 from ..._types import Data
 from ...rows.blocks import Layout
 from ...sources.frames import column_names, read_columns
-from ...sources.panel import Grid
+from ...sources.panel import Grid, Panel
 from ...sources.periods import number_them
-from ..syntax.expressions import LAGS, Expression
+from ..syntax.expressions import LAGS, Expression, column_of, method
 
 # By its name, a column counts time from a start, or gives the place within a year or a day.
 RUNNING_TIME = re.compile(r"(\w*[_ ])?(f?year|yr|date|time|period|wave|t)([_ ]?(id|index))?", re.I)
 SEASON = re.compile(r"(\w*[_ ])?(quarter|qtr|month|week|(week)?day|dow|hour|season)", re.I)
+UNIT = re.compile(r"(\w*[_ ])?(unit|entity|firm|person|household|state|country|region|id)", re.I)
 WINDOWED = LAGS | {"rolling", "expanding", "ewm", "ffill", "bfill", "cumsum"}
-FEW_LEVELS = 12  # a category with no more is seldom a panel's unit
+FEW_LEVELS = 12  # a category with no more is seldom a panel's unit, unless it is named as one
 FEWEST_FOLLOWING = 0.02  # the share of the rows that have the period before
 PROBED_ROWS = 100_000
 
@@ -28,10 +30,15 @@ def lint_lags(
     factors: tuple[Expression, ...], lags: int | None, layout: Layout, table: Data | None
 ) -> Iterator[str]:
     """Warn of lags without `panel=`. The `table` is None unless it is a frame in memory."""
-    lagged = [own for own in factors if own.words & WINDOWED and "groupby" not in own.words]
-    if not (lagged or lags):
+    windowed = [own for own in factors if own.words & WINDOWED]
+    if not (windowed or lags):
         return
     times = [name for name in _names(table) if RUNNING_TIME.fullmatch(name)]
+    lagged = [own for own in windowed if "groupby" not in own.words]
+    for factor in windowed if times else ():
+        yield from _grouped_out_of_order(factor, table, times[0])
+    if not (lagged or lags):
+        return
     units = _units(layout)
     if units:
         sign = f"{units[0]!r} looks like the unit of a panel"
@@ -48,6 +55,25 @@ def lint_lags(
         yield f"{factor.text} reads the neighbouring rows, of any unit, but {sign}. {advice}"
     if lags:
         yield f"lags={lags} takes the rows in their order as one series, but {sign}. {advice}"
+
+
+def _grouped_out_of_order(factor: Expression, table: Data, time: str) -> Iterator[str]:
+    """Warn of x.groupby(unit).shift() if a unit's rows are not sorted, or have gaps."""
+    calls: Any = (node for node in ast.walk(factor.tree) if method(node) == "groupby")
+    unit = next((column_of(call.args[0]) for call in calls if call.args), None)
+    if unit is None or unit == time:
+        return
+    try:
+        rows = Panel(unit, time).rows(read_columns(table, [unit, time]))
+    except FastIVError:  # these two columns make no panel
+        return
+    steps = pd.Series(rows.periods[:PROBED_ROWS]).groupby(rows.units[:PROBED_ROWS]).diff()
+    minds_gaps = "where" in factor.words or factor.words.isdisjoint(LAGS)
+    if (steps < 0).any() or (not minds_gaps and (steps > 1).any()):
+        yield (
+            f"{factor.text} follows the order of the rows, in which {time!r} does not always "
+            f"advance by one period. Give panel=({unit!r}, {time!r})."
+        )
 
 
 def lint_periods(factors: tuple[Expression, ...], lags: int | None, grid: Grid) -> Iterator[str]:
@@ -82,9 +108,10 @@ def _units(layout: Layout) -> list[str]:
     """Return the model's labels that are no dates: effects, clusters and large categories."""
     labels = [*(name for own in layout.absorbed.values() for name in own), *layout.clusters]
     for name in layout.controls:
-        if len(layout.levels.get(name, ())) > FEW_LEVELS:
-            own = (i for i in layout.ingredients.get(name, ()) if i.category)
-            labels += [column for i in own for column in i.expression.columns]
+        is_large = len(layout.levels.get(name, ())) > FEW_LEVELS
+        categories = (own for own in layout.ingredients.get(name, ()) if own.category)
+        columns = (column for own in categories for column in own.expression.columns)
+        labels += [column for column in columns if is_large or UNIT.fullmatch(column)]
     return [name for name in labels if not (RUNNING_TIME.fullmatch(name) or SEASON.fullmatch(name))]
 
 
