@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastiv_ext import kernels
+
 from .._checks import fits_in_memory
 from .._errors import FastIVError, NoRowsLeft
 from .._types import Floats, Indices
@@ -20,7 +22,6 @@ from .periods import Calendar, number_them
 from .streams import Stream
 
 CELLS_PER_ROW = 8  # up to which a table of every unit and period is quicker than a sort
-CACHED_ROWS = 1 << 15  # so few that their temporary arrays stay in the cache
 PROBED_ROWS = 4096
 MOST_FILLED = 1 << 27  # rows of a panel whose gaps are filled
 
@@ -171,15 +172,11 @@ class PanelRows:
     def has_unplaced(self) -> bool:
         return len(self._unplaced) > 0
 
-    def _cells(self, part: slice) -> Indices:
-        units, periods = self.units[part], self.periods[part]
-        cells = units * self.grid.span
-        cells += periods
-        return np.where((units < 0) | (periods < 0), -1, cells) if self.has_unplaced else cells
-
     @cached_property
     def cells(self) -> Indices:
-        return self._cells(slice(None))
+        cells = self.units * self.grid.span + self.periods
+        cells[self._unplaced] = -1
+        return cells
 
     def positions(self) -> Floats:
         positions = self.units * float(self.grid.span + MOST_LAGS)
@@ -194,18 +191,21 @@ class PanelRows:
 
     @cached_property
     def _table(self) -> np.ndarray | None:
-        """The row of each cell, or −1; and a last −1. It is None if the panel is too sparse."""
+        """The row of each cell, or −1. It is None if the panel is too sparse."""
         size, rows = len(self.grid.units) * self.grid.span, len(self.units)
         if size > CELLS_PER_ROW * rows or rows >= 1 << 31:
             return None
-        table = np.full(size + 1, -1, dtype=np.int32)
+        table = np.full(max(size, 1), -1, dtype=np.intc)
 
         def fill(part: slice) -> None:
-            table[self._cells(part)] = np.arange(part.start, part.stop, dtype=np.int32)
+            kernels.fill_cells(*self._codes(part), self.grid.span, part.start, table)
 
-        list(map_over(fill, slices(rows, CACHED_ROWS)))
-        table[-1] = -1
+        list(map_over(fill, slices(rows)))
         return table
+
+    def _codes(self, part: slice) -> tuple[Indices, Indices]:
+        units, periods = self.units[part], self.periods[part]
+        return np.ascontiguousarray(units, np.intp), np.ascontiguousarray(periods, np.intp)
 
     @cached_property
     def _sorted_cells(self) -> Indices:
@@ -218,20 +218,16 @@ class PanelRows:
 
     def earlier(self, offset: int, part: slice) -> Indices:
         """Return, for some rows, their unit's row `offset` periods before, or −1 if it has none."""
-        span, periods, cells = self.grid.span, self.periods[part], self._cells(part)
+        span, (units, periods) = self.grid.span, self._codes(part)
         if abs(offset) >= span or len(self._unplaced) == len(self.units):
-            return np.full(len(cells), -1)
-        is_outside = periods < offset if offset >= 0 else periods >= span + offset
-        if self.has_unplaced:
-            is_outside |= cells < 0
-        cells -= offset
-        if self._table is None:
-            places = np.searchsorted(self._sorted_cells, cells)
-            is_outside |= self._sorted_cells.take(places, mode="clip") != cells
-            rows = self.order.take(places, mode="clip")
-        else:
-            rows = self._table.take(cells, mode="clip")
-        return rows | -is_outside.view(np.int8)  # all the bits of −1 are set
+            return np.full(len(units), -1)
+        if self._table is not None:
+            return kernels.rows_before(units, periods, span, offset, self._table)
+        wanted = self.cells[part] - offset
+        places = np.searchsorted(self._sorted_cells, wanted)
+        is_found = self._sorted_cells.take(places, mode="clip") == wanted
+        is_found &= (self.cells[part] >= 0) & (periods >= offset) & (periods < span + offset)
+        return np.where(is_found, self.order.take(places, mode="clip"), -1)
 
     def probed_grid(self) -> Grid:
         """Return the grid, with the share of rows that follow another as the first rows have it."""

@@ -137,3 +137,20 @@ def test_codes_out_of_range_touch_nothing(kernels):
     values, wild = np.zeros((4, 1)), np.array([np.nan, -5, 1e300, np.inf])
     kernels.subtract_by_group(values, np.ones((3, 1)), wild)
     assert (values == -1).all()
+
+
+@pytest.mark.parametrize("offset", [-7, -1, 0, 2])
+def test_a_panels_earlier_rows(kernels, offset):
+    rng = np.random.default_rng(0)
+    units, periods = np.divmod(rng.permutation(60)[:45], 6)
+    units[3], periods[8] = -1, -1
+    table, values, lagged = np.full(60, -1, np.intc), rng.normal(size=45), np.empty(45)
+    for part in (slice(0, 20), slice(20, 45)):
+        kernels.fill_cells(units[part], periods[part], 6, part.start, table)
+    cells = list(zip(units, periods, strict=True))
+    rows = {cell: row for row, cell in enumerate(cells) if min(cell) >= 0}
+    expected = [rows.get((u, t - offset), -1) if (u, t) in rows else -1 for u, t in cells]
+    found = kernels.rows_before(units, periods, 6, offset, table)
+    kernels.take_or_nan(values, found, lagged)
+    assert found.tolist() == expected
+    np.testing.assert_array_equal(lagged, np.append(values, np.nan)[expected])

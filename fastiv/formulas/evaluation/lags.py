@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fastiv_ext import kernels
+
 from ..._checks import integer
 from ..._errors import FastIVError
 from ..._types import Indices
 from ...rows.blocks import slices
 from ...rows.pool import map_over
 from ...sources.columns import Labels, Numbers, as_numbers
-from ...sources.panel import CACHED_ROWS, PanelRows
+from ...sources.panel import PanelRows
 from ..syntax.expressions import (
     LAGS,
     called,
@@ -44,18 +46,17 @@ def lag(panel: PanelRows | None, value: Value, offset: int = 1) -> Value:
     if panel is None:
         rows = np.arange(max(offset, 0), min(length + offset, length))
         return expand_value(value.take(rows - offset), rows, length)
-    if not (isinstance(value, Numbers) and value.values.dtype.kind == "f"):
+    if not (isinstance(value, Numbers) and value.values.dtype == float):
         rows = panel.earlier(offset, slice(None))
         present = np.flatnonzero(rows >= 0)
         return expand_value(value.take(rows[present]), present, length)
-    values, lagged = np.ascontiguousarray(value.values), np.empty_like(value.values)
+    values, lagged = np.require(value.values, requirements=["C", "A"]), np.empty(length)
 
     def fill(part: slice) -> None:
-        rows = panel.earlier(offset, part)
-        values.take(rows, out=lagged[part], mode="clip")
-        np.putmask(lagged[part], rows < 0, np.nan)
+        kernels.take_or_nan(values, panel.earlier(offset, part), lagged[part])
 
-    list(map_over(fill, slices(length, CACHED_ROWS)))
+    panel.earlier(offset, slice(0))  # builds any table, which threads must not do together
+    list(map_over(fill, slices(length)))
     return Numbers(lagged)
 
 
