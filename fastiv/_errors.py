@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class FastIVError(ValueError):
@@ -26,8 +28,25 @@ class FastIVWarning(UserWarning):
     """A result was computed, but needs care."""
 
 
+_held: ContextVar[list[str] | None] = ContextVar("fastiv_warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages that `warn` is given, in place of issuing them."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
-    """Warn at the first line of code outside fastiv."""
+    """Warn at the first line of code outside fastiv, unless warnings are being held back."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "fastiv":
         frame, level = frame.f_back, level + 1

@@ -1,5 +1,10 @@
 # A design's rows, times coefficients or as they are.
 
+cdef extern from "patch.h" nogil:
+    void add_dense_dots(
+        const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double*, double*, Py_ssize_t
+    )
+
 
 cdef void add_quintic_dots(
     const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
@@ -30,14 +35,18 @@ cdef void add_quintic_dots(
 cdef void add_dots(
     const Term* term, const double* coefficients, Py_ssize_t count, double* out, Py_ssize_t pitch
 ) noexcept nogil:
-    cdef Py_ssize_t r, p, i, v, width = term.width
+    cdef Py_ssize_t r, p, i, v, width = term.width, done = 0
     cdef const double* values = term.values
     cdef const double* run
     cdef v4 total
     if width == 6 and term.runs > 1:
         add_quintic_dots(term, coefficients, count, out, pitch)
         return
-    for r in range(count):
+    if not term.n_axes:
+        done = count // 4 * 4
+        add_dense_dots(values, done, term.stride, width, coefficients, out, pitch)
+        values += done * term.stride
+    for r in range(done, count):
         for p in range(term.runs):
             run = coefficients + (term.start[r] + term.offsets[p]) * pitch
             for v in range(0, pitch, 4):

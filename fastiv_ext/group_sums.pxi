@@ -110,3 +110,41 @@ def subtract_by_group(
             own = looked_up(&lookup, r)
             for j in range(width):
                 values[r, j] -= own[j]
+
+
+def grams_by_group(
+    list terms, const double[::1] weights, const Py_ssize_t[::1] codes not None, Py_ssize_t groups
+):
+    """Return each group's weighted Gram matrix (groups × columns × columns)."""
+    cdef Py_ssize_t rows = codes.shape[0], tile, first, count, r, a, b, g
+    cdef Design design = Design(terms, rows).holding(TILE)
+    cdef const double* w = column_of(weights, rows)
+    cdef Py_ssize_t size = design.size, pitch = pad(size)
+    cdef Py_ssize_t starts[TILE]
+    cdef Term moved  # a term whose rows start in their own groups' matrices
+    cdef const Term* other
+    if rows and not 0 <= np.min(codes) <= np.max(codes) < groups:
+        raise ValueError("a code lies outside the table")
+    flat = aligned_zeros(groups * size * pitch + 4)
+    cdef double* out = first_of(flat)
+    with nogil:
+        for tile in range(tiles(rows)):
+            first, count = tile * TILE, min(rows - tile * TILE, TILE)
+            design.fill(first, count)
+            for a in range(design.count):
+                moved = design.terms[a]
+                for r in range(count):
+                    starts[r] = codes[first + r] * size + moved.start[r]
+                moved.start = starts
+                for b in range(a, design.count):
+                    other = &design.terms[b]
+                    add_row_products(
+                        &moved, other, w + first if w else NULL, count,
+                        out + moved.first_column * pitch + other.first_column, pitch, moved.width,
+                        other.width, a == b,
+                    )
+        for g in range(groups):
+            for a in range(size):
+                for b in range(a):
+                    out[(g * size + a) * pitch + b] = out[(g * size + b) * pitch + a]
+    return flat[:groups * size * pitch].reshape(groups, size, pitch)[:, :, :size]

@@ -57,4 +57,38 @@ static void add_patch(
 #undef CASE
 }
 
+UNROLLED void dots_of_size(
+    const double *values, ptrdiff_t stride, ptrdiff_t width, const double *coefficients,
+    double *out, ptrdiff_t pitch, const int vectors
+) {
+    v4 sums[4][3];
+    for (int r = 0; r < 4; r++)
+        for (int v = 0; v < vectors; v++) sums[r][v] = v_load(out + r * pitch + 4 * v);
+    for (ptrdiff_t i = 0; i < width; i++) {
+        v4 row[3];
+        for (int v = 0; v < vectors; v++) row[v] = v_load(coefficients + i * pitch + 4 * v);
+        for (int r = 0; r < 4; r++) {
+            const v4 entry = v_all(values[r * stride + i]);
+            for (int v = 0; v < vectors; v++) sums[r][v] = v_fma(entry, row[v], sums[r][v]);
+        }
+    }
+    for (int r = 0; r < 4; r++)
+        for (int v = 0; v < vectors; v++) v_store(out + r * pitch + 4 * v, sums[r][v]);
+}
+
+/* Add `count` dense rows, a multiple of four, times a matrix with `pitch` columns to `out`. */
+static void add_dense_dots(
+    const double *values, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t width,
+    const double *coefficients, double *out, ptrdiff_t pitch
+) {
+#define CALL(n) dots_of_size( \
+    values + r * stride, stride, width, coefficients + j, out + r * pitch + j, pitch, n)
+    for (ptrdiff_t j = 0, left = pitch; left > 0; j += 12, left -= 12) {
+        for (ptrdiff_t r = 0; r < count; r += 4) {
+            if (left > 8) CALL(3); else if (left > 4) CALL(2); else CALL(1);
+        }
+    }
+#undef CALL
+}
+
 #endif

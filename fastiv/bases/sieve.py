@@ -47,8 +47,8 @@ class Sieve:
         return self.instruments + self.all_regressors + Design.of(self.outcome)
 
 
-def centred_outcome(sample: Sample) -> Column:
-    name = sample.layout.outcome
+def centred_outcome(sample: Sample, name: str | None = None) -> Column:
+    name = name or sample.layout.outcome
     return Column(name, sample.mean(name) if sample.layout.intercept else 0.0)
 
 

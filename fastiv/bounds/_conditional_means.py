@@ -71,7 +71,7 @@ class ConditionalMeans:
         """
         moments, coefficients = self.moments, pilot_estimate(self.moments)
         variance = max(moments.mean_square(coefficients), 1e-16 * (moments.gram[-1, -1] or 1))
-        covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, None)
+        covariance = residual_moment_covariance(sample, moments, coefficients, variance, None)
         robust = standard_errors(self.weights, covariance.uncorrected)
         classical = np.sqrt(variance / _effective_sizes(sample, moments, self.weights))
         errors = np.maximum(robust, classical * max(np.median(robust / classical), 1))

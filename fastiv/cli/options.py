@@ -134,6 +134,10 @@ FLAGS: dict[str, dict[str, Any]] = {
         "help": "values of the regressor to report; with several, one point after another",
     },
     "quantile": {**_MANY, "help": "one or several"},
+    "reduce_instruments": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether 100 or more instruments give way to their leave-out fit, as by default",
+    },
     "ridge": {"type": float, "help": "the ridge for many instruments"},
     "shape": {"nargs": "+", "choices": list(SHAPES), "metavar": "SHAPE", "help": ", ".join(SHAPES)},
     "unit": {"metavar": "COLUMN", "help": "whose events these are, if they repeat"},

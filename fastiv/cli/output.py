@@ -24,6 +24,7 @@ from .latex import as_latex
 # Beside a result's fields, JSON holds these properties where it has them.
 COMPUTED_ATTRIBUTES = (
     "comparison",
+    "first_stage_f",
     "effective_parameters",
     "overidentification",
     "linearity",

@@ -7,7 +7,7 @@ from ..inference.reference_laws import chi_square_tail, describe_pvalue
 from ..moments.fixed_effects.absorbed import listed
 from ..quasi_bayes.overidentification import ChiSquare
 from ..rows.clusterings import nested_dummies, nested_factors
-from ..rows.levels import absorbed_dummies
+from ..rows.levels import absorbed_dummies, code_count
 from ..rows.sample import Sample
 from .disguised_instruments import function_of_regressor
 from .first_stage import FirstStage, measured_stage
@@ -38,6 +38,7 @@ class Diagnostics:
     curve: Curve | None = None  # from a fit that has one on the outcome's scale
     warnings: tuple[str | None, ...] = ()  # about what only this method assumes
     sandwiched_controls: bool = False  # whether it reports them with robust errors, as curves do
+    weak_advice: str = ""  # what this method adds to a warning of weak instruments
 
 
 # For a result that is worked out from a fit, which has had its checks.
@@ -50,12 +51,17 @@ class Findings:
     notes: tuple[str, ...]
 
 
+def is_weak(strength: Strength) -> bool:
+    return min(strength.effective.values(), default=WEAK) < WEAK
+
+
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     """Run the diagnostics. Every finding is a note, and a warning unless it is about a control."""
     strength = _strength(sample, diagnostics)
-    is_weak = min(strength.effective.values(), default=WEAK) < WEAK
     faults = [
-        None if diagnostics.curve is None else function_of_regressor(sample, is_weak=is_weak),
+        None
+        if diagnostics.curve is None
+        else function_of_regressor(sample, is_weak=is_weak(strength)),
         *strength.disguises,
         *(() if diagnostics is DERIVED else sample.layout.lint),
         _few_clusters(sample, diagnostics.coefficients),
@@ -66,7 +72,9 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
         _far_curve(sample, diagnostics.curve),
         *diagnostics.warnings,
     ]
-    weakness = _weak_instruments(sample, strength)
+    weakness = [
+        f"{own} {diagnostics.weak_advice}".strip() for own in _weak_instruments(sample, strength)
+    ]
     warnings = [
         *weakness,
         *_few_effective_clusters(sample, strength),
@@ -166,7 +174,7 @@ def _far_curve(sample: Sample, curve: Curve | None) -> str | None:
 
 
 def _rare_controls(sample: Sample) -> list[str]:
-    if not (names := varying_in_few_clusters(sample)):
+    if not (names := sample.once(varying_in_few_clusters)):
         return []
     return [
         f"One or two clusters hold nearly all the variation of {listed(names)}, so the standard "
@@ -208,13 +216,12 @@ def _weak_instruments(sample: Sample, strength: Strength) -> list[str]:
 def _robust_set_advice(sample: Sample) -> str:
     """Point to the Anderson–Rubin set, if the linear model would have one."""
     layout = sample.layout
-
-    def columns(names: tuple[str, ...]) -> int:
-        return sum(len(layout.levels[name]) - 1 if name in layout.levels else 1 for name in names)
-
     has_products = any(set(own) & set(layout.endogenous) for own in layout.form.products)
-    if has_products or columns(layout.endogenous) != 1:
+    if has_products or layout.column_count(layout.endogenous) != 1:
         return ""
-    if columns(layout.excluded) >= sample.sampling_units - (not sample.clusters):
+    judges = sum(code_count(sample, name) for name in layout.instrument_factors)
+    if layout.column_count(layout.excluded) + judges >= sample.sampling_units - (
+        not sample.clusters
+    ):
         return ""
     return " For a straight line, linear_iv's anderson_rubin() holds all the same."

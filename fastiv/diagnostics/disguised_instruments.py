@@ -103,7 +103,9 @@ def function_of_regressor(sample: Sample, *, is_weak: bool) -> str | None:
     if not bending or not layout.excluded:
         return None
     names = [*bending, *layout.excluded]
-    columns = np.hstack(sample.reduce(partial(_some_rows, names)))
+    if (key := (_some_rows, *names)) not in sample.memo:
+        sample.memo[key] = np.hstack(sample.reduce(partial(_some_rows, names)))
+    columns = sample.memo[key]
     for name, z in zip(bending, columns, strict=False):
         if not all(_is_function(w, z) for w in columns[len(bending) :]):
             continue

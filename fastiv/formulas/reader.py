@@ -1,6 +1,6 @@
 """Read new data with the encoders and transforms of a fitted formula."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from ..sources.factors import Factor, refuse_unseen
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.panel import Panel
 from ..sources.sampling import Coding, Sampling
-from ..sources.streams import Encoded, open_stream
+from ..sources.streams import Encoded, Stream, open_stream
 from .encoding.encoders import UNSEEN, Cells, Dummies, Encoder, Product
 from .evaluation.categoricals import Orders, with_orders
 from .evaluation.evaluator import Evaluator, State
@@ -34,9 +34,11 @@ class FormulaReader:
     orders: Orders
     sampling: Sampling
     absorbed: tuple[Factor, ...]
+    instrument_factors: tuple[Factor, ...] = ()
 
     def _absorbed(self, names: tuple[str, ...]) -> list[Factor]:
-        return [factor for factor in self.absorbed if factor.name in names]
+        factors = (*self.absorbed, *self.instrument_factors)
+        return [factor for factor in factors if factor.name in names]
 
     def _needed(self, names: tuple[str, ...]) -> list[Encoder]:
         wanted = set(names)
@@ -118,6 +120,19 @@ class FormulaReader:
     ) -> Block:
         """Encode a piece of the fit's own stream."""
         return self.block(self._evaluator(piece, coding), names, extra, coding=coding)
+
+    def fitted_stream(
+        self,
+        stream: Stream,
+        others: tuple[str, ...],
+        names: tuple[str, ...],
+        coding: Coding,
+        unread: Collection[str],
+    ) -> Encoded:
+        """Read the fit's own stream without the `unread` columns. It needs the `others` too."""
+        names = tuple(name for name in names if name not in unread)
+        inputs = list(dict.fromkeys([*self._inputs(names), *others]))
+        return Encoded(stream, inputs, partial(self.fitted_piece, names, (), coding))
 
     def _new_piece(self, names: Any, coding: Coding, extensions: Any, piece: Piece) -> Block:
         """Encode a piece of another stream, in which no factor may depend on other rows."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 from .._checks import integer
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Cluster, Data, PanelColumns
@@ -13,18 +15,19 @@ from ..rows.column_statistics import binary_values
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample, needs_memory
 from ..rows.time_order import MOST_LAGS, in_time_order
-from ..sources.arrays import Arrays, read_arrays
+from ..sources.arrays import Arrays, as_numeric, read_arrays
 from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
 from ..sources.panel import Grid
 from ..sources.sampling import Coding, Sampling
-from ..sources.streams import Encoded, open_stream
+from ..sources.streams import Encoded, Stream, open_stream
 from .encoding.curve_form import assign_curve_roles
 from .encoding.level_scan import scan_levels
 from .encoding.products import lone_products
 from .encoding.roles import assign_roles
 from .evaluation.scanning import Needs, Scan
 from .evaluation.transform_state import learn_transforms
+from .instrument_factors import Lifted, lift_factors
 from .lint.panels import lint_lags, lint_periods
 from .lint.terms import lint_terms
 from .reader import FormulaReader
@@ -49,6 +52,8 @@ def read_sample(
     absorbs: bool = False,
     whole: Sequence[str] | None = None,
     is_reversed: bool = False,
+    outcomes: Sequence[int] | None = None,
+    most_dummies: int | None = None,
 ) -> Sample:
     """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
 
@@ -56,16 +61,22 @@ def read_sample(
     clusters. With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
     Fixed effects after '|' are refused, unless the caller `absorbs` them. `whole` is for
     `read_curve`. With `is_reversed`, the regressors and the instruments change places.
+
+    A model with several outcomes needs the places of the `outcomes` to read, which must be missing
+    in the same rows. A category among the instruments with more levels than `most_dummies` becomes
+    one of the layout's `instrument_factors`.
     """
     lags = None if lags is None else integer("lags", lags, 0, MOST_LAGS)
     if isinstance(model, Arrays):
+        if outcomes is None and outcome_count(model) > 1:
+            raise _one_outcome()
         if data is not None or weights is not None or cluster is not None or extra:
             raise FastIVError("Arrays holds its own data, weights and clusters; pass them there.")
         if panel is not None:
             raise FastIVError("panel names columns, so it needs a formula and its data.")
         if model.absorb is not None and not absorbs:
             raise _cannot_absorb()
-        sample = read_arrays(model, keep_singletons=keep_singletons)
+        sample = read_arrays(model, outcomes, keep_singletons=keep_singletons)
         layout = replace(sample.layout, lint=tuple(lint_lags((), lags, sample.layout, None)))
         sample = replace(sample, layout=reverse_sides(layout) if is_reversed else layout)
         return _for_lags(sample, lags)
@@ -73,6 +84,8 @@ def read_sample(
         raise FastIVError(f"Give a formula, {EXAMPLE}, and then its data; or give fastiv.Arrays.")
     if parse(model).absorbed and not absorbs:
         raise _cannot_absorb()
+    if outcomes is None and outcome_count(model) > 1:
+        raise _one_outcome()
     for message in parse(model).lint.lost_powers:
         warn(message)
     stream = open_stream(data)
@@ -82,17 +95,18 @@ def read_sample(
     sampling = Sampling.named(weights, cluster, panel, known)
     sampling = replace(sampling, by_period=by_period, has_lags=bool(lags) or by_period)
     roles = read_roles(model, tuple(known))
+    roles = roles.with_outcomes(outcomes) if outcomes and roles.other_outcomes else roles
     roles = reverse_sides(roles) if is_reversed else roles
     needs = Needs(roles.factors, (*extra, *sampling.columns, *roles.absorbed_columns), weights)
     check_names(needs.columns, known)
 
-    if stream:
-        scan = Scan.of_stream(needs, stream)
-    else:
-        piece = read_columns(data, needs.inputs)
-        scan = Scan.of_piece(needs, piece, Coding(sampling).panel_rows(piece))
+    scan = open_scan(needs, stream, data, sampling)
+    lifted = lift_factors(roles, scan, most_dummies) if most_dummies else Lifted(roles, {})
+    if lifted.factors:
+        columns = (*needs.columns, *(name for own in lifted.factors for name in own.columns))
+        scan = replace(scan, needs=Needs(lifted.roles.factors, columns, weights))
     try:
-        layout, source, reader, grid = _encode(roles, scan, sampling, extra, whole)
+        layout, source, reader, grid = _encode(lifted, scan, sampling, extra, whole)
         if grid:
             lint = lint_periods(roles.factors, lags, grid)
         else:
@@ -109,6 +123,27 @@ def read_sample(
             raise NoRowsLeft(" ".join([fault, *causes])) from None
         raise
     return _for_lags(sample, lags)
+
+
+def open_scan(needs: Needs, stream: Stream | None, data: Data, sampling: Sampling) -> Scan:
+    if stream:
+        return Scan.of_stream(needs, stream)
+    piece = read_columns(data, needs.inputs)
+    return Scan.of_piece(needs, piece, Coding(sampling).panel_rows(piece))
+
+
+def outcome_count(model: Model) -> int:
+    if isinstance(model, Arrays):
+        shape = getattr(model.y, "shape", None) or np.shape(as_numeric("y", model.y))
+        return shape[1] if len(shape) == 2 else 1
+    return len(parse(model).roles[0]) if isinstance(model, str) else 1
+
+
+def _one_outcome() -> FastIVError:
+    return FastIVError(
+        "This function needs one outcome; smooth_iv, sieve_iv and linear_iv take several. For "
+        "their sum, use I(...)."
+    )
 
 
 def _for_lags(sample: Sample, lags: int | None) -> Sample:
@@ -167,13 +202,13 @@ class _Encoding(NamedTuple):
 
 
 def _encode(
-    roles: Roles,
+    lifted: Lifted,
     scan: Scan,
     sampling: Sampling,
     extra: tuple[str, ...],
     whole: Sequence[str] | None,
 ) -> _Encoding:
-    weights, clusters = sampling.weights, sampling.cluster_labels
+    roles, weights, clusters = lifted.roles, sampling.weights, sampling.cluster_labels
     learn_transforms(scan)
     labelled = list(dict.fromkeys([*sampling.labelled, *roles.absorbed_columns]))
     level_scan, labels = scan_levels(scan, roles.terms, labelled)
@@ -194,23 +229,29 @@ def _encode(
         factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
     absorbed = {factor.name: factor.columns for factor in factors}
     layout = replace(layout, absorbed=absorbed, lint=lint_terms(roles, level_scan))
+    if lifted.factors:
+        layout = replace(layout, instrument_factors={f.name: f.columns for f in lifted.factors})
     if grid:
         sampling = replace(sampling, panel=grid.panel)
         facts = PanelFacts(grid.panel.unit, grid.describe(), sampling.by_period)
         layout = replace(layout, panel=facts)
 
-    reader = FormulaReader(encoders, scan.state, level_scan.orders, sampling, tuple(factors))
+    reader = FormulaReader(
+        encoders, scan.state, level_scan.orders, sampling, tuple(factors), tuple(lifted.factors)
+    )
     names = (
         *dict.fromkeys(name for encoder in encoders for name in encoder.names),
         *layout.absorbed,
+        *layout.instrument_factors,
     )
     source: Source
     if scan.stream:
         encode = partial(reader.fitted_piece, names, extra, coding)
-        source = Encoded(scan.stream, scan.needs.inputs, encode)
+        narrowed = partial(reader.fitted_stream, scan.stream, scan.needs.columns, names, coding)
+        source = Encoded(scan.stream, scan.needs.inputs, encode, narrowed)
     else:
         assert scan.whole is not None
-        codes = {factor.name: column for factor, column in factors.items()}
+        codes = {factor.name: column for factor, column in (lifted.factors | factors).items()}
         source = Memory(reader.block(scan.whole, names, extra, coding=coding, factor_codes=codes))
     return _Encoding(layout, source, reader, grid)
 
@@ -218,7 +259,7 @@ def _encode(
 def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:
     """Check that there are regressors and instruments, and that each of them varies."""
     layout = sample.layout
-    if not layout.regressors or not layout.instruments:
+    if not layout.regressors or not (layout.instruments or layout.instrument_factors):
         raise FastIVError(
             f"The model needs regressors and instruments, {EXAMPLE}. For a regression, repeat the "
             "regressor: 'y ~ [x ~ x]'."

@@ -112,7 +112,7 @@ def shape_test(
         curve = curve if _is_curvature(shapes) else _shaped(partialled, pieces, curve)
     variance = partialled.residual_variance(curve)
     coefficients = partialled.coefficients(curve)
-    covariance = residual_moment_covariance(sample, moments.sieve, coefficients, variance, lags)
+    covariance = residual_moment_covariance(sample, moments, coefficients, variance, lags)
     if not (sample.clusters or lags):  # heavy tails leave it resting on a few rows
         correction = covariance.correction * student_factor(covariance.effective_df)
         covariance = replace(covariance, correction=correction)

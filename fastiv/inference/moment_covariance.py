@@ -1,15 +1,16 @@
 """The score pass that measures the moments' robust covariance and its degrees of freedom."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve
-from ..moments import paired_scores, powers
+from ..moments import outcomes, paired_scores, powers
 from ..moments.fixed_effects.effects import residualised_for_scores
 from ..moments.gram import Moments
 from ..moments.score_covariance import ScoreCovariance
@@ -28,33 +29,53 @@ FEWEST_CLUSTERS = 12  # below which the expansion in `with_leverage` no longer h
 BARTLETT_DF = 1.5  # Bartlett's estimate has this × rows / (lags + 1) degrees of freedom
 
 
-def residual_moment_covariance(
-    sample: Sample, sieve: Sieve, coefficients: Floats, variance: float, lags: int | None
-) -> MomentCovariance:
-    """Measure the covariance of the means of instruments × a fit's residuals, in one pass.
+class PilotFit(NamedTuple):
+    """What gives one outcome's residuals."""
 
-    `variance` is the residuals' mean square.
+    moments: Moments
+    coefficients: Floats  # a column for the model's residual u, and any for a regression's ε
+    variance: float  # u's mean square
+
+
+def pilot_covariances(
+    sample: Sample, pilots: Sequence[PilotFit], lags: int | None
+) -> list[MomentCovariance]:
+    """Measure the covariance of the means of instruments × u and any regressors × ε, in one pass.
+
+    Each of the sample's outcomes has a pilot. Both sets of functions end with the controls.
     """
-    if not powers.suits_scores(sample, sieve, lags):
-        errors = partial(_only_column, residuals(sample, sieve, coefficients))
-        design = residualised_for_scores(sample, sieve, sieve.all_instruments, coefficients)
-        return start_moment_covariance(sample, sieve, design, errors, variance, lags)()
-    sums = powers.score_sums(sample, sieve, coefficients[:, None])
-    return _from_power_sums(sample, sieve, sums, variance)
+    first, samples = pilots[0], sample.by_outcome()
+    sieve, is_joint = first.moments.sieve, first.coefficients.shape[1] == 2
+    if len(pilots) > 1 and outcomes.suits_scores(sample, sieve, lags):
+        sums = outcomes.score_sums(sample, sieve, [pilot.coefficients for pilot in pilots])
+    elif len(pilots) == 1 and is_joint and paired_scores.suits(sample, sieve, lags):
+        sums = [paired_scores.score_sums(sample, sieve, first.coefficients)]
+    elif len(pilots) == 1 and not is_joint and powers.suits_scores(sample, sieve, lags):
+        sums = [powers.score_sums(sample, sieve, first.coefficients)]
+    else:
+        start = _start_joint if is_joint else _start_single
+        starts = [partial(start, *own, lags) for own in zip(samples, pilots, strict=True)]
+        return outcomes.in_batches(sample, sieve.whole.full_size, starts)
+    parts = zip(samples, sums, pilots, strict=True)
+    return [_from_power_sums(own, sieve, found, pilot.variance) for own, found, pilot in parts]
 
 
-def joint_moment_covariance(
+def residual_moment_covariance(
     sample: Sample, moments: Moments, coefficients: Floats, variance: float, lags: int | None
 ) -> MomentCovariance:
-    """Measure the covariance of the means of instruments × u and regressors × ε, in one pass.
+    """Measure the covariance of the means of instruments × one fit's residuals, in one pass."""
+    return pilot_covariances(sample, [PilotFit(moments, coefficients[:, None], variance)], lags)[0]
 
-    u and ε are the residuals of the two columns of `coefficients`, and `variance` is u's mean
-    square. Both sets of functions end with the controls.
-    """
-    sieve = moments.sieve
-    if paired_scores.suits(sample, sieve, lags):
-        sums = paired_scores.score_sums(sample, sieve, coefficients)
-        return _from_power_sums(sample, sieve, sums, variance)
+
+def _start_single(sample: Sample, pilot: PilotFit, lags: int | None) -> Later[MomentCovariance]:
+    sieve = pilot.moments.sieve
+    errors = partial(_only_column, residuals(sample, sieve, pilot.coefficients))
+    design = residualised_for_scores(sample, sieve, sieve.all_instruments, pilot.coefficients)
+    return start_moment_covariance(sample, sieve, design, errors, pilot.variance, lags)
+
+
+def _start_joint(sample: Sample, pilot: PilotFit, lags: int | None) -> Later[MomentCovariance]:
+    sieve, coefficients, variance = pilot.moments.sieve, pilot.coefficients, pilot.variance
     errors = residuals(sample, sieve, coefficients)
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
@@ -66,16 +87,27 @@ def joint_moment_covariance(
         for side in (sieve.all_instruments, sieve.all_regressors)
     ]
     designs = [*sides, ONE, *[ONE] * bool(sample.clusters)]
-    measured = start_score_covariance(sample, designs, factors, lags, joint=True)()
+    scores = start_score_covariance(sample, designs, factors, lags, joint=True)
     size = sum(side.size for side in sides)
-    if sample.clusters:
-        # The fits are smoothed, so their scores have a mean, which large clusters would magnify.
-        signed, centring = np.vstack([-coefficients, np.ones(2)]), np.eye(size + 2)
-        means = moments.gram[:, moments.regressor_columns.start :] @ signed
-        own = means[moments.instrument_columns, 0], means[moments.regressor_columns, 1]
-        centring[:size, -1] = -np.concatenate(own)
-        measured = measured.of(centring)
-    return _from_scores(sample, sieve, measured, size, variance, lags)
+
+    def covariance() -> MomentCovariance:
+        measured = _centred(scores(), pilot) if sample.clusters else scores()
+        return _from_scores(sample, sieve, measured, size, variance, lags)
+
+    return covariance
+
+
+def _centred(measured: ScoreCovariance, pilot: PilotFit) -> ScoreCovariance:
+    """Subtract the smoothed fits' mean scores, which large clusters would magnify.
+
+    The last score is the constant.
+    """
+    moments, signed = pilot.moments, np.vstack([-pilot.coefficients, np.ones(2)])
+    products = moments.gram[:, moments.regressor_columns.start :] @ signed
+    means = np.r_[products[moments.instrument_columns, 0], products[moments.regressor_columns, 1]]
+    centring = np.eye(len(means) + 2)
+    centring[: len(means), -1] = -means
+    return measured.of(centring)
 
 
 def start_moment_covariance(

@@ -7,13 +7,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from .._matrices import block_diag
-from .._types import Floats
+from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve
-from ..moments import powers
+from ..moments import outcomes, powers
 from ..moments.fixed_effects.effects import residualised_for_scores
 from ..moments.score_covariance import ScoreCovariance
-from ..moments.scores import row_covariance, score_covariance
+from ..moments.scores import row_covariance, score_covariance, start_score_covariance
 from ..moments.variables import Variables, residuals, variables
 from ..rows.blocks import Block
 from ..rows.sample import Sample
@@ -36,9 +36,32 @@ def moment_covariance(
     if powers.suits_scores(sample, sieve, lags):
         sums = powers.score_sums(sample, sieve, coefficients[:, None])
         return ScoreCovariance((sums.grams[0] / sample.weight**2,))
+    return _start_covariance(sample, sieve, coefficients, lags)()
+
+
+def outcome_covariances(
+    sample: Sample, fits: Sequence[Solution], lags: int | None
+) -> list[ScoreCovariance]:
+    """Estimate `moment_covariance` for a fit to each of the sample's outcomes, in shared passes."""
+    sieve = fits[0].moments.sieve
+    if len(fits) == 1:
+        return [moment_covariance(sample, sieve, fits[0].coefficients, lags)]
+    if outcomes.suits_scores(sample, sieve, lags):
+        sums = outcomes.score_sums(sample, sieve, [fit.coefficients[:, None] for fit in fits])
+        return [ScoreCovariance((own.grams[0] / sample.weight**2,)) for own in sums]
+    starts = [
+        partial(_start_covariance, own, fit.moments.sieve, fit.coefficients, lags)
+        for own, fit in zip(sample.by_outcome(), fits, strict=True)
+    ]
+    return outcomes.in_batches(sample, sieve.all_instruments.full_size, starts)
+
+
+def _start_covariance(
+    sample: Sample, sieve: Sieve, coefficients: Floats, lags: int | None
+) -> Later[ScoreCovariance]:
     errors = residuals(sample, sieve, coefficients)
     design = residualised_for_scores(sample, sieve, sieve.all_instruments, coefficients)
-    return score_covariance(sample, [design], partial(as_factors, errors), lags)
+    return start_score_covariance(sample, [design], partial(as_factors, errors), lags, joint=True)
 
 
 def sandwich(sample: Sample, solution: Solution, lags: int | None = None) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
-from .._errors import FastIVError, warn
+from .._errors import warn
 from .._matrices import block_diag
 from .._types import Floats, Later
 from ..bases.design import Design
@@ -19,7 +19,13 @@ from ..rows.blocks import Block
 from ..rows.sample import Sample
 from . import powers
 from .collinearity import screen
-from .fixed_effects.absorbed import absorbed_columns, check_bracket, describe_effects, listed
+from .fixed_effects.absorbed import (
+    absorbed_columns,
+    absorbed_outcome,
+    check_bracket,
+    describe_effects,
+    listed,
+)
 from .fixed_effects.effects import residualised_products
 
 
@@ -62,6 +68,11 @@ class Moments:
     # If there are fixed effects: the same matrix before they were partialled out.
     before_effects: Floats | None = None
     traits: Mapping[str, Floats] = field(default_factory=dict)  # as `solvers.traits` finds them
+
+    @cached_property
+    def of_instruments(self) -> dict[str, Any]:
+        """What solvers have worked out from the instruments' Gram matrix alone."""
+        return {}
 
     @property
     def design(self) -> Design:
@@ -211,10 +222,7 @@ def _without_absorbed(
     check_bracket(sample, (sieve.instruments, sieve.regressors), partialled, raw, means, exempt)
     *absorbed, is_outcome = absorbed_columns(partialled, raw, means)[-1 - sieve.controls.size :]
     if is_outcome:
-        raise FastIVError(
-            f"The outcome {sample.layout.outcome!r} is absorbed by {describe_effects(sample)}: it "
-            "does not vary apart from them, so there is nothing to explain."
-        )
+        raise absorbed_outcome(sample, sample.layout.outcome)
     if not any(absorbed):
         return moments
     labels = [sieve.controls.labels[j] for j in np.flatnonzero(absorbed)]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._types import Floats
+from ..solvers.whitening import positive_part
 from . import specification as spec
-from .posterior import positive_part
 
 
 @dataclass(frozen=True, eq=False)

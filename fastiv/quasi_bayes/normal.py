@@ -4,6 +4,7 @@
 """
 
 from functools import reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,9 +55,10 @@ def sufficient(free: Floats, covariances: list[Floats], operator: Floats) -> Flo
     columns, count = np.hstack([free, operator]), free.shape[1]
     if not covariances:
         return np.linalg.qr(columns)[0][:, count:].T
-    covariance = reduce(np.add, covariances)
+    covariance = reduce(iadd, covariances[1:], covariances[0].copy())
     noise = max(1.0, 1e-14 * np.trace(covariance))  # which rounding must not swamp
-    upper = np.linalg.cholesky(covariance + noise * np.eye(len(free))).T
+    covariance.flat[:: len(free) + 1] += noise
+    upper = np.linalg.cholesky(covariance).T
     rotation = np.linalg.qr(_solved(upper, columns))[0][:, count:]
     return _solved(upper, rotation, transposed=False).T
 

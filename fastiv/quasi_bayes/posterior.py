@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._types import Floats
-from ..solvers.whitening import semidefinite_roots
+from ..solvers.whitening import positive_part, semidefinite_roots
 from . import specification as spec
 from .mixture import Mixture
 from .normal import Normal, sufficient
@@ -23,11 +23,12 @@ class StandIn(NamedTuple):
     line: Floats
     root: Floats
     amplitude: float  # τ
+    columns: slice  # outside which the line and the root are zero
 
     @classmethod
     def candidate(cls, prior: Prior, part: Part, k: int, amplitude: float) -> "StandIn":
         line, root = prior.embedded(part, part.lines[k]), prior.embedded(part, part.roots[k])
-        return cls(line, root, amplitude)
+        return cls(line, root, amplitude, part.columns)
 
     @classmethod
     def typical(cls, prior: Prior, part: Part, weights: Floats) -> "StandIn":
@@ -38,12 +39,11 @@ class StandIn(NamedTuple):
         (root,) = semidefinite_roots((stacked @ stacked.T)[None])
         root = root[:, root.any(axis=0)]
         line = np.tensordot(shares, part.lines, 1)
-        return cls(prior.embedded(part, line), prior.embedded(part, root), amplitude)
+        return cls(prior.embedded(part, line), prior.embedded(part, root), amplitude, part.columns)
 
-    def moment_covariance(self, operator: Floats) -> Floats:
-        """Return the covariance that the process gives to operator @ b."""
-        root = self.amplitude * (operator @ self.root)
-        return root @ root.T
+    def moment_root(self, operator: Floats) -> Floats:
+        """Return a root of the covariance that the process gives to operator @ b."""
+        return self.amplitude * (operator[:, self.columns] @ self.root[self.columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +62,16 @@ class LinearModel:
             return Posterior(self, [(self._only_part, weights)], [])
         prior, last_sweep = self.prior, {}
         stand_ins = [StandIn.candidate(prior, p, 0, spec.STARTING_AMPLITUDE) for p in prior.parts]
-        covariances = [stand_in.moment_covariance(self.operator) for stand_in in stand_ins]
+        roots = [stand_in.moment_root(self.operator) for stand_in in stand_ins]
+        covariances = [root @ root.T for root in roots]
         for _ in range(spec.SWEEPS):
             for k, part in enumerate(prior.parts):
-                given = _Conditional(self, part, _without(stand_ins, k), _without(covariances, k))
+                others = (_without(own, k) for own in (stand_ins, roots, covariances))
+                given = _Conditional(self, part, *others)
                 weights = given.mixture.weights(ceiling=ceilings[k])
                 stand_ins[k] = StandIn.typical(prior, part, weights)
-                covariances[k] = stand_ins[k].moment_covariance(self.operator)
+                roots[k] = stand_ins[k].moment_root(self.operator)
+                covariances[k] = roots[k] @ roots[k].T
                 last_sweep[k] = given, weights
         return Posterior(self, list(last_sweep.values()), stand_ins)
 
@@ -87,7 +90,7 @@ class LinearModel:
     @cached_property
     def _only_part(self) -> "_Conditional":
         (part,) = self.prior.parts
-        return _Conditional(self, part, [], [])
+        return _Conditional(self, part, [], [], [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,19 +113,22 @@ class Posterior:
     @cached_property
     def influence(self) -> Floats:
         """The map from the target to the mean, when the members' weights are held fixed."""
-        mixed = [given.influence(weights) for given, weights in self.mixtures]
-        if len(mixed) == 1:
-            return mixed[0]
-        return self._base.influence + sum(own - self._base.influence for own in mixed)
+        if len(self.mixtures) == 1:
+            return self.mixtures[0][0].influence(self.mixtures[0][1])
+        return sum((change.influence() for change in self._changes), self._base.influence)
 
     @cached_property
     def covariance(self) -> Floats:
         """It includes the variance between the mixture's members."""
-        mixed = (given.covariance(weights) for given, weights in self.mixtures)
         if len(self.mixtures) == 1:
-            return next(mixed)
-        base = self._base.covariance
-        return base + sum(positive_part(own - base) for own in mixed)
+            return self.mixtures[0][0].covariance(self.mixtures[0][1])
+        root = np.hstack([self._base.covariance[:, :0], *(c.added_root() for c in self._changes)])
+        return self._base.covariance + root @ root.T
+
+    @cached_property
+    def _changes(self) -> list["_Change"]:
+        pairs = zip(self.mixtures, self._stand_ins, strict=True)
+        return [_Change.of(given, weights, stand_in) for (given, weights), stand_in in pairs]
 
     @property
     def squared_bias(self) -> Floats:
@@ -144,12 +150,6 @@ class Posterior:
     @cached_property
     def _base(self) -> Normal:
         return Normal.of(self.model.operator, *_directions(self.model.prior, self._stand_ins))
-
-
-def positive_part(matrix: Floats) -> Floats:
-    """Return a symmetric matrix with its negative eigenvalues set to zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 0) @ vectors.T
 
 
 def _without(items: list[Item], k: int) -> list[Item]:
@@ -177,7 +177,8 @@ class _Conditional:
     model: LinearModel
     part: Part
     others: list[StandIn]
-    covariances: list[Floats]  # that the others give to the moments
+    moment_roots: list[Floats]  # of the covariances that the others give to the moments
+    covariances: list[Floats]  # those themselves
 
     @cached_property
     def summary(self) -> Floats:
@@ -200,7 +201,17 @@ class _Conditional:
         """How b moves with θ."""
         own = self.model.operator[:, self.part.columns]
         moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))
-        return moved - self.rest.influence @ own
+        if not self.others:
+            return moved - self.rest.influence @ own
+        # The others' processes take their covariance times these weights, and their lines the rest.
+        weights = self.summary.T @ (self.summary @ own)
+        unexplained = own - weights
+        for other, root in zip(self.others, self.moment_roots, strict=True):
+            along = root.T @ weights
+            moved[other.columns] -= other.amplitude * other.root[other.columns] @ along
+            unexplained -= root @ along
+        free = _flat_directions(self.model.prior, self.others)
+        return moved - Normal.of(self.model.operator, free, free[:, :0]).influence @ unexplained
 
     def influence(self, weights: Floats) -> Floats:
         return self.rest.influence + self.carried @ self.mixture.influence(weights) @ self.summary
@@ -208,3 +219,33 @@ class _Conditional:
     def covariance(self, weights: Floats) -> Floats:
         own = self.mixture.covariance(weights)
         return self.rest.covariance + self.carried @ own @ self.carried.T
+
+
+class _Change(NamedTuple):
+    """What a part's mixture changes in the posterior, against its stand-in.
+
+    Both give b the same law given the part's own coefficients θ. So the change is that in θ's
+    posterior, carried over to b, and its rank is at most θ's size.
+    """
+
+    given: _Conditional
+    weights: Floats
+    normal: Normal  # of θ under the stand-in
+
+    @classmethod
+    def of(cls, given: _Conditional, weights: Floats, stand_in: StandIn) -> "_Change":
+        own = stand_in.columns
+        reduced = given.summary @ given.model.operator[:, own]
+        root = stand_in.amplitude * stand_in.root[own]
+        return cls(given, weights, Normal.of(reduced, stand_in.line[own], root))
+
+    def influence(self) -> Floats:
+        change = self.given.mixture.influence(self.weights) - self.normal.influence
+        return self.given.carried @ change @ self.given.summary
+
+    def added_root(self) -> Floats:
+        """Return a root of the positive part of the change in the covariance."""
+        change = self.given.mixture.covariance(self.weights) - self.normal.covariance
+        q, r = np.linalg.qr(self.given.carried)
+        values, vectors = np.linalg.eigh(r @ change @ r.T)
+        return q @ (vectors[:, values > 0] * np.sqrt(values[values > 0]))

@@ -99,6 +99,10 @@ UNITS_PER_INSTRUMENT = 3
 # A design effect D divides the functions by D, but by no more than this × √D. Cluster instruments,
 # half: 0.88, 0.93, 1.00; double: 0.93, 1.04, 1.02.
 DESIGN_EFFECT_CAP = 2.5
+# smooth_iv uses the leave-out fit from this many excluded instruments or dummies, and this many for
+# each endogenous column. Neither was tuned: keeping them all has a cost cubic in their number.
+MANY_INSTRUMENTS = 100
+INSTRUMENTS_PER_INDEX = 4
 
 # The prior of a smooth term. Its amplitude τ is in standard deviations of the outcome.
 

@@ -157,7 +157,7 @@ def _open(
         sample = replace(sample, layout=own)
         return in_time_order(sample) if model._linearisation.lags else sample
 
-    bracket = (*layout.regressors, *layout.instruments)
+    bracket = (*layout.regressors, *layout.stored_instruments)
     everything = (
         *layout.with_multipliers((layout.outcome, *bracket, *layout.controls)),
         *layout.absorbed,

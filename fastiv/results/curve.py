@@ -86,6 +86,13 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
         except FastIVError:  # the fit has no value for some combination of discrete regressors
             return None
 
+    def _headline_table(self) -> pd.DataFrame:
+        """Return the mean slopes over all the rows, or if there are none the controls."""
+        slopes = self.mean_slopes
+        if slopes is None or slopes.empty:
+            return super()._headline_table()
+        return slopes.groupby(level="regressor", sort=False).head(1).droplevel("over")
+
     def _has_mean_slopes(self) -> bool:
         return self._averages is not None
 

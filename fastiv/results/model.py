@@ -70,6 +70,10 @@ class ModelResult(ParameterResult):
     def _discrete(self) -> Mapping[str, Floats]:
         """Return the values of the numeric terms that have differences for derivatives."""
 
+    def _headline_table(self) -> pd.DataFrame:
+        """Return the rows that stand for this fit among those of several outcomes."""
+        return self.tidy()
+
     def _coefficients_by(self, columns: tuple[str, ...]) -> FittedCoefficients:
         """Return θ for averages within the groups of these columns."""
         return self._all_coefficients()

@@ -90,20 +90,24 @@ class Result:
 
     def summary(self) -> Summary:
         """Describe how the result was made and its main numbers, as a string that prints well."""
-        about = self._about
-        parts = [*map(_written, self._lead()), _written_facts(self._facts())]
-        texts, markups = zip(*parts, *map(_written, self._tail()), strict=True)
-        summary = Summary(f"{about.title}\n{'=' * len(about.title)}\n" + "\n\n".join(texts))
-        markup = f"<p><b>{html.escape(about.title)}</b></p>" + "".join(markups)
-        # These classes keep a notebook from reading dollar signs in names as mathematics.
-        summary.markup = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
-        return summary
+        return summary_of(self._about.title, [*self._lead(), self._facts(), *self._tail()])
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().markup
+
+
+def summary_of(title: str, parts: list[str | pd.DataFrame | Facts]) -> Summary:
+    """Write a title, and then paragraphs, tables and labelled lines."""
+    written = (_written_facts(own) if isinstance(own, tuple) else _written(own) for own in parts)
+    texts, markups = zip(*written, strict=True)
+    summary = Summary(f"{title}\n{'=' * len(title)}\n" + "\n\n".join(texts))
+    markup = f"<p><b>{html.escape(title)}</b></p>" + "".join(markups)
+    # These classes keep a notebook from reading dollar signs in names as mathematics.
+    summary.markup = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+    return summary
 
 
 def _by_regressor(statistics: Mapping[str, float], remark: str) -> str:

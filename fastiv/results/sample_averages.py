@@ -62,9 +62,11 @@ class SampleAverages:
         """Measure them in one pass, unless there is nothing to average over."""
         if len(domain.variables) == 1 and not domain.composition:
             return None
-        if (cls, features) not in sample.memo:
-            sample.memo[cls, features] = cls._measured(sample, domain, features)
-        return sample.memo[cls, features]
+        is_plain = type(features) is Design
+        key = (cls, features.terms, features.keep.tobytes()) if is_plain else (cls, features)  # type: ignore[attr-defined]
+        if key not in sample.memo:
+            sample.memo[key] = cls._measured(sample, domain, features)
+        return sample.memo[key]
 
     @classmethod
     def _measured(cls, sample: Sample, domain: Domain, features: Features) -> "SampleAverages":

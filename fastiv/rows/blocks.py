@@ -64,6 +64,11 @@ class Layout:
     clusters: tuple[str, ...] = ()  # one way of clustering, or two
     # The columns that hold absorbed factors' codes, each with the data's columns that it crosses.
     absorbed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # The same for the categories that are instruments, and have too many levels for dummies.
+    instrument_factors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # The data's own instruments, once the first stage's fitted values have taken their place.
+    replaced_instruments: tuple[str, ...] = ()
+    other_outcomes: tuple[str, ...] = ()  # which are observed in the same rows as the outcome
     # Further columns that get a basis, such as an outcome that is transformed or a fitted index.
     expanded: tuple[str, ...] = ()
     # For each column that a formula computes, the factors that it is made from.
@@ -80,6 +85,19 @@ class Layout:
     @property
     def by_period(self) -> bool:
         return bool(self.panel and self.panel.by_period)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.outcome, *self.other_outcomes
+
+    @property
+    def stored_instruments(self) -> tuple[str, ...]:
+        """The instruments that can be read from the data."""
+        return self.replaced_instruments or self.instruments
+
+    def column_count(self, names: tuple[str, ...]) -> int:
+        """Count the columns that these variables have in a linear model with a constant."""
+        return sum(len(self.levels[name]) - 1 if name in self.levels else 1 for name in names)
 
     def absorbed_label(self, name: str) -> str:
         return "^".join(self.absorbed[name])
@@ -214,6 +232,9 @@ class Source(Protocol):
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         """Return the sum of `function` over the blocks, in the rows' order."""
 
+    def without(self, names: Collection[str]) -> "Source":
+        """Return a source whose blocks need not have these columns."""
+
 
 @dataclass(frozen=True)
 class Memory:
@@ -226,6 +247,10 @@ class Memory:
         return sum_over(
             lambda part: function(self.rows.take(part, self.strided)), slices(len(self.rows))
         )
+
+    def without(self, names: Collection[str]) -> "Memory":
+        columns = {name: own for name, own in self.rows.columns.items() if name not in names}
+        return replace(self, rows=replace(self.rows, columns=columns))
 
     def only(self, kept: list[Any]) -> "Memory":
         """Copy some rows, given as a slice or as indices for each block of `reduce`."""

@@ -87,7 +87,8 @@ def _cluster_powers(name: str, count: int, way: int, block: Block) -> GroupSums:
     return GroupSums.of([Summand([columns], 3, None)], block[name], count)
 
 
-def _is_nested(sample: Sample, name: str, levels: int, way: int) -> bool:
+def is_nested(sample: Sample, name: str, levels: int, way: int) -> bool:
+    """Return whether each of a column's levels lies within one cluster."""
     if levels < sample.cluster_counts[way]:
         return False
     if sample.layout.clusters[way] in sample.layout.absorbed.get(name, ()):
@@ -111,7 +112,7 @@ def _nested(sample: Sample) -> dict[str, int]:
     return {
         name: levels
         for name, levels in counts.items()
-        if any(_is_nested(sample, name, levels, way) for way in ways)
+        if any(is_nested(sample, name, levels, way) for way in ways)
     }
 
 

@@ -4,7 +4,7 @@ A row that is alone in its category says nothing about any other coefficient, an
 zero. Dropping the dummy instead would pool the row with the base level, and change the model.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,6 +70,9 @@ class _Blanked:
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         return self.source.reduce(lambda block: function(self.singletons.blank(block)))
 
+    def without(self, names: Collection[str]) -> Source:
+        return self
+
 
 @dataclass(frozen=True)
 class _BlankingReader:
@@ -77,7 +80,7 @@ class _BlankingReader:
 
     reader: Reader
     singletons: SingletonRows
-    outcome: str
+    outcomes: tuple[str, ...]
 
     @property
     def absorbed(self) -> tuple[Any, ...]:
@@ -85,7 +88,8 @@ class _BlankingReader:
 
     def _with_marks(self, data: Data, names: tuple[str, ...]) -> tuple[str, ...]:
         marked = tuple(dict.fromkeys((*names, *self.singletons.marks, *self.singletons.emptied)))
-        return marked if self.outcome in names and self.has(data, marked) else names
+        has_outcome = not set(self.outcomes).isdisjoint(names)
+        return marked if has_outcome and self.has(data, marked) else names
 
     def has(self, data: Data, names: tuple[str, ...]) -> bool:
         return self.reader.has(data, names)
@@ -143,7 +147,7 @@ def without_singletons(sample: Sample) -> Sample:
     return replace(
         sample,
         layout=_without_emptied_instruments(whole, sample),
-        reader=_BlankingReader(whole.reader, singletons, whole.layout.outcome),
+        reader=_BlankingReader(whole.reader, singletons, whole.layout.outcomes),
         profile=counts,
     )
 

@@ -15,6 +15,7 @@ Step = Callable[[Block], Block]
 class Job:
     steps: tuple[Step, ...]
     function: Callable[[Block], Any]
+    unread: frozenset[str] = frozenset()  # the source's outcomes that it has no use for
 
     def __call__(self, block: Block) -> Any:
         """Apply the steps and then the function to a block. Return None if no rows are left."""
@@ -44,10 +45,10 @@ class Queue:
     def now(self, source: Source, job: Job) -> Any:
         sharing = [deferred for deferred in self._waiting if deferred.source is source]
         if not sharing:
-            return source.reduce(job)
+            return _reduced(source, job)
         self._waiting = [deferred for deferred in self._waiting if deferred.source is not source]
         jobs = [job, *(deferred.job for deferred in sharing)]
-        result, *others = source.reduce(_joined(jobs)) or [None] * len(jobs)
+        result, *others = _reduced(source, _joined(jobs)) or [None] * len(jobs)
         for deferred, total in zip(sharing, others, strict=True):
             deferred.totals.append(total)
         return result
@@ -65,6 +66,10 @@ class Queue:
         return total
 
 
+def _reduced(source: Source, job: Job) -> Any:
+    return (source.without(job.unread) if job.unread else source).reduce(job)
+
+
 def _joined(jobs: list[Job]) -> Job:
     """Combine jobs into one that returns a tuple, and runs their common leading steps once."""
     shared = 0
@@ -73,7 +78,8 @@ def _joined(jobs: list[Job]) -> Job:
             break
         shared += 1
     rests = [Job(job.steps[shared:], job.function) for job in jobs]
-    return Job(jobs[0].steps[:shared], partial(_each, rests))
+    unread = frozenset.intersection(*(job.unread for job in jobs))
+    return Job(jobs[0].steps[:shared], partial(_each, rests), unread)
 
 
 def _each(jobs: list[Job], block: Block) -> tuple[Any, ...]:

@@ -30,6 +30,7 @@ class Sample:
     steps: tuple[Step, ...] = ()  # applied to each block of the source
     queue: Queue = field(default_factory=Queue, compare=False)
     is_for_fit: bool = False  # if so, any subset of its rows is checked as it was
+    unread: frozenset[str] = frozenset()  # the source's other outcomes, which a pass may skip
 
     @property
     def nobs(self) -> int:
@@ -118,12 +119,12 @@ class Sample:
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         """Return the sum of `function` over blocks of complete rows. Tuples add entry by entry."""
-        return self.queue.now(self.source, Job(self.steps, function))
+        return self.queue.now(self.source, Job(self.steps, function, self.unread))
 
     def reduce_later(self, function: Callable[[Block], Any]) -> Later[Any]:
         """Schedule a `reduce` that shares the next pass, if one comes before its result is asked
         for."""
-        return self.queue.later(self.source, Job(self.steps, function))
+        return self.queue.later(self.source, Job(self.steps, function, self.unread))
 
     def reduce_by_group(
         self,
@@ -186,6 +187,20 @@ class Sample:
             return self
         return replace(self, source=Memory(self.rows("")), steps=())
 
+    def by_outcome(self) -> list["Sample"]:
+        """Return a sample for each outcome. They share their passes, and what those have found."""
+        layout = self.layout
+        if not layout.other_outcomes:
+            return [self]
+        samples = []
+        for name in layout.outcomes:
+            others = frozenset(layout.outcomes) - {name}
+            ingredients = {n: own for n, own in layout.ingredients.items() if n not in others}
+            own = replace(layout, outcome=name, other_outcomes=(), ingredients=ingredients)
+            samples.append(replace(self, layout=own, unread=others))
+            vars(samples[-1])["memo"] = self.memo
+        return samples
+
     def unclustered(self) -> "Sample":
         layout, profile = replace(self.layout, clusters=()), replace(self.profile, clusters=())
         return replace(self, layout=layout, profile=profile)
@@ -213,9 +228,9 @@ class Sample:
         )
         return replace(self, profile=counts)
 
-    def restricted(self, step: Step, layout: Layout) -> "Sample":
-        """Return the sample after a step that drops or reweights rows, profiled afresh."""
-        return self._reopened(layout, (*self.steps, step))
+    def restricted(self, step: Step | None, layout: Layout) -> "Sample":
+        """Return the sample under another layout and after any step, profiled afresh."""
+        return self._reopened(layout, (*self.steps, step) if step else self.steps)
 
     def preview(self, names: tuple[str, ...], size: int = 256) -> dict[str, Floats]:
         """Return the sorted values of some rows, for a rug plot. A stream gives none."""
@@ -250,7 +265,8 @@ def open_rows(
 ) -> Sample:
     """Open the complete rows, whether or not a model could be fitted to them."""
     if isinstance(source, Memory):
-        source = replace(source, strided=set(layout.controls) - set(layout.levels))
+        linear = {*layout.controls, *layout.other_outcomes} - layout.levels.keys()
+        source = replace(source, strided=linear)
     if isinstance(source, Memory) and len(source.rows) and not steps:
         source, profile = _complete_rows(layout, source)
     else:

@@ -29,9 +29,20 @@ class Solution:
     root: Floats  # root @ root.T is the inverse of the criterion's Hessian
 
     @property
+    def instrument_rank(self) -> int:
+        return instrument_whitener(self.moments).shape[1]
+
+    @property
     def residual_moments(self) -> Floats:
         """Return the mean of instruments × residual."""
         return self.moments.instrument_outcome - self.moments.cross @ self.coefficients
+
+
+def instrument_whitener(moments: Moments) -> Floats:
+    """Return the whitener of the instruments' Gram matrix, which the moments then keep."""
+    if "whitener" not in moments.of_instruments:
+        moments.of_instruments["whitener"] = whiten(moments.instrument_gram)
+    return moments.of_instruments["whitener"]
 
 
 def canonical_correlations(moments: Moments) -> Floats:
@@ -39,7 +50,7 @@ def canonical_correlations(moments: Moments) -> Floats:
 
     There is one for each regressor function, and it is zero for a direction without data.
     """
-    operator = whiten(moments.instrument_gram).T @ moments.cross @ whiten(moments.regressor_gram)
+    operator = instrument_whitener(moments).T @ moments.cross @ whiten(moments.regressor_gram)
     values = np.minimum(np.linalg.svd(operator, compute_uv=False), 1)
     return np.pad(values, (0, moments.cross.shape[1] - len(values)))
 
@@ -55,7 +66,7 @@ def two_stage(
 
     W is `weighting`, by default the instruments' whitener. The penalty covers g's coefficients.
     """
-    moment_weights = whiten(moments.instrument_gram) if weighting is None else weighting
+    moment_weights = instrument_whitener(moments) if weighting is None else weighting
     gram, rows = moments.regressor_gram, moment_weights.T @ moments.cross
     if penalty is not None:
         penalty = padded_penalty(moments, penalty)

@@ -64,3 +64,9 @@ def square_root(covariance: Floats, *, common_units: bool = False) -> Floats:
 def standard_errors(rows: Floats, covariance: Floats) -> Floats:
     """Return the standard error of each linear combination in `rows`."""
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ covariance, rows), 0))
+
+
+def positive_part(matrix: Floats) -> Floats:
+    """Return a symmetric matrix with its negative eigenvalues set to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 0) @ vectors.T

@@ -1,5 +1,6 @@
 """A model given as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,7 +27,8 @@ class Arrays:
 
     Parameters
     ----------
-    y : (n,) array
+    y : (n,) or (n, m) array
+        Several columns are several outcomes, for `smooth_iv`, `sieve_iv` and `linear_iv`.
     endog, instruments : (n,) or (n, k) array
         A column that appears in both is exogenous. Pass None for both in least squares.
     exog : (n,) or (n, k) array, optional
@@ -105,7 +107,7 @@ def _columns(label: str, stem: str, values: Any) -> dict[str, Floats]:
         raise FastIVError(f"{label} must have one or two dimensions, not shape {array.shape}.")
     if array.ndim == 1 or array.shape[1] == 1:
         return {stem: array if array.ndim == 1 else array[:, 0]}
-    if label in ("y", "weights") or array.shape[1] > max(array.shape[0], 8):
+    if label == "weights" or array.shape[1] > max(array.shape[0], 8):
         raise FastIVError(f"{label} has shape {array.shape}; observations go in rows.")
     return {f"{stem}{j + 1}": array[:, j] for j in range(array.shape[1])}
 
@@ -163,12 +165,13 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
     if len(set(lengths.values())) != 1:
         raise FastIVError(f"The arrays must have the same number of rows, not {lengths}.")
     layout = Layout(
-        "y",
+        next(iter(outcome), "y"),
         tuple(regressors),
         tuple(instruments),
         tuple(controls),
         weights="weights" if weights else None,
         clusters=tuple(codes),
+        other_outcomes=tuple(outcome)[1:],
     )
     return layout, Block(columns, weights.get("weights"), tuple(codes.values()))
 
@@ -227,10 +230,22 @@ def _recomputed(piece: Piece, names: tuple[str, ...], replaced: Any) -> dict[str
     return {name: as_numbers(name, replaced.get(name, piece[name])) for name in names}
 
 
-def read_arrays(arrays: Arrays, *, keep_singletons: bool = False) -> Sample:
+def outcome_columns(arrays: Arrays) -> dict[str, Floats]:
+    return _columns("y", "y", arrays.y)
+
+
+def read_arrays(
+    arrays: Arrays, outcomes: Sequence[int] | None = None, *, keep_singletons: bool = False
+) -> Sample:
+    """Open the complete rows, with only the `outcomes` at these places if there are several."""
     if arrays.y is None:
         raise FastIVError("Arrays needs an outcome y for fitting.")
     layout, block = _read(arrays)
+    if outcomes and layout.other_outcomes:
+        first, *others = (layout.outcomes[place] for place in outcomes)
+        unread = set(layout.outcomes) - {first, *others}
+        layout = replace(layout, outcome=first, other_outcomes=tuple(others))
+        block = replace(block, columns={n: c for n, c in block.columns.items() if n not in unread})
     piece = _absorbed(arrays)
     codes = dict(Factor.of_piece((name,), piece) for name in piece)
     layout = replace(layout, absorbed={factor.name: factor.columns for factor in codes})

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
@@ -200,6 +200,10 @@ class Encoded:
     stream: Stream
     columns: list[str]
     encode: Callable[[Piece], Block]
+    narrowed: Callable[[Collection[str]], "Encoded"] | None = None  # as `without` would have it
+
+    def without(self, names: Collection[str]) -> "Encoded":
+        return self.narrowed(names) if self.narrowed else self
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
         return self.stream.reduce(self.columns, partial(_on_block, self.encode, function))

@@ -1,6 +1,7 @@
 """The Anderson–Rubin confidence set, which is valid however weak the instruments are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,10 @@ from scipy.linalg import eigvals
 
 from ..._errors import FastIVError
 from ..._types import Floats
+
+# With more instruments, the eigenvalue problem for the set's ends would take minutes.
+MOST_SOLVED_EXACTLY = 100
+PROBES = 24  # on each side of the estimate, that then look for them
 
 
 class NullDistribution(NamedTuple):
@@ -41,7 +46,9 @@ class ReducedForm:
     slopes: Floats  # (u, x) × instruments
     covariance: Floats  # of the slopes, flattened row by row
     distribution: NullDistribution
+    _statistics: dict[float, float] = field(default_factory=dict)
 
+    @cached_property
     def _blocks(self) -> tuple[Floats, Floats, Floats]:
         """Return the coefficients of V(t) on 1, t and t²."""
         count = self.slopes.shape[1]
@@ -49,14 +56,22 @@ class ReducedForm:
         return own, -mixed - mixed.T, last
 
     @property
+    def is_quick(self) -> bool:
+        """Whether the set costs so little that a summary may show it unasked."""
+        return self.slopes.shape[1] <= MOST_SOLVED_EXACTLY
+
+    @property
     def is_singular(self) -> bool:
-        variances = np.linalg.eigvalsh(self._blocks()[0])
+        variances = np.linalg.eigvalsh(self._blocks[0])
         return bool(variances[0] <= 1e-12 * variances[-1])
 
     def wald(self, t: float) -> float:
-        own, mixed, last = self._blocks()
-        slopes = self.slopes[0] - t * self.slopes[1]
-        return float(slopes @ np.linalg.solve(own + t * mixed + t * t * last, slopes))
+        if t not in self._statistics:
+            own, mixed, last = self._blocks
+            slopes = self.slopes[0] - t * self.slopes[1]
+            solved = np.linalg.solve(own + t * (mixed + t * last), slopes)
+            self._statistics[t] = float(slopes @ solved)
+        return self._statistics[t]
 
     def _crossings(self, critical: float) -> Floats:
         """Return candidates that include every t at which g′V⁻¹g = critical.
@@ -67,13 +82,31 @@ class ReducedForm:
         u, x = self.slopes
         products = np.outer(u, u), -np.outer(u, x) - np.outer(x, u), np.outer(x, x)
         size = critical * np.trace(self.covariance) + x @ x
-        pairs = zip(self._blocks(), products, strict=True)
+        pairs = zip(self._blocks, products, strict=True)
         constant, linear, square = ((critical * block - own) / size for block, own in pairs)
         unit, zero = np.eye(len(u)), np.zeros((len(u), len(u)))
         roots = eigvals(
             np.block([[zero, unit], [-constant, -linear]]), np.block([[unit, zero], [zero, square]])
         )
         return np.unique(roots[np.isfinite(roots)].real)
+
+    def _probes(self, critical: float) -> Floats:
+        """Return values of t, between any two of which the test changes its verdict at most once.
+
+        With many instruments it varies slowly, so a geometric grid and its least value will do.
+        """
+        from scipy.optimize import minimize_scalar
+
+        if self.is_quick:
+            roots = self._crossings(critical)
+            reach = 1 + 2 * np.abs(roots).max(initial=0)
+            return np.concatenate([[-reach], (roots[1:] + roots[:-1]) / 2, [reach]])
+        side = np.append(np.geomspace(1e-2, 1e2, PROBES - 1), 1e8)
+        grid = np.concatenate([-side[::-1], [0], side])
+        least = int(np.clip(np.argmin(list(map(self.wald, grid))), 1, len(grid) - 2))
+        if self.wald(grid[least]) <= critical:
+            return grid
+        return np.sort([*grid, minimize_scalar(self.wald, bounds=grid[[least - 1, least + 1]]).x])
 
     def accepted(self, level: float) -> pd.DataFrame:
         from scipy.optimize import brentq
@@ -85,9 +118,7 @@ class ReducedForm:
                 "or there are too few clusters. Use fewer instruments."
             )
         critical = self.distribution.critical_value(count, level)
-        roots = self._crossings(critical)
-        reach = 1 + 2 * np.abs(roots).max(initial=0)
-        probes = np.concatenate([[-reach], (roots[1:] + roots[:-1]) / 2, [reach]])
+        probes = self._probes(critical)
         inside = [self.wald(t) <= critical for t in probes]
         limits = [-np.inf] if inside[0] else []
         for ends, (before, after) in zip(pairwise(probes), pairwise(inside), strict=True):
@@ -99,3 +130,33 @@ class ReducedForm:
             limits.append(np.inf)
         pieces = self.estimate + self.unit * np.reshape(limits, (-1, 2))
         return pd.DataFrame(pieces, columns=["lower", "upper"])
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceRatio:
+    """What very many instruments explain of the error u − t x, over what they would by chance.
+
+    Both are quadratic forms in (1, −t), and their ratio is an F statistic. This is the jackknife
+    Anderson–Rubin test of Crudu, Mellace and Sándor (2021), with a χ² in place of the normal law.
+    """
+
+    estimate: float
+    explained: Floats
+    noise: Floats
+    df: float
+    residual_df: float
+    is_quick = True
+    is_singular = False
+
+    def accepted(self, level: float) -> pd.DataFrame:
+        from scipy.special import fdtri
+
+        excess = self.explained - fdtri(self.df, self.residual_df, level) * self.noise
+        constant, middle, square = excess[0, 0], excess[0, 1], excess[1, 1]
+        discriminant = middle**2 - constant * square
+        if discriminant < 0:
+            limits = [] if square > 0 else [-np.inf, np.inf]
+        else:
+            limits = sorted((middle + sign * np.sqrt(discriminant)) / square for sign in (-1, 1))
+            limits = limits if square > 0 else [-np.inf, *limits, np.inf]
+        return pd.DataFrame(self.estimate + np.reshape(limits, (-1, 2)), columns=["lower", "upper"])

@@ -9,9 +9,14 @@ from ...moments.fixed_effects.absorbed import listed
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import covariance_label
 from ...rows.sample import Sample
+from ._options import Options
 
 
-def describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
+def describe_covariance(sample: Sample, options: Options) -> str:
+    cov, lags = options.cov, options.lags
+    if cov == "wild":
+        df = sample.sampling_units - 1
+        return f"{covariance_label(sample)}, with t({df:,}) limits where there is no bootstrap"
     if cov == "jackknife":
         units = sample.sampling_units
         over = f"{sample.layout.clusters[0]} ({units:,} clusters)" if sample.clusters else "rows"
@@ -19,7 +24,9 @@ def describe_covariance(sample: Sample, cov: str, lags: int | None) -> str:
     return "classical" if cov == "classical" else covariance_label(sample, lags)
 
 
-def unreliable_errors(sample: Sample, linear: Linear, covariance: ScoreCovariance) -> list[str]:
+def unreliable_errors(
+    sample: Sample, linear: Linear, shown: slice, covariance: ScoreCovariance
+) -> list[str]:
     """Return notes on standard errors that are missing or too small.
 
     A note is also raised as a warning, unless it concerns only the intercept and dummies.
@@ -35,14 +42,14 @@ def unreliable_errors(sample: Sample, linear: Linear, covariance: ScoreCovarianc
     else:
         unreliable = np.isnan(variances)
         message = "The jackknife gives no standard error for {}: one cluster or row determines it."
-    labels = [linear.labels[j] for j in np.flatnonzero(unreliable)]
+    labels = [linear.labels[shown][j] for j in np.flatnonzero(unreliable)]
     if not labels:
         return []
     dummies = {
         "Intercept",
         *(name for name in sample.layout.controls if name in sample.layout.levels),
     }
-    if any(linear.owners[j] not in dummies for j in np.flatnonzero(unreliable)):
+    if any(linear.owners[shown][j] not in dummies for j in np.flatnonzero(unreliable)):
         warn(message.format(listed(labels)))
     return [message.format(listed(labels))]
 
@@ -56,7 +63,7 @@ def few_clusters(sample: Sample) -> list[str]:
             "With so few periods, Driscoll–Kraay standard errors are often too small. Compare "
             "them with those clustered by the unit."
         ]
-    advice = "cov='jackknife' allows for that"
+    advice = "cov='jackknife' and cov='wild' allow for that"
     if len(sample.cluster_counts) > 1:
         advice = "Compare them with those of cov='jackknife' under each way alone"
     return [

@@ -1,31 +1,26 @@
 """The cluster jackknife, from each cluster's moments (MacKinnon, Nielsen and Webb 2023)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._checks import MAX_COLUMNS, MAX_ENTRIES, fits_in_memory
-from ..._errors import FastIVError
 from ..._types import Floats, Indices, Later
-from ...bases.design import Design
-from ...bases.placing import indicator_axis
 from ...moments.fixed_effects.effects import residualised
-from ...moments.gram import mean_products
 from ...moments.group_products import group_products
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import SMALL
 from ...moments.span import Span
 from ...rows.blocks import Block, slices
-from ...rows.clusterings import nested_factors
-from ...rows.levels import code_count
 from ...rows.pool import sum_over
 from ...rows.sample import Sample
-from ...solvers.projection import orthonormal, orthonormal_residuals, project
+from ...solvers.projection import orthonormal, project
 from ...solvers.whitening import whiten
-from ._liml import smallest_r_squared
+from ._liml import shifted, smallest_r_squared
+from ._refitting import Refitting, refitted_size, too_large
 
 # Added to matrices that are the identity in the whole sample. It pins down a coefficient that only
 # the omitted cluster identifies, such as that cluster's own dummy, and moves no other.
@@ -42,62 +37,35 @@ class LostInstrument(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """The leave-one-cluster-out jackknife for a linear model.
+    """The leave-one-cluster-out jackknife for a linear model."""
 
-    Fixed effects that are nested within clusters do not change when a cluster is left out, so they
-    stay absorbed. Any others do change, and so become dummies.
-    """
-
-    sample: Sample  # with only the nested effects absorbed
-    span: Span
-    design: Design  # the span's, then those dummies
-    gram: Floats
+    model: Refitting
 
     @classmethod
     def of(cls, sample: Sample, span: Span) -> "Jackknife":
-        layout, design = sample.layout, span.design
-        crossing = [name for name in layout.absorbed if name not in nested_factors(sample)]
-        size = design.full_size + sum(code_count(sample, name) for name in crossing)
+        size = refitted_size(sample, span)
         if size > MAX_COLUMNS or sample.sampling_units * size**3 > MOST_WORK:
-            raise _too_large(sample, crossing, size)
-        if not crossing:
-            return cls(sample, span, design, span.gram)
-        nested = {name: own for name, own in layout.absorbed.items() if name not in crossing}
-        inner = replace(sample, layout=replace(layout, absorbed=nested))
-        for name in crossing:
-            design += Design.of((indicator_axis(name, np.arange(float(code_count(sample, name)))),))
-        gram = mean_products(inner, design)
-        _check_digits(sample, span, gram, crossing)
-        return cls(inner, span, design, gram)
+            task = "The jackknife would solve for {columns} without each of {units}"
+            raise too_large(sample, size, task)
+        return cls(Refitting.of(sample, span))
 
-    def _padded(self, variables: Floats) -> Floats:
-        return np.pad(variables, ((0, len(self.gram) - len(variables)), (0, 0)))
-
-    def _dummies(self) -> Floats:
-        """Return an orthonormal basis for the dummies of the effects that are not nested.
-
-        Only the constant is partialled out of them, so that every slope keeps its meaning.
-        """
-        own = np.eye(len(self.gram))[:, len(self.span.gram) :]
-        constant = orthonormal(self.gram, self._padded(self.span.regressors[:, :1]))
-        return orthonormal_residuals(self.gram, own, constant)
-
-    def coefficients(self, residual: Floats, combinations: Floats, *, liml: bool) -> Floats:
+    def coefficients(self, residual: Floats, combinations: Floats, shift: float | None) -> Floats:
         """Return the jackknife covariance of these linear combinations of the coefficients.
 
-        It is NaN for a combination that is not identified once some cluster is left out.
+        It is NaN for a combination that is not identified once some cluster is left out. The
+        estimator is two-stage least squares, or with a `shift` LIML whose κ is less by that.
         """
-        gram, span, dummies = self.gram, self.span, self._dummies()
-        regressors = np.hstack([self._padded(span.regressors), dummies])
-        exogenous = np.hstack([self._padded(span.exogenous), dummies])
-        z = orthonormal(gram, np.hstack([exogenous, self._padded(span.instruments)]))
+        model, gram, span = self.model, self.model.gram, self.model.span
+        regressors = np.hstack([model.padded(span.regressors), model.dummies()])
+        z = orthonormal(gram, np.hstack([model.exogenous(), model.padded(span.instruments)]))
         fitted = z.T @ gram @ regressors
         root = whiten(fitted.T @ fitted)
-        error = self._padded(residual[:, None])
+        error = model.padded(residual[:, None])
         scale = np.sqrt(max((error.T @ gram @ error).item(), 1e-200))
         variables = np.hstack([z, regressors @ root, error / scale])
         wanted = combinations @ root[: span.regressors.shape[1]]
-        estimator = partial(_slopes, z.shape[1], wanted, liml and z.shape[1] > root.shape[1])
+        is_two_stage = shift == 0 and z.shape[1] == root.shape[1]
+        estimator = partial(_slopes, z.shape[1], wanted, None if is_two_stage else shift)
         covariance, lost = self._covariance(variables, estimator)
         return covariance * scale**2 * np.where(np.add.outer(lost, lost) > 0, np.nan, 1)
 
@@ -106,11 +74,9 @@ class Jackknife:
 
         This method is a `strength.Covariance`.
         """
-        gram = self.gram
-        exogenous = orthonormal(
-            gram, np.hstack([self._padded(self.span.exogenous), self._dummies()])
-        )
-        z, errors = (own - project(gram, own, exogenous) for own in map(self._padded, (z, errors)))
+        model, gram = self.model, self.model.gram
+        exogenous = orthonormal(gram, model.exogenous())
+        z, errors = (own - project(gram, own, exogenous) for own in map(model.padded, (z, errors)))
         estimator = partial(_regressions, exogenous.shape[1], z.shape[1])
         covariance, lost = self._covariance(np.hstack([exogenous, z, errors]), estimator)
         if lost:
@@ -123,8 +89,9 @@ class Jackknife:
         The estimates come from the moments of `variables`. The estimator's counts, summed over the
         G clusters, are returned too.
         """
-        sample, design = self.sample, residualised(self.sample, self.design)
-        whole = variables.T @ self.gram @ variables
+        sample = self.model.sample
+        design = residualised(sample, self.model.design)
+        whole = variables.T @ self.model.gram @ variables
         centre, batch = estimator(whole[None])[0], SMALL // design.full_size**2 + 1
 
         def squares(grams: Floats) -> tuple[Floats, Any]:
@@ -156,7 +123,9 @@ def _ridged(matrices: Floats) -> Floats:
     return matrices + RIDGE * np.eye(matrices.shape[-1])
 
 
-def _slopes(count: int, wanted: Floats, liml: bool, grams: Floats) -> tuple[Floats, Floats]:
+def _slopes(
+    count: int, wanted: Floats, shift: float | None, grams: Floats
+) -> tuple[Floats, Floats]:
     """Return the `wanted` combinations of the 2SLS or LIML slopes for each Gram matrix.
 
     The variables are `count` instruments, the regressors and the residual. The second result counts
@@ -164,9 +133,9 @@ def _slopes(count: int, wanted: Floats, liml: bool, grams: Floats) -> tuple[Floa
     """
     cross, total = grams[:, :count, count:], grams[:, count:, count:]
     explained = cross.swapaxes(1, 2) @ np.linalg.solve(_ridged(grams[:, :count, :count]), cross)
-    if liml:
+    if shift is not None:
         floor = RIDGE * np.diag(np.maximum(np.einsum("gjj->j", total) / len(total), 1))
-        share = smallest_r_squared(explained + floor, total + floor)
+        share = shifted(smallest_r_squared(explained + floor, total + floor), shift)
         explained = explained - share[:, None, None] * total
     influence = wanted @ np.linalg.inv(_ridged(explained[:, :-1, :-1]))
     from_ridge = RIDGE * np.einsum("gij,ij->gi", influence, wanted) / np.sum(wanted**2, axis=1)
@@ -184,32 +153,3 @@ def _regressions(skipped: int, count: int, grams: Floats) -> tuple[Floats, int]:
     slopes = influence @ grams[:, :end, end:]
     from_ridge = RIDGE * np.einsum("gii->gi", influence[:, :, skipped:])
     return slopes.swapaxes(1, 2).reshape(len(grams), -1), int(np.sum(from_ridge > LOST))
-
-
-def _check_digits(sample: Sample, span: Span, gram: Floats, crossing: list[str]) -> None:
-    """Raise an error if partialling out the dummies would cancel too many significant digits.
-
-    Unlike absorbed effects, dummies are removed from the variables' cross products, and not from
-    their values.
-    """
-    columns = np.hstack([span.regressors, span.instruments])
-    own = gram[: len(span.gram), : len(span.gram)]
-    within, total = (np.sum(columns * (matrix @ columns), axis=0) for matrix in (span.gram, own))
-    if ((within > 0) & (within < 1e-9 * total)).any():
-        factors = " and ".join(map(sample.layout.absorbed_label, crossing))
-        raise FastIVError(
-            f"The effects of {factors} leave a variable too few digits for the jackknife. Subtract "
-            "its mean in each of their levels first, or use cov='robust'."
-        )
-
-
-def _too_large(sample: Sample, crossing: list[str], size: int) -> FastIVError:
-    factors = " and ".join(map(sample.layout.absorbed_label, crossing))
-    cause = (
-        f", with dummies for {factors}, whose levels do not lie within clusters" if factors else ""
-    )
-    return FastIVError(
-        f"The jackknife would solve for {size:,} columns without each of "
-        f"{sample.describe_sampling_units()}{cause}. That is too much. Absorb a large factor and "
-        "cluster by it, or use cov='robust'."
-    )

@@ -1,14 +1,13 @@
-"""Limited-information maximum likelihood, from moments."""
+"""Limited-information maximum likelihood and Fuller's modification of it, from moments."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._errors import IdentificationError
 from ..._types import Floats
-from ...solvers.two_stage import Solution
-from ...solvers.whitening import whiten
+from ...solvers.two_stage import Solution, instrument_whitener
 
 
 def smallest_r_squared(explained: Floats, total: Floats) -> Floats:
@@ -21,21 +20,30 @@ def smallest_r_squared(explained: Floats, total: Floats) -> Floats:
     return np.maximum(shares[..., 0], 0)
 
 
+def shifted(share: Any, shift: float) -> Any:
+    """Return the λ whose κ = 1 / (1 − λ) is less by `shift` than that of this one."""
+    return 1 - (1 - share) / (1 - shift * (1 - share)) if shift else share
+
+
 class Liml(NamedTuple):
     solution: Solution
     kappa: float
 
 
-def liml(two_stage: Solution) -> Liml:
+def liml(two_stage: Solution, shift: float = 0.0, unseen: float = 0.0) -> Liml:
     """Compute the LIML estimate β = (X′PX − λX′X)⁻¹ (X′Py − λX′y), and κ = 1 / (1 − λ).
 
     λ is the smallest R² on the instruments of any combination of [X, y]. The estimate is computed
     as a step from two-stage least squares, whose `root` R makes R′X′PXR = I.
+
+    Fuller's estimator takes `shift` from κ. If the moments hold only the first stage's fitted
+    values, `unseen` is the mean square that the instruments themselves explain of the residual.
     """
     moments, root = two_stage.moments, two_stage.root
     variance = moments.mean_square(two_stage.coefficients)
-    whitener = whiten(moments.instrument_gram)
-    if whitener.shape[1] == len(root) or variance <= 1e-13 * moments.gram[-1, -1]:
+    whitener = instrument_whitener(moments)
+    is_just_identified = whitener.shape[1] == len(root) and not unseen
+    if (is_just_identified and not shift) or variance <= 1e-13 * moments.gram[-1, -1]:
         return Liml(two_stage, 1.0)
     # The variables are XR and the residual, scaled to one.
     both = np.zeros((len(root) + 1,) * 2)
@@ -43,7 +51,8 @@ def liml(two_stage: Solution) -> Liml:
     first = moments.regressor_columns.start
     projected = whitener.T @ moments.gram[moments.instrument_columns, first:] @ both
     explained, total = projected.T @ projected, both.T @ moments.gram[first:, first:] @ both
-    share = float(smallest_r_squared(explained, total))
+    explained[-1, -1] += unseen / variance
+    share = shifted(float(smallest_r_squared(explained, total)), shift)
     k_class = explained - share * total
     values, vectors = np.linalg.eigh(k_class[:-1, :-1])
     if share > 1 - 1e-9 or values[0] < 1e-12:

@@ -1,6 +1,7 @@
 """The result of `linear_iv`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import pandas as pd
@@ -9,14 +10,17 @@ from ..._checks import fraction
 from ..._config import entry_point
 from ..._errors import FastIVError
 from ..._types import Floats
+from ...diagnostics.checks import is_weak
 from ...inference.effects.estimates import FittedCoefficients
 from ...inference.effects.predictors import Predictor
 from ...results.headline import fold_dummies
 from ...results.hypothesis import TestResult
 from ...results.model import ModelResult
+from ...results.report import Facts
 from ...rows.blocks import Block
 from ...rows.readers import Reader
-from ._anderson_rubin import ReducedForm
+from ._anderson_rubin import ReducedForm, VarianceRatio
+from ._wild import WildBootstrap
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,16 +36,54 @@ class LinearResult(ModelResult):
     overidentification : TestResult or None
         Hansen's J, or Sargan's statistic with ``cov="classical"``; for LIML, from its own
         residuals. None when the model is just identified, with a ridge, or when the moments'
-        covariance is singular.
+        covariance is singular. If a category has over 200 levels, a test for many instruments takes
+        the place of Hansen's. UJIVE has none.
     """
 
-    first_stage_f: pd.Series
     overidentification: TestResult | None
-    _reduced_form: ReducedForm | str
+    _reduced_form: ReducedForm | VarianceRatio | str
+    _wild: WildBootstrap | None
     _reader: Reader
     _mean_outcome: float  # the prediction at the terms' means
     _binary: dict[str, Floats]  # the two values of each such regressor
     _rows_by_default: ClassVar[str] = "fixed"
+
+    @cached_property
+    def first_stage_f(self) -> pd.Series:
+        return pd.Series(dict(self._about.strength.classical), dtype=float, name="first_stage_f")
+
+    @property
+    @entry_point
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from the wild bootstrap where the fit has one."""
+        pvalues = super().pvalues
+        for place in self._wild.tests if self._wild else ():
+            pvalues.iloc[place] = self._wild.pvalue(place)
+        return pvalues
+
+    @entry_point
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return confidence intervals: the columns ``lower`` and ``upper``, for each coefficient.
+
+        The wild bootstrap's has the values around the estimate that its test does not reject.
+        """
+        intervals = super().conf_int(level)
+        for place in self._wild.tests if self._wild else ():
+            intervals.iloc[place] = self._wild.interval(place, level)
+        return intervals
+
+    def _own_facts(self) -> Facts:
+        """Show the 95% Anderson–Rubin set, if the instruments are weak and it is quickly found."""
+        strength, form = self._about.strength, self._reduced_form
+        is_wanted = is_weak(strength) or strength.effective_clusters
+        if not is_wanted or isinstance(form, str) or not form.is_quick or form.is_singular:
+            return ()
+        pieces = (f"{low:.4g} to {high:.4g}" for low, high in self.anderson_rubin().to_numpy())
+        return (("Anderson–Rubin 95% set", ", and ".join(pieces) or "empty"),)
+
+    def _headline_table(self) -> pd.DataFrame:
+        table, endogenous = self.tidy(), self.first_stage_f.index
+        return table.loc[endogenous] if len(endogenous) else table
 
     def _data_reader(self) -> Reader:
         return self._reader

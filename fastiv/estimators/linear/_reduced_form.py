@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._checks import MAX_ENTRIES
 from ..._types import Floats, Later
-from ...diagnostics.checks import WEAK
 from ...diagnostics.first_stage import FirstStage
 from ...diagnostics.strength import (
     FEW_INSTRUMENTS,
@@ -18,27 +17,20 @@ from ...diagnostics.strength import (
 )
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.span import Span
+from ...results.hypothesis import TestResult
 from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
 from ...rows.sample import Sample
 from ...solvers.projection import orthonormal, orthonormal_residuals, project
-from ._anderson_rubin import NullDistribution, ReducedForm
+from ._anderson_rubin import NullDistribution, ReducedForm, VarianceRatio
+
+EXACT_FIT = "The model fits the outcome exactly; there is nothing to test."
 
 
 class InstrumentDiagnostics(NamedTuple):
     strength: Strength
-    reduced_form: ReducedForm | str  # or why there is none
-
-    def describe_if_weak(self) -> str:
-        """Format the 95% Anderson–Rubin set if the instruments are weak; otherwise return ''."""
-        strength, form = self
-        is_weak = (
-            strength.effective_clusters or min(strength.effective.values(), default=WEAK) < WEAK
-        )
-        if not is_weak or isinstance(form, str) or form.is_singular:
-            return ""
-        pieces = (f"{low:.4g} to {high:.4g}" for low, high in form.accepted(0.95).to_numpy())
-        return ", and ".join(pieces) or "empty"
+    reduced_form: ReducedForm | VarianceRatio | str  # or why there is none
+    overidentification: TestResult | None = None  # where the fit's own moments give no test
 
 
 def start_instrument_diagnostics(
@@ -49,37 +41,42 @@ def start_instrument_diagnostics(
     *,
     covariance: Covariance,
     kind: str,
+    shared: Later[InstrumentDiagnostics] | None = None,
 ) -> Later[InstrumentDiagnostics]:
     """Start computing the instruments' strength and the reduced form for Anderson–Rubin.
 
     `covariance` is the fit's own estimator, and `kind` the option that names it. Any `coefficients`
-    near the estimate will do: they only centre the Anderson–Rubin test.
+    near the estimate will do: they only centre the Anderson–Rubin test. The strength is that of the
+    `shared` diagnostics, if another outcome has some.
     """
     gram, exogenous = span.gram, span.exogenous
     z = orthonormal_residuals(gram, span.instruments, orthonormal(gram, exogenous))
     count, rows = z.shape[1], free_rows(sample) - exogenous.shape[1]
 
+    def start(of_slopes: Covariance) -> Later[Strength]:
+        if shared:
+            return lambda: shared().strength
+        return start_strength(sample, stage, covariance=of_slopes)
+
     def without_set(reason: str) -> Later[InstrumentDiagnostics]:
-        strength = start_strength(sample, stage, covariance=covariance)
+        strength = start(covariance)
         return lambda: InstrumentDiagnostics(strength(), reason)
 
-    if obstacle := _obstacle(sample, span, count, rows):
+    if obstacle := no_set(sample, span, count, rows) or _too_many(span, count):
         return without_set(obstacle)
     own = int(np.flatnonzero(span.endogenous)[0])
     both = np.column_stack([span.outcome - span.regressors @ coefficients, span.regressors[:, own]])
     both -= project(gram, both, exogenous)
     lengths = np.sqrt(np.maximum(np.diag(span.products(both, both)), 0))
     if lengths[0] <= 1e-7 * np.sqrt(gram[-1, -1]):
-        return without_set("The model fits the outcome exactly; there is nothing to test.")
+        return without_set(EXACT_FIT)
     slopes = span.products(z, both)
     # A robust covariance uses the residuals under the null. With the instruments partialled out
     # too, it would be too small wherever a few rows or clusters hold most of their variation.
     under_null = kind == "robust"
     joint = cache(covariance(z, both if under_null else both - z @ slopes))
     is_known = not (under_null or is_crowded(sample, count, rows))
-    strength = start_strength(
-        sample, stage, covariance=partial(_first_stage_block, joint) if is_known else covariance
-    )
+    strength = start(partial(_first_stage_block, joint) if is_known else covariance)
     to_units = span.linear.to_units()[own]
 
     def collect() -> InstrumentDiagnostics:
@@ -120,13 +117,17 @@ def _null_distribution(
     return NullDistribution(sampling_units / df * df_correction, df, sampling_units)
 
 
-def _obstacle(sample: Sample, span: Span, count: int, rows: int) -> str | None:
+def no_set(sample: Sample, span: Span, count: int, rows: int) -> str | None:
     """Return the reason why there can be no Anderson–Rubin set, or None."""
     if (endogenous := int(span.endogenous.sum())) != 1:
         return f"anderson_rubin needs exactly one endogenous regressor, not {endogenous}."
     if not 0 < count < (sample.clusters or rows):
         noun = "clusters" if sample.clusters else "rows"
         return f"anderson_rubin needs more {noun} than instruments, of which there are {count:,}."
+    return None
+
+
+def _too_many(span: Span, count: int) -> str | None:
     if (2 * span.design.full_size) ** 2 > MAX_ENTRIES and count > FEW_INSTRUMENTS:
         return "The model has too many instruments and controls for anderson_rubin."
     return None

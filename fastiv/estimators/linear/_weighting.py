@@ -6,6 +6,7 @@ from ..._types import Floats
 from ...bases.linear_terms import Linear
 from ...moments.gram import Moments
 from ...solvers.projection import orthonormal
+from ...solvers.two_stage import instrument_whitener
 from ...solvers.whitening import whiten
 
 
@@ -15,18 +16,18 @@ def ridge_weighting(moments: Moments, instruments: Linear, ridge: float) -> Floa
     return whiten(gram + np.diag(np.pad(ridge * variances, (0, len(gram) - len(variances)))))
 
 
-def efficient_weighting(gram: Floats, covariance: Floats, exogenous: Floats) -> Floats | None:
+def efficient_weighting(moments: Moments, covariance: Floats, exogenous: Floats) -> Floats | None:
     """Return W with W′ covariance W = I, or None if the moments' covariance is singular.
 
-    `gram` is the instruments' Gram matrix, and `exogenous` holds the combinations of instruments
-    that are regressors too.
+    `exogenous` holds the combinations of instruments that are regressors too.
 
     The scores of a dummy whose level lies within a cluster sum to zero in every cluster, and so
     have no variance. Such a direction is partialled out of the other moments, and its own
     coefficient solves its own moment exactly, whatever weight that has.
     """
-    whitener = whiten(gram)
-    typical = np.trace(whitener.T @ covariance @ whitener) / whitener.shape[1]
+    gram, whitener = moments.instrument_gram, instrument_whitener(moments)
+    whitened = whitener.T @ covariance @ whitener
+    typical = np.trace(whitened) / len(whitened)
     if not typical > 0:
         return None
     exogenous_basis = orthonormal(gram, exogenous)
@@ -36,7 +37,8 @@ def efficient_weighting(gram: Floats, covariance: Floats, exogenous: Floats) -> 
     if degenerate.size:
         rotation = np.linalg.qr(whitener.T @ gram @ degenerate, "complete")[0]
         others = whitener @ rotation[:, degenerate.shape[1] :]
-    weighting = others @ whiten(others.T @ covariance @ others)
+        whitened = others.T @ covariance @ others
+    weighting = others @ whiten(whitened)
     if weighting.shape[1] < others.shape[1]:
         return None
     return np.hstack([weighting, degenerate / np.sqrt(typical)])

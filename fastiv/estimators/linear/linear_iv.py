@@ -1,42 +1,33 @@
-"""Linear models: least squares, two-stage least squares, LIML, GMM and the ridge."""
+"""Linear models: least squares, two-stage least squares, LIML, Fuller, UJIVE, GMM and the ridge."""
 
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Literal
-
-import numpy as np
-import pandas as pd
+from functools import cache, partial
+from typing import Any, Literal
 
 from ..._checks import choice, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, Later, PanelColumns
-from ...diagnostics.checks import Diagnostics
-from ...diagnostics.first_stage import FirstStage, linear_stage
-from ...diagnostics.strength import classical_covariance, robust_covariance
-from ...formulas.reading import Model, read_sample
+from ..._types import Cluster, Data, Later, PanelColumns, Seed
+from ...diagnostics.first_stage import linear_stage
+from ...formulas.reading import Model, read_sample, require_bracket
+from ...inference.bootstrap.multiplier import Draws
 from ...moments.linear_model import linear_moments
-from ...moments.score_covariance import ScoreCovariance
-from ...moments.span import Span
-from ...results.fixed_effects import FixedEffects
-from ...results.reporting import check_and_report
-from ...results.sieve_fit import coefficient_table, linearise
-from ...rows.column_statistics import binary_values
+from ...moments.outcomes import outcome_moments
+from ...results.outcomes import fit_outcomes
 from ...rows.sample import Sample
-from ...solvers.two_stage import Solution, two_stage
-from ._covariance_notes import describe_covariance, few_clusters, unreliable_errors
-from ._jackknife import Jackknife, LostInstrument
+from ...solvers.two_stage import two_stage
+from ._absorbed_instruments import AbsorbedInstruments
+from ._instruments import Equation, Instruments
+from ._jackknife import Jackknife
+from ._linear_report import linear_result
 from ._linear_result import LinearResult
-from ._reduced_form import InstrumentDiagnostics, start_instrument_diagnostics
+from ._options import COVARIANCES, TITLES, Options
+from ._reduced_form import InstrumentDiagnostics
 from ._solving import solve
+from ._ujive import LeaveOutInstruments
 from ._weighting import ridge_weighting
 
-TITLES = {
-    "2sls": "Two-stage least squares",
-    "gmm": "Two-step GMM",
-    "liml": "Limited-information maximum likelihood",
-}
+WILD_DRAWS = 9999
 
 
 @entry_point
@@ -44,14 +35,16 @@ def linear_iv(
     model: Model,
     data: Data | None = None,
     *,
-    method: Literal["2sls", "gmm", "liml"] = "2sls",
+    method: Literal["2sls", "gmm", "liml", "fuller", "ujive"] = "2sls",
     ridge: float = 0.0,
-    cov: Literal["robust", "classical", "jackknife", "driscoll-kraay"] = "robust",
+    cov: Literal["robust", "classical", "jackknife", "wild", "driscoll-kraay"] = "robust",
     lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     panel: PanelColumns = None,
-) -> LinearResult:
+    draws: int | None = None,
+    rng: Seed = None,
+) -> Any:
     """Estimate y = x′β + u with E[wu] = 0; without a bracket, by least squares.
 
     With one binary treatment, one binary instrument and no controls, the slope is the local average
@@ -60,26 +53,34 @@ def linear_iv(
     Parameters
     ----------
     model, data, lags, weights, cluster, panel
-        As for `sieve_iv`.
-    method : "2sls", "gmm" or "liml"
-        "gmm" is the efficient two-step estimator. "liml" has less bias with many weak instruments.
+        As for `sieve_iv`. A category among the instruments may have millions of levels.
+    method : "2sls", "gmm", "liml", "fuller" or "ujive"
+        "gmm" is the efficient two-step estimator. The others have less bias with many instruments.
+        "fuller" is LIML with finite moments. "ujive" leaves each row or its cluster out of its own
+        first stage, and so also holds with heteroscedasticity and with many controls.
     ridge : float
         α added to the variance of each standardised excluded instrument, for many instruments.
-    cov : "robust", "classical", "jackknife" or "driscoll-kraay"
+    cov : "robust", "classical", "jackknife", "wild" or "driscoll-kraay"
         "robust" is heteroscedasticity-robust, or cluster-robust with `cluster`. Neither it nor
         "classical" has a small-sample correction. The jackknife leaves out each cluster, or else
         each row, and its confidence intervals use Student's t. Use it with few or unequal clusters.
+        So too "wild", the wild restricted efficient cluster bootstrap, for the p-values and the
+        confidence intervals of the bracket's regressors, or without a bracket of all.
         "driscoll-kraay" is for a long `panel` whose units share shocks: it is Newey–West on each
         period's sum of scores. For T periods, `lags` is by default 4 (T / 100)^(2/9), rounded down.
+    draws : int, optional
+    rng : seed or Generator, optional
+        For the wild bootstrap, which takes 9,999 draws by default.
 
     Returns
     -------
-    LinearResult
+    LinearResult, or OutcomeFits for several outcomes
 
     References
     ----------
     Florens (2010), §2, equations (2.7) and (2.8). Anderson and Rubin (1949). MacKinnon, Nielsen
-    and Webb (2023) for the jackknife. Driscoll and Kraay (1998).
+    and Webb (2023) for the jackknife. Driscoll and Kraay (1998). Fuller (1977). Kolesár (2013)
+    for UJIVE. Davidson and MacKinnon (2010) for the wild bootstrap.
 
     Examples
     --------
@@ -88,119 +89,61 @@ def linear_iv(
     1.0
     """
     choice("method", method, *TITLES)
-    choice("cov", cov, "robust", "classical", "jackknife", "driscoll-kraay")
-    ridge = positive("ridge", ridge, or_zero=True)
+    choice("cov", cov, *COVARIANCES)
     by_period = cov == "driscoll-kraay"
     if by_period and (panel is None or cluster is not None):
         raise FastIVError("cov='driscoll-kraay' needs panel=(unit, time), and takes no cluster.")
-    sample = read_sample(
-        model, data, weights, cluster, panel, lags=lags, by_period=by_period, absorbs=True
-    )
-    if by_period and lags is None:
-        lags = int(4 * (sample.sampling_units / 100) ** (2 / 9))  # Newey and West (1994)
-    _check_options(sample, method=method, ridge=ridge, cov=cov, lags=lags)
-    linear_model = linear_moments(sample, many=bool(ridge))
-    moments, span = linear_model.moments, linear_model.span()
-    stage = linear_stage(sample, span, span.instruments)
-    jackknife = Jackknife.of(sample, span) if cov == "jackknife" else None
-    weighting = ridge_weighting(moments, linear_model.instruments, ridge) if ridge else None
-    first = two_stage(moments, weighting=weighting)
-    pending = _start_diagnostics(sample, span, stage, first, cov=jackknife or cov, lags=lags)
-    fit = solve(sample, linear_model, first, method=method, ridge=ridge, cov=cov, lags=lags)
-    solution, diagnostics = fit.solution, pending()
+    if cov != "wild" and draws is not None:
+        raise FastIVError("draws is for the wild bootstrap; give cov='wild' too.")
+    plan = Draws.of(WILD_DRAWS if draws is None else draws, rng) if cov == "wild" else None
+    options = Options(method, positive("ridge", ridge, or_zero=True), cov, lags, plan)
+    read = partial(read_sample, model, data, weights, cluster, panel, lags=lags, absorbs=True)
+    read = partial(read, by_period=by_period, most_dummies=options.most_dummies)
+    return fit_outcomes(model, data, panel, read, partial(_fit, options))
 
-    linear = span.linear
-    shown = slice(1 if sample.layout.absorbed else 0, None)  # the effects hold the constant
-    labels, units = linear.labels[shown], linear.to_units()
-    estimates = units @ solution.coefficients
-    estimates[0] += moments.sieve.outcome.shift
-    if jackknife:
-        residual = span.outcome - span.regressors @ solution.coefficients
-        covariance = ScoreCovariance(
-            (jackknife.coefficients(residual, units[shown], liml=method == "liml"),)
+
+def _fit(options: Options, sample: Sample) -> list[Later[LinearResult]]:
+    instruments = _instruments(sample, options.for_sample(sample))
+    equations = _equations(instruments)
+    estimates = list(map(instruments.estimate, equations))
+    pending: list[Later[InstrumentDiagnostics]] = []  # they share the fits' score pass
+    for equation, estimate in zip(equations, estimates, strict=True):
+        shared = pending[0] if pending else None
+        pending.append(cache(instruments.start_diagnostics(equation, estimate.solution, shared)))
+    fits = solve(instruments, equations, estimates)
+    parts = zip(equations, fits, pending, strict=True)
+    return [partial(linear_result, instruments, *own) for own in parts]
+
+
+def _instruments(sample: Sample, options: Options) -> Instruments:
+    if options.method != "ujive" and not sample.layout.instrument_factors:
+        return Instruments(sample, options)
+    require_bracket(sample, nonparametric=False)
+    kind = LeaveOutInstruments if options.method == "ujive" else AbsorbedInstruments
+    return kind.of(sample, options)
+
+
+def _equations(instruments: Instruments) -> list[Equation]:
+    """Make the moment pass, and take each outcome's first step."""
+    options, samples = instruments.options, instruments.sample.by_outcome()
+    first = linear_moments(samples[0], many=bool(options.ridge))
+    stage = linear_stage(samples[0], span := first.span(), span.instruments)
+    weighting = None
+    if options.ridge:
+        weighting = ridge_weighting(first.moments, first.instruments, options.ridge)
+    equations = []
+    for sample, moments in zip(
+        samples, outcome_moments(instruments.sample, first.moments), strict=True
+    ):
+        own = replace(span, design=moments.design, gram=moments.gram)
+        equations.append(
+            Equation(
+                sample=sample,
+                model=first._replace(moments=moments),
+                span=own,
+                stage=replace(stage, design=own.design, gram=own.gram),
+                first=two_stage(moments, weighting=weighting),
+                jackknife=Jackknife.of(sample, own) if options.cov == "jackknife" else None,
+            )
         )
-    else:
-        covariance = fit.covariance.of(units[shown])
-    table = coefficient_table(sample, labels, estimates[shown], covariance.matrix(), lags)
-    if cov != "robust":
-        table = replace(table, kind=cov, df=sample.sampling_units - 1 if jackknife else None)
-
-    notes = unreliable_errors(sample, linear.subset(np.arange(linear.size)[shown]), covariance)
-    if not jackknife:
-        notes += few_clusters(sample)
-    test = fit.overidentification
-    about = check_and_report(
-        TITLES[method] if sample.layout.regressors else "Least squares",
-        sample,
-        Diagnostics(
-            linear.size,
-            diagnostics.strength,
-            corrected=bool(jackknife),
-            sandwiched_controls=not jackknife,
-        ),
-        ("Instruments", ", ".join(sample.layout.excluded)),
-        ("Ridge", f"{ridge:g}" if ridge else ""),
-        ("LIML's kappa", f"{fit.kappa:.6g}" if method == "liml" else ""),
-        ("Anderson–Rubin 95% set", diagnostics.describe_if_weak()),
-        ("Overidentification", f"{test.statistic:.3f} (p = {test.pvalue:.3f})" if test else ""),
-        notes=notes,
-        covariance=describe_covariance(sample, cov, lags),
-    )
-    terms = slice(int(sample.layout.intercept), None)
-    has_effects = bool(sample.layout.absorbed)
-    return LinearResult(
-        nobs=sample.nobs,
-        first_stage_f=pd.Series(stage.classical, dtype=float, name="first_stage_f"),
-        overidentification=test,
-        _about=about,
-        _coefficients=table,
-        _reduced_form=diagnostics.reduced_form,
-        _layout=sample.layout,
-        _reader=sample.reader,
-        _controls=linear.subset(np.arange(linear.size)[terms]),
-        _effects=FixedEffects.of(sample, moments.sieve, solution.coefficients)
-        if has_effects
-        else None,
-        _linearisation=linearise(sample, solution, lags, units[terms]),
-        _mean_outcome=moments.sieve.outcome.shift + float(linear.means @ solution.coefficients),
-        _binary=binary_values(sample, sample.layout.regressors),
-    )
-
-
-def _check_options(
-    sample: Sample, *, method: str, ridge: float, cov: str, lags: int | None
-) -> None:
-    if sample.layout.by_period and (lags or 0) >= sample.cluster_codes[0]:
-        raise FastIVError(f"lags must be fewer than the {sample.cluster_codes[0]:,} periods.")
-    if cov == "classical" and (method == "gmm" or lags or sample.clusters):
-        raise FastIVError("cov='classical' does not go with clusters, lags or method='gmm'.")
-    if cov == "jackknife" and (method == "gmm" or lags or ridge or sample.layout.clusters[1:]):
-        raise FastIVError(
-            "cov='jackknife' does not go with two ways of clustering, lags, ridge or method='gmm'."
-        )
-    if ridge and (method != "2sls" or not sample.layout.excluded):
-        raise FastIVError("ridge needs instruments, and method='2sls'.")
-
-
-def _start_diagnostics(
-    sample: Sample,
-    span: Span,
-    stage: FirstStage,
-    first: Solution,
-    *,
-    cov: Jackknife | str,
-    lags: int | None,
-) -> Later[InstrumentDiagnostics]:
-    """Start the weak-instrument diagnostics, under the covariance estimator that the fit uses.
-
-    The robust one replaces the jackknife if leaving out some cluster removes all of an instrument's
-    variation.
-    """
-    start = partial(start_instrument_diagnostics, sample, span, stage, first.coefficients)
-    if cov == "classical":
-        return start(covariance=classical_covariance(sample, stage), kind="classical")
-    if isinstance(cov, Jackknife):
-        with suppress(LostInstrument):
-            return start(covariance=cov.reduced_form, kind="jackknife")
-    robust = partial(robust_covariance, sample, stage, lags, len(stage.targets) == 1)
-    return start(covariance=robust, kind="robust")
+    return equations

@@ -14,6 +14,7 @@ from ...inference.reference_laws import chi_square_tail
 from ...inference.series_posterior.fitting import PosteriorFit
 from ...moments.controls import SMALLEST_CURVE
 from ...quasi_bayes.factors import has_no_shape
+from ...results.report import Facts
 from ...results.series_curves import PosteriorCurve
 from ...results.sieve_fit import Description, SieveFit, linearise
 from ...rows.sample import Sample
@@ -31,6 +32,7 @@ def posterior_curve(
     *,
     strength: Later[Strength] | None = None,
     shapes: Shapes | None = None,
+    facts: Facts = (),
 ) -> PosteriorCurve:
     """Run the post-fit diagnostics, and return the result for a posterior of g itself.
 
@@ -54,6 +56,7 @@ def posterior_curve(
         title=title,
         facts=(
             *posterior_facts(fit.terms, sieve, statistics),
+            *facts,
             ("Shape", describe_shapes(shapes or {}, sample.layout)),
         ),
         covariance=corrected_label(sample, fit.lags),

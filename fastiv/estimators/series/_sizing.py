@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ from ...inference.size_choice import (
     doublings,
 )
 from ...moments.gram import Moments, accumulate
+from ...moments.outcomes import outcome_moments
 from ...moments.scores import covariance_label
 from ...results.report import Facts
 from ...results.sieve_fit import Description, SieveFit, curve_multiplier, sieve_facts, to_curve
@@ -55,6 +57,8 @@ class Placement:
     instrument_basis: Basis | None
     combine: str | None = None
     signed: Sample | None = None  # the same rows under weights that may be negative
+    # For one of several outcomes, what makes the moment pass of them all.
+    shared: Callable[[list[int]], tuple[Moments, list[Sieve]]] | None = None
 
     def __post_init__(self) -> None:
         self.controls = linear_terms(self.sample, self.sample.layout.controls)
@@ -70,13 +74,40 @@ class Placement:
 
     def measure(self, segments: list[int]) -> tuple[Moments, list[Sieve]]:
         """Return a sieve for each number of segments, and the moments of the finest."""
-        sieves = self.sieves(segments)
-        moments = accumulate(self.sample, sieves[-1])
+        if self.shared:
+            moments, sieves = self.shared(segments)
+        else:
+            sieves = self.sieves(segments)
+            moments = accumulate(self.sample, sieves[-1])
         self.controls, moments = moments.sieve.controls, with_traits(self.sample, moments)
         if self.signed is not None:
             gram = accumulate(self.signed, moments.sieve, screened=False).gram
             moments = replace(moments, gram=gram, positive=moments.gram)
         return pinned(self.sample, moments), sieves
+
+    def by_outcome(self) -> list["Placement"]:
+        """Return a placement for each of the sample's outcomes. They share their moment passes."""
+        samples = self.sample.by_outcome()
+        if len(samples) == 1:
+            return [self]
+        first = Placement(samples[0], self.basis, self.instrument_basis, self.combine)
+
+        @cache
+        def measured(segments: tuple[int, ...]) -> tuple[list[Moments], list[Sieve]]:
+            sieves = first.sieves(list(segments))
+            moments = accumulate(samples[0], sieves[-1])
+            first.controls = moments.sieve.controls
+            return outcome_moments(self.sample, moments), sieves
+
+        def of_outcome(place: int, segments: list[int]) -> tuple[Moments, list[Sieve]]:
+            moments, sieves = measured(tuple(segments))
+            outcome = moments[place].sieve.outcome
+            return moments[place], [replace(sieve, outcome=outcome) for sieve in sieves]
+
+        return [
+            replace(first, sample=own, shared=partial(of_outcome, place))
+            for place, own in enumerate(samples)
+        ]
 
     def moments(self, segments: int = 1) -> Moments:
         return self.measure([segments])[0]

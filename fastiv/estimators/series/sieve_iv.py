@@ -1,25 +1,30 @@
 """Series two-stage least squares."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 from ..._checks import choice, integer, positive
 from ..._config import entry_point
 from ..._errors import FastIVError
-from ..._types import Cluster, Data, PanelColumns, Seed
+from ..._types import Cluster, Data, Later, PanelColumns, Seed
 from ...bases.families import Basis, BSpline
 from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
+from ...results.outcomes import fit_outcomes
 from ...results.series_curves import SieveCurve
 from ...results.sieve_fit import linearise
+from ...rows.sample import Sample
 from ...solvers.shape_restrictions import (
     Shape,
+    Shapes,
     constrained,
     describe_shapes,
     read_shape,
     shape_rows,
 )
-from ._sizing import Placement, fit_sieve
+from ._sizing import Placement, Sized, fit_sieve
 
 TITLE = "Sieve instrumental variables"
 
@@ -42,14 +47,14 @@ def sieve_iv(
     panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
-) -> SieveCurve:
+) -> Any:
     """Estimate g in y = g(x) + c′γ + u, E[u | w, c] = 0, by series two-stage least squares.
 
     Parameters
     ----------
     model : str or Arrays
         A formula such as ``"y ~ c + [x ~ w]"``, or arrays. Fixed effects follow a bar, as in
-        ``"y ~ c + [x ~ w] | firm + year"``.
+        ``"y ~ c + [x ~ w] | firm + year"``. ``"y1 + y2 ~ ..."`` has several outcomes.
     data : frame, Parquet path, Arrow dataset or Dask frame
     basis : BSpline, Legendre, Cosine, Indicator, or a dict of them by variable
         For g. A spline without ``segments`` gets its size from the data.
@@ -81,7 +86,7 @@ def sieve_iv(
 
     Returns
     -------
-    SieveCurve
+    SieveCurve, or OutcomeFits for several outcomes
 
     References
     ----------
@@ -111,23 +116,23 @@ def sieve_iv(
     )
     if weight == 0 and penalty_order != 2:
         raise FastIVError("penalty_order needs a penalty, such as penalty='auto'.")
-    sample = read_curve(
-        model,
-        data,
-        weights,
-        cluster,
-        panel,
-        lags=lags,
-        in_memory="bootstrap='pairs'" if pairs else None,
-        absorbs=True,
+    read = partial(read_curve, model, data, weights, cluster, panel, lags=lags, absorbs=True)
+    read = partial(read, in_memory="bootstrap='pairs'" if pairs else None)
+    size = partial(
+        fit_sieve, draws=plan, pairs=pairs, lags=lags, penalty=weight, penalty_order=penalty_order
     )
-    require_bracket(sample)
-    shapes = read_shape(shape, sample.layout)
-    placement = Placement(sample, basis, instrument_basis, combine)
 
-    sized = fit_sieve(
-        placement, plan, pairs=pairs, lags=lags, penalty=weight, penalty_order=penalty_order
-    )
+    def fit(sample: Sample) -> list[Later[SieveCurve]]:
+        require_bracket(sample)
+        shapes = read_shape(shape, sample.layout)
+        placements = Placement(sample, basis, instrument_basis, combine).by_outcome()
+        return [partial(_curve, own, size, shapes) for own in placements]
+
+    return fit_outcomes(model, data, panel, read, fit)
+
+
+def _curve(placement: Placement, size: Callable[[Placement], Sized], shapes: Shapes) -> SieveCurve:
+    sample, sized = placement.sample, size(placement)
     fit, solution = sized.fit, sized.solution
     if shapes:
         rows = shape_rows(fit.moments.sieve.regressors, shapes)
@@ -139,7 +144,7 @@ def sieve_iv(
     return SieveCurve(
         **fit.fields(sample, description, sized.diagnostics()),
         penalty=sized.penalty,
-        _linearisation=linearise(sample, solution, lags),
+        _linearisation=linearise(sample, solution, fit.lags),
     )
 
 

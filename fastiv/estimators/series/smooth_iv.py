@@ -1,17 +1,25 @@
 """The default curve: a rich basis, a prior on g, and a confidence band that includes bias."""
 
 from dataclasses import replace
-from typing import Literal
+from functools import cache, partial
+from typing import Any, Literal
 
+from ..._checks import choice
 from ..._config import entry_point
-from ..._types import Cluster, Data, PanelColumns, Seed
+from ..._types import Cluster, Data, Later, PanelColumns, Seed
 from ...diagnostics.first_stage import sieve_stage
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
+from ...inference.many_instruments.leave_out import can_leave_out, leave_out
+from ...inference.moment_covariance import pilot_covariances
 from ...inference.series_posterior.conditions import rich_conditions
-from ...inference.series_posterior.fitting import measure
+from ...inference.series_posterior.fitting import MeasuredModel, measure_outcomes
+from ...quasi_bayes import specification as spec
+from ...quasi_bayes.moment_covariance import MomentCovariance
+from ...results.outcomes import fit_outcomes
 from ...results.series_curves import PosteriorCurve
+from ...rows.sample import Sample
 from ...solvers.shape_restrictions import Shape, read_shape
 from ._posterior_curve import posterior_curve
 
@@ -26,13 +34,14 @@ def smooth_iv(
     shape: Shape = None,
     combine: Literal["tensor", "additive"] | None = None,
     confounding: Literal["generic", "any"] = "generic",
+    reduce_instruments: bool = True,
     lags: int | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
     panel: PanelColumns = None,
     draws: int = 999,
     rng: Seed = None,
-) -> PosteriorCurve:
+) -> Any:
     """Estimate g in y = g(x) + c′γ + u, E[u | w, c] = 0, with no tuning to give.
 
     g is a free line plus a smooth process of unknown kind and size. The instruments alone give the
@@ -44,7 +53,7 @@ def smooth_iv(
     ----------
     model : str or Arrays
         A formula such as ``"y ~ c + [x ~ w]"``, or arrays. Fixed effects follow a bar, as in
-        ``"y ~ c + [x ~ w] | firm + year"``.
+        ``"y ~ c + [x ~ w] | firm + year"``. ``"y1 + y2 ~ ..."`` has several outcomes.
     data : frame, Parquet path, Arrow dataset or Dask frame
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
         Holds in each regressor, unless it is given for some of them, as in ``{"x": "convex"}``.
@@ -55,6 +64,9 @@ def smooth_iv(
     confounding : "generic" or "any"
         "generic" assumes that the confounding E[u | x] does not happen to cancel g's bends, so that
         the regression says something of them. "any" uses the instruments alone, for a wider band.
+    reduce_instruments : bool
+        Whether 100 or more instruments, such as judges, give way to the fit of each endogenous
+        regressor on them that leaves out a row's own cluster, or the row.
     lags : int, optional
         For a `panel`, or rows in time order: the lags of a Bartlett (Newey–West) covariance.
     weights : str, optional
@@ -70,7 +82,7 @@ def smooth_iv(
 
     Returns
     -------
-    PosteriorCurve
+    PosteriorCurve, or OutcomeFits for several outcomes
         With `mean_slopes`, `overidentification`, `linearity` and `effective_parameters`.
 
     See Also
@@ -91,20 +103,49 @@ def smooth_iv(
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
     plan = Draws.of(draws, rng)
-    sample = read_curve(model, data, weights, cluster, panel, lags=lags, absorbs=True)
-    require_bracket(sample)
-    shapes = read_shape(shape, sample.layout)
+    reduces = choice("reduce_instruments", reduce_instruments, True, False)
+    may_absorb = reduces and not lags and (isinstance(cluster, str | None) or len(cluster) < 2)
+    read = partial(read_curve, model, data, weights, cluster, panel, lags=lags, absorbs=True)
+    read = partial(read, most_dummies=spec.MANY_INSTRUMENTS if may_absorb else None)
 
-    conditions = rich_conditions(
-        sample,
-        combine=combine,
-        confounding=confounding,
-        in_pairs_only=bool(shapes),
-        frees_slopes=True,
-    )
-    measured = measure(sample, conditions)
-    stage = sieve_stage(sample, measured.moments)
-    stage = replace(stage, classical=measured.problem.moments.first_stage_f)
-    strength = start_strength(sample, stage, lags)  # it shares the fit's score pass
-    fit = measured.fit(lags)
-    return posterior_curve(TITLE, sample, fit, plan, strength=strength, shapes=shapes)
+    def fit(sample: Sample) -> list[Later[PosteriorCurve]]:
+        require_bracket(sample)
+        shapes = read_shape(shape, sample.layout)
+        index = leave_out(sample) if reduces and _has_many_instruments(sample, lags) else None
+        sample = index.sample if index else sample
+        conditions = rich_conditions(
+            sample,
+            combine=combine,
+            confounding=confounding,
+            in_pairs_only=bool(shapes),
+            frees_slopes=True,
+        )
+        models = measure_outcomes(sample, conditions)
+        stage = sieve_stage(models[0].sample, models[0].moments)
+        classical = index.classical_f if index else models[0].problem.moments.first_stage_f
+        stage = replace(stage, classical=classical)
+        strength = cache(start_strength(models[0].sample, stage, lags))  # it shares the score pass
+        covariances = pilot_covariances(sample, [own.pilot for own in models], lags)
+        facts = (("Reduced from", index.description),) if index else ()
+
+        def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
+            covariance = (
+                index.with_pairs(own.sample, own.pilot, covariance) if index else covariance
+            )
+            posterior = own.solve(covariance, lags)
+            return posterior_curve(
+                TITLE, own.sample, posterior, plan, strength=strength, shapes=shapes, facts=facts
+            )
+
+        return [partial(curve, *own) for own in zip(models, covariances, strict=True)]
+
+    return fit_outcomes(model, data, panel, read, fit)
+
+
+def _has_many_instruments(sample: Sample, lags: int | None) -> bool:
+    layout = sample.layout
+    if not (layout.endogenous and can_leave_out(sample, lags)):
+        return False
+    least = spec.INSTRUMENTS_PER_INDEX * layout.column_count(layout.endogenous)
+    is_many = layout.column_count(layout.excluded) >= max(spec.MANY_INSTRUMENTS, least)
+    return is_many or bool(layout.instrument_factors)

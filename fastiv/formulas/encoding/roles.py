@@ -29,9 +29,7 @@ def assign_roles(
     as_written: bool = False,
 ) -> Assigned:
     """Lay out a model. Plain regressors come before computed ones, unless kept `as_written`."""
-    outcome = variables_of([roles.outcome], level_scan, constant=False)
-    if len(outcome) != 1 or outcome[0].category:
-        raise FastIVError(f"The outcome {roles.outcome.text} must be one numeric column.")
+    outcomes = [_outcome(term, level_scan) for term in roles.outcomes]
     # A control that is also on both sides of the bracket is exogenous either way.
     in_bracket = set(roles.regressors) & set(roles.instruments)
     roles = replace(roles, controls=tuple(t for t in roles.controls if t not in in_bracket))
@@ -42,14 +40,15 @@ def assign_roles(
         regressors.sort(key=lambda variable: roles.regressors.index(variable.term))
     for side in (regressors, instruments):
         _check_size([*side, *controls], level_scan.longest)
-    _check_overlap(outcome[0], regressors, instruments, controls)
+    _check_overlap(outcomes, regressors, instruments, controls)
 
-    variables = [*outcome, *regressors, *instruments, *controls]
+    variables = [*outcomes, *regressors, *instruments, *controls]
     encoders = [v.encoder for v in variables] + [v.times for v in variables if v.times]
     known = {factor: ingredient(factor, level_scan) for factor in roles.factors}
     ingredients = {e: tuple(known[factor] for factor in e.factors) for e in encoders}
     layout = Layout(
-        outcome=_names(outcome)[0],
+        outcome=_names(outcomes)[0],
+        other_outcomes=_names(outcomes)[1:],
         regressors=_names(regressors),
         instruments=_names(instruments),
         controls=_names(controls),
@@ -60,6 +59,13 @@ def assign_roles(
         ingredients={name: own for encoder, own in ingredients.items() for name in encoder.names},
     )
     return Assigned(layout, tuple({encoder.names: encoder for encoder in encoders}.values()))
+
+
+def _outcome(term: Term, level_scan: LevelScan) -> Variable:
+    variables = variables_of([term], level_scan, constant=False)
+    if len(variables) != 1 or variables[0].category:
+        raise FastIVError(f"The outcome {term.text} must be one numeric column.")
+    return variables[0]
 
 
 def _names(variables: Sequence[Variable]) -> tuple[str, ...]:
@@ -171,7 +177,7 @@ def _is_stored(encoder: Encoder) -> bool:
 
 
 def _check_overlap(
-    outcome: Variable,
+    outcomes: list[Variable],
     regressors: list[Variable],
     instruments: list[Variable],
     controls: list[Variable],
@@ -180,8 +186,8 @@ def _check_overlap(
     is_brought = _interact([*instruments, *controls])
     asked = [v for v in instruments if not (v.category and is_brought)]
     bracket = {*_names(regressors), *_names(asked)}
-    twice = [name for name in _names([outcome, *controls]) if name in bracket]
-    twice += [name for name in _names([outcome]) if name in _names(controls)]
+    twice = [name for name in _names([*outcomes, *controls]) if name in bracket]
+    twice += [name for name in _names(outcomes) if name in _names(controls)]
     if twice:
         raise FastIVError(
             f"{twice[0]!r} has two roles in the formula. A control is its own instrument; an "

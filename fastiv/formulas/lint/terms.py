@@ -8,8 +8,11 @@ from ..syntax.parsing import Roles, Term
 
 
 def lint_terms(roles: Roles, level_scan: LevelScan) -> tuple[str, ...]:
-    lint = (*_ratios(roles, level_scan), *_dates(level_scan))
-    return (*lint, *_hidden_endogeneity(roles), *_endogenous_instruments(roles))
+    return (*_ratios(roles, level_scan), *_dates(level_scan), *lint_endogeneity(roles))
+
+
+def lint_endogeneity(roles: Roles) -> tuple[str, ...]:
+    return (*_hidden_endogeneity(roles), *_endogenous_instruments(roles))
 
 
 def _ratios(roles: Roles, level_scan: LevelScan) -> Iterator[str]:

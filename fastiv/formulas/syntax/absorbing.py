@@ -68,6 +68,7 @@ def leave_out_advice(name: str) -> str:
     columns = as_absorbed(name).split("^")
     groups = f"x.groupby({columns[0] if len(columns) == 1 else '[' + ', '.join(columns) + ']'})"
     return (
-        "If it is an instrument, use the mean of x in its other rows: "
+        "If it is an instrument, smooth_iv and linear_iv take any number of levels by default. "
+        "Elsewhere, use the mean of x in its other rows: "
         f"I(({groups}.transform('sum') - x) / ({groups}.transform('count') - 1))."
     )

@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -21,7 +22,7 @@ _HIDDEN = re.compile(r"\b_quoted_(\d+)_\b")
 class Parsed:
     """formulaic's terms, by role."""
 
-    roles: tuple[tuple[Any, ...], ...]  # outcome, regressors, instruments, controls
+    roles: tuple[tuple[Any, ...], ...]  # outcomes, regressors, instruments, controls
     intercept: bool
     lint: OperatorLint
     absorbed: tuple[tuple[str, ...], ...] = ()  # each factor's columns
@@ -51,6 +52,15 @@ class Roles:
     intercept: bool
     lint: OperatorLint
     absorbed: tuple[tuple[str, ...], ...]
+    other_outcomes: tuple[Term, ...] = ()
+
+    @property
+    def outcomes(self) -> tuple[Term, ...]:
+        return self.outcome, *self.other_outcomes
+
+    def with_outcomes(self, places: Sequence[int]) -> "Roles":
+        first, *others = (self.outcomes[place] for place in places)
+        return replace(self, outcome=first, other_outcomes=tuple(others))
 
     @property
     def absorbed_columns(self) -> tuple[str, ...]:
@@ -58,7 +68,7 @@ class Roles:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return (self.outcome, *self.regressors, *self.instruments, *self.controls)
+        return (*self.outcomes, *self.regressors, *self.instruments, *self.controls)
 
     @property
     def endogenous(self) -> tuple[Term, ...]:
@@ -96,10 +106,16 @@ def read_roles(formula: str, known: tuple[Any, ...]) -> Roles:
         scale = math.prod(float(ast.literal_eval(literal.expr)) for literal in literals)
         return Term(frozenset(factor.text for factor in factors), factors, scale)
 
-    (outcome,), *others = (tuple(map(term, terms)) for terms in parsed.roles)
-    regressors, instruments, controls = others
+    outcomes, regressors, instruments, controls = (tuple(map(term, own)) for own in parsed.roles)
     roles = Roles(
-        outcome, regressors, instruments, controls, parsed.intercept, parsed.lint, parsed.absorbed
+        outcome=outcomes[0],
+        regressors=regressors,
+        instruments=instruments,
+        controls=controls,
+        intercept=parsed.intercept,
+        lint=parsed.lint,
+        absorbed=parsed.absorbed,
+        other_outcomes=outcomes[1:],
     )
     check_names(roles.absorbed_columns, list(known))
     return roles
@@ -171,7 +187,7 @@ def _parse_terms(formula: str) -> Parsed:
 
     parsed, tree = _read(formula)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(left, SimpleFormula) or len(_variables(left)) != 1 or len(left) != 1:
+    if not isinstance(left, SimpleFormula) or not _are_outcomes(left):
         raise FastIVError(
             f"The formula needs one outcome before its '~', {EXAMPLE}. For arithmetic, use I(...)."
         )
@@ -195,6 +211,12 @@ def _parse_terms(formula: str) -> Parsed:
         )
     intercept = any(term == "1" for term in right.root)  # type: ignore[union-attr]
     return Parsed((tuple(left), regressors, instruments, controls), intercept, lint)
+
+
+def _are_outcomes(terms: Any) -> bool:
+    """Return whether these are one term, or several that come from no product or ratio."""
+    has_no_product = len(terms) == 1 or all(len(term.factors) == 1 for term in terms)
+    return 0 < len(_variables(terms)) == len(terms) and has_no_product
 
 
 def _variables(terms: Any) -> tuple[Any, ...]:

@@ -9,16 +9,18 @@ from ..._matrices import block_diag
 from ..._types import Floats
 from ...moments.collinearity import independent_columns
 from ...moments.gram import Moments, accumulate, with_regressors
+from ...moments.outcomes import outcome_moments
 from ...quasi_bayes.borrowing import BorrowedEstimate, borrowed_estimate
 from ...quasi_bayes.estimate import Estimate, FitStatistics
 from ...quasi_bayes.joint_moments import Pilots
+from ...quasi_bayes.moment_covariance import MomentCovariance
 from ...quasi_bayes.problem import Problem
 from ...quasi_bayes.regression import Regression
 from ...quasi_bayes.terms import Term
 from ...rows.clusterings import nested_dummies, nested_factors
 from ...rows.sample import Sample
 from ...solvers.traits import with_traits
-from ..moment_covariance import joint_moment_covariance, residual_moment_covariance, with_leverage
+from ..moment_covariance import PilotFit, pilot_covariances, with_leverage
 from .conditions import MomentConditions
 from .identification import cross_products, identified_problem
 
@@ -72,22 +74,41 @@ class MeasuredModel:
             return cls(sample, moments, problem, None)
         return cls(sample, moments, problem, _with_independent_heaps(with_heaps, size))
 
-    def fit(self, lags: int | None = None, bias_multiplier: float = 1.0) -> PosteriorFit:
-        """Measure the moments' covariance at the pilot estimate, in one pass, and solve.
+    @cached_property
+    def _regression(self) -> Regression | None:
+        moments = self.regression_moments
+        return None if moments is None else Regression.of(cross_products(self.sample, moments))
 
-        `bias_multiplier` is for a posterior from the instruments alone.
-        """
-        if self.regression_moments is not None:
-            return self._borrowing_fit(self.regression_moments, lags)
+    @cached_property
+    def _pilots(self) -> Pilots:
+        problem, regression = self.problem, self._regression
+        if regression is None:
+            return Pilots(problem.pilot(), np.empty(0))
+        return Pilots(problem.pilot(self.sample.sampling_units), regression.pilot(problem.prior))
+
+    @cached_property
+    def pilot(self) -> PilotFit:
+        """The fits at whose residuals the moments' covariance is to be measured."""
+        partialled, (model, of_regression) = self.problem.moments, self._pilots
+        coefficients, variance = partialled.coefficients(model), partialled.residual_variance(model)
+        if self._regression is None or self.regression_moments is None:
+            return PilotFit(self.moments, coefficients[:, None], variance)
+        padded = np.insert(coefficients, len(model), np.zeros(len(of_regression) - len(model)))
+        fits = np.column_stack([padded, self._regression.coefficients(of_regression)])
+        return PilotFit(self.regression_moments, fits, variance)
+
+    def fit(self, lags: int | None = None, bias_multiplier: float = 1.0) -> PosteriorFit:
+        """Measure the moments' covariance at the pilot estimate, in one pass, and solve."""
+        (covariance,) = pilot_covariances(self.sample, [self.pilot], lags)
+        return self.solve(covariance, lags, bias_multiplier)
+
+    def solve(
+        self, moment_covariance: MomentCovariance, lags: int | None, bias_multiplier: float = 1.0
+    ) -> PosteriorFit:
+        """Return the posterior. `bias_multiplier` is for one from the instruments alone."""
+        if self._regression is not None:
+            return self._borrowing_fit(self._regression, moment_covariance, lags)
         problem, partialled = self.problem, self.problem.moments
-        pilot = problem.pilot()
-        moment_covariance = residual_moment_covariance(
-            self.sample,
-            self.moments.sieve,
-            partialled.coefficients(pilot),
-            partialled.residual_variance(pilot),
-            lags,
-        )
         weighting = problem.mean_weighting(moment_covariance)
         estimate = problem.solve(weighting, bias_multiplier)
 
@@ -109,17 +130,12 @@ class MeasuredModel:
             lags=lags,
         )
 
-    def _borrowing_fit(self, moments: Moments, lags: int | None) -> PosteriorFit:
-        """Measure the regression's scores beside the instruments', and use both sets of moments."""
-        problem, partialled = self.problem, self.problem.moments
-        regression = Regression.of(cross_products(self.sample, moments))
-        pilots = Pilots(problem.pilot(self.sample.sampling_units), regression.pilot(problem.prior))
-        pilot, size = partialled.coefficients(pilots.model), len(pilots.model)
-        padded = np.insert(pilot, size, np.zeros(len(pilots.regression) - size))
-        fits = np.column_stack([padded, regression.coefficients(pilots.regression)])
-        variance = partialled.residual_variance(pilots.model)
-        joint = joint_moment_covariance(self.sample, moments, fits, variance, lags)
-
+    def _borrowing_fit(
+        self, regression: Regression, joint: MomentCovariance, lags: int | None
+    ) -> PosteriorFit:
+        """Use both sets of moments. `joint` is the covariance of them together."""
+        problem, partialled, pilots = self.problem, self.problem.moments, self._pilots
+        pilot = partialled.coefficients(pilots.model)
         own = slice(len(partialled.instruments))
         joint = with_leverage(joint, joint.among(own).design_effect(partialled.instruments))
         weighting = problem.sparing_weighting(joint.among(own))
@@ -169,6 +185,14 @@ def measure(
     """Make the moment pass. If it is `screened`, redundant controls are dropped with a warning."""
     moments = accumulate(sample, conditions.sieve_with_heaps, screened=screened)
     return MeasuredModel.of(sample, conditions, moments, all_instruments=all_instruments)
+
+
+def measure_outcomes(sample: Sample, conditions: MomentConditions) -> list[MeasuredModel]:
+    """Do as `measure` does for each of the sample's outcomes, in two passes for all."""
+    samples = sample.by_outcome()
+    first = accumulate(samples[0], conditions.sieve_with_heaps)
+    pairs = zip(samples, outcome_moments(sample, first), strict=True)
+    return [MeasuredModel.of(own, conditions, moments) for own, moments in pairs]
 
 
 def _with_independent_heaps(moments: Moments, size: int) -> Moments:

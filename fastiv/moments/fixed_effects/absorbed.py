@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import IdentificationError, warn
+from ..._errors import FastIVError, IdentificationError, warn
 from ..._types import Floats
 from ...bases.design import Column, Design
 from ...rows.sample import Sample
@@ -27,6 +27,13 @@ def absorbed_columns(partialled: Floats, raw: Floats, means: Floats) -> Any:
 def describe_effects(sample: Sample) -> str:
     layout = sample.layout
     return "the effects of " + " and ".join(map(layout.absorbed_label, layout.absorbed))
+
+
+def absorbed_outcome(sample: Sample, name: str) -> FastIVError:
+    return FastIVError(
+        f"The outcome {name!r} is absorbed by {describe_effects(sample)}: it does not vary apart "
+        "from them, so there is nothing to explain."
+    )
 
 
 def listed(labels: list[str]) -> str:

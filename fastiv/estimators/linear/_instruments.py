@@ -1,0 +1,99 @@
+"""A linear model's instruments, each with a moment of its own. Subclasses serve very many."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from ..._types import Floats, Later
+from ...diagnostics.first_stage import FirstStage
+from ...diagnostics.strength import Covariance, classical_covariance, robust_covariance
+from ...moments.linear_model import LinearModel
+from ...moments.score_covariance import ScoreCovariance
+from ...moments.span import Span
+from ...rows.levels import absorbed_dummies
+from ...rows.sample import Sample
+from ...solvers.two_stage import Solution
+from ._jackknife import Jackknife, LostInstrument
+from ._liml import liml
+from ._options import Options
+from ._reduced_form import InstrumentDiagnostics, start_instrument_diagnostics
+
+
+class Equation(NamedTuple):
+    """One outcome's model, with its first-step fit: two-stage least squares, or the ridge."""
+
+    sample: Sample
+    model: LinearModel
+    span: Span
+    stage: FirstStage
+    first: Solution
+    jackknife: Jackknife | None
+
+
+class PointEstimate(NamedTuple):
+    solution: Solution
+    kappa: float = 1.0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    sample: Sample  # with the instruments that the moments are to have
+    options: Options
+
+    def describe(self) -> str:
+        return ", ".join(self.sample.layout.excluded)
+
+    def rank(self, equation: Equation) -> int:
+        """Count all the instruments, the controls and the absorbed effects among them."""
+        return equation.first.instrument_rank + absorbed_dummies(self.sample)
+
+    def _unseen(self, equation: Equation) -> float:
+        """Return what the instruments explain of the residual, beyond what the moments show."""
+        return 0.0
+
+    def fuller_shift(self, equation: Equation) -> float:
+        """Return what the method takes from LIML's κ."""
+        is_fuller = self.options.method == "fuller"
+        return 1 / max(self.sample.nobs - self.rank(equation), 2) if is_fuller else 0.0
+
+    def estimate(self, equation: Equation) -> PointEstimate:
+        """Return the estimate, or for GMM the first step's."""
+        if not self.options.is_k_class:
+            return PointEstimate(equation.first)
+        shift, unseen = self.fuller_shift(equation), self._unseen(equation)
+        return PointEstimate(*liml(equation.first, shift, unseen))
+
+    def completed(
+        self, equation: Equation, fit: Solution, covariance: ScoreCovariance
+    ) -> ScoreCovariance:
+        """Add to the moments' robust covariance anything that these instruments bring."""
+        return covariance
+
+    def _robust_covariance(self, equation: Equation) -> Covariance:
+        sample, stage = equation.sample, equation.stage
+        return partial(robust_covariance, sample, stage, self.options.lags, len(stage.targets) == 1)
+
+    def start_diagnostics(
+        self, equation: Equation, fit: Solution, shared: Later[InstrumentDiagnostics] | None
+    ) -> Later[InstrumentDiagnostics]:
+        """Start the weak-instrument diagnostics, under the covariance estimator that the fit uses.
+
+        The robust one replaces the jackknife if leaving out some cluster removes all of an
+        instrument's variation. `shared` are another outcome's diagnostics.
+        """
+        sample, _, span, stage, first, jackknife = equation
+        start = partial(
+            start_instrument_diagnostics, sample, span, stage, first.coefficients, shared=shared
+        )
+        if self.options.cov == "classical":
+            return start(covariance=classical_covariance(sample, stage), kind="classical")
+        if jackknife:
+            with suppress(LostInstrument):
+                return start(covariance=jackknife.reduced_form, kind="jackknife")
+        return start(covariance=self._robust_covariance(equation), kind="robust")
+
+
+def residual_of(span: Span, coefficients: Floats) -> Floats:
+    return span.outcome - span.regressors @ coefficients

@@ -1,0 +1,106 @@
+"""The unbiased jackknife instrumental-variables estimator (Kolesár 2013)."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._types import Floats, Later
+from ...bases.design import Column, Design
+from ...bases.linear_terms import linear_terms
+from ...diagnostics.strength import Covariance
+from ...inference.many_instruments.leave_out import LeaveOut, leave_out
+from ...moments.gram import start_products
+from ...moments.score_covariance import ScoreCovariance
+from ...moments.variables import residuals, variables
+from ...rows.sample import Sample
+from ...solvers.two_stage import Solution
+from ._instruments import Equation, Instruments, PointEstimate
+from ._options import Options
+from ._reduced_form import InstrumentDiagnostics
+
+LARGEST_STEP = 0.5  # in standard errors, by which the outcome's level and the controls may matter
+PARTIALLED_NOTE = (
+    "The outcome's mean or the controls' effects are large enough to disturb UJIVE, whose "
+    "instrument is not exactly orthogonal to them. So they were partialled out of it once more."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveOutInstruments(Instruments):
+    leave_out: LeaveOut
+
+    @classmethod
+    def of(cls, sample: Sample, options: Options) -> "LeaveOutInstruments":
+        found = leave_out(sample)
+        return cls(found.sample, options, found)
+
+    def describe(self) -> str:
+        return self.leave_out.description
+
+    def estimate(self, equation: Equation) -> PointEstimate:
+        """Return β = (Z′X)⁻¹ Z′y for the leave-out instruments Z, and the controls' fit given that.
+
+        The first step has the controls partialled out of Z as well. That differs only by noise,
+        which grows with the outcome's mean. Where it is large, the first step is the estimate.
+        """
+        sample, span, first = equation.sample, equation.span, equation.first
+        endogenous = linear_terms(sample, sample.layout.endogenous)
+        instruments = Design.of(*map(Column, self.leave_out.names))
+        others = endogenous.design + Design.of(Column(None), Column(sample.layout.outcome))
+        *with_regressors, means, with_outcome = start_products(sample, instruments, others)().T
+        cross = (
+            np.transpose(with_regressors) + np.outer(means, endogenous.offsets)
+        ) / endogenous.scales
+
+        places, change = (
+            list(map(span.linear.labels.index, endogenous.labels)),
+            0 * first.coefficients,
+        )
+        slopes = np.linalg.lstsq(cross, with_outcome, rcond=0)[0]
+        change[places] = slopes - span.linear.in_units(first.coefficients)[places]
+        step, gram, given = (
+            span.linear.on_design(change),
+            first.moments.regressor_gram,
+            ~span.endogenous,
+        )
+        step[given] -= np.linalg.solve(gram[np.ix_(given, given)], gram[given] @ step)
+        variance = first.moments.mean_square(first.coefficients) / sample.effective_rows
+        if (
+            np.sum(np.linalg.solve(first.root, step) ** 2)
+            > LARGEST_STEP**2 * len(places) * variance
+        ):
+            return PointEstimate(first, notes=(PARTIALLED_NOTE,))
+        return PointEstimate(replace(first, coefficients=first.coefficients + step))
+
+    def _to_columns(self, equation: Equation) -> Floats:
+        """Return how much of each leave-out instrument (in rows) the instruments' columns hold."""
+        own = equation.model.instruments
+        return own.in_units(np.eye(own.size))[list(map(own.labels.index, self.leave_out.names))]
+
+    def completed(
+        self, equation: Equation, fit: Solution, covariance: ScoreCovariance
+    ) -> ScoreCovariance:
+        sieve = fit.moments.sieve
+        errors = residuals(equation.sample, sieve, fit.coefficients)
+        to_moments = np.pad(self._to_columns(equation), ((0, 0), (0, sieve.controls.size)))
+        pairs = to_moments.T @ self.leave_out.start_pair_covariance(errors)() @ to_moments
+        return ScoreCovariance((covariance.signed() + pairs,))
+
+    def _robust_covariance(self, equation: Equation) -> Covariance:
+        return partial(self._with_pairs, equation, super()._robust_covariance(equation))
+
+    def _with_pairs(
+        self, equation: Equation, robust: Covariance, z: Floats, errors: Floats
+    ) -> Later[ScoreCovariance]:
+        held = self._to_columns(equation) @ z[: equation.model.instruments.size]
+        to_moments = np.kron(np.eye(errors.shape[1]), held)
+        values = variables(equation.sample, equation.span.design, errors)
+        own, pairs = robust(z, errors), self.leave_out.start_pair_covariance(values)
+        return lambda: ScoreCovariance((own().signed() + to_moments.T @ pairs() @ to_moments,))
+
+    def start_diagnostics(
+        self, equation: Equation, fit: Solution, shared: Later[InstrumentDiagnostics] | None
+    ) -> Later[InstrumentDiagnostics]:
+        stage = replace(equation.stage, classical=self.leave_out.classical_f)
+        return super().start_diagnostics(equation._replace(stage=stage), fit, shared)
