@@ -2,7 +2,16 @@
 
 import argparse
 
-from . import effect_jobs, input_jobs, main_job, other_jobs, panel_jobs, portable_jobs, sieve_jobs
+from . import (
+    effect_jobs,
+    input_jobs,
+    main_job,
+    other_jobs,
+    panel_jobs,
+    portable_jobs,
+    sieve_jobs,
+    throughput_jobs,
+)
 from .timing import SHOWN, header
 
 # By what a user is doing, as in docs/performance.md.
@@ -12,6 +21,11 @@ TABLES = {
     "effects": (effect_jobs.effects,),
     "panels": (panel_jobs.panels,),
     "lags": (panel_jobs.lags,),
+    "outcomes": (throughput_jobs.outcomes,),
+    "judges": (throughput_jobs.judges,),
+    "wild": (throughput_jobs.wild,),
+    "widths": (throughput_jobs.widths,),
+    "growth": (throughput_jobs.growth,),
     "sieve": (sieve_jobs.sizes, sieve_jobs.real_cases),
     "pairs": (sieve_jobs.pairs,),
     "others": (other_jobs.relatives, other_jobs.oliva, other_jobs.kernels, other_jobs.bounds),

@@ -111,6 +111,12 @@ class Design:
         return sum(map(_size, self.terms))
 
     @cached_property
+    def width(self) -> int:
+        """The most entries of a row that are not zero."""
+        products = (term for term in self.terms if not isinstance(term, Column))
+        return len(self.terms) + sum(math.prod(a.width for a in term) - 1 for term in products)
+
+    @cached_property
     def kept(self) -> Indices | slice:
         """The kept columns, as an index that makes no copy when it picks them all in order."""
         return slice(None) if np.array_equal(self.keep, np.arange(self.full_size)) else self.keep

@@ -67,7 +67,7 @@ def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -
 
     Its target is the regressor less its two-stage fit on the other regressors.
     """
-    slopes, others = instruments.T @ gram @ targets, np.arange(targets.shape[1]) != own
+    slopes, others = instruments.T @ (gram @ targets), np.arange(targets.shape[1]) != own
     target, directions = targets[:, own], np.eye(len(slopes))
     if others.any():
         weights = np.linalg.lstsq(slopes[:, others], slopes[:, own], rcond=1e-9)[0]

@@ -15,7 +15,7 @@ from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve
-from ..rows.blocks import Block
+from ..rows.blocks import Block, in_halves
 from ..rows.sample import Sample
 from . import powers
 from .collinearity import screen
@@ -34,7 +34,7 @@ def cross(block: Block, left: Design, right: Design | None, weights: Floats | No
     product = kernels.cross(
         left.bind(block), right.bind(block) if right else None, len(block), weights
     )
-    return product[np.ix_(left.keep, (right or left).keep)]
+    return product[left.kept][:, (right or left).kept]
 
 
 def mean_products(sample: Sample, left: Design, right: Design | None = None) -> Floats:
@@ -50,7 +50,8 @@ def start_products(sample: Sample, left: Design, right: Design | None = None) ->
 
     Fixed effects are not partialled out.
     """
-    sums = sample.reduce_later(lambda block: cross(block, left, right, block.weights))
+    products = partial(in_halves, lambda own: cross(own, left, right, own.weights), left.width)
+    sums = sample.reduce_later(products)
     return lambda: sums() / sample.weight
 
 

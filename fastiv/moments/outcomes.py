@@ -23,7 +23,7 @@ from .powers import ScoreSums
 from .variables import Variables
 
 T = TypeVar("T")
-ROWS_AT_ONCE = 4096  # whose residuals stay in the cache
+ROWS_AT_ONCE = 2048  # whose residuals stay in the cache
 LANES = 4  # outcomes that the kernel takes at a time
 
 
@@ -142,8 +142,9 @@ def _score_sums(
     for part in slices(len(block), ROWS_AT_ONCE):
         rows = block.take(part, block.columns)
         errors = [negative(rows) for negative in negatives]
+        (columns,) = outcomes.bind(rows)
         for error in errors:
-            kernels.add_plain_columns(outcomes.bind(rows)[0], error)
+            kernels.add_plain_columns(columns, error)
         weighted = (
             errors if rows.weights is None else [own * rows.weights[:, None] for own in errors]
         )

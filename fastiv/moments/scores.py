@@ -13,7 +13,7 @@ from .._calls import smaller_model
 from .._checks import MAX_ENTRIES, fits_in_memory
 from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
-from ..rows.blocks import Block, slices
+from ..rows.blocks import Block, in_halves, slices
 from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
 from ..rows.pool import add, sum_over
@@ -87,7 +87,8 @@ class _Scores:
         return kernels.cross(left.terms, None if same else right.terms, len(both), both)
 
     def independent(self, block: Block) -> Floats:
-        return self.by_row(self.summands(block))
+        width = sum(design.width for design in self.designs)
+        return in_halves(lambda own: self.by_row(self.summands(own)), width, block)
 
     def serial(self, lags: int, block: Block) -> Serial:
         runs = (Serial.of(scores, lags, times) for scores, times in self.dated(block))

@@ -65,6 +65,16 @@ class PartialledMoments:
             limits=chosen.limits,
         )
 
+    def for_outcome(self, products: CrossProducts) -> "PartialledMoments":
+        """Return the moments of products that differ from these only in the outcome."""
+        gram, rows = products.gram, products.instrument_columns
+        variables = np.r_[products.term_columns, -1]
+        slopes = np.column_stack([self.slopes[:, :-1], self.to_slopes @ gram[rows, -1]])
+        with_exogenous = products.exogenous.T @ gram[np.ix_(rows, variables)]
+        residualised = gram[np.ix_(variables, variables)] - with_exogenous.T @ slopes
+        target = self.instruments.T @ gram[rows, -1]
+        return replace(self, products=products, target=target, gram=residualised, slopes=slopes)
+
     def for_design_effect(self, design_effect: float, divisor: float = 1.0) -> "PartialledMoments":
         """Drop the roughest instrument functions, if dependent rows cannot support them.
 

@@ -113,17 +113,24 @@ class Posterior:
     @cached_property
     def influence(self) -> Floats:
         """The map from the target to the mean, when the members' weights are held fixed."""
-        if len(self.mixtures) == 1:
-            return self.mixtures[0][0].influence(self.mixtures[0][1])
-        return sum((change.influence() for change in self._changes), self._base.influence)
+        if len(self.mixtures) > spec.MOST_PARTS_IN_FULL:
+            return sum((change.influence() for change in self._changes), self._base.influence)
+        mixed = [given.influence(weights) for given, weights in self.mixtures]
+        if len(mixed) == 1:
+            return mixed[0]
+        return self._base.influence + sum(own - self._base.influence for own in mixed)
 
     @cached_property
     def covariance(self) -> Floats:
         """It includes the variance between the mixture's members."""
+        if len(self.mixtures) > spec.MOST_PARTS_IN_FULL:
+            root = np.hstack([change.added_root() for change in self._changes])
+            return self._base.covariance + root @ root.T
+        mixed = (given.covariance(weights) for given, weights in self.mixtures)
         if len(self.mixtures) == 1:
-            return self.mixtures[0][0].covariance(self.mixtures[0][1])
-        root = np.hstack([self._base.covariance[:, :0], *(c.added_root() for c in self._changes)])
-        return self._base.covariance + root @ root.T
+            return next(mixed)
+        base = self._base.covariance
+        return base + sum(positive_part(own - base) for own in mixed)
 
     @cached_property
     def _changes(self) -> list["_Change"]:
@@ -201,9 +208,9 @@ class _Conditional:
         """How b moves with θ."""
         own = self.model.operator[:, self.part.columns]
         moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))
-        if not self.others:
+        if len(self.others) < spec.MOST_PARTS_IN_FULL:
             return moved - self.rest.influence @ own
-        # The others' processes take their covariance times these weights, and their lines the rest.
+        # The same in the moments' space: the processes take their covariance times these weights.
         weights = self.summary.T @ (self.summary @ own)
         unexplained = own - weights
         for other, root in zip(self.others, self.moment_roots, strict=True):

@@ -4,7 +4,7 @@ An estimator builds a `Problem`, measures the moments' covariance at the pilot e
 it. Nonlinear moments are solved again at each Gauss–Newton step, under one `Weighting`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from .._types import Floats
 from ..solvers.projection import orthonormal
 from . import specification as spec
+from .cross_products import CrossProducts
 from .estimate import Estimate
 from .linear_moments import LinearMoments
 from .moment_covariance import MomentCovariance
@@ -59,6 +60,13 @@ class Problem:
             untransformed_lines=is_just_identified,
         )
         return cls(terms, moments, prior)
+
+    def for_outcome(self, products: CrossProducts) -> "Problem":
+        """Return the problem of another outcome, whose prior differs only in its unit."""
+        moments = self.moments.for_outcome(products)
+        ratio = moments.outcome_deviation / self.moments.outcome_deviation
+        parts = tuple(replace(part, roots=ratio * part.roots) for part in self.prior.parts)
+        return Problem(self.terms, moments, replace(self.prior, parts=parts))
 
     def pilot(self, independent_rows: int | None = None) -> Floats:
         """Return terms' coefficients that are good enough for residuals.

@@ -133,6 +133,9 @@ PILOT_ROUNDS = 3
 # sweep gives 0.94, 1.29, 1.50, six change nothing, and the amplitude is flat.
 SWEEPS = 3
 STARTING_AMPLITUDE = 10**-0.5
+# With more parts, what each one's mixture changes is found in its own coefficients alone. That is a
+# limit on cost: the two ways agree as the sweeps converge.
+MOST_PARTS_IN_FULL = 6
 # The moments' robust covariance gets half the weight when it has this many degrees of freedom for
 # each moment, and the identity gets the rest. A rare outcome, half: 0.94, 0.96, 1.03.
 DF_PER_MOMENT = 30

@@ -16,6 +16,7 @@ from .categories import Category
 from .pool import sum_over
 
 LARGEST = 1e60  # beyond this and its inverse, a slope's variance could overflow
+LEAST_BLOCK = 1 << 15  # rows, up to which a sample is not split
 
 
 @dataclass(frozen=True)
@@ -280,8 +281,19 @@ def scattered(rows: int, most: int) -> Indices:
     return stretches[:-1] + (offsets * np.diff(stretches)).astype(np.intp)
 
 
+def in_halves(function: Callable[[Block], Any], width: int, block: Block) -> Any:
+    """Apply a function whose work for each row is about width², on two threads if that pays.
+
+    A sample of few rows is one block, which would otherwise leave all but one thread idle.
+    """
+    if len(block) > LEAST_BLOCK or len(block) < 4 * width or len(block) * width**2 < 1 << 24:
+        return function(block)
+    halves = slices(len(block), len(block) // 2 + 1)
+    return sum_over(lambda part: function(block.take(part, block.columns)), halves)
+
+
 def slices(rows: int, size: int | None = None) -> list[slice]:
     """Split the rows into blocks that depend on their number alone, so that sums are repeatable."""
-    size = size or min(max(rows // 8 + 1, 1 << 15), 1 << 18)
+    size = size or min(max(rows // 8 + 1, LEAST_BLOCK), 1 << 18)
     count = -(-rows // size)
     return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from numbers import Integral
 from typing import Any, Literal
 
 from ..._checks import choice
@@ -104,7 +105,8 @@ def smooth_iv(
     """
     plan = Draws.of(draws, rng)
     reduces = choice("reduce_instruments", reduce_instruments, True, False)
-    may_absorb = reduces and not lags and (isinstance(cluster, str | None) or len(cluster) < 2)
+    has_two_ways = isinstance(cluster, list | tuple) and len(cluster) > 1
+    may_absorb = reduces and not (has_two_ways or (isinstance(lags, Integral) and lags))
     read = partial(read_curve, model, data, weights, cluster, panel, lags=lags, absorbs=True)
     read = partial(read, most_dummies=spec.MANY_INSTRUMENTS if may_absorb else None)
 

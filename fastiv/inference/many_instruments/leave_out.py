@@ -141,9 +141,11 @@ def leave_out(sample: Sample) -> LeaveOut:
     batches = _clusters(rows.clusters[0], width) if by_cluster else _rows(len(rows), width)
     found = np.empty((2 * endogenous.size, len(rows)))
 
+    plain = set(rows.columns) - {*layout.levels, *layout.absorbed, *layout.instrument_factors}
+
     def fill(batch: tuple[slice | Indices, int]) -> None:
         chosen, size = batch
-        found[:, chosen] = _instruments(hats, errors, rows.take(chosen), size).T
+        found[:, chosen] = _instruments(hats, errors, rows.take(chosen, plain), size).T
 
     list(map_over(fill, batches))
     if not found[: endogenous.size].any(axis=1).all():

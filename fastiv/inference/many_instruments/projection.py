@@ -104,6 +104,12 @@ def first_stage(sample: Sample, endogenous: Linear, outcomes: tuple[str, ...] = 
     if layout.instrument_factors:
         absorbed = {**layout.absorbed, **layout.instrument_factors}
         sample = replace(sample, layout=replace(layout, absorbed=absorbed, intercept=True))
+        if absorbed_dummies(sample) + 1 >= sample.nobs:
+            raise IdentificationError(
+                f"With any fixed effects, {listed(instrument_labels(layout))} has a level for each "
+                f"of the {sample.nobs:,} rows, which is over the limit: it fits the regressors "
+                "exactly, and the result would be least squares. Merge its levels."
+            )
     return Projection.of(sample, (*exogenous_names(layout), *layout.excluded), endogenous, outcomes)
 
 

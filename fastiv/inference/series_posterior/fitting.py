@@ -1,6 +1,6 @@
 """From moment conditions to a posterior: a moment pass, a score pass, and the engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,6 +73,16 @@ class MeasuredModel:
         if not (conditions.is_generic and problem.prior.has_endogenous_bends):
             return cls(sample, moments, problem, None)
         return cls(sample, moments, problem, _with_independent_heaps(with_heaps, size))
+
+    def for_outcome(self, sample: Sample, with_heaps: Moments) -> "MeasuredModel":
+        """Return the model of another outcome in the same rows, given the moment pass for it."""
+        size = self.moments.sieve.regressors.size
+        has_heaps = with_heaps.sieve.regressors.size > size
+        moments = with_regressors(with_heaps, range(size)) if has_heaps else with_heaps
+        moments = replace(moments, traits=self.moments.traits)
+        regression = self.regression_moments and _with_independent_heaps(with_heaps, size)
+        problem = self.problem.for_outcome(cross_products(sample, moments))
+        return MeasuredModel(sample, moments, problem, regression)
 
     @cached_property
     def _regression(self) -> Regression | None:
@@ -190,9 +200,9 @@ def measure(
 def measure_outcomes(sample: Sample, conditions: MomentConditions) -> list[MeasuredModel]:
     """Do as `measure` does for each of the sample's outcomes, in two passes for all."""
     samples = sample.by_outcome()
-    first = accumulate(samples[0], conditions.sieve_with_heaps)
-    pairs = zip(samples, outcome_moments(sample, first), strict=True)
-    return [MeasuredModel.of(own, conditions, moments) for own, moments in pairs]
+    moments = outcome_moments(sample, accumulate(samples[0], conditions.sieve_with_heaps))
+    first = MeasuredModel.of(samples[0], conditions, moments[0])
+    return [first, *map(first.for_outcome, samples[1:], moments[1:])]
 
 
 def _with_independent_heaps(moments: Moments, size: int) -> Moments:

@@ -204,7 +204,7 @@ def test_a_judge_with_one_case_adds_nothing_to_ujive():
     data = pd.concat([DATA, DATA[:1].assign(judge=999, x=0.0, y=0.0)], ignore_index=True)
     found = leave_out(read_sample(MODEL, data, most_dummies=200))
     assert found.sample.rows("")[found.names[0]][-1] == 0
-    with pytest.raises(fi.IdentificationError, match="other rows"):
+    with pytest.raises(fi.IdentificationError, match="a level for each"):
         fi.linear_iv("y ~ [x ~ C(row)]", DATA.assign(row=DATA.index), method="ujive")
 
 
