@@ -127,8 +127,9 @@ class _SerialBlas:
                 self.set(self.found)
 
     def set(self, counts: list[int]) -> None:
-        for library, count in zip(self.libraries or [], counts, strict=False):
-            library.set_num_threads(count)
+        for library, count, found in zip(self.libraries or [], counts, self.found, strict=False):
+            if found != 1:
+                library.set_num_threads(count)
 
     def after_fork(self) -> None:
         if self.callers:

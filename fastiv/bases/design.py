@@ -90,7 +90,10 @@ class Design:
         return cls.of(axes).subset(np.flatnonzero(is_new))
 
     def __add__(self, other: "Design") -> "Design":
-        return Design(self.terms + other.terms, np.append(self.keep, other.keep + self.full_size))
+        if not (self.terms and other.terms) and type(self) is type(other):
+            return self if self.terms else other
+        keep = np.concatenate((self.keep, other.keep + self.full_size))
+        return Design(self.terms + other.terms, keep)
 
     def subset(self, columns: Any) -> "Design":
         return replace(self, keep=self.keep[columns])
@@ -119,7 +122,7 @@ class Design:
     @cached_property
     def kept(self) -> Indices | slice:
         """The kept columns, as an index that makes no copy when it picks them all in order."""
-        return slice(None) if np.array_equal(self.keep, np.arange(self.full_size)) else self.keep
+        return slice(None) if self.keep.tolist() == list(range(self.full_size)) else self.keep
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
@@ -187,14 +190,15 @@ class Design:
                 continue
             if not bound or isinstance(bound[-1], list):
                 bound.append(([], [], []))
-            parts = (term.values(columns), term.shift, term.scale)
-            for entries, entry in zip(bound[-1], parts, strict=True):
-                entries.append(entry)
+            values, shifts, scales = bound[-1]
+            values.append(term.values(columns))
+            shifts.append(term.shift)
+            scales.append(term.scale)
         return bound
 
     def expand(self, coefficients: Floats) -> Floats:
         full = np.zeros((self.full_size, *coefficients.shape[1:]))
-        full[self.keep] = coefficients
+        full[self.kept] = coefficients
         return full
 
     def dot(self, block: Any, coefficients: Floats) -> Floats:

@@ -47,26 +47,29 @@ class Linear:
         return np.eye(self.size) if self.mixing is None else self.mixing
 
     def __add__(self, other: "Linear") -> "Linear":
+        if self is NOTHING or other is NOTHING:
+            return other if self is NOTHING else self
         is_mixed = self.mixing is not None or other.mixing is not None
         return Linear(
             self.design + other.design,
             self.labels + other.labels,
             self.owners + other.owners,
-            np.append(self.offsets, other.offsets),
-            np.append(self.scales, other.scales),
-            np.append(self.means, other.means),
+            np.concatenate((self.offsets, other.offsets)),
+            np.concatenate((self.scales, other.scales)),
+            np.concatenate((self.means, other.means)),
             block_diag(self._mixing(), other._mixing()) if is_mixed else None,
         )
 
     def subset(self, columns: Any) -> "Linear":
         """Keep only these columns. None of them may be mixed from one that is dropped."""
+        places = np.asarray(columns, dtype=np.intp)
         return Linear(
-            self.design.subset(columns),
+            self.design.subset(places),
             tuple(self.labels[j] for j in columns),
             tuple(self.owners[j] for j in columns),
-            self.offsets[columns],
-            self.scales[columns],
-            self.means[columns],
+            self.offsets[places],
+            self.scales[places],
+            self.means[places],
             None if self.mixing is None else self.mixing[np.ix_(columns, columns)],
         )
 
@@ -104,7 +107,7 @@ class Linear:
 
     def to_units(self) -> Floats:
         """Return the matrix of `in_units`, in which a leading constant takes up the offsets."""
-        matrix = self.in_units(np.eye(self.size))
+        matrix = self._mixing() * self.scales[:, None]
         if self.labels[:1] == ("Intercept",):
             matrix[0] -= self.offsets
         return matrix
@@ -112,7 +115,7 @@ class Linear:
 
 def _column(column: Column, mean: float) -> Linear:
     name = column.name or "Intercept"
-    parts = (np.array([value]) for value in (column.shift * column.scale, column.scale, mean))
+    parts = np.array([[column.shift * column.scale], [column.scale], [mean]])
     return Linear(Design.of(column), (name,), (name,), *parts)
 
 

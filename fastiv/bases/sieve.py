@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._calls import smaller_model
 from .._checks import MAX_COLUMNS, choice
@@ -33,18 +34,23 @@ class Sieve:
     controls: Linear
     outcome: Column
 
-    @property
+    @cached_property
     def all_regressors(self) -> Design:
         return self.regressors + self.controls.design
 
-    @property
+    @cached_property
     def all_instruments(self) -> Design:
         return self.instruments + self.controls.design
 
-    @property
+    @cached_property
+    def structural(self) -> Design:
+        """[regressors, controls, outcome]."""
+        return self.all_regressors + Design.of(self.outcome)
+
+    @cached_property
     def whole(self) -> Design:
         """[instruments, regressors, controls, outcome], the order of the moments."""
-        return self.instruments + self.all_regressors + Design.of(self.outcome)
+        return self.instruments + self.structural
 
 
 def centred_outcome(sample: Sample, name: str | None = None) -> Column:

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._matrices import congruent, times
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Column, Design
@@ -18,6 +19,7 @@ from ..rows.blocks import Layout
 from ..rows.levels import free_rows
 from ..rows.sample import Sample
 from ..solvers.oliva_steps import TwoStep
+from ..solvers.projection import orthonormal, orthonormal_residuals
 from ..solvers.whitening import whiten
 from .linear_products import written_products
 
@@ -35,6 +37,21 @@ class FirstStage:
     instruments: Sequence[Floats]  # ever richer sets of functions of the excluded ones
     targets: Mapping[str, Floats]  # each endogenous regressor, or its dummies
     classical: Mapping[str, float]  # its F on all the functions that the fit has
+    # Orthonormal bases that have been found, which hold for any outcome.
+    _bases: dict[int | None, Floats] = field(default_factory=dict)
+
+    @property
+    def orthonormal_exogenous(self) -> Floats:
+        if None not in self._bases:
+            self._bases[None] = orthonormal(self.gram, self.exogenous)
+        return self._bases[None]
+
+    def orthonormal_instruments(self, k: int) -> Floats:
+        """Return the k-th set of instruments, with the exogenous variables partialled out."""
+        if k not in self._bases:
+            exogenous = self.orthonormal_exogenous
+            self._bases[k] = orthonormal_residuals(self.gram, self.instruments[k], exogenous)
+        return self._bases[k]
 
 
 def explained(gram: Floats, columns: Floats, targets: Floats) -> tuple[Floats, int]:
@@ -43,7 +60,7 @@ def explained(gram: Floats, columns: Floats, targets: Floats) -> tuple[Floats, i
 
     Both are combinations of the variables whose Gram matrix is `gram`.
     """
-    whitener = whiten(columns.T @ gram @ columns)
+    whitener = whiten(congruent(gram, columns))
     return np.sum((targets.T @ gram @ columns @ whitener) ** 2, axis=1), whitener.shape[1]
 
 
@@ -67,6 +84,19 @@ def classical_f(
     total = np.sum(stacked * (gram @ stacked), axis=0)
     unexplained = np.maximum(total - full, 1e-12 * total)
     ratios = np.maximum(full - restricted, 0) / (rank - base) / unexplained * max(rows - rank, 1)
+    return dict(zip(targets, ratios.tolist(), strict=True))
+
+
+def _f_ratios(
+    gram: Floats, targets: Mapping[str, Floats], exogenous: Floats, excluded: Floats, *, rows: int
+) -> dict[str, float]:
+    """Return each target's classical F, given orthonormal variables."""
+    stacked, count = np.concatenate(list(targets.values()), axis=1), excluded.shape[1]
+    products = gram @ stacked
+    total = (stacked * products).sum(axis=0)
+    given, added = (((own.T @ products) ** 2).sum(axis=0) for own in (exogenous, excluded))
+    unexplained = np.maximum(total - given - added, 1e-12 * total + 1e-300)
+    ratios = added / max(count, 1) / unexplained * max(rows - exogenous.shape[1] - count, 1)
     return dict(zip(targets, ratios.tolist(), strict=True))
 
 
@@ -124,7 +154,9 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
         exogenous=exogenous,
         rows=free_rows(sample),
     )
-    sets = [basis @ own for own in instrument_sets(sieve.instruments, layout)] if targets else []
+    sets = (
+        [times(basis, own) for own in instrument_sets(sieve.instruments, layout)] if targets else []
+    )
     if products:
         multiplied = basis @ np.column_stack(
             list(written_products(sample, sieve.instruments).values())
@@ -149,14 +181,13 @@ def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
     """Return a linear model's first stage. `instruments` are variables of the span."""
     regressors = zip(span.linear.labels, span.regressors.T, span.endogenous, strict=True)
     targets = {label: target[:, None] for label, target, endogenous in regressors if endogenous}
-    classical = classical_f(
-        span.gram,
-        targets,
-        instruments=np.hstack([span.exogenous, instruments]),
-        exogenous=span.exogenous,
-        rows=free_rows(sample),
+    stage = FirstStage(
+        span.design, span.gram, span.exogenous, [instruments], targets, classical := {}
     )
-    return FirstStage(span.design, span.gram, span.exogenous, [instruments], targets, classical)
+    if targets:
+        bases = stage.orthonormal_exogenous, stage.orthonormal_instruments(0)
+        classical |= _f_ratios(span.gram, targets, *bases, rows=free_rows(sample))
+    return stage
 
 
 def oliva_stage(sample: Sample, fit: TwoStep) -> FirstStage:
@@ -165,7 +196,7 @@ def oliva_stage(sample: Sample, fit: TwoStep) -> FirstStage:
         for own in instrument_sets(fit.instrument_side.finest, sample.layout)
     ]
     stage = linear_stage(sample, fit.span, fit.instrument_functions)
-    return replace(stage, instruments=sets)
+    return replace(stage, instruments=sets, _bases={})
 
 
 def measured_stage(sample: Sample) -> FirstStage:
@@ -193,5 +224,5 @@ def measured_stage(sample: Sample) -> FirstStage:
         outcome=np.zeros(design.size),  # the first stage has no use for it
         endogenous=np.arange(linear.size) >= linear.size - endogenous.size,
     )
-    sets = [instruments @ own for own in instrument_sets(basis, layout)]
-    return replace(linear_stage(sample, span, instruments), instruments=sets)
+    sets = [times(instruments, own) for own in instrument_sets(basis, layout)]
+    return replace(linear_stage(sample, span, instruments), instruments=sets, _bases={})

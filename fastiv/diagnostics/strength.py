@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._matrices import block_diag
 from .._types import Floats, Later
 from ..inference.sandwich import as_factors
 from ..moments.fixed_effects.effects import residualised
 from ..moments.score_covariance import ScoreCovariance
-from ..moments.scores import ONE, dense_design, dense_scores, start_score_covariance
+from ..moments.scores import ONE, SMALL, dense_design, dense_scores, start_score_covariance
 from ..moments.variables import Variables, pruned, variables
-from ..rows.blocks import Block
+from ..rows.blocks import Block, slices
 from ..rows.levels import free_rows
+from ..rows.passes import once
 from ..rows.sample import Sample
-from ..solvers.projection import orthonormal, orthonormal_residuals
 from .disguised_instruments import start_own_mean_check
 from .first_stage import FirstStage
 
@@ -47,37 +48,47 @@ class Strength:
 class _Conditional(NamedTuple):
     """One target's first stage, with the other targets' fitted values partialled out."""
 
-    directions: Floats  # the combinations of the instruments that the others leave free
-    slopes: Floats  # on those
+    given: Floats  # orthonormal combinations of the instruments, which those fitted values span
+    slopes: Floats  # on the instruments, and orthogonal to those
     target: Floats
     residual: Floats
     variance: float  # of the residual
 
+    @property
+    def count(self) -> int:
+        """The directions of the instruments that the other targets leave free."""
+        return len(self.slopes) - self.given.shape[1]
+
     def classical_f(self, residual_df: int) -> float:
-        return (
-            float(self.slopes @ self.slopes)
-            / max(len(self.slopes), 1)
-            / self.variance
-            * residual_df
-        )
+        return float(self.slopes @ self.slopes) / max(self.count, 1) / self.variance * residual_df
+
+    def noise(self, covariance: ScoreCovariance) -> float:
+        """Return the trace of the slopes' covariance in the free directions."""
+        if self.given.size:
+            free = np.linalg.qr(self.given, "complete")[0][:, self.given.shape[1] :]
+            covariance = covariance.of(free.T)
+        return max(covariance.signed().trace(), covariance.variance_floor().sum())
 
 
-def _conditional(gram: Floats, instruments: Floats, targets: Floats, own: int) -> _Conditional:
-    """Return the conditional first stage of Sanderson and Windmeijer (2016).
+def _conditionals(gram: Floats, instruments: Floats, targets: Floats) -> list[_Conditional]:
+    """Return each target's conditional first stage (Sanderson and Windmeijer 2016).
 
-    Its target is the regressor less its two-stage fit on the other regressors.
+    It is that of the regressor less its two-stage fit on the other regressors.
     """
-    slopes, others = instruments.T @ (gram @ targets), np.arange(targets.shape[1]) != own
-    target, directions = targets[:, own], np.eye(len(slopes))
-    if others.any():
-        weights = np.linalg.lstsq(slopes[:, others], slopes[:, own], rcond=1e-9)[0]
-        target = target - targets[:, others] @ weights
-        directions = np.linalg.qr(slopes[:, others], "complete")[0][:, others.sum() :]
-    own_slopes = instruments.T @ (gram @ target)
-    residual = target - instruments @ own_slopes
-    floor = 1e-12 * max(target @ gram @ target, targets[:, own] @ gram @ targets[:, own], 1e-200)
-    variance = max(float(residual @ gram @ residual), floor)
-    return _Conditional(directions, directions.T @ own_slopes, target, residual, variance)
+    products = gram @ targets
+    slopes, totals = instruments.T @ products, targets.T @ products
+    found = []
+    for own, mix in enumerate(np.eye(len(totals))):
+        others, given = mix == 0, slopes[:, :0]
+        if len(totals) > 1:
+            mix[others] = -np.linalg.lstsq(slopes[:, others], slopes[:, own], rcond=1e-9)[0]
+            given = np.linalg.qr(slopes[:, others])[0]
+        own_slopes, target, total = slopes @ mix, targets @ mix, float(mix @ totals @ mix)
+        floor = 1e-12 * max(total, totals[own, own], 1e-200)
+        variance = max(total - float(own_slopes @ own_slopes), floor)
+        residual = target - instruments @ own_slopes
+        found.append(_Conditional(given, own_slopes, target, residual, variance))
+    return found
 
 
 def robust_covariance(
@@ -89,7 +100,7 @@ def robust_covariance(
     """
     count, fits = z.shape[1], errors.shape[1]
     if count <= FEW_INSTRUMENTS:
-        both = variables(sample, stage.design, np.hstack([z, errors]))
+        both = variables(sample, stage.design, np.concatenate((z, errors), axis=1))
         if count == fits == 1 and not (sample.clusters or lags or both.effects):
             squares = sample.reduce_later(both.squared_products)
             return lambda: ScoreCovariance((np.array([[squares() / sample.weight**2]]),))
@@ -101,7 +112,7 @@ def robust_covariance(
     scores = start_score_covariance(
         sample, [residualised(sample, design)] * fits, factors, lags, joint=joint
     )
-    return lambda: scores().of(np.kron(np.eye(fits), combinations.T))
+    return lambda: scores().of(block_diag(*[combinations.T] * fits))
 
 
 def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
@@ -143,18 +154,17 @@ def _strongest_set(
 
     They are the linear ones, unless a curve explains so much more that it pays for its functions.
     """
-    gram, targets = stage.gram, np.hstack(list(stage.targets.values()))
-    exogenous = orthonormal(gram, stage.exogenous)
-    targets = targets - exogenous @ (exogenous.T @ gram @ targets)
+    gram, targets = stage.gram, np.concatenate(list(stage.targets.values()), axis=1)
+    exogenous = stage.orthonormal_exogenous
+    targets = targets - exogenous @ (exogenous.T @ (gram @ targets))
     units = sample.clusters or rows
     best, z = -1.0, np.zeros((len(gram), 0))
     parts: list[_Conditional] = []
-    for functions in stage.instruments:
-        found = orthonormal_residuals(gram, functions, exogenous)
+    for found in map(stage.orthonormal_instruments, range(len(stage.instruments))):
         count = found.shape[1]
         if count < targets.shape[1] or (parts and count * UNITS_PER_FUNCTION > units):
             continue
-        fits = [_conditional(gram, found, targets, j) for j in range(targets.shape[1])]
+        fits = _conditionals(gram, found, targets)
         if (least := min(fit.classical_f(max(rows - count, 1)) for fit in fits)) > best:
             best, z, parts = least, found, fits
     return z, parts
@@ -180,17 +190,26 @@ def start_strength(
         return partial(Strength, dict.fromkeys(stage.targets, 0.0), stage.classical)
     count = z.shape[1]
     crowded = is_crowded(sample, count, rows)
-    errors = np.column_stack([part.target if crowded else part.residual for part in parts])
-    scores = (covariance or partial(robust_covariance, sample, stage, lags, False))(z, errors)
+    errors = np.array([part.target if crowded else part.residual for part in parts]).T
+    if (
+        covariance is None
+        and count > FEW_INSTRUMENTS
+        and parts[1:]
+        and not (sample.clusters or lags)
+    ):
+        noises = _start_row_noises(sample, stage, z, parts, errors)
+    else:
+        covariance = covariance or partial(robust_covariance, sample, stage, lags, False)
+        noises = _start_noises(covariance, z, parts, errors)
 
     disguises = start_own_mean_check(sample)
-    start_counting = cache(partial(_start_effective_clusters, sample, stage, z, parts))
+    start_counting = once(partial(_start_effective_clusters, sample, stage, z, parts))
     has_few_clusters = 0 < (sample.clusters or 0) < MEASURED_BELOW
     if has_few_clusters:
         start_counting()
 
     def strength() -> Strength:
-        effective = _effective_f(sample, stage, parts, scores())
+        effective = _effective_f(sample, stage, parts, noises())
         is_suspect = any(
             effective[name] > SUSPECT_RATIO * part.classical_f(rows - count)
             for name, part in zip(_owners(stage), parts, strict=True)
@@ -199,6 +218,48 @@ def start_strength(
         return Strength(effective, stage.classical, count, crowded, few, disguises())
 
     return strength
+
+
+def _start_noises(
+    covariance: Covariance, z: Floats, parts: list[_Conditional], errors: Floats
+) -> Later[list[float]]:
+    """Schedule each target's tr V. With many instruments, their joint covariance is not formed."""
+    count = z.shape[1]
+    if count > FEW_INSTRUMENTS:
+        each = [covariance(z, error[:, None]) for error in errors.T]
+        return lambda: [part.noise(own()) for part, own in zip(parts, each, strict=True)]
+    joint = covariance(z, errors)
+
+    def noises() -> list[float]:
+        whole = joint()
+        blocks = (whole.among(slice(j * count, (j + 1) * count)) for j in range(len(parts)))
+        return list(map(_Conditional.noise, parts, blocks))
+
+    return noises
+
+
+def _start_row_noises(
+    sample: Sample, stage: FirstStage, z: Floats, parts: list[_Conditional], errors: Floats
+) -> Later[list[float]]:
+    """Schedule every target's tr V for independent rows, from their leverages.
+
+    It is Σ error² × the leverage in the free directions. Those are all that no target's fitted
+    values span, and the target's own.
+    """
+    own = np.array([part.slopes / (np.linalg.norm(part.slopes) or 1) for part in parts]).T
+    spanned = np.linalg.qr(np.column_stack([parts[0].given, own[:, 0]]))[0]
+    instruments, residuals = (variables(sample, stage.design, v) for v in (z, errors))
+
+    def sums(block: Block) -> Floats:
+        total = np.zeros(len(parts))
+        for rows in map(block.take, slices(len(block), SMALL // z.shape[1] + 1)):
+            values, scores = instruments(rows), rows.weigh(residuals(rows).T)
+            beyond = np.einsum("ij,ij->i", values, values) - np.sum((values @ spanned) ** 2, axis=1)
+            total += np.sum(scores**2 * (beyond + (values @ own).T ** 2), axis=1)
+        return total
+
+    totals = sample.reduce_later(sums)
+    return lambda: (totals() / sample.weight**2).tolist()
 
 
 def _owners(stage: FirstStage) -> list[str]:
@@ -212,7 +273,7 @@ def _start_effective_clusters(
 
     It is 1 / Σ share², over the rows' or clusters' shares of the fitted values' sum of squares.
     """
-    fitted = [z @ p.directions @ p.slopes / (np.linalg.norm(p.slopes) or 1) for p in parts]
+    fitted = [z @ p.slopes / (np.linalg.norm(p.slopes) or 1) for p in parts]
     values = variables(sample, stage.design, np.column_stack(fitted))
 
     def squares(block: Block) -> tuple[Block, list[Floats]]:
@@ -229,16 +290,12 @@ def _start_effective_clusters(
 
 
 def _effective_f(
-    sample: Sample, stage: FirstStage, parts: list[_Conditional], scores: ScoreCovariance
+    sample: Sample, stage: FirstStage, parts: list[_Conditional], noises: list[float]
 ) -> dict[str, float]:
     """Return each regressor's effective F. A categorical one has that of its weakest dummy."""
-    count = len(parts[0].directions)
     effective = dict.fromkeys(stage.targets, np.inf)
-    for j, (name, part) in enumerate(zip(_owners(stage), parts, strict=True)):
-        own = scores.among(slice(j * count, (j + 1) * count))
-        own = own.of(part.directions.T) if len(parts) > 1 else own
-        noise = max(np.trace(own.signed()), own.variance_floor().sum())
+    for name, part, noise in zip(_owners(stage), parts, noises, strict=True):
         explained = float(part.slopes @ part.slopes)
-        floor = 1e-12 * (explained + part.variance) * len(part.slopes) / sample.nobs
+        floor = 1e-12 * (explained + part.variance) * part.count / sample.nobs
         effective[name] = min(effective[name], explained / float(max(noise, floor)))
     return effective

@@ -77,6 +77,8 @@ def read_sample(
         if model.absorb is not None and not absorbs:
             raise _cannot_absorb()
         sample = read_arrays(model, outcomes, keep_singletons=keep_singletons)
+        if lags is None and not is_reversed:
+            return sample
         layout = replace(sample.layout, lint=tuple(lint_lags((), lags, sample.layout, None)))
         sample = replace(sample, layout=reverse_sides(layout) if is_reversed else layout)
         return _for_lags(sample, lags)

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._matrices import block_diag
 from .._types import Floats, Later
-from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments import outcomes, powers
 from ..moments.fixed_effects.effects import residualised_for_scores
@@ -22,7 +21,7 @@ from ..solvers.two_stage import Solution
 
 def residual(sieve: Sieve, coefficients: Floats, block: Block) -> Floats:
     """Return the residuals on a block of rows, for a model without absorbed effects."""
-    return (sieve.all_regressors + Design.of(sieve.outcome)).dot(block, np.append(-coefficients, 1))
+    return sieve.structural.dot(block, np.append(-coefficients, 1))
 
 
 def as_factors(errors: Variables, block: Block) -> tuple[Block, list[Floats]]:

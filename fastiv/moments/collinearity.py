@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from .._errors import FastIVError
 from .._types import Floats
@@ -21,7 +21,9 @@ NEARLY_COLLINEAR = 1e-8  # below this, the Gram matrix has too few digits
 COLLINEAR = 1e-11  # below this, it counts as a rounded copy, unless there is another cause
 CLEAR = 20  # a residual counts if it is this many times its rounding error
 PARTIALLING_ERROR = 1e-11  # left in a column of unit range by partialling out fixed effects
+NO_CANCELLATION = 1e-2  # above this, the terms that explain it need no check
 ROUNDS = 8
+MANY_COLUMNS = 8
 
 
 class Elimination(NamedTuple):
@@ -51,19 +53,30 @@ def eliminate(
     `least` of its entry in `norms`. With `guard_cancellation`, the share is of the terms of that
     regression, which may be large and cancel, and with which the rounding error grows.
     """
+    if len(gram) > MANY_COLUMNS and (clear := _clearly_independent(gram, norms)):
+        return clear
     factor, shares = np.zeros_like(gram), np.zeros(len(gram))
     kept: list[int] = []
     for j in range(len(gram)):
         rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         shares[j] = rest[0] / norms[j] if norms[j] else 0.0
         scale = norms[j]
-        if guard_cancellation and kept and least < shares[j] < 1e-2:
+        if guard_cancellation and kept and least < shares[j] < NO_CANCELLATION:
             slopes = solve_triangular(factor[np.ix_(kept, kept)].T, factor[j, kept])
             scale = max(scale, slopes**2 @ norms[kept])
         if scale and rest[0] > least * scale:
             factor[j:, j] = rest / np.sqrt(rest[0])
             kept.append(j)
     return Elimination(kept, shares, factor)
+
+
+def _clearly_independent(gram: Floats, norms: Floats) -> Elimination | None:
+    """Return LAPACK's far quicker factorisation, if no column comes near to being skipped."""
+    factor, has_failed = lapack.dpotrf(gram, lower=True)
+    squares = factor.diagonal() ** 2
+    if has_failed or not (squares > NO_CANCELLATION * norms).all() or not norms.all():
+        return None
+    return Elimination(list(range(len(gram))), squares / norms, factor)
 
 
 def independent_columns(gram: Floats, norms: Floats) -> list[int]:

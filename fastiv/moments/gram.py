@@ -15,7 +15,7 @@ from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve
-from ..rows.blocks import Block, in_halves
+from ..rows.blocks import Block, in_parts
 from ..rows.sample import Sample
 from . import powers
 from .collinearity import screen
@@ -34,7 +34,7 @@ def cross(block: Block, left: Design, right: Design | None, weights: Floats | No
     product = kernels.cross(
         left.bind(block), right.bind(block) if right else None, len(block), weights
     )
-    return product[left.kept][:, (right or left).kept]
+    return np.ascontiguousarray(product[left.kept][:, (right or left).kept])
 
 
 def mean_products(sample: Sample, left: Design, right: Design | None = None) -> Floats:
@@ -50,7 +50,7 @@ def start_products(sample: Sample, left: Design, right: Design | None = None) ->
 
     Fixed effects are not partialled out.
     """
-    products = partial(in_halves, lambda own: cross(own, left, right, own.weights), left.width)
+    products = partial(in_parts, lambda own: cross(own, left, right, own.weights), left.width)
     sums = sample.reduce_later(products)
     return lambda: sums() / sample.weight
 
@@ -109,7 +109,9 @@ class Moments:
     @cached_property
     def instrument_columns(self) -> np.ndarray:
         count = self.sieve.instruments.size
-        return np.r_[:count, count + self.sieve.regressors.size : len(self.gram) - 1]
+        columns = np.arange(count + self.sieve.controls.size)
+        columns[count:] += self.sieve.regressors.size
+        return columns
 
     @property
     def regressor_columns(self) -> slice:
@@ -117,7 +119,7 @@ class Moments:
 
     @property
     def instrument_gram(self) -> Floats:
-        return self.metric[np.ix_(self.instrument_columns, self.instrument_columns)]
+        return self.metric[self.instrument_columns[:, None], self.instrument_columns]
 
     @property
     def regressor_gram(self) -> Floats:
@@ -166,12 +168,11 @@ def accumulate(
     if powers.suits(sample, sieve):
         moments = Moments(sieve, powers.joint_gram(sample, sieve) / sample.weight)
         return _screened(sample, moments) if screened and sieve.controls.size else moments
-    structural = sieve.all_regressors + Design.of(sieve.outcome)  # [regressors, controls, outcome]
-    design = sieve.instruments + structural
-    places = np.arange(sieve.instruments.size + structural.size)
+    design = sieve.whole
+    places: Any = slice(None)
     if sieve.instruments.terms == sieve.regressors.terms:  # a regression: the regressors suffice
-        design, places = structural, np.r_[: sieve.instruments.size, : structural.size]
-    both = np.ix_(places, places)
+        design, places = sieve.structural, np.r_[: sieve.instruments.size, : sieve.structural.size]
+    both: Any = places if isinstance(places, slice) else np.ix_(places, places)
     if not sample.layout.absorbed:
         moments = Moments(sieve, mean_products(sample, design)[both])
         return _screened(sample, moments) if screened else moments
@@ -234,6 +235,8 @@ def _without_absorbed(
 def _screened(sample: Sample, moments: Moments) -> Moments:
     """Drop, with a warning, each control that is collinear with the constant and earlier ones."""
     given = moments.sieve.controls
+    if not given.size:
+        return moments
     first = len(moments.gram) - 1 - given.size
     gram = moments.gram[first:-1, first:-1]
     controls, kept = screen(sample, given, gram, partial(linear_gram, sample))

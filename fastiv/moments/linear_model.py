@@ -34,7 +34,7 @@ class LinearModel(NamedTuple):
         moments, regressors, instruments = self
         sieve, unit = moments.sieve, np.eye(len(moments.gram))
         linear = regressors + sieve.controls
-        endogenous = set(regressors.labels) - set(instruments.labels)
+        endogenous = {*regressors.labels} - {*instruments.labels}
         return Span(
             design=moments.design,
             gram=moments.gram,
@@ -139,6 +139,8 @@ def _well_conditioned(sample: Sample, side: Linear, gram: Floats) -> Linear:
     The exogenous columns go first, so that no other column is mixed into them.
     """
     layout = sample.layout
+    if side.size < 2:
+        return side
     shared = set(layout.regressors) & set(layout.instruments)
     order = np.argsort([owner not in shared for owner in side.owners], kind="stable")
     ordered, measure = side.subset(order), partial(linear_gram, sample)

@@ -21,11 +21,11 @@ MOST_CONTROLS = 64
 def suits(sample: Sample, sieve: Sieve) -> bool:
     """Return whether the power-sum kernels can compute this sieve's moments."""
     regressors, instruments = sieve.regressors, sieve.instruments
+    if any(len(side.terms) != 1 or len(side.axes) != 1 for side in (regressors, instruments)):
+        return False
     controls = sieve.controls.design.terms
     plain = all(isinstance(term, Column) for term in controls)
     if not plain or len(controls) > MOST_CONTROLS or sample.layout.absorbed:
-        return False
-    if not all(len(side.terms) == len(side.axes) == 1 for side in (regressors, instruments)):
         return False
     x, w = regressors.axes[0], instruments.axes[0]
     whole = regressors.size == x.size and instruments.size == w.size

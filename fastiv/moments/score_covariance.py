@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._matrices import congruent
 from .._types import Floats
 
 
@@ -15,7 +16,7 @@ class ScoreCovariance:
 
     def of(self, combinations: Floats) -> "ScoreCovariance":
         """Return the covariance of linear combinations of the scores, one in each row."""
-        return ScoreCovariance(tuple(combinations @ part @ combinations.T for part in self.parts))
+        return ScoreCovariance(tuple(congruent(part, combinations.T) for part in self.parts))
 
     def among(self, places: slice | np.ndarray) -> "ScoreCovariance":
         return ScoreCovariance(tuple(part[places][:, places] for part in self.parts))
@@ -49,4 +50,4 @@ class ScoreCovariance:
 
         A two-way variance below this floor is noise, or worse.
         """
-        return np.min([np.diag(part) for part in self.parts[:2]], axis=0) / 2
+        return np.minimum(self.parts[0].diagonal(), self.parts[:2][-1].diagonal()) / 2

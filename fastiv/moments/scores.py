@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._calls import smaller_model
 from .._checks import MAX_ENTRIES, fits_in_memory
 from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
-from ..rows.blocks import Block, in_halves, slices
+from ..rows.blocks import Block, in_parts, slices
 from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
 from ..rows.pool import add, sum_over
@@ -54,7 +55,9 @@ class _Scores:
         return sum(design.full_size for design in self.designs)
 
     @property
-    def keep(self) -> Indices:
+    def keep(self) -> Indices | slice:
+        if all(isinstance(design.kept, slice) for design in self.designs):
+            return slice(None)
         return reduce(Design.__add__, self.designs).keep
 
     def summands(self, block: Block) -> list[Summand]:
@@ -66,7 +69,8 @@ class _Scores:
 
     def by_row(self, summands: list[Summand], among: Any = None) -> Floats:
         """Return Σ score score′ over the rows that `among` marks, or over all rows."""
-        total, ends = np.zeros((self.size, self.size)), np.cumsum([s.size for s in summands])
+        ends = list(accumulate(summand.size for summand in summands))
+        total = np.zeros((ends[-1], ends[-1]))
         places = [
             slice(end - summand.size, end) for summand, end in zip(summands, ends, strict=True)
         ]
@@ -82,13 +86,13 @@ class _Scores:
         """Return the cross-product of summands a and b, with `weights` in place of those of a."""
         left, right, same = summands[a], summands[b], self.designs[a] is self.designs[b]
         if same and self.designs[a] is ONE:
-            return np.atleast_2d(weights @ right.weights)
+            return (weights @ right.weights).reshape(1, 1)
         both = weights * right.weights
         return kernels.cross(left.terms, None if same else right.terms, len(both), both)
 
     def independent(self, block: Block) -> Floats:
         width = sum(design.width for design in self.designs)
-        return in_halves(lambda own: self.by_row(self.summands(own)), width, block)
+        return in_parts(lambda own: self.by_row(self.summands(own)), width, block)
 
     def serial(self, lags: int, block: Block) -> Serial:
         runs = (Serial.of(scores, lags, times) for scores, times in self.dated(block))

@@ -1,6 +1,7 @@
 """Variables as linear combinations of a design's columns, so that regressions need no rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,8 +23,8 @@ class Span:
     endogenous: np.ndarray  # a mask over the regressors
 
     def products(self, left: Floats, right: Floats) -> Floats:
-        return left.T @ self.gram @ right
+        return left.T @ (self.gram @ right)
 
-    @property
+    @cached_property
     def exogenous(self) -> Floats:
         return self.regressors[:, ~self.endogenous]

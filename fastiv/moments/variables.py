@@ -50,8 +50,9 @@ def variables(sample: Sample, design: Design, coefficients: Floats) -> Variables
 def residuals(sample: Sample, sieve: Sieve, coefficients: Floats) -> Variables:
     """Return the residuals of one fit, or of several with a column of `coefficients` for each."""
     fits = coefficients.reshape(len(coefficients), -1)
-    signed = np.vstack([-fits, np.ones(fits.shape[1])])
-    return variables(sample, sieve.all_regressors + Design.of(sieve.outcome), signed)
+    signed = np.ones((len(fits) + 1, fits.shape[1]))
+    signed[:-1] = -fits
+    return variables(sample, sieve.structural, signed)
 
 
 def _by_term(design: Design, coefficients: Floats) -> list[tuple[Term, Floats]]:
@@ -73,6 +74,8 @@ def pruned(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
 def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
     """Replace each basis on which all variables are linear by a plain column, which is far quicker
     to evaluate."""
+    if not design.axes and design.size <= FEW:
+        return design, coefficients
     rounding = ROUNDING * np.abs(coefficients).max(axis=0)
     parts, constant = [], np.zeros((1, coefficients.shape[1]))
     for term, term_coefficients in _by_term(design, coefficients):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matrices import block_diag
+from .._matrices import block_diag, congruent, times
 from .._types import Floats
 from . import specification as spec
 from .estimate import FitStatistics, by_term
@@ -78,7 +78,9 @@ def borrowed_estimate(
     errors = [bias, spec.DIFFERENCE_SHARE * difference, at_kinks]
     shifts = nuisance.completion @ np.column_stack(errors)
     influence, of_regression = mixed.influence[:, :count], mixed.influence[:, count:]
-    through_regression = of_regression @ moments.cross.T @ np.eye(len(moments.cross), count)
+    through_regression = np.pad(
+        of_regression @ moments.cross.T, ((0, 0), (0, count - len(moments.cross)))
+    )
     gram = partialled.gram[:-1, :-1]
     return BorrowedEstimate(
         curve=mixed.curve,
@@ -118,8 +120,10 @@ class _Half(NamedTuple):
         def padded(influence: Floats) -> Floats:
             return block_diag(influence, np.empty((0, size - influence.shape[1])))
 
-        influence = completion @ padded(of_whitened @ moments.whitener) + padded(nuisance.influence)
-        squared_bias = completion @ posterior.squared_bias @ completion.T
+        influence = times(completion, padded(times(of_whitened, moments.whitener))) + padded(
+            nuisance.influence
+        )
+        squared_bias = congruent(posterior.squared_bias, completion.T)
         return cls(
             curve=mean,
             posterior_covariance=whole,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
+from .._matrices import congruent
 from .._types import Floats
 from ..solvers.whitening import positive_part
 from . import specification as spec
@@ -27,7 +28,7 @@ class MomentCovariance:
 
     def of(self, instruments: Floats) -> "MomentCovariance":
         """Return the covariance for these combinations (in columns) of the instruments."""
-        return replace(self, uncorrected=instruments.T @ self.uncorrected @ instruments)
+        return replace(self, uncorrected=congruent(self.uncorrected, instruments))
 
     def among(self, places: slice) -> "MomentCovariance":
         return replace(self, uncorrected=self.uncorrected[places, places])

@@ -3,8 +3,6 @@
 β has a flat prior, and z is standard normal.
 """
 
-from functools import reduce
-from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,19 +44,20 @@ def with_evidence(operator: Floats, free: Floats, root: Floats) -> tuple[Normal,
     return posterior, Evidence(q[:moments, count:].T, volume)
 
 
-def sufficient(free: Floats, covariances: list[Floats], operator: Floats) -> Floats:
+def sufficient(free: Floats, covariance: Floats | None, operator: Floats) -> Floats:
     """Return the combinations of target = operator θ + free β + others + noise that bear on θ.
 
-    The others are independent, with these covariances. The combinations do not depend on β, and
+    The others have this covariance, which is overwritten. The combinations do not depend on β, and
     given θ they are independent with unit variances.
     """
     columns, count = np.hstack([free, operator]), free.shape[1]
-    if not covariances:
+    if covariance is None:
         return np.linalg.qr(columns)[0][:, count:].T
-    covariance = reduce(iadd, covariances[1:], covariances[0].copy())
     noise = max(1.0, 1e-14 * np.trace(covariance))  # which rounding must not swamp
     covariance.flat[:: len(free) + 1] += noise
-    upper = np.linalg.cholesky(covariance).T
+    upper, has_failed = lapack.dpotrf(covariance.T, overwrite_a=True, clean=False)
+    if has_failed:
+        raise np.linalg.LinAlgError("The moments' covariance is not positive definite.")
     rotation = np.linalg.qr(_solved(upper, columns))[0][:, count:]
     return _solved(upper, rotation, transposed=False).T
 

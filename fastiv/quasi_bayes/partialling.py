@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._matrices import block_diag
+from .._matrices import block_diag, times
 from .._types import Floats
 from .cross_products import CrossProducts
 from .instrument_choice import InstrumentLimits, choose_instruments
@@ -41,10 +41,10 @@ class PartialledMoments:
         The options are those of `choose_instruments`.
         """
         gram, rows, exogenous = products.gram, products.instrument_columns, products.exogenous
-        with_exogenous = exogenous.T @ gram[rows]
-        to_slopes = np.linalg.solve(with_exogenous[:, rows] @ exogenous, exogenous.T)
-        slopes = to_slopes @ gram[rows]
-        residualised = gram - with_exogenous.T @ slopes
+        with_exogenous = times(exogenous.T, gram[rows])
+        to_slopes = np.linalg.solve(times(with_exogenous[:, rows], exogenous), exogenous.T)
+        slopes = times(to_slopes, gram[rows])
+        residualised = gram - times(with_exogenous.T, slopes)
 
         chosen = choose_instruments(
             products, residualised, all_instruments=all_instruments, terms=terms

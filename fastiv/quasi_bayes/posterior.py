@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -63,15 +64,17 @@ class LinearModel:
         prior, last_sweep = self.prior, {}
         stand_ins = [StandIn.candidate(prior, p, 0, spec.STARTING_AMPLITUDE) for p in prior.parts]
         roots = [stand_in.moment_root(self.operator) for stand_in in stand_ins]
-        covariances = [root @ root.T for root in roots]
         for _ in range(spec.SWEEPS):
+            # The covariances that the earlier parts give to the moments, and the later ones.
+            earlier = np.zeros((len(self.target),) * 2)
+            later = list(accumulate((own @ own.T for own in roots[:0:-1]), initial=earlier))
             for k, part in enumerate(prior.parts):
-                others = (_without(own, k) for own in (stand_ins, roots, covariances))
-                given = _Conditional(self, part, *others)
+                others = _without(stand_ins, k), _without(roots, k)
+                given = _Conditional.of(self, part, *others, earlier + later.pop())
                 weights = given.mixture.weights(ceiling=ceilings[k])
                 stand_ins[k] = StandIn.typical(prior, part, weights)
                 roots[k] = stand_ins[k].moment_root(self.operator)
-                covariances[k] = roots[k] @ roots[k].T
+                earlier = earlier + roots[k] @ roots[k].T
                 last_sweep[k] = given, weights
         return Posterior(self, list(last_sweep.values()), stand_ins)
 
@@ -90,7 +93,7 @@ class LinearModel:
     @cached_property
     def _only_part(self) -> "_Conditional":
         (part,) = self.prior.parts
-        return _Conditional(self, part, [], [], [])
+        return _Conditional.of(self, part, [], [], None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,14 +188,21 @@ class _Conditional:
     part: Part
     others: list[StandIn]
     moment_roots: list[Floats]  # of the covariances that the others give to the moments
-    covariances: list[Floats]  # those themselves
+    summary: Floats  # the combinations of the moments that bear on θ, which have unit noise
 
-    @cached_property
-    def summary(self) -> Floats:
-        """The combinations of the moments that say anything about θ. They have unit noise."""
-        operator = self.model.operator
-        free = _flat_directions(self.model.prior, self.others)
-        return sufficient(operator @ free, self.covariances, operator[:, self.part.columns])
+    @classmethod
+    def of(
+        cls,
+        model: LinearModel,
+        part: Part,
+        others: list[StandIn],
+        moment_roots: list[Floats],
+        covariance: Floats | None,
+    ) -> "_Conditional":
+        """Condition on the part. `covariance` is the sum of those that the roots give."""
+        free = model.operator @ _flat_directions(model.prior, others)
+        summary = sufficient(free, covariance, model.operator[:, part.columns])
+        return cls(model, part, others, moment_roots, summary)
 
     @cached_property
     def mixture(self) -> Mixture:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._matrices import block_diag
+from .._matrices import block_diag, times
 from .._types import Floats
 from ..solvers.whitening import whiten
 from . import specification as spec
@@ -35,8 +35,10 @@ class Regression:
         size, exogenous = products.regressors.size, products.nuisance_directions
         first = products.term_columns.start
         gram, variables = products.gram[first:, first:], np.r_[:size, -1]
-        with_exogenous = exogenous.T @ gram[:-1]
-        slopes = np.linalg.solve(with_exogenous[:, :-1] @ exogenous, with_exogenous[:, variables])
+        with_exogenous = times(exogenous.T, gram[:-1])
+        slopes = np.linalg.solve(
+            times(with_exogenous[:, :-1], exogenous), with_exogenous[:, variables]
+        )
         residualised = gram[np.ix_(variables, variables)] - with_exogenous[:, variables].T @ slopes
         orthonormal = whiten(residualised[:-1, :-1], ROUNDING)
         cross = orthonormal.T @ residualised[:-1]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
+from .._matrices import congruent, times
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.families import Basis
@@ -44,7 +45,7 @@ def curve_coefficients(sieve: Sieve, coefficients: Floats) -> Floats:
 def curve_multiplier(sieve: Sieve, covariance: Floats, draws: Draws) -> Multiplier:
     """Return the multiplier bootstrap of the curve, from the covariance of all the coefficients."""
     step = to_curve(sieve)
-    return Multiplier.single(draws, sieve.regressors, step @ covariance @ step.T)
+    return Multiplier.single(draws, sieve.regressors, congruent(covariance, step.T))
 
 
 def coefficient_table(
@@ -112,12 +113,12 @@ def linearise(
     """
     sieve = solution.moments.sieve
     step = to_reported(sieve) if step is None else step
-    matrix = step @ solution.influence
+    matrix = times(step, solution.influence)
     if isinstance(solution, PosteriorFit):
         scored_at, means = solution.scored_at, solution.score_means
-        response = step @ solution.response
-        sandwich = step @ solution.sandwich @ step.T
-        sampling_covariance = step @ solution.estimate.sampling_covariance @ step.T
+        response = times(step, solution.response)
+        sandwich = congruent(solution.sandwich, step.T)
+        sampling_covariance = congruent(solution.estimate.sampling_covariance, step.T)
     else:
         scored_at, means = solution.coefficients, np.zeros(matrix.shape[1])
         response, sandwich, sampling_covariance = matrix, None, None
@@ -222,7 +223,7 @@ class SieveFit:
         expansion = Expansion(
             features=sieve.regressors,
             coefficients=curve_coefficients(sieve, self.coefficients),
-            covariance=step @ self.covariance @ step.T,
+            covariance=congruent(self.covariance, step.T),
             bootstrap=self.bootstrap,
             unrestricted=None if unrestricted is None else curve_coefficients(sieve, unrestricted),
             shapes=self.shapes,
@@ -243,7 +244,9 @@ class SieveFit:
             _expansion=expansion,
             _averages=SampleAverages.of(sample, domain, sieve.regressors),
             _coefficients=table,
-            _cross=sieve.controls.in_units(self.covariance[sieve.regressors.size :] @ step.T).T,
+            _cross=sieve.controls.in_units(
+                times(self.covariance[sieve.regressors.size :], step.T)
+            ).T,
             _controls=sieve.controls,
             _effects=FixedEffects.of(sample, sieve, self.coefficients) if has_effects else None,
             _layout=sample.layout,

@@ -245,9 +245,10 @@ class Memory:
     strided: Collection[str] = ()  # the columns that only enter linearly, and need no copy
 
     def reduce(self, function: Callable[[Block], Any]) -> Any:
-        return sum_over(
-            lambda part: function(self.rows.take(part, self.strided)), slices(len(self.rows))
-        )
+        parts = slices(len(self.rows))
+        if len(parts) == 1:
+            return function(self.rows.take(parts[0], self.strided))
+        return sum_over(lambda part: function(self.rows.take(part, self.strided)), parts)
 
     def without(self, names: Collection[str]) -> "Memory":
         columns = {name: own for name, own in self.rows.columns.items() if name not in names}
@@ -281,15 +282,18 @@ def scattered(rows: int, most: int) -> Indices:
     return stretches[:-1] + (offsets * np.diff(stretches)).astype(np.intp)
 
 
-def in_halves(function: Callable[[Block], Any], width: int, block: Block) -> Any:
-    """Apply a function whose work for each row is about width², on two threads if that pays.
+def in_parts(function: Callable[[Block], Any], width: int, block: Block) -> Any:
+    """Sum a function whose work for each row is about width² over parts of a block, if that pays.
 
-    A sample of few rows is one block, which would otherwise leave all but one thread idle.
+    No part takes much over a second, so Ctrl-C is heard. And a sample of few rows is one block,
+    which would otherwise leave all but one thread idle.
     """
-    if len(block) > LEAST_BLOCK or len(block) < 4 * width or len(block) * width**2 < 1 << 24:
+    rows, work = len(block), len(block) * width**2
+    count = max(work >> 34, 2 if work > 1 << 24 and 4 * width <= rows <= LEAST_BLOCK else 1)
+    if count == 1:
         return function(block)
-    halves = slices(len(block), len(block) // 2 + 1)
-    return sum_over(lambda part: function(block.take(part, block.columns)), halves)
+    parts = slices(rows, rows // count + 1)
+    return sum_over(lambda part: function(block.take(part, block.columns)), parts)
 
 
 def slices(rows: int, size: int | None = None) -> list[slice]:

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from .._types import Later
 from .blocks import Block, Source
 
+T = TypeVar("T")
 Step = Callable[[Block], Block]
 
 
@@ -84,3 +85,15 @@ def _joined(jobs: list[Job]) -> Job:
 
 def _each(jobs: list[Job], block: Block) -> tuple[Any, ...]:
     return tuple(job(block) for job in jobs)
+
+
+def once(result: Later[T]) -> Later[T]:
+    """Keep a deferred result when it is first asked for. `functools.cache` is slower to set up."""
+    kept: list[T] = []
+
+    def kept_result() -> T:
+        if not kept:
+            kept.append(result())
+        return kept[0]
+
+    return kept_result

@@ -44,7 +44,7 @@ class Sample:
     def cluster_counts(self) -> tuple[int, ...]:
         return tuple(int(np.count_nonzero(present)) for present in self.profile.clusters)
 
-    @property
+    @cached_property
     def clusters(self) -> int | None:
         """The number of clusters. With two ways of clustering, it is the smaller one."""
         return min(self.cluster_counts, default=None)

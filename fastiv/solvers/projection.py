@@ -1,17 +1,18 @@
 """Least squares among variables that are combinations of one design's columns."""
 
+from .._matrices import congruent, times
 from .._types import Floats
 from .whitening import whiten
 
 
 def orthonormal(gram: Floats, variables: Floats) -> Floats:
     """Return orthonormal variables that span the same space as `variables`."""
-    return variables @ whiten(variables.T @ gram @ variables)
+    return times(variables, whiten(congruent(gram, variables)))
 
 
 def project(gram: Floats, targets: Floats, onto: Floats) -> Floats:
     basis = orthonormal(gram, onto)
-    return basis @ (basis.T @ gram @ targets)
+    return times(basis, times(basis.T, times(gram, targets)))
 
 
 def orthonormal_residuals(gram: Floats, variables: Floats, base: Floats) -> Floats:
@@ -19,9 +20,10 @@ def orthonormal_residuals(gram: Floats, variables: Floats, base: Floats) -> Floa
 
     A residual that is no more than rounding error is dropped.
     """
-    products = gram @ variables
+    products = times(gram, variables)
     lengths = (variables * products).sum(axis=0)
-    residuals = variables - base @ (base.T @ products)
-    residual_gram = residuals.T @ gram @ residuals
+    along = times(base.T, products)
+    residuals = variables - times(base, along)
+    residual_gram = congruent(gram, residuals)
     is_new = residual_gram.diagonal() > 1e-11 * lengths
-    return residuals[:, is_new] @ whiten(residual_gram[is_new][:, is_new])
+    return times(residuals[:, is_new], whiten(residual_gram[is_new][:, is_new]))

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._calls import offers, smaller_model
 from .._errors import IdentificationError
-from .._matrices import block_diag
+from .._matrices import block_diag, times
 from .._types import Floats
 from ..bases.design import Column
 from ..moments.collinearity import COLLINEAR, independent_columns
@@ -16,6 +17,7 @@ from .projection import project
 from .whitening import square_root, whiten
 
 SINGULAR = 1e-7  # canonical correlations below this are rounding
+MANY_CONTROLS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +68,11 @@ def two_stage(
 
     W is `weighting`, by default the instruments' whitener. The penalty covers g's coefficients.
     """
+    is_plain = penalty is None and weighting is None and moments.positive is None
+    if is_plain and moments.sieve.controls.size > MANY_CONTROLS and (fit := _partialled(moments)):
+        return fit
     moment_weights = instrument_whitener(moments) if weighting is None else weighting
-    gram, rows = moments.regressor_gram, moment_weights.T @ moments.cross
+    gram, rows = moments.regressor_gram, times(moment_weights.T, moments.cross)
     if penalty is not None:
         penalty = padded_penalty(moments, penalty)
         rows = np.vstack([rows, square_root(penalty)])
@@ -75,15 +80,54 @@ def two_stage(
     whitener = whiten(gram)
     if whitener.shape[1] < len(gram):
         raise _collinear(moments)
-    u, values, vt = np.linalg.svd(rows @ whitener, full_matrices=False)
+    u, values, vt = _svd(times(rows, whitener))
     floor = SINGULAR * (
         1 if weighting is None else min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1))
     )
     if len(values) < len(gram) or not values[-1] > floor:
         raise _undetermined(moments, int((values > floor).sum()))
-    root = whitener @ vt.T / values
-    influence = root @ (moment_weights @ u[: moment_weights.shape[1]]).T
+    root = times(whitener, vt.T) / values
+    influence = times(root, times(moment_weights, u[: moment_weights.shape[1]]).T)
     return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
+
+
+def _partialled(moments: Moments) -> Solution | None:
+    """Solve with the controls partialled out, which spares a decomposition as large as they are.
+
+    With A the influence in that smaller problem, and Π_z and Π_x the instruments' and the
+    regressors' slopes on the controls C, the whole influence is
+
+        [    A          −A Π_z′        ]
+        [ −Π_x A   (C′C)⁻¹ + Π_x A Π_z′ ].
+
+    Return None if the model is at all near to having no solution. The general method then judges.
+    """
+    sieve, gram = moments.sieve, moments.gram
+    count, first = sieve.instruments.size, sieve.instruments.size + sieve.regressors.size
+    root_of_controls = whiten(gram[first:-1, first:-1])
+    explained = times(root_of_controls.T, gram[first:-1, :first])
+    rest = gram[:first, :first] - explained.T @ explained
+    left, right = whiten(rest[:count, :count], 1e-8), whiten(rest[count:, count:], 1e-8)
+    has_lost = (rest.diagonal() < 1e-8 * gram.diagonal()[:first]).any()
+    is_singular = root_of_controls.shape[1] < sieve.controls.size or right.shape[1] < len(right)
+    if has_lost or is_singular or not 0 < len(right) <= left.shape[1]:
+        return None
+    u, values, vt = _svd(left.T @ rest[:count, count:] @ right)
+    if values[-1] < 100 * SINGULAR:
+        return None
+    of_instruments, of_regressors = np.split(times(root_of_controls, explained), [count], axis=1)
+    own_root = np.vstack([np.eye(len(right)), -of_regressors]) @ right @ vt.T / values
+    influence = own_root @ (np.vstack([np.eye(count), -of_instruments]) @ left @ u).T
+    influence[len(right) :, count:] += times(root_of_controls, root_of_controls.T)
+    root = np.hstack([np.pad(root_of_controls, ((len(right), 0), (0, 0))), own_root])
+    values = np.append(np.ones(sieve.controls.size), values)
+    return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
+
+
+def _svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the thin decomposition. NumPy's checks take longer than a small one does."""
+    *factors, has_failed = lapack.dgesdd(matrix, full_matrices=False) if matrix.size else (True,)
+    return np.linalg.svd(matrix, full_matrices=False) if has_failed else tuple(factors)
 
 
 def check_controls_apart(moments: Moments) -> None:

@@ -12,11 +12,11 @@ def whiten(gram: Floats, tolerance: float = 1e-11) -> Floats:
     One has none if it adds less than the share `tolerance` of its own mean square.
     """
     diagonal = gram.diagonal()
-    largest = diagonal.max(initial=0)
+    largest = max(diagonal.tolist(), default=0)
     if largest <= 0:
         return np.zeros((len(gram), 0))
     if len(gram) == 1:
-        return 1 / np.sqrt(gram)
+        return gram**-0.5
     # A function that the rows barely touch has moments made of rounding; the floor keeps that
     # noise from being scaled up to look like data.
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-6 * largest))

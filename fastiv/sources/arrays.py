@@ -113,6 +113,8 @@ def _columns(label: str, stem: str, values: Any) -> dict[str, Floats]:
 
 
 def _same(a: Floats, b: Floats) -> bool:
+    if len(a) and len(b) and abs(float(a[0]) - float(b[0])) > 0:  # the usual case, at no cost
+        return False
     return all(np.array_equal(a[:rows], b[:rows], equal_nan=True) for rows in (16, None))
 
 
@@ -248,7 +250,8 @@ def read_arrays(
         block = replace(block, columns={n: c for n, c in block.columns.items() if n not in unread})
     piece = _absorbed(arrays)
     codes = dict(Factor.of_piece((name,), piece) for name in piece)
-    layout = replace(layout, absorbed={factor.name: factor.columns for factor in codes})
-    block = block.with_columns({factor.name: column for factor, column in codes.items()})
+    if codes:
+        layout = replace(layout, absorbed={factor.name: factor.columns for factor in codes})
+        block = block.with_columns({factor.name: column for factor, column in codes.items()})
     reader = ArrayReader(_headers(arrays), tuple(codes))
     return open_complete(layout, Memory(block), reader, keep_singletons=keep_singletons)

@@ -31,7 +31,7 @@ def unreliable_errors(
 
     A note is also raised as a warning, unless it concerns only the intercept and dummies.
     """
-    variances = np.diag(covariance.signed())
+    variances = covariance.signed().diagonal()
     if len(covariance.parts) > 1:
         unreliable = variances < covariance.variance_floor()
         message = (
@@ -42,9 +42,9 @@ def unreliable_errors(
     else:
         unreliable = np.isnan(variances)
         message = "The jackknife gives no standard error for {}: one cluster or row determines it."
-    labels = [linear.labels[shown][j] for j in np.flatnonzero(unreliable)]
-    if not labels:
+    if not unreliable.any():
         return []
+    labels = [linear.labels[shown][j] for j in np.flatnonzero(unreliable)]
     dummies = {
         "Intercept",
         *(name for name in sample.layout.controls if name in sample.layout.levels),

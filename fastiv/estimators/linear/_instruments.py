@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..._types import Floats, Later
 from ...diagnostics.first_stage import FirstStage
-from ...diagnostics.strength import Covariance, classical_covariance, robust_covariance
+from ...diagnostics.strength import Covariance, classical_covariance
 from ...moments.linear_model import LinearModel
 from ...moments.score_covariance import ScoreCovariance
 from ...moments.span import Span
@@ -71,9 +71,9 @@ class Instruments:
         """Add to the moments' robust covariance anything that these instruments bring."""
         return covariance
 
-    def _robust_covariance(self, equation: Equation) -> Covariance:
-        sample, stage = equation.sample, equation.stage
-        return partial(robust_covariance, sample, stage, self.options.lags, len(stage.targets) == 1)
+    def _robust_covariance(self, equation: Equation) -> Covariance | None:
+        """Return the first stage's robust covariance, if it is not the plain one."""
+        return None
 
     def start_diagnostics(
         self, equation: Equation, fit: Solution, shared: Later[InstrumentDiagnostics] | None
@@ -84,9 +84,8 @@ class Instruments:
         instrument's variation. `shared` are another outcome's diagnostics.
         """
         sample, _, span, stage, first, jackknife = equation
-        start = partial(
-            start_instrument_diagnostics, sample, span, stage, first.coefficients, shared=shared
-        )
+        start = partial(start_instrument_diagnostics, sample, span, stage, first.coefficients)
+        start = partial(start, lags=self.options.lags, shared=shared)
         if self.options.cov == "classical":
             return start(covariance=classical_covariance(sample, stage), kind="classical")
         if jackknife:

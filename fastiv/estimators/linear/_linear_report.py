@@ -56,7 +56,7 @@ def linear_result(
     ]
     strength, test = diagnostics.strength, fit.overidentification or diagnostics.overidentification
     has_bias = options.method in ("2sls", "gmm") and not options.ridge
-    has_many = has_bias and strength.functions - span.endogenous.sum() >= MANY_SPARE
+    has_many = has_bias and strength.functions - len(strength.effective) >= MANY_SPARE
     about = check_and_report(
         TITLES[options.method] if layout.regressors else "Least squares",
         sample,

@@ -1,6 +1,6 @@
 """Weak-instrument diagnostics for a linear fit: effective F and the Anderson–Rubin terms."""
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...diagnostics.strength import (
     Covariance,
     Strength,
     is_crowded,
+    robust_covariance,
     start_strength,
 )
 from ...moments.score_covariance import ScoreCovariance
@@ -20,8 +21,8 @@ from ...moments.span import Span
 from ...results.hypothesis import TestResult
 from ...rows.clusterings import nested_dummies
 from ...rows.levels import free_rows
+from ...rows.passes import once
 from ...rows.sample import Sample
-from ...solvers.projection import orthonormal, orthonormal_residuals, project
 from ._anderson_rubin import NullDistribution, ReducedForm, VarianceRatio
 
 EXACT_FIT = "The model fits the outcome exactly; there is nothing to test."
@@ -39,24 +40,25 @@ def start_instrument_diagnostics(
     stage: FirstStage,
     coefficients: Floats,
     *,
-    covariance: Covariance,
+    covariance: Covariance | None,
+    lags: int | None,
     kind: str,
     shared: Later[InstrumentDiagnostics] | None = None,
 ) -> Later[InstrumentDiagnostics]:
     """Start computing the instruments' strength and the reduced form for Anderson–Rubin.
 
-    `covariance` is the fit's own estimator, and `kind` the option that names it. Any `coefficients`
+    `covariance` is the fit's own estimator, unless that is the plain robust one with these `lags`,
+    and `kind` is the option that names it. Any `coefficients`
     near the estimate will do: they only centre the Anderson–Rubin test. The strength is that of the
     `shared` diagnostics, if another outcome has some.
     """
-    gram, exogenous = span.gram, span.exogenous
-    z = orthonormal_residuals(gram, span.instruments, orthonormal(gram, exogenous))
-    count, rows = z.shape[1], free_rows(sample) - exogenous.shape[1]
+    gram, exogenous, z = span.gram, stage.orthonormal_exogenous, stage.orthonormal_instruments(0)
+    count, rows = z.shape[1], free_rows(sample) - span.exogenous.shape[1]
 
-    def start(of_slopes: Covariance) -> Later[Strength]:
+    def start(of_slopes: Covariance | None) -> Later[Strength]:
         if shared:
             return lambda: shared().strength
-        return start_strength(sample, stage, covariance=of_slopes)
+        return start_strength(sample, stage, lags, of_slopes)
 
     def without_set(reason: str) -> Later[InstrumentDiagnostics]:
         strength = start(covariance)
@@ -64,27 +66,29 @@ def start_instrument_diagnostics(
 
     if obstacle := no_set(sample, span, count, rows) or _too_many(span, count):
         return without_set(obstacle)
-    own = int(np.flatnonzero(span.endogenous)[0])
-    both = np.column_stack([span.outcome - span.regressors @ coefficients, span.regressors[:, own]])
-    both -= project(gram, both, exogenous)
-    lengths = np.sqrt(np.maximum(np.diag(span.products(both, both)), 0))
+    own = int(span.endogenous.argmax())
+    both = np.array([span.outcome - span.regressors @ coefficients, span.regressors[:, own]]).T
+    both = both - exogenous @ span.products(exogenous, both)
+    lengths = np.sqrt(np.maximum(span.products(both, both).diagonal(), 0))
     if lengths[0] <= 1e-7 * np.sqrt(gram[-1, -1]):
         return without_set(EXACT_FIT)
     slopes = span.products(z, both)
     # A robust covariance uses the residuals under the null. With the instruments partialled out
     # too, it would be too small wherever a few rows or clusters hold most of their variation.
     under_null = kind == "robust"
-    joint = cache(covariance(z, both if under_null else both - z @ slopes))
+    of_both = covariance or partial(robust_covariance, sample, stage, lags, True)
+    joint = once(of_both(z, both if under_null else both - z @ slopes))
     is_known = not (under_null or is_crowded(sample, count, rows))
     strength = start(partial(_first_stage_block, joint) if is_known else covariance)
     to_units = span.linear.to_units()[own]
 
     def collect() -> InstrumentDiagnostics:
+        scales = lengths.repeat(count)
         reduced_form = ReducedForm(
             estimate=float(to_units @ coefficients),
             unit=float(to_units[own] * lengths[0] / lengths[1]),
             slopes=(slopes / lengths).T,
-            covariance=joint().matrix() / np.outer(*[np.repeat(lengths, count)] * 2),
+            covariance=joint().matrix() / (scales[:, None] * scales),
             distribution=_null_distribution(sample, span, kind, count, rows),
         )
         return InstrumentDiagnostics(strength(), reduced_form)

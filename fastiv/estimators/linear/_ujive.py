@@ -8,7 +8,7 @@ import numpy as np
 from ..._types import Floats, Later
 from ...bases.design import Column, Design
 from ...bases.linear_terms import linear_terms
-from ...diagnostics.strength import Covariance
+from ...diagnostics.strength import Covariance, robust_covariance
 from ...inference.many_instruments.leave_out import LeaveOut, leave_out
 from ...moments.gram import start_products
 from ...moments.score_covariance import ScoreCovariance
@@ -88,15 +88,14 @@ class LeaveOutInstruments(Instruments):
         return ScoreCovariance((covariance.signed() + pairs,))
 
     def _robust_covariance(self, equation: Equation) -> Covariance:
-        return partial(self._with_pairs, equation, super()._robust_covariance(equation))
+        return partial(self._with_pairs, equation)
 
-    def _with_pairs(
-        self, equation: Equation, robust: Covariance, z: Floats, errors: Floats
-    ) -> Later[ScoreCovariance]:
+    def _with_pairs(self, equation: Equation, z: Floats, errors: Floats) -> Later[ScoreCovariance]:
         held = self._to_columns(equation) @ z[: equation.model.instruments.size]
         to_moments = np.kron(np.eye(errors.shape[1]), held)
         values = variables(equation.sample, equation.span.design, errors)
-        own, pairs = robust(z, errors), self.leave_out.start_pair_covariance(values)
+        own = robust_covariance(equation.sample, equation.stage, None, True, z, errors)
+        pairs = self.leave_out.start_pair_covariance(values)
         return lambda: ScoreCovariance((own().signed() + to_moments.T @ pairs() @ to_moments,))
 
     def start_diagnostics(

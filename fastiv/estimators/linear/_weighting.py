@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._matrices import congruent, times
 from ..._types import Floats
 from ...bases.linear_terms import Linear
 from ...moments.gram import Moments
@@ -26,19 +27,19 @@ def efficient_weighting(moments: Moments, covariance: Floats, exogenous: Floats)
     coefficient solves its own moment exactly, whatever weight that has.
     """
     gram, whitener = moments.instrument_gram, instrument_whitener(moments)
-    whitened = whitener.T @ covariance @ whitener
+    whitened = congruent(covariance, whitener)
     typical = np.trace(whitened) / len(whitened)
     if not typical > 0:
         return None
     exogenous_basis = orthonormal(gram, exogenous)
-    variances, directions = np.linalg.eigh(exogenous_basis.T @ covariance @ exogenous_basis)
+    variances, directions = np.linalg.eigh(congruent(covariance, exogenous_basis))
     degenerate = exogenous_basis @ directions[:, variances < 1e-11 * typical]
     others = whitener
     if degenerate.size:
         rotation = np.linalg.qr(whitener.T @ gram @ degenerate, "complete")[0]
         others = whitener @ rotation[:, degenerate.shape[1] :]
-        whitened = others.T @ covariance @ others
-    weighting = others @ whiten(whitened)
+        whitened = congruent(covariance, others)
+    weighting = times(others, whiten(whitened))
     if weighting.shape[1] < others.shape[1]:
         return None
     return np.hstack([weighting, degenerate / np.sqrt(typical)])

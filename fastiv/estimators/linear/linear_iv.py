@@ -1,7 +1,7 @@
 """Linear models: least squares, two-stage least squares, LIML, Fuller, UJIVE, GMM and the ridge."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal
 
 from ..._checks import choice, positive
@@ -11,9 +11,10 @@ from ..._types import Cluster, Data, Later, PanelColumns, Seed
 from ...diagnostics.first_stage import linear_stage
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...inference.bootstrap.multiplier import Draws
-from ...moments.linear_model import linear_moments
+from ...moments.linear_model import LinearModel, linear_moments
 from ...moments.outcomes import outcome_moments
 from ...results.outcomes import fit_outcomes
+from ...rows.passes import once
 from ...rows.sample import Sample
 from ...solvers.two_stage import two_stage
 from ._absorbed_instruments import AbsorbedInstruments
@@ -109,7 +110,7 @@ def _fit(options: Options, sample: Sample) -> list[Later[LinearResult]]:
     pending: list[Later[InstrumentDiagnostics]] = []  # they share the fits' score pass
     for equation, estimate in zip(equations, estimates, strict=True):
         shared = pending[0] if pending else None
-        pending.append(cache(instruments.start_diagnostics(equation, estimate.solution, shared)))
+        pending.append(once(instruments.start_diagnostics(equation, estimate.solution, shared)))
     fits = solve(instruments, equations, estimates)
     parts = zip(equations, fits, pending, strict=True)
     return [partial(linear_result, instruments, *own) for own in parts]
@@ -131,19 +132,17 @@ def _equations(instruments: Instruments) -> list[Equation]:
     weighting = None
     if options.ridge:
         weighting = ridge_weighting(first.moments, first.instruments, options.ridge)
-    equations = []
-    for sample, moments in zip(
-        samples, outcome_moments(instruments.sample, first.moments), strict=True
-    ):
-        own = replace(span, design=moments.design, gram=moments.gram)
-        equations.append(
-            Equation(
-                sample=sample,
-                model=first._replace(moments=moments),
-                span=own,
-                stage=replace(stage, design=own.design, gram=own.gram),
-                first=two_stage(moments, weighting=weighting),
-                jackknife=Jackknife.of(sample, own) if options.cov == "jackknife" else None,
-            )
+
+    def equation(sample: Sample, model: LinearModel) -> Equation:
+        own = span if model is first else model.span()
+        return Equation(
+            sample=sample,
+            model=model,
+            span=own,
+            stage=stage if model is first else replace(stage, design=own.design, gram=own.gram),
+            first=two_stage(model.moments, weighting=weighting),
+            jackknife=Jackknife.of(sample, own) if options.cov == "jackknife" else None,
         )
-    return equations
+
+    others = outcome_moments(instruments.sample, first.moments)[1:]
+    return list(map(equation, samples, [first, *(first._replace(moments=own) for own in others)]))

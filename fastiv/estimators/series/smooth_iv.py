@@ -1,7 +1,7 @@
 """The default curve: a rich basis, a prior on g, and a confidence band that includes bias."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ from ...quasi_bayes import specification as spec
 from ...quasi_bayes.moment_covariance import MomentCovariance
 from ...results.outcomes import fit_outcomes
 from ...results.series_curves import PosteriorCurve
+from ...rows.passes import once
 from ...rows.sample import Sample
 from ...solvers.shape_restrictions import Shape, read_shape
 from ._posterior_curve import posterior_curve
@@ -126,7 +127,7 @@ def smooth_iv(
         stage = sieve_stage(models[0].sample, models[0].moments)
         classical = index.classical_f if index else models[0].problem.moments.first_stage_f
         stage = replace(stage, classical=classical)
-        strength = cache(start_strength(models[0].sample, stage, lags))  # it shares the score pass
+        strength = once(start_strength(models[0].sample, stage, lags))  # it shares the score pass
         covariances = pilot_covariances(sample, [own.pilot for own in models], lags)
         facts = (("Reduced from", index.description),) if index else ()
 

@@ -3,12 +3,13 @@
 By default each side has a term for every variable, and `interactions` among them.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..._calls import offers
-from ..._checks import choice
+from ..._checks import MAX_ENTRIES, choice
 from ..._errors import FastIVError
 from ..._types import Floats
 from ...bases.axis import Axis
@@ -16,7 +17,7 @@ from ...bases.design import Column, Design
 from ...bases.families import Basis, Indicator, SmoothingSpline
 from ...bases.linear_terms import Linear, linear_terms
 from ...bases.placing import place
-from ...bases.sieve import Sieve, centred_outcome, check_rows
+from ...bases.sieve import Sieve, absorbing_advice, centred_outcome, check_rows
 from ...quasi_bayes import specification as spec
 from ...quasi_bayes.terms import FreeLevels, Term, design_of, main_effect
 from ...rows.column_statistics import binary_values
@@ -132,7 +133,7 @@ def rich_conditions(
         is_generic=is_generic,
         heaps=heaps(),
     )
-    _check_size(sample, conditions.sieve)
+    _check_size(sample, conditions.sieve, borrows=is_generic and bool(endogenous))
     return conditions
 
 
@@ -210,7 +211,7 @@ def _interacts(regressors: int, combine: str | None) -> bool:
     return combine != "additive" and regressors <= spec.MOST_INTERACTING
 
 
-def _check_size(sample: Sample, sieve: Sieve) -> None:
+def _check_size(sample: Sample, sieve: Sieve, *, borrows: bool) -> None:
     if sieve.regressors.size > MOST_FUNCTIONS:
         raise FastIVError(
             f"g would have {sieve.regressors.size:,} functions, and the limit is "
@@ -219,3 +220,9 @@ def _check_size(sample: Sample, sieve: Sieve) -> None:
         )
     columns = max(sieve.all_instruments.size, sieve.all_regressors.size)
     check_rows(sample, columns, "Use fewer variables, or linear_iv.")
+    both = sieve.all_instruments.full_size + sieve.all_regressors.full_size + 2
+    if borrows and both > (most := math.isqrt(MAX_ENTRIES)):
+        raise FastIVError(
+            f"The model would have {both:,} columns on its two sides together, and the limit is "
+            f"{most:,}. Use fewer variables, or linear_iv.{absorbing_advice(sample)}"
+        )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._matrices import block_diag
+from ..._matrices import block_diag, times
 from ..._types import Floats
 from ...moments.collinearity import independent_columns
 from ...moments.gram import Moments, accumulate, with_regressors
@@ -124,7 +124,7 @@ class MeasuredModel:
 
         covariance = estimate.covariance + self._level_covariance(estimate.posterior.mean)
         sandwich = estimate.sampling_covariance / moment_covariance.correction
-        influence = estimate.influence @ weighting.instruments.T
+        influence = times(estimate.influence, weighting.instruments.T)
         return PosteriorFit(
             moments=self.moments,
             terms=problem.terms,
@@ -160,12 +160,12 @@ class MeasuredModel:
             terms=problem.terms,
             estimate=estimate,
             coefficients=estimate.coefficients,
-            influence=influence @ weighting.instruments.T,
+            influence=times(influence, weighting.instruments.T),
             covariance=covariance,
             sandwich=weighting.covariance.of(influence.T).uncorrected,
             scored_at=pilot,
             score_means=means if self.sample.clusters else np.zeros_like(means),
-            response=estimate.response @ weighting.instruments.T,
+            response=times(estimate.response, weighting.instruments.T),
             outcome_deviation=partialled.outcome_deviation,
             lags=lags,
         )

@@ -146,7 +146,7 @@ def residualised_for_scores(
     layout = sample.layout
     if not layout.absorbed or len(layout.clusters) != 1:
         return residualised(sample, design)
-    structural = sieve.all_regressors + Design.of(sieve.outcome)  # [regressors, controls, outcome]
+    structural = sieve.structural
     effects = effects_of(sample, design + structural)
     largest, *others = absorbed_levels(sample).names
     fits = coefficients.reshape(len(coefficients), -1).T
