@@ -41,16 +41,10 @@ def one_by_one(function, data, names, effects=""):
 
 
 def pyfixest_outcomes(data, names):
-    """Its IV takes one outcome in a call."""
     import pyfixest as pf
 
-    formula = f"~ {CONTROLS} | unit + period | x ~ w"
-    options = {"vcov": "hetero", "lean": True, "copy_data": False, "store_data": False}
-    shared = data.drop(columns=names)
-    frames = (shared.assign(**{name: data[name]}) for name in names)
-    return [
-        pf.feols(name + formula, own, **options) for name, own in zip(names, frames, strict=True)
-    ]
+    formula = f"{' + '.join(names)} ~ {CONTROLS} | unit + period | x ~ w"
+    return pf.feols(formula, data, vcov="hetero", lean=True, copy_data=False, store_data=False)
 
 
 def outcomes():

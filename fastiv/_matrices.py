@@ -1,13 +1,10 @@
-"""Helpers for arrays, without the tenth of a millisecond that SciPy's general ones cost."""
+"""Helpers for small arrays, without the tenth of a millisecond that SciPy's general ones cost."""
 
 from collections.abc import Mapping, Sized
 
 import numpy as np
 
 from ._types import Floats
-
-LARGE_PRODUCT, LONGEST_STEP = 1 << 26, 1 << 33  # multiplications
-SPARSE = 0.04  # the share of entries up to which a sparse product is the quicker
 
 
 def block_diag(*blocks: Floats) -> Floats:
@@ -30,27 +27,3 @@ def frozen(array: Floats) -> Floats:
 def row_count(columns: Mapping[str, Sized]) -> int:
     """Return the common length of some columns, of which there is at least one."""
     return len(next(iter(columns.values())))
-
-
-def times(left: Floats, right: Floats) -> Floats:
-    """Return left @ right. A large product skips a factor's zeros, or else goes in steps.
-
-    Many factors only select or rescale columns. The steps let Ctrl-C through.
-    """
-    if right.ndim < 2 or left.ndim < 2 or left.size * right.shape[1] < LARGE_PRODUCT:
-        return left @ right
-    from scipy import sparse
-
-    if np.count_nonzero(left) < SPARSE * left.size:
-        return sparse.csr_array(left) @ right
-    if np.count_nonzero(right) < SPARSE * right.size:
-        return (sparse.csr_array(right.T) @ left.T).T
-    product, step = np.empty((len(left), right.shape[1])), LONGEST_STEP // right.size + 1
-    for first in range(0, len(left), step):
-        np.matmul(left[first : first + step], right, out=product[first : first + step])
-    return product
-
-
-def congruent(matrix: Floats, columns: Floats) -> Floats:
-    """Return columns′ matrix columns."""
-    return times(times(columns.T, matrix), columns)

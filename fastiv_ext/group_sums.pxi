@@ -116,21 +116,30 @@ def grams_by_group(
     list terms, const double[::1] weights, const Py_ssize_t[::1] codes not None, Py_ssize_t groups
 ):
     """Return each group's weighted Gram matrix (groups × columns × columns)."""
-    cdef Py_ssize_t rows = codes.shape[0], tile, first, count, r, a, b, g
-    cdef Design design = Design(terms, rows).holding(TILE)
+    cdef Py_ssize_t rows = codes.shape[0], part, first, count, r, a, b, g
+    cdef Design design = Design(terms, rows).holding(min(SPAN, rows + 1))
     cdef const double* w = column_of(weights, rows)
     cdef Py_ssize_t size = design.size, pitch = pad(size)
-    cdef Py_ssize_t starts[TILE]
+    cdef Py_ssize_t starts[SPAN]
+    cdef int keys[SPAN]
+    cdef Order order
     cdef Term moved  # a term whose rows start in their own groups' matrices
     cdef const Term* other
+    cdef const double* own
+    cdef double* corner
     if rows and not 0 <= np.min(codes) <= np.max(codes) < groups:
         raise ValueError("a code lies outside the table")
     flat = aligned_zeros(groups * size * pitch + 4)
     cdef double* out = first_of(flat)
     with nogil:
-        for tile in range(tiles(rows)):
-            first, count = tile * TILE, min(rows - tile * TILE, TILE)
+        for part in range((rows + SPAN - 1) // SPAN):
+            first, count = part * SPAN, min(rows - part * SPAN, SPAN)
+            own = w + first if w else NULL
             design.fill(first, count)
+            if groups <= MAX_GROUPS:
+                for r in range(count):
+                    keys[r] = <int>codes[first + r]
+                order_by(&order, keys, groups, count)
             for a in range(design.count):
                 moved = design.terms[a]
                 for r in range(count):
@@ -138,11 +147,14 @@ def grams_by_group(
                 moved.start = starts
                 for b in range(a, design.count):
                     other = &design.terms[b]
-                    add_row_products(
-                        &moved, other, w + first if w else NULL, count,
-                        out + moved.first_column * pitch + other.first_column, pitch, moved.width,
-                        other.width, a == b,
-                    )
+                    corner = out + moved.first_column * pitch + other.first_column
+                    if groups <= MAX_GROUPS and moved.cells == other.cells == 1:
+                        add_grouped_products(&moved, other, &order, own, corner, pitch)
+                    else:
+                        add_row_products(
+                            &moved, other, own, count, corner, pitch, moved.width, other.width,
+                            a == b,
+                        )
         for g in range(groups):
             for a in range(size):
                 for b in range(a):

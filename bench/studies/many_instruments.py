@@ -176,5 +176,7 @@ def wild(run):
         for clusters in (10, 20):
             parts = np.split(run(1000, wild_trial, name, clusters), 3, axis=1)
             row(
-                name, clusters, *(f"{p[:, 0].mean():.3f} ({np.median(p[:, 1]):.2f})" for p in parts)
+                name,
+                clusters,
+                *(f"{p[:, 0].mean():.3f} ({np.nanmedian(p[:, 1]):.2f})" for p in parts),
             )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._matrices import congruent, times
+from .._products import congruent, times
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Column, Design

@@ -8,11 +8,11 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from .._pool import map_over
 from .._types import Floats
 from ..inference.bootstrap.multiplier import Draws
 from ..quasi_bayes.moment_covariance import MomentCovariance
 from ..rows.blocks import slices
-from ..rows.pool import map_over
 from ..solvers.whitening import square_root
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from .._pool import sum_over
 from .._types import Floats
 from ..bases.axis import Axis
 from ..bases.design import Design
@@ -17,7 +18,6 @@ from ..moments.fixed_effects.effects import effects_of, residualised
 from ..moments.gram import cross, mean_products
 from ..moments.scores import ONE, dense_design, dense_scores
 from ..rows.blocks import Block, slices
-from ..rows.pool import sum_over
 from ..rows.sample import Sample
 from ..solvers.whitening import whiten
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._matrices import congruent
+from .._products import congruent
 from .._types import Floats
 
 

@@ -12,12 +12,12 @@ from fastiv_ext import kernels
 
 from .._calls import smaller_model
 from .._checks import MAX_ENTRIES, fits_in_memory
+from .._pool import add, sum_over
 from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
 from ..rows.blocks import Block, in_parts, slices
 from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
-from ..rows.pool import add, sum_over
 from ..rows.sample import Sample
 from ..rows.time_order import POSITION
 from .score_covariance import ScoreCovariance

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import NeedsMemory
+from .._pool import add
 from .._types import Floats
 from ..rows.blocks import slices
-from ..rows.pool import add
 
 AT_ONCE = 1 << 20  # numbers in one run of scores
 

@@ -6,16 +6,19 @@ regression its say, and the instruments' own, which takes from it only the size 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._matrices import block_diag, congruent, times
+from .._matrices import block_diag
+from .._pool import both
+from .._products import congruent, times
 from .._types import Floats
 from . import specification as spec
 from .estimate import FitStatistics, by_term
 from .joint_moments import JointMoments, Pilots
-from .joint_posterior import JointPosterior, joint_posterior
+from .joint_posterior import JointPosterior, bend_scales, joint_posterior
 from .kinks import kink_errors
 from .linear_moments import LinearMoments, Nuisance
 from .moment_covariance import MomentCovariance
@@ -57,22 +60,25 @@ def borrowed_estimate(
     """
     partialled, count = weighting.moments, weighting.instruments.shape[1]
     alone = problem.solve(weighting)
-    statistics = alone.statistics()
+    moments = JointMoments.of(problem, partialled, regression, pilots, covariance)
+    is_long = len(problem.prior.parts) > spec.MOST_PARTS_IN_FULL
+    statistics, scales = both(alone.statistics, partial(bend_scales, moments), is_long=is_long)
     if (inflation := _overdispersion(statistics.overidentification)) > 1:
         covariance = covariance.inflated(len(partialled.target), inflation)
         alone = problem.solve(weighting._replace(covariance=covariance.among(slice(count))))
+        moments = JointMoments.of(problem, partialled, regression, pilots, covariance)
 
-    moments = JointMoments.of(problem, partialled, regression, pilots, covariance)
-    joint = joint_posterior(moments, len(pilots.model))
-    capped = alone.model.posterior(joint.amplitudes)
+    amplitudes, joint_of = joint_posterior(moments, scales, len(pilots.model))
     own, nuisance = alone.moments, alone.moments.nuisance
-    mixed = _Half.mixture(
-        _Half.of(joint, moments, nuisance, covariance, spec.BORROWED_BIAS_MULTIPLIER),
-        _Half.of(capped, own, nuisance, covariance, 1.0),
+    joint, capped = both(
+        lambda: _Half.of(joint_of(), moments, nuisance, covariance, spec.BORROWED_BIAS_MULTIPLIER),
+        lambda: _Half.of(alone.model.posterior(amplitudes), own, nuisance, covariance, 1.0),
+        is_long=is_long,
     )
+    mixed = _Half.mixture(joint, capped)
 
     gradient = many_instrument_gradient(weighting, mixed.curve, own_row_multiplier=1)
-    bias, difference = mixed.posterior_covariance @ gradient, joint.mean - capped.mean
+    bias, difference = mixed.posterior_covariance @ gradient, joint.curve - capped.curve
     std_errors = np.sqrt(np.maximum(mixed.covariance.diagonal(), 0))
     at_kinks = kink_errors(problem.terms, mixed.curve, std_errors)
     errors = [bias, spec.DIFFERENCE_SHARE * difference, at_kinks]
@@ -92,7 +98,7 @@ def borrowed_estimate(
         effective_parameters=by_term(problem.terms, mixed.leverages),
         _statistics=statistics._replace(
             effective_parameters=1 + float(mixed.leverages.sum()),
-            disagreement=_distance(difference, capped.covariance, gram),
+            disagreement=_distance(difference, capped.posterior_covariance, gram),
         ),
     )
 
@@ -117,19 +123,19 @@ class _Half(NamedTuple):
         mean, whole, of_whitened = posterior.mean, posterior.covariance, posterior.influence
         completion, size = nuisance.completion, len(covariance.uncorrected)
 
-        def padded(influence: Floats) -> Floats:
-            return block_diag(influence, np.empty((0, size - influence.shape[1])))
-
-        influence = times(completion, padded(times(of_whitened, moments.whitener))) + padded(
-            nuisance.influence
+        influence = block_diag(
+            nuisance.influence, np.empty((0, size - nuisance.influence.shape[1]))
         )
+        read = slice(moments.whitener.shape[1])  # the moments beyond have no influence
+        influence[:, read] += times(times(completion, of_whitened), moments.whitener)
         squared_bias = congruent(posterior.squared_bias, completion.T)
         return cls(
             curve=mean,
             posterior_covariance=whole,
             leverages=np.sum(of_whitened * moments.operator[:, : len(mean)].T, axis=1),
             influence=influence,
-            covariance=covariance.of(influence.T).matrix + bias_multiplier * squared_bias,
+            covariance=covariance.among(read).of(influence[:, read].T).matrix
+            + bias_multiplier * squared_bias,
         )
 
     @classmethod

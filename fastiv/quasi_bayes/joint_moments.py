@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._matrices import block_diag
+from .._products import times
 from .._types import Floats
 from . import specification as spec
 from .moment_covariance import MomentCovariance
@@ -60,7 +61,9 @@ class JointMoments:
         regression. With homoscedastic errors its covariance is a multiple of var(u) I − var(ε) CC′.
         """
         products = regression.products
-        with_instruments = partialled.instruments.T @ products.gram[products.instrument_columns]
+        with_instruments = times(
+            partialled.instruments.T, products.gram[products.instrument_columns]
+        )
         cross = with_instruments[:, products.term_columns.start : -1] @ regression.functions
         instruments, functions = cross.shape
         unit = np.eye(len(covariance.uncorrected))
@@ -80,7 +83,7 @@ class JointMoments:
             ]
         )
 
-        target, of_h = whitener @ original, whitener[:, -functions:] @ regression.operator
+        target, of_h = whitener @ original, times(whitener[:, -functions:], regression.operator)
         of_g = block_diag(of_h[:functions], np.empty((instruments, 0)))
         prior = regression.padded(problem.prior)
         return cls(

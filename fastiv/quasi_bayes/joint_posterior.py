@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._matrices import block_diag
-from .._types import Floats
+from .._products import times
+from .._types import Floats, Later
 from ..solvers.whitening import whiten
 from . import specification as spec
 from .bends import Bends
@@ -31,7 +32,6 @@ class JointPosterior(NamedTuple):
     mean: Floats  # of g
     covariance: Floats
     influence: Floats  # of `JointMoments.target`
-    amplitudes: list[float]  # of the regression's bends in each part; infinite if it is exogenous
 
     @property
     def squared_bias(self) -> Floats:
@@ -39,21 +39,33 @@ class JointPosterior(NamedTuple):
         return self.covariance - self.influence @ self.influence.T
 
 
-def joint_posterior(moments: JointMoments, size: int) -> JointPosterior:
-    """Return the posterior of g, which has the first `size` of h's basis functions."""
+def bend_scales(moments: JointMoments) -> list[list[StandIn]]:
+    """Return the processes that give the bends' directions. They come from the regression alone."""
     prior = moments.regression.prior
-    if len(prior.parts) == 1:
-        (part,) = prior.parts
-        scales = [[StandIn.candidate(prior, part, k, 1.0)] for k in part.rough_candidates]
-    else:
-        scales = [_beside_selection(moments).posterior().stand_ins()]
+    if len(prior.parts) > 1:
+        return [_beside_selection(moments).posterior().stand_ins()]
+    (part,) = prior.parts
+    return [[StandIn.candidate(prior, part, k, 1.0)] for k in part.rough_candidates]
+
+
+def joint_posterior(
+    moments: JointMoments, scales: list[list[StandIn]], size: int
+) -> tuple[list[float], Later[JointPosterior]]:
+    """Return the bends' amplitude in each part, and what completes the posterior of g.
+
+    An exogenous part's amplitude is infinite. g has the first `size` of h's basis functions.
+    """
     views = [_View.of(moments, own, size, spec.SHAPE_COUNT // len(scales)) for own in scales]
 
     weighted = list(zip(views, _normalised([v.members.log_weights for v in views]), strict=True))
     amplitude = np.sqrt(sum(weights @ view.members.mean_squares for view, weights in weighted))
     least = spec.NEGLIGIBLE_WEIGHT * max(weights.max() for _, weights in weighted)
-    updated = [(view, view.bends(own > least)) for view, own in weighted if own.max() > least]
-    return _mixed(updated, moments.target, [float(amplitude) * own for own in views[0].shares])
+
+    def posterior() -> JointPosterior:
+        updated = [(view, view.bends(own > least)) for view, own in weighted if own.max() > least]
+        return _mixed(updated, moments.target)
+
+    return [float(amplitude) * own for own in views[0].shares], posterior
 
 
 class _View(NamedTuple):
@@ -80,9 +92,9 @@ class _View(NamedTuple):
             evidence.whitener, len(moments.regression.target)
         )
 
-        seen = of_regression @ operator[:, : len(root)]
+        seen = times(of_regression, operator[:, : len(root)])
         rotation, deviations, bends = _directions(seen, root)
-        to_z, selection = rotation @ of_regression, rotation @ seen @ moments.selection
+        to_z, selection = rotation @ of_regression, rotation @ (seen @ moments.selection)
         z = to_z @ target
         explained = moments.explained_shares(bends) * (deviations > LEAST_DEVIATION)
         members = Members.of(shapes, z, deviations, selection, explained)
@@ -94,7 +106,7 @@ class _View(NamedTuple):
 
         to_unknowns = block_diag(bends, bends)
         to_unknowns[: len(bends), len(z) :] = -bends  # g = m − h
-        moved = operator @ to_unknowns
+        moved = times(operator, to_unknowns)
         signal = of_instruments @ moved[:, len(z) :] * deviations
         by_information = np.linalg.eigh(signal @ signal.T)[1].T[::-1] @ of_instruments
         used = max(spec.SPARE_MOMENTS_USED, len(z) // spec.BENDS_PER_SPARE_MOMENT)
@@ -106,7 +118,7 @@ class _View(NamedTuple):
             z=z,
             y=to_y @ target,
             operator=to_y @ moved,
-            carried=(to_unknowns - rest.influence @ moved)[:size],
+            carried=to_unknowns[:size] - times(rest.influence[:size], moved),
             selection=selection,
             members=members,
             omitted_square=float(np.sum((omitted @ target) ** 2)),
@@ -165,7 +177,7 @@ def _slopes(moments: JointMoments, rest: Normal, line: Floats) -> Slopes:
     unit = moments.outcome_deviation / np.linalg.norm(moments.coordinates @ line)
     reading = block_diag(line.T, line.T) / np.sum(line**2) / unit
     return Slopes(
-        estimates=reading @ rest.influence @ moments.target,
+        estimates=reading @ (rest.influence @ moments.target),
         covariance=reading @ rest.covariance @ reading.T,
         explained=moments.explained_shares(line)[0],
     )
@@ -174,7 +186,7 @@ def _slopes(moments: JointMoments, rest: Normal, line: Floats) -> Slopes:
 def _separated(whitener: Floats, regression_count: int) -> tuple[Floats, Floats]:
     """Rotate a whitener's rows into those that read only the regression, and the others."""
     u, values, _ = np.linalg.svd(whitener[:, regression_count:])
-    rotated, count = u.T @ whitener, np.count_nonzero(values > 1e-9)
+    rotated, count = times(u.T, whitener), np.count_nonzero(values > 1e-9)
     return rotated[count:], rotated[:count]
 
 
@@ -185,11 +197,11 @@ def _directions(seen: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
     that it does not see, as across a gap in x, are kept with a tiny S, and so keep their prior.
     """
     moments, count = len(seen), root.shape[1]
-    tall = block_diag(seen @ root, np.empty((max(count - moments, 0), 0)))
+    tall = block_diag(times(seen, root), np.empty((max(count - moments, 0), 0)))
     u, values, vt = np.linalg.svd(tall, full_matrices=False)
     is_seen = values > LEAST_DEVIATION
     deviations = np.where(is_seen, values, LEAST_DEVIATION)
-    return (u[:moments] * is_seen).T, deviations, root @ vt.T / deviations
+    return (u[:moments] * is_seen).T, deviations, times(root, vt.T) / deviations
 
 
 def _normalised(log_weights: list[Floats]) -> list[Floats]:
@@ -199,9 +211,7 @@ def _normalised(log_weights: list[Floats]) -> list[Floats]:
     return [own / total for own in weights]
 
 
-def _mixed(
-    updated: list[tuple[_View, Bends]], target: Floats, amplitudes: list[float]
-) -> JointPosterior:
+def _mixed(updated: list[tuple[_View, Bends]], target: Floats) -> JointPosterior:
     """Return g's posterior over all the members.
 
     With unit noise, a normal posterior's mean is its covariance times operator′ observations.
@@ -221,4 +231,4 @@ def _mixed(
     mean = all_weights @ all_means
     between = (all_means - mean).T * all_weights @ (all_means - mean)
     covariance = np.sum(covariances, axis=0) + between
-    return JointPosterior(mean, covariance, np.sum(influences, axis=0), amplitudes)
+    return JointPosterior(mean, covariance, np.sum(influences, axis=0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from .._matrices import congruent
+from .._products import congruent
 from .._types import Floats
 from ..solvers.whitening import positive_part
 from . import specification as spec

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from .._products import times
 from .._types import Floats
 
 
@@ -23,7 +24,7 @@ class Normal(NamedTuple):
         directions = np.hstack([free, root])
         upper: Any = np.linalg.qr(_stacked(operator, directions, free.shape[1]), "r")
         factor = _solved(upper, directions.T).T
-        return cls(factor @ (operator @ factor).T, factor @ factor.T)
+        return cls(times(factor, times(operator, factor).T), factor @ factor.T)
 
 
 class Evidence(NamedTuple):
@@ -40,7 +41,7 @@ def with_evidence(operator: Floats, free: Floats, root: Floats) -> tuple[Normal,
     moments, count = len(operator), directions.shape[1]
     factor = _solved(r[:count], directions.T).T
     volume = 2 * float(np.log(np.abs(r.diagonal())).sum())
-    posterior = Normal(factor @ q[:moments, :count].T, factor @ factor.T)
+    posterior = Normal(times(factor, q[:moments, :count].T), factor @ factor.T)
     return posterior, Evidence(q[:moments, count:].T, volume)
 
 
@@ -55,9 +56,7 @@ def sufficient(free: Floats, covariance: Floats | None, operator: Floats) -> Flo
         return np.linalg.qr(columns)[0][:, count:].T
     noise = max(1.0, 1e-14 * np.trace(covariance))  # which rounding must not swamp
     covariance.flat[:: len(free) + 1] += noise
-    upper, has_failed = lapack.dpotrf(covariance.T, overwrite_a=True, clean=False)
-    if has_failed:
-        raise np.linalg.LinAlgError("The moments' covariance is not positive definite.")
+    upper = np.linalg.cholesky(covariance.T).T
     rotation = np.linalg.qr(_solved(upper, columns))[0][:, count:]
     return _solved(upper, rotation, transposed=False).T
 
@@ -68,7 +67,7 @@ def _stacked(operator: Floats, directions: Floats, flat: int) -> Floats:
     [A F  A R]   [target]
     [ 0    I ] ≈ [  0   ].
     """
-    return np.vstack([operator @ directions, np.eye(directions.shape[1])[flat:]])
+    return np.vstack([times(operator, directions), np.eye(directions.shape[1])[flat:]])
 
 
 def _solved(upper: Floats, right: Floats, *, transposed: bool = True) -> Floats:

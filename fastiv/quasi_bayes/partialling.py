@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._matrices import block_diag, times
+from .._matrices import block_diag
+from .._products import times
 from .._types import Floats
 from .cross_products import CrossProducts
 from .instrument_choice import InstrumentLimits, choose_instruments

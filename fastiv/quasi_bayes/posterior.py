@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._pool import map_over
+from .._products import times
 from .._types import Floats
 from ..solvers.whitening import positive_part, semidefinite_roots
 from . import specification as spec
@@ -117,7 +119,9 @@ class Posterior:
     def influence(self) -> Floats:
         """The map from the target to the mean, when the members' weights are held fixed."""
         if len(self.mixtures) > spec.MOST_PARTS_IN_FULL:
-            return sum((change.influence() for change in self._changes), self._base.influence)
+            changes = np.hstack([change.influence() for change in self._changes])
+            summaries = np.vstack([given.summary for given, _ in self.mixtures])
+            return self._base.influence + times(changes, summaries)
         mixed = [given.influence(weights) for given, weights in self.mixtures]
         if len(mixed) == 1:
             return mixed[0]
@@ -127,7 +131,7 @@ class Posterior:
     def covariance(self) -> Floats:
         """It includes the variance between the mixture's members."""
         if len(self.mixtures) > spec.MOST_PARTS_IN_FULL:
-            root = np.hstack([change.added_root() for change in self._changes])
+            root = np.hstack(list(map_over(_Change.added_root, self._changes)))
             return self._base.covariance + root @ root.T
         mixed = (given.covariance(weights) for given, weights in self.mixtures)
         if len(self.mixtures) == 1:
@@ -137,8 +141,8 @@ class Posterior:
 
     @cached_property
     def _changes(self) -> list["_Change"]:
-        pairs = zip(self.mixtures, self._stand_ins, strict=True)
-        return [_Change.of(given, weights, stand_in) for (given, weights), stand_in in pairs]
+        pairs = list(zip(self.mixtures, self._stand_ins, strict=True))
+        return list(map_over(lambda pair: _Change.of(*pair[0], pair[1]), pairs))
 
     @property
     def squared_bias(self) -> Floats:
@@ -189,6 +193,7 @@ class _Conditional:
     others: list[StandIn]
     moment_roots: list[Floats]  # of the covariances that the others give to the moments
     summary: Floats  # the combinations of the moments that bear on θ, which have unit noise
+    mixture: Mixture
 
     @classmethod
     def of(
@@ -202,12 +207,9 @@ class _Conditional:
         """Condition on the part. `covariance` is the sum of those that the roots give."""
         free = model.operator @ _flat_directions(model.prior, others)
         summary = sufficient(free, covariance, model.operator[:, part.columns])
-        return cls(model, part, others, moment_roots, summary)
-
-    @cached_property
-    def mixture(self) -> Mixture:
-        reduced = self.summary @ self.model.operator[:, self.part.columns]
-        return Mixture.of(reduced, self.summary @ self.model.target, self.part, self.model.prior)
+        reduced = summary @ model.operator[:, part.columns]
+        mixture = Mixture.of(reduced, summary @ model.target, part, model.prior)
+        return cls(model, part, others, moment_roots, summary, mixture)
 
     @cached_property
     def rest(self) -> Normal:
@@ -218,9 +220,16 @@ class _Conditional:
         """How b moves with θ."""
         own = self.model.operator[:, self.part.columns]
         moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))
-        if len(self.others) < spec.MOST_PARTS_IN_FULL:
-            return moved - self.rest.influence @ own
-        # The same in the moments' space: the processes take their covariance times these weights.
+        return moved - self.rest.influence @ own
+
+    def carried_by_moments(self) -> Floats:
+        """Return `carried`, from a problem only as large as the moments are many.
+
+        The other parts' processes take their covariance times some weights, and their lines the
+        rest.
+        """
+        own = self.model.operator[:, self.part.columns]
+        moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))
         weights = self.summary.T @ (self.summary @ own)
         unexplained = own - weights
         for other, root in zip(self.others, self.moment_roots, strict=True):
@@ -248,21 +257,24 @@ class _Change(NamedTuple):
     given: _Conditional
     weights: Floats
     normal: Normal  # of θ under the stand-in
+    carried: Floats
 
     @classmethod
     def of(cls, given: _Conditional, weights: Floats, stand_in: StandIn) -> "_Change":
         own = stand_in.columns
         reduced = given.summary @ given.model.operator[:, own]
         root = stand_in.amplitude * stand_in.root[own]
-        return cls(given, weights, Normal.of(reduced, stand_in.line[own], root))
+        normal = Normal.of(reduced, stand_in.line[own], root)
+        return cls(given, weights, normal, given.carried_by_moments())
 
     def influence(self) -> Floats:
+        """Return the change in the influence of the part's `summary` of the moments."""
         change = self.given.mixture.influence(self.weights) - self.normal.influence
-        return self.given.carried @ change @ self.given.summary
+        return self.carried @ change
 
     def added_root(self) -> Floats:
         """Return a root of the positive part of the change in the covariance."""
         change = self.given.mixture.covariance(self.weights) - self.normal.covariance
-        q, r = np.linalg.qr(self.given.carried)
+        q, r = np.linalg.qr(self.carried)
         values, vectors = np.linalg.eigh(r @ change @ r.T)
         return q @ (vectors[:, values > 0] * np.sqrt(values[values > 0]))

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._matrices import block_diag, times
+from .._matrices import block_diag
+from .._products import times
 from .._types import Floats
 from ..solvers.whitening import whiten
 from . import specification as spec

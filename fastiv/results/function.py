@@ -13,12 +13,12 @@ from .._checks import MAX_POINTS, fits_in_memory, fraction, integer
 from .._config import entry_point
 from .._errors import FastIVError
 from .._matrices import row_count
+from .._pool import map_over
 from .._types import Floats
 from ..bases.design import Design
 from ..bases.evaluation import Columns
 from ..diagnostics.straight_lines import Lines
 from ..rows.blocks import Block, slices
-from ..rows.pool import map_over
 from ..solvers.shape_restrictions import tightened_band
 from ..solvers.whitening import standard_errors
 from . import plots

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from .._matrices import congruent, times
+from .._products import congruent, times
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.families import Basis

@@ -11,9 +11,9 @@ import numpy as np
 from .._checks import finite, numbers
 from .._errors import FastIVError
 from .._matrices import row_count
+from .._pool import sum_over
 from .._types import Floats, Indices
 from .categories import Category
-from .pool import sum_over
 
 LARGEST = 1e60  # beyond this and its inverse, a slope's variance could overflow
 LEAST_BLOCK = 1 << 15  # rows, up to which a sample is not split

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._errors import FastIVError, NeedsMemory, NoRowsLeft
+from .._pool import sum_over
 from .._types import Floats, Indices, Later
 from .blocks import LARGEST, Block, Layout, Memory, Source, scattered, slices
 from .passes import Job, Queue, Step
-from .pool import sum_over
 from .profile import Profile, profile_block, profile_or_mark
 from .readers import Reader
 

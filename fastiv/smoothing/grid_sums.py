@@ -10,6 +10,7 @@ from scipy.linalg import toeplitz
 
 from fastiv_ext import kernels
 
+from .._pool import map_over, sum_over
 from .._types import Floats, Indices
 from ..bases.axis import Axis
 from ..bases.design import Design
@@ -17,7 +18,6 @@ from ..bases.evaluation import Columns
 from ..bases.families import BSpline
 from ..bases.placing import indicator_axis
 from ..rows.blocks import Block, slices
-from ..rows.pool import map_over, sum_over
 from .kernel_functions import Kernel
 from .product_kernel import Power, Product
 

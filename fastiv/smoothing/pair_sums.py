@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._pool import map_over, sum_over
 from .._types import Floats, Indices
 from ..bases.evaluation import Columns
 from ..rows.blocks import slices
-from ..rows.pool import map_over, sum_over
 from .product_kernel import Power, Product
 
 

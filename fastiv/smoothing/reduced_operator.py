@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._pool import map_over, sum_over
 from .._types import Floats, Indices
 from ..bases.design import Design
 from ..moments.gram import cross
 from ..moments.scores import dense_design, dense_scores
 from ..rows.blocks import Block, scattered, slices
-from ..rows.pool import map_over, sum_over
 from .grid_sums import GridField, GridSums
 from .smoothed_functions import Smoothed
 from .smoother import Smoother

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import FastIVError
+from .._pool import sum_over
 from .._types import Floats
 from ..bases.evaluation import Columns, Groups
 from ..rows.blocks import Block, slices
-from ..rows.pool import sum_over
 from .grid_sums import GridSums
 from .local_fit import LocalFit
 from .pair_sums import PairSums

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._pool import map_over
 from .._types import Floats, Indices
 from ..rows.blocks import Block, slices
-from ..rows.pool import map_over
 from .kernel_sums import leave_out_sums
 from .local_fit import LocalFit
 from .product_kernel import Field, Power, Sums

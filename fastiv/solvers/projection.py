@@ -1,6 +1,6 @@
 """Least squares among variables that are combinations of one design's columns."""
 
-from .._matrices import congruent, times
+from .._products import congruent, times
 from .._types import Floats
 from .whitening import whiten
 

@@ -7,7 +7,8 @@ from scipy.linalg import lapack
 
 from .._calls import offers, smaller_model
 from .._errors import IdentificationError
-from .._matrices import block_diag, times
+from .._matrices import block_diag
+from .._products import times
 from .._types import Floats
 from ..bases.design import Column
 from ..moments.collinearity import COLLINEAR, independent_columns

@@ -12,9 +12,9 @@ from fastiv_ext import kernels
 
 from .._checks import MAX_COLUMNS
 from .._errors import FastIVError
+from .._pool import map_over
 from .._types import Floats, Indices
 from ..rows.blocks import slices
-from ..rows.pool import map_over
 
 EXACT = 1 << 53  # a float holds every whole number up to this
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FastIVError
+from .._pool import map_over
 from ..rows.blocks import slices
 from ..rows.categories import level_label
-from ..rows.pool import map_over
 from .columns import EXACT, Column, Labels, Missing, Numbers, comparable
 
 PROBED_ROWS = 1000  # from which a column of text is judged to have few labels

@@ -12,10 +12,10 @@ from fastiv_ext import kernels
 
 from .._checks import fits_in_memory
 from .._errors import FastIVError, NoRowsLeft
+from .._pool import map_over
 from .._types import Floats, Indices
 from ..rows.blocks import slices
 from ..rows.categories import level_label
-from ..rows.pool import map_over
 from ..rows.time_order import MOST_LAGS
 from .columns import EXACT, Labels, Piece, level_codes
 from .periods import Calendar, number_them

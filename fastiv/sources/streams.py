@@ -12,9 +12,9 @@ import pandas as pd
 
 from .._config import entry_point
 from .._errors import FastIVError
+from .._pool import add, sum_over
 from .._types import Data
 from ..rows.blocks import Block, slices
-from ..rows.pool import add, sum_over
 from .arrow_tables import holds_numbers, noted_labels, read_arrow_columns
 from .columns import Piece
 from .frames import read_columns

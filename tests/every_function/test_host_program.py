@@ -15,7 +15,7 @@ import threadpoolctl
 
 import fastiv as fi
 from fastiv import _config
-from fastiv.rows import pool
+from fastiv import _pool as pool
 
 
 def work(_=None):

@@ -16,10 +16,10 @@ import numpy as np
 
 from ..._checks import fits_in_memory
 from ..._errors import IdentificationError
+from ..._pool import map_over
 from ..._types import Floats
 from ...moments.scores import dense_design, dense_scores, residual_covariance
 from ...rows.blocks import Block, slices
-from ...rows.pool import map_over
 from ...rows.sample import Sample
 from ...smoothing.kernel_sums import leave_out_sums
 from ...smoothing.ranges import Range

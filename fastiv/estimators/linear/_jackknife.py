@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import MAX_COLUMNS, MAX_ENTRIES, fits_in_memory
+from ..._pool import sum_over
 from ..._types import Floats, Indices, Later
 from ...moments.fixed_effects.effects import residualised
 from ...moments.group_products import group_products
@@ -15,7 +16,6 @@ from ...moments.score_covariance import ScoreCovariance
 from ...moments.scores import SMALL
 from ...moments.span import Span
 from ...rows.blocks import Block, slices
-from ...rows.pool import sum_over
 from ...rows.sample import Sample
 from ...solvers.projection import orthonormal, project
 from ...solvers.whitening import whiten

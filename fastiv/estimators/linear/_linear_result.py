@@ -57,9 +57,10 @@ class LinearResult(ModelResult):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from the wild bootstrap where the fit has one."""
         pvalues = super().pvalues
-        for place in self._wild.tests if self._wild else ():
-            pvalues.iloc[place] = self._wild.pvalue(place)
-        return pvalues
+        if self._wild is None:
+            return pvalues
+        own = [self._wild.pvalue(j) if j in self._wild.tests else p for j, p in enumerate(pvalues)]
+        return self._series(own, "pvalue")
 
     @entry_point
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -68,9 +69,12 @@ class LinearResult(ModelResult):
         The wild bootstrap's has the values around the estimate that its test does not reject.
         """
         intervals = super().conf_int(level)
-        for place in self._wild.tests if self._wild else ():
-            intervals.iloc[place] = self._wild.interval(place, level)
-        return intervals
+        if self._wild is None:
+            return intervals
+        ends = intervals.to_numpy(copy=True)
+        for place in self._wild.tests:
+            ends[place] = self._wild.interval(place, level)
+        return pd.DataFrame(ends, intervals.index, intervals.columns)
 
     def _own_facts(self) -> Facts:
         """Show the 95% Anderson–Rubin set, if the instruments are weak and it is quickly found."""

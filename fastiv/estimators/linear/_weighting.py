@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._matrices import congruent, times
+from ..._products import congruent, times
 from ..._types import Floats
 from ...bases.linear_terms import Linear
 from ...moments.gram import Moments

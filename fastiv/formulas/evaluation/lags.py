@@ -12,9 +12,9 @@ from fastiv_ext import kernels
 
 from ..._checks import integer
 from ..._errors import FastIVError
+from ..._pool import map_over
 from ..._types import Indices
 from ...rows.blocks import slices
-from ...rows.pool import map_over
 from ...sources.columns import Labels, Numbers, as_numbers
 from ...sources.panel import PanelRows
 from ..syntax.expressions import (

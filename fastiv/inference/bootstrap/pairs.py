@@ -9,13 +9,13 @@ import numpy as np
 
 from ..._calls import smaller_model
 from ..._errors import FastIVError, warn
+from ..._pool import in_turn
 from ..._types import Floats
 from ...bases.design import Design
 from ...moments import powers
 from ...moments.fixed_effects.effects import residualised
 from ...rows.blocks import slices
 from ...rows.clusterings import nested_factors
-from ...rows.pool import in_turn
 from ...rows.sample import Sample
 from ...rows.time_order import POSITION
 from ...solvers.two_stage import Solution

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._calls import smaller_model
 from ..._checks import fits_in_memory
+from ..._pool import sum_over
 from ..._types import Floats
 from ...bases.design import Design
 from ...moments.group_products import group_products
 from ...rows.blocks import Block
-from ...rows.pool import sum_over
 
 BATCH = 8192  # units whose counts are drawn together
 

@@ -12,12 +12,12 @@ import numpy as np
 from fastiv_ext import kernels
 
 from ..._checks import fits_in_memory
+from ..._pool import sum_over
 from ..._types import Floats, Indices
 from ...bases.axis import Axis, code_term
 from ...bases.design import Design
 from ...moments.powers import by_function, grams
 from ...rows.blocks import Block
-from ...rows.pool import sum_over
 from .resamples import BATCH, Counts, batches_of
 
 PREPARED = 1 << 24  # values that may be held from pass to pass

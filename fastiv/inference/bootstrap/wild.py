@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._pool import map_over
 from ..._types import Floats
 from ...rows.blocks import slices
-from ...rows.pool import map_over
 
 RADEMACHER = np.array([1.0, -1.0])
 WEBB = np.array([1.0, -1.0, 0.5**0.5, -(0.5**0.5), 1.5**0.5, -(1.5**0.5)])
 FEWEST_FOR_SIGNS = 12  # clusters, below which two values give too few distinct draws
 TIE = 1e-9  # the relative difference within which two statistics are equal
 FARTHEST = 1e6  # standard errors, beyond which an interval counts as having no end
-PRECISION = 1e-5  # of an interval's ends, in standard errors
+PRECISION = 1e-4  # of an interval's ends, in standard errors
 AT_ONCE = 1 << 16  # numbers in a working array, so that it stays in the cache
 
 
@@ -185,8 +185,8 @@ class WildTest:
 
         @cache
         def excess(multiple: float) -> float:
-            own, others = np.split(np.abs(self.statistics(multiple * step, weights)), [1])
-            return float(own[0] * (1 - TIE) - np.partition(others, -rank)[-rank])
+            sizes = np.abs(self.statistics(multiple * step, weights))
+            return float(sizes[0] * (1 - TIE) - np.partition(sizes[1:], -rank)[-rank])
 
         # The critical value changes slowly with the hypothesis, so the end is near 2 − excess(2).
         near, far = 2.0, max(2.0 - 1.2 * excess(2.0), 1e-3)

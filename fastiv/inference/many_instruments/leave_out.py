@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._checks import MAX_ENTRIES, fits_in_memory
 from ..._errors import FastIVError, IdentificationError, warn
+from ..._pool import map_over
 from ..._types import Floats, Indices, Later
 from ...bases.design import Design
 from ...bases.linear_terms import linear_terms
@@ -24,7 +25,6 @@ from ...rows.clusterings import is_nested
 from ...rows.group_sums import GroupSums, Summand
 from ...rows.levels import code_count
 from ...rows.loading import loaded
-from ...rows.pool import map_over
 from ...rows.sample import Sample
 from ...solvers.whitening import positive_part
 from ..moment_covariance import PilotFit
@@ -87,6 +87,7 @@ class LeaveOut:
 
         To first order, it is that of the instrument itself times the mean products of the basis'
         derivatives. So it weighs most on the functions that are finer than the instrument's noise.
+        The rows then count as dependent, which makes the fit drop the finest of those.
         """
         sieve = pilot.moments.sieve
         pairs = self.start_pair_covariance(residuals(sample, sieve, pilot.coefficients[:, 0]))
@@ -95,7 +96,11 @@ class LeaveOut:
             sample.memo[key] = [_slope_products(sample, sieve.instruments, n) for n in self.names]
         added = np.tensordot(pairs().diagonal(), sample.memo[key], 1)
         spare = len(own.uncorrected) - len(added)
-        return replace(own, uncorrected=own.uncorrected + np.pad(added, (0, spare)))
+        return replace(
+            own,
+            uncorrected=own.uncorrected + np.pad(added, (0, spare)),
+            independent_variance=pilot.variance / sample.effective_rows,
+        )
 
 
 def _slope_products(sample: Sample, design: Design, name: str) -> Floats:

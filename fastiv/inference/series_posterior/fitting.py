@@ -1,15 +1,18 @@
 """From moment conditions to a posterior: a moment pass, a score pass, and the engine."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..._matrices import block_diag, times
+from ..._matrices import block_diag
+from ..._pool import both
+from ..._products import times
 from ..._types import Floats
 from ...moments.collinearity import independent_columns
 from ...moments.gram import Moments, accumulate, with_regressors
 from ...moments.outcomes import outcome_moments
+from ...quasi_bayes import specification as spec
 from ...quasi_bayes.borrowing import BorrowedEstimate, borrowed_estimate
 from ...quasi_bayes.estimate import Estimate, FitStatistics
 from ...quasi_bayes.joint_moments import Pilots
@@ -94,7 +97,9 @@ class MeasuredModel:
         problem, regression = self.problem, self._regression
         if regression is None:
             return Pilots(problem.pilot(), np.empty(0))
-        return Pilots(problem.pilot(self.sample.sampling_units), regression.pilot(problem.prior))
+        of_model = partial(problem.pilot, self.sample.sampling_units)
+        is_long = len(problem.prior.parts) > spec.MOST_PARTS_IN_FULL
+        return Pilots(*both(of_model, partial(regression.pilot, problem.prior), is_long=is_long))
 
     @cached_property
     def pilot(self) -> PilotFit:

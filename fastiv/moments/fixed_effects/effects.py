@@ -15,6 +15,7 @@ from fastiv_ext import kernels
 
 from ..._calls import smaller_model
 from ..._checks import fits_in_memory
+from ..._pool import map_over, sum_over
 from ..._types import Floats
 from ...bases.design import Column, Design, Term
 from ...bases.sieve import Sieve
@@ -22,7 +23,6 @@ from ...rows.blocks import Block, slices
 from ...rows.clusterings import nested_factors
 from ...rows.group_sums import GroupSums, Summand
 from ...rows.levels import Levels, absorbed_levels
-from ...rows.pool import map_over, sum_over
 from ...rows.sample import Sample
 from ..precision import Precision
 from .normal_equations import PANEL, System

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import FastIVError
+from ..._pool import map_over
 from ..._types import Indices
 from ...rows.blocks import slices
-from ...rows.pool import map_over
 from ..columns import EXACT
 from .cells import MISSING, FileColumn, Parsed, UnclearMark, Words, Written, convert, is_number
 from .records import Records

@@ -1,5 +1,6 @@
 """The one thread pool. Results come in the order of the work, whatever the thread count."""
 
+import operator
 import os
 import threading
 import time
@@ -9,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from typing import Any, TypeVar
 
-from .._config import shows_progress, thread_count
+from ._config import shows_progress, thread_count
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -45,6 +46,14 @@ def map_over(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     threads = thread_count() if threading.main_thread().is_alive() else 1
     results = map(function, items) if threads == 1 else _on_pool(function, items, threads)
     return _with_progress(results, len(items)) if shows_progress() else results
+
+
+def both(first: Callable[[], S], second: Callable[[], T], *, is_long: bool) -> tuple[S, T]:
+    """Return the results of two independent computations, on two threads if they are long."""
+    if not is_long:
+        return first(), second()
+    one, other = map_over(operator.call, [first, second])
+    return one, other
 
 
 def _on_pool(function: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:
