@@ -52,8 +52,8 @@ def both(first: Callable[[], S], second: Callable[[], T], *, is_long: bool) -> t
     """Return the results of two independent computations, on two threads if they are long."""
     if not is_long:
         return first(), second()
-    one, other = map_over(operator.call, [first, second])
-    return one, other
+    results: Any = tuple(map_over(operator.call, [first, second]))
+    return results
 
 
 def _on_pool(function: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:

@@ -17,12 +17,14 @@ import fastiv
 
 from .._errors import FastIVError, NeedsMemory, unknown_name
 from ..formulas.syntax.parsing import parse, read_roles
+from ..results.outcomes import OutcomeFits
 from ..sources.files.read_table import is_parquet, read_file
 from ..sources.frames import check_names
 from ..sources.sampling import Sampling
 from . import output
 from .demo import demo
 from .options import FLAGS, READING, SHOWN
+from .outcomes import report_outcomes
 from .view import View, as_points
 
 ENGEL = 'engel.csv "food ~ [logexp ~ logwages]"'
@@ -208,7 +210,12 @@ def _run(name: str, options: dict[str, Any]) -> None:
     output.check_destinations(file, out, plot, shown.get("fitted"), shown.get("fixed_effects"))
     view = View(shown, plot, kind)
 
+    if len(parse(formula).roles[0]) > 1 and (plot or {"fitted", "fixed_effects"} & set(shown)):
+        raise FastIVError("A picture, or a file of fitted values or effects, is of one outcome.")
     result, data = _fit(name, file, formula, _as_arguments(formula, options), view)
+    if isinstance(result, OutcomeFits):
+        report_outcomes(result, data, view, out, wants_json=bool(wants_json))
+        return
     band, derived = view.band(result), view.derived(result, data)
     groups = view.main_groups(result, derived)
     table = output.main_table(result, band) if groups is None else groups._table()

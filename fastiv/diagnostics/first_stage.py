@@ -181,9 +181,8 @@ def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
     """Return a linear model's first stage. `instruments` are variables of the span."""
     regressors = zip(span.linear.labels, span.regressors.T, span.endogenous, strict=True)
     targets = {label: target[:, None] for label, target, endogenous in regressors if endogenous}
-    stage = FirstStage(
-        span.design, span.gram, span.exogenous, [instruments], targets, classical := {}
-    )
+    classical: dict[str, float] = {}
+    stage = FirstStage(span.design, span.gram, span.exogenous, [instruments], targets, classical)
     if targets:
         bases = stage.orthonormal_exogenous, stage.orthonormal_instruments(0)
         classical |= _f_ratios(span.gram, targets, *bases, rows=free_rows(sample))

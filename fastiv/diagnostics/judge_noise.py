@@ -28,7 +28,7 @@ class Noise(NamedTuple):
 class Judges(NamedTuple):
     name: str  # of the column of codes
     weights: Floats  # by code
-    count: int  # the rank of P
+    rank: int  # of P
     exogenous_rank: int
 
 
@@ -90,8 +90,8 @@ def _noise(
     present = np.count_nonzero(judges.weights)
     squares = by_judge.table()[:, 0]
     half_variance = squares @ squares - fourth_powers + across_judges**2 / present**2
-    df = products[0, 0] ** 2 / max(half_variance, 1e-300) * judges.count / present
-    expected = products * judges.count / present / max(variance_left, 1e-3) / sample.weight
+    df = products[0, 0] ** 2 / max(half_variance, 1e-300) * judges.rank / present
+    expected = products * judges.rank / present / max(variance_left, 1e-3) / sample.weight
     return Noise(expected, max(float(df), 1.0))
 
 
@@ -140,5 +140,6 @@ def _variance_left(sample: Sample, judges: Judges, rows: _Rows, cells: Indices) 
     shares = rows.weights / judges.weights[rows.judges] / np.count_nonzero(judges.weights)
     for name, codes in zip(sample.layout.absorbed, rows.factors, strict=True):
         parts, level_weights = _cells(cells, codes), levels.weights[levels.names.index(name)]
-        left *= 1 - shares @ (np.bincount(parts, rows.weights)[parts] / level_weights[codes])
-    return float(left)
+        in_level = np.bincount(parts, rows.weights)[parts] / level_weights[codes]
+        left *= 1 - float(shares @ in_level)
+    return left

@@ -55,12 +55,14 @@ class _Conditional(NamedTuple):
     variance: float  # of the residual
 
     @property
-    def count(self) -> int:
+    def free_count(self) -> int:
         """The directions of the instruments that the other targets leave free."""
         return len(self.slopes) - self.given.shape[1]
 
     def classical_f(self, residual_df: int) -> float:
-        return float(self.slopes @ self.slopes) / max(self.count, 1) / self.variance * residual_df
+        return (
+            float(self.slopes @ self.slopes) / max(self.free_count, 1) / self.variance * residual_df
+        )
 
     def noise(self, covariance: ScoreCovariance) -> float:
         """Return the trace of the slopes' covariance in the free directions."""
@@ -296,6 +298,6 @@ def _effective_f(
     effective = dict.fromkeys(stage.targets, np.inf)
     for name, part, noise in zip(_owners(stage), parts, noises, strict=True):
         explained = float(part.slopes @ part.slopes)
-        floor = 1e-12 * (explained + part.variance) * part.count / sample.nobs
+        floor = 1e-12 * (explained + part.variance) * part.free_count / sample.nobs
         effective[name] = min(effective[name], explained / float(max(noise, floor)))
     return effective

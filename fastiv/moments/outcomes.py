@@ -107,7 +107,7 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Sequence[Floats]) -> 
     blocks = {pair: _assembled(designs, pair, own) for pair, own in zip(pairs, sums, strict=True)}
     sides = range(len(fits))
     rows = [[blocks[a, b] if a <= b else blocks[b, a].swapaxes(1, 2) for b in sides] for a in sides]
-    grams = np.block(rows)
+    grams: Floats = np.block(rows)
     return [ScoreSums(grams[k : k + 1], fourth_powers[k : k + 1]) for k in range(outcomes.size)]
 
 

@@ -103,29 +103,29 @@ class AbsorbedInstruments(Instruments):
     ) -> Later[InstrumentDiagnostics]:
         sample, span, judges = equation.sample, equation.span, self._judges(equation)
         products, residual_df = self._products(equation), max(sample.nobs - self.stage.rank, 1)
-        by_chance = (products.total - products.explained) * judges.count / residual_df
+        by_chance = (products.total - products.explained) * judges.rank / residual_df
         rows, size = sample.nobs - judges.exogenous_rank, len(by_chance)
         is_classical = self.options.cov == "classical"
-        crowded = is_crowded(sample, judges.count, rows) and not is_classical
+        crowded = is_crowded(sample, judges.rank, rows) and not is_classical
         if not is_classical:
             own = variables(sample, span.design, products.variables)
             errors = partial(_side_by_side, own, self.stage.residual_values(size - 1))
             measured = start_noise(sample, judges, errors, self.options.lags)
 
         def collect() -> InstrumentDiagnostics:
-            noise, of_stage = Noise(by_chance, judges.count), by_chance[1:, 1:]
+            noise, of_stage = Noise(by_chance, judges.rank), by_chance[1:, 1:]
             if not is_classical:
                 both, df = measured()
                 noise = Noise(both[:size, :size], df)
                 of_stage = both[1:size, 1:size] if crowded else both[size:, size:]
             strength = self._strength(products.explained, of_stage, by_chance, judges, crowded)
             is_exact = products.total[0, 0] <= 1e-14 * span.gram[-1, -1]
-            form: VarianceRatio | str | None = no_set(sample, span, judges.count, rows)
-            if is_exact or judges.count >= (sample.clusters or rows):
+            form: VarianceRatio | str | None = no_set(sample, span, judges.rank, rows)
+            if is_exact or judges.rank >= (sample.clusters or rows):
                 return InstrumentDiagnostics(strength, form or EXACT_FIT)
             df_left = residual_df if is_classical else 1e9
             form = form or VarianceRatio(products.slopes[0], products.explained, *noise, df_left)
-            test = self._overidentification(equation, fit, products, noise, judges.count)
+            test = self._overidentification(equation, fit, products, noise, judges.rank)
             return InstrumentDiagnostics(strength, form, test)
 
         return collect
@@ -139,12 +139,12 @@ class AbsorbedInstruments(Instruments):
         ratios = explained.diagonal() / np.maximum(classical, floors)
         targets = np.linalg.pinv(explained, hermitian=True)  # each less its fit on the others
         signal, chance = (np.sum(targets * (own @ targets), axis=0) for own in (explained, noise))
-        chance *= max(judges.count - len(noise) + 1, 1) / judges.count
+        chance *= max(judges.rank - len(noise) + 1, 1) / judges.rank
         effective = signal / np.maximum(chance, 1e-12 * signal + 1e-300)
         by_label = (
             dict(zip(self.labels, own.tolist(), strict=True)) for own in (effective, ratios)
         )
-        return Strength(next(by_label), next(by_label), judges.count, crowded)
+        return Strength(next(by_label), next(by_label), judges.rank, crowded)
 
     def _overidentification(
         self, equation: Equation, fit: Solution, products: _Products, noise: Noise, count: int

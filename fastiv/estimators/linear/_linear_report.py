@@ -45,9 +45,9 @@ def linear_result(
         table = replace(
             table, kind=options.cov, df=sample.sampling_units - 1 if is_for_few else None
         )
-    wild = options.draws and WildBootstrap.of(
-        sample, span, solution.coefficients, table, options.draws
-    )
+    wild = None
+    if options.draws:
+        wild = WildBootstrap.of(sample, span, solution.coefficients, table, options.draws)
 
     notes = [
         *fit.estimate.notes,
