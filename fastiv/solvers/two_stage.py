@@ -108,8 +108,9 @@ def _partialled(moments: Moments) -> Solution | None:
     root_of_controls = whiten(gram[first:-1, first:-1])
     explained = times(root_of_controls.T, gram[first:-1, :first])
     rest = gram[:first, :first] - explained.T @ explained
-    left, right = whiten(rest[:count, :count], 1e-8), whiten(rest[count:, count:], 1e-8)
+    left, right = whiten(rest[:count, :count], 1e-6), whiten(rest[count:, count:], 1e-8)
     has_lost = (rest.diagonal() < 1e-8 * gram.diagonal()[:first]).any()
+    has_lost |= whiten(rest[:count, :count], 1e-12).shape != left.shape
     is_singular = root_of_controls.shape[1] < sieve.controls.size or right.shape[1] < len(right)
     if has_lost or is_singular or not 0 < len(right) <= left.shape[1]:
         return None

@@ -224,7 +224,7 @@ case(
 STEEP = DATA.assign(c=DATA.c + 1e6 * np.sin(DATA.year))
 JACKKNIFE = {"model": "y ~ c + [x ~ w] | year", "cluster": "firm", "cov": "jackknife"}
 case(
-    "too few digits for the jackknife",
+    "too few digits for this covariance",
     lambda: line(data=STEEP, **JACKKNIFE),
     lambda: line(
         data=STEEP.assign(c=STEEP.c - STEEP.groupby("year").c.transform("mean")), **JACKKNIFE
@@ -448,4 +448,19 @@ case(
     "An instrument goes in a bracket, not after",
     lambda: line("y ~ x | w"),
     lambda said: line(quoted(said, r"bar: '(.*)'")),
+)
+WILD = {"cluster": "firm", "cov": "wild", "draws": 99}
+case("draws is for the wild bootstrap", lambda: line(draws=99), lambda: line(**WILD))
+case(
+    "Use fewer draws, or with so many clusters",
+    lambda: line(data=LARGE, **WILD | {"draws": 100_000}),
+    lambda: line(data=LARGE, **WILD).tidy(),
+    lambda: line(data=LARGE, cluster="firm", cov="robust"),
+)
+CROSSED = LARGE.assign(judge=np.random.default_rng(0).integers(7000, size=len(LARGE)))
+case(
+    "Leaving out rows needs their leverages",
+    lambda: line("y ~ [x ~ w + C(judge)] | firm", CROSSED, method="ujive"),
+    lambda: line("y ~ [x ~ w + C(judge)] | group", CROSSED, method="ujive"),
+    lambda: line("y ~ [x ~ w + C(judge)] | firm", CROSSED, method="fuller"),
 )

@@ -64,7 +64,13 @@ case(
     lambda: with_control("C(state):C(big)"),
     lambda: line(f"{PLAIN} | state^big"),
 )
-case("For arithmetic, use I", lambda: line("y + c ~ [x ~ w]"), lambda: line("I(y + c) ~ [x ~ w]"))
+case("For arithmetic, use I", lambda: line("y * c ~ [x ~ w]"), lambda: line("I(y * c) ~ [x ~ w]"))
+case(
+    "This function needs one outcome",
+    lambda: fi.oliva("y + c ~ [x ~ w]", DATA),
+    lambda: fi.oliva("I(y + c) ~ [x ~ w]", DATA),
+    lambda: line("y + c ~ [x ~ w]"),
+)
 case(
     "Group by its name",
     lambda: with_control("I(c.groupby(level=0).shift())", DATA.set_index("firm")),
@@ -107,7 +113,9 @@ case(
 )
 case(
     "use the mean of x in its other rows",
+    lambda: line("y ~ [x ~ C(judge)]", JUDGES, method="gmm"),
     lambda: line("y ~ [x ~ C(judge)]", JUDGES),
+    lambda: fi.smooth_iv("y ~ [x ~ C(judge)]", JUDGES),
     lambda said: line(f"y ~ [x ~ {quoted(said, r'other rows: (.*)[.]')}]", JUDGES),
 )
 case(

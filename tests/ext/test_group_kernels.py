@@ -154,3 +154,37 @@ def test_a_panels_earlier_rows(kernels, offset):
     kernels.take_or_nan(values, found, lagged)
     assert found.tolist() == expected
     np.testing.assert_array_equal(lagged, np.append(values, np.nan)[expected])
+
+
+@for_all(seed=SEEDS, rows=st.sampled_from([1, 129, 2100]), groups=st.sampled_from([1, 7, 600]))
+def test_grams_by_group(kernels, seed, rows, groups):
+    rng = np.random.default_rng(seed)
+    axis, matrix = random_axis(kernels, rng, rows, 3)
+    columns, dense = random_columns(rng, rows)
+    design, codes = np.c_[matrix, dense], rng.integers(groups, size=rows)
+    weights = rng.normal(size=rows)
+    found = kernels.grams_by_group([[axis], columns], weights, codes, groups)
+    for group in (0, codes[0], groups - 1):
+        close(found[group], design.T * (weights * (codes == group)) @ design)
+    with pytest.raises(ValueError, match="outside the table"):
+        kernels.grams_by_group([columns], None, codes + groups, groups)
+
+
+@for_all(seed=SEEDS, rows=st.sampled_from([1, 129, 2100]), sets=st.sampled_from([4, 8, 28]))
+def test_products_under_many_sets_of_weights(kernels, seed, rows, sets):
+    rng = np.random.default_rng(seed)
+    (terms, design), (columns, dense) = random_design(kernels, rng, rows), random_columns(rng, rows)
+    weights, size = rng.normal(size=(rows, sets)), design.shape[1]
+    gram, cross = np.zeros((size, size, sets)), np.zeros((size, dense.shape[1], sets))
+    kernels.add_cross_each(terms, None, weights, gram)
+    kernels.add_cross_each(terms, [columns], weights, cross)
+    for k in (0, sets - 1):
+        close(np.triu(gram[:, :, k]), np.triu(design.T * weights[:, k] @ design))
+        close(cross[:, :, k], design.T * weights[:, k] @ dense)
+    values = np.ones((rows, dense.shape[1] + 1))
+    kernels.add_plain_columns(columns, values)
+    close(values, 1 + np.c_[dense, np.zeros(rows)])
+    coefficients = rng.normal(size=(size, sets - 1))
+    close(kernels.dot(terms, rows, coefficients), design @ coefficients)
+    with pytest.raises(ValueError, match="do not match"):
+        kernels.add_cross_each(terms, None, weights, cross[:1])

@@ -24,7 +24,7 @@ DATA = base(len(ROWS)).assign(id=ROWS // 2, a=ROWS % 3000, b=ROWS // 40)
         "y ~ C(a) + C(b) + [x ~ w]",
         "y ~ C(a) * c + [x ~ w]",
         "y ~ [x ~ w:C(id)]",
-        "y ~ [x ~ C(c)]",
+        "y ~ [C(c) ~ w]",
         "y ~ poly(c, 100000) + [x ~ w]",
         "y ~ poly(c, 100000, raw=True) + [x ~ w]",
         "y ~ poly(c, 9):C(a) + [x ~ w]",

@@ -27,7 +27,7 @@ DATA = base(300).assign(age=20 + np.arange(300) % 40, y0=lambda d: d.c + d.z)
         ("y - y0 ~ [x ~ w]", "I(y - y0)"),
         ("y ~ c - z + [x ~ w]", "I(c - z)"),
         ("y ~ [x - c ~ w]", "I(x - c)"),
-        ("y + y0 ~ [x ~ w]", "I(...)"),
+        ("y / y0 ~ [x ~ w]", "I(...)"),
         ("y / y0 ~ [x ~ w]", "I(...)"),
         ("y ~ 1/age + [x ~ w]", "I(1 / age)"),
         ("y ~ I(c.groupby(level=0).shift()) + [x ~ w]", "Group by its name"),

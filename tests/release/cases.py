@@ -51,6 +51,14 @@ def in_panel(name, **options):
     return call
 
 
+def with_judges(name, **options):
+    def call():
+        data = sample(8000).assign(judge=lambda data: np.floor(70 * data.w))
+        return getattr(fi, name)("y ~ c + [x ~ C(judge)]", data, **options)
+
+    return call
+
+
 def functional():
     data = fi.simulate.functional(400, points=9, rng=0).data
     return fi.functional_iv(**data, alpha=1e-3, penalty_order=1, rng=0)
@@ -196,6 +204,12 @@ CASES = {
     "control_function panel": in_panel("control_function", cluster="firm^kind", rng=0),
     "exogeneity_test panel": in_panel("exogeneity_test", lags=2, bandwidth=0.2),
     "hausman_test default": case("hausman_test"),
+    "linear_iv fuller": case("linear_iv", "y ~ c + [x ~ w + w2]", method="fuller"),
+    "linear_iv ujive": case("linear_iv", "y ~ c + [x ~ w + C(offer)]", method="ujive", **DESIGN),
+    "linear_iv wild": case("linear_iv", cov="wild", cluster="period", draws=999, rng=0),
+    "linear_iv judges": with_judges("linear_iv", method="liml"),
+    "smooth_iv judges": with_judges("smooth_iv", rng=0),
+    "linear_iv outcomes": lambda: fi.linear_iv("y + x2 ~ c + [x ~ w]", sample()).tidy(),
     **{f"simulate {name}": simulated(name) for name in fi.simulate.__all__ if name.islower()},
 }
 

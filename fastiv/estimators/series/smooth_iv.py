@@ -1,18 +1,21 @@
 """The default curve: a rich basis, a prior on g, and a confidence band that includes bias."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from ..._checks import choice
 from ..._config import entry_point
+from ..._errors import FastIVError
 from ..._types import Cluster, Data, Later, PanelColumns, Seed
 from ...diagnostics.first_stage import sieve_stage
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_curve, require_bracket
 from ...inference.bootstrap.multiplier import Draws
 from ...inference.many_instruments.leave_out import can_leave_out, leave_out
+from ...inference.many_instruments.leverage import TooManyLevels
 from ...inference.moment_covariance import pilot_covariances
 from ...inference.series_posterior.conditions import rich_conditions
 from ...inference.series_posterior.fitting import MeasuredModel, measure_outcomes
@@ -105,44 +108,58 @@ def smooth_iv(
     ['x', 'estimate', 'std_error', 'lower', 'upper']
     """
     plan = Draws.of(draws, rng)
-    reduces = choice("reduce_instruments", reduce_instruments, True, False)
-    has_two_ways = isinstance(cluster, list | tuple) and len(cluster) > 1
-    may_absorb = reduces and not (has_two_ways or (isinstance(lags, Integral) and lags))
     read = partial(read_curve, model, data, weights, cluster, panel, lags=lags, absorbs=True)
-    read = partial(read, most_dummies=spec.MANY_INSTRUMENTS if may_absorb else None)
-
-    def fit(sample: Sample) -> list[Later[PosteriorCurve]]:
-        require_bracket(sample)
-        shapes = read_shape(shape, sample.layout)
-        index = leave_out(sample) if reduces and _has_many_instruments(sample, lags) else None
-        sample = index.sample if index else sample
-        conditions = rich_conditions(
-            sample,
-            combine=combine,
-            confounding=confounding,
-            in_pairs_only=bool(shapes),
-            frees_slopes=True,
-        )
-        models = measure_outcomes(sample, conditions)
-        stage = sieve_stage(models[0].sample, models[0].moments)
-        classical = index.classical_f if index else models[0].problem.moments.first_stage_f
-        stage = replace(stage, classical=classical)
-        strength = once(start_strength(models[0].sample, stage, lags))  # it shares the score pass
-        covariances = pilot_covariances(sample, [own.pilot for own in models], lags)
-        facts = (("Reduced from", index.description),) if index else ()
-
-        def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
-            covariance = (
-                index.with_pairs(own.sample, own.pilot, covariance) if index else covariance
-            )
-            posterior = own.solve(covariance, lags)
-            return posterior_curve(
-                TITLE, own.sample, posterior, plan, strength=strength, shapes=shapes, facts=facts
-            )
-
-        return [partial(curve, *own) for own in zip(models, covariances, strict=True)]
-
+    fit = partial(_fit, _Options(shape, combine, confounding, lags, plan))
+    has_two_ways = isinstance(cluster, list | tuple) and len(cluster) > 1
+    has_lags = isinstance(lags, Integral) and lags
+    if choice("reduce_instruments", reduce_instruments, True, False) and not has_lags:
+        lifting = partial(read, most_dummies=None if has_two_ways else spec.MANY_INSTRUMENTS)
+        try:
+            return fit_outcomes(model, data, panel, lifting, partial(fit, reduces=True))
+        except TooManyLevels as refusal:
+            with suppress(FastIVError):  # each instrument then keeps its own moments, if it can
+                return fit_outcomes(model, data, panel, read, fit)
+            raise refusal from None
     return fit_outcomes(model, data, panel, read, fit)
+
+
+class _Options(NamedTuple):
+    shape: Shape
+    combine: str | None
+    confounding: str
+    lags: int | None
+    draws: Draws
+
+
+def _fit(
+    options: _Options, sample: Sample, *, reduces: bool = False
+) -> list[Later[PosteriorCurve]]:
+    require_bracket(sample)
+    shapes, lags = read_shape(options.shape, sample.layout), options.lags
+    index = leave_out(sample) if reduces and _has_many_instruments(sample, lags) else None
+    sample = index.sample if index else sample
+    conditions = rich_conditions(
+        sample,
+        combine=options.combine,
+        confounding=options.confounding,
+        in_pairs_only=bool(shapes),
+        frees_slopes=True,
+    )
+    models = measure_outcomes(sample, conditions)
+    first = models[0]
+    classical = index.classical_f if index else first.problem.moments.first_stage_f
+    stage = replace(sieve_stage(first.sample, first.moments), classical=classical)
+    strength = once(start_strength(first.sample, stage, lags))  # it shares the score pass
+    covariances = pilot_covariances(sample, [own.pilot for own in models], lags)
+    facts = (("Reduced from", index.description),) if index else ()
+    report = partial(posterior_curve, TITLE, strength=strength, shapes=shapes, facts=facts)
+
+    def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
+        if index:
+            covariance = index.with_pairs(own.sample, own.pilot, covariance)
+        return report(own.sample, own.solve(covariance, lags), options.draws)
+
+    return [partial(curve, *own) for own in zip(models, covariances, strict=True)]
 
 
 def _has_many_instruments(sample: Sample, lags: int | None) -> bool:

@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._checks import MAX_ENTRIES, fits_in_memory
-from ..._errors import FastIVError, IdentificationError, warn
+from ..._checks import MAX_ENTRIES
+from ..._errors import IdentificationError, warn
 from ..._pool import map_over
 from ..._types import Floats, Indices, Later
 from ...bases.design import Design
@@ -28,7 +28,7 @@ from ...rows.loading import loaded
 from ...rows.sample import Sample
 from ...solvers.whitening import positive_part
 from ..moment_covariance import PilotFit
-from .leverage import FITTED_EXACTLY, NO_LEAVING_OUT, Hat
+from .leverage import FITTED_EXACTLY, Hat, check_size
 from .projection import (
     Projection,
     check_excluded,
@@ -195,24 +195,16 @@ def _lie_within_clusters(sample: Sample) -> bool:
     return True
 
 
-def _check_work(work: float) -> None:
-    if work > MOST_WORK:
-        raise FastIVError(
-            f"The leave-out fits would take {work:.0e} steps, and the limit is {MOST_WORK:.0e}. "
-            f"{NO_LEAVING_OUT}"
-        )
-
-
 def _rows(count: int, width: int) -> list[tuple[slice | Indices, int]]:
-    _check_work(10 * count * width)
+    check_size(10 * count * width, MOST_WORK, "the steps")
     return [(part, 1) for part in slices(count, min(AT_ONCE // (width + 1) + 1, 1 << 16))]
 
 
 def _clusters(codes: Indices, width: int) -> list[tuple[slice | Indices, int]]:
     """Return the rows of some clusters of one size at a time, each batch with that size."""
     sizes = np.bincount(codes)
-    fits_in_memory(sizes.max() * width, "One cluster's leverages", NO_LEAVING_OUT, 4 * MAX_ENTRIES)
-    _check_work(float(sizes @ (10.0 + np.minimum(sizes, width))) * width)
+    check_size(sizes.max() * width, 4 * MAX_ENTRIES, "one cluster's table")
+    check_size(float(sizes @ (10.0 + np.minimum(sizes, width))) * width, MOST_WORK, "the steps")
     order = np.argsort(sizes[codes] * len(sizes) + codes)
     distinct, counts = np.unique(sizes[sizes > 0], return_counts=True)
     alike = np.split(order, np.cumsum(distinct * counts)[:-1])

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import MAX_COLUMNS, MAX_ENTRIES, fits_in_memory
+from ..._checks import MAX_COLUMNS, MAX_ENTRIES
 from ..._errors import FastIVError
 from ..._types import Floats, Indices
 from ...moments.variables import Variables, variables
@@ -24,9 +24,19 @@ from ...solvers.whitening import whiten
 from .projection import Projection
 
 FITTED_EXACTLY = 1e-8  # an eigenvalue of I − H below this is zero
-NO_LEAVING_OUT = (
-    "Absorb fewer or coarser factors. Or use linear_iv's method='fuller', which leaves nothing out."
-)
+
+
+class TooManyLevels(FastIVError):
+    """The leverages would take too long, or too much memory."""
+
+
+def check_size(size: float, most: float, what: str) -> None:
+    if size > most:
+        raise TooManyLevels(
+            f"Leaving out rows needs their leverages, for which {what} would be {size:,.0f}, and "
+            f"the limit is {most:,.0f}. Absorb fewer or coarser factors, or use linear_iv's "
+            "method='fuller'."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,13 +164,8 @@ def _other_factors(levels: Levels) -> tuple[Floats, Floats]:
     assert table is not None
     (cells, factors), count = table.levels.shape, levels.others[-1].stop
     crossing = np.flatnonzero(table.diagonal() > 1e-9 * np.concatenate(levels.weights[1:]))
-    if len(crossing) > MAX_COLUMNS:
-        raise FastIVError(
-            f"Leaving out a row needs its leverage, which is found for at most {MAX_COLUMNS:,} "
-            f"levels besides the largest factor's, not {len(crossing):,}. {NO_LEAVING_OUT}"
-        )
-    size = (len(levels.weights[0]) + count) * len(crossing)
-    fits_in_memory(size, "The leverages", NO_LEAVING_OUT, 8 * MAX_ENTRIES)
+    check_size(len(crossing), MAX_COLUMNS, "the levels that cross the largest factor's")
+    check_size((len(levels.weights[0]) + count) * len(crossing), 8 * MAX_ENTRIES, "the table")
     starts = np.arange(cells + 1) * factors
     dummies = sparse.csr_array((np.ones(starts[-1]), table.levels.ravel(), starts), (cells, count))
     dummies = dummies[:, crossing]

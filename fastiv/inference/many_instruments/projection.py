@@ -14,7 +14,7 @@ from ...bases.sieve import check_rows
 from ...moments.collinearity import screen
 from ...moments.fixed_effects.absorbed import describe_effects, listed
 from ...moments.gram import linear_gram, mean_products
-from ...moments.variables import Variables, variables
+from ...moments.variables import Variables, pruned, variables
 from ...rows.blocks import Block, Layout
 from ...rows.levels import absorbed_dummies
 from ...rows.sample import Sample
@@ -78,7 +78,7 @@ class Projection:
 
     def residual_values(self, count: int) -> Variables:
         """Return the first `count` targets' residuals, row by row."""
-        return variables(self.sample, self.design, self.residuals[:, :count])
+        return variables(self.sample, *pruned(self.design, self.residuals[:, :count]))
 
 
 def exogenous_names(layout: Layout) -> tuple[str, ...]:
@@ -107,8 +107,8 @@ def first_stage(sample: Sample, endogenous: Linear, outcomes: tuple[str, ...] = 
         if absorbed_dummies(sample) + 1 >= sample.nobs:
             raise IdentificationError(
                 f"With any fixed effects, {listed(instrument_labels(layout))} has a level for each "
-                f"of the {sample.nobs:,} rows, which is over the limit: it fits the regressors "
-                "exactly, and the result would be least squares. Merge its levels."
+                f"of the {sample.nobs:,} rows, so it fits the regressors exactly "
+                "and the result would be least squares. Merge its levels."
             )
     return Projection.of(sample, (*exogenous_names(layout), *layout.excluded), endogenous, outcomes)
 

@@ -12,17 +12,13 @@ from fastiv.formulas.reading import read_sample
 from fastiv.inference.many_instruments.leave_out import leave_out
 from tests.dense import close, two_stage
 from tests.judges import cases, leave_out_instrument
-from tests.panels import residualise
+from tests.panels import dummies, residualise
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The instruments are weak", "ignore:The .* instruments bias"
 )
 DATA, SMALL = cases(), cases(25, 12)
 MODEL = "y ~ c + [x ~ C(judge)]"
-
-
-def dummies(data, *names):
-    return np.hstack([pd.get_dummies(data[name]).to_numpy(float) for name in names])
 
 
 def with_dummies(monkeypatch, *arguments, **options):
@@ -34,7 +30,7 @@ def with_dummies(monkeypatch, *arguments, **options):
 def test_absorbed_judges_give_the_dense_formula():
     fit = fi.linear_iv(MODEL, DATA, weights="pop", cluster="day")
     regressors = np.column_stack([np.ones(len(DATA)), DATA.x, DATA.c])
-    instruments = np.column_stack([dummies(DATA, "judge"), DATA.c])
+    instruments = np.column_stack([dummies(DATA, ["judge"]), DATA.c])
     weights, days = DATA["pop"].to_numpy(), DATA.day.to_numpy()
     slopes, covariance = two_stage(DATA.y.to_numpy(), regressors, instruments, weights, days)
     close(fit.params, slopes)
@@ -157,8 +153,8 @@ def test_ujive_equals_leaving_out_by_hand(monkeypatch, effects, cluster, absorbs
     fit = fi.linear_iv(model, data, method="ujive", weights="pop", cluster=cluster)
 
     x, weights = data[["x", "x2"]].to_numpy(), data["pop"].to_numpy()
-    controls = np.column_stack([data.c, dummies(data.assign(one=1), "one", *effects)])
-    instruments = np.column_stack([data.w, dummies(data, "judge")])
+    controls = np.column_stack([data.c, dummies(data.assign(one=1), ["one", *effects])])
+    instruments = np.column_stack([data.w, dummies(data, ["judge"])])
     groups = data[cluster].to_numpy() if cluster else np.arange(len(data))
     z = leave_out_instrument(x, instruments, controls, weights, groups) * weights[:, None]
     slopes = np.linalg.solve(z.T @ x, z.T @ data.y)
@@ -174,7 +170,7 @@ def test_effects_within_clusters_are_removed_before_one_is_left_out(most_dummies
         MODEL + " | month", SMALL, cluster="month", absorbs=True, most_dummies=most_dummies
     )
     found = leave_out(sample)
-    months, judges = dummies(SMALL, "month"), dummies(SMALL, "judge")
+    months, judges = dummies(SMALL, ["month"]), dummies(SMALL, ["judge"])
     x, c, judges = (residualise(own, months) for own in (SMALL[["x"]], SMALL[["c"]], judges))
     x, c, judges = map(np.asarray, (x, c, judges))
     expected = leave_out_instrument(x, judges, c, np.ones(len(x)), SMALL.month.to_numpy())
