@@ -22,7 +22,9 @@ from ..rows.time_order import POSITION
 
 class Noise(NamedTuple):
     expected: Floats  # e′Pe over the weight, for each pair of errors
-    df: float  # of the χ² that the first error's e′Pe is about a multiple of
+    # Of the χ² that the first error's e′Pe is about a multiple of. It is zero if each judge has
+    # one cluster: e′Pe then equals its estimated expectation, and says nothing.
+    df: float
 
 
 class Judges(NamedTuple):
@@ -53,7 +55,7 @@ def start_noise(
         rows = _Rows(scaled, weights, codes[0], codes[1 : 1 + len(sample.layout.absorbed)])
         ways = codes[1 + len(rows.factors) :] or [np.arange(sample.nobs)]
         found = (_of_cells(sample, judges, rows, way // ((lags or 0) + 1)) for way in ways)
-        return max(found, key=lambda own: own.expected[0, 0])
+        return max(found, key=lambda own: (not own.df, own.expected[0, 0]))
 
     return noise
 
@@ -89,9 +91,12 @@ def _noise(
     """
     present = np.count_nonzero(judges.weights)
     squares = by_judge.table()[:, 0]
-    half_variance = squares @ squares - fourth_powers + across_judges**2 / present**2
-    df = products[0, 0] ** 2 / max(half_variance, 1e-300) * judges.rank / present
+    within_judges = squares @ squares - fourth_powers
     expected = products * judges.rank / present / max(variance_left, 1e-3) / sample.weight
+    if within_judges <= 1e-9 * fourth_powers:
+        return Noise(expected, 0.0)
+    half_variance = within_judges + across_judges**2 / present**2
+    df = products[0, 0] ** 2 / half_variance * judges.rank / present
     return Noise(expected, max(float(df), 1.0))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +11,13 @@ from .._types import Floats, Later
 from ..inference.sandwich import as_factors
 from ..moments.fixed_effects.effects import residualised
 from ..moments.score_covariance import ScoreCovariance
-from ..moments.scores import ONE, SMALL, dense_design, dense_scores, start_score_covariance
+from ..moments.scores import ONE, dense_design, dense_scores, start_score_covariance
 from ..moments.variables import Variables, pruned, variables
-from ..rows.blocks import Block, slices
+from ..rows.blocks import Block
 from ..rows.levels import free_rows
 from ..rows.passes import once
 from ..rows.sample import Sample
+from .conditional_stage import Conditional, conditionals, start_row_noises
 from .disguised_instruments import start_own_mean_check
 from .first_stage import FirstStage
 
@@ -43,54 +43,6 @@ class Strength:
     # By regressor, where it is very small: its first stage's effective number of clusters.
     effective_clusters: Mapping[str, float] = field(default_factory=dict)
     disguises: tuple[str, ...] = ()  # warnings that an instrument is the regressor itself
-
-
-class _Conditional(NamedTuple):
-    """One target's first stage, with the other targets' fitted values partialled out."""
-
-    given: Floats  # orthonormal combinations of the instruments, which those fitted values span
-    slopes: Floats  # on the instruments, and orthogonal to those
-    target: Floats
-    residual: Floats
-    variance: float  # of the residual
-
-    @property
-    def free_count(self) -> int:
-        """The directions of the instruments that the other targets leave free."""
-        return len(self.slopes) - self.given.shape[1]
-
-    def classical_f(self, residual_df: int) -> float:
-        return (
-            float(self.slopes @ self.slopes) / max(self.free_count, 1) / self.variance * residual_df
-        )
-
-    def noise(self, covariance: ScoreCovariance) -> float:
-        """Return the trace of the slopes' covariance in the free directions."""
-        if self.given.size:
-            free = np.linalg.qr(self.given, "complete")[0][:, self.given.shape[1] :]
-            covariance = covariance.of(free.T)
-        return max(covariance.signed().trace(), covariance.variance_floor().sum())
-
-
-def _conditionals(gram: Floats, instruments: Floats, targets: Floats) -> list[_Conditional]:
-    """Return each target's conditional first stage (Sanderson and Windmeijer 2016).
-
-    It is that of the regressor less its two-stage fit on the other regressors.
-    """
-    products = gram @ targets
-    slopes, totals = instruments.T @ products, targets.T @ products
-    found = []
-    for own, mix in enumerate(np.eye(len(totals))):
-        others, given = mix == 0, slopes[:, :0]
-        if len(totals) > 1:
-            mix[others] = -np.linalg.lstsq(slopes[:, others], slopes[:, own], rcond=1e-9)[0]
-            given = np.linalg.qr(slopes[:, others])[0]
-        own_slopes, target, total = slopes @ mix, targets @ mix, float(mix @ totals @ mix)
-        floor = 1e-12 * max(total, totals[own, own], 1e-200)
-        variance = max(total - float(own_slopes @ own_slopes), floor)
-        residual = target - instruments @ own_slopes
-        found.append(_Conditional(given, own_slopes, target, residual, variance))
-    return found
 
 
 def robust_covariance(
@@ -151,7 +103,7 @@ def is_crowded(sample: Sample, count: int, rows: int) -> bool:
 
 def _strongest_set(
     sample: Sample, stage: FirstStage, rows: int
-) -> tuple[Floats, list[_Conditional]]:
+) -> tuple[Floats, list[Conditional]]:
     """Return the orthonormal instruments with the largest classical F, and each target's fit.
 
     They are the linear ones, unless a curve explains so much more that it pays for its functions.
@@ -161,12 +113,12 @@ def _strongest_set(
     targets = targets - exogenous @ (exogenous.T @ (gram @ targets))
     units = sample.clusters or rows
     best, z = -1.0, np.zeros((len(gram), 0))
-    parts: list[_Conditional] = []
+    parts: list[Conditional] = []
     for found in map(stage.orthonormal_instruments, range(len(stage.instruments))):
         count = found.shape[1]
         if count < targets.shape[1] or (parts and count * UNITS_PER_FUNCTION > units):
             continue
-        fits = _conditionals(gram, found, targets)
+        fits = conditionals(gram, found, targets)
         if (least := min(fit.classical_f(max(rows - count, 1)) for fit in fits)) > best:
             best, z, parts = least, found, fits
     return z, parts
@@ -199,7 +151,7 @@ def start_strength(
         and parts[1:]
         and not (sample.clusters or lags)
     ):
-        noises = _start_row_noises(sample, stage, z, parts, errors)
+        noises = start_row_noises(sample, stage, z, parts, errors)
     else:
         covariance = covariance or partial(robust_covariance, sample, stage, lags, False)
         noises = _start_noises(covariance, z, parts, errors)
@@ -223,7 +175,7 @@ def start_strength(
 
 
 def _start_noises(
-    covariance: Covariance, z: Floats, parts: list[_Conditional], errors: Floats
+    covariance: Covariance, z: Floats, parts: list[Conditional], errors: Floats
 ) -> Later[list[float]]:
     """Schedule each target's tr V. With many instruments, their joint covariance is not formed."""
     count = z.shape[1]
@@ -235,33 +187,9 @@ def _start_noises(
     def noises() -> list[float]:
         whole = joint()
         blocks = (whole.among(slice(j * count, (j + 1) * count)) for j in range(len(parts)))
-        return list(map(_Conditional.noise, parts, blocks))
+        return list(map(Conditional.noise, parts, blocks))
 
     return noises
-
-
-def _start_row_noises(
-    sample: Sample, stage: FirstStage, z: Floats, parts: list[_Conditional], errors: Floats
-) -> Later[list[float]]:
-    """Schedule every target's tr V for independent rows, from their leverages.
-
-    It is Σ error² × the leverage in the free directions. Those are all that no target's fitted
-    values span, and the target's own.
-    """
-    own = np.array([part.slopes / (np.linalg.norm(part.slopes) or 1) for part in parts]).T
-    spanned = np.linalg.qr(np.column_stack([parts[0].given, own[:, 0]]))[0]
-    instruments, residuals = (variables(sample, stage.design, v) for v in (z, errors))
-
-    def sums(block: Block) -> Floats:
-        total = np.zeros(len(parts))
-        for rows in map(block.take, slices(len(block), SMALL // z.shape[1] + 1)):
-            values, scores = instruments(rows), rows.weigh(residuals(rows).T)
-            beyond = np.einsum("ij,ij->i", values, values) - np.sum((values @ spanned) ** 2, axis=1)
-            total += np.sum(scores**2 * (beyond + (values @ own).T ** 2), axis=1)
-        return total
-
-    totals = sample.reduce_later(sums)
-    return lambda: (totals() / sample.weight**2).tolist()
 
 
 def _owners(stage: FirstStage) -> list[str]:
@@ -269,7 +197,7 @@ def _owners(stage: FirstStage) -> list[str]:
 
 
 def _start_effective_clusters(
-    sample: Sample, stage: FirstStage, z: Floats, parts: list[_Conditional]
+    sample: Sample, stage: FirstStage, z: Floats, parts: list[Conditional]
 ) -> Later[dict[str, float]]:
     """Schedule each first stage's effective number of clusters, and keep the very small ones.
 
@@ -292,7 +220,7 @@ def _start_effective_clusters(
 
 
 def _effective_f(
-    sample: Sample, stage: FirstStage, parts: list[_Conditional], noises: list[float]
+    sample: Sample, stage: FirstStage, parts: list[Conditional], noises: list[float]
 ) -> dict[str, float]:
     """Return each regressor's effective F. A categorical one has that of its weakest dummy."""
     effective = dict.fromkeys(stage.targets, np.inf)

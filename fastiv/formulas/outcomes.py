@@ -30,7 +30,7 @@ def outcome_batches(model: Model, data: Data | None, panel: PanelColumns) -> lis
     So each outcome has the rows, the levels and the knots that it would have alone.
     """
     count = outcome_count(model)
-    if count == 1 or not (isinstance(model, Arrays) or data is not None):
+    if count <= 1 or not (isinstance(model, Arrays) or data is not None):
         return [[0]]
     if count > MOST_OUTCOMES:
         raise FastIVError(f"There are {count:,} outcomes, and the limit is {MOST_OUTCOMES:,}.")

@@ -15,7 +15,8 @@ from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve
-from ..rows.blocks import Block, in_parts
+from ..rows.blocks import Block
+from ..rows.passes import in_parts
 from ..rows.sample import Sample
 from . import powers
 from .collinearity import screen

@@ -15,9 +15,10 @@ from .._checks import MAX_ENTRIES, fits_in_memory
 from .._pool import add, sum_over
 from .._types import Floats, Indices, Later
 from ..bases.design import Column, Design
-from ..rows.blocks import Block, in_parts, slices
+from ..rows.blocks import Block, slices
 from ..rows.clusterings import Crossing, crossing
 from ..rows.group_sums import GroupSums, Summand
+from ..rows.passes import in_parts
 from ..rows.sample import Sample
 from ..rows.time_order import POSITION
 from .score_covariance import ScoreCovariance

@@ -87,8 +87,14 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
             return None
 
     def _headline_table(self) -> pd.DataFrame:
-        """Return the mean slopes over all the rows, or if there are none the controls."""
-        slopes = self.mean_slopes
+        """Return the mean slopes over all the rows. One discrete regressor has its first and last
+        values' contrast instead."""
+        slopes, (variable, *others) = self.mean_slopes, self._domain.variables
+        if variable.values is not None and not others:
+            first, last = variable.labelled(variable.values[[0, -1]])
+            return self.contrast(first, last).tidy()[["estimate", "std_error", "lower", "upper"]]
+        if slopes is None and self._averages is None:
+            slopes = mean_slopes(self._domain, self._expansion, None)
         if slopes is None or slopes.empty:
             return super()._headline_table()
         return slopes.groupby(level="regressor", sort=False).head(1).droplevel("over")

@@ -11,7 +11,7 @@ from .._errors import FastIVError, held_warnings, unknown_name, warn
 from .._types import Data, Later, PanelColumns
 from ..formulas.outcomes import outcome_batches
 from ..formulas.reading import Model
-from ..moments.fixed_effects.absorbed import listed
+from ..moments.fixed_effects.absorbed import AbsorbedOutcome, listed
 from ..rows.sample import Sample
 from .model import ModelResult
 from .report import Summary, summary_of
@@ -111,6 +111,6 @@ def _naming(outcomes: tuple[str, ...]) -> Iterator[None]:
     try:
         yield
     except FastIVError as error:
-        if outcomes:
+        if outcomes and not isinstance(error, AbsorbedOutcome):  # which names its own
             error.args = (f"For {listed(list(outcomes))}: {error}",)
         raise

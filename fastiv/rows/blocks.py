@@ -282,20 +282,6 @@ def scattered(rows: int, most: int) -> Indices:
     return stretches[:-1] + (offsets * np.diff(stretches)).astype(np.intp)
 
 
-def in_parts(function: Callable[[Block], Any], width: int, block: Block) -> Any:
-    """Sum a function whose work for each row is about width² over parts of a block, if that pays.
-
-    No part takes much over a second, so Ctrl-C is heard. And a sample of few rows is one block,
-    which would otherwise leave all but one thread idle.
-    """
-    rows, work = len(block), len(block) * width**2
-    count = max(work >> 34, 2 if work > 1 << 24 and 4 * width <= rows <= LEAST_BLOCK else 1)
-    if count == 1:
-        return function(block)
-    parts = slices(rows, rows // count + 1)
-    return sum_over(lambda part: function(block.take(part, block.columns)), parts)
-
-
 def slices(rows: int, size: int | None = None) -> list[slice]:
     """Split the rows into blocks that depend on their number alone, so that sums are repeatable."""
     size = size or min(max(rows // 8 + 1, LEAST_BLOCK), 1 << 18)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
+from .._pool import sum_over
 from .._types import Later
-from .blocks import Block, Source
+from .blocks import LEAST_BLOCK, Block, Source, slices
 
 T = TypeVar("T")
 Step = Callable[[Block], Block]
@@ -85,6 +86,20 @@ def _joined(jobs: list[Job]) -> Job:
 
 def _each(jobs: list[Job], block: Block) -> tuple[Any, ...]:
     return tuple(job(block) for job in jobs)
+
+
+def in_parts(function: Callable[[Block], Any], width: int, block: Block) -> Any:
+    """Sum a function whose work for each row is about width² over parts of a block, if that pays.
+
+    No part takes much over a second, so Ctrl-C is heard. And a sample of few rows is one block,
+    which would otherwise leave all but one thread idle.
+    """
+    rows, work = len(block), len(block) * width**2
+    count = max(work >> 34, 2 if work > 1 << 24 and 4 * width <= rows <= LEAST_BLOCK else 1)
+    if count == 1:
+        return function(block)
+    parts = slices(rows, rows // count + 1)
+    return sum_over(lambda part: function(block.take(part, block.columns)), parts)
 
 
 def once(result: Later[T]) -> Later[T]:

@@ -240,7 +240,7 @@ def read_arrays(
     arrays: Arrays, outcomes: Sequence[int] | None = None, *, keep_singletons: bool = False
 ) -> Sample:
     """Open the complete rows, with only the `outcomes` at these places if there are several."""
-    if arrays.y is None:
+    if arrays.y is None or getattr(arrays.y, "shape", ())[1:] == (0,):
         raise FastIVError("Arrays needs an outcome y for fitting.")
     layout, block = _read(arrays)
     if outcomes and layout.other_outcomes:

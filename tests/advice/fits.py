@@ -457,6 +457,12 @@ case(
     lambda: line(data=LARGE, **WILD).tidy(),
     lambda: line(data=LARGE, cluster="firm", cov="robust"),
 )
+WIDE_WILD = {"model": "y ~ [x ~ C(firm)]", "cluster": "year", "cov": "wild"}
+case(
+    "Use at most draws",
+    lambda: line(**WIDE_WILD, draws=1_000_000),
+    lambda said: line(**WIDE_WILD, draws=int(quoted(said, r"draws=(\d+)"))),
+)
 CROSSED = LARGE.assign(judge=np.random.default_rng(0).integers(7000, size=len(LARGE)))
 case(
     "Leaving out rows needs their leverages",

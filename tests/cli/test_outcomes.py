@@ -35,5 +35,11 @@ def test_curves_print_their_slopes_and_fill_one_latex_table(file, tmp_path, caps
     printed = capsys.readouterr().out
     assert "for 2 outcomes" in printed and printed.count("Average derivative in x\n") == 2
     assert "x2" in (tmp_path / "t.tex").read_text()
+    assert main(["smooth-iv", file, MODEL, "--points", "0", "1"]) == 0
+    assert [row.split()[0] for row in capsys.readouterr().out.splitlines()[-4:]] == [
+        *"yy",
+        "x2",
+        "x2",
+    ]
     assert main(["smooth-iv", file, MODEL, "--plot", str(tmp_path / "p.png")]) == 1
     assert "of one outcome" in capsys.readouterr().err

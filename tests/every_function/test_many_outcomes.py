@@ -100,6 +100,14 @@ def test_so_on_a_stream_and_in_batches(function, tmp_path, monkeypatch):
     check(function, "c + [x ~ w] | month", tmp_path / "d.parquet", cluster="day")
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_so_when_later_outcomes_are_summed_in_the_background(threads, monkeypatch):
+    monkeypatch.setattr("fastiv.moments.outcomes.LONG_WORK", 0)
+    names = ["y", "a", "b", "x2", "pop", "heaped", *(f"I(a + {k} * y)" for k in range(1, 5))]
+    with fi.config(threads=threads):
+        check(fi.smooth_iv, "c + [x ~ w] | month", names=names)
+
+
 @pytest.mark.parametrize("cluster", [None, "day"])
 @pytest.mark.parametrize("function", [fi.linear_iv, fi.smooth_iv])
 def test_more_outcomes_take_no_more_passes(function, cluster, tmp_path, monkeypatch):
@@ -135,6 +143,15 @@ def test_the_mapping_tabulates_prints_and_pickles(function):
     close(fits["few"].average_derivative(DATA).std_error, single.std_error, 1e-6)
 
 
+@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize(
+    "right", ["[x ~ w]", "[big ~ I(w > 0)]", "[C(court) ~ C(day)]", "[x + c ~ w + c]"]
+)
+def test_the_summary_has_each_outcomes_slope(function, right):
+    rows = repr(seeded(function, f"y + few ~ {right}", DATA)).splitlines()
+    assert [row.split()[0] for row in rows if row.startswith(("y ", "few "))] == ["y", "few"]
+
+
 def test_a_warning_comes_once_and_names_its_outcomes():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -157,6 +174,11 @@ def test_a_warning_comes_once_and_names_its_outcomes():
 def test_an_outcome_that_cannot_be_fitted_is_refused(model, words):
     with pytest.raises(fi.FastIVError, match=words):
         fi.linear_iv(model, DATA)
+
+
+def test_no_outcome_is_refused():
+    with pytest.raises(fi.FastIVError, match="needs an outcome"):
+        fi.linear_iv(fi.Arrays(np.empty((len(DATA), 0)), DATA.x, DATA.w))
 
 
 def test_other_functions_name_those_that_take_several():

@@ -37,6 +37,11 @@ from ._options import Options
 from ._reduced_form import EXACT_FIT, InstrumentDiagnostics, no_set
 from ._solving import overidentification_test
 
+WITHIN_CLUSTERS = (
+    "Each of the instrument's levels lies within one cluster, so its mean error cannot be told "
+    "from that cluster's shock. The fit with method='ujive' has such a set."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class _Products:
@@ -123,6 +128,8 @@ class AbsorbedInstruments(Instruments):
             form: VarianceRatio | str | None = no_set(sample, span, judges.rank, rows)
             if is_exact or judges.rank >= (sample.clusters or rows):
                 return InstrumentDiagnostics(strength, form or EXACT_FIT)
+            if not noise.df:
+                return InstrumentDiagnostics(strength, form or WITHIN_CLUSTERS)
             df_left = residual_df if is_classical else 1e9
             form = form or VarianceRatio(products.slopes[0], products.explained, *noise, df_left)
             test = self._overidentification(equation, fit, products, noise, judges.rank)

@@ -111,9 +111,12 @@ def _many_instrument_bias(equation: Equation, fit: Fit, strength: Strength) -> s
     For K instruments and p regressors it is (K − p − 1) (X′PX)⁻¹ cov(X, u) (Nagar 1959). Dependent
     rows make it larger by the ratio of the classical F to the effective one.
     """
-    if is_weak(strength):
-        return None
     span, first = equation.span, equation.first
+    if (
+        is_weak(strength)
+        or first.moments.mean_square(first.coefficients) <= 1e-13 * span.gram[-1, -1]
+    ):
+        return None
     with_residual = span.products(span.regressors, residual_of(span, first.coefficients))
     count = strength.functions - span.endogenous.sum() - 1
     bias = count / equation.sample.effective_rows * first.root @ (first.root.T @ with_residual)

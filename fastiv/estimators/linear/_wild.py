@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import MAX_COLUMNS, MAX_ENTRIES, fits_in_memory
+from ..._errors import FastIVError
 from ..._types import Floats
 from ...inference.bootstrap.multiplier import Draws
 from ...inference.bootstrap.wild import Weights, WildTest
@@ -98,6 +99,10 @@ def _check_size(sample: Sample, span: Span, draws: int) -> None:
     size, clusters = refitted_size(sample, span), sample.cluster_codes[0]
     advice = "Use fewer draws, or with so many clusters cov='robust'."
     fits_in_memory(draws * clusters, "The bootstrap's weights", advice, MOST_WEIGHTS)
-    work = draws * clusters * size * span.instruments.shape[1]
-    if size > MAX_COLUMNS or clusters * size**2 > MAX_ENTRIES or work > MOST_WORK:
+    if size > MAX_COLUMNS or clusters * size**2 > MAX_ENTRIES:
         raise too_large(sample, size, "Each draw would refit {columns} on {units}")
+    if draws > (most := int(MOST_WORK / (clusters * size * max(span.instruments.shape[1], 1)))):
+        raise FastIVError(
+            f"With {size:,} columns and {clusters:,} clusters, so many draws would take minutes. "
+            f"Use at most draws={most}, or fewer instruments."
+        )

@@ -29,6 +29,7 @@ from ...solvers.shape_restrictions import Shape, read_shape
 from ._posterior_curve import posterior_curve
 
 TITLE = "Smooth instrumental variables"
+KEPT = "each of the many instruments has its own moments, and the band allows for their bias"
 
 
 @entry_point
@@ -151,10 +152,12 @@ def _fit(
     stage = replace(sieve_stage(first.sample, first.moments), classical=classical)
     strength = once(start_strength(first.sample, stage, lags))  # it shares the score pass
     covariances = pilot_covariances(sample, [own.pilot for own in models], lags)
-    facts = (("Reduced from", index.description),) if index else ()
+    is_many = sample.layout.column_count(sample.layout.excluded) >= spec.MANY_INSTRUMENTS
+    facts = (("Reduced from", index.description) if index else ("Not reduced", KEPT * is_many),)
     report = partial(posterior_curve, TITLE, strength=strength, shapes=shapes, facts=facts)
 
-    def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
+    def curve(own: MeasuredModel, pending: Later[MomentCovariance]) -> PosteriorCurve:
+        covariance = pending()
         if index:
             covariance = index.with_pairs(own.sample, own.pilot, covariance)
         return report(own.sample, own.solve(covariance, lags), options.draws)

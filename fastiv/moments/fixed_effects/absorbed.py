@@ -29,8 +29,12 @@ def describe_effects(sample: Sample) -> str:
     return "the effects of " + " and ".join(map(layout.absorbed_label, layout.absorbed))
 
 
-def absorbed_outcome(sample: Sample, name: str) -> FastIVError:
-    return FastIVError(
+class AbsorbedOutcome(FastIVError):
+    """The fixed effects leave nothing of an outcome."""
+
+
+def absorbed_outcome(sample: Sample, name: str) -> AbsorbedOutcome:
+    return AbsorbedOutcome(
         f"The outcome {name!r} is absorbed by {describe_effects(sample)}: it does not vary apart "
         "from them, so there is nothing to explain."
     )

@@ -105,6 +105,23 @@ def test_judges_within_the_effects_identify_nothing(effects, method):
         fi.linear_iv(f"{MODEL} | {effects}", data, method=method)
 
 
+@pytest.mark.parametrize("model", ["y ~ [x ~ C(judge)]", MODEL, MODEL + " | kind"])
+@pytest.mark.parametrize("cluster", ["judge", ["judge", "day"]])
+def test_judges_within_clusters_have_no_set_and_no_test(model, cluster):
+    fit = fi.linear_iv(model, DATA, cluster=cluster)
+    assert fit.overidentification is None and "95% set" not in fit.summary()
+    with pytest.raises(fi.FastIVError, match="within one cluster"):
+        fit.anderson_rubin()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["2sls", "liml", "ujive"])
+def test_an_exact_fit_has_no_bias(method):
+    fit = fi.linear_iv(MODEL, cases(each=30).eval("y = 2 * x"), method=method)
+    close(fit.params.x, 2)
+    assert fit.overidentification is None
+
+
 def test_the_warnings_name_the_remedies():
     for strength, words in ((0.1, "are weak"), (0.7, "instruments bias")):
         with pytest.warns(fi.FastIVWarning, match=f"{words}.*'ujive'.*'fuller'"):

@@ -47,8 +47,8 @@ def test_numeric_instruments_and_groups():
 def test_every_instrument_stays_if_asked_or_if_no_row_can_be_left_out(monkeypatch):
     model = MODEL + " | kind + month"
     kept = fi.smooth_iv(model, DATA, reduce_instruments=False, rng=0)
-    assert "Reduced" not in kept.summary()
+    assert "Not reduced" in kept.summary()
     for options in ({"lags": 2}, {"cluster": ["day", "court"]}):
-        assert "Reduced" not in fi.smooth_iv(MODEL, DATA, **options).summary()
+        assert "Not reduced" in fi.smooth_iv(MODEL, DATA, **options).summary()
     monkeypatch.setattr(leverage, "MAX_COLUMNS", 3)
     assert fi.smooth_iv(model, DATA, rng=0).band().equals(kept.band())
