@@ -7,8 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
-from functools import cache, reduce
+from functools import reduce
 from typing import Any, TypeVar
 
 from ._config import shows_progress, thread_count
@@ -55,19 +54,6 @@ def both(first: Callable[[], S], second: Callable[[], T], *, is_long: bool) -> t
         return first(), second()
     results: Any = tuple(map_over(operator.call, [first, second]))
     return results
-
-
-def ahead(steps: Sequence[Callable[[], T]]) -> list[Callable[[], T]]:
-    """Run some steps in turn on a thread of their own, and return what waits for each result.
-
-    They may use the pool, which then works while the caller is busy in Python.
-    """
-    if not steps or thread_count() == 1:
-        return [cache(step) for step in steps]
-    runner = ThreadPoolExecutor(1, "fastiv")
-    futures = [_submitted(runner, copy_context().run, step) for step in steps]
-    runner.shutdown(wait=False)
-    return [future.result for future in futures]
 
 
 def _on_pool(function: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:

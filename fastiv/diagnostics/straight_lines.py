@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,38 +68,61 @@ def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
     traits = moments.absorbed_traits if moments else []
     if moments is None or not _holds_lines(sample, moments.sieve):
         moments = accumulate(sample, _linear_sieve(sample), screened=False)
-    sieve, gram, layout = moments.sieve, moments.gram, sample.layout
-    design, unit = sieve.regressors, np.eye(len(gram))
-    functions, controls = np.split(unit[:, moments.regressor_columns], [design.size], axis=1)
-    given = np.column_stack([functions @ design.constant, controls])
-
-    own = (name for name in layout.regressors if name not in traits)
-    columns = dict(pair for name in own for pair in centred_products(sample, design, [name]))
-    columns |= written_products(sample, design)
-    on_basis = np.column_stack(list(columns.values()))
-    regressors = functions @ on_basis
-    regressors = regressors - project(gram, regressors, given)
-
-    is_exogenous = [all(name in layout.instruments for name, _ in term) for term in columns]
-    instruments = regressors[:, is_exogenous]
-    if layout.excluded:
-        linear = instrument_sets(sieve.instruments, layout)[0]
-        products = written_products(sample, sieve.instruments).values()
-        excluded = unit[:, : sieve.instruments.size] @ np.column_stack([linear, *products])
-        instruments = np.hstack([instruments, excluded - project(gram, excluded, given)])
-    slopes = np.column_stack([_slopes(gram, regressors, own) for own in (instruments, regressors)])
-    is_product = np.array([len(term) > 1 for term in columns])
-    level = sample.mean(layout.outcome) - (moments.regressor_means @ on_basis * is_product) @ slopes
-    means = {factor: mean_of(sample, factor) for term in columns for factor in term}
-    return Lines(tuple(columns), means, level, slopes)
+    sieve = moments.sieve
+    key = _LineFit, sieve.instruments.terms, sieve.regressors.terms, sieve.controls.labels
+    fit = sample.memo.get(key) or _LineFit.of(sample, moments, traits)
+    if sample.unread:  # the other outcomes have the same map
+        sample.memo[key] = fit
+    slopes = (fit.influence @ moments.gram[:-1, -1]).T
+    level = sample.mean(sample.layout.outcome) - fit.product_means @ slopes
+    return Lines(fit.terms, fit.means, level, slopes)
 
 
-def _slopes(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
-    """Return the two-stage least-squares slopes of the outcome, which is the last variable."""
-    lengths = np.sqrt(np.maximum(np.sum(regressors * (gram @ regressors), axis=0), 1e-300))
-    moments = orthonormal(gram, instruments).T @ gram
-    slopes, _, rank, _ = np.linalg.lstsq(moments @ regressors / lengths, moments[:, -1], rcond=1e-9)
-    return slopes / lengths if rank == len(slopes) else np.full(len(slopes), np.nan)
+class _LineFit(NamedTuple):
+    """All that the lines need but the outcome."""
+
+    terms: tuple[tuple[Factor, ...], ...]
+    means: Mapping[Factor, float]
+    product_means: Floats  # of the terms that are products, and zero for the others
+    influence: Floats  # METHODS × terms × the moments' columns: of their products with the outcome
+
+    @classmethod
+    def of(cls, sample: Sample, moments: Moments, traits: Sequence[str]) -> "_LineFit":
+        sieve, gram, layout = moments.sieve, moments.gram, sample.layout
+        design, unit = sieve.regressors, np.eye(len(gram))
+        functions, controls = np.split(unit[:, moments.regressor_columns], [design.size], axis=1)
+        given = np.column_stack([functions @ design.constant, controls])
+
+        own = (name for name in layout.regressors if name not in traits)
+        columns = dict(pair for name in own for pair in centred_products(sample, design, [name]))
+        columns |= written_products(sample, design)
+        on_basis = np.column_stack(list(columns.values()))
+        regressors = functions @ on_basis
+        regressors = regressors - project(gram, regressors, given)
+
+        is_exogenous = [all(name in layout.instruments for name, _ in term) for term in columns]
+        instruments = regressors[:, is_exogenous]
+        if layout.excluded:
+            linear = instrument_sets(sieve.instruments, layout)[0]
+            products = written_products(sample, sieve.instruments).values()
+            excluded = unit[:, : sieve.instruments.size] @ np.column_stack([linear, *products])
+            instruments = np.hstack([instruments, excluded - project(gram, excluded, given)])
+        influence = np.array(
+            [_influence(gram, regressors, own) for own in (instruments, regressors)]
+        )
+        is_product = np.array([len(term) > 1 for term in columns])
+        means = {factor: mean_of(sample, factor) for term in columns for factor in term}
+        return cls(
+            tuple(columns), means, moments.regressor_means @ on_basis * is_product, influence
+        )
+
+
+def _influence(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
+    """Return the map from the other columns' products with the outcome to its 2SLS slopes."""
+    products, basis = gram @ regressors, orthonormal(gram, instruments)
+    lengths = np.sqrt(np.maximum(np.sum(regressors * products, axis=0), 1e-300))
+    influence, _, rank, _ = np.linalg.lstsq(basis.T @ products / lengths, basis[:-1].T, rcond=1e-9)
+    return influence / lengths[:, None] * (1 if rank == len(influence) else np.nan)
 
 
 def _holds_lines(sample: Sample, sieve: Sieve) -> bool:

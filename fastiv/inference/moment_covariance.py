@@ -39,37 +39,32 @@ class PilotFit(NamedTuple):
 
 def pilot_covariances(
     sample: Sample, pilots: Sequence[PilotFit], lags: int | None
-) -> list[Later[MomentCovariance]]:
+) -> list[MomentCovariance]:
     """Measure the covariance of the means of instruments × u and any regressors × ε, in one pass.
 
     Each of the sample's outcomes has a pilot. Both sets of functions end with the controls.
     """
     first, samples = pilots[0], sample.by_outcome()
     sieve, is_joint = first.moments.sieve, first.coefficients.shape[1] == 2
-    sums: list[Later[powers.ScoreSums]]
     if len(pilots) > 1 and outcomes.suits_scores(sample, sieve, lags):
-        fits = [pilot.coefficients for pilot in pilots]
-        sums = outcomes.score_sums(sample, sieve, fits, in_stages=True)
+        sums = outcomes.score_sums(sample, sieve, [pilot.coefficients for pilot in pilots])
     elif len(pilots) == 1 and is_joint and paired_scores.suits(sample, sieve, lags):
-        sums = [partial(paired_scores.score_sums, sample, sieve, first.coefficients)]
+        sums = [paired_scores.score_sums(sample, sieve, first.coefficients)]
     elif len(pilots) == 1 and not is_joint and powers.suits_scores(sample, sieve, lags):
-        sums = [partial(powers.score_sums, sample, sieve, first.coefficients)]
+        sums = [powers.score_sums(sample, sieve, first.coefficients)]
     else:
         start = _start_joint if is_joint else _start_single
         starts = [partial(start, *own, lags) for own in zip(samples, pilots, strict=True)]
-        found = outcomes.in_batches(sample, sieve.whole.full_size, starts)
-        return [partial(found.__getitem__, k) for k in range(len(found))]
+        return outcomes.in_batches(sample, sieve.whole.full_size, starts)
     parts = zip(samples, sums, pilots, strict=True)
-    return [partial(_from_power_sums, own, sieve, later, fit.variance) for own, later, fit in parts]
+    return [_from_power_sums(own, sieve, found, pilot.variance) for own, found, pilot in parts]
 
 
 def residual_moment_covariance(
     sample: Sample, moments: Moments, coefficients: Floats, variance: float, lags: int | None
 ) -> MomentCovariance:
     """Measure the covariance of the means of instruments × one fit's residuals, in one pass."""
-    return pilot_covariances(sample, [PilotFit(moments, coefficients[:, None], variance)], lags)[
-        0
-    ]()
+    return pilot_covariances(sample, [PilotFit(moments, coefficients[:, None], variance)], lags)[0]
 
 
 def _start_single(sample: Sample, pilot: PilotFit, lags: int | None) -> Later[MomentCovariance]:
@@ -187,9 +182,8 @@ def _from_scores(
 
 
 def _from_power_sums(
-    sample: Sample, sieve: Sieve, pending: Later[powers.ScoreSums], variance: float
+    sample: Sample, sieve: Sieve, sums: powers.ScoreSums, variance: float
 ) -> MomentCovariance:
-    sums = pending()
     concentration = sums.fourth_powers[0] / variance / variance / sample.weight**2
     return MomentCovariance(
         uncorrected=sums.grams[0] / sample.weight**2,

@@ -47,7 +47,7 @@ def outcome_covariances(
         return [moment_covariance(sample, sieve, fits[0].coefficients, lags)]
     if outcomes.suits_scores(sample, sieve, lags):
         sums = outcomes.score_sums(sample, sieve, [fit.coefficients[:, None] for fit in fits])
-        return [ScoreCovariance((own().grams[0] / sample.weight**2,)) for own in sums]
+        return [ScoreCovariance((own.grams[0] / sample.weight**2,)) for own in sums]
     starts = [
         partial(_start_covariance, own, fit.moments.sieve, fit.coefficients, lags)
         for own, fit in zip(sample.by_outcome(), fits, strict=True)

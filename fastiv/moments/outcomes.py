@@ -1,23 +1,20 @@
 """The moment pass and the score pass for several outcomes of one sieve."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations_with_replacement, pairwise
-from typing import Any, NamedTuple, TypeVar
+from itertools import combinations_with_replacement
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastiv_ext import kernels
 
 from .._checks import MAX_ENTRIES
-from .._pool import ahead
 from .._types import Floats, Later
 from ..bases.design import Design
 from ..bases.sieve import Sieve, centred_outcome
-from ..rows.blocks import Block, slices
-from ..rows.passes import Queue
+from ..rows.blocks import Block, Memory, slices
 from ..rows.sample import Sample
 from .fixed_effects.absorbed import absorbed_columns, absorbed_outcome
 from .fixed_effects.effects import effects_of, residualised, residualised_products
@@ -28,7 +25,6 @@ from .variables import Variables
 T = TypeVar("T")
 ROWS_AT_ONCE = 2048  # whose residuals stay in the cache
 LANES = 4  # outcomes that the kernel takes at a time
-STAGES, LONG_WORK = (0.35, 0.7, 1.0), 1e10  # shares of the outcomes, and multiplications
 
 
 def _outcomes(sample: Sample) -> Design:
@@ -93,60 +89,26 @@ def suits_scores(sample: Sample, sieve: Sieve, lags: int | None) -> bool:
     return is_plain and size <= MAX_ENTRIES // 8
 
 
-def score_sums(
-    sample: Sample, sieve: Sieve, coefficients: Sequence[Floats], *, in_stages: bool = False
-) -> list[Later[ScoreSums]]:
+def score_sums(sample: Sample, sieve: Sieve, coefficients: Sequence[Floats]) -> list[ScoreSums]:
     """Sum each outcome's products of scores, for independent rows.
 
     An outcome's `coefficients` have a column for the residual u, whose scores are [instruments,
     controls] × u. They may have another for ε, whose scores are [regressors, controls] × ε.
-
-    `in_stages` is for a caller with much to do for each outcome. If the rows are in memory and the
-    work is long, the later outcomes are summed while it deals with the earlier ones.
     """
-    outcomes, count = _outcomes(sample), len(coefficients)
-    work = sample.nobs * sieve.whole.width**2 * count
-    shares = STAGES if in_stages and sample.in_memory and work > LONG_WORK else (1.0,)
-    ends = sorted({0, *(min(math.ceil(share * count / LANES) * LANES, count) for share in shares)})
-    first, *later = (
-        _ScorePass.of(sample, sieve, Design.of(*outcomes.terms[a:b]), coefficients[a:b])
-        for a, b in pairwise(ends)
-    )
-    own_queue = replace(sample, queue=Queue())  # as the caller may go on to schedule sums
-    found = first.run(sample)
-    stages = [lambda: found, *ahead([partial(own.run, own_queue) for own in later])]
-    pairs = zip(stages, np.diff(ends).tolist(), strict=True)
-    return [partial(_one_of, stage, k) for stage, size in pairs for k in range(size)]
-
-
-def _one_of(stage: Later[ScoreSums], k: int) -> ScoreSums:
-    return ScoreSums(*(own[k : k + 1] for own in stage()))
-
-
-class _ScorePass(NamedTuple):
-    designs: list[Design]  # each side's basis, and then the controls
-    outcomes: Design
-    negatives: list[Variables]  # each side's residuals, less the outcomes
-
-    @classmethod
-    def of(
-        cls, sample: Sample, sieve: Sieve, outcomes: Design, coefficients: Sequence[Floats]
-    ) -> "_ScorePass":
-        fits, spare = np.transpose(coefficients, (2, 1, 0)), -outcomes.size % LANES
-        negatives = [_minus_fitted(sample, sieve, outcomes, own, spare) for own in fits]
-        designs = *[sieve.instruments, sieve.regressors][: len(fits)], sieve.controls.design
-        residuals = [residualised(sample, own) if own.terms else own for own in designs]
-        return cls(residuals, outcomes, negatives)
-
-    def run(self, sample: Sample) -> ScoreSums:
-        sums, fourth_powers = sample.reduce(partial(_score_sums, *self))
-        sides = range(len(self.negatives))
-        pairs = zip(combinations_with_replacement(sides, 2), sums, strict=True)
-        upper = {pair: _assembled(self.designs, pair, own) for pair, own in pairs}
-        rows = [
-            [upper[a, b] if a <= b else upper[b, a].swapaxes(1, 2) for b in sides] for a in sides
-        ]
-        return ScoreSums(np.block(rows), fourth_powers)
+    outcomes, fits = _outcomes(sample), np.transpose(coefficients, (2, 1, 0))
+    spare = -outcomes.size % LANES
+    negatives = [_minus_fitted(sample, sieve, outcomes, own, spare) for own in fits]
+    bases = [sieve.instruments, sieve.regressors][: len(fits)]
+    designs = [
+        residualised(sample, own) if own.terms else own for own in (*bases, sieve.controls.design)
+    ]
+    sums, fourth_powers = sample.reduce(partial(_score_sums, designs, outcomes, negatives))
+    pairs = list(combinations_with_replacement(range(len(fits)), 2))
+    blocks = {pair: _assembled(designs, pair, own) for pair, own in zip(pairs, sums, strict=True)}
+    sides = range(len(fits))
+    rows = [[blocks[a, b] if a <= b else blocks[b, a].swapaxes(1, 2) for b in sides] for a in sides]
+    grams: Floats = np.block(rows)
+    return [ScoreSums(grams[k : k + 1], fourth_powers[k : k + 1]) for k in range(outcomes.size)]
 
 
 def _minus_fitted(
@@ -178,13 +140,9 @@ def _score_sums(
     )
     fourth_powers = np.zeros(lanes)
     values, *scaling = outcomes.bind(block)[0]
-    first = outcomes.variables[0]  # in case the designs are only a constant
-    read = {name for own in (*designs, negatives[0].design) for name in own.variables}
-    block = replace(
-        block, columns={name: block[name] for name in {*read, *negatives[0].effects, first}}
-    )
+    shared = Memory(block).without(outcomes.variables[1:]).rows
     for part in slices(len(block), ROWS_AT_ONCE):
-        rows = block.take(part, block.columns)
+        rows = shared.take(part, shared.columns)
         errors = [negative(rows) for negative in negatives]
         columns = [own[part] for own in values], *scaling
         for error in errors:

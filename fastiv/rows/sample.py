@@ -236,7 +236,8 @@ class Sample:
         """Return the sorted values of some rows, for a rug plot. A stream gives none."""
         if not isinstance(self.source, Memory):
             return {}
-        rows = self.source.without(self.unread).rows
+        rows = self.source.rows
+        rows = rows if self.steps else Block({name: rows[name] for name in names or rows.columns})
         block = self._stepped(rows.take(scattered(len(rows), size)))
         return {} if block is None else {name: np.sort(block[name]) for name in names}
 

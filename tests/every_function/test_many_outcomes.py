@@ -100,14 +100,6 @@ def test_so_on_a_stream_and_in_batches(function, tmp_path, monkeypatch):
     check(function, "c + [x ~ w] | month", tmp_path / "d.parquet", cluster="day")
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_so_when_later_outcomes_are_summed_in_the_background(threads, monkeypatch):
-    monkeypatch.setattr("fastiv.moments.outcomes.LONG_WORK", 0)
-    names = ["y", "a", "b", "x2", "pop", "heaped", *(f"I(a + {k} * y)" for k in range(1, 5))]
-    with fi.config(threads=threads):
-        check(fi.smooth_iv, "c + [x ~ w] | month", names=names)
-
-
 @pytest.mark.parametrize("cluster", [None, "day"])
 @pytest.mark.parametrize("function", [fi.linear_iv, fi.smooth_iv])
 def test_more_outcomes_take_no_more_passes(function, cluster, tmp_path, monkeypatch):

@@ -156,8 +156,7 @@ def _fit(
     facts = (("Reduced from", index.description) if index else ("Not reduced", KEPT * is_many),)
     report = partial(posterior_curve, TITLE, strength=strength, shapes=shapes, facts=facts)
 
-    def curve(own: MeasuredModel, pending: Later[MomentCovariance]) -> PosteriorCurve:
-        covariance = pending()
+    def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
         if index:
             covariance = index.with_pairs(own.sample, own.pilot, covariance)
         return report(own.sample, own.solve(covariance, lags), options.draws)

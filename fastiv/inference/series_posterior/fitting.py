@@ -115,7 +115,7 @@ class MeasuredModel:
     def fit(self, lags: int | None = None, bias_multiplier: float = 1.0) -> PosteriorFit:
         """Measure the moments' covariance at the pilot estimate, in one pass, and solve."""
         (covariance,) = pilot_covariances(self.sample, [self.pilot], lags)
-        return self.solve(covariance(), lags, bias_multiplier)
+        return self.solve(covariance, lags, bias_multiplier)
 
     def solve(
         self, moment_covariance: MomentCovariance, lags: int | None, bias_multiplier: float = 1.0
