@@ -24,7 +24,7 @@ TABLES = {
     "outcomes": (throughput_jobs.outcomes,),
     "judges": (throughput_jobs.judges,),
     "wild": (throughput_jobs.wild,),
-    "widths": (throughput_jobs.widths,),
+    "widths": (throughput_jobs.widths, throughput_jobs.small_fits),
     "growth": (throughput_jobs.growth,),
     "sieve": (sieve_jobs.sizes, sieve_jobs.real_cases),
     "pairs": (sieve_jobs.pairs,),

@@ -41,17 +41,21 @@ def one_by_one(function, data, names, effects=""):
 
 
 def pyfixest_outcomes(data, names):
+    """Ten outcomes to a call, as all hundred take more than 23 GB."""
     import pyfixest as pf
 
-    formula = f"{' + '.join(names)} ~ {CONTROLS} | unit + period | x ~ w"
-    return pf.feols(formula, data, vcov="hetero", lean=True, copy_data=False, store_data=False)
+    for first in range(0, len(names), 10):
+        own = names[first : first + 10]
+        formula = f"{' + '.join(own)} ~ {CONTROLS} | unit + period | x ~ w"
+        frame = data.drop(columns=[name for name in names if name not in own])
+        pf.feols(formula, frame, vcov="hetero", lean=True, copy_data=False, store_data=False)
 
 
 def outcomes():
     data, names = outcome_data(100)
     job, effects = "100 outcomes, 20 controls, n = 400,000", "| unit + period"
-    for function, target in ((fi.smooth_iv, 4), (fi.sieve_iv, None), (fi.linear_iv, None)):
-        times = in_turns(together(function, data, names), one_by_one(function, data, names), 3, 15)
+    for function, target in ((fi.smooth_iv, 4), (fi.linear_iv, None)):
+        times = in_turns(together(function, data, names), one_by_one(function, data, names), 3, 30)
         faster(f"{function.__name__}, {job}", "a loop of itself", times, target)
     ours = together(fi.linear_iv, data, names, effects)
     times = in_turns(ours, quietly(pyfixest_outcomes, data, names), 3, 15)
@@ -123,6 +127,20 @@ def widths():
         within(f"smooth_iv, {name}, n = 20,000", "one regressor and one instrument", times, target)
 
 
+def small_fits():
+    """A fit on 200 rows is all overhead, so it is set beside a few lines of NumPy."""
+    y, x, w = (np.ravel(own) for own in list(vars(wide_arrays(1, 1, 200)).values())[:3])
+
+    def by_hand():
+        z, regressors = np.column_stack([np.ones(200), w]), np.column_stack([np.ones(200), x])
+        influence = np.linalg.solve(z.T @ regressors, z.T)
+        scores = influence * (y - regressors @ (influence @ y))
+        return scores @ scores.T
+
+    times = in_turns(quietly(fi.linear_iv, fi.Arrays(y, x, w)), by_hand, 5)
+    within("linear_iv on arrays, n = 200", "the slope and its sandwich in NumPy", times)
+
+
 def growth():
     data, names = outcome_data(1000, 40_000)
     clustered, model = cluster_data(100_000), "y ~ c + [x ~ C(judge)]"
@@ -132,6 +150,10 @@ def growth():
         ],
         "linear_iv, 30,000 judges, n = 3 million": [
             quietly(fi.linear_iv, model, judge_data(count)) for count in (30_000, 3000)
+        ],
+        "UJIVE, 1 million judges, n = 5 million": [
+            quietly(fi.linear_iv, model, judge_data(count, 5), method="ujive")
+            for count in (10**6, 10**5)
         ],
         "99,999 wild draws with an interval, 50 clusters": [
             partial(wild_table, "y ~ [x ~ w]", clustered, draws) for draws in (99_999, 9999)
