@@ -131,7 +131,7 @@ def curves(run):
 
 
 def unequal(seed, clusters, *, strength=1.0, between=0.5, instruments=1, n=2000):
-    """The largest cluster is about 20 times the smallest. A share `between` of the instruments'
+    """The largest cluster is about 15 times the smallest. A share `between` of the instruments'
     variance is the clusters', and so is 0.3 of the errors', whose scale differs among them."""
     rng = np.random.default_rng(FIRST_SEED + seed)
     sizes = np.exp(3 * np.arange(clusters) / clusters)
