@@ -37,6 +37,7 @@ from ._options import Options
 from ._reduced_form import EXACT_FIT, InstrumentDiagnostics, no_set
 from ._solving import overidentification_test
 
+AS_CHI_SQUARE = 1e9  # an F's second degrees of freedom
 WITHIN_CLUSTERS = (
     "Each of the instrument's levels lies within one cluster, so its mean error cannot be told "
     "from that cluster's shock. The fit with method='ujive' has such a set."
@@ -130,7 +131,7 @@ class AbsorbedInstruments(Instruments):
                 return InstrumentDiagnostics(strength, form or EXACT_FIT)
             if not noise.df:
                 return InstrumentDiagnostics(strength, form or WITHIN_CLUSTERS)
-            df_left = residual_df if is_classical else 1e9
+            df_left = residual_df if is_classical else AS_CHI_SQUARE
             form = form or VarianceRatio(products.slopes[0], products.explained, *noise, df_left)
             test = self._overidentification(equation, fit, products, noise, judges.rank)
             return InstrumentDiagnostics(strength, form, test)
@@ -141,17 +142,21 @@ class AbsorbedInstruments(Instruments):
         self, explained: Floats, noise: Floats, classical: Floats, judges: Judges, crowded: bool
     ) -> Strength:
         """Return each regressor's F, and its effective F given the others' fitted values."""
-        explained, classical = np.array(explained[1:, 1:]), classical[1:, 1:].diagonal()
-        floors = 1e-12 * explained.diagonal() + 1e-300
-        ratios = explained.diagonal() / np.maximum(classical, floors)
+        sizes = np.sqrt(np.maximum(explained.diagonal()[1:], 1e-300))
+        units = np.outer(sizes, sizes)
+        explained, noise = explained[1:, 1:] / units, noise / units
+        classical_f = 1 / np.maximum(classical.diagonal()[1:] / sizes**2, 1e-12)
+
         targets = np.linalg.pinv(explained, hermitian=True)  # each less its fit on the others
         signal, chance = (np.sum(targets * (own @ targets), axis=0) for own in (explained, noise))
         chance *= max(judges.rank - len(noise) + 1, 1) / judges.rank
-        effective = signal / np.maximum(chance, 1e-12 * signal + 1e-300)
-        by_label = (
-            dict(zip(self.labels, own.tolist(), strict=True)) for own in (effective, ratios)
+        effective_f = signal / np.maximum(chance, 1e-12 * signal + 1e-300)
+        return Strength(
+            effective=dict(zip(self.labels, effective_f.tolist(), strict=True)),
+            classical=dict(zip(self.labels, classical_f.tolist(), strict=True)),
+            functions=judges.rank,
+            crowded=crowded,
         )
-        return Strength(next(by_label), next(by_label), judges.rank, crowded)
 
     def _overidentification(
         self, equation: Equation, fit: Solution, products: _Products, noise: Noise, count: int

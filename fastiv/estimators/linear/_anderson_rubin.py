@@ -136,8 +136,8 @@ class ReducedForm:
 class VarianceRatio:
     """What very many instruments explain of the error u − t x, over what they would by chance.
 
-    Both are quadratic forms in (1, −t), and their ratio is an F statistic. This is the jackknife
-    Anderson–Rubin test of Crudu, Mellace and Sándor (2021), with a χ² in place of the normal law.
+    Both are quadratic forms in (1, −t), and their ratio is an F statistic. This is a jackknife
+    Anderson–Rubin test, with a χ² in place of the usual normal law.
     """
 
     estimate: float

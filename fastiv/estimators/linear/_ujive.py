@@ -44,34 +44,33 @@ class LeaveOutInstruments(Instruments):
         The first step has the controls partialled out of Z as well. That differs only by noise,
         which grows with the outcome's mean. Where it is large, the first step is the estimate.
         """
-        sample, span, first = equation.sample, equation.span, equation.first
+        span, first = equation.span, equation.first
+        linear, gram, given = span.linear, first.moments.regressor_gram, ~span.endogenous
+        slopes = self._slopes(equation.sample)
+        estimates = linear.in_units(first.coefficients)
+        change = [
+            slopes.get(label, own) - own
+            for label, own in zip(linear.labels, estimates, strict=True)
+        ]
+        step = linear.on_design(np.array(change))
+        step[given] -= np.linalg.solve(gram[np.ix_(given, given)], gram[given] @ step)
+
+        variance = first.moments.mean_square(first.coefficients) / equation.sample.effective_rows
+        squared_length = np.sum(np.linalg.solve(first.root, step) ** 2)
+        if squared_length > LARGEST_STEP**2 * len(slopes) * variance:
+            return PointEstimate(first, notes=(PARTIALLED_NOTE,))
+        return PointEstimate(replace(first, coefficients=first.coefficients + step))
+
+    def _slopes(self, sample: Sample) -> dict[str, float]:
+        """Return (Z′X)⁻¹ Z′y by regressor, with nothing partialled out."""
         endogenous = linear_terms(sample, sample.layout.endogenous)
         instruments = Design.of(*map(Column, self.leave_out.names))
         others = endogenous.design + Design.of(Column(None), Column(sample.layout.outcome))
-        *with_regressors, means, with_outcome = start_products(sample, instruments, others)().T
-        cross = (
-            np.transpose(with_regressors) + np.outer(means, endogenous.offsets)
-        ) / endogenous.scales
-
-        places, change = (
-            list(map(span.linear.labels.index, endogenous.labels)),
-            0 * first.coefficients,
-        )
-        slopes = np.linalg.lstsq(cross, with_outcome, rcond=0)[0]
-        change[places] = slopes - span.linear.in_units(first.coefficients)[places]
-        step, gram, given = (
-            span.linear.on_design(change),
-            first.moments.regressor_gram,
-            ~span.endogenous,
-        )
-        step[given] -= np.linalg.solve(gram[np.ix_(given, given)], gram[given] @ step)
-        variance = first.moments.mean_square(first.coefficients) / sample.effective_rows
-        if (
-            np.sum(np.linalg.solve(first.root, step) ** 2)
-            > LARGEST_STEP**2 * len(places) * variance
-        ):
-            return PointEstimate(first, notes=(PARTIALLED_NOTE,))
-        return PointEstimate(replace(first, coefficients=first.coefficients + step))
+        products = start_products(sample, instruments, others)()
+        centred, means, with_outcome = products[:, :-2], products[:, -2], products[:, -1]
+        with_regressors = (centred + np.outer(means, endogenous.offsets)) / endogenous.scales
+        slopes = np.linalg.solve(with_regressors, with_outcome)
+        return dict(zip(endogenous.labels, slopes.tolist(), strict=True))
 
     def _to_columns(self, equation: Equation) -> Floats:
         """Return how much of each leave-out instrument (in rows) the instruments' columns hold."""

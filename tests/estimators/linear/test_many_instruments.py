@@ -122,6 +122,17 @@ def test_an_exact_fit_has_no_bias(method):
     assert fit.overidentification is None
 
 
+@pytest.mark.parametrize("method", ["2sls", "fuller", "ujive"])
+def test_the_regressors_units_change_no_diagnostic(method):
+    model, rescaled = "y ~ c + [x + x2 ~ C(judge)]", DATA.eval("x2 = 1e9 * x2")
+    plain, fit = (fi.linear_iv(model, data, method=method) for data in (DATA, rescaled))
+    close(fit.params * [1, 1, 1e9, 1], plain.params)
+    close(fit.effective_f, plain.effective_f)
+    close(fit.first_stage_f, plain.first_stage_f)
+    if method != "ujive":
+        close(fit.overidentification.pvalue, plain.overidentification.pvalue)
+
+
 def test_the_warnings_name_the_remedies():
     for strength, words in ((0.1, "are weak"), (0.7, "instruments bias")):
         with pytest.warns(fi.FastIVWarning, match=f"{words}.*'ujive'.*'fuller'"):
