@@ -33,5 +33,5 @@ EXTRAS_bench := [bench]
 
 $(VENV)/%.installed: $(SOURCES)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS_$*)"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
 	touch $@
