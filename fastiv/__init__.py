@@ -23,6 +23,7 @@ from .estimators.series.reduced_form.reduced_form import reduced_form
 from .estimators.series.sieve_iv import sieve_iv
 from .estimators.series.smooth_iv import smooth_iv
 from .estimators.series.transformation.transformation_iv import transformation_iv
+from .estimators.series.treatment.marginal_treatment_effect import marginal_treatment_effect
 from .hypotheses.exogeneity_test import exogeneity_test
 from .hypotheses.hausman_test import hausman_test
 from .hypotheses.no_effect_test import no_effect_test
@@ -55,6 +56,7 @@ __all__ = [
     "linear_iv",
     "local_sieve_iv",
     "manski_pepper_bounds",
+    "marginal_treatment_effect",
     "misspecification_bounds",
     "no_effect_test",
     "oliva",

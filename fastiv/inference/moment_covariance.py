@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Floats, Later
 from ..bases.design import Design
+from ..bases.linear_terms import Linear
 from ..bases.sieve import Sieve
 from ..moments import outcomes, paired_scores, powers
 from ..moments.fixed_effects.effects import residualised_for_scores
@@ -19,7 +20,7 @@ from ..moments.variables import Variables, residuals
 from ..quasi_bayes import specification as spec
 from ..quasi_bayes.moment_covariance import MomentCovariance
 from ..rows.blocks import Block
-from ..rows.clusterings import nested_dummies
+from ..rows.clusterings import nested_dummies, nested_factors
 from ..rows.levels import absorbed_dummies
 from ..rows.sample import Sample
 from .reference_laws import normal_quantile
@@ -92,7 +93,7 @@ def _start_joint(sample: Sample, pilot: PilotFit, lags: int | None) -> Later[Mom
 
     def covariance() -> MomentCovariance:
         measured = _centred(scores(), pilot) if sample.clusters else scores()
-        return _from_scores(sample, sieve, measured, size, variance, lags)
+        return from_scores(sample, sieve.controls, measured, size, variance, lags)
 
     return covariance
 
@@ -131,7 +132,7 @@ def start_moment_covariance(
 
     designs, size = [instruments, ONE, *[ONE] * is_clustered], instruments.size
     scores = start_score_covariance(sample, designs, factors, lags, joint=False)
-    return lambda: _from_scores(sample, sieve, scores(), size, variance, lags)
+    return lambda: from_scores(sample, sieve.controls, scores(), size, variance, lags)
 
 
 def student_factor(effective_clusters: float) -> float:
@@ -158,9 +159,9 @@ def with_leverage(covariance: MomentCovariance, design_effect: float) -> MomentC
     return replace(covariance, correction=covariance.correction * for_shrinking * for_df)
 
 
-def _from_scores(
+def from_scores(
     sample: Sample,
-    sieve: Sieve,
+    controls: Linear,
     measured: ScoreCovariance,
     size: int,
     variance: float,
@@ -175,7 +176,7 @@ def _from_scores(
         effective_clusters *= BARTLETT_DF / (lags + 1)
     return MomentCovariance(
         uncorrected=measured.among(slice(size)).matrix(),
-        correction=_small_sample_factor(sample, sieve, effective_clusters),
+        correction=_small_sample_factor(sample, controls, effective_clusters),
         effective_df=_effective_df(effective_clusters, measured.signed()[size, size]),
         independent_variance=variance / sample.effective_rows if is_dependent else None,
     )
@@ -187,7 +188,7 @@ def _from_power_sums(
     concentration = sums.fourth_powers[0] / variance / variance / sample.weight**2
     return MomentCovariance(
         uncorrected=sums.grams[0] / sample.weight**2,
-        correction=_small_sample_factor(sample, sieve, sample.effective_rows),
+        correction=_small_sample_factor(sample, sieve.controls, sample.effective_rows),
         effective_df=_effective_df(sample.effective_rows, concentration),
     )
 
@@ -205,10 +206,21 @@ def _effective_df(effective_clusters: float, concentration: float) -> float:
     return 1 / max(1 / effective_clusters, concentration / NORMAL_KURTOSIS)
 
 
-def _small_sample_factor(sample: Sample, sieve: Sieve, effective_clusters: float) -> float:
+def _small_sample_factor(sample: Sample, controls: Linear, effective_clusters: float) -> float:
     """Correct for the two parameters of a line, for controls and fixed effects, and for t."""
-    nested = nested_dummies(sample, sieve.controls.owners)
-    spent = max(sieve.controls.size + absorbed_dummies(sample) - nested, 0)
+    nested = nested_dummies(sample, controls.owners)
+    spent = max(controls.size + absorbed_dummies(sample) - nested, 0)
     for_line = max(effective_clusters, 3) / max(effective_clusters - 2, 1)
     for_controls = sample.nobs / (sample.nobs - spent)
     return float(for_line * for_controls * student_factor(effective_clusters))
+
+
+def level_variance(sample: Sample, controls: Linear, error_variance: float) -> float:
+    """Return the variance that the errors' mean adds to a curve's level.
+
+    A sandwich misses it when fixed effects make each cluster's residuals sum to zero.
+    """
+    if not nested_factors(sample):
+        return 0.0
+    share_left = max(1 - nested_dummies(sample, controls.owners) / sample.nobs, 0.5)
+    return error_variance / share_left / sample.effective_rows

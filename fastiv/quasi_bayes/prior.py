@@ -52,12 +52,13 @@ class Prior:
         *,
         endogenous: Collection[str] = (),
         untransformed_lines: bool = False,
+        linear_weight: float | None = None,
     ) -> "Prior":
         """Build the prior of the terms, each with mean zero. The constant is not among them.
 
         `means` are those of the terms' basis functions, and `amplitude_units` is the unit of τ for
         each variable. `untransformed_lines` is for instruments that are too few to tell a line in a
-        variable from a line in its logarithm.
+        variable from a line in its logarithm. `linear_weight` replaces the specification's.
         """
         free, parts = [], []
         for term, place in zip(terms, places_of(terms), strict=True):
@@ -75,7 +76,8 @@ class Prior:
                     parts.append(Part(place, prior.lines, roots, is_endogenous, rough))
         amplitudes = np.geomspace(spec.LEAST_AMPLITUDE, spec.MOST_AMPLITUDE, spec.AMPLITUDE_COUNT)
         rising = amplitudes**2 / (amplitudes**2 + spec.TYPICAL_AMPLITUDE**2)
-        return cls(block_diag(*free), tuple(parts), amplitudes, spec.LINEAR_WEIGHT + rising)
+        floor = spec.LINEAR_WEIGHT if linear_weight is None else linear_weight
+        return cls(block_diag(*free), tuple(parts), amplitudes, floor + rising)
 
     @property
     def has_endogenous_bends(self) -> bool:

@@ -275,3 +275,18 @@ INDEX_SHORTEST_LENGTH = 0.1  # a step that is damped to less is the last
 # A fit whose last step is this large is said not to have converged. These change no number.
 QUANTILE_LARGE_STEP = 1.5
 INDEX_LARGE_STEP = 0.5
+
+# Marginal treatment effects.
+
+RESISTANCE_KNOTS = (0.004, 0.015, 0.04, 0.08, 0.14, 0.21, 0.28, 0.35, 0.425)
+NORMAL_SCALE_END = 0.0005
+EFFECT_SLOPE = 1.0
+RESPONSE_CEILING = 1.0
+RESPONSE_MOMENTS = 14
+RESPONSE_LINEAR_WEIGHT = 0.005
+LEAST_VARIANCE_SHARE = 0.5
+MOST_PROPENSITY_BENDS = 4
+MU_PER_BEND = 8.0
+LEAVE_OUT_BENDS = 2
+CONTROL_BENDS = 3
+MOST_FITTED_INSTRUMENTS = 10

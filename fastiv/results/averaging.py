@@ -13,13 +13,13 @@ from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Data, Floats
 from ..diagnostics.checks import DERIVED
 from ..formulas.syntax.expressions import Expression
-from ..inference.effects.averages import RowEffect, group_means
+from ..inference.effects.averages import GroupMeans, RowEffect, group_means
 from ..inference.effects.estimates import Estimates
 from ..inference.effects.predictors import Predictor
 from ..inference.moves.differences import UNDEFINED, Evaluation, Move
 from ..inference.moves.recipes import Recipes, columns_of
 from ..rows.blocks import Block, Layout, row_values
-from ..rows.readers import Extension, Recompute
+from ..rows.readers import Extension, Reader, Recompute
 from ..rows.sample import Sample, open_rows
 from ..rows.time_order import POSITION, in_time_order
 from ..sources.columns import Piece, as_numbers
@@ -28,6 +28,7 @@ from ..sources.groupings import Grouping
 from ..sources.streams import open_stream
 from .effects import FunctionalResult
 from .group_effects import GroupEffects
+from .report import About
 from .reporting import check_and_report
 
 if TYPE_CHECKING:
@@ -85,18 +86,15 @@ def average(
     is_sampled: bool = True,
 ) -> FunctionalResult | GroupEffects:
     """Average a move's effect on the predictor over the rows of `data`, or within their groups."""
-    table = model._data_reader().table(data)
-    grouping = None if by is None else Grouping.of(by, table)
+    reader, linear = model._data_reader(), model._linearisation
+    grouping = None if by is None else Grouping.of(by, reader.table(data))
     needed = (*predictor.names, *model._columns_to_average())
-    sample = model._rows_to_average(_open(model, data, needed, [move, *filter(None, [grouping])]))
-    if UNDEFINED in sample.profile.extents and sample.range(UNDEFINED)[1]:
-        raise FastIVError(
-            f"After the change, {' or '.join(move.terms)} is missing or infinite in "
-            f"{sample.mean(UNDEFINED):.2%} of the rows. Leave those rows out, or change them less."
-        )
+    extensions = [move, *filter(None, [grouping])]
+    sample = open_for_average(model._layout, reader, data, needed, extensions, linear.lags)
+    sample = model._rows_to_average(sample)
+    check_defined(sample, move.terms)
     extrapolated = sample.reduce_later(partial(_extrapolated, model._extrapolated, move))
 
-    linear = model._linearisation
     has_lost_panel = model._layout.panel and not sample.layout.panel
     estimates, counts = group_means(
         sample,
@@ -112,13 +110,23 @@ def average(
         *_move_notes(move),
         *_extrapolation_notes(extrapolated() / sample.weight, question.is_policy),
         *([] if is_sampled else [FIXED_ROWS_NOTE]),
-        *_cluster_notes(model, sample, estimates),
+        *cluster_notes(model._layout, model.nobs, sample, estimates, linear.lags),
         *(_grouping_notes(model._layout, predictor, grouping, is_sampled) if grouping else ()),
-        *([f"{counts[-1]:,} of the rows are in no group."] if grouping and counts[-1] else []),
     )
+    means = GroupMeans(estimates, counts)
+    return report_average(model._about, sample, question._replace(notes=notes), means, grouping)
+
+
+def report_average(
+    fit: About, sample: Sample, question: Question, means: GroupMeans, grouping: Grouping | None
+) -> FunctionalResult | GroupEffects:
+    """Return the result for the means over a sample's rows, or within the groups that have some."""
+    (estimates, counts), notes = means, question.notes
+    if grouping and counts[-1]:
+        notes += (f"{counts[-1]:,} of the rows are in no group.",)
     title = f"{question.title}, by {grouping.name}" if grouping else question.title
     described = check_and_report(title, sample, DERIVED, notes=notes)
-    about = replace(model._about.derived(title, described.notes), sample=described.sample)
+    about = replace(fit.derived(title, described.notes), sample=described.sample)
     words = {"label": question.label, "kind": question.kind}
     if grouping is None:
         return FunctionalResult.of(estimates, nobs=sample.nobs, about=about, **words)
@@ -131,11 +139,23 @@ def average(
     return GroupEffects.of(chosen, sizes, about=about, **words)
 
 
-def _open(
-    model: "ModelResult", data: Data, needed: tuple[str, ...], extensions: list[Extension]
+def check_defined(sample: Sample, moved: tuple[str, ...]) -> None:
+    if UNDEFINED in sample.profile.extents and sample.range(UNDEFINED)[1]:
+        raise FastIVError(
+            f"After the change, {' or '.join(moved)} is missing or infinite in "
+            f"{sample.mean(UNDEFINED):.2%} of the rows. Leave those rows out, or change them less."
+        )
+
+
+def open_for_average(
+    layout: Layout,
+    reader: Reader,
+    data: Data,
+    needed: tuple[str, ...],
+    extensions: list[Extension],
+    lags: int | None = None,
 ) -> Sample:
     """Open the rows that a fit would use, or if `data` lacks its columns, those with `needed`."""
-    layout, reader = model._layout, model._data_reader()
     stream = open_stream(table := reader.table(data))
     if layout.weights and layout.weights not in (stream.names if stream else column_names(table)):
         warn(
@@ -155,7 +175,7 @@ def _open(
             panel=layout.panel if POSITION in sample.profile.extents else None,
         )
         sample = replace(sample, layout=own)
-        return in_time_order(sample) if model._linearisation.lags else sample
+        return in_time_order(sample) if lags else sample
 
     bracket = (*layout.regressors, *layout.stored_instruments)
     everything = (
@@ -228,10 +248,11 @@ def _extrapolation_notes(share: float, is_policy: bool) -> list[str]:
     return [note]
 
 
-def _cluster_notes(model: "ModelResult", sample: Sample, estimates: Estimates) -> list[str]:
+def cluster_notes(
+    layout: Layout, fitted_rows: int, sample: Sample, estimates: Estimates, lags: int | None = None
+) -> list[str]:
     """Note that the clusters or the panel are lost. Warn, if these seem to be the fitted rows."""
-    layout = model._layout
-    if layout.panel and model._linearisation.lags and not sample.layout.panel:
+    if layout.panel and lags and not sample.layout.panel:
         lost = "unit and time"
     elif sample.layout.clusters != layout.clusters:
         lost = f"clusters ({', '.join(layout.clusters)})"
@@ -244,7 +265,7 @@ def _cluster_notes(model: "ModelResult", sample: Sample, estimates: Estimates) -
         "independent, and may be too small. Add those columns."
     )
     of_rows = sum(np.sum(own**2) for own in estimates.loadings.values())
-    if sample.nobs == model.nobs and of_rows > NEGLIGIBLE_VARIATION * np.trace(
+    if sample.nobs == fitted_rows and of_rows > NEGLIGIBLE_VARIATION * np.trace(
         estimates.covariance
     ):
         warn(note)

@@ -195,3 +195,20 @@ def duration(n: int, *, censoring: float = 0.0, rng: Seed = None) -> Simulation:
         follow_up *= np.quantile(time / follow_up, 1 - fraction("censoring", censoring))
         columns |= {"time": np.minimum(time, follow_up), "ended": (time <= follow_up).astype(int)}
     return simulation("time ~ [treated ~ offered]", truth, **columns)
+
+
+def roy(n: int, *, rng: Seed = None) -> Simulation:
+    """A Roy model in which those who resist a binary treatment least gain most from it.
+
+    With standard normal w, c, v and e, a row is treated if u = Φ(v) is below Φ(0.8w + 0.4c). The
+    untreated outcome is 0.5c + u + e / 2, and the treatment adds 0.3c + 2 − 3u + 1.5u².
+    ``truth(u)`` is the marginal treatment effect at c = 0.
+    """
+
+    def truth(u: Any) -> Any:
+        return 2 - 3 * np.asarray(u) + 1.5 * np.square(u)
+
+    w, c, v, e = normals(4, n, rng)
+    x, u = 1.0 * (v < 0.8 * w + 0.4 * c), uniform(v)
+    y = 0.5 * c + u + e / 2 + x * (0.3 * c + truth(u))
+    return simulation("y ~ c + [x ~ w]", truth, {"ATE": 1.0}, y=y, x=x, w=w, c=c)

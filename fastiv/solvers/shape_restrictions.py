@@ -166,3 +166,18 @@ def constrained(coefficients: Floats, root: Floats, rows: Floats) -> Floats:
     cone = (cone / np.maximum(norms, 1e-300)[:, None])[norms > 1e-12 * norms.max()]
     multipliers = nnls(cone.T, -free / length, maxiter=30 * len(cone))[0]
     return root @ (free + length * multipliers @ cone)
+
+
+def nearest(
+    coefficients: Floats, covariance: Floats, rows: Floats, unit: float
+) -> tuple[Floats, float]:
+    """Return the `constrained` coefficients in the covariance's metric, and their distance in it.
+
+    `unit` is the outcome's standard deviation.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    # Overlapping terms leave the covariance singular; the floor makes its metric a norm.
+    floor = max(1e-10 * values[-1], (1e-8 * unit) ** 2)
+    root = vectors * np.sqrt(np.maximum(values, floor))
+    shaped = constrained(coefficients, root, rows)
+    return shaped, float(np.linalg.norm(np.linalg.solve(root, shaped - coefficients)))

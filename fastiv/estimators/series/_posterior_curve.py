@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ..._calls import offers
 from ..._types import Later
 from ...bases.sieve import Sieve
@@ -18,7 +16,7 @@ from ...results.report import Facts
 from ...results.series_curves import PosteriorCurve
 from ...results.sieve_fit import Description, SieveFit, linearise
 from ...rows.sample import Sample
-from ...solvers.shape_restrictions import Shapes, constrained, describe_shapes, shape_rows
+from ...solvers.shape_restrictions import Shapes, describe_shapes, nearest, shape_rows
 from ._under_prior import assumption_notes, corrected_label, posterior_facts
 
 LINE_RULED_OUT = 0.01  # the p-value below which the summary takes the curve's bends seriously
@@ -71,13 +69,10 @@ def posterior_curve(
 
 def _with_shapes(curve: SieveFit, shapes: Shapes, fit: PosteriorFit) -> tuple[SieveFit, float]:
     """Return the nearest curve of these shapes in the posterior's metric, and their p-value."""
-    values, vectors = np.linalg.eigh(curve.covariance)
-    # Overlapping terms leave the covariance singular; the floor makes its metric a norm.
-    floor = max(1e-10 * values[-1], (1e-8 * fit.outcome_deviation) ** 2)
-    root = vectors * np.sqrt(np.maximum(values, floor))
     inequalities = shape_rows(curve.moments.sieve.regressors, shapes)
-    shaped = constrained(curve.coefficients, root, inequalities)
-    distance = float(np.linalg.norm(np.linalg.solve(root, shaped - curve.coefficients)))
+    shaped, distance = nearest(
+        curve.coefficients, curve.covariance, inequalities, fit.outcome_deviation
+    )
     # Fewer directions than the effective parameters are constrained, so this is conservative.
     pvalue = chi_square_tail(distance**2, fit.statistics.effective_parameters)
     return replace(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,16 @@ from .sketch import loadings, sketch
 
 CENTRED = "the effect less its group's mean"
 MOST_IDENTIFYING = 3  # columns that a sketch tells rows apart by
+Loadings = dict[tuple[Any, ...], Floats]
+
+
+def groups_of(block: Block, count: int) -> Groups:
+    """Return the rows' groups. If there are several, the block has their codes."""
+    return Groups(block[GROUP].astype(np.intp), count) if count > 1 else Groups.single(len(block))
+
+
+def group_dummies(count: int) -> Design:
+    return ONE if count == 1 else Design.of((indicator_axis(GROUP, np.arange(float(count))),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +47,7 @@ class RowEffect:
     group_count: int = 1  # if over one, a block has the groups' codes
 
     def groups(self, block: Block) -> Groups:
-        if self.group_count == 1:
-            return Groups.single(len(block))
-        return Groups(block[GROUP].astype(np.intp), self.group_count)
+        return groups_of(block, self.group_count)
 
     def values(self, block: Block) -> Floats:
         total = np.zeros(len(block))
@@ -91,16 +99,13 @@ def group_means(
         return GroupMeans(fixed, counts)
 
     centred = sample.mapped(partial(_with_centred, effect, fixed.values))
-    identifying = [name for name in _identifying(sample) if name in sample.profile.extents]
-    identifying = identifying[:MOST_IDENTIFYING]
-    sketches = centred.reduce_later(partial(_sketch, effect, identifying))
+    row_loadings = start_row_loadings(centred, effect.group_count)
     own = influence if influence and influence.is_of(sample) else None
     scores = _score_covariance(sample, centred, effect.group_count, own, lags)
 
     count, scale = effect.group_count, sample.weight / weights
     of_means = scores.among(slice(count)).matrix() * np.outer(scale, scale)
-    rows = (sample.nobs, sample.weight, *map(sample.range, identifying))
-    sampled = replace(fixed, loadings={rows: loadings(sketches(), of_means)})
+    sampled = replace(fixed, loadings=row_loadings(of_means))
     if own is None:
         return GroupMeans(sampled, counts)
     to_fit = own.matrix
@@ -115,6 +120,18 @@ def group_means(
     return GroupMeans(replace(sampled, with_fit=with_fit), counts)
 
 
+def start_row_loadings(sample: Sample, count: int) -> Callable[[Floats], Loadings]:
+    """Schedule a sketch of the rows' `CENTRED` effects in `count` groups.
+
+    The result turns the covariance of the groups' means into the loadings of their `Estimates`.
+    """
+    identifying = [name for name in _identifying(sample) if name in sample.profile.extents]
+    identifying = identifying[:MOST_IDENTIFYING]
+    sketches = sample.reduce_later(partial(_sketch, count, identifying))
+    rows = (sample.nobs, sample.weight, *map(sample.range, identifying))
+    return lambda covariance: {rows: loadings(sketches(), covariance)}
+
+
 def _identifying(sample: Sample) -> tuple[str, ...]:
     layout = sample.layout
     return layout.outcome, *layout.regressors, *layout.controls
@@ -125,8 +142,8 @@ def _with_centred(effect: RowEffect, means: Floats, block: Block) -> Block:
     return block.with_columns({CENTRED: effect.values(block) - own_mean})
 
 
-def _sketch(effect: RowEffect, identifying: list[str], block: Block) -> Floats:
-    return sketch(block, block.weigh(block[CENTRED]), effect.groups(block), identifying)
+def _sketch(count: int, identifying: list[str], block: Block) -> Floats:
+    return sketch(block, block.weigh(block[CENTRED]), groups_of(block, count), identifying)
 
 
 def _score_covariance(
@@ -136,7 +153,7 @@ def _score_covariance(
 
     With an `influence`, those of instruments × residual follow, and then that of 1 if it is needed.
     """
-    dummies = ONE if count == 1 else Design.of((indicator_axis(GROUP, np.arange(float(count))),))
+    dummies = group_dummies(count)
     if influence is None:
         return score_covariance(centred, [dummies], lambda block: (block, [block[CENTRED]]), lags)
     sieve, at, is_centred = influence.sieve, influence.scored_at, bool(influence.means.any())

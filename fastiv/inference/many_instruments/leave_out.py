@@ -43,6 +43,22 @@ MOST_WORK = 3e11  # multiplications
 
 
 @dataclass(frozen=True, eq=False)
+class OutOfSample:
+    """The leave-out instruments of new rows, which no fit has seen."""
+
+    names: tuple[str, ...]
+    full: Variables  # the residuals on the instruments and the controls
+    base: Variables  # those on the controls alone
+    regressors: dict[str, float]  # any value of each: it cancels
+
+    def __call__(self, block: Block) -> Block:
+        held = {name: np.full(len(block), value) for name, value in self.regressors.items()}
+        whole = block.with_columns(held)
+        instruments = np.ascontiguousarray((self.base(whole) - self.full(whole)).T)
+        return block.with_columns(dict(zip(self.names, instruments, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
 class LeaveOut:
     """A sample whose excluded instruments are a leave-out fit of each endogenous regressor."""
 
@@ -52,6 +68,7 @@ class LeaveOut:
     description: str
     classical_f: dict[str, float]  # of those instruments
     mean_leverage: float
+    for_new_rows: OutOfSample
 
     def start_pair_covariance(self, errors: Variables) -> Later[Floats]:
         """Schedule what pairs of rows add to the covariance of the means of errors ⊗ instruments.
@@ -162,6 +179,7 @@ def leave_out(sample: Sample) -> LeaveOut:
     omitted = "a row's own cluster" if by_cluster else "the row itself"
     labels = instrument_labels(layout)
     shown = ", ".join(labels[:4]) + (f" and {len(labels) - 4:,} more" if labels[4:] else "")
+    lows = {name: sample.range(name)[0] for name in endogenous.names}
     return LeaveOut(
         sample=with_instruments(sample.with_rows(rows.with_columns(columns)), names),
         names=tuple(names),
@@ -169,6 +187,7 @@ def leave_out(sample: Sample) -> LeaveOut:
         description=f"{shown}; the fit on {count:,} functions of them, without {omitted}",
         classical_f=dict(zip(endogenous.labels, _classical_f(full, base), strict=True)),
         mean_leverage=full.rank / sample.nobs,
+        for_new_rows=OutOfSample(tuple(names), *errors, lows),
     )
 
 

@@ -20,10 +20,9 @@ from ...quasi_bayes.moment_covariance import MomentCovariance
 from ...quasi_bayes.problem import Problem
 from ...quasi_bayes.regression import Regression
 from ...quasi_bayes.terms import Term
-from ...rows.clusterings import nested_dummies, nested_factors
 from ...rows.sample import Sample
 from ...solvers.traits import with_traits
-from ..moment_covariance import PilotFit, pilot_covariances, with_leverage
+from ..moment_covariance import PilotFit, level_variance, pilot_covariances, with_leverage
 from .conditions import MomentConditions
 from .identification import cross_products, identified_problem
 
@@ -175,17 +174,9 @@ class MeasuredModel:
             lags=lags,
         )
 
-    def _level_covariance(self, curve: Floats) -> Floats | float:
-        """Return the covariance that the errors' mean adds to the curve's level.
-
-        A sandwich misses it when fixed effects make each cluster's residuals sum to zero.
-        """
-        sample, partialled = self.sample, self.problem.moments
-        if not nested_factors(sample):
-            return 0.0
-        dummies = nested_dummies(sample, self.moments.sieve.controls.owners)
-        share_left = max(1 - dummies / sample.nobs, 0.5)
-        variance = partialled.residual_variance(curve) / share_left / sample.effective_rows
+    def _level_covariance(self, curve: Floats) -> Floats:
+        partialled, controls = self.problem.moments, self.moments.sieve.controls
+        variance = level_variance(self.sample, controls, partialled.residual_variance(curve))
         level = partialled.products.nuisance_directions[:, 0]
         return variance * np.outer(level, level)
 

@@ -1,0 +1,1 @@
+"""`marginal_treatment_effect`: the propensity, the response curves, and the effects."""

@@ -1,0 +1,169 @@
+"""A function of the resistance u, with its band and its plot."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...._checks import fraction, integer
+from ...._config import entry_point
+from ...._errors import FastIVError
+from ...._types import Floats
+from ....bases.evaluation import Columns
+from ....results import plots
+from ....results.comparisons import Comparison
+from ....results.curve_plots import DERIVATIVES
+from ....results.domain import Domain
+from ....results.function import FunctionResult
+from ....results.variable import Variable
+from ._resistance import RESISTANCE
+from ._support import Distribution
+
+PERCENTILES = np.arange(1, 100) / 100
+BARS = 100  # of the propensity's histogram
+BAR_HEIGHT = 0.08  # of the tallest, as a share of the axes
+COLOURS = {"treated": "0.35", "untreated": "0.7"}
+HEADLINE = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+class Resistance(Domain):
+    """The unit interval, with nothing beyond it."""
+
+    def grid(self) -> dict[str, Floats]:
+        return {RESISTANCE: PERCENTILES.copy()}
+
+    def warn_outside(self, columns: Columns) -> None:
+        if np.any(self.is_outside(columns)):
+            raise FastIVError("The resistance u is a quantile, so its points must lie in [0, 1].")
+
+
+UNIT_INTERVAL = Resistance((Variable(RESISTANCE, 0.0, 1.0, 0.5),))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ResistanceCurve(FunctionResult):
+    """A function of the resistance u, with any controls at their means.
+
+    By default its band is at u = 0.01, 0.02, ..., 0.99.
+    """
+
+    _quantity: str
+    _distribution: Distribution
+    _limits: tuple[float, float] = (-np.inf, np.inf)  # that the outcome's own values set
+
+    def _lead(self) -> list[str | pd.DataFrame]:
+        return [self.band(HEADLINE, uniform=False)]
+
+    def _band(
+        self,
+        columns: Columns,
+        deriv: int,
+        wrt: str,
+        comparison: Comparison = Comparison(),
+        *,
+        level: float = 0.95,
+        uniform: bool = False,
+    ) -> dict[str, Floats]:
+        band = super()._band(columns, deriv, wrt, comparison, level=level, uniform=uniform)
+        if not deriv and comparison.reference is None:
+            band["lower"] = np.minimum(np.maximum(band["lower"], self._limits[0]), band["estimate"])
+            band["upper"] = np.maximum(np.minimum(band["upper"], self._limits[1]), band["estimate"])
+        return band
+
+    def _levels(self) -> dict[str, float]:
+        """Return the heights of horizontal lines for the plot, by their labels."""
+        return {}
+
+    @entry_point
+    def plot(
+        self,
+        ax: Any = None,
+        deriv: int = 0,
+        *,
+        level: float = 0.95,
+        wrt: str | int | None = None,
+        reference: Any = None,
+        compare: str | Sequence[str] | None = None,
+        by: str | Mapping[str, Any] | None = None,
+        between: Mapping[str, Any] | None = None,
+        **line: Any,
+    ) -> Any:
+        """Draw the curve and its uniform band over a histogram of the propensity in each state.
+
+        The curve is dotted outside the propensity's support. Returns the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+        deriv, level, reference
+            As for `band`.
+        **line
+            ``label``, ``color`` and matplotlib's other options for the curve.
+        """
+        if compare is not None or by is not None or between is not None:
+            raise FastIVError(
+                "This curve is one of the resistance alone, so it takes no compare, by or between. "
+                "For groups, plot the result of average_effect with by=."
+            )
+        order, name = self._domain.derivative(deriv, wrt)
+        comparison = Comparison.read(self._domain, reference, None, integer("deriv", deriv, 0, 3))
+        support = self._distribution.support
+        u = np.union1d(PERCENTILES, np.clip(support, PERCENTILES[0], PERCENTILES[-1]))
+        band = self._band({RESISTANCE: u}, order, name, comparison, level=level, uniform=True)
+
+        (ax,), (variable,) = plots.panels(ax), self._domain.variables
+        label = line.pop("label", None)
+        labels = (
+            label or "estimate",
+            None if label else f"{100 * fraction('level', level):g}% uniform band",
+        )
+        within = np.where((u >= support.low) & (u <= support.high), band["estimate"], np.nan)
+        colour = plots.draw_curve(
+            ax, variable, u, within, (band["lower"], band["upper"]), labels, **line
+        )
+        is_first = len(ax.lines) == 1
+        ax.plot(
+            u,
+            band["estimate"],
+            ":",
+            color=colour,
+            label="outside the support" if is_first else None,
+        )
+        if not order and reference is None:
+            for text, height in self._levels().items():
+                ax.axhline(
+                    height, color=colour, linestyle="--", linewidth=1, label=None if label else text
+                )
+        if is_first:
+            _draw_histogram(ax, self._distribution)
+        _make_room_for_histogram(ax)
+        relative = (
+            ""
+            if comparison.reference is None
+            else f", relative to u = {comparison.reference[RESISTANCE][0]:g}"
+        )
+        quantity = textwrap.fill(DERIVATIVES[order] + self._quantity + relative, 44)
+        plots.finish(ax, variable, u, quantity)
+        ax.set(xlim=(0, 1), xlabel="resistance to treatment u, and the propensity")
+        return ax
+
+
+def _draw_histogram(ax: Any, distribution: Distribution) -> None:
+    """Draw the treated's propensities above a line and the untreated's below, each to its scale."""
+    shares = distribution.shares.reshape(2, BARS, -1).sum(axis=2)
+    edges, middle = np.linspace(0, 1, BARS + 1), BAR_HEIGHT + 0.01
+    for state, own, sign in (("treated", shares[1], 1), ("untreated", shares[0], -1)):
+        tops = middle + sign * BAR_HEIGHT * np.append(own, 0) / own.max()
+        look = {"color": COLOURS[state], "linewidth": 0, "label": f"propensities of the {state}"}
+        ax.fill_between(
+            edges, middle, tops, step="post", transform=ax.get_xaxis_transform(), **look
+        )
+
+
+def _make_room_for_histogram(ax: Any) -> None:
+    low, high = ax.dataLim.intervaly
+    if ax.get_autoscaley_on() and ax.get_yscale() == "linear" and low < high:
+        ax.set_ylim(low - (high - low) * 3.6 * BAR_HEIGHT, ax.get_ylim()[1], auto=None)

@@ -1,0 +1,86 @@
+"""Weighted means of the curve, with whom they move and how far they leave the support."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from ...._types import Floats
+from ....results.effects import FunctionalResult
+from ....results.group_effects import GroupEffects
+from ....results.parameters import ParameterResult
+from ....results.report import Facts
+from ....sources.groupings import Grouping
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TreatmentEffects(ParameterResult):
+    """The ATE, ATT, ATU and LATE.
+
+    Attributes
+    ----------
+    params, std_errors, pvalues, cov
+    outside_support : Series
+        The share of each effect's weight on the curve that lies outside the propensity's support.
+    """
+
+    outside_support: pd.Series
+
+    def _table(self) -> pd.DataFrame:
+        return self.tidy().join(self.outside_support)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MovedEffect(FunctionalResult):
+    """The mean effect of the treatment on those whom a comparison moves into it.
+
+    Attributes
+    ----------
+    estimate, std_error, pvalue : float
+    share_moved : float
+        The change in the share treated. Times the estimate, it is the change in the mean outcome.
+    outside_support : float
+        The share of the effect's weight on the curve that lies outside the propensity's support.
+        Both are None for a sum or a multiple of estimates.
+    """
+
+    share_moved: float | None = None
+    outside_support: float | None = None
+
+    def _own_facts(self) -> Facts:
+        if self.share_moved is None:
+            return ()
+        return (
+            ("Share moved", f"{self.share_moved:.3g} of the rows"),
+            ("Outside the support", f"{self.outside_support:.0%} of the effect's weight"),
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MovedGroupEffects(GroupEffects):
+    """A `MovedEffect` for each group. Its `share_moved` and `outside_support` are Series."""
+
+    share_moved: pd.Series | None = None
+    outside_support: pd.Series | None = None
+
+    def _table(self) -> pd.DataFrame:
+        shares = (own for own in (self.share_moved, self.outside_support) if own is not None)
+        return super()._table().assign(**{str(own.name): own.to_numpy() for own in shares})
+
+
+def with_shares(
+    result: FunctionalResult | GroupEffects,
+    grouping: Grouping | None,
+    moved: Floats,
+    outside: Floats,
+) -> MovedEffect | MovedGroupEffects:
+    """Add the two shares, of which there is one for each of the grouping's codes."""
+    own: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
+    shares = {"share_moved": moved, "outside_support": outside}
+    if grouping is None:
+        return MovedEffect(**own | {name: float(values[0]) for name, values in shares.items()})
+    index, every = own["counts"].index, grouping.in_order()
+    codes = every.to_numpy()[every.index.get_indexer(index)]
+    return MovedGroupEffects(
+        **own | {n: pd.Series(v[codes], index, name=n) for n, v in shares.items()}
+    )

@@ -1,0 +1,86 @@
+"""Tests that the marginal treatment effect is the same at every resistance.
+
+The effect is the derivative in p of E[y | p] = p K₁(p) + (1 − p) K₀(p), where K₁ and K₀ are the
+means of the treated and the untreated. So it is flat just if that is a line, whatever the selection
+on levels (Heckman, Urzua and Vytlacil 2006).
+"""
+
+import numpy as np
+
+from ...._types import Floats
+from ....inference.effects.restrictions import wald_test
+from ....quasi_bayes.indirect_regression import IndirectRegression
+from ....quasi_bayes.overidentification import ChiSquare
+from ....solvers.projection import orthonormal, orthonormal_residuals
+from ._outcome_model import OutcomeModel
+from ._support import Distribution
+
+HIGHEST_POWER = 3
+NOT_SEEN = 1e-11  # a function's mean square given the controls, as a share of that in all the rows
+NOT_NEEDED = 1e-5  # its weight in a combination that can still be estimated
+
+
+def local_iv_test(
+    model: OutcomeModel,
+    regression: IndirectRegression,
+    distribution: Distribution,
+    coefficients: Floats,
+    covariance: Floats,
+) -> ChiSquare | None:
+    """Test that E[y | p] has no quadratic or cubic part, or return None if neither is identified.
+
+    The fit θ is first freed of its shrinkage, by least squares of its residuals on a cubic in each
+    state. `covariance` is that of the regression's moments.
+    """
+    p, shares = distribution.points
+    centre = shares @ p
+    scale = np.sqrt(shares @ (p - centre) ** 2)
+    if not scale:
+        return None
+
+    def powers(points: Floats) -> Floats:
+        return ((points - centre) / scale)[:, None] ** np.arange(HIGHEST_POWER + 1)
+
+    values, unit = powers(p), np.eye(HIGHEST_POWER + 1)
+    products = values.T * shares @ values
+    bends = values @ orthonormal_residuals(
+        products, unit[:, 2:], orthonormal(products, unit[:, :2])
+    )
+    on_basis = [bends.T * (shares * own) @ model.axis.matrix(p) for own in (1 - p, p)]
+    spare = 2 * model.controls.size
+    combinations = np.pad(np.hstack(on_basis), ((0, 0), (0, spare)))
+
+    cubics = np.kron(np.eye(2), model.axis.represent(powers(model.axis.nodes)))
+    gram = model.gram[:-1, :-1]
+    controls = orthonormal(gram, regression.operator @ regression.flat[:, 2:])
+    functions = np.pad(cubics, ((0, spare), (0, 0)))
+    functions -= controls @ (controls.T @ gram @ functions)
+    sizes, directions = np.linalg.eigh(functions.T @ gram @ functions)
+    seen, unseen = (functions @ directions[:, own] for own in (sizes > NOT_SEEN, sizes <= NOT_SEEN))
+    combinations = _without_loadings(combinations, unseen)
+    if not len(combinations):
+        return None
+
+    influence = combinations @ (seen / sizes[sizes > NOT_SEEN]) @ seen.T
+    fitted = regression.operator @ coefficients
+    estimates = combinations @ fitted + influence @ (model.gram[:-1, -1] - gram @ fitted)
+    return _wald(estimates, influence @ covariance @ influence.T, regression.outcome_deviation)
+
+
+def _without_loadings(combinations: Floats, functions: Floats) -> Floats:
+    """Return the mixtures of the combinations that are zero for each of these functions."""
+    if not (len(combinations) and functions.size):
+        return combinations
+    mixtures, loadings, _ = np.linalg.svd(combinations @ functions)
+    return mixtures[:, np.count_nonzero(loadings > NOT_NEEDED) :].T @ combinations
+
+
+def polynomial_test(curve: Floats, covariance: Floats, deviation: float) -> ChiSquare | None:
+    """Test that a polynomial's Bernstein coefficients are equal, so that it is constant."""
+    differences = np.diff(np.eye(len(curve)), axis=0)
+    return _wald(differences @ curve, differences @ covariance @ differences.T, deviation)
+
+
+def _wald(estimates: Floats, covariance: Floats, deviation: float) -> ChiSquare | None:
+    test = wald_test(estimates, covariance, np.full(len(estimates), 1e-9 * deviation), None)
+    return ChiSquare(test.statistic, test.df) if test.df and not np.isnan(test.statistic) else None

@@ -1,0 +1,168 @@
+"""The linear probability model, and the flexible functions of its indices that later stages use.
+
+With π its coefficients, W the instruments and c the controls, the indices are
+
+    W′π,    W′π + c′π,    c′π + fixed effects.
+
+Bends in the first two free the propensity from the form of its link. Bends in the third are
+further controls, so that the instruments identify the curve, and not the controls' linear form.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._errors import IdentificationError
+from ...._types import Floats
+from ....bases.design import Column, Design
+from ....bases.linear_terms import Linear
+from ....diagnostics.first_stage import FirstStage, linear_stage
+from ....moments.fixed_effects.effects import effects_of
+from ....moments.linear_model import LinearModel, linear_moments
+from ....moments.variables import Variables
+from ....quasi_bayes import specification as spec
+from ....rows.blocks import Block
+from ....rows.sample import Sample
+from ....solvers.projection import project
+from ._shrinkage import Shrinkage
+from ._treatment import Treatment, TreatmentSample
+
+# The first stage's fit less that on the controls alone: the instrument of two-stage least squares.
+INSTRUMENT = " the instruments' net fit"
+OF_INSTRUMENTS, OF_ALL, OF_CONTROLS = (
+    " the instruments' index",
+    " the index",
+    " the controls' index",
+)
+NEGLIGIBLE = 1e-12  # a variance of a probability
+
+
+def bend_names(index: str, count: int) -> list[str]:
+    return [f"{index}, bend {power}" for power in range(1, count + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Indices:
+    """As a step, it adds the standardised indices and their bends to a block."""
+
+    variables: Variables
+    bend_counts: dict[str, int]  # for each variable in turn
+
+    def __call__(self, block: Block) -> Block:
+        columns = dict(zip(self.bend_counts, self.variables(block).T.copy(), strict=True))
+        for index, count in self.bend_counts.items():
+            columns |= zip(bend_names(index, count), _bends(columns[index], count), strict=True)
+        return block.with_columns(columns)
+
+    def bends(self, *indices: str) -> Design:
+        names = (bend_names(index, self.bend_counts.get(index, 0)) for index in indices)
+        return Design.of(*(Column(name) for own in names for name in own))
+
+
+def _bends(index: Floats, count: int) -> list[Floats]:
+    """Return powers of a bounded transformation, so that a far row has no great leverage."""
+    powers = [index / np.sqrt(4 + index * index)] if count else []
+    while len(powers) < count:
+        powers.append(powers[-1] * powers[0])
+    return powers
+
+
+class LinearProbability(NamedTuple):
+    design: Design  # the constant, the instruments and the controls
+    controls: Linear  # those that are not redundant
+    stage: FirstStage  # for the instruments' strength
+    indices: Indices
+    shrinkage: Shrinkage | None  # of any fixed effects
+
+
+class _Index(NamedTuple):
+    """A combination of the linear model's design, less the fixed effects of another one."""
+
+    combination: Floats
+    subtracted: Floats
+    variance: float
+    has_effects: bool = False  # whether that leaves it the first stage's fixed effects
+
+
+def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearProbability:
+    """Regress the treatment on the instruments and the controls.
+
+    Unless the model `is_flexible`, it has no shrinkage, and no bends but a leave-out fit's.
+    """
+    sample, treatment = read.sample, read.treatment
+    model = linear_moments(sample)
+    span, controls = model.span(), model.moments.sieve.controls
+    stage = linear_stage(sample, span, span.instruments)
+    found, residual_variance = _indices(sample, treatment, model)
+    if found[INSTRUMENT].variance < NEGLIGIBLE:
+        raise IdentificationError(
+            f"The instruments do not move {treatment.name} at all, given the controls. Use another "
+            "instrument, or fewer controls."
+        )
+    shrinkage = None
+    if is_flexible and sample.layout.absorbed:
+        shrinkage, own = Shrinkage.of(sample, residual_variance), found[OF_CONTROLS]
+        found[OF_CONTROLS] = own._replace(variance=own.variance - shrinkage.lost_variance)
+
+    bend_counts = {INSTRUMENT: 0, **(_bend_counts(sample, stage, found) if is_flexible else {})}
+    if read.leave_out:
+        # The judges' means have errors of their own, which reach the covariance through these.
+        bend_counts[OF_INSTRUMENTS] = max(bend_counts.get(OF_INSTRUMENTS, 0), spec.LEAVE_OUT_BENDS)
+    combinations, subtracted, variances, have_effects = (
+        np.array(own).T for own in zip(*(found[name] for name in bend_counts), strict=True)
+    )
+    scales, tables = variances**-0.5, {}
+    if sample.layout.absorbed:
+        tables = effects_of(sample, span.design).of(span.design, subtracted * scales)
+    if shrinkage:
+        tables = shrinkage.added_to(tables, have_effects * scales)
+    design = model.instruments.design + controls.design
+    values = Variables(design, combinations[model.moments.instrument_columns] * scales, tables)
+    return LinearProbability(design, controls, stage, Indices(values, bend_counts), shrinkage)
+
+
+def _indices(
+    sample: Sample, treatment: Treatment, model: LinearModel
+) -> tuple[dict[str, _Index], float]:
+    """Return the indices, each with mean zero, and the variance of the model's residual."""
+    moments, count = model.moments, model.instruments.size
+    gram, raw, unit = moments.gram, moments.raw_metric, np.eye(len(moments.gram))
+
+    def centred(variable: Floats) -> Floats:
+        return variable - unit[0] * (gram[0] @ variable)
+
+    step = 1 if treatment.name in sample.layout.levels else treatment.high - treatment.low
+    treated = centred(unit[count + 1] / (model.regressors.scales[1] * step))
+    regressors = unit[:, moments.instrument_columns]
+    fitted = project(gram, treated, regressors)
+    net = fitted - project(gram, treated, np.delete(regressors, slice(1, count), axis=1))
+    of_instruments = centred(np.where(np.arange(len(gram)) < count, fitted, 0))
+    of_controls, nothing = fitted - of_instruments, np.zeros(len(gram))
+    with_effects = treated @ (raw - gram) @ treated + of_controls @ gram @ of_controls
+    indices = {
+        INSTRUMENT: _Index(net, net, net @ gram @ net),
+        OF_INSTRUMENTS: _Index(of_instruments, nothing, of_instruments @ raw @ of_instruments),
+        OF_ALL: _Index(fitted, nothing, fitted @ raw @ fitted),
+        OF_CONTROLS: _Index(of_controls, of_controls - treated, with_effects, has_effects=True),
+    }
+    return indices, float((treated - fitted) @ gram @ (treated - fitted))
+
+
+def _bend_counts(sample: Sample, stage: FirstStage, indices: dict[str, _Index]) -> dict[str, int]:
+    """Return how many bends each index gets.
+
+    The propensity's are so few that their many-instrument bias is slight. With fixed effects the
+    whole index has none, as they would fit the effects' own noise.
+    """
+    (classical_f,) = stage.classical.values()
+    instruments = stage.orthonormal_instruments(0).shape[1]
+    concentration = instruments * max(classical_f - 1, 0) * sample.approximate_size / sample.nobs
+    count = min(int(np.sqrt(concentration) / spec.MU_PER_BEND), spec.MOST_PROPENSITY_BENDS)
+    has_controls = bool(indices[OF_CONTROLS].variance > NEGLIGIBLE)
+    counts = {
+        OF_INSTRUMENTS: count,
+        OF_ALL: count * (has_controls and not sample.layout.absorbed),
+        OF_CONTROLS: spec.CONTROL_BENDS * has_controls,
+    }
+    return {name: own for name, own in counts.items() if own}

@@ -1,0 +1,56 @@
+"""The propensity of new rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....inference.many_instruments.leave_out import OutOfSample
+from ....rows.blocks import Block
+from ....rows.levels import absorbed_levels, level_weights
+from ....rows.sample import Sample
+from ._indices import Indices
+from ._propensity import Propensity
+from ._treatment import TreatmentSample
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """As a step, it adds the propensity and all the columns that it is made from."""
+
+    names: tuple[str, ...]  # the model's columns that it reads
+    fitted_codes: dict[str, np.ndarray]  # for each category, marks for the levels that had rows
+    leave_out: OutOfSample | None
+    indices: Indices
+    propensity: Propensity
+
+    @classmethod
+    def of(cls, read: TreatmentSample, indices: Indices, propensity: Propensity) -> "Predictor":
+        layout = read.written
+        terms = layout.with_multipliers((*layout.excluded, *layout.controls))
+        factors = (*layout.absorbed, *layout.instrument_factors)
+        marks = _fitted_codes(read.sample, terms)
+        leave_out = read.leave_out and read.leave_out.for_new_rows
+        return cls((*terms, *factors), marks, leave_out, indices, propensity)
+
+    def is_known(self, block: Block) -> np.ndarray:
+        """Mark the complete rows whose levels all had rows in the fit."""
+        known = block.usable()
+        for name, marks in self.fitted_codes.items():
+            codes = np.nan_to_num(block[name]).astype(np.intp)
+            known &= np.append(marks, False).take(codes, mode="clip")
+        return known
+
+    def __call__(self, block: Block) -> Block:
+        block = self.leave_out(block) if self.leave_out else block
+        return self.propensity(self.indices(block))
+
+
+def _fitted_codes(sample: Sample, terms: tuple[str, ...]) -> dict[str, np.ndarray]:
+    layout, extents = sample.layout, sample.profile.extents
+    weights = {name: counts[0] for name in terms if (counts := extents[name].counts) is not None}
+    if layout.absorbed:
+        levels = absorbed_levels(sample)
+        weights |= zip(levels.names, levels.weights, strict=True)
+    if judges := tuple(layout.instrument_factors):
+        weights |= zip(judges, level_weights(sample, judges), strict=True)
+    return {name: own > 0 for name, own in weights.items()}

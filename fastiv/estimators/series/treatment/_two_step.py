@@ -1,0 +1,71 @@
+"""The score pass: the joint covariance of the outcome's moments and the propensity's coefficients.
+
+With W the outcome's design and e its error, Z the propensity's design and r its generalised
+residual, the scores are W e and Z r. An error ε in the propensity's coefficients moves each fitted
+outcome by its slope in p times F′ Z′ε, and so moves the mean of W e by −E[W slope F′ Z′] ε.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ...._types import Floats, Later
+from ....bases.design import Design
+from ....bases.linear_terms import Linear
+from ....inference.moment_covariance import from_scores
+from ....moments.fixed_effects.effects import effects_of, residualised
+from ....moments.gram import start_products
+from ....moments.scores import ONE, start_score_covariance
+from ....moments.variables import Variables, variables
+from ....quasi_bayes.moment_covariance import MomentCovariance
+from ....rows.blocks import Block
+from ....rows.sample import Sample
+from ._outcome_model import OutcomeModel
+from ._propensity import DENSITY, Propensity
+
+
+def start_joint_covariance(
+    sample: Sample,
+    model: OutcomeModel,
+    propensity: Propensity,
+    controls: Linear,
+    pilot: Floats,
+    variance: float,
+) -> Later[MomentCovariance]:
+    """Schedule the covariance of the mean of W e at the estimated propensity, followed by ε.
+
+    `sample` has the model's rows. The residuals are those of the `pilot` θ, and have this
+    `variance`. Any fixed effects are partialled out of W, Z and e.
+    """
+    own = model.sample
+    if own.layout.absorbed:
+        effects_of(own, model.whole + propensity.design)  # one pass for all that follow
+    errors = variables(own, model.whole, np.append(-model.operator @ pilot, 1)[:, None])
+    w, z = residualised(own, model.design), residualised(own, propensity.design)
+    movement = start_products(sample.reweighed(partial(_by_index, *model.slopes(pilot))), w, z)
+
+    is_clustered = bool(sample.clusters)
+    factors = partial(_factors, errors, propensity, variance, is_clustered)
+    designs = [w, z, ONE, *[ONE] * is_clustered]
+    scores = start_score_covariance(sample, designs, factors, None, joint=True)
+
+    def covariance() -> MomentCovariance:
+        measured = from_scores(own, controls + controls, scores(), w.size + z.size, variance, None)
+        to_errors = np.eye(w.size + z.size)
+        to_errors[: w.size, w.size :] = -movement() @ propensity.influence
+        to_errors[w.size :, w.size :] = propensity.influence
+        return measured.of(to_errors.T)
+
+    return covariance
+
+
+def _by_index(derivatives: Design, coefficients: Floats, block: Block) -> Floats:
+    return derivatives.dot(block, coefficients) * block[DENSITY]
+
+
+def _factors(
+    errors: Variables, propensity: Propensity, variance: float, is_clustered: bool, block: Block
+) -> tuple[Block, list[Floats]]:
+    e = errors(block)[:, 0]
+    ones = [np.ones(len(block))] * is_clustered
+    return block, [e, propensity.score(block), e * e / variance, *ones]
