@@ -9,7 +9,7 @@ the GIL. They take a design matrix as a list of terms, side by side:
   multiplies ``position**k`` in the j-th of them. Positions run from -1/2 to 1/2, the table's last
   axis is padded with zeros to a multiple of four, and a table with one cell serves all cells.
 - A tuple ``(columns, shifts, scales)`` is the columns ``(column - shift) * scale``. ``None``
-  stands for a column of ones.
+  stands for a column of ones. Such a tuple may also stand for any axis of a product but the first.
 - A dict with ``terms``, ``codes`` and ``tables`` is those terms' columns, less the row of each
   table that the row's code for it picks.
 

@@ -19,6 +19,7 @@ cdef extern from "simd.h" nogil:
     void v_accumulate(double*, v4, v4)
     double v_sum(v4)
     v4 v_sums(v4, v4, v4, v4)
+    void v_store_lanes(double*, Py_ssize_t, v4, v4, v4, v4)
     void prefetch(const void*)
     int cpu_has_avx2()
 

@@ -43,6 +43,30 @@ cdef void add_column(
             out[r] += (values[r * column.stride] - column.shift) * coefficient
 
 
+cdef inline bint all_used(const double* four) noexcept nogil:
+    """Return whether no coefficient is zero. A column that has one is not read."""
+    return four[0] != 0 and four[1] != 0 and four[2] != 0 and four[3] != 0
+
+
+cdef void add_four_columns(
+    const Column* four, const double* coefficients, Py_ssize_t first, Py_ssize_t count, double* out
+) noexcept nogil:
+    """Add four contiguous columns × their coefficients, with one store for them all."""
+    cdef Column own[4]
+    cdef v4 factors[4]
+    cdef v4 total
+    cdef Py_ssize_t whole = count // 4 * 4, r, j
+    for j in range(4):
+        own[j], factors[j] = four[j], v_all(coefficients[j] * four[j].scale)
+    for r in range(0, whole, 4):
+        total = v_load(out + r)
+        for j in range(4):
+            total = v_fma(four_rows(&own[j], first + r), factors[j], total)
+        v_store(out + r, total)
+    for j in range(4 if whole < count else 0):
+        add_column(four[j], coefficients[j], first + whole, count - whole, out + whole)
+
+
 cdef void add_neighbours(
     const Column* columns, Py_ssize_t width, const double* coefficients, Py_ssize_t first,
     Py_ssize_t count, double* out,
@@ -90,7 +114,10 @@ cdef void add_columns(
             and own[width].stride == own.stride and own[width].values == own.values + width
         ):
             width += 1
-        if width < 4:
+        if j + 4 <= term.width and are_contiguous(own) and all_used(coefficients + j):
+            add_four_columns(own, coefficients + j, first, count, out)
+            j += 4
+        elif width < 4:
             add_column(own[0], coefficients[j], first, count, out)
             j += 1
         else:

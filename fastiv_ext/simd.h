@@ -2,6 +2,8 @@
 #ifndef FASTIV_SIMD_H
 #define FASTIV_SIMD_H
 
+#include <stddef.h>
+
 #if defined(__AVX2__) && defined(__FMA__)
 #include <immintrin.h>
 typedef __m256d v4;
@@ -19,6 +21,15 @@ static inline v4 v_sums(v4 a, v4 b, v4 c, v4 d) {
     const v4 ab = _mm256_add_pd(_mm256_unpacklo_pd(a, b), _mm256_unpackhi_pd(a, b));
     const v4 cd = _mm256_add_pd(_mm256_unpacklo_pd(c, d), _mm256_unpackhi_pd(c, d));
     return _mm256_add_pd(_mm256_blend_pd(ab, cd, 12), _mm256_permute2f128_pd(ab, cd, 0x21));
+}
+/* Store the i-th lanes of four vectors as the row at p + i * stride. */
+static inline void v_store_lanes(double *p, ptrdiff_t stride, v4 a, v4 b, v4 c, v4 d) {
+    const v4 even_ab = _mm256_unpacklo_pd(a, b), odd_ab = _mm256_unpackhi_pd(a, b);
+    const v4 even_cd = _mm256_unpacklo_pd(c, d), odd_cd = _mm256_unpackhi_pd(c, d);
+    v_store(p, _mm256_permute2f128_pd(even_ab, even_cd, 0x20));
+    v_store(p + stride, _mm256_permute2f128_pd(odd_ab, odd_cd, 0x20));
+    v_store(p + 2 * stride, _mm256_permute2f128_pd(even_ab, even_cd, 0x31));
+    v_store(p + 3 * stride, _mm256_permute2f128_pd(odd_ab, odd_cd, 0x31));
 }
 #elif defined(__SSE2__) || defined(_M_X64) || defined(__aarch64__)
 #if defined(__aarch64__)
@@ -79,6 +90,15 @@ static inline v4 v_all(double a) { LANES(a); }
 #define TOTAL(a) ((a.lane[0] + a.lane[1]) + (a.lane[2] + a.lane[3]))
 static inline v4 v_sums(v4 a, v4 b, v4 c, v4 d) {
     return v_make(TOTAL(a), TOTAL(b), TOTAL(c), TOTAL(d));
+}
+#endif
+
+#if !(defined(__AVX2__) && defined(__FMA__))
+static inline void v_store_lanes(double *p, ptrdiff_t stride, v4 a, v4 b, v4 c, v4 d) {
+    double lanes[4][4];
+    v_store(lanes[0], a), v_store(lanes[1], b), v_store(lanes[2], c), v_store(lanes[3], d);
+    for (int i = 0; i < 4; i++)
+        v_store(p + i * stride, v_make(lanes[0][i], lanes[1][i], lanes[2][i], lanes[3][i]));
 }
 #endif
 

@@ -7,6 +7,7 @@ cdef enum:
 
 cdef struct Axis:
     Cells cells
+    Column* columns  # if plain columns take the place of the polynomial pieces
     const double* table
     Py_ssize_t table_step  # zero when all cells share one polynomial table
     Py_ssize_t order, width, step, size
@@ -85,16 +86,21 @@ cdef class Design:
         term.offsets = <Py_ssize_t*>self.reserve(1)
         return 0
 
-    cdef int read_columns(self, Term* term, tuple described) except -1:
-        cdef Py_ssize_t j
+    cdef Column* columns_of(self, tuple described) except NULL:
+        """Read plain columns, and pad them with zeros to whole vectors."""
         columns, shifts, scales = described
-        self.make_dense(term, len(columns))
-        term.columns = <Column*>self.reserve(4 * pad(term.width))
-        for j in range(pad(term.width)):
-            term.columns[j] = constant_column(j < term.width)
-            if j < term.width and columns[j] is not None:
-                term.columns[j] = read_column(columns[j], self.rows)
-                term.columns[j].shift, term.columns[j].scale = shifts[j], scales[j]
+        cdef Py_ssize_t j, width = len(columns)
+        cdef Column* read = <Column*>self.reserve(4 * pad(width))
+        for j in range(pad(width)):
+            read[j] = constant_column(j < width)
+            if j < width and columns[j] is not None:
+                read[j] = read_column(columns[j], self.rows)
+                read[j].shift, read[j].scale = shifts[j], scales[j]
+        return read
+
+    cdef int read_columns(self, Term* term, tuple described) except -1:
+        self.make_dense(term, len(described[0]))
+        term.columns = self.columns_of(described)
         return 0
 
     cdef int read_residualised(self, Term* term, list terms, list codes, list tables) except -1:
@@ -117,8 +123,22 @@ cdef class Design:
             term.lookups[k].pitch = table.strides[0] // 8
         return 0
 
-    cdef int read_product(self, Term* term, list axes) except -1:
+    cdef int read_axis(self, Axis* axis, tuple described) except -1:
         cdef const double[:, :, ::1] table
+        axis.cells = read_cells(described, self.rows)
+        table, axis.width, axis.step = described[3:]
+        if (
+            table is None or axis.width < 1 or not 0 <= axis.step <= 1 or table.shape[1] < 1
+            or table.shape[2] != pad(axis.width)
+            or table.shape[0] not in (1, axis.cells.segments)
+        ):
+            raise ValueError("the polynomial table does not match its axis")
+        axis.table, axis.order = &table[0, 0, 0], table.shape[1]
+        axis.table_step = axis.order * table.shape[2] if table.shape[0] > 1 else 0
+        axis.size = (axis.cells.segments - 1) * axis.step + axis.width
+        return 0
+
+    cdef int read_product(self, Term* term, list axes) except -1:
         cdef Axis* axis
         cdef Py_ssize_t a, i, p, widest = 0, entries = 1, runs = 1
         term.n_axes = len(axes)
@@ -126,17 +146,11 @@ cdef class Design:
             raise ValueError("a product takes one to eight axes")
         for a in range(term.n_axes):
             axis = &term.axes[a]
-            axis.cells = read_cells(axes[a], self.rows)
-            table, axis.width, axis.step = axes[a][3:]
-            if (
-                table is None or axis.width < 1 or not 0 <= axis.step <= 1 or table.shape[1] < 1
-                or table.shape[2] != pad(axis.width)
-                or table.shape[0] not in (1, axis.cells.segments)
-            ):
-                raise ValueError("the polynomial table does not match its axis")
-            axis.table, axis.order = &table[0, 0, 0], table.shape[1]
-            axis.table_step = axis.order * table.shape[2] if table.shape[0] > 1 else 0
-            axis.size = (axis.cells.segments - 1) * axis.step + axis.width
+            if a and len(axes[a]) == 3 and len(axes[a][0]):
+                axis.columns, axis.cells.segments = self.columns_of(axes[a]), 1
+                axis.size = axis.width = len(axes[a][0])
+            else:
+                self.read_axis(axis, axes[a])
             widest = max(widest, pad(axis.width))
             entries *= axis.width
             if entries > 1 << 20:
@@ -203,7 +217,12 @@ cdef void fill_axis(
     const Axis* axis, Py_ssize_t first, Py_ssize_t count, int* cell, double* out, Py_ssize_t stride
 ) noexcept nogil:
     cdef double position[TILE]
-    cdef Py_ssize_t padded = pad(axis.width)
+    cdef Py_ssize_t padded = pad(axis.width), j
+    if axis.columns:
+        memset(cell, 0, count * sizeof(int))
+        for j in range(0, padded, 4):
+            fill_four(axis.columns + j, first, count, out + j, stride)
+        return
     locate(&axis.cells, first, count, cell, position)
     # Constant sizes let the compiler unroll the common splines.
     if axis.order == 1 and padded == 4:

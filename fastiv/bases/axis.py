@@ -67,6 +67,10 @@ class Axis:
     def term(self, values: Floats) -> tuple[Any, ...]:
         return *self.cells(values), self.table, self.width, self.step
 
+    def bind(self, columns: Any) -> tuple[Any, ...]:
+        """Return the axis on these rows, as the kernels take it."""
+        return self.term(columns[self.name])
+
     def _derivative_table(self, deriv: int) -> Floats:
         table, powers = self.table, np.arange(self.table.shape[1])
         for _ in range(deriv):  # each power's coefficient moves down, and the constant's is zero

@@ -48,6 +48,12 @@ class Column(NamedTuple):
             return self.blend.values(columns)
         return None if self.name is None else columns[self.name]
 
+    def total(self, columns: Any, weights: Floats, total_weight: float) -> float:
+        values = self.values(columns)
+        if values is None:
+            return total_weight
+        return float(values @ weights - self.shift * total_weight) * self.scale
+
 
 Term = Column | tuple[Axis, ...]
 
@@ -186,7 +192,7 @@ class Design:
         bound: list[Any] = []
         for term in self.terms:
             if not isinstance(term, Column):
-                bound.append([axis.term(columns[axis.name]) for axis in term])
+                bound.append([axis.bind(columns) for axis in term])
                 continue
             if not bound or isinstance(bound[-1], list):
                 bound.append(([], [], []))
@@ -209,6 +215,9 @@ class Design:
 
     def sums(self, columns: Any, weights: Floats, groups: Groups) -> Floats:
         """Return each group's weighted sums of all the terms' columns, on rows as for `dot`."""
+        if groups.size == 1 and not self.axes:  # BLAS is several times quicker than the kernel
+            total = weights.sum()
+            return np.array([[own.total(columns, weights, total) for own in self.terms]])  # type: ignore[union-attr]
         size = groups.size * self.full_size
         flat = np.zeros(size + 3)  # a kernel's last vector may touch three numbers beyond the table
         weights, codes = np.ascontiguousarray(weights), np.ascontiguousarray(groups.codes)

@@ -18,6 +18,7 @@ from .estimate import Estimate
 from .linear_moments import LinearMoments, Nuisance
 from .moment_covariance import MomentCovariance
 from .overidentification import ChiSquare, j_statistic
+from .posterior import LinearModel
 from .prior import Prior
 from .terms import Term
 
@@ -96,6 +97,14 @@ class IndirectRegression:
     def homoscedastic(self, variance: float, rows: float) -> MomentCovariance:
         """Return the covariance of the means of W e, for independent errors of this variance."""
         return MomentCovariance(variance / rows * self._regressor_gram, 1.0, effective_df=rows)
+
+    def pilot(self, prior: Prior, restraints: Floats, rows: float) -> Floats:
+        """Return a θ that is good enough for residuals, as `Problem.pilot` does."""
+        whitener = self._functions.T * np.sqrt(rows) / self.outcome_deviation
+        operator = np.vstack([whitener @ self._term_moments, restraints])
+        target = np.append(whitener @ self.gram[:-1, -1], np.zeros(len(restraints)))
+        curves = LinearModel(operator, target, prior.simplified()).mean_by_noise()(1.0)
+        return self._nuisance.completion @ curves + self._nuisance.offset
 
     def informative_functions(self, prior: Prior) -> Floats:
         """Return the orthonormal variables whose moments say most about the terms.

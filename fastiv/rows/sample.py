@@ -150,6 +150,11 @@ class Sample:
             raise needs_memory(purpose)
         return self._stepped(self.source.rows.take(slice(None)))
 
+    def some_rows(self, most: int) -> Block:
+        """Return rows from all parts of a sample in memory."""
+        assert isinstance(self.source, Memory)
+        return self._stepped(self.source.rows.take(scattered(len(self.source.rows), most)))
+
     def _stepped(self, block: Block) -> Block:
         return Job(self.steps, lambda stepped: stepped)(block)
 
@@ -159,13 +164,14 @@ class Sample:
 
     def extended(self, step: Step) -> "Sample":
         """Return the sample after a step that only adds columns, with what `once` has found."""
-        return self.mapped(step)._knowing(self)
+        return self.mapped(step).knowing(self)
 
     def with_rows(self, rows: Block) -> "Sample":
         """Return the sample on `rows`, which are all its own with further columns."""
-        return replace(self, source=Memory(rows), steps=())._knowing(self)
+        return replace(self, source=Memory(rows), steps=()).knowing(self)
 
-    def _knowing(self, other: "Sample") -> "Sample":
+    def knowing(self, other: "Sample") -> "Sample":
+        """Take over what `once` has found in another sample of the same rows."""
         self.memo.update({key: found for key, found in other.memo.items() if isfunction(key)})
         return self
 

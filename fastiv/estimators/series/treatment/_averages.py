@@ -54,7 +54,7 @@ class Averager:
         grouping = None if by is None else Grouping.of(by, self.reader.table(data))
         sample, notes = self._open(data, [own for own in (policy.move, grouping) if own])
         check_defined(sample, policy.move.terms if policy.move else ())
-        means = WeightedMeans(self.gains, [policy.effect], grouping.size if grouping else 1)
+        means = WeightedMeans(self.gains, policy.effect, grouping.size if grouping else 1)
         weights = means.start_weights(sample)()
         is_used = weights.counts > 0
         is_used[-1] &= grouping is None

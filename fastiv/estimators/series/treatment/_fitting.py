@@ -1,6 +1,5 @@
 """From the propensity to the response curves and the four effects: a moment and a score pass."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 from ...._errors import IdentificationError
 from ...._matrices import block_diag
 from ...._types import Floats
-from ....bases.design import Column, Design
 from ....inference.moment_covariance import level_variance, with_leverage
 from ....quasi_bayes import specification as spec
 from ....quasi_bayes.indirect_regression import IndirectRegression, Solution
@@ -18,8 +16,9 @@ from ....quasi_bayes.overidentification import ChiSquare
 from ....rows.blocks import Block
 from ....rows.passes import once
 from ....rows.sample import Sample
+from ....rows.storing import with_stored
 from ._flatness import local_iv_test, polynomial_test
-from ._indices import OF_CONTROLS, LinearProbability
+from ._indices import LinearProbability
 from ._outcome_model import OutcomeModel
 from ._propensity import PROPENSITY, Propensity
 from ._resistance import polynomial_basis, response_prior, rich_basis
@@ -30,10 +29,7 @@ from ._weighted_means import (
     Gains,
     WeightedMeans,
     Weights,
-    compliers,
-    everyone,
-    the_treated,
-    the_untreated,
+    four_effects,
 )
 
 EFFECTS = ("ATE", "ATT", "ATU", "LATE")
@@ -62,14 +58,13 @@ def fit_responses(
     degree: int | None,
 ) -> ResponseFit:
     """Fit the curves under the prior, or as polynomials. The rows have the linear indices."""
-    sample = sample.extended(propensity)
+    sample = with_stored(sample, propensity, propensity.columns).extended(linear.control_bends)
     basis = rich_basis() if degree is None else polynomial_basis(degree)
     axis = basis.for_regression(*((0, 1) if degree is None else _range(sample)))
-    controls = _controls(sample, linear)
+    controls = linear.controls.design + linear.control_bends.design
 
-    effects = everyone, the_treated, the_untreated, partial(compliers, propensity.share_treated)
     gains = Gains(basis, controls, propensity.design)
-    means = WeightedMeans(gains, effects)
+    means = WeightedMeans(gains, four_effects(linear.share_treated))
     weights = means.start_weights(sample)
     distribution = once(Distribution.start(sample))
     outcome = sample.layout.outcome
@@ -78,7 +73,7 @@ def fit_responses(
     regression = model.regression(linear.controls)
     solver = _Polynomials(model, regression) if degree else _UnderPrior(model, regression)
 
-    pilot = solver.pilot().coefficients
+    pilot = solver.pilot()
     variance = regression.residual_variance(pilot)
     own_weights = weights()
     scored = means.with_row_parts(model.sample, own_weights, pilot, ROW_PARTS)
@@ -118,17 +113,6 @@ def fit_responses(
     )
 
 
-def _controls(sample: Sample, linear: LinearProbability) -> Design:
-    """Return the formula's controls, and the functions of their index that join them.
-
-    With fixed effects the index itself does. Its noise then does not flatten the curve.
-    """
-    controls = linear.controls.design + linear.indices.bends(OF_CONTROLS)
-    if sample.layout.absorbed and OF_CONTROLS in linear.indices.bend_counts:
-        return controls + Design.of(Column(OF_CONTROLS))
-    return controls
-
-
 def _between_ends(name: str, low: float, high: float, block: Block) -> int:
     return int(np.count_nonzero((block[name] > low) & (block[name] < high)))
 
@@ -142,26 +126,24 @@ def _ends(block: Block) -> list[float]:
     return [float(block[PROPENSITY].min()), float(block[PROPENSITY].max())]
 
 
-@dataclass(frozen=True, eq=False)
 class _Polynomials:
     """Least squares, as in Brinch, Mogstad and Wiswall (2017)."""
 
-    model: OutcomeModel
-    regression: IndirectRegression
-
-    def pilot(self) -> Solution:
-        directions = np.kron(np.eye(2), self.model.basis.polynomials())
-        if self.regression.least_seen(directions) < UNSEEN:
-            degree = self.model.basis.degree
+    def __init__(self, model: OutcomeModel, regression: IndirectRegression) -> None:
+        directions, degree = np.kron(np.eye(2), model.basis.polynomials()), model.basis.degree
+        if regression.least_seen(directions) < UNSEEN:
             raise IdentificationError(
                 f"Polynomials of degree {degree} need at least {degree + 1} well-separated "
                 "propensities among both the treated and the untreated, and these data lack them. "
                 "Leave degree out."
             )
-        return self.regression.least_squares(directions)
+        self.solution = regression.least_squares(directions)
+
+    def pilot(self) -> Floats:
+        return self.solution.coefficients
 
     def solve(self, covariance: MomentCovariance, variance: float) -> Solution:
-        return self.pilot()
+        return self.solution
 
 
 class _UnderPrior:
@@ -178,9 +160,8 @@ class _UnderPrior:
                 "nothing identifies the curve. Use a stronger instrument, or fewer controls."
             )
 
-    def pilot(self) -> Solution:
-        variance = self.regression.outcome_deviation**2
-        return self.solve(self.regression.homoscedastic(variance, self.rows), variance)
+    def pilot(self) -> Floats:
+        return self.regression.pilot(self.prior, self.restraints, self.rows)
 
     def solve(self, covariance: MomentCovariance, variance: float) -> Solution:
         floor = self.regression.homoscedastic(spec.LEAST_VARIANCE_SHARE * variance, self.rows)

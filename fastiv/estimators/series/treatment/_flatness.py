@@ -46,14 +46,12 @@ def local_iv_test(
     bends = values @ orthonormal_residuals(
         products, unit[:, 2:], orthonormal(products, unit[:, :2])
     )
-    on_basis = [bends.T * (shares * own) @ model.axis.matrix(p) for own in (1 - p, p)]
-    spare = 2 * model.controls.size
-    combinations = np.pad(np.hstack(on_basis), ((0, 0), (0, spare)))
+    basis = model.in_each_state(model.axis.matrix(p).T)
+    combinations = (basis @ np.vstack([bends * (shares * own)[:, None] for own in (1 - p, p)])).T
 
-    cubics = np.kron(np.eye(2), model.axis.represent(powers(model.axis.nodes)))
     gram = model.gram[:-1, :-1]
     controls = orthonormal(gram, regression.operator @ regression.flat[:, 2:])
-    functions = np.pad(cubics, ((0, spare), (0, 0)))
+    functions = model.in_each_state(model.axis.represent(powers(model.axis.nodes)))
     functions -= controls @ (controls.T @ gram @ functions)
     sizes, directions = np.linalg.eigh(functions.T @ gram @ functions)
     seen, unseen = (functions @ directions[:, own] for own in (sizes > NOT_SEEN, sizes <= NOT_SEEN))

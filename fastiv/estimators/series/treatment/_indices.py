@@ -35,37 +35,50 @@ OF_INSTRUMENTS, OF_ALL, OF_CONTROLS = (
     " the index",
     " the controls' index",
 )
+BENT = OF_INSTRUMENTS, OF_ALL, OF_CONTROLS
+WITH_EFFECTS = " the controls' index as it stands"  # a control of its own, beside fixed effects
 NEGLIGIBLE = 1e-12  # a variance of a probability
 
 
-def bend_names(index: str, count: int) -> list[str]:
-    return [f"{index}, bend {power}" for power in range(1, count + 1)]
+@dataclass(frozen=True, eq=False)
+class Bends:
+    """As a step, it adds the powers of some indices to a block."""
+
+    counts: dict[str, int]
+
+    @property
+    def design(self) -> Design:
+        powers = ((index, k) for index, count in self.counts.items() for k in range(1, count + 1))
+        return Design.of(*(Column(_power_name(*own)) for own in powers))
+
+    def __call__(self, block: Block) -> Block:
+        columns = {}
+        for index, count in self.counts.items():
+            power = block[index]
+            for k in range(2, count + 1):
+                columns[_power_name(index, k)] = power = power * block[index]
+        return block.with_columns(columns)
+
+
+def _power_name(index: str, power: int) -> str:
+    return index if power == 1 else f"{index} to the power {power}"
 
 
 @dataclass(frozen=True, eq=False)
 class Indices:
-    """As a step, it adds the standardised indices and their bends to a block."""
+    """As a step, it adds the standardised indices to a block.
+
+    Those that get bends are squeezed into (−1, 1), so that a far row has no great leverage.
+    """
 
     variables: Variables
-    bend_counts: dict[str, int]  # for each variable in turn
+    names: tuple[str, ...]
 
     def __call__(self, block: Block) -> Block:
-        columns = dict(zip(self.bend_counts, self.variables(block).T.copy(), strict=True))
-        for index, count in self.bend_counts.items():
-            columns |= zip(bend_names(index, count), _bends(columns[index], count), strict=True)
-        return block.with_columns(columns)
-
-    def bends(self, *indices: str) -> Design:
-        names = (bend_names(index, self.bend_counts.get(index, 0)) for index in indices)
-        return Design.of(*(Column(name) for own in names for name in own))
-
-
-def _bends(index: Floats, count: int) -> list[Floats]:
-    """Return powers of a bounded transformation, so that a far row has no great leverage."""
-    powers = [index / np.sqrt(4 + index * index)] if count else []
-    while len(powers) < count:
-        powers.append(powers[-1] * powers[0])
-    return powers
+        values = zip(self.names, np.ascontiguousarray(self.variables(block).T), strict=True)
+        return block.with_columns(
+            {n: own / np.sqrt(4 + own * own) if n in BENT else own for n, own in values}
+        )
 
 
 class LinearProbability(NamedTuple):
@@ -73,7 +86,10 @@ class LinearProbability(NamedTuple):
     controls: Linear  # those that are not redundant
     stage: FirstStage  # for the instruments' strength
     indices: Indices
+    propensity_bends: Bends
+    control_bends: Bends
     shrinkage: Shrinkage | None  # of any fixed effects
+    share_treated: float
 
 
 class _Index(NamedTuple):
@@ -105,21 +121,41 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
         shrinkage, own = Shrinkage.of(sample, residual_variance), found[OF_CONTROLS]
         found[OF_CONTROLS] = own._replace(variance=own.variance - shrinkage.lost_variance)
 
-    bend_counts = {INSTRUMENT: 0, **(_bend_counts(sample, stage, found) if is_flexible else {})}
+    counts = _bend_counts(sample, stage, found) if is_flexible else {}
     if read.leave_out:
         # The judges' means have errors of their own, which reach the covariance through these.
-        bend_counts[OF_INSTRUMENTS] = max(bend_counts.get(OF_INSTRUMENTS, 0), spec.LEAVE_OUT_BENDS)
-    combinations, subtracted, variances, have_effects = (
-        np.array(own).T for own in zip(*(found[name] for name in bend_counts), strict=True)
+        counts[OF_INSTRUMENTS] = max(counts.get(OF_INSTRUMENTS, 0), spec.LEAVE_OUT_BENDS)
+    if shrinkage and OF_CONTROLS in counts:
+        counts[WITH_EFFECTS], found[WITH_EFFECTS] = 1, found[OF_CONTROLS]
+    used = {name: found[name] for name in (INSTRUMENT, *counts)}
+    indices = _standardised(sample, model, used, shrinkage)
+    of_controls = {name: counts.pop(name) for name in (OF_CONTROLS, WITH_EFFECTS) if name in counts}
+    return LinearProbability(
+        design=indices.variables.design,
+        controls=controls,
+        stage=stage,
+        indices=indices,
+        propensity_bends=Bends(counts),
+        control_bends=Bends(of_controls),
+        shrinkage=shrinkage,
+        share_treated=treatment.share(sample),
     )
-    scales, tables = variances**-0.5, {}
+
+
+def _standardised(
+    sample: Sample, model: LinearModel, indices: dict[str, _Index], shrinkage: Shrinkage | None
+) -> Indices:
+    moments, tables = model.moments, {}
+    combinations, subtracted, variances, have_effects = (
+        np.array(own).T for own in zip(*indices.values(), strict=True)
+    )
+    scales = variances**-0.5
     if sample.layout.absorbed:
-        tables = effects_of(sample, span.design).of(span.design, subtracted * scales)
+        tables = effects_of(sample, moments.design).of(moments.design, subtracted * scales)
     if shrinkage:
         tables = shrinkage.added_to(tables, have_effects * scales)
-    design = model.instruments.design + controls.design
-    values = Variables(design, combinations[model.moments.instrument_columns] * scales, tables)
-    return LinearProbability(design, controls, stage, Indices(values, bend_counts), shrinkage)
+    coefficients = combinations[moments.instrument_columns] * scales
+    return Indices(Variables(moments.sieve.all_instruments, coefficients, tables), tuple(indices))
 
 
 def _indices(

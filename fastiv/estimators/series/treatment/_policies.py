@@ -18,14 +18,14 @@ from ....inference.moves.recipes import Recipes, columns_of
 from ....rows.blocks import Block, Layout
 from ....rows.passes import Step
 from ._propensity import DENSITY, PROPENSITY
-from ._weighted_means import Effect, Scenario
+from ._weighted_means import Effects, Scenario
 
 KEY = "propensity"
 NUDGE = 1e-6  # of the propensity, for the derivative of a user's function
 
 
 class Policy(NamedTuple):
-    effect: Effect
+    effect: Effects
     label: str
     move: Difference | None = None  # if it changes the data's columns
 
@@ -56,20 +56,24 @@ def read_policy(change: Any, layout: Layout, table: Data, predict: Step) -> Poli
         if isinstance(name, str) and name not in instruments and "(" not in name:
             raise unknown_name(name, [*sorted(instruments), KEY], "instrument")
     move, label = read_change(recipes, change, table)
-    return Policy(partial(_moved_instruments, move, predict), label, move)
+    return Policy(Effects.of_change(partial(_moved_instruments, move, predict)), label, move)
 
 
 def _moved_instruments(move: Difference, predict: Step, block: Block) -> list[Scenario]:
-    return [Scenario.fitted(sign, predict(state)) for state, sign, _ in move.evaluations(block)]
+    return [Scenario.fitted(predict(own.block)) for own in move.evaluations(block)]
 
 
 def _of_propensity(how: Any) -> Policy:
     if callable(how):
-        return Policy(partial(_moved_propensity, how), "the change in the propensity")
+        return Policy(
+            Effects.of_change(partial(_moved_propensity, how)), "the change in the propensity"
+        )
     if isinstance(how, Real):
         shift = finite("The change in the propensity", how)
         label = f"the propensity {'+' if shift >= 0 else '-'} {abs(shift):g}"
-        return Policy(partial(_moved_propensity, partial(_shifted, shift)), label)
+        return Policy(
+            Effects.of_change(partial(_moved_propensity, partial(_shifted, shift))), label
+        )
     is_pair = isinstance(how, list | tuple) and len(how) == 2
     if not (is_pair and all(isinstance(p, Real) and 0 <= p <= 1 for p in how)):
         raise FastIVError(
@@ -77,11 +81,14 @@ def _of_propensity(how: Any) -> Policy:
             "1, or a function of a frame with that one column."
         )
     start, end = map(float, how)
-    return Policy(partial(_between, start, end), f"the propensity from {start:g} to {end:g}")
+    return Policy(
+        Effects.of_change(partial(_between, start, end)),
+        f"the propensity from {start:g} to {end:g}",
+    )
 
 
 def _between(start: float, end: float, block: Block) -> list[Scenario]:
-    return [Scenario(1.0, end), Scenario(-1.0, start)]
+    return [Scenario(end), Scenario(start)]
 
 
 def _shifted(shift: float, frame: pd.DataFrame) -> Any:
@@ -93,7 +100,7 @@ def _moved_propensity(function: Any, block: Block) -> list[Scenario]:
     nudges = np.where(p < 0.5, NUDGE, -NUDGE)
     after, nudged = (_applied(function, own) for own in (p, p + nudges))
     slopes = (nudged - after) / nudges
-    return [Scenario(1.0, after, slopes * block[DENSITY], block), Scenario.fitted(-1.0, block)]
+    return [Scenario(after, slopes * block[DENSITY], block), Scenario.fitted(block)]
 
 
 def _applied(function: Any, p: Floats) -> Floats:

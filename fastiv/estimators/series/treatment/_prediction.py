@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....inference.many_instruments.leave_out import OutOfSample
 from ....rows.blocks import Block
 from ....rows.levels import absorbed_levels, level_weights
+from ....rows.passes import Step
 from ....rows.sample import Sample
-from ._indices import Indices
+from ._indices import LinearProbability
 from ._propensity import Propensity
 from ._treatment import TreatmentSample
 
@@ -19,18 +19,24 @@ class Predictor:
 
     names: tuple[str, ...]  # the model's columns that it reads
     fitted_codes: dict[str, np.ndarray]  # for each category, marks for the levels that had rows
-    leave_out: OutOfSample | None
-    indices: Indices
-    propensity: Propensity
+    steps: tuple[Step, ...]
 
     @classmethod
-    def of(cls, read: TreatmentSample, indices: Indices, propensity: Propensity) -> "Predictor":
+    def of(
+        cls, read: TreatmentSample, linear: LinearProbability, propensity: Propensity
+    ) -> "Predictor":
         layout = read.written
         terms = layout.with_multipliers((*layout.excluded, *layout.controls))
         factors = (*layout.absorbed, *layout.instrument_factors)
         marks = _fitted_codes(read.sample, terms)
-        leave_out = read.leave_out and read.leave_out.for_new_rows
-        return cls((*terms, *factors), marks, leave_out, indices, propensity)
+        steps: tuple[Step, ...] = (
+            linear.indices,
+            linear.propensity_bends,
+            propensity,
+            linear.control_bends,
+        )
+        steps = (read.leave_out.for_new_rows, *steps) if read.leave_out else steps
+        return cls((*terms, *factors), marks, steps)
 
     def is_known(self, block: Block) -> np.ndarray:
         """Mark the complete rows whose levels all had rows in the fit."""
@@ -41,8 +47,9 @@ class Predictor:
         return known
 
     def __call__(self, block: Block) -> Block:
-        block = self.leave_out(block) if self.leave_out else block
-        return self.propensity(self.indices(block))
+        for step in self.steps:
+            block = step(block)
+        return block
 
 
 def _fitted_codes(sample: Sample, terms: tuple[str, ...]) -> dict[str, np.ndarray]:

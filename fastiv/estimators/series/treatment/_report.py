@@ -76,7 +76,7 @@ def treatment_effect_curve(stages: Stages, options: Options) -> TreatmentEffectC
     averager = Averager(
         layout=read.written,
         reader=sample.reader,
-        predictor=Predictor.of(read, linear.indices, propensity),
+        predictor=Predictor.of(read, linear, propensity),
         gains=fit.gains,
         control_means=model.control_means,
         fitted=FittedCoefficients(every, fit.covariance, kind),
@@ -222,7 +222,10 @@ def _checked(
 
 
 def _facts(stages: Stages, options: Options) -> Facts:
-    read, bends = stages.read, stages.propensity.design.size - stages.linear.design.size
+    read, bends = (
+        stages.read,
+        np.count_nonzero(stages.propensity.index.coefficients[stages.linear.design.size :]),
+    )
     return (
         ("Treatment", read.treatment.describe()),
         (

@@ -26,12 +26,12 @@ from ._policies import Policy, read_policy
 from ._propensity import PROPENSITY
 from ._support import Support
 from ._treatment import Treatment
-from ._weighted_means import everyone, the_treated, the_untreated
+from ._weighted_means import EVERYONE, THE_TREATED, THE_UNTREATED
 
 AMONG = {
-    None: ("ATE", everyone),
-    "treated": ("ATT", the_treated),
-    "untreated": ("ATU", the_untreated),
+    None: ("ATE", EVERYONE),
+    "treated": ("ATT", THE_TREATED),
+    "untreated": ("ATU", THE_UNTREATED),
 }
 PER_PERSON = (
     "It is the mean effect of the treatment for each person, net, whom the policy moves into it: "

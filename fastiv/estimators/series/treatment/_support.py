@@ -9,7 +9,7 @@ import numpy as np
 from ...._types import Floats, Later
 from ....rows.blocks import Block
 from ....rows.sample import Sample
-from ._propensity import INDEX, PROPENSITY
+from ._propensity import DENSITY, PROPENSITY
 from ._treatment import TREATED
 
 BINS = 1000
@@ -27,7 +27,7 @@ class Support(NamedTuple):
 class Distribution:
     shares: Floats  # of all the rows, by state and bin
     totals: Floats  # for each bin, its share times its mean propensity
-    clipped: float  # the share of the rows whose index is not between 0 and 1
+    clipped: float  # the share of the rows whose propensity does not move with its index
 
     @classmethod
     def start(cls, sample: Sample) -> Later["Distribution"]:
@@ -48,9 +48,9 @@ class Distribution:
 
 
 def _bin_sums(block: Block) -> tuple[Floats, Floats, float]:
-    p, index = block[PROPENSITY], block[INDEX]
+    p = block[PROPENSITY]
     bins = np.minimum((BINS * p).astype(np.intp), BINS - 1)
     cells = bins + BINS * block[TREATED].astype(np.intp)
     shares = np.bincount(cells, block.weights, 2 * BINS).reshape(2, BINS)
-    is_clipped = np.abs(index - 0.5) > 0.5 + 1e-9
+    is_clipped = block[DENSITY] == 0
     return shares, np.bincount(bins, block.weigh(p), BINS), float(block.weigh(is_clipped).sum())

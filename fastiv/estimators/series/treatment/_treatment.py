@@ -56,6 +56,9 @@ class Treatment:
     def __call__(self, block: Block) -> Block:
         return block.with_columns({TREATED: self.indicator(block)})
 
+    def share(self, sample: Sample) -> float:
+        return (sample.mean(self.name) - self.low) / (self.high - self.low)
+
     def describe(self) -> str:
         return f"{self.name} = {self.labels[1]}, against {self.labels[0]}"
 

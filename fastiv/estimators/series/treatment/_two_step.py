@@ -47,7 +47,10 @@ def start_joint_covariance(
     is_clustered = bool(sample.clusters)
     factors = partial(_factors, errors, propensity, variance, is_clustered)
     designs = [w, z, ONE, *[ONE] * is_clustered]
-    scores = start_score_covariance(sample, designs, factors, None, joint=True)
+    # Given the treatment and the instruments, e has mean zero and r is known. So the two scores are
+    # uncorrelated, unless a row's propensity or error is tied to other rows' treatments.
+    are_tied = is_clustered or bool(own.layout.absorbed or own.layout.replaced_instruments)
+    scores = start_score_covariance(sample, designs, factors, None, joint=are_tied)
 
     def covariance() -> MomentCovariance:
         measured = from_scores(own, controls + controls, scores(), w.size + z.size, variance, None)

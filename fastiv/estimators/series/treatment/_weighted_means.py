@@ -1,14 +1,14 @@
 """Treatment effects as weighted means of the curve (Heckman and Vytlacil 2005).
 
 Treating those of a row's type whose resistance is below p gains G(p, c) = ∫₀ᵖ τ(u) du + p c′δ. An
-effect compares some scenarios, each with a propensity p and a factor a for every row:
+effect compares some scenarios, each with a propensity p and a signed factor a for every row:
 
     effect = E Σ a G(p, c) / E Σ a p.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from ....bases.evaluation import Groups
 from ....inference.effects.averages import group_dummies, groups_of
 from ....moments.scores import start_score_covariance
 from ....rows.blocks import Block
+from ....rows.passes import once
 from ....rows.sample import Sample
 from ._indices import INSTRUMENT
 from ._outcome_model import Places
@@ -30,36 +31,48 @@ NO_CHANGE = 1e-9  # a mean change in the propensity
 
 
 class Scenario(NamedTuple):
-    factor: Floats | float
     propensity: Floats | float
     # If the propensity is estimated: its derivative in the index, and rows with the index's design.
     density: Floats | None = None
     block: Block | None = None
+    factor: Floats | None = None  # by default one
 
     @classmethod
-    def fitted(cls, factor: Floats | float, block: Block) -> "Scenario":
-        return cls(factor, block[PROPENSITY], block[DENSITY], block)
+    def fitted(cls, block: Block) -> "Scenario":
+        return cls(block[PROPENSITY], block[DENSITY], block)
+
+    def scaled(self, values: Any) -> Any:
+        return values if self.factor is None else self.factor * values
 
 
-Effect = Callable[[Block], list[Scenario]]
+class Effects(NamedTuple):
+    scenarios: Callable[[Block], list[Scenario]]
+    signs: Sequence[Sequence[int]]  # of each scenario in each effect
+
+    @classmethod
+    def of_change(cls, after_and_before: Callable[[Block], list[Scenario]]) -> "Effects":
+        return cls(after_and_before, [(1, -1)])
 
 
-def everyone(block: Block) -> list[Scenario]:
-    return [Scenario(1.0, 1.0)]
+def _all_and_fitted(block: Block) -> list[Scenario]:
+    return [Scenario(1.0), Scenario.fitted(block)]
 
 
-def the_treated(block: Block) -> list[Scenario]:
-    return [Scenario.fitted(1.0, block)]
+EVERYONE, THE_TREATED, THE_UNTREATED = (
+    Effects(_all_and_fitted, [signs]) for signs in ((1, 0), (0, 1), (1, -1))
+)
 
 
-def the_untreated(block: Block) -> list[Scenario]:
-    return [Scenario(1.0, 1.0), Scenario.fitted(-1.0, block)]
+def four_effects(share_treated: float) -> Effects:
+    """Return the ATE, ATT, ATU and LATE, the last with the weights of two-stage least squares."""
+    signs = [(1, 0, 0, 0), (0, 1, 0, 0), (1, -1, 0, 0), (0, 0, 1, -1)]
+    return Effects(partial(_with_compliers, share_treated), signs)
 
 
-def compliers(share_treated: float, block: Block) -> list[Scenario]:
-    """Weigh as two-stage least squares does. The second scenario only centres each row's part."""
-    instrument = block[INSTRUMENT]
-    return [Scenario.fitted(instrument, block), Scenario(-instrument, share_treated)]
+def _with_compliers(share_treated: float, block: Block) -> list[Scenario]:
+    """Add the scenarios of the LATE. The last has mean zero, and only centres each row's part."""
+    compared = Scenario.fitted(block), Scenario(share_treated)
+    return [*_all_and_fitted(block), *(own._replace(factor=block[INSTRUMENT]) for own in compared)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,75 +116,96 @@ class WeightedMeans:
     """Some effects in each of some groups, from two passes."""
 
     gains: Gains
-    effects: Sequence[Effect]
+    effects: Effects
     group_count: int = 1
 
     def start_weights(self, sample: Sample) -> Later[Weights]:
         sums = sample.reduce_later(self._weight_sums)
 
         def weights() -> Weights:
-            counts, totals, moved, integrals, controls = sums()
-            gains, totals = self.gains, np.maximum(totals, 1e-300)
-            directions = np.zeros((len(moved), gains.places.controls.stop))
-            directions[:, gains.places.effect] = integrals @ gains.basis.integration
-            directions[:, gains.places.interactions] = controls
-            divisors = np.where(np.abs(moved) > NO_CHANGE * totals, moved, np.inf)
-            return Weights(
-                counts, totals / sample.weight, moved / totals, directions / divisors[:, None]
-            )
+            counts, totals, *by_scenario = sums()
+            moved, integrals, controls = map(self._signed, by_scenario)
+            places, count = self.gains.places, len(self.effects.signs)
+            counts, totals = np.tile(counts, count), np.tile(np.maximum(totals, 1e-300), count)
+            directions = np.zeros((len(moved), places.controls.stop))
+            directions[:, places.effect] = integrals @ self.gains.basis.integration
+            directions[:, places.interactions] = controls
+            directions /= np.where(np.abs(moved) > NO_CHANGE * totals, moved, np.inf)[:, None]
+            return Weights(counts, totals / sample.weight, moved / totals, directions)
 
-        return weights
+        return once(weights)
+
+    def _signed(self, by_scenario: Floats) -> Floats:
+        """Turn sums by scenario and group into a row for each effect and group."""
+        return np.concatenate(np.tensordot(self.effects.signs, by_scenario, 1))
 
     def _weight_sums(self, block: Block) -> tuple[Floats, ...]:
         groups, weights = groups_of(block, self.group_count), block.row_weights()
-        counts, totals = _totals(np.ones(len(block)), groups), _totals(weights, groups)
         axis, found = self.gains.basis.integral_axis, []
-        for effect in self.effects:
-            moved, integrals = np.zeros(len(block)), np.zeros((groups.size, axis.size))
-            for factor, p, _, _ in effect(block):
-                moved += factor * p
-                if isinstance(p, float):
-                    integrals += np.outer(
-                        _totals(weights * factor, groups), axis.matrix(np.array([p]))
-                    )
-                else:
-                    integrals += _sums(
-                        Design.of((axis,)), {PROPENSITY: p}, weights * factor, groups
-                    )
-            moved = block.weigh(moved)
-            controls = _sums(self.gains.controls, block, moved, groups)
-            found.append((counts, totals, _totals(moved, groups), integrals, controls))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+        for scenario in self.effects.scenarios(block):
+            p, own = scenario.propensity, scenario.scaled(weights)
+            if isinstance(p, float):
+                integrals = np.outer(_totals(own, groups), axis.matrix(np.array([p])))
+            else:
+                integrals = _sums(Design.of((axis,)), {PROPENSITY: p}, own, groups)
+            treated = own * p
+            controls = _sums(self.gains.controls, block, treated, groups)
+            found.append((_totals(treated, groups), integrals, controls))
+        counts = (
+            np.bincount(groups.codes, None, groups.size)
+            if groups.size > 1
+            else np.array([len(block)])
+        )
+        return counts, _totals(weights, groups), *map(np.array, zip(*found, strict=True))
 
     def with_row_parts(
         self, sample: Sample, weights: Weights, coefficients: Floats, names: Sequence[str]
     ) -> Sample:
-        """Add a column for each effect: Σ a (G − effect × p), whose mean in each group is zero."""
-        values = (weights.directions @ coefficients).reshape(len(self.effects), -1)
+        """Add a column for each effect: Σ a (G − effect × p), whose mean in each group is zero.
+
+        For each estimated propensity in that sum, add the term's derivative in its index too.
+        """
+        values = (weights.directions @ coefficients).reshape(len(names), -1)
         return sample.mapped(partial(self._row_parts, coefficients, values, names))
 
     def _row_parts(
         self, coefficients: Floats, values: Floats, names: Sequence[str], block: Block
     ) -> Block:
-        gains, codes = self.gains, groups_of(block, self.group_count).codes
-        interactions = coefficients[gains.places.interactions]
-        of_controls = gains.controls.dot(block, interactions) if len(interactions) else 0.0
-        integral = gains.basis.integration @ coefficients[gains.places.effect]
+        scenarios, codes = self.effects.scenarios(block), groups_of(block, self.group_count).codes
+        gains, margins = self._gains_and_margins(coefficients, scenarios, block)
         columns = {}
-        for effect, own, name in zip(self.effects, values, names, strict=True):
-            shift = of_controls - (own[codes] if len(own) > 1 else own[0])
-            total = np.zeros(len(block))
-            for k, (factor, p, density, _) in enumerate(effect(block)):
-                total += factor * (self._integral(integral, p) + p * shift)
-                if density is not None:
-                    margin = self._integral(integral, p, deriv=1) + shift
-                    columns[f"{name}, by index {k}"] = factor * margin * density
-            columns[name] = total
+        for signs, own, name in zip(self.effects.signs, values, names, strict=True):
+            effect, parts = own[codes] if len(own) > 1 else own[0], []
+            for k in np.flatnonzero(signs):
+                scenario = scenarios[k]
+                part = scenario.scaled(gains[k] - effect * scenario.propensity)
+                parts.append(part if signs[k] > 0 else -part)
+                if scenario.density is not None:
+                    by_index = (margins[k] - effect) * scenario.density
+                    columns[_by_index(name, k)] = scenario.scaled(by_index)
+            columns[name] = reduce(np.add, parts)
         return block.with_columns(columns)
 
-    def _integral(self, coefficients: Floats, points: Floats | float, deriv: int = 0) -> Floats:
-        design = Design.of((self.gains.basis.integral_axis.differentiated(deriv),))
-        return design.dot(Block({PROPENSITY: np.atleast_1d(points)}), coefficients)
+    def _gains_and_margins(
+        self, coefficients: Floats, scenarios: list[Scenario], block: Block
+    ) -> tuple[list[Floats], list[Floats]]:
+        """Return G and its derivative in p, in each scenario. Those that share a p share them."""
+        basis, places, controls = self.gains.basis, self.gains.places, self.gains.controls
+        interactions, curve = coefficients[places.interactions], coefficients[places.effect]
+        of_controls = controls.dot(block, interactions) if controls.size else np.zeros(len(block))
+        axis, integral = basis.integral_axis, basis.integration @ curve
+        both = Design.of((axis,)), Design.of((axis.differentiated(1),))
+        found = {}
+        for key, p in {id(own.propensity): own.propensity for own in scenarios}.items():
+            total, slope = (
+                own.dot(Block({PROPENSITY: np.atleast_1d(p)}), integral) for own in both
+            )
+            found[key] = (
+                total + p * of_controls,
+                slope if isinstance(p, float) else slope + of_controls,
+            )
+        gains, margins = zip(*(found[id(own.propensity)] for own in scenarios), strict=True)
+        return list(gains), list(margins)
 
     def start_errors(
         self, sample: Sample, weights: Weights, names: Sequence[str], support: Support
@@ -183,25 +217,31 @@ class WeightedMeans:
         moved = np.where(np.abs(weights.moved) > NO_CHANGE, weights.shares * weights.moved, np.inf)
 
         def errors() -> Errors:
-            by_index, outside = (own / sample.weight for own in sums())
+            by_index, inside = (own / sample.weight for own in sums())
             row_covariance = scores().matrix() / np.outer(moved, moved)
-            return Errors(by_index / moved[:, None], row_covariance, np.clip(outside / moved, 0, 1))
+            outside = np.clip(1 - self._signed(inside) / moved, 0, 1)
+            return Errors(by_index / moved[:, None], row_covariance, outside)
 
         return errors
 
     def _error_sums(
         self, names: Sequence[str], support: Support, block: Block
-    ) -> tuple[Floats, ...]:
-        groups, index, found = groups_of(block, self.group_count), self.gains.index, []
-        for effect, name in zip(self.effects, names, strict=True):
-            by_index, outside = np.zeros((groups.size, index.size)), np.zeros(len(block))
-            for k, (factor, p, density, rows) in enumerate(effect(block)):
-                outside += factor * (p - np.clip(p, *support) + support.low)
-                if density is not None:
-                    margins = block.weigh(block[f"{name}, by index {k}"])
-                    by_index += _sums(index, rows, margins, groups)
-            found.append((by_index, _totals(block.weigh(outside), groups)))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+    ) -> tuple[Floats, Floats]:
+        groups, weights = groups_of(block, self.group_count), block.row_weights()
+        scenarios, index = self.effects.scenarios(block), self.gains.index
+        by_index = np.zeros((len(names), groups.size, index.size))
+        for total, signs, name in zip(by_index, self.effects.signs, names, strict=True):
+            for k in (k for k in np.flatnonzero(signs) if scenarios[k].density is not None):
+                margins = block.weigh(block[_by_index(name, k)])
+                total += signs[k] * _sums(index, scenarios[k].block, margins, groups)
+        lengths = (own.scaled(np.clip(own.propensity, *support) - support.low) for own in scenarios)
+        return np.concatenate(by_index), np.array(
+            [_totals(weights * own, groups) for own in lengths]
+        )
+
+
+def _by_index(name: str, scenario: int) -> str:
+    return f"{name}, by the index of scenario {scenario}"
 
 
 def _named(names: Sequence[str], block: Block) -> tuple[Block, list[Floats]]:

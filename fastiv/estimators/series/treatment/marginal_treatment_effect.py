@@ -11,10 +11,12 @@ from ....diagnostics.strength import start_strength
 from ....formulas.reading import Model
 from ....inference.bootstrap.multiplier import Draws
 from ....rows.blocks import Form
+from ....rows.storing import with_stored
 from ....solvers.shape_restrictions import Shape, read_shape
 from ._fitting import fit_responses
 from ._indices import linear_probability
-from ._propensity import LINKS, fit_propensity
+from ._links import LINKS
+from ._propensity import fit_propensity
 from ._report import Options, Stages, treatment_effect_curve
 from ._resistance import RESISTANCE
 from ._result import TreatmentEffectCurve
@@ -97,7 +99,9 @@ def marginal_treatment_effect(
         else linear.stage
     )
     strength = start_strength(sample, stage)
-    indexed = sample.extended(linear.indices)
+    indexed = with_stored(sample, linear.indices, linear.indices.names).extended(
+        linear.propensity_bends
+    )
     first = fit_propensity(indexed, read.treatment, linear, LINKS[link])
     responses = fit_responses(indexed, linear, first, degree)
     stages = Stages(read, linear, first, responses, strength())
