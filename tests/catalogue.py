@@ -24,6 +24,7 @@ OPTIONS = {
     "oliva": {},
     "ill_posedness": {},
     "reduced_form": {"rng": 0},
+    "marginal_treatment_effect": {"rng": 0},
     "misspecification_bounds": {
         "violation": 0.6,
         "value_range": (-9, 9),
@@ -37,6 +38,7 @@ OPTIONS = {
     "hausman_test": {},
 }
 DISCRETE = ("discrete_iv", "chesher_bounds", "manski_pepper_bounds")
+TREATMENT = "marginal_treatment_effect"  # whose one regressor must be binary
 ALL = (*OPTIONS, *DISCRETE)
 
 
@@ -46,6 +48,8 @@ def base(name, n=200, seed=0):
     x = w + v
     if name in DISCRETE:
         x, w, w2 = np.digitize(x, [-0.6, 0.6]), np.digitize(w, [-1, -0.3, 0.3, 1]), 1 * (w2 > 0)
+    if name == TREATMENT:
+        x = 1.0 * (x > 0)
     y = np.sin(x) + 0.5 * v + 0.1 * e
     return pd.DataFrame(
         {
@@ -79,6 +83,8 @@ def numbers(result, errors=True):
         parts.append(result.band()[["estimate", "std_error", "upper"][: 3 if errors else 1]])
     if hasattr(result, "params"):
         parts += [result.params, result.std_errors][: 1 + errors]
+    if hasattr(result, "effects"):
+        parts += [result.effects.params, result.effects.std_errors][: 1 + errors]
     if hasattr(result, "table"):
         parts.append(result.table[["lower", "upper"]])
     if hasattr(result, "bins"):

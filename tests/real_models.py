@@ -55,7 +55,8 @@ class RealModel(NamedTuple):
 @cache
 def real_model(name):
     folder = Path(os.environ["FASTIV_DATA"])
-    model = json.loads((folder / "models.json").read_text())[name]
+    lists = (json.loads((folder / own).read_text()) for own in ("models.json", "more_models.json"))
+    model = next(own[name] for own in lists if name in own)
     data, words = pd.read_csv(folder / model["file"]), re.findall(r"\w+", model["formula"])
     complete = data.dropna(subset=data.columns.intersection(words))
     return RealModel(name, complete, model["formula"], model["options"])

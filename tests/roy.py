@@ -100,7 +100,8 @@ def _generator(*cell):
     return np.random.default_rng(zlib.crc32(repr(cell).encode()))
 
 
-def random_model(shape, support, seed):
+def random_model(shape, support, seed, misfit=0):
+    """With a `misfit`, the outcome bends so much in a control that the formula takes as linear."""
     rng = _generator("roy", shape, support, seed)
     n, count = int(2000 * 20 ** rng.uniform()), _pick(rng, [0, 1, 3])
     kind, link = _pick(rng, INSTRUMENTS), _pick(rng, LINKS)
@@ -109,6 +110,8 @@ def random_model(shape, support, seed):
     strength = rng.uniform(0.6, 1.0) if is_wide else rng.uniform(0.17, 0.3)
     centre, scale = rng.uniform(-0.6, 0.6), 0.3 * 6 ** rng.uniform()
     on_treatment = rng.uniform(-1, 1, count) * (0.4 if is_wide else 0.1)
+    if misfit:
+        count, on_treatment = 1, rng.choice([-1, 1], 1) * rng.uniform(0.3, 0.8)
     on_outcome, on_gain = rng.uniform(-0.6, 0.6, count), rng.uniform(-0.3, 0.3, count)
     (selection, gain), ate = _curves(rng, shape), rng.normal(0, 0.5)
 
@@ -130,6 +133,10 @@ def random_model(shape, support, seed):
         e = 0.9 * e + 0.436 * rng.normal(size=n)[group]
     e = {"normal": e, "skewed": (np.exp(0.7 * e) - 1.278) / 1.016, "unequal": e * (0.4 + p + x / 3)}
     y = c @ on_outcome + selection(u) + x * (ate + c @ on_gain + gain(u)) + scale * e[noise]
+    if misfit:
+        y += misfit * Curve(_pick(rng, BENDS), rng.uniform(0.2, 0.8), 1)(
+            ndtr(c[:, 0]).clip(0.001, 0.999)
+        )
     names = [f"c{j}" for j in range(count)]
     data = pd.DataFrame(
         {"y": y, "x": 1.0 * x, "w": w, "group": group, **dict(zip(names, c.T, strict=True))}

@@ -25,6 +25,7 @@ from . import output
 from .demo import demo
 from .options import FLAGS, READING, SHOWN
 from .outcomes import report_outcomes
+from .treatment_view import TreatmentView
 from .view import View, as_points
 
 ENGEL = 'engel.csv "food ~ [logexp ~ logwages]"'
@@ -34,6 +35,10 @@ COMMANDS = {
     "sieve_iv": (f"{ENGEL} --basis bspline:segments=2 --plot engel.png", "curve"),
     "local_sieve_iv": ('classes.dta "score ~ poor + [size ~ rule]" --given poor --at 10', "curve"),
     "control_function": (ENGEL, "curve"),
+    "marginal_treatment_effect": (
+        'cases.csv "guilty ~ age + [detained ~ C(judge)] | court" --change propensity+0.05',
+        "treatment",
+    ),
     "kernel_iv": (f"{ENGEL} --method tikhonov", "curve"),
     "quantile_iv": (f"{ENGEL} --quantile 0.25 0.5 0.75 --plot fan.png", "curve"),
     "duration_iv": (
@@ -208,7 +213,7 @@ def _run(name: str, options: dict[str, Any]) -> None:
     kind = COMMANDS[name][1]
     shown = {key: options.pop(key) for key in SHOWN.get(kind, ()) if key in options}
     output.check_destinations(file, out, plot, shown.get("fitted"), shown.get("fixed_effects"))
-    view = View(shown, plot, kind)
+    view = (TreatmentView if kind == "treatment" else View)(shown, plot, kind)
 
     if len(parse(formula).roles[0]) > 1 and (plot or {"fitted", "fixed_effects"} & set(shown)):
         raise FastIVError("A picture, or a file of fitted values or effects, is of one outcome.")
@@ -230,7 +235,7 @@ def _run(name: str, options: dict[str, Any]) -> None:
         print(output.as_json(result, table, derived))
         return
     print("\n\n".join(own.summary() for own in (result, *derived.values())))
-    if kind == "curve" and groups is None and not out:
+    if (kind == "curve" or "points" in band) and groups is None and not out:
         brief = table if "points" in band else table.iloc[:: max(len(table) // 9, 1)]
         print("\n" + brief.to_string(index=False, float_format="{:.4g}".format))
 

@@ -133,6 +133,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         **_MANY,
         "help": "values of the regressor to report; with several, one point after another",
     },
+    "propensity": {"choices": ["logit", "probit", "linear"], "help": "the first stage's link"},
     "quantile": {**_MANY, "help": "one or several"},
     "reduce_instruments": {
         "action": argparse.BooleanOptionalAction,
@@ -199,10 +200,23 @@ REDUCED_FORM: dict[str, dict[str, Any]] = {
     "wrt": {"nargs": "+", "metavar": "COLUMN", "help": "the instruments to draw"},
     "level": FLAGS["level"],
 }
+# For a marginal treatment effect.
+TREATMENT: dict[str, dict[str, Any]] = {
+    **{name: CURVE[name] for name in ("deriv", "level", "pointwise", "label", "color")},
+    "points": {**_MANY, "help": "values of the resistance to report, between 0 and 1"},
+    "change": {
+        **EFFECTS["change"],
+        "help": f"report the effect of a policy in an instrument, or in propensity: {CHANGES}",
+    },
+    "by": {**EFFECTS["by"], "help": "report the ATE, or the policy's effect, for each group"},
+    "among": {"choices": ["treated", "untreated"], "help": "with --by, for the ATT or the ATU"},
+    "wald": {"metavar": "EQUATIONS", "help": "test effects or groups, as in 'ATT = ATU'"},
+}
 # By the kind of command, the flags that say what to show of its result.
 SHOWN: dict[str, dict[str, dict[str, Any]]] = {
     "curve": CURVE | EFFECTS | WALD,
     "line": EFFECTS | WALD,
+    "treatment": TREATMENT,
     "coefficients": WALD,
     "reduced form": REDUCED_FORM,
 }

@@ -30,6 +30,7 @@ COMPUTED_ATTRIBUTES = (
     "linearity",
     "mean_slopes",
     "equality",
+    "support",
 )
 
 

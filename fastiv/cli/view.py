@@ -33,11 +33,7 @@ class View:
         for key in flags if self.kind == "reduced form" else self._among(*FOR_PLOT):
             if not self.plot:
                 raise FastIVError(f"--{key} changes the picture, so it needs --plot FILE.")
-        if "by" in flags and not (has_average or (self.plot and self.kind == "curve")):
-            raise FastIVError(
-                "--by needs --average-derivative or --change, for an effect in each group. For a "
-                "curve in each, it needs --plot FILE."
-            )
+        self._check_groups()
         if "rows" in flags and not has_average:
             raise FastIVError("--rows is for --average-derivative or --change; give one of them.")
         if self.kind == "line" and self.plot and "by" not in flags:
@@ -47,6 +43,14 @@ class View:
         for key, path in self._among("fitted", "fixed_effects").items():
             if not path.lower().endswith(".csv"):
                 raise FastIVError(f"The file for --{key.replace('_', '-')} must end in .csv.")
+
+    def _check_groups(self) -> None:
+        has_curves = self.plot and self.kind == "curve"
+        if "by" in self.flags and not (self._among(*AVERAGES) or has_curves):
+            raise FastIVError(
+                "--by needs --average-derivative or --change, for an effect in each group. For a "
+                "curve in each, it needs --plot FILE."
+            )
 
     def _among(self, *keys: str) -> dict[str, Any]:
         return {key: self.flags[key] for key in keys if key in self.flags}
@@ -120,11 +124,15 @@ class View:
             if len(ends) % 2:
                 raise FastIVError("--contrast takes two points: A's values, and then B's.")
             found["contrast"] = result.contrast(ends[: len(ends) // 2], ends[len(ends) // 2 :])
-        if "wald" in flags:
-            groups = (own for own in found.values() if isinstance(own, GroupEffects))
-            tested = next((own for own in groups if f"{own._by}[" in flags["wald"]), result)
-            found["wald"] = tested.wald(flags["wald"])
-        return found
+        return found | self._wald(result, found)
+
+    def _wald(self, parameters: Any, derived: dict[str, Any]) -> dict[str, Any]:
+        """Test the groups that the restrictions name, or else these parameters."""
+        if (restrictions := self.flags.get("wald")) is None:
+            return {}
+        groups = (own for own in derived.values() if isinstance(own, GroupEffects))
+        tested = next((own for own in groups if f"{own._by}[" in restrictions), parameters)
+        return {"wald": tested.wald(restrictions)}
 
     def main_groups(self, result: Any, derived: dict[str, Any]) -> GroupEffects | None:
         """Return the effects by group, if they are what the table and the picture show."""

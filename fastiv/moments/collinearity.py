@@ -255,3 +255,11 @@ def _centre_it(label: str, root: str) -> FastIVError:
         f"because {root} is far from zero. Centre that variable first, or use orthogonal "
         "polynomials, as in poly(year, 3)."
     )
+
+
+def well_separated_columns(gram: Floats, norms: Floats) -> list[int]:
+    """Return the columns that add enough to the earlier ones for a sandwich to keep its digits.
+
+    This is for columns that a fit adds of its own accord, and so may drop without harm.
+    """
+    return eliminate(gram, norms, NEARLY_COLLINEAR / 10, guard_cancellation=True).kept

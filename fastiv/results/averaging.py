@@ -89,7 +89,7 @@ def average(
     reader, linear = model._data_reader(), model._linearisation
     grouping = None if by is None else Grouping.of(by, reader.table(data))
     needed = (*predictor.names, *model._columns_to_average())
-    extensions = [move, *filter(None, [grouping])]
+    extensions: list[Extension] = [move, *filter(None, [grouping])]
     sample = open_for_average(model._layout, reader, data, needed, extensions, linear.lags)
     sample = model._rows_to_average(sample)
     check_defined(sample, move.terms)

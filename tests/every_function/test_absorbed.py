@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fastiv as fi
-from tests.catalogue import ALL, base, formula, numbers, run
+from tests.catalogue import ALL, TREATMENT, base, formula, numbers, run
 from tests.dense import close, same_fit
 from tests.panels import panel, without_singletons
 from tests.storage import FRAMES, STREAMS
@@ -156,7 +156,7 @@ def test_the_pairs_bootstrap_needs_levels_within_clusters():
         fi.sieve_iv("y ~ [x ~ w] | a + t", data, cluster="a", bootstrap="pairs")
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if name not in ABSORBING])
+@pytest.mark.parametrize("name", [name for name in ALL if name not in (*ABSORBING, TREATMENT)])
 def test_the_others_refuse(name):
     data = base(name).assign(g=np.arange(200) % 5)
     with pytest.raises(fi.FastIVError, match="cannot absorb fixed effects"):

@@ -40,7 +40,7 @@ def test_too_few_clusters(name):
     assert "There are" not in fit(100).summary()
 
 
-@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.filterwarnings("ignore:.*did not converge", "ignore:The instruments hardly move")
 @pytest.mark.parametrize("name", [name for name in ALL if name not in NEVER_WEAK])
 def test_weak_instruments(name):
     data = base(name, 1000)

@@ -6,7 +6,7 @@ import pytest
 
 import fastiv as fi
 from tests import dense
-from tests.catalogue import ALL, DISCRETE, base, run
+from tests.catalogue import ALL, DISCRETE, TREATMENT, base, run
 from tests.dense import close
 
 JACKKNIFE = {"cluster": "g", "cov": "jackknife"}
@@ -35,7 +35,10 @@ def test_one_treated_cluster_is_named_and_bounds_nothing(count, cov):
 @pytest.mark.filterwarnings("ignore::fastiv.FastIVWarning")
 def test_every_function_notices_an_instrument_in_one_cluster(name):
     data = base(name, 1200).assign(g=lambda d: np.maximum(np.arange(1200) // 20 - 20, 0))
-    data["x"] -= data.w * (data.g > 0) * 0.99
+    if name == TREATMENT:
+        data["x"] = data.x.where(data.g == 0, 1.0 * (data.z > 0))
+    else:
+        data["x"] -= data.w * (data.g > 0) * 0.99
     data["w"] *= np.where(data.g > 0, 0.01, 1)
     assert "cluster(s) hold all" in " ".join(run(name, data, cluster="g").summary().split())
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import fastiv as fi
-from tests.catalogue import ALL, CURVES, DISCRETE, OPTIONS, base, formula, numbers, run
+from tests.catalogue import ALL, CURVES, DISCRETE, OPTIONS, TREATMENT, base, formula, numbers, run
 from tests.dense import close
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some bounds rest on")
@@ -52,6 +52,8 @@ def test_too_few_values_for_the_basis(name):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_regressor_that_is_mostly_zero(name):
     data = base(name, 600).assign(x=lambda d: d.x.where(d.x > d.x.quantile(0.8), 0))
+    if name == TREATMENT:
+        data["x"] = base("", 600).x > 1.2
     try:
         result = run(name, data)
     except fi.IdentificationError as error:
@@ -97,6 +99,10 @@ def test_more_functions_than_rows(name):
     ],
 )
 def test_controls_and_several_variables(name, roles):
+    if name == TREATMENT and "regressors" in roles:
+        with pytest.raises(fi.FastIVError, match="takes one regressor"):
+            run(name, base(name), formula(name, **roles))
+        return
     result = run(name, base(name, 1500), formula(name, **roles))
     assert np.isfinite(numbers(result)).all() and "1,500" in result.summary()
     if hasattr(result, "plot") and name != "misspecification_bounds":
@@ -221,6 +227,7 @@ def test_integer_weights_repeat_rows(name):
             "instrument_basis": fi.BSpline(3, 4, "quantile"),
         },
         "control_function": {"instrument_basis": fi.BSpline(3, 2, "quantile")},
+        TREATMENT: {"degree": 2},
     }.get(name, {})
     weighted, repeated = (
         run(name, data, weights="pop", **fixed),

@@ -15,7 +15,7 @@ from dask.distributed import Client, LocalCluster
 
 import fastiv as fi
 from fastiv.sources.streams import ArrowStream
-from tests.catalogue import ALL, OPTIONS, base, formula, numbers, run
+from tests.catalogue import ALL, OPTIONS, TREATMENT, base, formula, numbers, run
 from tests.dense import close
 from tests.tiers import slow
 
@@ -32,7 +32,7 @@ CUTS = [0, 0, 3, 400, 400, 1100, 1500]
 
 def awkward(name):
     """Levels and missing values that only some pieces hold, and clusters that span them."""
-    data = base(name, 1500).sort_values("x", ignore_index=True)
+    data = base(name, 1500).sort_values("w" if name == TREATMENT else "x", ignore_index=True)
     data = data.assign(pop=np.arange(1500) % 3 + 1.0, g=[f"g{k % 97}" for k in range(1500)])
     data["kind"] = np.where(
         data.index > 1200, np.where(data.z > 0, "a", "late"), np.where(data.z > 0, "b", "c")

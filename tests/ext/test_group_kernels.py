@@ -18,7 +18,7 @@ ROWS = st.sampled_from([1, 3, 127, 129, 1100])
 def random_columns(rng, rows):
     """A term whose columns are in turn neighbours in a row-major matrix, apart, and constant."""
     matrix = rng.normal(size=(rows, rng.choice([1, 3, 4, 5, 10, 13, 70])))
-    columns = [*matrix.T, *rng.normal(size=(rng.integers(3), rows))]
+    columns = [*matrix.T, *rng.normal(size=(rng.choice([0, 1, 2, 7, 12]), rows))]
     shifts, scales = rng.normal(size=(2, len(columns)))
     dense = np.c_[(np.transpose(columns) - shifts) * scales, np.ones(rows)]
     return ([*columns, None], [*shifts, 0], [*scales, 1]), dense
@@ -29,7 +29,8 @@ def random_design(kernels, rng, rows):
         *(random_axis(kernels, rng, rows, d) for d in rng.integers(6, size=3)), strict=True
     )
     columns, dense = random_columns(rng, rows)
-    return [[axes[0]], columns, list(axes[1:])], np.c_[matrices[0], dense, tensor(*matrices[1:])]
+    terms = [[axes[0]], columns, list(axes[1:]), [axes[0], columns]]
+    return terms, np.c_[matrices[0], dense, tensor(*matrices[1:]), tensor(matrices[0], dense)]
 
 
 @for_all(seed=SEEDS, rows=ROWS)

@@ -103,6 +103,7 @@ def test_slopes_and_contrasts_in_resamples_and_functionals(controls, options):
 
 @pytest.mark.parametrize("name", [n for n in catalogue.ALL if n != "manski_pepper_bounds"])
 @pytest.mark.filterwarnings("ignore:No function h")
+@pytest.mark.filterwarnings("ignore:The overidentifying restrictions")  # b is made from x
 def test_crossed_instruments_are_their_cells(name):
     data = catalogue.base(name, 600)
     data = data.assign(a=pd.qcut(data.w.rank(), 4, labels=False, duplicates="drop"))

@@ -8,7 +8,7 @@ import pytest
 
 import fastiv as fi
 from tests import dense
-from tests.catalogue import ALL, DISCRETE, base, formula, run
+from tests.catalogue import ALL, DISCRETE, TREATMENT, base, formula, run
 from tests.conftest import make_rich
 from tests.dense import close
 from tests.panels import residualise
@@ -99,12 +99,12 @@ def test_noise_at_the_level_of_the_clusters_is_weak(name):
     rng, data = np.random.default_rng(0), base(name, 2000).assign(g=np.arange(2000) % 40)
     data["w"], shock = rng.normal(size=(2, 40))[:, data.g]
     data["x"] = shock + data.z / 2 + data.c / 2
-    if name in DISCRETE:
+    if name in (*DISCRETE, TREATMENT):
         data["x"], data["w"] = 1 * (data.x > 0), 1 * (data.w > 0)
     assert flagged(lambda: run(name, data, cluster="g"))
 
 
-@pytest.mark.parametrize("name", [name for name in WITH_INSTRUMENTS if name not in DISCRETE])
+@pytest.mark.parametrize("name", [n for n in WITH_INSTRUMENTS if n not in (*DISCRETE, TREATMENT)])
 def test_regressors_with_one_first_stage_are_weak(name):
     data = base(name, 600)
     data["x"], data["x2"] = data.x + data.w2, data.w + data.w2 + data.c

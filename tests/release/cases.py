@@ -59,6 +59,11 @@ def with_judges(name, **options):
     return call
 
 
+def treatment_effects():
+    design = fi.simulate.roy(5000, rng=0)
+    return fi.marginal_treatment_effect(design.formula, design.data, rng=0).effects
+
+
 def functional():
     data = fi.simulate.functional(400, points=9, rng=0).data
     return fi.functional_iv(**data, alpha=1e-3, penalty_order=1, rng=0)
@@ -210,6 +215,10 @@ CASES = {
     "linear_iv judges": with_judges("linear_iv", method="liml"),
     "smooth_iv judges": with_judges("smooth_iv", rng=0),
     "linear_iv outcomes": lambda: fi.linear_iv("y + x2 ~ c + [x ~ w]", sample()).tidy(),
+    "marginal_treatment_effect": case(
+        "marginal_treatment_effect", "y ~ c + [treated ~ w]", degree=2, rng=0, **DESIGN
+    ),
+    "marginal_treatment_effect default": treatment_effects,
     **{f"simulate {name}": simulated(name) for name in fi.simulate.__all__ if name.islower()},
 }
 

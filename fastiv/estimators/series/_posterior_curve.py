@@ -31,6 +31,7 @@ def posterior_curve(
     strength: Later[Strength] | None = None,
     shapes: Shapes | None = None,
     facts: Facts = (),
+    notes: tuple[str, ...] = (),
 ) -> PosteriorCurve:
     """Run the post-fit diagnostics, and return the result for a posterior of g itself.
 
@@ -58,7 +59,7 @@ def posterior_curve(
             ("Shape", describe_shapes(shapes or {}, sample.layout)),
         ),
         covariance=corrected_label(sample, fit.lags),
-        notes=_notes(curve, fit),
+        notes=(*_notes(curve, fit), *notes),
     )
     return PosteriorCurve(
         **curve.fields(sample, description, diagnostics),

@@ -94,6 +94,7 @@ def smooth_iv(
     See Also
     --------
     sieve_iv : Series two-stage least squares, with the published rule for its size.
+    marginal_treatment_effect : The curve for a binary treatment.
 
     References
     ----------
@@ -154,7 +155,10 @@ def _fit(
     covariances = pilot_covariances(sample, [own.pilot for own in models], lags)
     is_many = sample.layout.column_count(sample.layout.excluded) >= spec.MANY_INSTRUMENTS
     facts = (("Reduced from", index.description) if index else ("Not reduced", KEPT * is_many),)
-    report = partial(posterior_curve, TITLE, strength=strength, shapes=shapes, facts=facts)
+    notes = _binary_treatment_notes(sample)
+    report = partial(
+        posterior_curve, TITLE, strength=strength, shapes=shapes, facts=facts, notes=notes
+    )
 
     def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
         if index:
@@ -162,6 +166,17 @@ def _fit(
         return report(own.sample, own.solve(covariance, lags), options.draws)
 
     return [partial(curve, *own) for own in zip(models, covariances, strict=True)]
+
+
+def _binary_treatment_notes(sample: Sample) -> tuple[str, ...]:
+    (name, *others), is_endogenous = sample.layout.regressors, bool(sample.layout.endogenous)
+    values = sample.few_values(name)
+    if others or not is_endogenous or values is None or len(values) != 2:
+        return ()
+    return (
+        f"{name} is binary, so this is one effect: a LATE, if effects differ among people. For "
+        "how the effect varies, and for the ATE and the ATT, use marginal_treatment_effect.",
+    )
 
 
 def _has_many_instruments(sample: Sample, lags: int | None) -> bool:

@@ -87,7 +87,7 @@ class Averager:
         if predictor.fitted_codes:
             known = sample.restricted(partial(_known_rows, predictor), sample.layout)
         lost = sample.nobs - known.nobs
-        notes = [f"{lost:,} rows are left out: the fit had no rows of their levels."] * bool(lost)
+        notes = [f"Rows with levels that the fit lacks are left out: {lost:,}."] * bool(lost)
         return known.counted_as(sample).mapped(predictor), notes
 
 

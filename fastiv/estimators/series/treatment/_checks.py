@@ -98,6 +98,6 @@ def _impossible(read: TreatmentSample, effects: Floats) -> str | None:
     if not beyond:
         return None
     return (
-        f"The {' and the '.join(beyond)} would be larger than the whole range of {outcome}. The "
+        f"The {', the '.join(beyond)} would be larger than the whole range of {outcome}. The "
         "instruments move the propensity too little to say what lies outside its support."
     )

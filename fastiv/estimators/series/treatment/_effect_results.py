@@ -78,9 +78,9 @@ def with_shares(
     own: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
     shares = {"share_moved": moved, "outside_support": outside}
     if grouping is None:
-        return MovedEffect(**own | {name: float(values[0]) for name, values in shares.items()})
+        own |= {name: float(values[0]) for name, values in shares.items()}
+        return MovedEffect(**own)
     index, every = own["counts"].index, grouping.in_order()
     codes = every.to_numpy()[every.index.get_indexer(index)]
-    return MovedGroupEffects(
-        **own | {n: pd.Series(v[codes], index, name=n) for n, v in shares.items()}
-    )
+    own |= {name: pd.Series(values[codes], index, name=name) for name, values in shares.items()}
+    return MovedGroupEffects(**own)

@@ -1,20 +1,19 @@
 """From the propensity to the response curves and the four effects: a moment and a score pass."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ...._errors import IdentificationError
 from ...._matrices import block_diag
 from ...._types import Floats
-from ....inference.moment_covariance import level_variance, with_leverage
+from ....inference.moment_covariance import level_variance
 from ....quasi_bayes import specification as spec
 from ....quasi_bayes.indirect_regression import IndirectRegression, Solution
 from ....quasi_bayes.moment_covariance import MomentCovariance
 from ....quasi_bayes.overidentification import ChiSquare
 from ....rows.blocks import Block
-from ....rows.passes import once
 from ....rows.sample import Sample
 from ....rows.storing import with_stored
 from ._flatness import local_iv_test, polynomial_test
@@ -23,7 +22,7 @@ from ._outcome_model import OutcomeModel
 from ._propensity import PROPENSITY, Propensity
 from ._resistance import polynomial_basis, response_prior, rich_basis
 from ._support import Distribution
-from ._two_step import start_joint_covariance
+from ._two_step import joint_covariance
 from ._weighted_means import (
     Errors,
     Gains,
@@ -37,79 +36,81 @@ UNSEEN = 1e-7  # the root mean square in the data of a curve whose own is one
 ROW_PARTS = tuple(f" the row's part in the {name}" for name in EFFECTS)
 
 
-class ResponseFit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ResponseFit:
     model: OutcomeModel
-    gains: Gains
-    distribution: Distribution
+    regression: IndirectRegression
     solution: Solution
+    moment_covariance: Floats  # of the regression's moments, at the estimated propensity
     covariance: Floats  # of θ, followed by the propensity's coefficients
+    distribution: Distribution
+    gains: Gains
     weights: Weights  # of the four effects
     errors: Errors
-    flatness: ChiSquare | None
-    outcome_deviation: float
     has_binary_outcome: bool
-    line_error: float  # the standard error of the worse of two lines, in the outcome's deviations
+
+    def flatness(self, *, are_polynomials: bool) -> ChiSquare | None:
+        coefficients, curve = self.solution.coefficients, self.model.places.effect
+        if are_polynomials:
+            deviation = self.regression.outcome_deviation
+            return polynomial_test(coefficients[curve], self.covariance[curve, curve], deviation)
+        return local_iv_test(
+            self.model, self.regression, self.distribution, coefficients, self.moment_covariance
+        )
+
+    @property
+    def line_error(self) -> float:
+        """The standard error of the curves' slopes if both are lines, in their worst combination.
+
+        It is for each standard deviation of u, and in those of the outcome.
+        """
+        lines = np.kron(np.eye(2), self.model.basis.polynomials()[:, :1])
+        precision = self.regression.least_seen(lines) * np.sqrt(self.model.sample.effective_rows)
+        return 1 / max(precision, 1e-300)
 
 
 def fit_responses(
-    sample: Sample,
-    linear: LinearProbability,
-    propensity: Propensity,
-    degree: int | None,
+    sample: Sample, linear: LinearProbability, propensity: Propensity, degree: int | None
 ) -> ResponseFit:
-    """Fit the curves under the prior, or as polynomials. The rows have the linear indices."""
+    """Fit the curves under the prior, or as polynomials. The rows have the propensity's design."""
     sample = with_stored(sample, propensity, propensity.columns).extended(linear.control_bends)
     basis = rich_basis() if degree is None else polynomial_basis(degree)
     axis = basis.for_regression(*((0, 1) if degree is None else _range(sample)))
-    controls = linear.controls.design + linear.control_bends.design
+    gains = Gains(basis, linear.controls.design + linear.control_bends.design, propensity.design)
+    means, outcome = WeightedMeans(gains, four_effects(linear.share_treated)), sample.layout.outcome
 
-    gains = Gains(basis, controls, propensity.design)
-    means = WeightedMeans(gains, four_effects(linear.share_treated))
-    weights = means.start_weights(sample)
-    distribution = once(Distribution.start(sample))
-    outcome = sample.layout.outcome
-    other_values = sample.reduce_later(partial(_between_ends, outcome, *sample.range(outcome)))
-    model = OutcomeModel.measure(sample, basis, axis, controls)
+    # The moment pass.
+    weights, distribution = means.start_weights(sample), Distribution.start(sample)
+    inner_values = sample.reduce_later(partial(_between_ends, outcome, *sample.range(outcome)))
+    model = OutcomeModel.measure(sample, basis, axis, gains.controls)
     regression = model.regression(linear.controls)
     solver = _Polynomials(model, regression) if degree else _UnderPrior(model, regression)
-
     pilot = solver.pilot()
     variance = regression.residual_variance(pilot)
-    own_weights = weights()
-    scored = means.with_row_parts(model.sample, own_weights, pilot, ROW_PARTS)
-    errors = means.start_errors(scored, own_weights, ROW_PARTS, distribution().support)
-    joint = start_joint_covariance(scored, model, propensity, linear.controls, pilot, variance)()
 
-    size = model.design.size
-    joint = with_leverage(joint, joint.among(slice(size)).design_effect(model.propensity_line()))
-    solution = solver.solve(joint.among(slice(size)), variance)
+    # The score pass.
+    scored = means.with_row_parts(sample, weights(), pilot, ROW_PARTS)
+    errors = means.start_errors(scored, weights(), ROW_PARTS, distribution().support)
+    joint = joint_covariance(scored, model, propensity, linear.controls, pilot, variance)
+    of_moments = joint.among(slice(model.design.size))
+
+    solution = solver.solve(of_moments, variance)
     influence = block_diag(solution.influence, np.eye(propensity.design.size))
     covariance = joint.of(influence.T).matrix
-    own, level = slice(len(solution.coefficients)), model.places.average
+    own, level = slice(len(pilot)), model.places.average
     covariance[own, own] += solution.bias_covariance
     covariance[level, level] += level_variance(sample, linear.controls, variance)
-
-    deviation, curve = regression.outcome_deviation, model.places.effect
-    if degree:
-        flatness = polynomial_test(
-            solution.coefficients[curve], covariance[curve, curve], deviation
-        )
-    else:
-        moments = joint.among(slice(size)).matrix
-        flatness = local_iv_test(model, regression, distribution(), solution.coefficients, moments)
-    lines = np.kron(np.eye(2), basis.polynomials()[:, :1])
     return ResponseFit(
-        model,
-        gains,
-        distribution(),
-        solution,
-        covariance,
-        own_weights,
-        errors(),
-        flatness,
-        deviation,
-        not other_values(),
-        1 / max(regression.least_seen(lines) * np.sqrt(sample.effective_rows), 1e-300),
+        model=model,
+        regression=regression,
+        solution=solution,
+        moment_covariance=of_moments.matrix,
+        covariance=covariance,
+        distribution=distribution(),
+        gains=gains,
+        weights=weights(),
+        errors=errors(),
+        has_binary_outcome=not inner_values(),
     )
 
 

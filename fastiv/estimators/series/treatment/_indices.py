@@ -4,8 +4,9 @@ With π its coefficients, W the instruments and c the controls, the indices are
 
     W′π,    W′π + c′π,    c′π + fixed effects.
 
-Bends in the first two free the propensity from the form of its link. Bends in the third are
-further controls, so that the instruments identify the curve, and not the controls' linear form.
+Bends in the first two free the propensity from the form of its link. They leave out any fixed
+effects, whose noise they would fit. Bends in the third are further controls, so that the
+instruments identify the curve, and not the controls' linear form.
 """
 
 from dataclasses import dataclass
@@ -188,8 +189,7 @@ def _indices(
 def _bend_counts(sample: Sample, stage: FirstStage, indices: dict[str, _Index]) -> dict[str, int]:
     """Return how many bends each index gets.
 
-    The propensity's are so few that their many-instrument bias is slight. With fixed effects the
-    whole index has none, as they would fit the effects' own noise.
+    The propensity's are so few that their many-instrument bias is slight.
     """
     (classical_f,) = stage.classical.values()
     instruments = stage.orthonormal_instruments(0).shape[1]
@@ -198,7 +198,7 @@ def _bend_counts(sample: Sample, stage: FirstStage, indices: dict[str, _Index]) 
     has_controls = bool(indices[OF_CONTROLS].variance > NEGLIGIBLE)
     counts = {
         OF_INSTRUMENTS: count,
-        OF_ALL: count * (has_controls and not sample.layout.absorbed),
+        OF_ALL: count * bool(sample.layout.controls),
         OF_CONTROLS: spec.CONTROL_BENDS * has_controls,
     }
     return {name: own for name, own in counts.items() if own}

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._types import Floats
 from ....bases.design import Column, Design
-from ....moments.collinearity import independent_columns
+from ....moments.collinearity import well_separated_columns
 from ....moments.gram import cross
 from ....rows.blocks import Block
 from ....rows.sample import Sample
@@ -56,7 +56,7 @@ def maximum(sample: Sample, design: Design, link: Link, start: Floats) -> tuple[
 
 def inverse(gram: Floats) -> Floats:
     """Invert a Gram matrix, with zeros for each column that the earlier ones hold."""
-    kept = independent_columns(gram, gram.diagonal())
+    kept = well_separated_columns(gram, gram.diagonal())
     result, own = np.zeros_like(gram), np.ix_(kept, kept)
     result[own] = np.linalg.inv(gram[own])
     return result

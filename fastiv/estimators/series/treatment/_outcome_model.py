@@ -20,7 +20,7 @@ from ....bases.design import Design
 from ....bases.linear_terms import Linear
 from ....bases.placing import indicator_axis
 from ....bases.sieve import centred_outcome, check_rows
-from ....moments.collinearity import eliminate
+from ....moments.collinearity import well_separated_columns
 from ....moments.fixed_effects.absorbed import listed
 from ....moments.gram import mean_products
 from ....quasi_bayes.indirect_regression import IndirectRegression
@@ -29,7 +29,6 @@ from ....solvers.projection import orthonormal_residuals
 from ._resistance import ResistanceBasis
 from ._treatment import TREATED
 
-REDUNDANT = 1e-9  # the share of a control's mean square that the earlier ones must leave
 STATE = indicator_axis(TREATED, np.array([0.0, 1.0]))
 
 
@@ -119,7 +118,7 @@ class OutcomeModel:
         columns = self.operator @ flat
         products = columns.T @ self.gram[:-1, :-1] @ columns
         uncentred = products.diagonal() + np.r_[0, 0, np.tile(self.control_means**2, 2)]
-        kept = eliminate(products, uncentred, REDUNDANT).kept
+        kept = well_separated_columns(products, uncentred)
 
         first = 2 + self.controls.size
         if lost := [label for j, label in enumerate(named.labels, first) if j not in kept]:

@@ -75,7 +75,7 @@ def _of_propensity(how: Any) -> Policy:
             Effects.of_change(partial(_moved_propensity, partial(_shifted, shift))), label
         )
     is_pair = isinstance(how, list | tuple) and len(how) == 2
-    if not (is_pair and all(isinstance(p, Real) and 0 <= p <= 1 for p in how)):
+    if not (is_pair and all(isinstance(p, Real) and 0 <= float(p) <= 1 for p in how)):
         raise FastIVError(
             "The change in the propensity must be a number to add, a pair (from, to) between 0 and "
             "1, or a function of a frame with that one column."

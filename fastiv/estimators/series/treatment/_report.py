@@ -85,10 +85,9 @@ def treatment_effect_curve(stages: Stages, options: Options) -> TreatmentEffectC
     effects = averager.estimates(fit.weights, fit.errors)
     about = _checked(stages, options, shape_pvalue, effects.values)
     covariance = effects.covariance + fit.errors.row_covariance
-    curve, test = (
-        partial(_curve_fields, stages, options, coefficients),
-        partial(_test, about, sample.nobs),
-    )
+    curve = partial(_curve_fields, stages, options, coefficients)
+    test = partial(_test, about, sample.nobs)
+    flatness = fit.flatness(are_polynomials=bool(options.degree))
     outcomes = {
         state: ResistanceCurve(
             _about=about.derived(f"Mean of {about.outcome} if {state}"),
@@ -106,9 +105,7 @@ def treatment_effect_curve(stages: Stages, options: Options) -> TreatmentEffectC
         ),
         treated_outcome=outcomes["treated"],
         untreated_outcome=outcomes["untreated"],
-        flatness=test(
-            "Test of flatness", "the effect is the same at every resistance", fit.flatness
-        ),
+        flatness=test("Test of flatness", "the effect is the same at every resistance", flatness),
         overidentification=test(
             "Test of overidentification",
             "some smooth curves meet all the moment conditions",
@@ -130,7 +127,7 @@ def _with_shapes(fit: ResponseFit, shapes: Shapes) -> tuple[Floats, float | None
     own = slice(len(coefficients))
     inequalities = shape_rows(Design.of((fit.model.basis.axis,)), shapes)
     shaped, distance = nearest(
-        coefficients, fit.covariance[own, own], inequalities, fit.outcome_deviation
+        coefficients, fit.covariance[own, own], inequalities, fit.regression.outcome_deviation
     )
     return shaped, chi_square_tail(distance**2, fit.solution.effective_parameters)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...._types import Floats, Later
 from ....rows.blocks import Block
+from ....rows.passes import once
 from ....rows.sample import Sample
 from ._propensity import DENSITY, PROPENSITY
 from ._treatment import TREATED
@@ -32,7 +33,7 @@ class Distribution:
     @classmethod
     def start(cls, sample: Sample) -> Later["Distribution"]:
         sums = sample.reduce_later(_bin_sums)
-        return lambda: cls(*(own / sample.weight for own in sums()))
+        return once(lambda: cls(*(own / sample.weight for own in sums())))
 
     @cached_property
     def points(self) -> tuple[Floats, Floats]:

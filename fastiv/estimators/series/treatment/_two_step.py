@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ...._types import Floats, Later
+from ...._types import Floats
 from ....bases.design import Design
 from ....bases.linear_terms import Linear
-from ....inference.moment_covariance import from_scores
+from ....inference.moment_covariance import from_scores, with_leverage
 from ....moments.fixed_effects.effects import effects_of, residualised
 from ....moments.gram import start_products
 from ....moments.scores import ONE, start_score_covariance
@@ -24,15 +24,15 @@ from ._outcome_model import OutcomeModel
 from ._propensity import DENSITY, Propensity
 
 
-def start_joint_covariance(
+def joint_covariance(
     sample: Sample,
     model: OutcomeModel,
     propensity: Propensity,
     controls: Linear,
     pilot: Floats,
     variance: float,
-) -> Later[MomentCovariance]:
-    """Schedule the covariance of the mean of W e at the estimated propensity, followed by ε.
+) -> MomentCovariance:
+    """Measure the covariance of the mean of W e at the estimated propensity, followed by ε.
 
     `sample` has the model's rows. The residuals are those of the `pilot` θ, and have this
     `variance`. Any fixed effects are partialled out of W, Z and e.
@@ -51,15 +51,14 @@ def start_joint_covariance(
     # uncorrelated, unless a row's propensity or error is tied to other rows' treatments.
     are_tied = is_clustered or bool(own.layout.absorbed or own.layout.replaced_instruments)
     scores = start_score_covariance(sample, designs, factors, None, joint=are_tied)
+    size, spent = w.size + z.size, controls + controls
+    measured = from_scores(own, spent, scores(), size, variance, None)
 
-    def covariance() -> MomentCovariance:
-        measured = from_scores(own, controls + controls, scores(), w.size + z.size, variance, None)
-        to_errors = np.eye(w.size + z.size)
-        to_errors[: w.size, w.size :] = -movement() @ propensity.influence
-        to_errors[w.size :, w.size :] = propensity.influence
-        return measured.of(to_errors.T)
-
-    return covariance
+    to_errors = np.eye(size)
+    to_errors[: w.size, w.size :] = -movement() @ propensity.influence
+    to_errors[w.size :, w.size :] = propensity.influence
+    joint = measured.of(to_errors.T)
+    return with_leverage(joint, joint.among(slice(w.size)).design_effect(model.propensity_line()))
 
 
 def _by_index(derivatives: Design, coefficients: Floats, block: Block) -> Floats:

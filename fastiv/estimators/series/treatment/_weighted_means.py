@@ -176,7 +176,7 @@ class WeightedMeans:
         columns = {}
         for signs, own, name in zip(self.effects.signs, values, names, strict=True):
             effect, parts = own[codes] if len(own) > 1 else own[0], []
-            for k in np.flatnonzero(signs):
+            for k in np.flatnonzero(signs).tolist():
                 scenario = scenarios[k]
                 part = scenario.scaled(gains[k] - effect * scenario.propensity)
                 parts.append(part if signs[k] > 0 else -part)
@@ -231,7 +231,9 @@ class WeightedMeans:
         scenarios, index = self.effects.scenarios(block), self.gains.index
         by_index = np.zeros((len(names), groups.size, index.size))
         for total, signs, name in zip(by_index, self.effects.signs, names, strict=True):
-            for k in (k for k in np.flatnonzero(signs) if scenarios[k].density is not None):
+            for k in (
+                k for k in np.flatnonzero(signs).tolist() if scenarios[k].density is not None
+            ):
                 margins = block.weigh(block[_by_index(name, k)])
                 total += signs[k] * _sums(index, scenarios[k].block, margins, groups)
         lengths = (own.scaled(np.clip(own.propensity, *support) - support.low) for own in scenarios)

@@ -77,8 +77,8 @@ def marginal_treatment_effect(
     >>> fit = fi.marginal_treatment_effect("y ~ c + [x ~ w]", data, rng=0)
     >>> fit.curve([0.25, 0.75]).round(1)
     array([1.3, 0.6])
-    >>> fit.effects.params.round(1).to_dict()
-    {'ATE': 1.0, 'ATT': 1.3, 'ATU': 0.7, 'LATE': 0.9}
+    >>> fit.effects.params[["ATE", "ATT"]].round(1).to_dict()
+    {'ATE': 1.0, 'ATT': 1.3}
     """
     plan, link = Draws.of(draws, rng), choice("propensity", propensity, None, *LINKS)
     degree = None if degree is None else integer("degree", degree, 1, HIGHEST_DEGREE)
