@@ -19,6 +19,7 @@ TABLES = {
     "curve": (main_job.peers, main_job.large, main_job.borrowing, other_jobs.importing),
     "models": (panel_jobs.models, input_jobs.crossed_categories),
     "effects": (effect_jobs.effects,),
+    "treatment": (effect_jobs.treatment,),
     "panels": (panel_jobs.panels,),
     "lags": (panel_jobs.lags,),
     "outcomes": (throughput_jobs.outcomes,),

@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import fastiv as fi
 
@@ -43,3 +44,27 @@ def _effects():
     )
     times = in_turns(partial(fi.reduced_form, bare, data), fit, 5)
     within("reduced_form, n = 1 million", "smooth_iv", times)
+
+
+def treatment():
+    with warnings.catch_warnings(action="ignore", category=fi.FastIVWarning):
+        _treatment()
+
+
+def _treatment():
+    """The treatment is whether a continuous regressor is positive. smooth_iv fits either one."""
+    rng = np.random.default_rng(0)
+    controls = {f"c{j}": rng.normal(size=ROWS) for j in range(10)}
+    w, v, e = rng.normal(size=(3, ROWS))
+    x = w + 0.3 * controls["c0"] + v
+    data = pd.DataFrame(
+        {"y": (x > 0) * (1 - v) + v + e, "x": x, "d": 1.0 * (x > 0), "w": w, **controls}
+    )
+    model = f"y ~ {' + '.join(controls)} + [{{}} ~ w]".format
+    curve = partial(fi.marginal_treatment_effect, model("d"), data)
+    job = "marginal_treatment_effect, ten controls, n = 1 million"
+    for regressor, name in (("a continuous regressor", "x"), ("the treatment", "d")):
+        times = in_turns(curve, partial(fi.smooth_iv, model(name), data), 10, budget=8)
+        within(job, f"smooth_iv on {regressor}", times, 4)
+    times = in_turns(partial(curve().policy_effect, data, {"w": 0.1}), curve, 5)
+    within("policy_effect on the same rows", "its fit", times)

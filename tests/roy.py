@@ -14,7 +14,7 @@ from scipy.special import expit, ndtr, ndtri
 SHAPES = ("flat", "straight", "curved")
 SUPPORTS = ("narrow", "wide")
 EFFECTS = ("ATE", "ATT", "ATU", "LATE")
-POPULATION = 40_000
+POPULATION = 100_000
 GRID = (np.arange(2000) + 0.5) / 2000
 LINKS = {
     "logit": lambda t: expit(1.6 * t),
@@ -55,8 +55,8 @@ class Roy(NamedTuple):
     formula: str
     options: dict
     mte: object  # at the controls' means in the data
+    untreated: object  # the untreated outcome's mean, likewise
     effects: dict  # with the "policy" that raises every propensity by 0.05
-    about: dict
 
 
 def _pick(rng, options):
@@ -100,67 +100,61 @@ def _generator(*cell):
     return np.random.default_rng(zlib.crc32(repr(cell).encode()))
 
 
-def random_model(shape, support, seed, misfit=0):
-    """With a `misfit`, the outcome bends so much in a control that the formula takes as linear."""
-    rng = _generator("roy", shape, support, seed)
-    n, count = int(2000 * 20 ** rng.uniform()), _pick(rng, [0, 1, 3])
-    kind, link = _pick(rng, INSTRUMENTS), _pick(rng, LINKS)
-    noise, size = _pick(rng, ["normal", "skewed", "unequal"]), _pick(rng, [1, 1, 1, 20])
-    is_wide = support == "wide"
+def _regressors(rng, rows, count, instrument, groups=None, between=0.0):
+    """An instrument and controls that are correlated with it: normal, binary and skewed."""
+    t = rng.normal(size=(rows, count + 1))
+    if groups is not None:
+        shares = np.append(between, np.full(count, 0.5))
+        t = np.sqrt(1 - shares) * t + np.sqrt(shares) * rng.normal(size=t.shape)[groups]
+    w, c = INSTRUMENTS[instrument](t[:, 0]), 0.3 * t[:, :1] + 0.954 * t[:, 1:]
+    c[:, 1:2], c[:, 2:] = c[:, 1:2] > 0.3, np.exp(0.5 * c[:, 2:]) - 1
+    return w, c
+
+
+def random_model(shape, support, seed, rows=None, clusters=None, misfit=0, is_binary=False):
+    """Draw a model and a sample from it.
+
+    With `clusters`, there are so many, and the instrument varies only between them. With a
+    `misfit`, the outcome bends so much in a control that the formula takes as linear.
+    """
+    rng = _generator("roy", shape, support, seed, rows, clusters, misfit, is_binary)
+    n, is_wide = rows or int(2000 * 20 ** rng.uniform()), support == "wide"
+    instrument, link = _pick(rng, INSTRUMENTS), LINKS[_pick(rng, LINKS)]
+    count = 1 if misfit else _pick(rng, [0, 1, 3])
+    size = n // clusters + 1 if clusters else _pick(rng, [1, 1, 1, 20])
+    centre = rng.uniform(-0.6, 0.6)
     strength = rng.uniform(0.6, 1.0) if is_wide else rng.uniform(0.17, 0.3)
-    centre, scale = rng.uniform(-0.6, 0.6), 0.3 * 6 ** rng.uniform()
-    on_treatment = rng.uniform(-1, 1, count) * (0.4 if is_wide else 0.1)
-    if misfit:
-        count, on_treatment = 1, rng.choice([-1, 1], 1) * rng.uniform(0.3, 0.8)
+    on_treatment = rng.uniform(-1, 1, count) * (0.8 if misfit else 0.4 if is_wide else 0.1)
     on_outcome, on_gain = rng.uniform(-0.6, 0.6, count), rng.uniform(-0.3, 0.3, count)
     (selection, gain), ate = _curves(rng, shape), rng.normal(0, 0.5)
 
-    def exogenous(rows, size):
-        t = rng.normal(size=(rows, count + 1))
-        if size > 1:
-            t = (
-                0.7 * t
-                + 0.714 * np.repeat(rng.normal(size=(rows // size + 1, count + 1)), size, 0)[:rows]
-            )
-        w, c = INSTRUMENTS[kind](t[:, 0]), 0.3 * t[:, :1] + 0.954 * t[:, 1:]
-        c[:, 1:2], c[:, 2:] = c[:, 1:2] > 0.3, np.exp(0.5 * c[:, 2:]) - 1
-        return w, c, LINKS[link](centre + strength * w + c @ on_treatment)
-
-    w, c, p = exogenous(n, size)
-    group, u, e = np.arange(n) // size, rng.uniform(size=n), rng.normal(size=n)
+    group = np.arange(n) // size
+    w, c = _regressors(rng, n, count, instrument, group, 1.0 if clusters else 0.5)
+    v, e = 0.95 * rng.normal(size=(2, n)) + 0.312 * rng.normal(size=(2, n))[:, group]
+    p, u = link(centre + strength * w + c @ on_treatment), ndtr(v)
     x = u < p
-    if size > 1:
-        e = 0.9 * e + 0.436 * rng.normal(size=n)[group]
-    e = {"normal": e, "skewed": (np.exp(0.7 * e) - 1.278) / 1.016, "unequal": e * (0.4 + p + x / 3)}
-    y = c @ on_outcome + selection(u) + x * (ate + c @ on_gain + gain(u)) + scale * e[noise]
+    noises = [e, (np.exp(0.7 * e) - 1.278) / 1.016, e * (0.4 + p + x / 3)]
+    untreated = c @ on_outcome
     if misfit:
-        y += misfit * Curve(_pick(rng, BENDS), rng.uniform(0.2, 0.8), 1)(
-            ndtr(c[:, 0]).clip(0.001, 0.999)
-        )
-    names = [f"c{j}" for j in range(count)]
-    data = pd.DataFrame(
-        {"y": y, "x": 1.0 * x, "w": w, "group": group, **dict(zip(names, c.T, strict=True))}
-    )
+        bend = Curve(_pick(rng, BENDS), rng.uniform(0.2, 0.8), misfit)
+        untreated += bend(ndtr(c[:, 0]).clip(0.001, 0.999))
+    signal = untreated + selection(u) + x * (ate + c @ on_gain + gain(u))
+    y = signal + 0.3 * 6 ** rng.uniform() * _pick(rng, noises)
+    if is_binary:  # two values, whose mean is the signal
+        y = np.where(rng.uniform(-7, 7, n) < signal, 7.0, -7.0)
+    controls = {f"c{j}": column for j, column in enumerate(c.T)}
+    data = pd.DataFrame({"y": y, "x": 1.0 * x, "w": w, "group": group, **controls})
 
     level = ate + c.mean(axis=0) @ on_gain
-    w, c, p = exogenous(5 * POPULATION, 1)
+    w, c = _regressors(rng, max(POPULATION, 4 * n), count, instrument)
+    p = link(centre + strength * w + c @ on_treatment)
     return Roy(
         data,
-        f"y ~ {' + '.join([*names, '[x ~ w]'])}",
+        f"y ~ {' + '.join([*controls, '[x ~ w]'])}",
         {"cluster": "group"} if size > 1 else {},
         lambda u: level + gain(u),
+        lambda u: untreated.mean() + selection(u),
         true_effects(gain, ate + c @ on_gain, p, _net_of(w, c)),
-        {
-            "n": n,
-            "instrument": kind,
-            "link": link,
-            "controls": count,
-            "gain": gain.kind,
-            "selection": selection.kind,
-            "noise": noise,
-            "scale": scale,
-            "size": size,
-        },
     )
 
 
@@ -188,8 +182,8 @@ def judge_model(shape, support, seed, judges=200, cases=200, courts=0, cluster=N
         "y ~ c + [x ~ C(judge)]" + " | court" * bool(courts),
         {"cluster": cluster} if cluster else {},
         lambda u: level.mean() + gain(u),
+        lambda u: np.mean(0.5 * c + 0.5 * on_outcome) + selection(u),
         true_effects(gain, level, p, instrument),
-        {"gain": gain.kind, "selection": selection.kind},
     )
 
 
@@ -214,6 +208,6 @@ def absorbed_model(shape, support, seed, levels=100, each=200, between=0.1, clus
         "y ~ c + [x ~ w] | place + year",
         {"cluster": cluster} if cluster else {},
         lambda u: level.mean() + gain(u),
+        lambda u: np.mean(0.5 * c + effects) + selection(u),
         true_effects(gain, level, p, _net_of(within, c)),
-        {"gain": gain.kind, "selection": selection.kind},
     )

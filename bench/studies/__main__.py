@@ -21,6 +21,7 @@ from . import (
     rivals,
     shapes,
     specification,
+    treatment,
     trials,
 )
 from .running import Runner
@@ -50,6 +51,8 @@ STUDIES = {
     "judges": many_instruments.judges,
     "judge-curves": many_instruments.curves,
     "wild": many_instruments.wild,
+    "treatment": treatment.random_models,
+    "treatment-designs": treatment.designs,
     "bands": bands.sieve,
     "other-bands": bands.others,
     "oliva": oliva.tables,

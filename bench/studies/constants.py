@@ -13,8 +13,9 @@ from scipy.special import ndtri
 import fastiv as fi
 from fastiv.quasi_bayes import specification
 from tests import hard as designs
+from tests import roy
 
-from . import clusters, hard, other_data, random_problems, trials
+from . import clusters, hard, other_data, random_problems, treatment, trials
 from .running import covers, generator, header, rmse, row
 
 MODEL = "y ~ [x ~ w]"
@@ -150,6 +151,17 @@ FAMILIES = {
         "QUANTILE_SMALL_STEP WINSOR_DISTANCE",
     ),
     "single index": (single_index, 120, "INDEX_STEPS INDEX_SMALL_STEP INDEX_SHORTEST_LENGTH"),
+    "Roy models": (
+        partial(treatment.band_of, roy.random_model),
+        240,
+        "EFFECT_SLOPE RESPONSE_CEILING RESPONSE_LINEAR_WEIGHT RESPONSE_MOMENTS "
+        "LEAST_VARIANCE_SHARE MOST_PROPENSITY_BENDS MU_PER_BEND",
+    ),
+    "misfitted controls": (
+        partial(treatment.band_of, partial(roy.random_model, misfit=0.3)),
+        240,
+        "CONTROL_BENDS",
+    ),
 }
 # For a constant that cannot be halved and doubled.
 OTHER_VALUES = {

@@ -276,17 +276,32 @@ INDEX_SHORTEST_LENGTH = 0.1  # a step that is damped to less is the last
 QUANTILE_LARGE_STEP = 1.5
 INDEX_LARGE_STEP = 0.5
 
-# Marginal treatment effects.
+# Marginal treatment effects. The evidence is from random Roy models, where the band covers 0.98.
 
+# The response curves' knots below one half, and likewise above it. They crowd toward the ends,
+# where a normal score steepens, and that stops this far from them. Neither was tuned.
 RESISTANCE_KNOTS = (0.004, 0.015, 0.04, 0.08, 0.14, 0.21, 0.28, 0.35, 0.425)
 NORMAL_SCALE_END = 0.0005
+# The prior standard deviation of the effect's slope, in those of the outcome for each one of u.
+# Half: 0.98, 0.96, 1.00; double: 0.98, 1.04, 1.02.
 EFFECT_SLOPE = 1.0
+# The amplitude beyond which the bends' prior falls steeply. Half: 0.97, 0.87, 0.95, but large bends
+# are then missed more often; double: 0.98, 1.11, 1.04.
 RESPONSE_CEILING = 1.0
-RESPONSE_MOMENTS = 14
+# In place of LINEAR_WEIGHT, as that ceiling takes weight from the large amplitudes. Flat.
 RESPONSE_LINEAR_WEIGHT = 0.005
+# The moments that are used, and a floor for their variances in the weights, as a share of those
+# under homoscedasticity. Flat.
+RESPONSE_MOMENTS = 14
 LEAST_VARIANCE_SHARE = 0.5
-MOST_PROPENSITY_BENDS = 4
+# Each index of the propensity gets a bend for every so many of μ, up to a limit. Flat.
 MU_PER_BEND = 8.0
+MOST_PROPENSITY_BENDS = 4
+# A leave-out fit gets at least the two that the test of flatness looks at.
 LEAVE_OUT_BENDS = 2
+# Those of the controls' index. With a control of the wrong form, half: 0.95, 1.07, 1.14; double:
+# 0.98, 1.00, 1.01.
 CONTROL_BENDS = 5
+# More instruments or judges give way to their leave-out fit. Up to here, an F of 10 holds their
+# many-instrument bias to the stages' correlation times one standard error. It was not tuned.
 MOST_FITTED_INSTRUMENTS = 10

@@ -139,7 +139,6 @@ class ResistanceCurve(FunctionResult):
                 )
         if is_first:
             _draw_histogram(ax, self._distribution)
-        _make_room_for_histogram(ax)
         relative = (
             ""
             if comparison.reference is None
@@ -147,6 +146,7 @@ class ResistanceCurve(FunctionResult):
         )
         quantity = textwrap.fill(DERIVATIVES[order] + self._quantity + relative, 44)
         plots.finish(ax, variable, u, quantity)
+        _make_room_for_histogram(ax)
         ax.set(xlim=(0, 1), xlabel="resistance to treatment u, and the propensity")
         return ax
 
@@ -157,13 +157,18 @@ def _draw_histogram(ax: Any, distribution: Distribution) -> None:
     edges, middle = np.linspace(0, 1, BARS + 1), BAR_HEIGHT + 0.01
     for state, own, sign in (("treated", shares[1], 1), ("untreated", shares[0], -1)):
         tops = middle + sign * BAR_HEIGHT * np.append(own, 0) / own.max()
-        look = {"color": COLOURS[state], "linewidth": 0, "label": f"propensities of the {state}"}
+        look = {"color": COLOURS[state], "linewidth": 0}
         ax.fill_between(
             edges, middle, tops, step="post", transform=ax.get_xaxis_transform(), **look
         )
+        place = 1.01, middle + sign * BAR_HEIGHT / 2
+        ax.text(*place, state, transform=ax.transAxes, va="center", fontsize="small", color="0.3")
 
 
 def _make_room_for_histogram(ax: Any) -> None:
-    low, high = ax.dataLim.intervaly
+    """Lower the axis until the histogram is clear of the band. The legend keeps its share."""
+    (low, high), (bottom, top) = ax.dataLim.intervaly, ax.get_ylim()
     if ax.get_autoscaley_on() and ax.get_yscale() == "linear" and low < high:
-        ax.set_ylim(low - (high - low) * 3.6 * BAR_HEIGHT, ax.get_ylim()[1], auto=None)
+        below, above = 2 * BAR_HEIGHT + 0.03, (top - high) / (top - bottom)
+        height = (high - low) / (1 - below - above)
+        ax.set_ylim(low - below * height, high + above * height, auto=None)

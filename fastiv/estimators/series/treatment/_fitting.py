@@ -41,7 +41,7 @@ class ResponseFit:
     model: OutcomeModel
     regression: IndirectRegression
     solution: Solution
-    moment_covariance: Floats  # of the regression's moments, at the estimated propensity
+    moment_covariance: MomentCovariance  # of the regression's moments, at the estimated propensity
     covariance: Floats  # of θ, followed by the propensity's coefficients
     distribution: Distribution
     gains: Gains
@@ -104,7 +104,7 @@ def fit_responses(
         model=model,
         regression=regression,
         solution=solution,
-        moment_covariance=of_moments.matrix,
+        moment_covariance=of_moments,
         covariance=covariance,
         distribution=distribution(),
         gains=gains,

@@ -10,6 +10,7 @@ import numpy as np
 from ...._types import Floats
 from ....inference.effects.restrictions import wald_test
 from ....quasi_bayes.indirect_regression import IndirectRegression
+from ....quasi_bayes.moment_covariance import MomentCovariance
 from ....quasi_bayes.overidentification import ChiSquare
 from ....solvers.projection import orthonormal, orthonormal_residuals
 from ._outcome_model import OutcomeModel
@@ -25,7 +26,7 @@ def local_iv_test(
     regression: IndirectRegression,
     distribution: Distribution,
     coefficients: Floats,
-    covariance: Floats,
+    covariance: MomentCovariance,
 ) -> ChiSquare | None:
     """Test that E[y | p] has no quadratic or cubic part, or return None if neither is identified.
 
@@ -62,7 +63,14 @@ def local_iv_test(
     influence = combinations @ (seen / sizes[sizes > NOT_SEEN]) @ seen.T
     fitted = regression.operator @ coefficients
     estimates = combinations @ fitted + influence @ (model.gram[:-1, -1] - gram @ fitted)
-    return _wald(estimates, influence @ covariance @ influence.T, regression.outcome_deviation)
+    own, sample = covariance.of(influence.T), model.sample
+    if sample.clusters:
+        # The bends rest on the few clusters with extreme propensities, whose sandwich is noisy.
+        variance = regression.residual_variance(coefficients)
+        own = own.at_least(
+            regression.homoscedastic(variance, sample.effective_rows).of(influence.T)
+        )
+    return _wald(estimates, own.matrix, regression.outcome_deviation)
 
 
 def _without_loadings(combinations: Floats, functions: Floats) -> Floats:

@@ -21,7 +21,7 @@ from ....bases.linear_terms import Linear
 from ....diagnostics.first_stage import FirstStage, linear_stage
 from ....moments.fixed_effects.effects import effects_of
 from ....moments.linear_model import LinearModel, linear_moments
-from ....moments.variables import Variables
+from ....moments.variables import Variables, pruned
 from ....quasi_bayes import specification as spec
 from ....rows.blocks import Block
 from ....rows.sample import Sample
@@ -72,14 +72,13 @@ class Indices:
     Those that get bends are squeezed into (−1, 1), so that a far row has no great leverage.
     """
 
-    variables: Variables
-    names: tuple[str, ...]
+    variables: dict[str, Variables]
 
     def __call__(self, block: Block) -> Block:
-        values = zip(self.names, np.ascontiguousarray(self.variables(block).T), strict=True)
-        return block.with_columns(
-            {n: own / np.sqrt(4 + own * own) if n in BENT else own for n, own in values}
-        )
+        columns = {name: own(block)[:, 0] for name, own in self.variables.items()}
+        for index in (columns[name] for name in BENT if name in columns):
+            index /= np.sqrt(4 + index * index)
+        return block.with_columns(columns)
 
 
 class LinearProbability(NamedTuple):
@@ -132,7 +131,7 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
     indices = _standardised(sample, model, used, shrinkage)
     of_controls = {name: counts.pop(name) for name in (OF_CONTROLS, WITH_EFFECTS) if name in counts}
     return LinearProbability(
-        design=indices.variables.design,
+        design=model.moments.sieve.all_instruments,
         controls=controls,
         stage=stage,
         indices=indices,
@@ -155,8 +154,14 @@ def _standardised(
         tables = effects_of(sample, moments.design).of(moments.design, subtracted * scales)
     if shrinkage:
         tables = shrinkage.added_to(tables, have_effects * scales)
+    design, variables = moments.sieve.all_instruments, {}
     coefficients = combinations[moments.instrument_columns] * scales
-    return Indices(Variables(moments.sieve.all_instruments, coefficients, tables), tuple(indices))
+    for k, name in enumerate(indices):
+        effects = {
+            factor: table[:, [k]] for factor, table in tables.items() if subtracted[:, k].any()
+        }
+        variables[name] = Variables(*pruned(design, coefficients[:, [k]]), effects)
+    return Indices(variables)
 
 
 def _indices(

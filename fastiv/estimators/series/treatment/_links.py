@@ -24,9 +24,9 @@ class Link(Protocol):
 class Logit:
     def probability(self, index: Floats) -> tuple[Floats, Floats]:
         odds = np.exp(np.clip(index, -LARGEST_INDEX, LARGEST_INDEX))
-        complement = 1 / (1 + odds)
-        p = odds * complement
-        return p, p * complement
+        divisor = 1 + odds
+        p = np.divide(odds, divisor, out=odds)
+        return p, np.divide(p, divisor, out=divisor)
 
     def derivatives(self, index: Floats, treated: Floats) -> tuple[Floats, Floats]:
         p, density = self.probability(index)

@@ -5,7 +5,7 @@ treatment effect and s is their average. So nothing depends on which state is ca
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -105,6 +105,7 @@ def polynomial_basis(degree: int) -> ResistanceBasis:
     return ResistanceBasis(degree, np.array([0.0, 1.0]))
 
 
+@cache
 def rich_basis() -> ResistanceBasis:
     lower = np.array([0, *spec.RESISTANCE_KNOTS])
     return ResistanceBasis(CUBIC, np.concatenate([lower, [0.5], 1 - lower[::-1]]))

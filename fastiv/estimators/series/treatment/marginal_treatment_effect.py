@@ -99,7 +99,7 @@ def marginal_treatment_effect(
         else linear.stage
     )
     strength = start_strength(sample, stage)
-    indexed = with_stored(sample, linear.indices, linear.indices.names).extended(
+    indexed = with_stored(sample, linear.indices, tuple(linear.indices.variables)).extended(
         linear.propensity_bends
     )
     first = fit_propensity(indexed, read.treatment, linear, LINKS[link])

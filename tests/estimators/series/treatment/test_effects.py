@@ -146,8 +146,8 @@ def test_the_summary_and_the_plot(result):
         assert f"{number:.4g}" in summary
     assert "rests on the prior" in summary and f"χ² = {result.flatness.statistic:.1f}" in summary
     ax = result.plot()
-    labels = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert {"propensities of the treated", "propensities of the untreated", "ATE"} <= set(labels)
+    assert [text.get_text() for text in ax.texts] == ["treated", "untreated"]
+    assert "ATE" in [text.get_text() for text in ax.get_legend().get_texts()]
     u, solid = ax.lines[0].get_data()
     close(u[np.isfinite(solid)][[0, -1]], np.clip(result.support, 0.01, 0.99))
     result.treated_outcome.plot(
