@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard fastiv_ext/*.pyx fastiv_ext/*.pxi fastiv_ext/*.h)
 
-.PHONY: demo test test-slow lint bench studies
+.PHONY: demo test test-slow test-long lint bench studies
 
 demo: $(VENV)/core.installed
 	$(BIN)/fastiv demo
@@ -13,7 +13,10 @@ test: $(VENV)/test.installed
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
 test-slow: $(VENV)/test.installed
-	$(BIN)/pytest -q -n 2 -m slow --dist worksteal
+	$(BIN)/pytest -q -n 2 -m "slow and not long" --dist worksteal
+
+test-long: $(VENV)/test.installed
+	$(BIN)/pytest -q -n 2 -m long --dist worksteal
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .

@@ -192,8 +192,8 @@ def _cannot_absorb() -> FastIVError:
     return FastIVError(
         "This function cannot absorb fixed effects. Where it takes controls, write them as "
         "C(name) before the bracket. The functions that absorb them are smooth_iv, sieve_iv, "
-        "control_function, marginal_treatment_effect, linear_iv, oliva, ill_posedness, "
-        "reduced_form and all the tests."
+        "control_function, linear_iv, oliva, ill_posedness, reduced_form and all the tests, and "
+        "for a binary treatment marginal_treatment_effect."
     )
 
 

@@ -43,6 +43,7 @@ def test_averages_differences_and_the_band_between_cover():
     assert_coverage(found["band"], (0.95, 1), se_ratio=1.35)
 
 
+@pytest.mark.long
 def test_equality_has_its_size_and_nearly_the_power_of_2sls():
     def sample(seed, design):
         bar, options = DESIGNS[design]

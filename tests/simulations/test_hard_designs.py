@@ -64,6 +64,7 @@ def test_control_function():
     assert_coverage(found["average"], CONSERVATIVE, se_ratio=1.17)
 
 
+@pytest.mark.long
 def test_quantile_iv_with_a_skewed_error():
     def sample(seed, setting):
         data = draw(setting, seed)

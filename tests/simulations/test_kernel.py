@@ -87,6 +87,7 @@ def test_partially_linear_iv_with_a_control_that_is_correlated_with_the_instrume
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_partially_linear_iv_when_the_two_ranges_are_orthogonal(options):
     def sample(seed):
         w1, w2, u, e1, e2 = np.random.default_rng(seed).normal(size=(5, 300))

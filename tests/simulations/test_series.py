@@ -116,6 +116,7 @@ LOW_QUANTILE_DESIGNS = {
         ("log-normal", fi.Legendre(2), CONSERVATIVE, 0.98),
     ],
 )
+@pytest.mark.long
 def test_quantile_iv_at_a_low_quantile(name, basis, rate, se_ratio):
     design, outcome = LOW_QUANTILE_DESIGNS[name]
     points = np.array([0.0, 1.0])

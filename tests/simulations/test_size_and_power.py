@@ -30,6 +30,7 @@ POWER |= {"validity_test": 0.98}
 
 
 @pytest.mark.parametrize("name", POWER)
+@pytest.mark.long
 def test_size_with_heteroscedastic_errors(name):
     found = simulate(lambda seed: {"rejects": rejects(name, 500, "heteroscedastic", 0, seed)}, 400)
     assert_rate(found["rejects"], LEVEL, floor=0.015)
@@ -98,6 +99,7 @@ def test_validity_test_seldom_rejects_a_bent_curve_in_few_clusters_without_a_war
 
 @pytest.mark.parametrize("name", ["smooth_iv", "quantile_iv"])
 @pytest.mark.parametrize("setting", ["heteroscedastic", "300-clusters"])
+@pytest.mark.long
 def test_a_fits_own_tests_of_linearity_and_overidentification(name, setting):
     def sample(seed, curve):
         design, _, options = trials.simulated(curve, 2000, 0.8, setting, seed)

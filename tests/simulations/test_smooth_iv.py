@@ -35,6 +35,7 @@ def curve_and_slopes(fit, data, g, points):
     }
 
 
+@pytest.mark.long
 def test_fourteen_curves_beside_sieve_iv():
     def sample(seed, cell):
         design, points, _ = trials.simulated(*cell, None, seed)
@@ -68,6 +69,7 @@ def test_fourteen_curves_beside_sieve_iv():
         ("weak", (1.44, 1.91, 1.16)),
     ],
 )
+@pytest.mark.long
 def test_hard_settings(setting, se_ratios):
     """Rough confounding is where the docs advise "any". The default has a test of its own there."""
     confounding = "any" if setting == "rough-confounding" else "generic"
@@ -147,6 +149,7 @@ def bands(make_case, samples, designs=None):
         ("A time series", CONSERVATIVE, 1.62, 0.050),
     ],
 )
+@pytest.mark.long
 def test_odd_regressors_and_dependent_rows(name, rate, se_ratio, error):
     found = bands(partial(other_data.one_regressor, name, 4000), 200)
     assert_coverage(found, rate, se_ratio=se_ratio, error=error)
@@ -167,6 +170,7 @@ def test_regression_on_the_fourteen_curves():
     assert_coverage(found, (0.963, 0.971), worst=WORST["g"], se_ratio=1.09, error=0.033)
 
 
+@pytest.mark.long
 def test_two_regressors():
     found = bands(partial(other_data.surface, n=1000), 50, other_data.SURFACES)
     assert_coverage(found, CONSERVATIVE, se_ratio=1.5, error=0.084)

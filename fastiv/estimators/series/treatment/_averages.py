@@ -68,15 +68,12 @@ class Averager:
         scored = means.with_row_parts(sample, weights, self._coefficients, [CENTRED])
         loadings = start_row_loadings(scored, means.group_count)
         errors = means.start_errors(scored, weights, [CENTRED], self.support)()
-        estimates = replace(
-            self.estimates(weights, errors), loadings=loadings(errors.row_covariance)
-        )
+        at_fixed_rows = self.estimates(weights, errors)
+        estimates = replace(at_fixed_rows, loadings=loadings(errors.row_covariance))
         notes += cluster_notes(self.layout, fit.nobs, sample, estimates)
         question = question._replace(notes=(*question.notes, *notes))
-        counts = weights.counts.astype(np.intp)
-        result = report_average(
-            fit._about, sample, question, GroupMeans(estimates, counts), grouping
-        )
+        found = GroupMeans(estimates, weights.counts)
+        result = report_average(fit._about, sample, question, found, grouping)
         return with_shares(result, grouping, weights.moved, errors.outside)
 
     def _open(self, data: Data, extensions: list[Extension]) -> tuple[Sample, list[str]]:

@@ -3,12 +3,13 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...._checks import fraction, integer
+from ...._checks import integer
 from ...._config import entry_point
 from ...._errors import FastIVError
 from ...._types import Floats
@@ -40,7 +41,8 @@ class Resistance(Domain):
             raise FastIVError("The resistance u is a quantile, so its points must lie in [0, 1].")
 
 
-UNIT_INTERVAL = Resistance((Variable(RESISTANCE, 0.0, 1.0, 0.5),))
+VARIABLE = Variable(RESISTANCE, 0.0, 1.0, 0.5)
+UNIT_INTERVAL = Resistance((VARIABLE,))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,38 +116,23 @@ class ResistanceCurve(FunctionResult):
         u = np.union1d(PERCENTILES, np.clip(support, PERCENTILES[0], PERCENTILES[-1]))
         band = self._band({RESISTANCE: u}, order, name, comparison, level=level, uniform=True)
 
-        (ax,), (variable,) = plots.panels(ax), self._domain.variables
-        label = line.pop("label", None)
-        labels = (
-            label or "estimate",
-            None if label else f"{100 * fraction('level', level):g}% uniform band",
-        )
+        (ax,) = plots.panels(ax)
+        is_first, label = not ax.lines, line.pop("label", None)
+        labels = (label, None) if label else ("estimate", f"{100 * level:g}% uniform band")
         within = np.where((u >= support.low) & (u <= support.high), band["estimate"], np.nan)
-        colour = plots.draw_curve(
-            ax, variable, u, within, (band["lower"], band["upper"]), labels, **line
-        )
-        is_first = len(ax.lines) == 1
-        ax.plot(
-            u,
-            band["estimate"],
-            ":",
-            color=colour,
-            label="outside the support" if is_first else None,
-        )
-        if not order and reference is None:
+        limits = band["lower"], band["upper"]
+        colour = plots.draw_curve(ax, VARIABLE, u, within, limits, labels, **line)
+        draw = partial(ax.plot, color=colour)
+        draw(u, band["estimate"], ":", label="outside the support" if is_first else None)
+        quantity = DERIVATIVES[order] + self._quantity
+        if comparison.reference is not None:
+            quantity += f", relative to u = {comparison.reference[RESISTANCE][0]:g}"
+        elif not order:
             for text, height in self._levels().items():
-                ax.axhline(
-                    height, color=colour, linestyle="--", linewidth=1, label=None if label else text
-                )
+                draw([0, 1], [height] * 2, "--", linewidth=1, label=None if label else text)
         if is_first:
             _draw_histogram(ax, self._distribution)
-        relative = (
-            ""
-            if comparison.reference is None
-            else f", relative to u = {comparison.reference[RESISTANCE][0]:g}"
-        )
-        quantity = textwrap.fill(DERIVATIVES[order] + self._quantity + relative, 44)
-        plots.finish(ax, variable, u, quantity)
+        plots.finish(ax, VARIABLE, u, textwrap.fill(quantity, 44))
         _make_room_for_histogram(ax)
         ax.set(xlim=(0, 1), xlabel="resistance to treatment u, and the propensity")
         return ax

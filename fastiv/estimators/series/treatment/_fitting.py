@@ -21,6 +21,7 @@ from ._indices import LinearProbability
 from ._outcome_model import OutcomeModel
 from ._propensity import PROPENSITY, Propensity
 from ._resistance import polynomial_basis, response_prior, rich_basis
+from ._scenarios import four_effects
 from ._support import Distribution
 from ._two_step import joint_covariance
 from ._weighted_means import (
@@ -28,7 +29,6 @@ from ._weighted_means import (
     Gains,
     WeightedMeans,
     Weights,
-    four_effects,
 )
 
 EFFECTS = ("ATE", "ATT", "ATU", "LATE")

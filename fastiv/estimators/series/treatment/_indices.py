@@ -9,7 +9,7 @@ effects, whose noise they would fit. Bends in the third are further controls, so
 instruments identify the curve, and not the controls' linear form.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from ....bases.linear_terms import Linear
 from ....diagnostics.first_stage import FirstStage, linear_stage
 from ....moments.fixed_effects.effects import effects_of
 from ....moments.linear_model import LinearModel, linear_moments
-from ....moments.variables import Variables, pruned
+from ....moments.variables import Variables
 from ....quasi_bayes import specification as spec
 from ....rows.blocks import Block
 from ....rows.sample import Sample
@@ -31,11 +31,9 @@ from ._treatment import Treatment, TreatmentSample
 
 # The first stage's fit less that on the controls alone: the instrument of two-stage least squares.
 INSTRUMENT = " the instruments' net fit"
-OF_INSTRUMENTS, OF_ALL, OF_CONTROLS = (
-    " the instruments' index",
-    " the index",
-    " the controls' index",
-)
+OF_INSTRUMENTS = " the instruments' index"
+OF_ALL = " the whole index"
+OF_CONTROLS = " the controls' index"
 BENT = OF_INSTRUMENTS, OF_ALL, OF_CONTROLS
 WITH_EFFECTS = " the controls' index as it stands"  # a control of its own, beside fixed effects
 NEGLIGIBLE = 1e-12  # a variance of a probability
@@ -125,6 +123,7 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
     if read.leave_out:
         # The judges' means have errors of their own, which reach the covariance through these.
         counts[OF_INSTRUMENTS] = max(counts.get(OF_INSTRUMENTS, 0), spec.LEAVE_OUT_BENDS)
+        stage = replace(stage, classical=read.leave_out.classical_f)
     if shrinkage and OF_CONTROLS in counts:
         counts[WITH_EFFECTS], found[WITH_EFFECTS] = 1, found[OF_CONTROLS]
     used = {name: found[name] for name in (INSTRUMENT, *counts)}
@@ -160,7 +159,9 @@ def _standardised(
         effects = {
             factor: table[:, [k]] for factor, table in tables.items() if subtracted[:, k].any()
         }
-        variables[name] = Variables(*pruned(design, coefficients[:, [k]]), effects)
+        used = np.union1d(0, np.flatnonzero(coefficients[:, k]))  # the constant, if nothing else
+        own = design.subset(used).without_unused()
+        variables[name] = Variables(own, coefficients[used, k, None], effects)
     return Indices(variables)
 
 

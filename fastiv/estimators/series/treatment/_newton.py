@@ -41,16 +41,16 @@ class Newton(NamedTuple):
 def maximum(sample: Sample, design: Design, link: Link, start: Floats) -> tuple[Newton, bool]:
     """Return the last iterate, and whether it has converged."""
     sums, rule = partial(_sums, design, link), _Overshoot(min(sample.nobs / ROWS_PER_STEP, 1))
+
+    def climb(means: Callable[[Floats], Floats], start: Floats, steps: int) -> Newton:
+        iterate = partial(_iterate, means, sample.nobs)
+        return gauss_newton(iterate, iterate(start), rule, steps)[0]
+
     if sample.in_memory and sample.nobs > 4 * STARTING_ROWS:
         some = sample.some_rows(STARTING_ROWS)
-        on_some = partial(
-            _iterate, lambda point: sums(point, some) / some.row_weights().sum(), sample.nobs
-        )
-        start = gauss_newton(on_some, on_some(start), rule, STARTING_STEPS)[0].solution
-    on_all = partial(
-        _iterate, lambda point: sample.reduce(partial(sums, point)) / sample.weight, sample.nobs
-    )
-    last, _ = gauss_newton(on_all, on_all(start), rule, MOST_STEPS)
+        weight = some.row_weights().sum()
+        start = climb(lambda point: sums(point, some) / weight, start, STARTING_STEPS).solution
+    last = climb(lambda at: sample.reduce(partial(sums, at)) / sample.weight, start, MOST_STEPS)
     return last, not rule.lengths(last)
 
 

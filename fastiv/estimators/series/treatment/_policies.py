@@ -18,7 +18,7 @@ from ....inference.moves.recipes import Recipes, columns_of
 from ....rows.blocks import Block, Layout
 from ....rows.passes import Step
 from ._propensity import DENSITY, PROPENSITY
-from ._weighted_means import Effects, Scenario
+from ._scenarios import Effects, Scenario
 
 KEY = "propensity"
 NUDGE = 1e-6  # of the propensity, for the derivative of a user's function
@@ -43,9 +43,7 @@ def read_policy(change: Any, layout: Layout, table: Data, predict: Step) -> Poli
     recipes = Recipes(replace(layout, regressors=layout.excluded, controls=()))
     others = (*layout.regressors, *layout.with_multipliers(layout.controls))
     refused = {column for name in others for column in columns_of(layout, name)}
-    refused |= {
-        n for own in (*layout.absorbed.values(), *layout.instrument_factors.values()) for n in own
-    }
+    refused = refused.union(*layout.absorbed.values(), *layout.instrument_factors.values())
     for name in change:
         if name in refused or (name == KEY and KEY not in instruments):
             raise FastIVError(

@@ -23,7 +23,6 @@ from ....results.parameters import Coefficients
 from ....results.report import About, Facts
 from ....results.reporting import check_and_report
 from ....solvers.shape_restrictions import Shapes, nearest, shape_rows
-from .._under_prior import corrected_label
 from ._averages import Averager
 from ._checks import design_warnings
 from ._curves import UNIT_INTERVAL, ResistanceCurve
@@ -144,14 +143,10 @@ def _curve_fields(
     places, features = fit.model.places, Design.of((fit.model.basis.axis,))
     unit, outcome = np.eye(len(coefficients)), sample.layout.outcome
     low, high = sample.range(outcome)
-    if share is None:
-        rows, level, limits = unit[places.effect], 0.0, (low - high, high - low)
-    else:
-        rows, level, limits = (
-            unit[places.average] + share * unit[places.effect],
-            sample.mean(outcome),
-            (low, high),
-        )
+    rows, level, limits = unit[places.effect], 0.0, (low - high, high - low)
+    if share is not None:
+        rows = unit[places.average] + share * unit[places.effect]
+        level, limits = sample.mean(outcome), (low, high)
     covariance = rows @ fit.covariance[: len(unit), : len(unit)] @ rows.T
     expansion = Expansion(
         features=features,
@@ -203,37 +198,27 @@ def _checked(
         sandwiched_controls=True,
     )
     sample = read.sample
-    label = (
-        f"{covariance_label(sample)}, with small-sample terms"
-        if options.degree
-        else corrected_label(sample)
-    )
+    terms = "small-sample terms" if options.degree else "small-sample and bias terms"
     return check_and_report(
         TITLE,
         sample,
         diagnostics,
         *_facts(stages, options),
-        covariance=f"{label}; includes the propensity's error",
+        covariance=f"{covariance_label(sample)}, with {terms}; includes the propensity's error",
         notes=(MEANING, AS_POLYNOMIALS if options.degree else UNDER_PRIOR),
     )
 
 
 def _facts(stages: Stages, options: Options) -> Facts:
-    read, bends = (
-        stages.read,
-        np.count_nonzero(stages.propensity.index.coefficients[stages.linear.design.size :]),
-    )
+    read, coefficients = stages.read, stages.propensity.index.coefficients
+    bends = np.count_nonzero(coefficients[stages.linear.design.size :])
+    link = f"{options.link}, with {bends} function(s) that let it bend" if bends else options.link
+    curves = f"polynomials of degree {options.degree}" if options.degree else "under the prior"
     return (
         ("Treatment", read.treatment.describe()),
-        (
-            "Propensity",
-            options.link + (f", with {bends} function(s) that let it bend" if bends > 0 else ""),
-        ),
+        ("Propensity", link),
         ("Reduced from", read.leave_out.description if read.leave_out else ""),
-        (
-            "Curves",
-            f"polynomials of degree {options.degree}" if options.degree else "under the prior",
-        ),
+        ("Curves", curves),
         ("Shape", " and ".join(options.shapes.get(RESISTANCE, ()))),
     )
 

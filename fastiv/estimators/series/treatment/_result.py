@@ -24,9 +24,9 @@ from ._curves import ResistanceCurve
 from ._effect_results import TreatmentEffects
 from ._policies import Policy, read_policy
 from ._propensity import PROPENSITY
+from ._scenarios import EVERYONE, THE_TREATED, THE_UNTREATED
 from ._support import Support
 from ._treatment import Treatment
-from ._weighted_means import EVERYONE, THE_TREATED, THE_UNTREATED
 
 AMONG = {
     None: ("ATE", EVERYONE),

@@ -5,7 +5,7 @@ from functools import partial
 
 from ...._errors import FastIVError, IdentificationError
 from ...._types import Cluster, Data, Floats, PanelColumns
-from ....formulas.reading import Model, read_curve, require_bracket
+from ....formulas.reading import Model, read_sample, require_bracket
 from ....inference.many_instruments.leave_out import LeaveOut, can_leave_out, leave_out
 from ....quasi_bayes import specification as spec
 from ....rows.blocks import Block, Layout
@@ -74,7 +74,7 @@ class TreatmentSample:
 def read_treatment(
     model: Model, data: Data | None, weights: str | None, cluster: Cluster, panel: PanelColumns
 ) -> TreatmentSample:
-    read = partial(read_curve, model, data, weights, cluster, panel, absorbs=True)
+    read = partial(read_sample, model, data, weights, cluster, panel, absorbs=True)
     has_two_ways = isinstance(cluster, list | tuple) and len(cluster) > 1
     sample = read(most_dummies=None if has_two_ways else spec.MOST_FITTED_INSTRUMENTS)
     require_bracket(sample)

@@ -6,7 +6,7 @@ effect compares some scenarios, each with a propensity p and a signed factor a f
     effect = E Σ a G(p, c) / E Σ a p.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -21,58 +21,13 @@ from ....moments.scores import start_score_covariance
 from ....rows.blocks import Block
 from ....rows.passes import once
 from ....rows.sample import Sample
-from ._indices import INSTRUMENT
 from ._outcome_model import Places
-from ._propensity import DENSITY, PROPENSITY
+from ._propensity import PROPENSITY
 from ._resistance import ResistanceBasis
+from ._scenarios import Effects, Scenario
 from ._support import Support
 
 NO_CHANGE = 1e-9  # a mean change in the propensity
-
-
-class Scenario(NamedTuple):
-    propensity: Floats | float
-    # If the propensity is estimated: its derivative in the index, and rows with the index's design.
-    density: Floats | None = None
-    block: Block | None = None
-    factor: Floats | None = None  # by default one
-
-    @classmethod
-    def fitted(cls, block: Block) -> "Scenario":
-        return cls(block[PROPENSITY], block[DENSITY], block)
-
-    def scaled(self, values: Any) -> Any:
-        return values if self.factor is None else self.factor * values
-
-
-class Effects(NamedTuple):
-    scenarios: Callable[[Block], list[Scenario]]
-    signs: Sequence[Sequence[int]]  # of each scenario in each effect
-
-    @classmethod
-    def of_change(cls, after_and_before: Callable[[Block], list[Scenario]]) -> "Effects":
-        return cls(after_and_before, [(1, -1)])
-
-
-def _all_and_fitted(block: Block) -> list[Scenario]:
-    return [Scenario(1.0), Scenario.fitted(block)]
-
-
-EVERYONE, THE_TREATED, THE_UNTREATED = (
-    Effects(_all_and_fitted, [signs]) for signs in ((1, 0), (0, 1), (1, -1))
-)
-
-
-def four_effects(share_treated: float) -> Effects:
-    """Return the ATE, ATT, ATU and LATE, the last with the weights of two-stage least squares."""
-    signs = [(1, 0, 0, 0), (0, 1, 0, 0), (1, -1, 0, 0), (0, 0, 1, -1)]
-    return Effects(partial(_with_compliers, share_treated), signs)
-
-
-def _with_compliers(share_treated: float, block: Block) -> list[Scenario]:
-    """Add the scenarios of the LATE. The last has mean zero, and only centres each row's part."""
-    compared = Scenario.fitted(block), Scenario(share_treated)
-    return [*_all_and_fitted(block), *(own._replace(factor=block[INSTRUMENT]) for own in compared)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,16 +149,12 @@ class WeightedMeans:
         interactions, curve = coefficients[places.interactions], coefficients[places.effect]
         of_controls = controls.dot(block, interactions) if controls.size else np.zeros(len(block))
         axis, integral = basis.integral_axis, basis.integration @ curve
-        both = Design.of((axis,)), Design.of((axis.differentiated(1),))
+        functions, derivatives = Design.of((axis,)), Design.of((axis.differentiated(1),))
         found = {}
         for key, p in {id(own.propensity): own.propensity for own in scenarios}.items():
-            total, slope = (
-                own.dot(Block({PROPENSITY: np.atleast_1d(p)}), integral) for own in both
-            )
-            found[key] = (
-                total + p * of_controls,
-                slope if isinstance(p, float) else slope + of_controls,
-            )
+            points = Block({PROPENSITY: np.atleast_1d(p)})
+            gain = functions.dot(points, integral) + p * of_controls
+            found[key] = gain, derivatives.dot(points, integral) + of_controls
         gains, margins = zip(*(found[id(own.propensity)] for own in scenarios), strict=True)
         return list(gains), list(margins)
 
@@ -231,15 +182,13 @@ class WeightedMeans:
         scenarios, index = self.effects.scenarios(block), self.gains.index
         by_index = np.zeros((len(names), groups.size, index.size))
         for total, signs, name in zip(by_index, self.effects.signs, names, strict=True):
-            for k in (
-                k for k in np.flatnonzero(signs).tolist() if scenarios[k].density is not None
-            ):
-                margins = block.weigh(block[_by_index(name, k)])
-                total += signs[k] * _sums(index, scenarios[k].block, margins, groups)
+            for k, scenario in enumerate(scenarios):
+                if signs[k] and scenario.density is not None:
+                    margins = block.weigh(block[_by_index(name, k)])
+                    total += signs[k] * _sums(index, scenario.block, margins, groups)
         lengths = (own.scaled(np.clip(own.propensity, *support) - support.low) for own in scenarios)
-        return np.concatenate(by_index), np.array(
-            [_totals(weights * own, groups) for own in lengths]
-        )
+        inside = [_totals(weights * own, groups) for own in lengths]
+        return np.concatenate(by_index), np.array(inside)
 
 
 def _by_index(name: str, scenario: int) -> str:

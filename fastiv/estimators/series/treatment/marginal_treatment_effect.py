@@ -93,15 +93,9 @@ def marginal_treatment_effect(
     link = link or ("linear" if layout.absorbed else "logit")
 
     linear = linear_probability(read, is_flexible=degree is None)
-    stage = (
-        replace(linear.stage, classical=read.leave_out.classical_f)
-        if read.leave_out
-        else linear.stage
-    )
-    strength = start_strength(sample, stage)
-    indexed = with_stored(sample, linear.indices, tuple(linear.indices.variables)).extended(
-        linear.propensity_bends
-    )
+    strength = start_strength(sample, linear.stage)
+    indexed = with_stored(sample, linear.indices, tuple(linear.indices.variables))
+    indexed = indexed.extended(linear.propensity_bends)
     first = fit_propensity(indexed, read.treatment, linear, LINKS[link])
     responses = fit_responses(indexed, linear, first, degree)
     stages = Stages(read, linear, first, responses, strength())

@@ -71,6 +71,14 @@ def test_absorbed_effects_are_dummies_that_both_states_share():
     np.testing.assert_allclose(effects_of(result, DATA).std_error, dense.effect_errors, 0.03)
 
 
+def test_an_instrument_may_be_a_product():
+    written = fit("y ~ c + [x ~ w + w:c]", degree=1)
+    stored = fit("y ~ c + [x ~ w + wc]", DATA.eval("wc = w * c"), degree=1)
+    close(written.effects.tidy(), stored.effects.tidy(), 1e-7)
+    moved = stored.policy_effect(DATA.eval("wc = w * c"), {"w": 1, "wc": lambda d: d.wc + d.c})
+    close(written.policy_effect(DATA, {"w": 1}).tidy(), moved.tidy(), 1e-7)
+
+
 def test_many_rows_start_from_some_and_reach_the_same_maximum():
     data = sample(140_000).assign(rare=lambda d: 1.0 * (d.index % 9000 == 7))
     results = [fit("y ~ c + rare + [x ~ w]", own, degree=1) for own in (data, data[::-1])]
