@@ -37,6 +37,8 @@ class IndirectRegression:
     operator: Floats  # W's columns × θ
     flat: Floats  # θ × a. Their columns in W must be independent
     size: int  # of b
+    # The part of W's products in `gram` that is not from the data, but a prior on a.
+    ridge: Floats | float = 0.0
 
     @cached_property
     def _regressor_gram(self) -> Floats:
@@ -97,6 +99,13 @@ class IndirectRegression:
     def homoscedastic(self, variance: float, rows: float) -> MomentCovariance:
         """Return the covariance of the means of W e, for independent errors of this variance."""
         return MomentCovariance(variance / rows * self._regressor_gram, 1.0, effective_df=rows)
+
+    def with_ridge(self, covariance: MomentCovariance, rows: float) -> MomentCovariance:
+        """Add the prior's own error to the covariance of the means of W e, and of what follows."""
+        added = np.zeros_like(covariance.uncorrected)
+        own = slice(len(self.operator))
+        added[own, own] = self.ridge * self.outcome_deviation**2 / rows
+        return replace(covariance, uncorrected=covariance.uncorrected + added)
 
     def pilot(self, prior: Prior, restraints: Floats, rows: float) -> Floats:
         """Return a θ that is good enough for residuals, as `Problem.pilot` does."""

@@ -302,6 +302,9 @@ LEAVE_OUT_BENDS = 2
 # Those of the controls' index. With a control of the wrong form, half: 0.95, 1.07, 1.14; double:
 # 0.98, 1.00, 1.01.
 CONTROL_BENDS = 5
+# The rows that a prior on those bends' interaction with the treatment is worth. It lets them vary
+# the effect by about 0.7 of the outcome's standard deviation, and was not tuned.
+INTERACTION_PRIOR_ROWS = 10
 # More instruments or judges give way to their leave-out fit. Up to here, an F of 10 holds their
 # many-instrument bias to the stages' correlation times one standard error. It was not tuned.
 MOST_FITTED_INSTRUMENTS = 10

@@ -34,3 +34,13 @@ case(
     lambda: treatment(f"{BINARY} | year"),
     lambda: treatment("y ~ C(year) + [d ~ w]", propensity="logit"),
 )
+case(
+    "misses their selection on the",
+    lambda: treatment(BINARY).average_effect(DATA, by="d"),
+    lambda: treatment(BINARY).average_effect(DATA, among="treated"),
+)
+case(
+    "misses their selection on the",
+    lambda: treatment(BINARY).average_effect(DATA[DATA.d == 0]),
+    lambda: treatment(BINARY).average_effect(DATA, among="untreated"),
+)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...._types import Floats
+from ....diagnostics.checks import alphabetical_order
 from ....rows.levels import absorbed_dummies, absorbed_levels
 from ._fitting import EFFECTS, ResponseFit
 from ._indices import LinearProbability
@@ -11,6 +12,7 @@ from ._treatment import TreatmentSample
 MOST_BLUR = 0.1  # the standard deviation of a row's propensity about its estimate
 MOST_NOISE = 0.1  # the share of the propensity's variance that may be its dummies' noise
 MANY_DUMMIES = 20
+MOST_IN_ONE_STATE = 0.02  # of the rows
 MOST_CLIPPED = 0.1  # the share of the rows whose linear propensity may lie outside [0, 1]
 MOST_LINE_ERROR = 1.0  # which is as wide as the prior of the curve's slope
 
@@ -26,8 +28,10 @@ def design_warnings(
     p, shares = fit.distribution.points
     per_coefficient = shares @ (p * (1 - p)) / read.sample.effective_rows  # variance that it adds
     return (
+        alphabetical_order(read.sample, read.treatment.name),
         _blurred(read, linear, per_coefficient),
         _noisy_dummies(read, linear, per_coefficient / (shares @ (p - shares @ p) ** 2 or np.inf)),
+        _one_state(fit.one_state_share),
         _clipped(fit.distribution.clipped) if is_linear else None,
         _no_slope(fit.line_error),
         _impossible(read, effects),
@@ -81,6 +85,16 @@ def _no_slope(line_error: float) -> str | None:
     )
 
 
+def _one_state(share: float) -> str | None:
+    if share <= MOST_IN_ONE_STATE:
+        return None
+    return (
+        f"{share:.0%} of the rows lie in absorbed levels where everyone is treated, or nobody is. "
+        "The instruments do nothing there, but a linear propensity takes them to, which distorts "
+        "the curve. Leave those levels out."
+    )
+
+
 def _clipped(share: float) -> str | None:
     if share <= MOST_CLIPPED:
         return None
@@ -94,7 +108,11 @@ def _clipped(share: float) -> str | None:
 def _impossible(read: TreatmentSample, effects: Floats) -> str | None:
     outcome = read.sample.layout.outcome
     low, high = read.sample.range(outcome)
-    beyond = [name for name, own in zip(EFFECTS, effects, strict=True) if abs(own) > high - low > 0]
+    beyond = [
+        name
+        for name, own in zip(EFFECTS, effects, strict=True)
+        if abs(own) > 1.001 * (high - low) > 0
+    ]
     if not beyond:
         return None
     return (

@@ -22,7 +22,7 @@ from ._outcome_model import OutcomeModel
 from ._propensity import PROPENSITY, Propensity
 from ._resistance import polynomial_basis, response_prior, rich_basis
 from ._scenarios import four_effects
-from ._support import Distribution
+from ._support import Distribution, start_one_state_share
 from ._two_step import joint_covariance
 from ._weighted_means import (
     Errors,
@@ -48,6 +48,7 @@ class ResponseFit:
     weights: Weights  # of the four effects
     errors: Errors
     has_binary_outcome: bool
+    one_state_share: float  # of the rows, in absorbed levels whose treatment is settled
 
     def flatness(self, *, are_polynomials: bool) -> ChiSquare | None:
         coefficients, curve = self.solution.coefficients, self.model.places.effect
@@ -82,6 +83,7 @@ def fit_responses(
     # The moment pass.
     weights, distribution = means.start_weights(sample), Distribution.start(sample)
     inner_values = sample.reduce_later(partial(_between_ends, outcome, *sample.range(outcome)))
+    one_state_share = start_one_state_share(sample, linear.share_treated)
     model = OutcomeModel.measure(sample, basis, axis, gains.controls)
     regression = model.regression(linear.controls)
     solver = _Polynomials(model, regression) if degree else _UnderPrior(model, regression)
@@ -92,6 +94,7 @@ def fit_responses(
     scored = means.with_row_parts(sample, weights(), pilot, ROW_PARTS)
     errors = means.start_errors(scored, weights(), ROW_PARTS, distribution().support)
     joint = joint_covariance(scored, model, propensity, linear.controls, pilot, variance)
+    joint = regression.with_ridge(joint, sample.effective_rows)
     of_moments = joint.among(slice(model.design.size))
 
     solution = solver.solve(of_moments, variance)
@@ -111,6 +114,7 @@ def fit_responses(
         weights=weights(),
         errors=errors(),
         has_binary_outcome=not inner_values(),
+        one_state_share=one_state_share(),
     )
 
 

@@ -50,7 +50,7 @@ def local_iv_test(
     basis = model.in_each_state(model.axis.matrix(p).T)
     combinations = (basis @ np.vstack([bends * (shares * own)[:, None] for own in (1 - p, p)])).T
 
-    gram = model.gram[:-1, :-1]
+    gram = regression.gram[:-1, :-1]
     controls = orthonormal(gram, regression.operator @ regression.flat[:, 2:])
     functions = model.in_each_state(model.axis.represent(powers(model.axis.nodes)))
     functions -= controls @ (controls.T @ gram @ functions)

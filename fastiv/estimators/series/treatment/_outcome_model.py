@@ -6,6 +6,7 @@
 The coefficients θ are those of τ, s, δ and γ in turn. The controls c count from their means.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,10 +23,12 @@ from ....bases.placing import indicator_axis
 from ....bases.sieve import centred_outcome, check_rows
 from ....moments.collinearity import well_separated_columns
 from ....moments.fixed_effects.absorbed import listed
+from ....moments.fixed_effects.effects import residualised_products
 from ....moments.gram import mean_products
+from ....quasi_bayes import specification as spec
 from ....quasi_bayes.indirect_regression import IndirectRegression
 from ....rows.sample import Sample
-from ....solvers.projection import orthonormal_residuals
+from ....solvers.projection import orthonormal_residuals, project
 from ._resistance import ResistanceBasis
 from ._treatment import TREATED
 
@@ -56,6 +59,7 @@ class OutcomeModel:
     controls: Design  # c: the formula's controls, and then further ones
     design: Design  # W
     gram: Floats
+    raw_gram: Floats  # before any fixed effects are partialled out
 
     @classmethod
     def measure(
@@ -64,8 +68,12 @@ class OutcomeModel:
         """Make the moment pass, on rows that have the propensity and the controls."""
         check_rows(sample, 2 * (controls.size + 2), "Use fewer controls.")
         design = by_group(STATE, Design.of((axis,)) + controls)
-        gram = mean_products(sample, design + Design.of(centred_outcome(sample)))
-        return cls(sample, basis, axis, controls, design, gram)
+        whole = design + Design.of(centred_outcome(sample))
+        if sample.layout.absorbed:
+            gram, raw_gram, _ = residualised_products(sample, whole)
+        else:
+            gram = raw_gram = mean_products(sample, whole)
+        return cls(sample, basis, axis, controls, design, gram, raw_gram)
 
     @property
     def whole(self) -> Design:
@@ -127,7 +135,24 @@ class OutcomeModel:
                 "effect is taken not to vary with that. Leave out the groups that have only one "
                 "state."
             )
-        return IndirectRegression(self.gram, self.operator, flat[:, kept], places.average.stop)
+        interacting = [j for j in range(named.size) if first + j in kept]
+        ridge = self._ridge(interacting, range(named.size, self.controls.size))
+        return IndirectRegression(
+            self.gram + ridge, self.operator, flat[:, kept], places.average.stop, ridge[:-1, :-1]
+        )
+
+    def _ridge(self, named: Sequence[int], further: Sequence[int]) -> Floats:
+        """Return the mean products of a few made-up rows, in which the further controls add nothing
+        to what the named ones say of the treatment's effect.
+
+        They are a prior that matters only where one state has no rows, and a polynomial would
+        otherwise run away.
+        """
+        raw, controls = self.raw_gram[:-1, :-1], self._centred_controls
+        bends = controls[:, further] - project(raw, controls[:, further], controls[:, named])
+        to_interactions = (np.repeat([-1, 1], len(raw) // 2)[:, None] * self._controls)[:, further]
+        products = to_interactions @ (bends.T @ raw @ bends) @ to_interactions.T
+        return np.pad(products, (0, 1)) * spec.INTERACTION_PRIOR_ROWS / self.sample.effective_rows
 
     def on_named_controls(self, count: int) -> Floats:
         """Return the slopes of all the controls (in columns) on the first `count` of them."""

@@ -18,7 +18,7 @@ from ....inference.moves.recipes import Recipes, columns_of
 from ....rows.blocks import Block, Layout
 from ....rows.passes import Step
 from ._propensity import DENSITY, PROPENSITY
-from ._scenarios import Effects, Scenario
+from ._scenarios import EVERYONE, THE_TREATED, THE_UNTREATED, Effects, Scenario
 
 KEY = "propensity"
 NUDGE = 1e-6  # of the propensity, for the derivative of a user's function
@@ -28,6 +28,11 @@ class Policy(NamedTuple):
     effect: Effects
     label: str
     move: Difference | None = None  # if it changes the data's columns
+
+    @property
+    def is_change(self) -> bool:
+        """Whether it is a policy, and not one of the standard effects."""
+        return self.effect not in (EVERYONE, THE_TREATED, THE_UNTREATED)
 
 
 def read_policy(change: Any, layout: Layout, table: Data, predict: Step) -> Policy:
@@ -48,7 +53,7 @@ def read_policy(change: Any, layout: Layout, table: Data, predict: Step) -> Poli
         if name in refused or (name == KEY and KEY not in instruments):
             raise FastIVError(
                 f"A policy cannot change {name!r} here. It changes either excluded instruments "
-                "that have coefficients, or only the chance of treatment, as in "
+                "other than judges, or only the chance of treatment, as in "
                 "{'propensity': 0.05}."
             )
         if isinstance(name, str) and name not in instruments and "(" not in name:

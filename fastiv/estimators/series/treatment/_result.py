@@ -75,7 +75,7 @@ class TreatmentEffectCurve(ResistanceCurve, ParameterResult):
 
     @entry_point
     def propensity(self, data: Data) -> Floats:
-        """Return each row's chance of treatment. It is NaN where a term is missing or unseen."""
+        """Return each row's chance of treatment. It is NaN where a term is missing."""
         predictor = self._averager.predictor
         block = Block(self._averager.reader.columns(data, predictor.names))
         known, result = predictor.is_known(block), np.full(len(block), np.nan)

@@ -50,7 +50,8 @@ def marginal_treatment_effect(
     ----------
     model : str or Arrays
         A formula such as ``"y ~ c + [treated ~ w] | court"``. The treatment is the higher of the
-        regressor's two values. More than ten instruments or judges give way to their leave-out fit.
+        regressor's two values, or its second level. More than ten instruments or judges give way to
+        their leave-out fit.
     data, weights, cluster, panel, draws, rng
         As for `smooth_iv`.
     propensity : "logit", "probit" or "linear", optional

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import strategies as st
 from scipy.integrate import quad
+from scipy.special import ndtr
 
 import fastiv as fi
 from fastiv.estimators.series.treatment._resistance import polynomial_basis, rich_basis
@@ -179,6 +180,32 @@ def test_one_sided_noncompliance(link):
     assert result.effects.std_errors["ATE"] > 4 * wald.std_error
     with pytest.raises(fi.IdentificationError, match="at least 2 well-separated"):
         fit("y ~ [x ~ offered]", data, propensity=link, degree=1)
+
+
+@pytest.mark.parametrize("state", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_group_that_has_only_one_state(state, seed):
+    w, c, v, e = np.random.default_rng(seed).normal(size=(4, 5000))
+    g, u = np.arange(5000) < 1500, ndtr(v)
+    x = np.where(g, state, v < 0.8 * w + 0.4 * c)
+    y = 0.5 * c + u + e / 2 + x * (0.3 * c + 2 - 3 * u + 1.5 * u**2)  # the LATE is about 0.95
+    data = pd.DataFrame({"y": y, "x": x, "w": w, "c": c, "g": g})
+    with pytest.warns(fi.FastIVWarning, match="do not vary in 'g"):
+        effects = fit("y ~ c + g + [x ~ w]", data).effects.tidy()
+    assert abs(effects.estimate["ATE"] - 1) < 3 * effects.std_error["ATE"] < 1.5
+    assert abs(effects.estimate["LATE"] - 0.95) < 0.2 and effects.std_error["LATE"] < 0.08
+    with pytest.warns(fi.FastIVWarning) as caught:
+        absorbed = fit("y ~ c + [x ~ w] | g", data).effects
+    assert any("30% of the rows lie in absorbed levels" in str(own.message) for own in caught)
+    assert abs(absorbed.params["ATE"] - 1) < 3 * absorbed.std_errors["ATE"] < 1.5
+
+
+def test_labels_in_the_alphabets_order_are_warned_of():
+    labels = DATA.x.map({0: "untreated", 1: "treated"})
+    with pytest.warns(fi.FastIVWarning, match="treated < untreated"):
+        fit(data=DATA.assign(x=labels))
+    ordered = pd.Categorical(labels, ["untreated", "treated"], ordered=True)
+    close(fit(data=DATA.assign(x=ordered)).effects.params, fit().effects.params)
 
 
 def test_a_shape_holds_in_the_curve_and_the_effects():

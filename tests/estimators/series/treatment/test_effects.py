@@ -132,6 +132,12 @@ def test_a_policy_that_is_refused(result, change, message):
         result.policy_effect(DATA, change)
 
 
+def test_a_policy_that_moves_people_both_ways(plain):
+    with pytest.warns(fi.FastIVWarning, match="others out of it"):
+        effect = plain.policy_effect(DATA, {"w": lambda d: 1.1 * d.w})
+    assert "others out of it" in " ".join(effect.summary().split())
+
+
 def test_the_curve_ends_at_zero_and_one(plain):
     assert np.isfinite(plain.band([0, 1])).all().all()
     close(plain.band().u, np.arange(1, 100) / 100)
