@@ -215,7 +215,7 @@ class Design:
 
     def sums(self, columns: Any, weights: Floats, groups: Groups) -> Floats:
         """Return each group's weighted sums of all the terms' columns, on rows as for `dot`."""
-        if groups.size == 1 and not self.axes:  # BLAS is several times quicker than the kernel
+        if groups.size == 1 and not self.axes and type(self) is Design:  # BLAS is quicker here
             total = weights.sum()
             return np.array([[own.total(columns, weights, total) for own in self.terms]])  # type: ignore[union-attr]
         size = groups.size * self.full_size
