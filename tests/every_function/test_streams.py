@@ -193,7 +193,8 @@ def test_the_defaults_read_eight_times_at_most_and_labels_once_more(name, tmp_pa
         model = formula(name, controls if takes_more else "", instruments=instruments)
         streamed = getattr(fi, name)(model, file, **needed, **options)
         close(numbers(streamed), numbers(getattr(fi, name)(model, data, **needed, **options)), 1e-7)
-        return sum("QuantileProblem.solve" not in running for running in reads)
+        solvers = ("QuantileProblem.solve", "maximum")  # whose steps depend on the data
+        return sum(not any(own in running for own in solvers) for running in reads)
 
     plain = passes("c +", weights="pop")
     # The reduced form is six fits here: for x and for y, a curve and each instrument's bins.

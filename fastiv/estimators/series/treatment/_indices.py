@@ -10,6 +10,7 @@ instruments identify the curve, and not the controls' linear form.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ from ...._types import Floats
 from ....bases.design import Column, Design
 from ....bases.linear_terms import Linear
 from ....diagnostics.first_stage import FirstStage, linear_stage
+from ....moments.collinearity import screen
 from ....moments.fixed_effects.effects import effects_of
+from ....moments.gram import accumulate, linear_gram
 from ....moments.linear_model import LinearModel, linear_moments
 from ....moments.variables import Variables
 from ....quasi_bayes import specification as spec
@@ -36,6 +39,7 @@ OF_ALL = " the whole index"
 OF_CONTROLS = " the controls' index"
 BENT = OF_INSTRUMENTS, OF_ALL, OF_CONTROLS
 WITH_EFFECTS = " the controls' index as it stands"  # a control of its own, beside fixed effects
+CLOSELY_COLLINEAR = 1e-4  # the share of a control's mean square that the earlier ones leave
 NEGLIGIBLE = 1e-12  # a variance of a probability
 
 
@@ -105,7 +109,7 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
     Unless the model `is_flexible`, it has no shrinkage, and no bends but a leave-out fit's.
     """
     sample, treatment = read.sample, read.treatment
-    model = linear_moments(sample)
+    model = _with_separated_controls(sample, linear_moments(sample))
     span, controls = model.span(), model.moments.sieve.controls
     stage = linear_stage(sample, span, span.instruments)
     found, residual_variance = _indices(sample, treatment, model)
@@ -139,6 +143,20 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
         shrinkage=shrinkage,
         share_treated=treatment.share(sample),
     )
+
+
+def _with_separated_controls(sample: Sample, model: LinearModel) -> LinearModel:
+    """Replace closely collinear controls by their residuals, which leaves digits for the bends."""
+    moments, controls = model.moments, model.moments.sieve.controls
+    if controls.size < 2:
+        return model
+    own = slice(-1 - controls.size, -1)
+    measure = partial(linear_gram, sample)
+    separated, kept = screen(sample, controls, moments.gram[own, own], measure, CLOSELY_COLLINEAR)
+    if separated is controls:
+        return model
+    sieve = replace(moments.sieve, controls=separated.subset(kept))
+    return model._replace(moments=accumulate(sample, sieve, screened=False))
 
 
 def _standardised(

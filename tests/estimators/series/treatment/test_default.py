@@ -77,6 +77,17 @@ def test_the_treatments_storage_does_not_matter(kind, model):
     close(result.propensity(data.drop(columns=["x", "y"])), fit(model, data).propensity(data), 1e-7)
 
 
+@pytest.mark.parametrize("effects", ["", "| place"])
+def test_raw_powers_of_a_year_are_as_good_as_centred_ones(effects):
+    data = DATA.assign(t=DATA.index % 21).eval("year = t + 2000")
+    raw, centred = (
+        fit(f"y ~ c + {t} + I({t}**2) + I({t}**3) + [x ~ w] {effects}", data) for t in ("year", "t")
+    )
+    close(raw.effects.tidy().iloc[:, :2], centred.effects.tidy().iloc[:, :2], 1e-5)
+    close(raw.params["x:I(year ** 3)"], centred.params["x:I(t ** 3)"], 1e-4)
+    close(*(own.policy_effect(data, {"w": 1}).estimate for own in (raw, centred)), 1e-5)
+
+
 def test_arrays():
     arrays = fi.Arrays(DATA.y, DATA.x, DATA.w, DATA.c, DATA["pop"], DATA.g, DATA.place)
     result, written = fit(arrays, None), fit(f"{MODEL} | place", weights="pop", cluster="g")
