@@ -61,6 +61,11 @@ class IndirectRegression:
         return self._regressor_gram @ self.operator[:, : self.size]
 
     @cached_property
+    def _seen(self) -> Floats:
+        """Those moments for the orthonormal `_functions`."""
+        return self._functions.T @ self._term_moments
+
+    @cached_property
     def _nuisance(self) -> Nuisance:
         """The least-squares fit of the flat directions, given b (Frisch and Waugh)."""
         columns = self.operator @ self.flat
@@ -83,13 +88,13 @@ class IndirectRegression:
     def least_seen(self, directions: Floats) -> float:
         """Return the least root mean square in the regression, given the flat directions, of any
         combination of these directions of b that has unit length."""
-        seen = self._functions.T @ self._term_moments @ directions
+        seen = self._seen @ directions
         has_enough = len(seen) >= directions.shape[1]
         return float(np.linalg.svd(seen, compute_uv=False).min()) if has_enough else 0.0
 
     def least_squares(self, directions: Floats) -> Solution:
         """Fit with no prior, and with b confined to some directions that the data identify."""
-        seen = self._functions.T @ self._term_moments @ directions
+        seen = self._seen @ directions
         q, r = np.linalg.qr(seen)
         on_terms = directions @ np.linalg.solve(r, q.T) @ self._functions.T
         influence = self._nuisance.completion @ on_terms + self._nuisance.influence
@@ -122,7 +127,7 @@ class IndirectRegression:
         """
         bends = [prior.embedded(p, p.roots[k]) for p in prior.parts for k in p.rough_candidates]
         lines = prior.lines() * self.outcome_deviation * spec.MOST_AMPLITUDE
-        signal = self._functions.T @ self._term_moments @ np.hstack([lines, *bends])
+        signal = self._seen @ np.hstack([lines, *bends])
         directions = np.linalg.svd(signal, full_matrices=False)[0]
         return self._functions @ directions[:, : spec.RESPONSE_MOMENTS]
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from ..inference.reference_laws import chi_square_tail
+from ..quasi_bayes.overidentification import ChiSquare
 from .report import About, Facts, Result
 
 
@@ -48,3 +50,9 @@ class TestResult(Result):
         if self.df is not None:
             facts.append(("Degrees of freedom", f"{round(self.df, 1):g}"))
         return (*facts, ("p-value", f"{self.pvalue:.4g}"))
+
+
+def chi_square_result(fit: About, nobs: int, title: str, null: str, test: ChiSquare) -> TestResult:
+    """Return the result of a χ² test that was computed from a fit."""
+    about, pvalue = fit.derived(title), chi_square_tail(*test)
+    return TestResult.of(about, null, test.statistic, pvalue, nobs=nobs, df=test.df)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ..bases.families import Basis
-from ..inference.reference_laws import chi_square_tail, describe_pvalue
+from ..inference.reference_laws import describe_pvalue
 from ..quasi_bayes.estimate import FitStatistics
 from ..quasi_bayes.overidentification import ChiSquare
 from .curve import CurveResult
-from .hypothesis import TestResult
+from .hypothesis import TestResult, chi_square_result
 from .report import Facts
 
 
@@ -84,8 +84,7 @@ class PosteriorCurve(SeriesCurve):
         return super()._has_mean_slopes() or (is_under_prior and self._lines is not None)
 
     def _test(self, title: str, null: str, test: ChiSquare) -> TestResult:
-        about, pvalue = self._about.derived(title), chi_square_tail(*test)
-        return TestResult.of(about, null, test.statistic, pvalue, nobs=self.nobs, df=test.df)
+        return chi_square_result(self._about, self.nobs, title, null, test)
 
     def _own_facts(self) -> Facts:
         if self.effective_parameters is None:

@@ -20,6 +20,7 @@ from ...quasi_bayes.moment_covariance import MomentCovariance
 from ...quasi_bayes.problem import Problem
 from ...quasi_bayes.regression import Regression
 from ...quasi_bayes.terms import Term
+from ...rows.clusterings import nested_factors
 from ...rows.sample import Sample
 from ...solvers.traits import with_traits
 from ..moment_covariance import PilotFit, level_variance, pilot_covariances, with_leverage
@@ -174,7 +175,9 @@ class MeasuredModel:
             lags=lags,
         )
 
-    def _level_covariance(self, curve: Floats) -> Floats:
+    def _level_covariance(self, curve: Floats) -> Floats | float:
+        if not nested_factors(self.sample):
+            return 0.0
         partialled, controls = self.problem.moments, self.moments.sieve.controls
         variance = level_variance(self.sample, controls, partialled.residual_variance(curve))
         level = partialled.products.nuisance_directions[:, 0]

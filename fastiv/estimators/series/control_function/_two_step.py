@@ -9,6 +9,7 @@ import numpy as np
 from ...._types import Floats, Later
 from ....bases.design import Design
 from ....bases.sieve import centred_outcome
+from ....inference.moment_covariance import level_variance
 from ....moments.fixed_effects.effects import effects_of, residualised
 from ....moments.gram import start_products
 from ....moments.scores import ONE, score_covariance_matrix
@@ -81,8 +82,7 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
         # The effects make v sum to zero in each cluster, so the scores miss the error in h's mean.
         variance = fitted[middle] @ second.gram[middle, middle] @ fitted[middle]
         variance -= (means @ fitted[middle]) ** 2
-        share_left = max(1 - nested_dummies(sample, controls.owners) / sample.nobs, 0.5)
-        covariance += variance / share_left / sample.effective_rows * level @ level.T
+        covariance += level_variance(sample, controls, variance) * level @ level.T
     return TwoStep(select @ fitted, covariance, slopes)
 
 

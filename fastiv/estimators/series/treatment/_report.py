@@ -18,7 +18,7 @@ from ....moments.controls import SMALLEST_CURVE
 from ....moments.scores import covariance_label
 from ....quasi_bayes.overidentification import ChiSquare
 from ....results.expansion import Expansion
-from ....results.hypothesis import TestResult
+from ....results.hypothesis import TestResult, chi_square_result
 from ....results.parameters import Coefficients
 from ....results.report import About, Facts
 from ....results.reporting import check_and_report
@@ -226,7 +226,4 @@ def _facts(stages: Stages, options: Options) -> Facts:
 def _test(
     about: About, nobs: int, title: str, null: str, test: ChiSquare | None
 ) -> TestResult | None:
-    if test is None:
-        return None
-    pvalue = chi_square_tail(*test)
-    return TestResult.of(about.derived(title), null, test.statistic, pvalue, nobs=nobs, df=test.df)
+    return None if test is None else chi_square_result(about, nobs, title, null, test)
