@@ -18,7 +18,7 @@ class UnknownOption(FastIVError, TypeError):
 
 
 current: ContextVar[Call | None] = ContextVar("fastiv_call", default=None)
-_takers: dict[str, list[str]] = defaultdict(list)  # by option, the functions that have it
+_functions_with: dict[str, list[str]] = defaultdict(list)  # by option, the functions that have it
 
 
 def options_of(function: Callable[..., Any]) -> tuple[str, ...] | None:
@@ -28,21 +28,22 @@ def options_of(function: Callable[..., Any]) -> tuple[str, ...] | None:
         return None
     names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     for name in names:
-        _takers[name].append(function.__name__)
+        _functions_with[name].append(function.__name__)
     return names
 
 
 def unknown_option(function: str, option: str, offered: tuple[str, ...]) -> UnknownOption:
-    if option not in _takers:
+    if option not in _functions_with:
         return UnknownOption(f"{function}: {unknown_name(option, offered, 'option')}")
     instead = " Here, cluster by the unit or by blocks of time." if option == "lags" else ""
     return UnknownOption(
         f"{function} has no option {option!r}. It belongs to "
-        f"{', '.join(sorted(_takers[option]))}.{instead}"
+        f"{', '.join(sorted(_functions_with[option]))}.{instead}"
     )
 
 
 def offers(option: str) -> bool:
+    """Return whether the running public function has this keyword option."""
     call = current.get()
     return call is not None and option in call.offered
 

@@ -85,6 +85,7 @@ def seed_from(rng: Seed) -> int:
 
 
 def several(name: str, values: Any) -> list[float]:
+    """Return one non-negative number, or a list of them, as a list without repeats."""
     listed = list(values) if isinstance(values, list | tuple) or np.ndim(values) == 1 else [values]
     if not 0 < len(listed) <= 100:
         raise FastIVError(f"{name} takes 1 to 100 values.")

@@ -58,8 +58,9 @@ def thread_count() -> int:
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if limit.isdecimal() and int(limit):
         return min(cpus, int(limit))
-    pools = sys.modules.get("multiprocessing")
-    return 1 if pools and pools.parent_process() else cpus
+    multiprocessing = sys.modules.get("multiprocessing")
+    is_child_process = multiprocessing and multiprocessing.parent_process()
+    return 1 if is_child_process else cpus
 
 
 @functools.cache
@@ -107,7 +108,7 @@ class _SerialBlas:
     def __init__(self) -> None:
         self.lock, self.callers = threading.Lock(), 0
         self.libraries: list[Any] | None = None
-        self.found: list[int] = []
+        self.original_counts: list[int] = []
 
     def __enter__(self) -> None:
         with self.lock:
@@ -116,24 +117,25 @@ class _SerialBlas:
 
                 self.libraries = ThreadpoolController().select(user_api="blas").lib_controllers
             if not self.callers:
-                self.found = [library.get_num_threads() for library in self.libraries]
-                self.set([1] * len(self.found))
+                self.original_counts = [library.get_num_threads() for library in self.libraries]
+                self.set([1] * len(self.original_counts))
             self.callers += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.callers = max(self.callers - 1, 0)
             if not self.callers:
-                self.set(self.found)
+                self.set(self.original_counts)
 
     def set(self, counts: list[int]) -> None:
-        for library, count, found in zip(self.libraries or [], counts, self.found, strict=False):
-            if found != 1:
+        libraries = self.libraries or []
+        for library, count, original in zip(libraries, counts, self.original_counts, strict=False):
+            if original != 1:
                 library.set_num_threads(count)
 
     def after_fork(self) -> None:
         if self.callers:
-            self.set(self.found)
+            self.set(self.original_counts)
         self.lock, self.callers = threading.Lock(), 0
 
 

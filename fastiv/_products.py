@@ -10,9 +10,10 @@ SPARSE = 0.02  # the share of entries up to which a sparse product is the quicke
 
 
 def times(left: Floats, right: Floats) -> Floats:
-    """Return left @ right. A large product skips a factor's zeros, or else goes in steps.
+    """Return left @ right, as a sparse product or in blocks of rows if it is large.
 
-    Many factors only select or rescale columns. Steps share the threads, and let Ctrl-C through.
+    Many factors only select or rescale columns, and so are sparse. Blocks run on the thread pool,
+    and let Ctrl-C through.
     """
     if right.ndim < 2 or left.ndim < 2 or (work := left.size * right.shape[1]) < LARGE:
         return left @ right

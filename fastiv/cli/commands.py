@@ -258,9 +258,8 @@ def _as_panel_flag(match: re.Match[str]) -> str:
 
 def _as_flags(match: re.Match[str]) -> str:
     names = [name for name in (match[1], match[3]) if name]
-    return (
-        "option " + " and ".join(map(flag_name, names)) if set(names) <= set(READING) else match[0]
-    )
+    flags = "option " + " and ".join(map(flag_name, names))
+    return flags if set(names) <= set(READING) else match[0]
 
 
 def _as_value(word: str) -> str:
@@ -285,7 +284,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"fastiv: warning: {_one_line(message)}", file=sys.stderr
             )
-            demo(**options) if name == "demo" else _run(name, options)
+            if name == "demo":
+                demo(**options)
+            else:
+                _run(name, options)
             print(end="", flush=True)
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

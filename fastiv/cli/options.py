@@ -25,9 +25,9 @@ def value(text: str) -> Any:
 
 
 def _settings(text: str) -> dict[str, Any]:
-    return {
-        key.strip(): value(rest) for key, _, rest in (p.partition("=") for p in text.split(","))
-    }
+    """Parse text such as "degree=2,segments=8"."""
+    settings = (setting.partition("=") for setting in text.split(","))
+    return {key.strip(): value(given) for key, _, given in settings}
 
 
 def basis(text: str) -> Family:

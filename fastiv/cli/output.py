@@ -77,6 +77,7 @@ def save_plot(path: str, draw: Callable[[], Any]) -> None:
 
 
 def main_table(result: Any, band: dict[str, Any]) -> pd.DataFrame:
+    """Return the table that --out writes. `band` holds the options of a curve's band."""
     if hasattr(result, "band"):
         return result.band(**band)
     if isinstance(result, ReducedForm):
@@ -92,11 +93,8 @@ def main_table(result: Any, band: dict[str, Any]) -> pd.DataFrame:
 
 def _as_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
-    return (
-        "'" + cell
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        else cell
-    )
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return "'" + cell if is_formula else cell
 
 
 def save_table(path: str, result: Result, table: pd.DataFrame, derived: dict[str, Result]) -> None:

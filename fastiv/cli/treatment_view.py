@@ -17,13 +17,13 @@ class TreatmentView(View):
 
     def derived(self, result: Any, data: Any) -> dict[str, Any]:
         flags, found = self.flags, {}
-        name, average = "average_effect", partial(result.average_effect, among=flags.get("among"))
         if "change" in flags:
-            name, average = (
-                "policy_effect",
-                partial(result.policy_effect, change=dict(flags["change"])),
-            )
+            name = "policy_effect"
+            average = partial(result.policy_effect, change=dict(flags["change"]))
             found[name] = average(data)
+        else:
+            name = "average_effect"
+            average = partial(result.average_effect, among=flags.get("among"))
         if by := flags.get("by"):
             found[f"{name}_by"] = average(data, by=by if by[1:] else by[0])
         return found | self._wald(result.effects, found)

@@ -29,8 +29,9 @@ class View:
     kind: str  # of command
 
     def __post_init__(self) -> None:
-        flags, has_average = self.flags, bool(self._among(*AVERAGES))
-        for key in flags if self.kind == "reduced form" else self._among(*FOR_PLOT):
+        flags, has_average = self.flags, bool(self._given(*AVERAGES))
+        plot_flags = flags if self.kind == "reduced form" else self._given(*FOR_PLOT)
+        for key in plot_flags:
             if not self.plot:
                 raise FastIVError(f"--{key} changes the picture, so it needs --plot FILE.")
         self._check_groups()
@@ -40,13 +41,13 @@ class View:
             raise FastIVError("A linear fit's picture is of its effects by group, so give --by.")
         if self.kind == "line" and "wrt" in flags and "average_derivative" not in flags:
             raise FastIVError("--wrt is for --average-derivative; give that too.")
-        for key, path in self._among("fitted", "fixed_effects").items():
+        for key, path in self._given("fitted", "fixed_effects").items():
             if not path.lower().endswith(".csv"):
                 raise FastIVError(f"The file for --{key.replace('_', '-')} must end in .csv.")
 
     def _check_groups(self) -> None:
         has_curves = self.plot and self.kind == "curve"
-        if "by" in self.flags and not (self._among(*AVERAGES) or has_curves):
+        if "by" in self.flags and not (self._given(*AVERAGES) or has_curves):
             raise FastIVError(
                 "--by needs --average-derivative or --change, for an effect in each group. For a "
                 "curve in each, it needs --plot FILE."
@@ -57,14 +58,15 @@ class View:
         if self.kind != "curve" or isinstance(result, Mapping) or hasattr(result, "predict"):
             return
         if hasattr(result, "band"):
-            lacking = [*self._among(*AVERAGES, "contrast", "fitted", "fixed_effects")]
+            lacking = [*self._given(*AVERAGES, "contrast", "fitted", "fixed_effects")]
         else:
             lacking = [key for key in self.flags if key != "wald"] + ["plot"] * bool(self.plot)
         if lacking:
             flags = " or ".join(map(flag_name, lacking))
             raise FastIVError(f"This result is not a curve of the outcome, so it has no {flags}.")
 
-    def _among(self, *keys: str) -> dict[str, Any]:
+    def _given(self, *keys: str) -> dict[str, Any]:
+        """Return those of these flags that were given, with their values."""
         return {key: self.flags[key] for key in keys if key in self.flags}
 
     @property
@@ -80,7 +82,7 @@ class View:
 
     def band(self, result: Any) -> dict[str, Any]:
         """Return the options of a curve's band."""
-        options = self._among("points", "deriv", "wrt", "level", "reference") | self._between()
+        options = self._given("points", "deriv", "wrt", "level", "reference") | self._between()
         if "points" in options:
             count = len(_regressors(result)) - ("between" in options)
             options["points"] = as_points(options["points"], max(count, 1))
@@ -91,10 +93,10 @@ class View:
         return options
 
     def draw(self, result: Any) -> Any:
-        options = self._among("deriv", "wrt", "level", "reference", "by", *FOR_PLOT)
+        options = self._given("deriv", "wrt", "level", "reference", "by", *FOR_PLOT)
         options |= self._between()
         if isinstance(result, Mapping):
-            if options.get("deriv") or self._among("reference", "between", "by", *FOR_PLOT):
+            if options.get("deriv") or self._given("reference", "between", "by", *FOR_PLOT):
                 raise FastIVError("A fan plot shows no derivative or comparison; give one level.")
             return result.plot()  # type: ignore[attr-defined]
         if "by" in options:
@@ -108,7 +110,10 @@ class View:
         return bool(self.plot) and (name in known or f"C({name})" in known)
 
     def _groups(self, result: Any) -> list[str] | None:
-        """Return the columns that --by groups the effects by. A numeric axis of a plot is none."""
+        """Return the columns by which --by groups the effects.
+
+        Return None if it names a continuous regressor, or values, for which --plot draws curves.
+        """
         by = self.flags.get("by")
         if by is None or not self._draws_curves_by(result):
             return by
@@ -117,7 +122,7 @@ class View:
     def derived(self, result: Any, data: Any) -> dict[str, Any]:
         """Compute the effects and the test whose flags were given."""
         flags, averages, found = self.flags, {}, {}
-        if isinstance(result, Mapping) and self._among(*OF_ONE_CURVE):
+        if isinstance(result, Mapping) and self._given(*OF_ONE_CURVE):
             raise FastIVError(
                 "A contrast, an average or a prediction is of one curve; give one level."
             )
@@ -128,9 +133,9 @@ class View:
         if "change" in flags:
             averages["average_effect"] = partial(result.average_effect, data, dict(flags["change"]))
         for name, average in averages.items():
-            found[name] = average(**self._among("rows"))
+            found[name] = average(**self._given("rows"))
             if by := self._groups(result):
-                found[f"{name}_by"] = average(by=by if by[1:] else by[0], **self._among("rows"))
+                found[f"{name}_by"] = average(by=by if by[1:] else by[0], **self._given("rows"))
         if "contrast" in flags:
             ends = flags["contrast"]
             if len(ends) % 2:

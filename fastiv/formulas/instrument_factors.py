@@ -21,23 +21,23 @@ class Lifted(NamedTuple):
 
 
 def lift_factors(roles: Roles, scan: Scan, most_levels: int) -> Lifted:
-    """Find the excluded instruments that are categories, or their cells, with over so many levels.
+    """Remove the categorical excluded instruments that have more than `most_levels` levels.
 
-    Any category that their cells hold goes with them. None is taken if the rest of the formula has
-    a use for one's dummies.
+    An interaction of categories counts its cells, and takes its lower-order terms with it. Nothing
+    is removed if the rest of the formula needs the dummies of one of these instruments.
     """
     categories = {term: own for term in roles.excluded if (own := _columns(term, scan))}
     encoded = _encoded(list(dict.fromkeys(categories.values())), scan) if categories else {}
     bare = {factor.column for term in categories for factor in term.factors}
+
+    def has_plain_labels(factor: Factor) -> bool:
+        pairs = zip(factor.columns, factor.levels, strict=True)
+        return all(_are_names(column, levels) for column, levels in pairs if column in bare)
+
     factors = {
         factor: codes
         for factor, codes in encoded.items()
-        if factor.unseen > most_levels
-        and all(
-            _are_names(*pair)
-            for pair in zip(factor.columns, factor.levels, strict=True)
-            if pair[0] in bare
-        )
+        if factor.unseen > most_levels and has_plain_labels(factor)
     }
     if not factors:
         return Lifted(roles, {})
@@ -51,12 +51,12 @@ def lift_factors(roles: Roles, scan: Scan, most_levels: int) -> Lifted:
 
 
 def _read_by(term: Term) -> set[str]:
-    """Return the columns that a term's factors are, as they stand or marked as categories."""
+    """Return the columns that a term uses directly, as x or as C(x)."""
     return {factor.marked_column or factor.column or "" for factor in term.factors}
 
 
 def _columns(term: Term, scan: Scan) -> tuple[str, ...]:
-    """Return the columns whose cells a term is, or nothing if it has any other factor."""
+    """Return a term's columns if all its factors are categorical columns, and else ()."""
 
     def is_labelled(name: str) -> bool:
         if scan.stream:

@@ -129,7 +129,10 @@ class FormulaReader:
         coding: Coding,
         unread: Collection[str],
     ) -> Encoded:
-        """Read the fit's own stream without the `unread` columns. It needs the `others` too."""
+        """Read the fit's own stream without the model's `unread` columns.
+
+        `others` names the data's further columns that each piece needs, such as the weights.
+        """
         names = tuple(name for name in names if name not in unread)
         inputs = list(dict.fromkeys([*self._inputs(names), *others]))
         return Encoded(stream, inputs, partial(self.fitted_piece, names, (), coding))
@@ -175,11 +178,11 @@ class FormulaReader:
         block = Block({name: columns[name] for name in (*extra, *names)}, weights, clusters)
         block = block.with_columns(coding.positions(rows.panel) if coding else {})
         others = (*extra, *(column for factor in absorbed for column in factor.columns))
-        _settle_unseen(coded, block, rows, self._factors(names), others)
+        _refuse_or_blank_unseen(coded, block, rows, self._factors(names), others)
         return block
 
 
-def _settle_unseen(
+def _refuse_or_blank_unseen(
     coded: dict[Cells, Floats], block: Block, rows: Evaluator, factors: Any, extra: Any
 ) -> None:
     """Raise an error for an unseen level in a row that would be used; elsewhere set it to NaN."""

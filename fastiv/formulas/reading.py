@@ -3,34 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._checks import integer
 from .._errors import FastIVError, IdentificationError, NoRowsLeft, warn
 from .._types import Cluster, Data, PanelColumns
-from ..rows.blocks import Layout, Memory, PanelFacts, Source
+from ..rows.blocks import Layout
 from ..rows.column_statistics import binary_values
 from ..rows.dropping import open_complete
 from ..rows.sample import Sample, needs_memory
 from ..rows.time_order import MOST_LAGS, in_time_order
 from ..sources.arrays import Arrays, as_numeric, read_arrays
-from ..sources.factors import Factor
 from ..sources.frames import check_names, column_names, read_columns
-from ..sources.panel import Grid
 from ..sources.sampling import Coding, Sampling
-from ..sources.streams import Encoded, Stream, open_stream
-from .encoding.curve_form import assign_curve_roles
-from .encoding.level_scan import scan_levels
+from ..sources.streams import Stream, open_stream
+from .encoded_model import encode_model
 from .encoding.products import lone_products
-from .encoding.roles import assign_roles
 from .evaluation.scanning import Needs, Scan
-from .evaluation.transform_state import learn_transforms
 from .instrument_factors import Lifted, lift_factors
 from .lint.panels import lint_lags, lint_periods
-from .lint.terms import lint_terms
-from .reader import FormulaReader
 from .syntax.parsing import EXAMPLE, Roles, parse, read_roles
 
 Model: TypeAlias = str | Arrays
@@ -55,16 +48,33 @@ def read_sample(
     outcomes: Sequence[int] | None = None,
     most_dummies: int | None = None,
 ) -> Sample:
-    """Read a model. `extra` names further columns; `in_memory` names a caller that needs rows.
+    """Read a model and its data, and return the sample of complete rows.
 
-    `lags` are those of the caller's covariance. With `by_period`, a panel's periods are the
-    clusters. With `keep_singletons`, for a method that fits no dummies, singleton rows are kept.
-    Fixed effects after '|' are refused, unless the caller `absorbs` them. `whole` is for
-    `read_curve`. With `is_reversed`, the regressors and the instruments change places.
-
-    A model with several outcomes needs the places of the `outcomes` to read, which must be missing
-    in the same rows. A category among the instruments with more levels than `most_dummies` becomes
-    one of the layout's `instrument_factors`.
+    Parameters
+    ----------
+    model, data, weights, cluster, panel
+        As the public functions take them.
+    lags : int, optional
+        The lags of the caller's HAC covariance.
+    by_period : bool
+        Whether a panel's periods are the clusters.
+    extra : tuple of str
+        Further columns of the data to read.
+    in_memory : str, optional
+        The name of a caller that needs the rows in memory, for the error that refuses a stream.
+    keep_singletons : bool
+        For a method that fits no dummies.
+    absorbs : bool
+        Whether the caller absorbs fixed effects. If not, a formula with '|' is refused.
+    whole : sequence of str, optional
+        See `read_curve`, which alone passes it.
+    is_reversed : bool
+        Whether the regressors and the instruments change places.
+    outcomes : sequence of int, optional
+        The positions of the outcomes to read, which a model with several needs. They must be
+        missing in the same rows.
+    most_dummies : int, optional
+        A categorical instrument with more levels becomes one of the layout's `instrument_factors`.
     """
     lags = None if lags is None else integer("lags", lags, 0, MOST_LAGS)
     if isinstance(model, Arrays):
@@ -108,7 +118,7 @@ def read_sample(
         columns = (*needs.columns, *(name for own in lifted.factors for name in own.columns))
         scan = replace(scan, needs=Needs(lifted.roles.factors, columns, weights))
     try:
-        layout, source, reader, grid = _encode(lifted, scan, sampling, extra, whole)
+        layout, source, reader, grid = encode_model(lifted, scan, sampling, extra, whole)
         if grid:
             lint = lint_periods(roles.factors, lags, grid)
         else:
@@ -117,14 +127,16 @@ def read_sample(
         sample = open_complete(layout, source, reader, keep_singletons=keep_singletons)
     except NoRowsLeft:
         if empty := scan.empty_columns():
-            panel_rows = scan.whole.panel if scan.whole else None
-            causes = (
-                lint_periods(roles.factors, lags, panel_rows.probed_grid()) if panel_rows else ()
-            )
-            fault = f"No rows are left: {empty[0]!r} is missing in every row."
-            raise NoRowsLeft(" ".join([fault, *causes])) from None
+            raise _always_missing(empty[0], scan, roles, lags) from None
         raise
     return _for_lags(sample, lags)
+
+
+def _always_missing(name: str, scan: Scan, roles: Roles, lags: int | None) -> NoRowsLeft:
+    """Return the error for a variable without values, with any cause in a panel's periods."""
+    panel_rows = scan.whole.panel if scan.whole else None
+    causes = lint_periods(roles.factors, lags, panel_rows.probed_grid()) if panel_rows else ()
+    return NoRowsLeft(" ".join([f"No rows are left: {name!r} is missing in every row.", *causes]))
 
 
 def open_scan(needs: Needs, stream: Stream | None, data: Data, sampling: Sampling) -> Scan:
@@ -180,8 +192,9 @@ def read_curve(
     has two values, such as treated:after, which is itself a binary treatment.
     """
     read = partial(read_sample, model, data, weights, cluster, panel, **options)
-    side = 2 if options.get("is_reversed") else 1
-    if not (lone := lone_products(parse(model).roles[side]) if isinstance(model, str) else []):
+    side = 2 if options.get("is_reversed") else 1  # the instruments' terms, or the regressors'
+    lone = lone_products(parse(model).roles[side]) if isinstance(model, str) else []
+    if not lone:
         return read(whole=whole)
     sample = read(whole=(*whole, *lone))
     binary = binary_values(sample, tuple(name for name in lone if name in sample.layout.regressors))
@@ -195,68 +208,6 @@ def _cannot_absorb() -> FastIVError:
         "control_function, linear_iv, oliva, ill_posedness, reduced_form and all the tests, and "
         "for a binary treatment marginal_treatment_effect."
     )
-
-
-class _Encoding(NamedTuple):
-    layout: Layout
-    source: Source
-    reader: FormulaReader
-    grid: Grid | None
-
-
-def _encode(
-    lifted: Lifted,
-    scan: Scan,
-    sampling: Sampling,
-    extra: tuple[str, ...],
-    whole: Sequence[str] | None,
-) -> _Encoding:
-    roles, weights, clusters = lifted.roles, sampling.weights, sampling.cluster_labels
-    learn_transforms(scan)
-    labelled = list(dict.fromkeys([*sampling.labelled, *roles.absorbed_columns]))
-    level_scan, labels = scan_levels(scan, roles.terms, labelled)
-    if whole is None:
-        layout, encoders = assign_roles(roles, level_scan, weights, clusters)
-    else:
-        layout, encoders = assign_curve_roles(roles, level_scan, weights, clusters, whole)
-    if scan.stream:
-        coding = sampling.on_stream(scan.stream, labels)
-        grid = coding.grid
-        factors = {
-            Factor.of_stream(columns, scan.stream, labels): None for columns in roles.absorbed
-        }
-    else:
-        assert scan.whole is not None
-        coding = Coding(sampling)
-        grid = scan.whole.panel.probed_grid() if scan.whole.panel else None
-        factors = dict(Factor.of_piece(columns, scan.whole.piece) for columns in roles.absorbed)
-    absorbed = {factor.name: factor.columns for factor in factors}
-    layout = replace(layout, absorbed=absorbed, lint=lint_terms(roles, level_scan))
-    if lifted.factors:
-        layout = replace(layout, instrument_factors={f.name: f.columns for f in lifted.factors})
-    if grid:
-        sampling = replace(sampling, panel=grid.panel)
-        facts = PanelFacts(grid.panel.unit, grid.describe(), sampling.by_period)
-        layout = replace(layout, panel=facts)
-
-    reader = FormulaReader(
-        encoders, scan.state, level_scan.orders, sampling, tuple(factors), tuple(lifted.factors)
-    )
-    names = (
-        *dict.fromkeys(name for encoder in encoders for name in encoder.names),
-        *layout.absorbed,
-        *layout.instrument_factors,
-    )
-    source: Source
-    if scan.stream:
-        encode = partial(reader.fitted_piece, names, extra, coding)
-        narrowed = partial(reader.fitted_stream, scan.stream, scan.needs.columns, names, coding)
-        source = Encoded(scan.stream, scan.needs.inputs, encode, narrowed)
-    else:
-        assert scan.whole is not None
-        codes = {factor.name: column for factor, column in (lifted.factors | factors).items()}
-        source = Memory(reader.block(scan.whole, names, extra, coding=coding, factor_codes=codes))
-    return _Encoding(layout, source, reader, grid)
 
 
 def require_bracket(sample: Sample, *, nonparametric: bool = True) -> None:

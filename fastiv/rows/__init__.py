@@ -1,1 +1,1 @@
-"""Blocks of rows, the sample that sums over them, and the thread pool."""
+"""Blocks of rows, the sample that sums over them, and the statistics of its columns."""

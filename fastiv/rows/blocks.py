@@ -25,8 +25,8 @@ class Form:
 
     # Each is a function of its first column times the others, among the regressors or instruments.
     products: tuple[tuple[str, ...], ...] = ()
-    linear: tuple[str, ...] = ()  # the regressors that cannot bend
-    # Regressors that cannot move apart, such as x and its square, and the data's columns that they
+    linear: tuple[str, ...] = ()  # the regressors that enter linearly
+    # Functionally dependent regressors, such as x and its square, and the data's columns that they
     # are computed from. Those columns take their place as the curve's arguments.
     derived: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
@@ -41,7 +41,7 @@ class Form:
         return list(found.values())
 
     def bends_in(self, product: tuple[str, ...]) -> bool:
-        """Return whether a product has a whole function of its first column, and not a line."""
+        """Return whether a product is nonparametric in its first column, rather than linear."""
         return product[0] not in self.linear and any(product[0] == own[0] for own in self.products)
 
 
@@ -104,8 +104,7 @@ class Layout:
         return "^".join(self.absorbed[name])
 
     def with_multipliers(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """Return these columns, and the numeric ones in which any of them has a slope for each
-        cell."""
+        """Return these columns, and the numeric ones that multiply the dummies of any of them."""
         slopes = (self.categories[name].times for name in names if name in self.categories)
         return tuple(dict.fromkeys((*names, *filter(None, slopes))))
 
@@ -115,7 +114,7 @@ class Layout:
 
     @property
     def exogeneity(self) -> str:
-        """The hypothesis, in words, that the bracket is not needed."""
+        """The null hypothesis, in words, that the endogenous regressors are exogenous."""
         names = self.endogenous
         return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
 
@@ -168,7 +167,7 @@ class Block:
     def usable(self, weight_name: str | None = None) -> Any:
         """Mark the rows that have every value and some weight.
 
-        An impossible value in one is an error.
+        An infinite or huge value, or a negative weight, in such a row is an error.
         """
         keep = np.ones(len(self), dtype=bool)
         for codes in self.clusters:
@@ -274,7 +273,10 @@ class Memory:
 
 
 def scattered(rows: int, most: int) -> Indices:
-    """Pick one row from each of `most` stretches. Every k-th row could be one year of a panel."""
+    """Pick one row from each of `most` equal stretches, at offsets that do not repeat.
+
+    Taking every k-th row instead could pick a single year of a panel.
+    """
     if rows <= most:
         return np.arange(rows)
     stretches = np.arange(most + 1) * rows // most

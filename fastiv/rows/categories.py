@@ -30,8 +30,10 @@ class Factor:
         return f"{self.name}[{'T.' if self.reduced else ''}{level_label(self.levels[place])}]"
 
     def with_dummy(self, observed: Indices) -> Indices:
-        """Return the observed levels that get a dummy. If the base level has no rows, the first
-        observed level takes its place."""
+        """Return the observed levels that get a dummy.
+
+        If the base level has no rows, the first observed level takes its place.
+        """
         if not self.reduced:
             return observed
         return observed[observed != (self.base if self.base in observed else observed[0])]
@@ -104,8 +106,10 @@ class Category:
 
     @property
     def fits_each_cell(self) -> bool:
-        """Return whether the coding is saturated, with a free coefficient for every cell. A single
-        trend contrast, for example, is not."""
+        """Return whether the coding is saturated, with a free coefficient for every cell.
+
+        A single trend contrast, for example, is not.
+        """
         return all(
             factor.contrasts is None
             or len(factor.coding(np.arange(len(factor.levels)))[0]) >= len(factor.levels) - 1

@@ -51,6 +51,7 @@ def _repeated(keys: Any) -> Any:
 
 
 def _at_most_twice(width: int, block: Block) -> list[Indices]:
+    """Return a block's cell keys with at most two copies of each, enough to show repeats."""
     keys = np.sort(_keys(width, block.clusters))
     return [keys[:2], keys[2:][keys[2:] != keys[:-2]]]
 
@@ -82,6 +83,7 @@ def signed_clusterings(clusters: tuple[Indices, ...]) -> list[tuple[Indices, int
 
 
 def _cluster_powers(name: str, count: int, way: int, block: Block) -> GroupSums:
+    """Sum the powers 0, 1 and 2 of the rows' cluster codes, by level of the column `name`."""
     codes = block.clusters[way].astype(float)
     columns = ([None, codes, codes**2], [0.0] * 3, [1.0] * 3)
     return GroupSums.of([Summand([columns], 3, None)], block[name], count)
@@ -134,7 +136,7 @@ def nested_dummies(sample: Sample, owners: Sequence[str] = ()) -> int:
     """
     nested = nested_factors(sample)
     counts = absorbed_levels(sample).counts if sample.layout.absorbed else {}
-    crossing = sum(levels - 1 for name, levels in counts.items() if name not in nested)
+    not_nested = sum(levels - 1 for name, levels in counts.items() if name not in nested)
     largest = max((levels - 1 for name, levels in counts.items() if name in nested), default=0)
-    effects = max(absorbed_dummies(sample) - crossing, largest)
+    effects = max(absorbed_dummies(sample) - not_nested, largest)
     return effects + sum(owner in nested for owner in owners)

@@ -87,6 +87,7 @@ class _BlankingReader:
         return self.reader.absorbed
 
     def _with_marks(self, data: Data, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Add the columns that identify singletons, if an outcome is read and `data` has them."""
         marked = tuple(dict.fromkeys((*names, *self.singletons.marks, *self.singletons.emptied)))
         has_outcome = not set(self.outcomes).isdisjoint(names)
         return marked if has_outcome and self.has(data, marked) else names
@@ -121,7 +122,7 @@ def open_complete(
 def without_singletons(sample: Sample) -> Sample:
     """Drop singleton rows, and repeat until none is left, since dropping one can create another."""
     whole, singletons, absorbed_count = sample, SingletonRows({}), 0
-    while found := SingletonRows({}, emptied_levels(sample)) or _find(sample):
+    while found := SingletonRows({}, emptied_levels(sample)) or _dummy_singletons(sample):
         singletons += found
         layout, before = sample.layout, sample.nobs
         # A numeric dummy is constant without its row.
@@ -129,7 +130,8 @@ def without_singletons(sample: Sample) -> Sample:
         sample = _without(whole, singletons, replace(layout, controls=tuple(controls)))
         if found.emptied:
             absorbed_count += before - sample.nobs
-            if not _find(sample):  # `emptied_levels` has already iterated over the absorbed factors
+            # `emptied_levels` has already iterated over the absorbed factors.
+            if not _dummy_singletons(sample):
                 break
     if not singletons:
         return sample
@@ -180,7 +182,8 @@ def _none_left(layout: Layout, singletons: SingletonRows) -> FastIVError:
     )
 
 
-def _find(sample: Sample) -> SingletonRows:
+def _dummy_singletons(sample: Sample) -> SingletonRows:
+    """Find the rows that a control fits exactly: a level's dummy, or a numeric one-row dummy."""
     layout, marks, suspects = sample.layout, {}, []
     for name in layout.controls:
         counts = sample.profile.extents[name].counts
@@ -193,10 +196,10 @@ def _find(sample: Sample) -> SingletonRows:
     if not suspects:
         return SingletonRows(marks)
     ends = {name: sample.range(name) for name in suspects}
-    away = sample.reduce(
+    rows_unlike_end = sample.reduce(
         lambda block: np.array([[(block[n] != end).sum() for end in ends[n]] for n in suspects])
     )
-    for name, counts in zip(suspects, away, strict=True):
+    for name, counts in zip(suspects, rows_unlike_end, strict=True):
         for usual, odd, count in zip(ends[name], ends[name][::-1], counts, strict=True):
             if count == 1 and (layout.intercept or usual == 0):
                 marks[name] = np.array([odd])

@@ -28,6 +28,7 @@ class Summand(NamedTuple):
 
 
 def counted(weights: Floats | None = None) -> Summand:
+    """Return the summand that counts each group's rows, or sums their weights."""
     return Summand([([None], [0.0], [1.0])], 1, weights)
 
 
@@ -82,11 +83,9 @@ class GroupSums:
             return cls(count, width, [rows])
         flat = np.zeros(span * width + SPARE)
         rows.add_to(flat, width, first)
-        return (
-            cls(count, width, [], flat)
-            if span == count
-            else cls(count, width, [_Band(first, flat)])
-        )
+        if span == count:
+            return cls(count, width, [], flat)
+        return cls(count, width, [_Band(first, flat)])
 
     def __add__(self, later: "GroupSums") -> "GroupSums":
         if later.flat is not None:

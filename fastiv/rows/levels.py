@@ -137,4 +137,5 @@ def absorbed_dummies(sample: Sample) -> int:
 
 
 def free_rows(sample: Sample) -> int:
+    """Return the degrees of freedom that the absorbed effects leave: rows less their dummies."""
     return sample.nobs - absorbed_dummies(sample)

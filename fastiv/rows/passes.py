@@ -45,6 +45,7 @@ class Queue:
         return Queue, ()
 
     def now(self, source: Source, job: Job) -> Any:
+        """Run a job, in one pass with the deferred sums that wait for the same source."""
         sharing = [deferred for deferred in self._waiting if deferred.source is source]
         if not sharing:
             return _reduced(source, job)
@@ -95,7 +96,8 @@ def in_parts(function: Callable[[Block], Any], width: int, block: Block) -> Any:
     which would otherwise leave all but one thread idle.
     """
     rows, work = len(block), len(block) * width**2
-    count = max(work >> 34, 2 if work > 1 << 24 and 4 * width <= rows <= LEAST_BLOCK else 1)
+    is_worth_halving = work > 1 << 24 and 4 * width <= rows <= LEAST_BLOCK
+    count = max(work >> 34, 2 if is_worth_halving else 1)
     if count == 1:
         return function(block)
     parts = slices(rows, rows // count + 1)

@@ -11,11 +11,13 @@ from .._types import Floats, Indices
 from .blocks import LARGEST, Block, Layout
 
 FEW = 10  # a variable with at most this many values counts as discrete
-Ranges = dict[str, tuple[float, float, float]]  # by column: its least, its most, its weighted sum
+Ranges = dict[str, tuple[float, float, float]]  # by column: minimum, maximum and weighted sum
 
 
 @dataclass(frozen=True)
 class Extent:
+    """One column's range and weighted sum, with its values or level counts if it is discrete."""
+
     low: float
     high: float
     total: float
@@ -37,6 +39,8 @@ class Extent:
 
 @dataclass(frozen=True)
 class Profile:
+    """The counts, weights and column extents of some complete rows. Blocks' profiles add."""
+
     nobs: int
     dropped: int
     weight: float
@@ -106,14 +110,19 @@ def _profile(layout: Layout, block: Block, ranges: Ranges, rows: int) -> Profile
         )
     weights = block.weights
     return Profile(
-        len(block),
-        rows - len(block),
-        len(block) if weights is None else float(weights.sum()),
-        len(block) if weights is None else float(weights @ weights),
-        weights is None or not ((weights[:64] % 1).any() or (np.floor(weights) != weights).any()),
-        extents,
-        tuple(map(_present, block.clusters)),
+        nobs=len(block),
+        dropped=rows - len(block),
+        weight=len(block) if weights is None else float(weights.sum()),
+        squared_weight=len(block) if weights is None else float(weights @ weights),
+        whole_weights=weights is None or _are_whole(weights),
+        extents=extents,
+        clusters=tuple(map(_present, block.clusters)),
     )
+
+
+def _are_whole(weights: Floats) -> bool:
+    # The first few usually settle it.
+    return not ((weights[:64] % 1).any() or (np.floor(weights) != weights).any())
 
 
 def _extents(block: Block) -> Ranges:

@@ -89,8 +89,10 @@ def fine_grid(sample: Sample, name: str) -> "Grid":
 
 
 def _padded(low: float, high: float) -> Floats:
-    """Widen a range by an irrational fraction, so that no round value lies on a cell boundary,
-    where rounding would pick its cell."""
+    """Widen a range by an irrational fraction, so that no round value lies on a cell boundary.
+
+    There, rounding error would decide its cell.
+    """
     margin = (high - low) / NEAR_CELLS / np.pi
     return np.array([low - margin, high + margin])
 
@@ -167,6 +169,7 @@ def _every_row(name: str, block: Block) -> list[tuple[Floats, Floats]]:
 
 
 def _pick(parts: Later[list[tuple[Floats, Floats]]], targets: Floats) -> Floats:
+    """Sort the gathered values, and return those where cumulative weight reaches each target."""
     values, weights = (np.concatenate(arrays) for arrays in zip(*parts(), strict=True))
     order = np.argsort(values)
     found = np.searchsorted(np.cumsum(weights[order]), targets)

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 from .._types import Data, Floats
 from .blocks import Source
 
-# Computes the named columns of a model from some rows, in which the data's columns or the formula's
-# factors that the mapping names take its values.
+# Recomputes the named columns of a model on some rows, with counterfactual values. The mapping
+# gives those values, by the name of a column in the data or of a factor in the formula.
 Recompute = Callable[[tuple[str, ...], Mapping[str, Any]], Mapping[str, Floats]]
 
 

@@ -17,7 +17,7 @@ from .profile import Profile, profile_block, profile_or_mark
 from .readers import Reader
 
 T = TypeVar("T")
-ROUNDING = 8 * float(np.finfo(float).eps)  # what a few operations can add to a value, as its share
+ROUNDING = 8 * float(np.finfo(float).eps)  # the relative error of a few floating-point operations
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # the same for values that had 32 bits
 
 
@@ -56,15 +56,15 @@ class Sample:
 
     @property
     def effective_rows(self) -> float:
-        """How many rows of equal weight these are worth."""
+        """Kish's effective sample size: how many equally weighted rows these are worth."""
         return self.weight**2 / self.profile.squared_weight
 
     @property
     def approximate_size(self) -> float:
         """An effective sample size, for a check without a clustered covariance.
 
-        It is the geometric mean of the sizes if a cluster's rows are independent, and if they are
-        all alike.
+        It is the geometric mean of two extremes: that a cluster's rows are independent, and that
+        they are perfectly correlated.
         """
         rows = self.effective_rows
         return float(np.sqrt(rows * min(self.sampling_units, rows)))
@@ -80,10 +80,11 @@ class Sample:
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
-        """What passes have found out about these very rows. A derived sample starts afresh."""
+        """A cache of what passes have computed on these rows. A derived sample has its own."""
         return {}
 
     def once(self, function: Callable[["Sample"], T]) -> T:
+        """Return `function(self)`, which is computed on the first call and then cached."""
         if function not in self.memo:
             self.memo[function] = function(self)
         return self.memo[function]
@@ -110,8 +111,8 @@ class Sample:
         if high - low > SINGLE_ROUNDING * size:
             return False
         ends = np.array([low, high])
-        is_single = size < 1 << 22 and (ends % 1).any() and (ends.astype(np.float32) == ends).all()
-        return bool(is_single) or high - low <= ROUNDING * size
+        is_float32 = size < 1 << 22 and (ends % 1).any() and (ends.astype(np.float32) == ends).all()
+        return bool(is_float32) or high - low <= ROUNDING * size
 
     def few_values(self, name: str) -> Floats | None:
         extent = self.profile.extents[name]
@@ -122,8 +123,7 @@ class Sample:
         return self.queue.now(self.source, Job(self.steps, function, self.unread))
 
     def reduce_later(self, function: Callable[[Block], Any]) -> Later[Any]:
-        """Schedule a `reduce` that shares the next pass, if one comes before its result is asked
-        for."""
+        """Schedule a `reduce` for the next pass, and return a deferred result."""
         return self.queue.later(self.source, Job(self.steps, function, self.unread))
 
     def reduce_by_group(
@@ -163,7 +163,7 @@ class Sample:
         return replace(self, steps=(*self.steps, step))
 
     def extended(self, step: Step) -> "Sample":
-        """Return the sample after a step that only adds columns, with what `once` has found."""
+        """Return the sample after a step that only adds columns, keeping the cache of `once`."""
         return self.mapped(step).knowing(self)
 
     def with_rows(self, rows: Block) -> "Sample":
@@ -171,7 +171,7 @@ class Sample:
         return replace(self, source=Memory(rows), steps=()).knowing(self)
 
     def knowing(self, other: "Sample") -> "Sample":
-        """Take over what `once` has found in another sample of the same rows."""
+        """Copy the results that `once` has cached in another sample of the same rows."""
         self.memo.update({key: found for key, found in other.memo.items() if isfunction(key)})
         return self
 
@@ -180,10 +180,7 @@ class Sample:
         return self.mapped(partial(_reweigh, factor))
 
     def unweighted(self) -> "Sample":
-        """Return the sample with every row counting once.
-
-        The profile's means do not hold for it.
-        """
+        """Return the sample with unit weights. The profile's means do not hold for it."""
         profile = replace(self.profile, weight=self.nobs, whole_weights=True)
         return replace(self.mapped(_unweigh), profile=profile)
 
@@ -194,7 +191,7 @@ class Sample:
         return replace(self, source=Memory(self.rows("")), steps=())
 
     def by_outcome(self) -> list["Sample"]:
-        """Return a sample for each outcome. They share their passes, and what those have found."""
+        """Return a sample for each outcome. They share their passes and their cache."""
         layout = self.layout
         if not layout.other_outcomes:
             return [self]

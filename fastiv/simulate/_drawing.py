@@ -37,6 +37,7 @@ def normals(count: int, n: int, rng: Seed) -> Floats:
 
 
 def uniform(normal: Floats) -> Floats:
+    """Map standard normal draws to uniform ones on (0, 1), by Φ."""
     from scipy.special import ndtr
 
     return ndtr(normal)

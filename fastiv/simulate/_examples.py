@@ -74,6 +74,7 @@ def horowitz(n: int, *, rng: Seed = None) -> Simulation:
     noise = normals(1, n, rng)[0]
     x, w, height = rng.random((3, 3 * n + 200))
     series = np.pi**2 * (1 / 6 - np.maximum(x, w) / 2 + (x * x + w * w) / 4)
+    # Rejection sampling: the density is below 2.5 everywhere.
     kept = np.flatnonzero(2.5 * height < 1 + 2 * 0.2**0.5 * series)[:n]
     x, w = x[kept], w[kept]
     mean = 0.5 - 0.2**0.5 * np.pi**2 / 24 * (1 - 6 * w**2 + 4 * w**3)
@@ -91,7 +92,8 @@ def hermite(
     degree, gamma = choice("dgp", dgp, 1, 2, 3), fraction("gamma", gamma)
     d, e, noise = normals(3, n, rng)
     v = (1 - gamma**2) ** 0.5 * e
-    x, w = gamma * d + v, (d, d**3, 1 / (1 + np.exp(-d)))[degree - 1]
+    x = gamma * d + v
+    w = (d, d**3, 1 / (1 + np.exp(-d)))[degree - 1]
     truth = partial(np.polynomial.hermite_e.hermeval, c=[0] + [1] * degree)
     y = truth(x) + finite("rho", rho) / (1 - gamma**2) * v + noise
     return simulation("y ~ [x ~ w]", truth, {"x": 1.0}, y=y, x=x, w=w)
@@ -115,7 +117,8 @@ def functional(n: int, *, points: int = 50, rng: Seed = None) -> Simulation:
     shapes = np.cos(np.pi * np.outer(orders, grid)) / (1 + orders[:, None])
     v = normals(25, n, rng)
     instruments, shocks = v[:12].T @ shapes, v[12:24].T @ shapes
-    curves, truth = instruments + shocks, lambda t: np.sin(np.pi * np.asarray(t))
+    curves = instruments + shocks
+    truth = lambda t: np.sin(np.pi * np.asarray(t))  # noqa: E731
     signal = curves * truth(grid)
     y = (signal[:, 1:] + signal[:, :-1]) @ np.diff(grid) / 2 + 0.3 * v[13] + 0.1 * v[24]
     return Simulation(
@@ -148,7 +151,9 @@ def transformation(n: int, *, psi: bool = False, rng: Seed = None) -> Simulation
     """sinh y = x₁ + x₂ / 2 + u, where x₂ is endogenous; with `psi`, plus cos 2πz for an
     endogenous z."""
     v = normals(7, n, rng)
-    (x2, w2, u), (z, w3, e), x1 = _copula(v[:3]), _copula(v[3:6]), 4 * uniform(v[6]) - 2
+    x2, w2, u = _copula(v[:3])
+    z, w3, e = _copula(v[3:6])
+    x1 = 4 * uniform(v[6]) - 2
     index = x1 + x2 / 2 + 0.4 * u + psi * (np.cos(2 * np.pi * z) + 0.2 * e)
     columns = {"y": np.arcsinh(index), "x1": x1, "x2": x2, "w2": w2}
     formula = "y ~ [x1 + x2 + z ~ x1 + w2 + w3]" if psi else "y ~ [x1 + x2 ~ x1 + w2]"

@@ -93,7 +93,7 @@ def random_problem(
     if traits["confounding"] == "market":
         traits["regressor"] = "plain"
     rows = _Rows.draw(traits["n"], traits["sampling"], rng)
-    weakest = np.clip(np.sqrt(100 / rows.worth), 0.15, 0.8)
+    weakest = np.clip(np.sqrt(100 / rows.effective_size), 0.15, 0.8)
     traits["strength"] = rng.uniform(weakest, 0.9)
 
     instruments, index = _instruments(rows, traits["instrument"])
@@ -121,7 +121,7 @@ class _Rows:
     n: int
     rng: np.random.Generator
     columns: dict[str, Any]  # any of weight, unit and period
-    worth: float  # about how many independent rows these are
+    effective_size: float  # about how many independent rows these are
 
     @classmethod
     def draw(cls, n: int, sampling: str, rng: np.random.Generator) -> "_Rows":
@@ -182,40 +182,44 @@ def _structure(
     from scipy.special import ndtri
 
     strength, confounding, rng = traits["strength"], traits["confounding"], rows.rng
-    own_share, law, fan = np.sqrt(1 - strength**2), rows.law(), rows.pick(0, 0, 0.3)
-    v, possible_v = law(rows.normal()), law(ndtri((np.arange(400) + 0.5) / 400))
+    v_loading = np.sqrt(1 - strength**2)
+    law = rows.law()
+    heteroscedasticity = rows.pick(0, 0, 0.3)  # of the first stage
+    v = law(rows.normal())
+    v_quantiles = law(ndtri((np.arange(400) + 0.5) / 400))  # for expectations over v
     e = rows.law()(rows.normal()) * np.exp(rows.pick(0, 0, 0.5) * np.tanh(index))
     e /= e.std()
     to_x = _marginal(traits["regressor"], rng)
 
     def first_stage(index: Floats, v: Floats) -> Floats:
-        return to_x(strength * index + own_share * v * np.exp(fan * np.tanh(index)))
+        return to_x(strength * index + v_loading * v * np.exp(heteroscedasticity * np.tanh(index)))
 
     def given_index(values: Callable[[Floats], Floats]) -> Floats:
-        """Return the mean over v of a function of the index (in a column) and `possible_v`."""
+        """Return E[values | index], where `values` maps index points to points × v_quantiles."""
         grid = np.unique(np.quantile(index, np.linspace(0, 1, 400), method="nearest"))
         return np.interp(index, grid, values(grid[:, None]).mean(axis=1))
 
-    def surprise(f: Function) -> Floats:
-        return f(x) - given_index(lambda at: f(first_stage(at, possible_v)))
+    def residual(f: Function) -> Floats:
+        """Return f(x) − E[f(x) | index]."""
+        return f(x) - given_index(lambda at: f(first_stage(at, v_quantiles)))
 
     x = first_stage(index, v)
     g = _curve(traits["curve"], x, traits["signal"], rng)
     if confounding == "market":
-        return _market(strength * index, own_share, v, e, g, rng)
+        return _market(strength * index, v_loading, v, e, g, rng)
     if confounding == "hiding":
-        u = e - rng.uniform(0.5, 1) * surprise(g)
+        u = e - rng.uniform(0.5, 1) * residual(g)
     elif confounding == "mismeasured":  # y depends on x as it would be with a part of its shock
         part = rng.uniform(0.3, 0.9)
-        felt = g(first_stage(index, part * v))
-        expected = given_index(lambda at: g(first_stage(at, part * possible_v)))
-        u = e + felt - expected - surprise(g)
+        g_at_true_x = g(first_stage(index, part * v))
+        expected = given_index(lambda at: g(first_stage(at, part * v_quantiles)))
+        u = e + g_at_true_x - expected - residual(g)
     else:
-        hidden = _confounder(confounding, rows, v, possible_v, index)
-        if hidden is None:
-            hidden = surprise(_curve(rows.pick(*CURVES[3:]), x, 1, rng))
+        confounder = _confounder(confounding, rows, v, v_quantiles, index)
+        if confounder is None:
+            confounder = residual(_curve(rows.pick(*CURVES[3:]), x, 1, rng))
         correlation = rng.uniform(0.2, 0.7) * rows.pick(-1, 1)
-        u = correlation * hidden / hidden.std() + np.sqrt(1 - correlation**2) * e
+        u = correlation * confounder / confounder.std() + np.sqrt(1 - correlation**2) * e
     if traits["regressor"] == "heaped":
         share = rng.uniform(0.1, 0.4)
         is_heaped = rng.random(rows.n) < share
@@ -239,7 +243,8 @@ def _marginal(kind: str, rng: np.random.Generator) -> Function:
 def _curve(kind: str, x: Floats, deviation: float, rng: np.random.Generator) -> Function:
     """Draw a curve of this kind, with mean zero and this standard deviation on x."""
     low, at, high = np.quantile(x, [0.1, rng.uniform(0.3, 0.75), 0.9])
-    unit, sharpness = (high - low) / 2.56 or 1.0, rng.random()
+    unit = (high - low) / 2.56 or 1.0  # the standard deviation, if x is normal
+    sharpness = rng.random()
     slope, phase, sign = 0.4 * rng.normal(), rng.uniform(0, 2 * np.pi), rng.choice([-1, 1])
     bends = (
         lambda t: np.exp((0.2 + 0.5 * sharpness) * np.minimum(t, 4)),
@@ -263,31 +268,31 @@ def _curve(kind: str, x: Floats, deviation: float, rng: np.random.Generator) -> 
 
 
 def _confounder(
-    kind: str, rows: _Rows, v: Floats, possible_v: Floats, index: Floats
+    kind: str, rows: _Rows, v: Floats, v_quantiles: Floats, index: Floats
 ) -> Floats | None:
     """Return the part of the error that depends on x's own shock, unless it is rough."""
     if kind == "curved":
         bends: list[Function] = [np.abs, np.tanh, lambda t: np.sin(2 * t), lambda t: t + 0.3 * t**2]
         bent = rows.pick(*bends)
-        return bent(v) - bent(possible_v).mean()
+        return bent(v) - bent(v_quantiles).mean()
     if kind == "factor":
-        mean = np.tanh(possible_v[:, None] + rows.rng.normal(size=(len(possible_v), 500))).mean()
+        mean = np.tanh(v_quantiles[:, None] + rows.rng.normal(size=(len(v_quantiles), 500))).mean()
         return (np.tanh(v + rows.rng.normal(size=rows.n)) - mean) * (1 + np.tanh(index) / 2)
     return {"none": rows.normal(), "linear": v}.get(kind)
 
 
 def _market(
-    shift: Floats, own_share: float, v: Floats, u: Floats, g: Function, rng: np.random.Generator
+    shift: Floats, v_loading: float, v: Floats, u: Floats, g: Function, rng: np.random.Generator
 ) -> tuple[Floats, Function, Floats]:
     """Return the price that clears a market, with the demand curve and its shock.
 
     Supply is linear, and demand is flattened if that is needed for the two to cross once.
     """
     of_demand = rng.uniform(0.3, 0.9)  # its shock's correlation with the price's own
-    supply_slope, prices = 1 / (own_share * of_demand), np.linspace(-50, 50, 20_001)
+    supply_slope, prices = 1 / (v_loading * of_demand), np.linspace(-50, 50, 20_001)
     steepest = max(np.max(np.gradient(g(prices), prices)), 1e-9)
     flattening = min(1, 0.7 * supply_slope / steepest)
-    cost = shift + own_share * np.sqrt(1 - of_demand**2) * v
+    cost = shift + v_loading * np.sqrt(1 - of_demand**2) * v
     excess_supply = supply_slope * prices - flattening * g(prices)
     price = np.interp(supply_slope * cost + u, excess_supply, prices)
     return price, lambda points: flattening * g(points), u

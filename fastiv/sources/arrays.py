@@ -134,7 +134,9 @@ def _label_columns(stem: str, values: Any) -> dict[str, Any]:
         columns = [values]
     if not columns or len(columns) > 64:
         raise FastIVError(f"{stem} has {len(columns):,} columns; observations go in rows.")
-    return {stem + str(j + 1) * (len(columns) > 1): column for j, column in enumerate(columns)}
+    if len(columns) == 1:
+        return {stem: columns[0]}
+    return {f"{stem}{j + 1}": column for j, column in enumerate(columns)}
 
 
 def _is_column(values: Any) -> bool:
@@ -155,6 +157,7 @@ def _read(arrays: Arrays) -> tuple[Layout, Block]:
         raise FastIVError(f"cluster takes one column of labels or two, not {len(ways)}.")
     outcome, weights = _columns("y", "y", arrays.y), _columns("weights", "weights", arrays.weights)
     regressors, controls = _columns("endog", "x", arrays.endog), _columns("exog", "c", arrays.exog)
+    # An instrument that equals a regressor takes its name, which makes that regressor exogenous.
     instruments = {
         next((x for x in regressors if _same(regressors[x], column)), name): column
         for name, column in _columns("instruments", "w", arrays.instruments).items()
@@ -194,7 +197,8 @@ class ArrayReader:
             known = self.headers.get(label, header)
             if header != known and set(header) == set(known):
                 raise FastIVError(f"The columns of {label} must be in the fit's order: {known}.")
-        block, piece = _read(arrays)[1], _absorbed(arrays) if self.absorbed else {}
+        _, block = _read(arrays)
+        piece = _absorbed(arrays) if self.absorbed else {}
         if piece and len(piece) != len(self.absorbed):
             raise FastIVError(f"absorb must have the fit's {len(self.absorbed)} column(s).")
         return block.with_columns({f.name: f.encode(piece) for f in self.absorbed if piece})
@@ -209,9 +213,8 @@ class ArrayReader:
     def source(self, data: Data, names: tuple[str, ...], *extensions: Extension) -> Memory:
         block = self._block(data)
         inputs = (name for extension in extensions for name in extension.inputs)
-        if absent := [
-            name for name in dict.fromkeys((*names, *inputs)) if name not in block.columns
-        ]:
+        needed = dict.fromkeys((*names, *inputs))
+        if absent := [name for name in needed if name not in block.columns]:
             raise FastIVError(
                 f"The fit was made from Arrays, and needs Arrays that hold {', '.join(absent)}."
             )

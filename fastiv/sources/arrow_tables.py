@@ -12,8 +12,10 @@ Notes = dict[str, dict[str, Any]]  # by column, pandas' entry in the schema's me
 
 
 def noted_labels(schema: Any) -> Notes:
-    """Return pandas' metadata for the categorical and period columns, which Parquet may store as
-    plain numbers."""
+    """Return pandas' metadata for the categorical and period columns.
+
+    Parquet may store these as plain numbers.
+    """
     return {
         note["name"]: note
         for note in (schema.pandas_metadata or {}).get("columns", [])

@@ -29,6 +29,7 @@ def cluster_codes(column: Column) -> Indices:
 
 
 def _count_up(levels: pd.Index, rows: int) -> bool:
+    """Return whether the labels are integers from zero up to below the number of rows."""
     return (
         levels.dtype.kind in "iub" and len(levels) > 0 and 0 <= levels.min() <= levels.max() < rows
     )

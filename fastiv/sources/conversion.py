@@ -17,7 +17,7 @@ from ..rows.blocks import slices
 from ..rows.categories import level_label
 from .columns import EXACT, Column, Labels, Missing, Numbers, comparable
 
-PROBED_ROWS = 1000  # from which a column of text is judged to have few labels
+PROBED_ROWS = 1000  # sampled to judge whether a column of text has few distinct labels
 
 
 def read_column(name: str, values: Any) -> Column:
@@ -90,6 +90,7 @@ def _from_objects(array: np.ndarray) -> Column:
 
 
 def _merged(codes: np.ndarray, levels: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Merge the levels that are equal, and return the new codes and the distinct levels."""
     merged, distinct = pd.factorize(np.array([*levels], dtype=object))
     return np.append(merged, -1)[codes], distinct
 
@@ -107,7 +108,7 @@ def _from_python_numbers(codes: np.ndarray, levels: list[Any]) -> Numbers:
 
 
 def _factorize_text(array: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Code a pandas array of text. Blocks are coded at the same time, if their labels are few."""
+    """Return the codes and levels of a pandas text array, in parallel if its labels are few."""
     blocks = slices(len(array))
     if len(blocks) < 2 or len(array[:: len(array) // PROBED_ROWS].unique()) > PROBED_ROWS / 4:
         codes, levels = array.factorize()

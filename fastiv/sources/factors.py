@@ -38,6 +38,7 @@ class Factor:
 
     @property
     def unseen(self) -> int:
+        """The number of levels, which is also the code for any level that the fit did not see."""
         return len(self.cells[-1] if self.cells else self.levels[0])
 
     @classmethod

@@ -47,7 +47,7 @@ def column_names(data: Data) -> list[Any]:
 
 
 def index_names(frame: Any) -> list[str]:
-    """Return the levels of a pandas frame's index that serve as columns: those named as none is."""
+    """Return the names of a pandas frame's index levels, except any that a column also has."""
     return [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
 
 

@@ -13,7 +13,7 @@ from .._types import Data, Floats
 from ..rows.readers import Recompute
 from ..rows.sample import needs_memory
 from .clusters import find_labels, named_levels
-from .columns import Piece
+from .columns import Labels, Piece
 from .conversion import read_column
 from .factors import Factor
 from .frames import check_names, check_pairing, read_columns
@@ -25,7 +25,10 @@ MOST_GROUPS = 500
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """As an extension, it gives each row's code. A row without a group has the last."""
+    """The groups of `by=`, as an `Extension` that adds a column with each row's group code.
+
+    A row without a group has the last code.
+    """
 
     factor: Factor
     declared: frozenset[str]  # the columns whose levels come in an order of their own
@@ -102,7 +105,9 @@ def _given(labels: Any, table: Data) -> Piece:
 
 
 def _declared(piece: Piece) -> dict[str, pd.Index]:
-    return {name: own.levels for name, own in piece.items() if getattr(own, "ordered", False)}  # type: ignore[union-attr]
+    """Return the levels of the columns whose order the data declare."""
+    labelled = {name: column for name, column in piece.items() if isinstance(column, Labels)}
+    return {name: labels.levels for name, labels in labelled.items() if labels.ordered}
 
 
 def _scan(columns: tuple[str, ...], piece: Piece) -> tuple[Any, list[tuple[str, pd.Index]]]:

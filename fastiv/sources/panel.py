@@ -64,7 +64,7 @@ class Panel:
         return rows
 
     def of_stream(self, stream: Stream, labels: Mapping[str, pd.Index]) -> "Grid":
-        """Do the same for a stream, given the distinct `labels` of the two columns."""
+        """Return a stream's grid, given its two columns' distinct `labels`. Refuse repeats."""
         units = pd.RangeIndex(1) if self.unit is None else labels[self.unit]
         grid = Grid.of(self, units, labels[self.time])
         cells = np.concatenate(stream.reduce(list(self.columns), partial(_cells, grid)))
@@ -87,7 +87,7 @@ class Grid:
     units: pd.Index
     times: pd.Index
     periods: Indices  # of those times, counted from the first
-    following: float = np.nan  # the share of the rows whose unit has the period before
+    following: float = np.nan  # the share of the rows whose unit is observed a period earlier
 
     @classmethod
     def of(cls, panel: Panel, units: pd.Index, times: pd.Index) -> "Grid":
@@ -230,12 +230,15 @@ class PanelRows:
         return np.where(is_found, self.order.take(places, mode="clip"), -1)
 
     def probed_grid(self) -> Grid:
-        """Return the grid, with the share of rows that follow another as the first rows have it."""
+        """Return the grid, with its share `following` estimated from the first rows."""
         rows = self.earlier(1, slice(PROBED_ROWS))
         return replace(self.grid, following=float(np.mean(rows >= 0)))
 
     def laid_out(self, *, fills_gaps: bool) -> tuple["PanelRows", Indices]:
-        """Sort the rows by unit and period. Return those rows, and the place of each of `order`."""
+        """Sort the rows by unit and period, with a row for each skipped period if `fills_gaps`.
+
+        Return the sorted rows, and the position among them of each row in `order`.
+        """
         units, periods = self.units[self.order], self.periods[self.order]
         steps = np.where((np.diff(units) > 0) | (not fills_gaps), 1, np.diff(periods))
         size, advice = steps.sum() + 1, number_them(self.grid.panel.time)

@@ -130,7 +130,11 @@ def _column_types(schemas: list[Any]) -> dict[str, Any]:
 
 
 def _common_type(types: list[Any]) -> Any:
-    """Return a type that holds them all. Failing that, the first, so that "1" matches its 1."""
+    """Return an Arrow type that can hold all of these.
+
+    If there is none, numbers become floats. Anything else takes the first type, so that one file's
+    "1" matches another's 1.
+    """
     import pyarrow as pa
 
     types = [kind for kind in types if kind != pa.null()] or types

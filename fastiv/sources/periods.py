@@ -18,7 +18,7 @@ DURATIONS = {"weeks": "7D", "days": "1D", "hours": "1h", "minutes": "1min", "sec
 
 @dataclass(frozen=True)
 class Calendar:
-    """A time is in the period (its ticks − `origin`) / `step`."""
+    """The map from times to period numbers: (ticks − `origin`) / `step`."""
 
     ticks: str  # what is counted: "number", "month", "clock", "instant", or a pandas period type
     origin: Any
@@ -67,6 +67,7 @@ class Calendar:
 
 
 def number_them(name: str) -> str:
+    """Return the advice to replace a time column by consecutive period numbers."""
     return (
         "If the values that occur are consecutive periods, number them first: "
         f"data[{name!r}] = data[{name!r}].rank(method='dense')."
@@ -125,7 +126,10 @@ def _kind_of_ticks(times: pd.Index) -> str:
 
 
 def _ticks(times: Any, kind: str) -> np.ndarray:
-    """Count months, microseconds or periods. A day on the clock is one, even if the clocks move."""
+    """Return the times as counts of months, microseconds or periods.
+
+    The kind "clock" counts local time, in which a change to daylight saving shortens no day.
+    """
     if kind == "number":
         numbers = times.to_numpy()
         is_whole = numbers.dtype.kind != "f" or not ((numbers % 1).any() or numbers.max() > EXACT)

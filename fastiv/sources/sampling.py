@@ -32,6 +32,7 @@ class Sampling:
         """Read the options of a function. `known` are the data's columns."""
         if not isinstance(weights, str | None):
             raise FastIVError("With a formula, weights must be the name of a column.")
+        # Of two names for the same cells, such as a^b and b^a, the first is kept.
         ways = {_cluster_columns(name, known): name for name in reversed(cluster_names(cluster))}
         clusters = {name: columns for columns, name in reversed(ways.items())}
         return cls(weights, clusters, Panel.named(panel))
@@ -51,7 +52,7 @@ class Sampling:
         return self.labelled if self.weights is None else (self.weights, *self.labelled)
 
     def within(self, known: Sequence[Any]) -> "Sampling":
-        """Return the part that data with the `known` columns have."""
+        """Return the sampling design without the parts whose columns are not among the `known`."""
         has = set(known).issuperset
         return replace(
             self,
@@ -68,7 +69,7 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """Codes the clusters of a table in memory, or with `factors` and `grid` those of a stream."""
+    """The encoder of rows' clusters and panel positions. A stream needs `factors` and `grid`."""
 
     sampling: Sampling
     factors: tuple[Factor, ...] = ()

@@ -200,7 +200,7 @@ class Encoded:
     stream: Stream
     columns: list[str]
     encode: Callable[[Piece], Block]
-    narrowed: Callable[[Collection[str]], "Encoded"] | None = None  # as `without` would have it
+    narrowed: Callable[[Collection[str]], "Encoded"] | None = None  # leaves out the given columns
 
     def without(self, names: Collection[str]) -> "Encoded":
         return self.narrowed(names) if self.narrowed else self

@@ -1,4 +1,4 @@
-"""Encode a curve's bracket: its products, and its regressors that cannot move apart."""
+"""Encode a curve's bracket: its products, and its functionally dependent regressors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,10 @@ def assign_curve_roles(
     clusters: tuple[str, ...],
     whole: Sequence[str],
 ) -> Assigned:
-    """Do as `assign_roles` does, and find the curve's form. The products in `whole` stay."""
+    """Lay out a model whose bracket is a curve, and find the curve's `Form`.
+
+    The products in `whole` stay single regressors.
+    """
     rewritten = with_varying_coefficients(roles, level_scan, whole)
     layout, encoders = assign_roles(
         rewritten.roles,
@@ -48,7 +51,10 @@ def assign_curve_roles(
 
 
 def _dependent(layout: Layout) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the regressors that outnumber the columns which they share, and those columns."""
+    """Return the functionally dependent regressors, and the columns they are computed from.
+
+    A group of regressors is dependent if it outnumbers the columns that it reads, as x and x² do.
+    """
     groups: list[tuple[list[str], list[str]]] = []  # regressors, and the columns that they read
     for name in layout.regressors:
         factors = [own.expression for own in layout.ingredients[name]]
@@ -60,6 +66,6 @@ def _dependent(layout: Layout) -> tuple[tuple[str, ...], tuple[str, ...]]:
         names = [other for group in linked for other in group[0]] + [name]
         read = [column for group in linked for column in group[1]] + columns
         groups = [g for g in groups if g not in linked] + [(names, list(dict.fromkeys(read)))]
-    crowded = [(names, read) for names, read in groups if len(names) > len(read)]
-    sources = tuple(column for _, read in crowded for column in read)
-    return tuple(name for names, _ in crowded for name in names if name not in sources), sources
+    dependent = [(names, read) for names, read in groups if len(names) > len(read)]
+    sources = tuple(column for _, read in dependent for column in read)
+    return tuple(name for names, _ in dependent for name in names if name not in sources), sources

@@ -11,14 +11,14 @@ from ..._types import Floats, Indices
 from ...rows.categories import Coding, Factor
 from ...sources.columns import Labels, Missing, as_numbers, unseen_level
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.values import Marked, Table
+from ..evaluation.values import Table, labels_of, unmarked
 from ..syntax.expressions import Expression
 
 UNSEEN = -2  # the code of a level or cell that the fit did not see
 
 
 class Ingredient(NamedTuple):
-    """A factor of the formula, as an effect needs to know it."""
+    """A factor of the formula, with what is needed to compute marginal effects in it."""
 
     expression: Expression
     category: Factor | None = None  # its levels and its base, if it has those
@@ -39,7 +39,7 @@ class Multiplier(NamedTuple):
             return value.values[:, value.fields.index(self.field)]
         if isinstance(value, Table) or (self.field and not isinstance(value, Missing)):
             raise FastIVError(f"{self.factor.text} gives other columns here than in the fit.")
-        return as_numbers(self.factor.text, value.labels if isinstance(value, Marked) else value)
+        return as_numbers(self.factor.text, unmarked(value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Cells:
     factors: tuple[Expression, ...]
     levels: tuple[tuple[Any, ...], ...]  # of each factor
     cells: Indices  # cells × factors: indices into those levels
-    idle: "Cells | None" = None  # those that the data had only in rows that the fit dropped
+    idle: "Cells | None" = None  # the cells that occur only in rows that the fit dropped
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -90,7 +90,8 @@ class Cells:
         """
         steps, codes = [], np.zeros(len(self.cells), dtype=np.intp)
         for levels, places in zip(self.levels, self.cells.T, strict=True):
-            keys, first, codes = np.unique(codes * len(levels) + places, True, True)
+            cell_keys = codes * len(levels) + places
+            keys, first, codes = np.unique(cell_keys, return_index=True, return_inverse=True)
             steps.append((keys, first))
         return [*((keys, np.arange(len(keys))) for keys, _ in steps[:-1]), steps[-1]]
 
@@ -98,7 +99,7 @@ class Cells:
         value = rows.factor(factor)
         if isinstance(value, Table):
             raise FastIVError(f"{factor.text} gives other columns here than in the fit.")
-        return value.labels if isinstance(value, Marked) else value.labels()
+        return labels_of(value)
 
     def encode(self, rows: Evaluator) -> np.ndarray:
         """Return each row's code.

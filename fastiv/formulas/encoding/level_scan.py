@@ -26,7 +26,7 @@ from ...sources.level_order import ordered_levels
 from ..evaluation.categoricals import orders_used
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.scanning import Needs, Scan, store_instead
-from ..evaluation.values import Marked, Marking, Table, Value
+from ..evaluation.values import Marked, Marking, Table, Value, labels_of
 from ..syntax.absorbing import absorb_advice, leave_out_advice
 from ..syntax.expressions import Expression
 from ..syntax.parsing import Term
@@ -116,9 +116,8 @@ def scan_levels(
     """
     factors, stream = scan.needs.factors, scan.stream
     if stream and all(f.column is not None and stream.is_numeric(f.column) for f in factors):
-        return LevelScan({factor.text: Kind() for factor in factors}), stream_labels(
-            stream, labelled
-        )
+        all_numeric = LevelScan({factor.text: Kind() for factor in factors})
+        return all_numeric, stream_labels(stream, labelled)
     labelled = labelled if stream else ()
     visit = partial(_scan_piece, scan.needs, terms, stream is not None, labelled)
     level_scan, found = scan.reduce(visit) or (None, None)
@@ -134,12 +133,14 @@ def scan_levels(
 def _scan_piece(
     needs: Needs, terms: Sequence[Term], streamed: bool, labelled: Sequence[str], rows: Evaluator
 ) -> tuple[LevelScan, tuple[Found, ...]]:
-    level_scan = _count(needs, terms, streamed, rows)
+    level_scan = _kinds_and_cells(needs, terms, streamed, rows)
     orders = orders_used(needs.factors, rows.piece)
     return replace(level_scan, orders=orders), find_labels(labelled, rows.piece)
 
 
-def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator) -> LevelScan:
+def _kinds_and_cells(
+    needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator
+) -> LevelScan:
     texts = _texts(needs.factors, rows)
     values = {factor.text: rows.factor(factor) for factor in needs.factors}
     for factor in needs.factors:
@@ -159,7 +160,7 @@ def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator)
             kinds[text] = _numeric_kind(value)
         else:
             assert not isinstance(value, Missing)
-            labels[text] = (value.labels if isinstance(value, Marked) else value).take(chosen)
+            labels[text] = labels_of(value).take(chosen)
             kinds[text] = _categorical_kind(text, value, labels[text], texts)
     keys = {
         tuple(factor.text for factor in term.factors if factor.text in labels) for term in terms
@@ -171,7 +172,7 @@ def _count(needs: Needs, terms: Sequence[Term], streamed: bool, rows: Evaluator)
 def _dropped_cells(terms: Sequence[Term], values: dict[str, Value], is_dropped: Any) -> CellSets:
     """Return the levels and cells of the dropped rows, unless they are over the limit."""
     labels = {
-        text: (value.labels if isinstance(value, Marked) else value).take(is_dropped)
+        text: labels_of(value).take(is_dropped)
         for text, value in values.items()
         if isinstance(value, Marked | Labels)
     }
@@ -227,10 +228,8 @@ def _cells(key: tuple[str, ...], factors: list[Labels]) -> frozenset[tuple[Any, 
         pairs = Numbers(codes * len(levels) + labels.codes).labels().compact()
         _check_count(":".join(key), len(pairs.levels), "cells")
         outer, inner = np.divmod(pairs.levels.to_numpy(), len(levels))
-        codes, cells = (
-            pairs.codes,
-            [(*cells[a], levels[b]) for a, b in zip(outer, inner, strict=True)],
-        )
+        codes = pairs.codes
+        cells = [(*cells[a], levels[b]) for a, b in zip(outer, inner, strict=True)]
     return frozenset(cells)
 
 

@@ -55,7 +55,9 @@ def with_varying_coefficients(
     exogenous = [factor for factor in factors if model.is_exogenous(factor)]
     multipliers = [tuple(f for f in own[1:] if f in exogenous) for own in products.values()]
 
-    powers = [factor for factor in _singles(split.controls) if model.bends(factor, exogenous)]
+    powers = [
+        factor for factor in _singles(split.controls) if model.is_nonlinear_in(factor, exogenous)
+    ]
     listed = (products.get(term, term) for term in split.regressors)
     regressors = [*_flattened(listed), *map(_alone, powers)]
     curved = [*_singles(split.regressors), *(own[0] for own in products.values())]
@@ -67,7 +69,7 @@ def with_varying_coefficients(
         controls=tuple(
             term
             for term in split.controls
-            if not model.is_held_by(term, [*products.values(), *((f,) for f in powers)])
+            if not model.is_spanned_by(term, [*products.values(), *((f,) for f in powers)])
         ),
     )
     linear = tuple(factor for factor in dict.fromkeys((*factors, *powers)) if factor not in curved)
@@ -116,8 +118,8 @@ class _Model:
         curve = min(term.factors, key=lambda f: (self.is_exogenous(f), self._is_categorical(f)))
         return curve, *(factor for factor in term.factors if factor is not curve)
 
-    def bends(self, control: Expression, multipliers: list[Expression]) -> bool:
-        """Return whether a control is a power, or another curved function, of the multipliers."""
+    def is_nonlinear_in(self, control: Expression, multipliers: list[Expression]) -> bool:
+        """Return whether a control is a nonlinear function of the multipliers, such as a power."""
         plain = {f.column for f in multipliers if not self._is_categorical(f)}
         is_power = any(isinstance(node, ast.Pow) for node in ast.walk(control.tree))
         is_curved = is_power or bool(control.words - {"I"})
@@ -126,7 +128,7 @@ class _Model:
         )
         return is_curved and is_simple and set(control.columns) <= plain
 
-    def is_held_by(self, control: Term, products: list[Factors]) -> bool:
+    def is_spanned_by(self, control: Term, products: list[Factors]) -> bool:
         """Return whether the factors of one of the products span a control."""
 
         def is_spanned(factor: Expression, product: Factors) -> bool:
@@ -146,7 +148,8 @@ class _Model:
     ) -> tuple[list[Term], list[Factors]]:
         """Return the instruments with their products taken apart, and those products.
 
-        Multipliers that no instrument is written with get all the excluded ones.
+        If the formula multiplies no instrument by a multiplier, every excluded instrument is
+        multiplied by it.
         """
         known = {self._key(factor): factor for own in multipliers for factor in own}
         terms, found = [], []
@@ -194,9 +197,10 @@ def _with_split_products(roles: Roles, level_scan: LevelScan) -> tuple[Roles, Le
 
 
 def _bare(node: ast.expr) -> ast.expr:
-    return (
-        node.args[0] if isinstance(node, ast.Call) and called(node) == "I" and node.args else node
-    )
+    """Return the code inside I(), or else the node itself."""
+    if isinstance(node, ast.Call) and called(node) == "I" and node.args:
+        return node.args[0]
+    return node
 
 
 def _bare_code(node: ast.expr) -> str:

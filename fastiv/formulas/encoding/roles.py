@@ -112,15 +112,11 @@ def _bracket(
         )
         return _in_order(variables, categories_last=False)
 
-    regressors, instruments, rows = (
-        side(roles.regressors),
-        side(roles.instruments),
-        level_scan.longest,
-    )
+    regressors, instruments = side(roles.regressors), side(roles.instruments)
     exogenous = {factor.text for term in shared for factor in term.factors}
     crossed = [v for v in regressors if v.category and len(v.term.factors) > 1]
     if any(v.times or {f.text for f in v.term.factors} & exogenous for v in crossed):
-        regressors = [variable.as_dummies(rows) for variable in regressors]
+        regressors = [variable.as_dummies(level_scan.longest) for variable in regressors]
     else:
         regressors = _with_cells(regressors, level_scan, shared, labelled=True)
     excluded = _with_cells([v for v in instruments if v.term not in shared], level_scan, shared)
@@ -132,7 +128,12 @@ def _bracket(
 def _with_cells(
     variables: list[Variable], level_scan: LevelScan, shared: set[Term], *, labelled: bool = False
 ) -> list[Variable]:
-    def is_whole(variable: Variable) -> bool:
+    """Join each interaction of categories and its lower-order terms into one variable of cells.
+
+    Categories that are not saturated, or that multiply a numeric column, become separate dummies.
+    """
+
+    def is_saturated(variable: Variable) -> bool:
         return (
             variable.category is not None
             and not variable.times
@@ -142,7 +143,7 @@ def _with_cells(
     def texts(variable: Variable) -> set[str]:
         return {factor.text for factor in variable.encoder.factors}
 
-    free = [v for v in variables if is_whole(v) and v.term not in shared]
+    free = [v for v in variables if is_saturated(v) and v.term not in shared]
     taken: dict[Variable, Variable | None] = {}
     for term in reversed(dict.fromkeys(v.term for v in free if len(v.term.factors) > 1)):
         within = {factor.text for factor in term.factors}
@@ -151,7 +152,9 @@ def _with_cells(
             taken |= dict.fromkeys(members)
             taken[members[0]] = joined(term, members, level_scan, labelled=labelled)
     kept = (taken.get(variable, variable) for variable in variables)
-    return [v if is_whole(v) else v.as_dummies(level_scan.longest) for v in kept if v is not None]
+    return [
+        v if is_saturated(v) else v.as_dummies(level_scan.longest) for v in kept if v is not None
+    ]
 
 
 def _check_size(variables: list[Variable], rows: int) -> None:
@@ -183,8 +186,8 @@ def _check_overlap(
     controls: list[Variable],
 ) -> None:
     # `w * C(g)` expands to include C(g), which may harmlessly be a control too.
-    is_brought = _interact([*instruments, *controls])
-    asked = [v for v in instruments if not (v.category and is_brought)]
+    has_interactions = _interact([*instruments, *controls])
+    asked = [v for v in instruments if not (v.category and has_interactions)]
     bracket = {*_names(regressors), *_names(asked)}
     twice = [name for name in _names([*outcomes, *controls]) if name in bracket]
     twice += [name for name in _names(outcomes) if name in _names(controls)]

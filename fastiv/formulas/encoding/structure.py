@@ -1,4 +1,4 @@
-"""The dummies that each term needs, given those before it, as formulaic decides on placeholders."""
+"""Which dummies each term needs for full rank. formulaic decides that on placeholder data."""
 
 from functools import lru_cache
 

@@ -128,6 +128,7 @@ def _cells(
 
 
 def _idle(name: str, factors: Sequence[Expression], cells: set[tuple[Any, ...]]) -> Cells | None:
+    """Return an encoder for the cells that occur only in dropped rows, if there are any."""
     if not cells:
         return None
     levels = tuple(tuple(set(own)) for own in zip(*cells, strict=True))
@@ -159,6 +160,7 @@ def joined(
 
 
 def _side_by_side(categories: list[Category], factors: list[Factor], cells: Cells) -> Coding:
+    """Return the coding of the joint `cells` that has all the categories' columns."""
     names, matrices = [factor.name for factor in factors], []
     labels: list[str] = []
     for category in categories:

@@ -30,7 +30,17 @@ from ..syntax.expressions import (
 from . import lags
 from .operations import operation
 from .running import apply, cannot_evaluate
-from .values import Marked, Marking, Table, Value, check_width, expand_value, from_result
+from .values import (
+    Marked,
+    Marking,
+    Table,
+    Value,
+    check_width,
+    expand_value,
+    from_result,
+    labels_of,
+    unmarked,
+)
 
 State = Mapping[str, dict[str, Any]]  # each stateful transform's fitted state, by its code
 PROBED_ROWS = 256
@@ -51,7 +61,7 @@ class Evaluator:
     def replacing(self, values: Mapping[str, Any], factors: Iterable[Expression]) -> "Evaluator":
         """Return these rows with other values for some columns, or for some code in the factors.
 
-        A number that sums up a column, such as the mean that centres it, stays as it was.
+        A summary statistic of a column, such as the mean that centres it, stays as it was.
         """
         columns = {name: value for name, value in values.items() if name in self.piece}
         moved = Evaluator(self.piece | columns, self.state, self.training_rows, self.panel)
@@ -73,6 +83,7 @@ class Evaluator:
         return value
 
     def kept(self, node: ast.expr) -> Any:
+        """Evaluate a node, and cache its value."""
         if node not in self._kept:
             self._kept[node] = self.evaluate(node)
         return self._kept[node]
@@ -197,7 +208,7 @@ def _same_row(left: Value, right: Value) -> bool:
     def content(value: Value) -> Any:
         if isinstance(value, Numbers | Table):
             return value.floats() if isinstance(value, Numbers) else value.values
-        labels = value.labels if isinstance(value, Marked) else value.labels()
+        labels = labels_of(value)
         return labels.levels[labels.observed()].tolist()
 
     first, second = content(left), content(right)
@@ -208,6 +219,7 @@ def _same_row(left: Value, right: Value) -> bool:
 
 @lru_cache(maxsize=1024)
 def _is_special(call: ast.Call) -> bool:
+    """Return whether the evaluator handles a call itself: I, C, hashed, a lag or a transform."""
     name = called(call)
     if name not in {*SPECIAL_CALLS, *STATEFUL, *lags.FUNCTIONS}:
         return False
@@ -219,8 +231,7 @@ def _is_special(call: ast.Call) -> bool:
 def transform_input(call: ast.Call, value: Value) -> np.ndarray:
     if isinstance(value, Table):
         return value.values
-    column = value.labels if isinstance(value, Marked) else value
-    return as_numbers(written(call.args[0]), column).astype(float, copy=False)
+    return as_numbers(written(call.args[0]), unmarked(value)).astype(float, copy=False)
 
 
 def _identity(value: Value) -> Value:
@@ -230,7 +241,7 @@ def _identity(value: Value) -> Value:
 def _labels(value: Value) -> Labels:
     if isinstance(value, Table):
         raise TypeError("a category must be one column")
-    return value.labels if isinstance(value, Marked) else value.labels()
+    return labels_of(value)
 
 
 def _mark(

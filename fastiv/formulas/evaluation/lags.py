@@ -155,11 +155,13 @@ class TimeOrder(NamedTuple):
         return Labels(self.rows.units, pd.RangeIndex(len(self.rows.grid.units)))
 
     def forth(self, value: Any) -> Any:
+        """Take a value from the data's order to time order."""
         if not isinstance(value, Value):
             return value
         return expand_value(value.take(self.source.order), self.places, len(self.rows.units))
 
     def back(self, value: Any) -> Any:
+        """Take a value from time order back to the data's order."""
         if not isinstance(value, Value):
             return value
         return expand_value(value.take(self.places), self.source.order, len(self.source.units))

@@ -53,8 +53,10 @@ class Operation:
 
     @property
     def looks_up_booleans(self) -> bool:
-        """Return whether this is a lookup with boolean keys, such as b.map({True: 1, False: 0}),
-        which 1.0 would not match."""
+        """Return whether this is a lookup with boolean keys, such as b.map({True: 1, False: 0}).
+
+        The float 1.0 would not match those keys.
+        """
         call: Any = self.node
         if method(call) not in LOOKUPS or not (call.args and columns_in(call.func)):
             return False

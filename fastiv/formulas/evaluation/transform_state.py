@@ -84,9 +84,9 @@ def _scaling_state(total: Total, center: Any, scale: Any, ddof: float) -> dict[s
 
     `center` and `scale` are numbers, or booleans that say whether to estimate them.
     """
-    count, plain = total(lambda x: (len(x), x.sum(axis=0)))
+    count, sums = total(lambda x: (len(x), x.sum(axis=0)))
     if isinstance(center, bool):
-        center = plain / count if center else None
+        center = sums / count if center else None
     if scale is True:
         origin = 0.0 if center is None else center
         squares = total(lambda x: ((x - origin) ** 2).sum(axis=0))

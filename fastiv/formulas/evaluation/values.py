@@ -68,6 +68,16 @@ class Marked:
 Value: TypeAlias = Column | Table | Marked
 
 
+def unmarked(value: Column | Marked) -> Column:
+    """Return the column inside C(), or the value itself if the formula does not mark it."""
+    return value.labels if isinstance(value, Marked) else value
+
+
+def labels_of(value: Column | Marked) -> Labels:
+    """Return a value of one column as labels, whatever it holds."""
+    return unmarked(value).labels()
+
+
 def check_width(what: str, columns: int, rows: int) -> None:
     if columns > MAX_COLUMNS:
         raise FastIVError(
@@ -132,8 +142,7 @@ def _numbers(column: Numbers, manner: Manner) -> np.ndarray:
 
 
 def from_result(what: str, result: Any, index: pd.Index) -> Value | None:
-    """Convert a function's result to a `Value`, or to None unless it has one entry for each row of
-    `index`."""
+    """Convert a function's result to a `Value`, or to None if it does not match `index`."""
     from formulaic import FactorValues
 
     if isinstance(result, FactorValues):
@@ -149,7 +158,10 @@ def from_result(what: str, result: Any, index: pd.Index) -> Value | None:
 
 
 def _from_transform(result: Any) -> Table:
-    """Convert a spline's columns, of which 0 is the one that completes the constant, or poly's."""
+    """Convert the columns of a spline or of poly.
+
+    A spline's columns span the constant if they include the one numbered 0.
+    """
     if isinstance(result, dict):
         columns = np.array([np.asarray(column, dtype=float) for column in result.values()])
         return Table(tuple(map(str, result)), columns.T, spans_constant=0 in result)
@@ -168,8 +180,6 @@ def _from_pandas(what: str, result: Any, index: pd.Index) -> Value | None:
     if rows.equals(index):
         return value
     places = index.get_indexer(rows)
-    return (
-        expand_value(value, places, len(index))
-        if rows.is_unique and places.min(initial=0) >= 0
-        else None
-    )
+    if rows.is_unique and places.min(initial=0) >= 0:
+        return expand_value(value, places, len(index))
+    return None

@@ -22,7 +22,7 @@ SEASON = re.compile(r"(\w*[_ ])?(quarter|qtr|month|week|(week)?day|dow|hour|seas
 UNIT = re.compile(r"(\w*[_ ])?(unit|entity|firm|person|household|state|country|region|id)", re.I)
 WINDOWED = LAGS | {"rolling", "expanding", "ewm", "ffill", "bfill", "cumsum"}
 FEW_LEVELS = 12  # a category with no more is seldom a panel's unit, unless it is named as one
-FEWEST_FOLLOWING = 0.02  # the share of the rows that have the period before
+FEWEST_FOLLOWING = 0.02  # the share of the rows whose unit is observed a period earlier
 PROBED_ROWS = 100_000
 
 
@@ -41,20 +41,21 @@ def lint_lags(
         return
     units = _units(layout)
     if units:
-        sign = f"{units[0]!r} looks like the unit of a panel"
+        evidence = f"{units[0]!r} looks like the unit of a panel"
     elif times and _repeats(table, times):
-        sign = f"several rows share a {times[0]!r}, as in a panel"
+        evidence = f"several rows share a {times[0]!r}, as in a panel"
     else:
         return
-    named = f"{units[0]!r}" if units else "unit", f"{times[0]!r}" if times else "time"
+    unit = repr(units[0]) if units else "unit"
+    time = repr(times[0]) if times else "time"
     advice = (
-        f"Give panel=({', '.join(named)}), with a formula. For a single series, number its "
+        f"Give panel=({unit}, {time}), with a formula. For a single series, number its "
         "periods in a column and give panel=(None, time)."
     )
     for factor in lagged:
-        yield f"{factor.text} reads the neighbouring rows, of any unit, but {sign}. {advice}"
+        yield f"{factor.text} reads the neighbouring rows, of any unit, but {evidence}. {advice}"
     if lags:
-        yield f"lags={lags} takes the rows in their order as one series, but {sign}. {advice}"
+        yield f"lags={lags} takes the rows in their order as one series, but {evidence}. {advice}"
 
 
 def _grouped_out_of_order(factor: Expression, table: Data, time: str) -> Iterator[str]:
@@ -105,7 +106,7 @@ def _names(table: Data | None) -> list[str]:
 
 
 def _units(layout: Layout) -> list[str]:
-    """Return the model's labels that are no dates: effects, clusters and large categories."""
+    """Return the columns that may be a panel's unit: fixed effects, clusters, large categories."""
     labels = [*(name for own in layout.absorbed.values() for name in own), *layout.clusters]
     for name in layout.controls:
         is_large = len(layout.levels.get(name, ())) > FEW_LEVELS

@@ -66,7 +66,8 @@ def absorb_advice(name: str) -> str:
 
 def leave_out_advice(name: str) -> str:
     columns = as_absorbed(name).split("^")
-    groups = f"x.groupby({columns[0] if len(columns) == 1 else '[' + ', '.join(columns) + ']'})"
+    keys = columns[0] if len(columns) == 1 else f"[{', '.join(columns)}]"
+    groups = f"x.groupby({keys})"
     return (
         "If it is an instrument, smooth_iv and linear_iv take any number of levels by default. "
         "Elsewhere, use the mean of x in its other rows: "

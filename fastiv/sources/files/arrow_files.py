@@ -39,16 +39,11 @@ def read_arrow_bytes(raw: bytes) -> pd.DataFrame:
 def _as_frame(table: Any) -> pd.DataFrame:
     """Convert a table, with whole numbers exact and levels in the order that a stream gives."""
     import pyarrow as pa
-    import pyarrow.compute as pc
 
     frame, notes = table.to_pandas(), noted_labels(table.schema)
     for name, column in zip(table.column_names, table.columns, strict=True):
-        is_rounded = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
-        if (
-            is_rounded
-            and name in frame
-            and max(map(abs, pc.min_max(column).as_py().values())) > EXACT
-        ):
+        becomes_float = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
+        if becomes_float and name in frame and _largest_size(column) > EXACT:
             kind = pd.Int64Dtype() if column.type == pa.int64() else pd.UInt64Dtype()
             frame[name] = column.to_pandas(types_mapper={column.type: kind}.get).array
         if pa.types.is_dictionary(column.type) and name in frame:
@@ -61,3 +56,10 @@ def _as_frame(table: Any) -> pd.DataFrame:
         if note["pandas_type"] == "categorical" and name in frame:
             frame[name] = frame[name].astype("category")
     return frame
+
+
+def _largest_size(column: Any) -> int:
+    """Return the largest absolute value in an Arrow column of integers."""
+    import pyarrow.compute as pc
+
+    return max(map(abs, pc.min_max(column).as_py().values()))

@@ -164,11 +164,9 @@ class Parsed:
         if decimal != self.decimal and self.may_have_mark:
             raise UnclearMark("Another column's decimal mark may hold for this one too.")
         is_signed = self.values.dtype.kind == "i" and self.values.min() < 0
-        return (
-            self.values.astype(float)
-            if is_signed and Numbers(self.values).is_exact_as_floats()
-            else self.values
-        )
+        if is_signed and Numbers(self.values).is_exact_as_floats():
+            return self.values.astype(float)
+        return self.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,11 +188,9 @@ class Words:
         return None
 
     def converted(self, decimal: str | None) -> Any:
-        return (
-            self.values.array
-            if isinstance(self.values.dtype, pd.StringDtype)
-            else self.values.to_numpy()
-        )
+        if isinstance(self.values.dtype, pd.StringDtype):
+            return self.values.array
+        return self.values.to_numpy()
 
 
 FileColumn: TypeAlias = Written | Parsed | Words
@@ -219,8 +215,8 @@ def convert(
     for name, column in columns.items():
         marks = fitting[name]
         if len(marks) == 2 and (unclear := column.with_mark()):
-            is_open = len(evidence) != 1 and (separator == ";" or evidence or "," in unclear)
-            if is_open or not whole:
+            is_ambiguous = len(evidence) != 1 and (separator == ";" or evidence or "," in unclear)
+            if is_ambiguous or not whole:
                 raise UnclearMark(
                     f"In the column {name!r}, {unclear!r} could have a decimal mark or a "
                     "thousands separator. Say which mark is decimal with the option decimal."

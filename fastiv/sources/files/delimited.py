@@ -170,20 +170,17 @@ class _File:
                 return self._numbers(place, parts[place])
             if place in worded:
                 return _words(parts[place])
-            return (
-                _booleans(parts[place])
-                if place in booleans
-                else Written.of(pd.concat(parts[place]))
-            )
+            if place in booleans:
+                return _booleans(parts[place])
+            return Written.of(pd.concat(parts[place]))
 
         columns = dict(zip(places, map_over(join, places), strict=True))
         written = self._written([place for place in places if columns[place] is None])
         found = {place: columns[place] or written[place] for place in places}
         body = Body(self.lines, found, self.records.cells).without_fillers(self.opening)
-        # A blank row would leave a column of whole numbers as floats.
-        is_whole = len(body.lines) == len(self.lines)
-        if is_whole:
+        if len(body.lines) == len(self.lines):
             return body
+        # Parse again without the blank rows, which turn a column of whole numbers into floats.
         rest = replace(self, lines=body.lines)
         return rest._body([place for place in places if place < rest.width])
 

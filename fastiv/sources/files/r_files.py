@@ -120,7 +120,7 @@ def _construct(value: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def _floats(values: Any) -> np.ndarray:
-    """Return floats in which R's NA is an ordinary NaN, as arithmetic warns of R's own."""
+    """Return floats with R's NA as an ordinary NaN. R's own NaN makes NumPy's arithmetic warn."""
     floats = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
     return np.where(np.isnan(floats), np.nan, floats)
 

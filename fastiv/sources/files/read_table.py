@@ -83,8 +83,10 @@ def read_table(
 
 
 def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: Any) -> pd.DataFrame:
-    """Read a table from a file. If `choose` is given, it picks from the column names, and the other
-    columns may be left out."""
+    """Read a table from a file.
+
+    If `choose` is given, it picks from the column names, and the other columns may be left out.
+    """
     decimal, header_row = options.get("decimal"), options.get("header_row")
     choice("decimal", decimal, None, ".", ",")
     if header_row is not None:
@@ -112,7 +114,7 @@ def read_file(path: str | os.PathLike[str], choose: Choose | None, **options: An
         ) from None
     except Exception as error:  # a damaged file fails in as many ways as there are libraries
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
-        as_kind = f" as {_a(kind)} file" if kind else ""
+        as_kind = f" as {_with_article(kind)} file" if kind else ""
         raise FastIVError(
             f"Cannot read {os.fspath(path)!r}{as_kind}: {reason or 'it may be damaged.'}"
         ) from None
@@ -131,14 +133,14 @@ def _unpacked(raw: bytes) -> tuple[bytes, str | None]:
     return raw, None
 
 
-def _a(kind: str) -> str:
+def _with_article(kind: str) -> str:
     return f"an {kind}" if kind.startswith(("Excel", "R", "SPSS")) else f"a {kind}"
 
 
 def _check_options(kind: str, options: dict[str, Any]) -> None:
     given = (name for name, value in options.items() if value is not None)
     if extra := [name for name in given if name not in OPTIONS.get(kind, ())]:
-        raise FastIVError(f"The option {extra[0]} does not apply to {_a(kind)} file.")
+        raise FastIVError(f"The option {extra[0]} does not apply to {_with_article(kind)} file.")
 
 
 def _read_text(text: Text, choose: Choose | None, options: dict[str, Any]) -> pd.DataFrame:
@@ -158,9 +160,9 @@ def _read_typed(
         return read_stata(raw, choose)
     if kind == "R":
         return read_r(raw, sheet, encoding)
-    return (
-        read_spss_or_sas(raw, kind, choose, encoding) if kind in READSTAT else read_arrow_bytes(raw)
-    )
+    if kind in READSTAT:
+        return read_spss_or_sas(raw, kind, choose, encoding)
+    return read_arrow_bytes(raw)
 
 
 def is_parquet(file: Path) -> bool:

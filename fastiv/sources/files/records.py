@@ -67,14 +67,14 @@ class Records:
         return self.stops - self.starts
 
     def below(self, line: int) -> Indices:
-        """Return the numbers of the lines after `line`, except its exact copies and lines that hold
-        only separators."""
+        """Return the numbers of the lines after `line`.
+
+        Its exact copies, and lines that hold only separators, are left out.
+        """
         wanted, skipped = self.raw(line), self.lengths < self.counts
         skipped[: line + 1 - self.first] = True
-        data, alike = (
-            np.frombuffer(self.data, np.uint8),
-            np.flatnonzero(self.lengths == len(wanted)),
-        )
+        data = np.frombuffer(self.data, np.uint8)
+        alike = np.flatnonzero(self.lengths == len(wanted))
         for offset, byte in enumerate(wanted):
             alike = alike[data[self.starts[alike] + offset] == byte]
         skipped[alike] = True

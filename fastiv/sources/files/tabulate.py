@@ -42,8 +42,10 @@ class Opening:
 
 
 def _find_header(rows: list[list[Any]]) -> int:
-    """Return the index of the header: the last full row before the numbers begin. Any rows above it
-    are titles."""
+    """Return the index of the header: the last full row before the numbers begin.
+
+    Any rows above it are titles.
+    """
     filled = [[cell for cell in row if cell != ""] for row in rows]
     width = Counter(len(cells) for cells in filled[::-1]).most_common(1)[0][0]
     full = [k for k, cells in enumerate(filled) if len(cells) >= max(width - 1, min(width, 2))]

@@ -37,19 +37,19 @@ class _LongCells:
     """A context that lifts the csv module's limit on a cell, and restores the host's own."""
 
     def __init__(self) -> None:
-        self.lock, self.readers, self.found = threading.Lock(), 0, 0
+        self.lock, self.readers, self.original_limit = threading.Lock(), 0, 0
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.readers:
-                self.found = csv.field_size_limit((1 << 31) - 1)
+                self.original_limit = csv.field_size_limit((1 << 31) - 1)
             self.readers += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.readers -= 1
             if not self.readers:
-                csv.field_size_limit(self.found)
+                csv.field_size_limit(self.original_limit)
 
 
 long_cells = _LongCells()
@@ -96,8 +96,10 @@ def as_utf8(raw: bytes, encoding: str | None) -> bytes:
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    """Decode with the given encoding, else by the byte-order mark, else as UTF-8 if that fits, else
-    with the Western code page."""
+    """Decode a file's bytes with the given encoding.
+
+    Without one, follow the byte-order mark, or else try UTF-8 and then the Western code page.
+    """
     encoding = encoding or next(
         (name for mark, name in MARKS.items() if raw.startswith(mark)), None
     )
