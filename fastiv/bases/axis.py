@@ -35,7 +35,7 @@ class Axis:
     transform: Transform | None = None
     values: Floats | None = None  # of a discrete variable
     is_category: bool = False  # whether those are only the codes of labels
-    # A number's own values, if it is reported only at those, with differences for derivatives.
+    # The values of a discrete numeric variable. Differences then take the place of derivatives.
     support: Floats | None = None
     mass_points: tuple[MassPoint, ...] = ()
 
@@ -45,6 +45,7 @@ class Axis:
 
     @property
     def edges(self) -> Floats:
+        """The ends of the segments, on the transformed scale."""
         uniform = len(self.breaks) == 2
         return (
             np.linspace(self.breaks[0], self.breaks[1], self.segments + 1)
@@ -61,15 +62,13 @@ class Axis:
         return frozen(coefficients)
 
     def cells(self, values: Floats) -> tuple[Any, ...]:
+        """Return what a kernel needs to find each value's segment."""
         inner = values if self.transform is None else self.transform(values, 0)
         return np.ascontiguousarray(inner), self.breaks, self.segments
 
-    def term(self, values: Floats) -> tuple[Any, ...]:
-        return *self.cells(values), self.table, self.width, self.step
-
     def bind(self, columns: Any) -> tuple[Any, ...]:
         """Return the axis on these rows, as the kernels take it."""
-        return self.term(columns[self.name])
+        return *self.cells(columns[self.name]), self.table, self.width, self.step
 
     def _derivative_table(self, deriv: int) -> Floats:
         table, powers = self.table, np.arange(self.table.shape[1])
@@ -128,11 +127,13 @@ class Axis:
         return columns, result
 
     def _combined(self, stencil: Stencil) -> tuple[Indices, Floats]:
+        """Return the non-zero columns and values of a stencil's weighted sums of the functions."""
         columns, values = self.pieces(stencil.points.ravel())
         shape = len(stencil.points), stencil.points.shape[1] * columns.shape[1]
         return columns.reshape(shape), (values * stencil.weights.reshape(-1, 1)).reshape(shape)
 
     def _continued(self, values: Floats, deriv: int) -> tuple[Indices, Floats]:
+        """Return `_inside`, continued beyond the range by f(x) = f(end) + (x − end) f′(end)."""
         inside = np.clip(values, self.low, self.high)
         columns, result = self._inside(inside, deriv)
         beyond = (values - inside)[:, None]
@@ -142,6 +143,7 @@ class Axis:
         return columns, result
 
     def check_discrete(self, values: Floats, deriv: int = 0) -> None:
+        """Refuse a derivative in a discrete variable, or a value that the fit did not see."""
         assert self.values is not None
         if deriv:
             raise FastIVError(f"{self.name!r} is discrete, so there is no derivative in it.")
@@ -152,6 +154,12 @@ class Axis:
             )
 
     def _inside(self, values: Floats, deriv: int) -> tuple[Indices, Floats]:
+        """Return a derivative's non-zero columns and values, at points within the range.
+
+        Under a transform t, the chain rule gives the derivatives of f(t(x)):
+
+            f′t′,    f′t″ + f″t′²,    f′t‴ + 3 f″t′t″ + f‴t′³.
+        """
         if self.transform is None:
             return self.pieces(values, deriv)
         inner = self.transform(values, 0)
@@ -166,11 +174,15 @@ class Axis:
         return densify(*self.local(values, deriv), self.size)
 
     def inner_matrix(self, inner: Floats, deriv: int = 0) -> Floats:
+        """Return the functions or a derivative (points × functions), on the transformed scale."""
         return densify(*self.pieces(inner, deriv), self.size)
 
     @cached_property
     def nodes(self) -> Floats:
-        """Points of the transformed scale at which the functions are linearly independent."""
+        """Points of the transformed scale at which the functions are linearly independent.
+
+        A spline's are its Greville abscissae, the running means of its knots.
+        """
         if self.values is not None:
             return self.values
         edges = self.edges
@@ -200,7 +212,7 @@ class Axis:
 
     @property
     def places(self) -> Floats:
-        """Evenly rising coefficients. On quantile knots they give about the variable's rank."""
+        """The coefficients of about the variable's rank on [−1, 1], if the knots are quantiles."""
         return even_places(self.size)
 
     def rank_polynomials(self, highest: int | None = None) -> tuple[Floats, Indices]:
@@ -248,12 +260,14 @@ def _orthonormal_polynomials(size: int, count: int) -> Floats:
 
 
 def densify(columns: Indices, values: Floats, size: int) -> Floats:
+    """Return the matrix with these entries in each row. Those in the same column add."""
     places = columns + size * np.arange(len(values))[:, None]
     dense = np.bincount(places.ravel(), values.ravel(), len(values) * size)
     return dense.astype(float, copy=False).reshape(len(values), size)
 
 
 def constant_table() -> Floats:
+    """Return the table of polynomial pieces for a function that is one in its cell."""
     return np.array([[[1.0, 0, 0, 0]]])
 
 

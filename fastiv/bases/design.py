@@ -58,7 +58,7 @@ class Column(NamedTuple):
 Term = Column | tuple[Axis, ...]
 
 
-def _size(term: Term) -> int:
+def term_size(term: Term) -> int:
     return 1 if isinstance(term, Column) else math.prod(axis.size for axis in term)
 
 
@@ -71,7 +71,7 @@ class Design:
 
     @classmethod
     def of(cls, *terms: Term) -> "Design":
-        size = sum(map(_size, terms))
+        size = sum(map(term_size, terms))
         if size > MAX_COLUMNS or any(not isinstance(t, Column) and len(t) > 8 for t in terms):
             raise FastIVError(
                 f"The basis would have {size:,} functions, and the limit is {MAX_COLUMNS:,} (and 8 "
@@ -106,8 +106,9 @@ class Design:
 
     def without_unused(self) -> "Design":
         """Return the same columns, without the terms that contribute none of them."""
-        sizes = list(map(_size, self.terms))
-        is_used = np.isin(np.arange(len(sizes)), np.repeat(np.arange(len(sizes)), sizes)[self.keep])
+        sizes, indices = self.term_sizes, np.arange(len(self.terms))
+        term_of_column = np.repeat(indices, sizes)
+        is_used = np.isin(indices, term_of_column[self.keep])
         places = np.cumsum(np.repeat(is_used, sizes)) - 1
         return Design(tuple(compress(self.terms, is_used)), places[self.keep])
 
@@ -115,9 +116,14 @@ class Design:
     def size(self) -> int:
         return len(self.keep)
 
+    @property
+    def term_sizes(self) -> list[int]:
+        return list(map(term_size, self.terms))
+
     @cached_property
     def full_size(self) -> int:
-        return sum(map(_size, self.terms))
+        """The number of all the terms' columns, whether they are kept or not."""
+        return sum(map(term_size, self.terms))
 
     @cached_property
     def width(self) -> int:
@@ -160,6 +166,7 @@ class Design:
 
     @property
     def additive(self) -> bool:
+        """Whether each term is a function of one variable, in a design of axes."""
         return len(self.axes) == len(self.terms)
 
     @property
@@ -175,7 +182,7 @@ class Design:
     def in_products_with(self, names: Sequence[str]) -> np.ndarray:
         """Mark the columns of the terms that multiply one of these variables by others."""
         marks = [bool(Design.of(term).interacting.intersection(names)) for term in self.terms]
-        return np.repeat(marks, list(map(_size, self.terms)))[self.keep]
+        return np.repeat(marks, self.term_sizes)[self.keep]
 
     @cached_property
     def _is_one_axis(self) -> bool:
@@ -203,6 +210,7 @@ class Design:
         return bound
 
     def expand(self, coefficients: Floats) -> Floats:
+        """Return coefficients on all the terms' columns, with zeros on those not kept."""
         full = np.zeros((self.full_size, *coefficients.shape[1:]))
         full[self.kept] = coefficients
         return full
@@ -215,9 +223,12 @@ class Design:
 
     def sums(self, columns: Any, weights: Floats, groups: Groups) -> Floats:
         """Return each group's weighted sums of all the terms' columns, on rows as for `dot`."""
-        if groups.size == 1 and not self.axes and type(self) is Design:  # BLAS is quicker here
+        if groups.size == 1 and not self.axes:  # BLAS is quicker here
             total = weights.sum()
             return np.array([[own.total(columns, weights, total) for own in self.terms]])  # type: ignore[union-attr]
+        return self._sums_by_kernel(columns, weights, groups)
+
+    def _sums_by_kernel(self, columns: Any, weights: Floats, groups: Groups) -> Floats:
         size = groups.size * self.full_size
         flat = np.zeros(size + 3)  # a kernel's last vector may touch three numbers beyond the table
         weights, codes = np.ascontiguousarray(weights), np.ascontiguousarray(groups.codes)
@@ -245,7 +256,7 @@ class Design:
                     entry = (entry[:, :, None] * values[:, None]).reshape(rows, width)
             places.append(place + first)
             entries.append(entry)
-            first += _size(term)
+            first += term_size(term)
         return np.hstack(places), np.hstack(entries)
 
     def matrix(self, columns: Columns, deriv: int = 0, wrt: str = "") -> Floats:
@@ -270,7 +281,7 @@ class Design:
         moves = [not isinstance(t, Column) and any(a.name == wrt for a in t) for t in self.terms]
         moving: Any = compress(self.terms, moves)
         terms = (tuple(a.differentiated(deriv * (a.name == wrt)) for a in term) for term in moving)
-        return Design.of(*terms), np.flatnonzero(np.repeat(moves, list(map(_size, self.terms))))
+        return Design.of(*terms), np.flatnonzero(np.repeat(moves, self.term_sizes))
 
     def across(self, name: str, own: Floats, others: Any) -> Floats:
         """Build a matrix over the design's columns that acts along one variable.
@@ -285,7 +296,7 @@ class Design:
                 full = np.zeros((len(part), self.full_size))
                 full[:, first : first + part.shape[1]] = part
                 return full[:, self.keep]
-            first += _size(term)
+            first += term_size(term)
         raise KeyError(name)
 
     @cached_property
@@ -295,7 +306,11 @@ class Design:
         return frozen(self.across(axis.name, axis.constant[None], lambda other: other.constant)[0])
 
     def lift(self, name: str, coefficients: Floats) -> Floats:
-        """Turn coefficients (in columns) on one variable's axis into those on the whole design."""
+        """Turn coefficients (in columns) on one variable's axis into those on the whole design.
+
+        Each function is split into a level, which goes to the design's constant, and a varying part
+        whose first coefficient is zero, since an additive design may not keep that column.
+        """
         axis = self.axis(name)
         if self._is_one_axis:
             return coefficients.copy()
@@ -309,7 +324,7 @@ class Design:
         `function` gives a variable's on any of its axes. Each is a level plus a varying part, as in
         `lift`, so the product is a sum over the subsets of the variables that vary.
         """
-        total, starts = np.zeros(self.full_size), np.cumsum([0, *map(_size, self.terms)])
+        total, starts = np.zeros(self.full_size), np.cumsum([0, *self.term_sizes])
         for flags in itertools.product((False, True), repeat=len(names)):
             varying = set(compress(names, flags))
             level = math.prod(function(self.axis(name))[0] for name in names if name not in varying)
@@ -322,11 +337,11 @@ class Design:
                 function(a) - function(a)[0] * a.constant if a.name in varying else a.constant
                 for a in term
             ]
-            total[start : start + _size(term)] += level * reduce(np.kron, parts)
+            total[start : start + term_size(term)] += level * reduce(np.kron, parts)
         return total[self.keep]
 
     def refine(self, coarse: "Design") -> Floats:
-        """Return the matrix from the coefficients of a design within this one to its own."""
+        """Return the matrix from a coarser, nested design's coefficients to this one's."""
 
         def step(fine: Axis, axis: Axis) -> Floats:
             same = fine.size == axis.size and fine.width == axis.width

@@ -135,7 +135,8 @@ def linear_terms(sample: Sample, names: tuple[str, ...]) -> Linear:
     for name in sorted(names, key=last.__contains__):
         category = categories.get(name)
         own = _numeric(sample, name) if category is None else _coded(sample, name, category)
-        start = starts.setdefault((category and category.table) or name, linear.size)
+        source = (category and category.table) or name  # its slopes are listed cell by cell
+        start = starts.setdefault(source, linear.size)
         places += [(start, k) for k in range(own.size)]
         linear += own
     if places == sorted(places):
@@ -144,6 +145,7 @@ def linear_terms(sample: Sample, names: tuple[str, ...]) -> Linear:
 
 
 def _numeric(sample: Sample, name: str) -> Linear:
+    """Return a numeric variable, centred if there is an intercept, and scaled to within ±1."""
     low, high = sample.range(name)
     mean = sample.mean(name)
     shift = mean if sample.layout.intercept else 0.0
@@ -154,6 +156,7 @@ def _numeric(sample: Sample, name: str) -> Linear:
 
 
 def _coded(sample: Sample, name: str, category: Category) -> Linear:
+    """Return a category's dummies or contrasts, times any numeric variable that it multiplies."""
     counts = sample.profile.extents[name].counts
     assert counts is not None
     codes = np.flatnonzero(counts[0])

@@ -22,6 +22,7 @@ from .transforms import learn_transform
 
 
 def place(sample: Sample, name: str, family: Family) -> Axis:
+    """Return a family's functions on one variable. A spline without segments gets one."""
     if isinstance(family, Indicator):
         return _indicators(sample, name)
     if name in sample.layout.levels:
@@ -46,8 +47,8 @@ def nested_axes(
     counts, levels = {}, {}
     for name, family in families.items():
         if isinstance(family, BSpline) and name not in sample.layout.levels:
-            open_counts = [min(count, MAX_COLUMNS) for count in segments[name]]
-            counts[name] = [family.segments] if family.segments else open_counts
+            wanted = [min(count, MAX_COLUMNS) for count in segments[name]]
+            counts[name] = [family.segments] if family.segments else wanted
             if family.knots == "quantile":
                 levels[name] = np.concatenate([np.arange(1, c) / c for c in counts[name]])
     knots = find_knots(sample, levels) if levels else {}
@@ -127,9 +128,11 @@ def _indicators(sample: Sample, name: str) -> Axis:
 
 
 def indicator_axis(name: str, values: Floats) -> Axis:
+    """Return a dummy for each of these increasing values."""
     steps = np.diff(values)
     margin = steps[0] / 2 if len(steps) else 0.5
-    between = values[:-1] + steps / 2 if len(set(steps)) > 1 else steps[:0]
+    is_uneven = len(set(steps)) > 1  # even cells need only their two outer breaks
+    between = values[:-1] + steps / 2 if is_uneven else np.empty(0)
     breaks = np.concatenate([[values[0] - margin], between, [values[-1] + margin]])
     low, high = values[0], values[-1]
     return Axis(

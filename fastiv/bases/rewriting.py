@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Floats
-from .design import Column, Design
+from .design import Column, Design, term_size
 
 
 def rewritten(source: Design, target: Design) -> Floats:
@@ -26,19 +26,20 @@ def rewritten(source: Design, target: Design) -> Floats:
 def without_variable(design: Design, name: str) -> tuple[Design, np.ndarray]:
     """Return the terms that do not read this variable, and where their columns are."""
     is_free = [isinstance(t, Column) or name not in (a.name for a in t) for t in design.terms]
-    sizes = [Design.of(term).size for term in design.terms]
-    places = np.flatnonzero(np.repeat(is_free, sizes))
+    places = np.flatnonzero(np.repeat(is_free, design.term_sizes))
     return replace(design, keep=places).without_unused(), places
 
 
 def held_at(design: Design, name: str, value: float) -> Floats:
-    """Return the matrix from coefficients on a rich design to those of the function with its last
-    variable held at a value, on the terms without that variable."""
+    """Return the matrix from a function's coefficients to those with one variable held at a value.
+
+    The result is on the terms without that variable, which must be the last in any product.
+    """
     rest, places = without_variable(design, name)
     step, first = np.eye(design.size)[places], 0
     for term in design.terms:
         assert not isinstance(term, Column)
-        own = slice(first, first + Design.of(term).size)
+        own = slice(first, first + term_size(term))
         first = own.stop
         if term[-1].name != name:
             continue

@@ -59,6 +59,7 @@ def centred_outcome(sample: Sample, name: str | None = None) -> Column:
 
 
 def by_name(option: str, basis: Basis | None, names: Sequence[str]) -> dict[str, Family]:
+    """Check the option's basis, and return its family for each variable that it covers."""
     if basis is None:
         return {}
     families = dict(basis) if isinstance(basis, Mapping) else dict.fromkeys(names, basis)
@@ -79,6 +80,7 @@ def slow_growth(nobs: int) -> int:
 
 
 def is_open(family: Family) -> bool:
+    """Return whether a family is a spline whose segments are still to be chosen."""
     return isinstance(family, BSpline) and family.segments is None
 
 
@@ -98,19 +100,15 @@ def regressor_families(
         is_named = isinstance(basis, Mapping) and name in basis
         if name in sample.layout.form.linear and not is_named:
             family = Indicator() if values is not None and len(values) == 2 else LINE
-        shared = name in sample.layout.levels and not isinstance(basis, Mapping)
-        shared |= name in sample.layout.levels and family is LINE
-        families[name] = Indicator() if shared else family
+        is_shared = not isinstance(basis, Mapping) or family is LINE  # not chosen for this one
+        families[name] = Indicator() if name in sample.layout.levels and is_shared else family
     return families
 
 
 def _instrument_family(
     sample: Sample, name: str, given: Family | None, regressors: Mapping[str, Family]
 ) -> Family:
-    """Return an instrument's family.
-
-    A spline has no segments yet if they follow the regressors'.
-    """
+    """Return an instrument's family. A spline is left unsized if it follows the regressors'."""
     if name in sample.layout.levels and not isinstance(given, Indicator):
         return Indicator()
     if given is not None:
@@ -174,6 +172,11 @@ def combined(axes: Sequence[Axis], how: str | None, form: Form = Form()) -> Desi
     return design
 
 
+def _segment_count(axis: Axis) -> int:
+    """Return a spline's segments. Another family counts as a cubic spline of its size would."""
+    return (axis.family.segments or 1) if isinstance(axis.family, BSpline) else axis.size - 3
+
+
 def place_sieves(
     sample: Sample,
     basis: Basis | None,
@@ -185,33 +188,30 @@ def place_sieves(
     most_instruments: int = MAX_COLUMNS,
     ratio: int = INSTRUMENT_SEGMENTS,
 ) -> list[Sieve]:
-    """Return a sieve for each number of segments in the splines that have none, while they grow and
-    stay within `most_instruments` functions.
+    """Return a sieve for each number of segments in the splines that have none.
 
-    An instrument's spline has `ratio` times as many.
+    An instrument's spline has `ratio` times as many. The list ends at `most_instruments` functions.
     """
     choice("combine", combine, None, "tensor", "additive")
     layout, families = sample.layout, regressor_families(sample, basis)
     counts = list(segments if any(map(is_open, families.values())) else segments[:1])
-    right = nested_axes(sample, families, dict.fromkeys(families, counts))
-    # Other families count as a cubic spline of their size would.
-    finest = [
-        max(a.family.segments or 1 if isinstance(a.family, BSpline) else a.size - 3 for a in axes)
-        for axes in zip(*(right[x] for x in layout.endogenous or layout.regressors), strict=True)
-    ]
+    regressor_axes = nested_axes(sample, families, dict.fromkeys(families, counts))
+    endogenous = [regressor_axes[x] for x in layout.endogenous or layout.regressors]
+    finest = [max(map(_segment_count, axes)) for axes in zip(*endogenous, strict=True)]
     given = by_name("instrument_basis", instrument_basis, layout.instruments)
     wanted = {w: _instrument_family(sample, w, given.get(w), families) for w in layout.instruments}
     unplaced = {w: family for w, family in wanted.items() if families.get(w) != family}
     own_counts = {
         w: [(1 if w in families else ratio) * max(c, 1) for c in finest] for w in unplaced
     }
-    placed = right | nested_axes(sample, unplaced, own_counts)
-    left = [placed[name] for name in layout.instruments]
+    placed = regressor_axes | nested_axes(sample, unplaced, own_counts)
     sieves: list[Sieve] = []
     for level in range(len(counts)):
+        x_axes = [axes[level] for axes in regressor_axes.values()]
+        w_axes = [placed[name][level] for name in layout.instruments]
         try:
-            regressors = combined([axes[level] for axes in right.values()], combine, layout.form)
-            instruments = combined([axes[level] for axes in left], combine, layout.form)
+            regressors = combined(x_axes, combine, layout.form)
+            instruments = combined(w_axes, combine, layout.form)
         except FastIVError:
             if not sieves:
                 raise
@@ -239,6 +239,7 @@ def absorbing_advice(sample: Sample) -> str:
 
 
 def check_rows(sample: Sample, columns: int, advice: str | None = None) -> None:
+    """Refuse a model with more columns than the limit or the rows allow."""
     advice = advice or f"{smaller_model()}, or use fewer controls."
     if columns > MAX_COLUMNS:
         raise FastIVError(

@@ -27,14 +27,14 @@ class NormalTransform:
 
 
 def learn_transform(sample: Sample, name: str, kind: str) -> Transform:
+    """Return the normal distribution function, or a smoothed empirical one, for a variable."""
     if kind == "normal":
         return NormalTransform(sample.mean(name), standard_deviation(sample, name))
     from scipy.interpolate import PchipInterpolator
 
     # Few quantiles keep the map's slope, which enters derivatives of g, from being noise.
-    pieces = 2 ** int(
-        np.clip(np.log2(sample.weight if sample.profile.whole_weights else sample.nobs) / 3, 2, 6)
-    )
+    rows = sample.weight if sample.profile.whole_weights else sample.nobs
+    pieces = 2 ** int(np.clip(np.log2(rows) / 3, 2, 6))
     levels = np.linspace(0, 1, pieces + 1)
     values, tie = np.unique(quantiles(sample, name, levels), return_inverse=True)
     return PchipInterpolator(values, np.bincount(tie, levels) / np.bincount(tie))

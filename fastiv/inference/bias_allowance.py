@@ -78,9 +78,10 @@ class WholeError:
         return self._with_gaps((-1.0) ** np.arange(self.draws.count))
 
     def critical(self, rows: Rows, level: float, uniform: bool) -> float:
-        """A uniform band holds the share `level` of the posterior's draws, and the pointwise one.
+        """Return the critical value at which a band holds the share `level` of the posterior.
 
-        The gap is not random, so this is less than a normal law with the same moment would need.
+        A uniform band is never narrower than the pointwise one. The gap is not random, so its
+        critical value is less than a normal law with the same second moment would need.
         """
         if not uniform:
             return normal_quantile(level)

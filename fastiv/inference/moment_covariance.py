@@ -95,13 +95,13 @@ def _start_joint(sample: Sample, pilot: PilotFit, lags: int | None) -> Later[Mom
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         u, epsilon = errors(block).T
-        return block, [u, epsilon, u * u / variance, *[np.ones(len(block))] * bool(sample.clusters)]
+        return block, [u, epsilon, *_df_scores(sample, u, variance)]
 
     sides = [
         residualised_for_scores(sample, sieve, side, coefficients)
         for side in (sieve.all_instruments, sieve.all_regressors)
     ]
-    designs = [*sides, ONE, *[ONE] * bool(sample.clusters)]
+    designs = [*sides, *_df_designs(sample)]
     scores = start_score_covariance(sample, designs, factors, lags, joint=True)
     size = sum(side.size for side in sides)
 
@@ -138,15 +138,24 @@ def start_moment_covariance(
     `instruments` are all the sieve's, with any fixed effects partialled out. `variance` is the
     errors' mean square.
     """
-    is_clustered = bool(sample.clusters)
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         values = errors(block)
-        return block, [values, values * values / variance, *[np.ones(len(block))] * is_clustered]
+        return block, [values, *_df_scores(sample, values, variance)]
 
-    designs, size = [instruments, ONE, *[ONE] * is_clustered], instruments.size
+    designs, size = [instruments, *_df_designs(sample)], instruments.size
     scores = start_score_covariance(sample, designs, factors, lags, joint=False)
     return lambda: from_scores(sample, sieve.controls, scores(), size, variance, lags)
+
+
+def _df_scores(sample: Sample, errors: Floats, variance: float) -> list[Floats]:
+    """Return the scores that give the degrees of freedom: error² / variance, and 1 if clustered."""
+    squares = errors * errors / variance
+    return [squares, np.ones(len(errors))] if sample.clusters else [squares]
+
+
+def _df_designs(sample: Sample) -> list[Design]:
+    return [ONE, ONE] if sample.clusters else [ONE]
 
 
 def student_factor(effective_clusters: float) -> float:
@@ -181,7 +190,10 @@ def from_scores(
     variance: float,
     lags: int | None,
 ) -> MomentCovariance:
-    """Read the covariance of `size` moments' scores, error² / variance, and 1 if clustered."""
+    """Return the moments' covariance, with its small-sample factor and degrees of freedom.
+
+    `measured` is that of `size` moments' scores, then of error² / variance, and of 1 if clustered.
+    """
     effective_clusters, is_dependent = sample.effective_rows, bool(sample.clusters or lags)
     if sample.clusters:
         # The variance of the score 1 is Σ (a cluster's share of the weight)².
@@ -221,7 +233,13 @@ def _effective_df(effective_clusters: float, concentration: float) -> float:
 
 
 def _small_sample_factor(sample: Sample, controls: Linear, effective_clusters: float) -> float:
-    """Correct for the two parameters of a line, for controls and fixed effects, and for t."""
+    """Return the multiple of the sandwich that corrects it in a small sample:
+
+        G / (G − 2) × n / (n − k) × (Student's critical value / the normal one)².
+
+    G is the effective number of clusters, and 2 counts a line's parameters. k counts the controls
+    and the fixed effects that are not nested in the clusters.
+    """
     nested = nested_dummies(sample, controls.owners)
     spent = max(controls.size + absorbed_dummies(sample) - nested, 0)
     for_line = max(effective_clusters, 3) / max(effective_clusters - 2, 1)

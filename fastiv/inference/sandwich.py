@@ -64,6 +64,7 @@ def _start_covariance(
 
 
 def sandwich(sample: Sample, solution: Solution, lags: int | None = None) -> Floats:
+    """Return a fit's robust covariance: influence × the moments' covariance × influence′."""
     middle = moment_covariance(sample, solution.moments.sieve, solution.coefficients, lags)
     return middle.of(solution.influence).matrix()
 
@@ -98,6 +99,7 @@ def _on_finest(solutions: Sequence[Solution], finest: Sieve) -> tuple[Floats, li
 def _through_scores(
     sample: Sample, solutions: Sequence[Solution], finest: Sieve, lags: int | None
 ) -> Floats:
+    """Compute the joint covariance from that of each fit's instruments × residual."""
     errors = residuals(sample, finest, _on_finest(solutions, finest)[0])
     designs = [solution.moments.sieve.all_instruments for solution in solutions]
     middle = score_covariance(sample, designs, partial(as_factors, errors), lags)
@@ -105,6 +107,7 @@ def _through_scores(
 
 
 def _through_powers(sample: Sample, solutions: Sequence[Solution], finest: Sieve) -> Floats:
+    """Compute the joint covariance from power sums, on the finest sieve's instruments."""
     curves, influences = _on_finest(solutions, finest)
     grams = powers.score_sums(sample, finest, curves).grams / sample.weight**2
     fits, parts = range(len(solutions)), {}

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import IdentificationError
 from .._matrices import row_count
 from .._types import Floats
+from ..bases.axis import Axis
 from ..bases.design import Design
 from ..bases.sieve import Sieve
 from ..moments.gram import Moments
@@ -54,7 +55,12 @@ def doublings(cap: int) -> list[int]:
 
 
 def candidates(finest: Moments, sieves: list[Sieve], nobs: int) -> list[Solution]:
-    """Fit the sieves in turn, up to the size at which ill-posedness makes them too noisy."""
+    """Fit the sieves in turn, up to the size at which ill-posedness makes them too noisy.
+
+    With J functions and the smallest canonical correlation s, a candidate after the first needs
+
+        J √(log J) × max((0.1 log n)⁴, 1 / s) ≤ 10 √n.
+    """
     solutions: list[Solution] = []
     for sieve in sieves:
         try:
@@ -77,22 +83,29 @@ def even_grid(design: Design, count: int) -> dict[str, Floats]:
     if len(axes) > 2:  # a full grid would be huge: take a lattice with irrational steps
         steps = 2.0 ** (np.arange(1, len(axes) + 1) / (len(axes) + 1))
         unit = (np.outer(steps, np.arange(4 * count)) + 0.5) % 1
-        return {
-            a.name: a.low + u * (a.high - a.low)
-            if a.values is None
-            else a.values[(u * a.size).astype(int)]
-            for a, u in zip(axes, unit, strict=True)
-        }
+        return {a.name: _at_shares(a, u) for a, u in zip(axes, unit, strict=True)}
     count = count if len(axes) == 1 else round(2 * math.sqrt(count))
     lines = [np.linspace(a.low, a.high, count) if a.values is None else a.values for a in axes]
     grids = np.meshgrid(*lines, indexing="ij")
     return {axis.name: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
 
 
+def _at_shares(axis: Axis, shares: Floats) -> Floats:
+    """Return the points at these shares of the way along an axis' range, or through its values."""
+    if axis.values is None:
+        return axis.low + shares * (axis.high - axis.low)
+    return axis.values[(shares * axis.size).astype(int)]
+
+
 def compare(
     sample: Sample, solutions: list[Solution], finest: Sieve, draws: Draws, lags: int | None
 ) -> Choice:
-    """Choose by Lepski's rule: the smallest candidate that no larger one contradicts."""
+    """Choose by Lepski's rule: the smallest candidate that no larger one contradicts.
+
+    One contradicts another if their curves' difference has a |t| above 1.1 θ somewhere on a grid. θ
+    is the bootstrap's quantile of the largest such |t|, at the level 1 − min(0.5, √(log J / J)) for
+    the largest candidate's J.
+    """
     ends = np.cumsum([0] + [len(solution.coefficients) for solution in solutions])
     places = [slice(*pair) for pair in pairwise(ends.tolist())]
     draws.check(ends[-1])
@@ -103,16 +116,14 @@ def compare(
     grid, means = even_grid(sieves[0].regressors, 50), sieves[0].controls.means
     curves = np.zeros((len(sieves), row_count(grid), ends[-1]))
     for curve, sieve, place in zip(curves, sieves, places, strict=True):
-        curve[:, place] = np.hstack(
-            [sieve.regressors.matrix(grid), np.tile(means, (len(curve), 1))]
-        )
+        at_means = np.tile(means, (len(curve), 1))
+        curve[:, place] = np.hstack([sieve.regressors.matrix(grid), at_means])
     pairs = np.array(list(combinations(range(len(sieves)), 2)))
     gaps = (curves[pairs[:, 0]] - curves[pairs[:, 1]]).reshape(-1, ends[-1])
     # Differences at the level of rounding, as after an exact fit, are no evidence.
     rounding = 1e-9 * math.sqrt(solutions[0].moments.metric[-1, -1])
-    gaps = studentised(
-        gaps, covariance, max(rounding, 1e-7 * standard_errors(curves[0], covariance).min())
-    )
+    floor = max(rounding, 1e-7 * standard_errors(curves[0], covariance).min())
+    gaps = studentised(gaps, covariance, floor)
     most = sieves[-1].regressors.size
     level = 1 - min(0.5, math.sqrt(math.log(most) / most))
     threshold = quantile_of(largest(draws.normal(square_root(covariance)), gaps), level)

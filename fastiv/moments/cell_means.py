@@ -49,7 +49,5 @@ class Cells:
             return block, [(design + outcome).dot(block, np.append(-means, 1)), np.ones(len(block))]
 
         scale = np.append(inverse, np.ones(len(shares)))
-        covariance = score_covariance_matrix(sample, [design, design], factors) * np.outer(
-            scale, scale
-        )
-        return cls(design, shares, means, covariance)
+        of_scores = score_covariance_matrix(sample, [design, design], factors)
+        return cls(design, shares, means, of_scores * np.outer(scale, scale))

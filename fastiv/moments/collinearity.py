@@ -22,8 +22,8 @@ COLLINEAR = 1e-11  # below this, it counts as a rounded copy, unless there is an
 CLEAR = 20  # a residual counts if it is this many times its rounding error
 PARTIALLING_ERROR = 1e-11  # left in a column of unit range by partialling out fixed effects
 NO_CANCELLATION = 1e-2  # above this, the terms that explain it need no check
-ROUNDS = 8
-MANY_COLUMNS = 8
+ROUNDS = 8  # of residualising, at most
+MANY_COLUMNS = 8  # beyond which LAPACK is tried first
 
 
 class Elimination(NamedTuple):
@@ -105,7 +105,7 @@ def screen(
     candidates = _candidates(sample, linear, gram, first) if first.left_out else []
     if not candidates:
         return Screened(linear, first.kept)
-    is_dummy = np.array([name is None for name in _numbers(sample, linear)])
+    is_dummy = np.array([name is None for name in _numeric_variables(sample, linear)])
     order = np.argsort(~is_dummy, kind="stable")
     if is_dummy[first.left_out].any() and (np.diff(order) < 0).any():
         # Put dummies first: year dummies are well conditioned, but not their residuals on a trend.
@@ -126,7 +126,10 @@ def screen(
 
 
 def _single_rounding(sample: Sample, linear: Linear) -> Floats:
-    """Return each column's error from single precision, over CLEAR since it is known so well."""
+    """Return each column's rounding error from storage in single precision, divided by CLEAR.
+
+    That error is a strict bound, so it needs none of the margin by which `is_clear` multiplies it.
+    """
     precision, errors = Precision(sample), np.zeros(linear.size)
     for j, name in enumerate(linear.owners):
         if name in precision.far and name not in precision.powers and precision.is_single(name):
@@ -164,13 +167,14 @@ def _refined(
     return Screened(mixture.only_in(columns).of(linear), columns)
 
 
-def _numbers(sample: Sample, linear: Linear) -> list[str | None]:
+def _numeric_variables(sample: Sample, linear: Linear) -> list[str | None]:
     """Name each column's numeric variable: None for a dummy, and the multiplier for a slope."""
     categories = sample.layout.categories
     return [categories[name].times if name in categories else name for name in linear.owners]
 
 
 def _eliminated(linear: Linear, gram: Floats, constant: bool, least: float) -> Elimination:
+    """Run `eliminate` on the columns, centred if the model has a constant."""
     centred = gram - np.outer(linear.means, linear.means) if constant else gram
     return eliminate(centred, np.diag(gram), least, guard_cancellation=True)
 
@@ -182,15 +186,16 @@ def _candidates(sample: Sample, linear: Linear, gram: Floats, first: Elimination
     variable is so far from zero that its functions look alike.
     """
     categories, precision = sample.layout.categories, Precision(sample)
-    numbers = _numbers(sample, linear)
+    numbers = _numeric_variables(sample, linear)
     is_far = np.array([numbers[j] in precision.far for j in first.kept], dtype=bool)
     sizes = np.sqrt(np.diag(gram))
+    # How much of each omitted column is explained by variables that are far from zero.
     from_far = (sizes[first.kept] * is_far) @ np.abs(first.slopes())
     candidates = []
     for j, part in zip(first.left_out, from_far, strict=True):
         power = precision.powers.get(numbers[j] or "")
         if power and power.is_lost_to_rounding:
-            raise _centre_it(linear.labels[j], power.root)
+            raise _uncentred_error(linear.labels[j], power.root)
         is_near_far = numbers[j] in precision.far or part > 1e-3 * sizes[j]
         if numbers[j] is None and sample.layout.intercept:  # then far variables are centred
             is_near_far = False
@@ -222,6 +227,7 @@ class _Mixture(NamedTuple):
         slopes: Floats,
         constant: bool,
     ) -> "_Mixture":
+        """Replace the `redone` columns by their residuals on the `kept` ones, and measure them."""
         weights, constants = self.weights.copy(), self.constants.copy()
         weights[:, redone] -= weights[:, kept] @ slopes
         if constant:
@@ -249,7 +255,7 @@ class _Mixture(NamedTuple):
         return self._replace(weights=weights, constants=self.constants * is_mixed)
 
 
-def _centre_it(label: str, root: str) -> FastIVError:
+def _uncentred_error(label: str, root: str) -> FastIVError:
     return FastIVError(
         f"{label!r} cannot be told from the terms before it at the precision of its values, "
         f"because {root} is far from zero. Centre that variable first, or use orthogonal "

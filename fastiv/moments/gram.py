@@ -69,7 +69,7 @@ class Moments:
     positive: Floats | None = None
     # If there are fixed effects: the same matrix before they were partialled out.
     before_effects: Floats | None = None
-    traits: Mapping[str, Floats] = field(default_factory=dict)  # as `solvers.traits` finds them
+    traits: Mapping[str, Floats] = field(default_factory=dict)  # see `solvers.traits`
 
     @cached_property
     def of_instruments(self) -> dict[str, Any]:
@@ -90,10 +90,11 @@ class Moments:
 
     @property
     def absorbed_traits(self) -> list[str]:
-        """The traits of whose main effects nothing is left."""
-        return [name for name, left in self.traits.items() if not left.size]
+        """The exogenous regressors whose main effects are wholly absorbed."""
+        return [name for name, remaining in self.traits.items() if not remaining.size]
 
     def transformed(self, sieve: Sieve, change: Callable[[Floats], Floats]) -> "Moments":
+        """Return the moments of another sieve, by applying `change` to each Gram matrix."""
         positive, raw = (
             m if m is None else change(m) for m in (self.positive, self.before_effects)
         )
@@ -105,6 +106,7 @@ class Moments:
 
     @property
     def metric(self) -> Floats:
+        """The Gram matrix used for norms, which is positive semidefinite whatever the weights."""
         return self.gram if self.positive is None else self.positive
 
     @cached_property
@@ -134,6 +136,7 @@ class Moments:
 
     @property
     def cross(self) -> Floats:
+        """The mean of instruments × regressors."""
         return self.gram[self.instrument_columns, self.regressor_columns]
 
     @property
@@ -198,6 +201,7 @@ def linear_gram(sample: Sample, linear: Linear) -> Floats:
 
 
 def with_controls(moments: Moments, kept: Any) -> Moments:
+    """Keep only these of the controls' columns."""
     controls = moments.sieve.controls
     first = len(moments.gram) - 1 - controls.size
     places = np.r_[:first, first + np.array(kept, dtype=int), -1]

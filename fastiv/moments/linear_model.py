@@ -69,7 +69,7 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
     exempt = shared if len(layout.regressors) > 1 else []
     moments = accumulate(sample, sieve, may_be_absorbed=exempt)
     if exempt and (layout.absorbed or moments.sieve.controls.size):
-        moments, regressors, instruments = _without_traits(
+        moments, regressors, instruments = _without_absorbed_regressors(
             sample, LinearModel(moments, regressors, instruments)
         )
         sides = [side.subset(range(constant.size, side.size)) for side in (regressors, instruments)]
@@ -88,7 +88,7 @@ def linear_moments(sample: Sample, *, many: bool = False) -> LinearModel:
     return LinearModel(moments, regressors, instruments)
 
 
-def _without_traits(sample: Sample, model: LinearModel) -> LinearModel:
+def _without_absorbed_regressors(sample: Sample, model: LinearModel) -> LinearModel:
     """Drop, with a warning, the exogenous regressors that the effects or the controls absorb."""
     moments, regressors, instruments = model
     gram, raw = moments.regressor_gram, moments.raw_metric.diagonal()[moments.regressor_columns]
@@ -105,16 +105,19 @@ def _without_traits(sample: Sample, model: LinearModel) -> LinearModel:
     if len(lost) == len(pairs):
         raise IdentificationError(f"The regressors {listed(lost)} are all absorbed by {cause}.")
     warn(f"Dropped as absorbed by {cause}: {listed(lost)}.")
-    left, right = (
+    kept_instruments, kept_regressors = (
         [j for j, label in enumerate(side.labels) if label not in lost]
         for side in (instruments, regressors)
     )
     places = np.r_[
-        left,
-        instruments.size + np.array(right),
+        kept_instruments,
+        instruments.size + np.array(kept_regressors),
         instruments.size + regressors.size : len(moments.gram),
     ]
-    regressors, instruments = regressors.subset(right), instruments.subset(left)
+    regressors, instruments = (
+        regressors.subset(kept_regressors),
+        instruments.subset(kept_instruments),
+    )
     sieve = replace(moments.sieve, regressors=regressors.design, instruments=instruments.design)
     return LinearModel(moments.among(sieve, places), regressors, instruments)
 

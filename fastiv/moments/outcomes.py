@@ -40,8 +40,9 @@ def outcome_moments(sample: Sample, first: Moments) -> list[Moments]:
     raw: Any = [None] * outcomes.size
     if sample.layout.absorbed:
         products = residualised_products(sample, shared + outcomes)
-        for place in np.flatnonzero(absorbed_columns(*products)[shared.size :]):
-            raise absorbed_outcome(sample, sample.layout.outcomes[place])
+        absorbed = np.flatnonzero(absorbed_columns(*products)[shared.size :])
+        if len(absorbed):
+            raise absorbed_outcome(sample, sample.layout.outcomes[absorbed[0]])
         columns, raw = (
             np.vstack([own[: shared.size, shared.size :], own.diagonal()[shared.size :]]).T
             for own in (products.partialled, products.raw)
@@ -52,7 +53,7 @@ def outcome_moments(sample: Sample, first: Moments) -> list[Moments]:
     def moments(outcome: Any, column: Floats, raw_column: Floats | None) -> Moments:
         before = None if raw_column is None else _ending_in(first.raw_metric, raw_column)
         own = Moments(replace(sieve, outcome=outcome), _ending_in(first.gram, column), None, before)
-        vars(own)["of_instruments"] = first.of_instruments
+        vars(own)["of_instruments"] = first.of_instruments  # the outcomes share this cache
         return own
 
     return [first, *list(map(moments, outcomes.terms, columns, raw))[1:]]
@@ -67,13 +68,14 @@ def _with_outcomes(shared: Design, outcomes: Design, block: Block) -> Floats:
 
 
 def _ending_in(gram: Floats, column: Floats) -> Floats:
+    """Return a copy of a Gram matrix with this last row and column."""
     changed = gram.copy()
     changed[-1] = changed[:, -1] = column
     return changed
 
 
 def in_batches(sample: Sample, size: int, starts: Sequence[Callable[[], Later[T]]]) -> list[T]:
-    """Start the outcomes' sums of `size` scores, with as many in a pass as memory allows."""
+    """Compute each outcome's sum of `size` scores, with as many in a pass as memory allows."""
     count = MAX_ENTRIES // (size * (4 * size + sum(sample.cluster_codes))) + 1
     found: list[T] = []
     for part in slices(len(starts), count):
@@ -97,12 +99,12 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Sequence[Floats]) -> 
     """
     outcomes, fits = _outcomes(sample), np.transpose(coefficients, (2, 1, 0))
     spare = -outcomes.size % LANES
-    negatives = [_minus_fitted(sample, sieve, outcomes, own, spare) for own in fits]
+    minus_fitted = [_minus_fitted(sample, sieve, outcomes, own, spare) for own in fits]
     bases = [sieve.instruments, sieve.regressors][: len(fits)]
     designs = [
         residualised(sample, own) if own.terms else own for own in (*bases, sieve.controls.design)
     ]
-    sums, fourth_powers = sample.reduce(partial(_score_sums, designs, outcomes, negatives))
+    sums, fourth_powers = sample.reduce(partial(_score_sums, designs, outcomes, minus_fitted))
     pairs = list(combinations_with_replacement(range(len(fits)), 2))
     blocks = {pair: _assembled(designs, pair, own) for pair, own in zip(pairs, sums, strict=True)}
     sides = range(len(fits))
@@ -114,7 +116,10 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Sequence[Floats]) -> 
 def _minus_fitted(
     sample: Sample, sieve: Sieve, outcomes: Design, coefficients: Floats, spare: int
 ) -> Variables:
-    """Return the residuals less the outcomes themselves, and then `spare` columns of zeros."""
+    """Return minus the fitted values, any fixed effects included, and `spare` columns of zeros.
+
+    Adding the outcomes to them gives the residuals.
+    """
     signed = np.pad(np.vstack([-coefficients, np.eye(outcomes.size)]), ((0, 0), (0, spare)))
     whole = sieve.all_regressors + outcomes
     tables = effects_of(sample, whole).of(whole, signed) if sample.layout.absorbed else {}
@@ -128,10 +133,11 @@ def _parts(pair: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 def _score_sums(
-    designs: list[Design], outcomes: Design, negatives: list[Variables], block: Block
+    designs: list[Design], outcomes: Design, minus_fitted: list[Variables], block: Block
 ) -> tuple[Any, Floats]:
-    lanes = negatives[0].coefficients.shape[1]
-    pairs = list(combinations_with_replacement(range(len(negatives)), 2))
+    """Return a block's sums of the scores' products, by pair of sides, and its Σ weight² u⁴."""
+    lanes = minus_fitted[0].coefficients.shape[1]
+    pairs = list(combinations_with_replacement(range(len(minus_fitted)), 2))
     sums = tuple(
         tuple(
             np.zeros((designs[a].full_size, designs[b].full_size, lanes)) for a, b in _parts(pair)
@@ -143,7 +149,7 @@ def _score_sums(
     shared = Memory(block).without(outcomes.variables[1:]).rows
     for part in slices(len(block), ROWS_AT_ONCE):
         rows = shared.take(part, shared.columns)
-        errors = [negative(rows) for negative in negatives]
+        errors = [own(rows) for own in minus_fitted]
         columns = [own[part] for own in values], *scaling
         for error in errors:
             kernels.add_plain_columns(columns, error)

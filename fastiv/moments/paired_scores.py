@@ -18,6 +18,7 @@ W_ORDER, X_ORDER = 3, 4  # the most coefficients in a polynomial piece
 
 
 def suits(sample: Sample, sieve: Sieve, lags: int | None) -> bool:
+    """Return whether the paired kernels can sum this sieve's scores."""
     is_plain = powers.suits_scores(sample, sieve, lags)
     return is_plain and sieve.instruments.axes[0].table.shape[1] <= W_ORDER
 

@@ -38,10 +38,12 @@ def suits(sample: Sample, sieve: Sieve) -> bool:
 
 
 def suits_scores(sample: Sample, sieve: Sieve, lags: int | None) -> bool:
+    """Return whether the power-sum kernels can sum its scores, which needs independent rows."""
     return suits(sample, sieve) and not (sample.clusters or lags)
 
 
 def most_fits(sieve: Sieve) -> int:
+    """Return how many fits' scores one call of `score_sums` can take."""
     return 1 if sieve.controls.design.terms else MAX_FITS
 
 
@@ -53,6 +55,7 @@ def _pieces(axis: Axis, order: int) -> Floats:
 
 
 def _columns(axis: Axis) -> np.ndarray:
+    """Return the indices of the functions that are not zero in each cell (cell, function)."""
     return np.arange(axis.segments)[:, None] * axis.step + np.arange(axis.width)
 
 
@@ -69,7 +72,10 @@ def by_function(axis: Axis, order: int) -> Floats:
 
 
 def grams(axis: Axis, sums: Floats) -> Floats:
-    """Return the basis's Gram matrices from the position's power sums (matrix, cell, power)."""
+    """Return the basis's Gram matrices from the position's power sums (matrix, cell, power).
+
+    With P a cell's polynomial coefficients, the cell adds P′ H P, where Hᵢⱼ = Σ weight × tⁱ⁺ʲ.
+    """
     order = (sums.shape[-1] + 1) // 2
     pieces, columns = _pieces(axis, order), _columns(axis)
     hankel = sums[..., np.add.outer(np.arange(order), np.arange(order))]
@@ -131,6 +137,7 @@ def score_sums(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
 
 
 def _with_controls(sample: Sample, sieve: Sieve, coefficients: Floats) -> ScoreSums:
+    """Return `score_sums` for a single fit that has controls."""
     w, controls = sieve.instruments.axes[0], sieve.controls.design
     errors = residuals(sample, sieve, coefficients)
 

@@ -76,6 +76,7 @@ class Precision:
 
     @cached_property
     def powers(self) -> dict[str, Power]:
+        """The variables that are products of two others, judged from the sampled rows."""
         if not self.far:
             return {}
         names, values = list(self._rows), np.array(list(self._rows.values()))

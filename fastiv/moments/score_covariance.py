@@ -48,6 +48,6 @@ class ScoreCovariance:
     def variance_floor(self) -> Floats:
         """Return half the smaller one-way variance of each score.
 
-        A two-way variance below this floor is noise, or worse.
+        A two-way variance is a difference, and below this floor it is mostly sampling noise.
         """
         return np.minimum(self.parts[0].diagonal(), self.parts[:2][-1].diagonal()) / 2

@@ -47,6 +47,8 @@ def covariance_label(sample: Sample, lags: int | None = None) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Scores:
+    """The rows' scores, with a method that sums a block's for each kind of dependence."""
+
     designs: Sequence[Design]
     factors: Factors
     joint: bool
@@ -151,9 +153,12 @@ def start_score_covariance(
         scores.size**2, "The scores' covariance", f"{smaller_model()}, or use fewer controls."
     )
     parts = (_clustered if sample.clusters else _unclustered)(sample, scores, lags)
-    return lambda: ScoreCovariance(tuple(part / sample.weight**2 for part in parts())).among(
-        scores.keep
-    )
+
+    def covariance() -> ScoreCovariance:
+        of_means = tuple(part / sample.weight**2 for part in parts())
+        return ScoreCovariance(of_means).among(scores.keep)
+
+    return covariance
 
 
 def score_covariance_matrix(
@@ -163,10 +168,12 @@ def score_covariance_matrix(
 
 
 def _squared(table: Floats) -> Floats:
+    """Return table′ table."""
     return sum_over(lambda part: table[part].T @ table[part], slices(len(table)) or [slice(0)])
 
 
 def _unclustered(sample: Sample, scores: _Scores, lags: int | None) -> Later[list[Floats]]:
+    """Schedule Σ score score′ over independent rows, or the HAC sum if there are `lags`."""
     may_be_unsorted = sample.layout.panel and not sample.in_memory
     if lags and may_be_unsorted and sample.nobs * scores.size <= MOST_HELD:
         return partial(_sorted_afterwards, sample.reduce_later(scores.listed), lags)
@@ -223,6 +230,7 @@ def dense_scores(block: Block, *scores: Floats) -> Block:
 
 
 def dense_design(count: int) -> Design:
+    """Return the design that reads the first `count` columns that `dense_scores` adds."""
     return Design.of(*(Column(f" score {j}") for j in range(count)))
 
 

@@ -87,12 +87,12 @@ def _windows(scores: Floats, lags: int, times: Floats) -> Floats:
     events = np.concatenate([times, times + lags + 1])
     order = np.argsort(events, kind="stable")
     entered = np.cumsum(order < len(times))[:-1]
-    left = np.arange(1, len(events)) - entered
+    departed = np.arange(1, len(events)) - entered
     lengths = np.diff(events[order])
-    kept = np.flatnonzero((lengths > 0) & (entered > left))
+    kept = np.flatnonzero((lengths > 0) & (entered > departed))
     running = np.cumsum(np.pad(scores, ((1, 0), (0, 0))), axis=0)
     windows = running.take(entered[kept], axis=0)
-    windows -= running.take(left[kept], axis=0)
+    windows -= running.take(departed[kept], axis=0)
     windows *= np.sqrt(lengths[kept, None])
     return windows
 

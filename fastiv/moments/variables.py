@@ -39,6 +39,7 @@ class Variables:
 
 
 def variables(sample: Sample, design: Design, coefficients: Floats) -> Variables:
+    """Return design @ coefficients as variables, with any fixed effects partialled out."""
     if not sample.layout.absorbed:
         return Variables(*_simplified(design, coefficients))
     if coefficients.shape[1] > FEW:
@@ -56,7 +57,7 @@ def residuals(sample: Sample, sieve: Sieve, coefficients: Floats) -> Variables:
 
 
 def _by_term(design: Design, coefficients: Floats) -> list[tuple[Term, Floats]]:
-    ends = np.cumsum([Design.of(term).size for term in design.terms])
+    ends = np.cumsum(design.term_sizes)
     return list(zip(design.terms, np.split(design.expand(coefficients), ends[:-1]), strict=True))
 
 
@@ -79,14 +80,10 @@ def _simplified(design: Design, coefficients: Floats) -> tuple[Design, Floats]:
     rounding = ROUNDING * np.abs(coefficients).max(axis=0)
     parts, constant = [], np.zeros((1, coefficients.shape[1]))
     for term, term_coefficients in _by_term(design, coefficients):
-        if (
-            isinstance(term, Column)
-            or len(term) > 1
-            or (line := _as_line(term[0], term_coefficients, rounding)) is None
-        ):
+        axis = None if isinstance(term, Column) or len(term) > 1 else term[0]
+        if axis is None or (line := _as_line(axis, term_coefficients, rounding)) is None:
             parts.append((term, term_coefficients))
             continue
-        axis = term[0]
         constant += line[:1]
         parts.append((Column(axis.name, axis.low, 1 / (axis.high - axis.low)), line[1:]))
     return _joined([*(part for part in parts if part[1].any()), (Column(None), constant)])

@@ -49,7 +49,7 @@ class Bends(NamedTuple):
     log_weights: Floats  # the prior's times the evidence
     means: Floats  # member × state
     before: _GivenRegression
-    learnt: Floats  # member × y's entries × state: a root of the fall in the covariance
+    learnt: Floats  # member × y's entries × state: a root of the covariance's reduction by y
 
     @classmethod
     def of(cls, members: Members, z: Floats, f: Floats, operator: Floats, y: Floats) -> "Bends":

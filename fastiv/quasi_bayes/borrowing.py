@@ -1,8 +1,9 @@
 """The estimate under generic confounding, which borrows g's bends from the ordinary regression.
 
-Where the instruments do not see the regression's detail, no data can say whether it is g's or the
-confounding's. So the estimate mixes two posteriors at fixed odds: the joint one, which gives the
-regression its say, and the instruments' own, which takes from it only the size of g's bends.
+Where the instruments do not identify the regression's detail, no data can say whether it is g's or
+the confounding's. So the estimate mixes two posteriors with fixed weights: the joint one, which
+uses the regression's moments, and the instruments' own, which takes from them only a ceiling on
+the size of g's bends.
 """
 
 from dataclasses import dataclass
@@ -54,9 +55,9 @@ def borrowed_estimate(
 ) -> BorrowedEstimate:
     """Mix the two posteriors. `covariance` is that of `joint_moments.py`'s original moments.
 
-    The mixture's covariance is the mean of the halves', plus the squares of the many-instrument
-    bias, of a share of the halves' difference, and of the error at kinks. The J tests use the
-    instruments alone.
+    The mixture's covariance is the weighted mean of the two covariances, plus the squares of the
+    many-instrument bias, of a share of the two means' difference, and of the error at kinks. The J
+    tests use the instruments alone.
     """
     partialled, count = weighting.moments, weighting.instruments.shape[1]
     alone = problem.solve(weighting)
@@ -70,12 +71,13 @@ def borrowed_estimate(
 
     amplitudes, joint_of = joint_posterior(moments, scales, len(pilots.model))
     own, nuisance = alone.moments, alone.moments.nuisance
+    multiplier = spec.BORROWED_BIAS_MULTIPLIER
     joint, capped = both(
-        lambda: _Half.of(joint_of(), moments, nuisance, covariance, spec.BORROWED_BIAS_MULTIPLIER),
-        lambda: _Half.of(alone.model.posterior(amplitudes), own, nuisance, covariance, 1.0),
+        lambda: _Component.of(joint_of(), moments, nuisance, covariance, multiplier),
+        lambda: _Component.of(alone.model.posterior(amplitudes), own, nuisance, covariance, 1.0),
         is_long=is_long,
     )
-    mixed = _Half.mixture(joint, capped)
+    mixed = _Component.mixture(joint, capped)
 
     gradient = many_instrument_gradient(weighting, mixed.curve, own_row_multiplier=1)
     bias, difference = mixed.posterior_covariance @ gradient, joint.curve - capped.curve
@@ -103,7 +105,9 @@ def borrowed_estimate(
     )
 
 
-class _Half(NamedTuple):
+class _Component(NamedTuple):
+    """One of the mixture's two posteriors, or their weighted mean."""
+
     curve: Floats
     posterior_covariance: Floats
     leverages: Floats  # each of the curve's coefficients' share of the effective parameters
@@ -118,7 +122,7 @@ class _Half(NamedTuple):
         nuisance: Nuisance,
         covariance: MomentCovariance,
         bias_multiplier: float,
-    ) -> "_Half":
+    ) -> "_Component":
         """Complete a posterior of the terms, with the covariance that `Estimate` describes."""
         mean, whole, of_whitened = posterior.mean, posterior.covariance, posterior.influence
         completion, size = nuisance.completion, len(covariance.uncorrected)
@@ -129,25 +133,28 @@ class _Half(NamedTuple):
         read = slice(moments.whitener.shape[1])  # the moments beyond have no influence
         influence[:, read] += times(times(completion, of_whitened), moments.whitener)
         squared_bias = congruent(posterior.squared_bias, completion.T)
+        sampling = covariance.among(read).of(influence[:, read].T).matrix
         return cls(
             curve=mean,
             posterior_covariance=whole,
             leverages=np.sum(of_whitened * moments.operator[:, : len(mean)].T, axis=1),
             influence=influence,
-            covariance=covariance.among(read).of(influence[:, read].T).matrix
-            + bias_multiplier * squared_bias,
+            covariance=sampling + bias_multiplier * squared_bias,
         )
 
     @classmethod
-    def mixture(cls, joint: "_Half", capped: "_Half") -> "_Half":
+    def mixture(cls, joint: "_Component", capped: "_Component") -> "_Component":
         pairs = zip(joint, capped, strict=True)
         return cls(*((1 - spec.DOUBT) * first + spec.DOUBT * second for first, second in pairs))
 
 
 def _overdispersion(test: ChiSquare | None) -> float:
-    """Return the factor by which instruments that disagree are noisier than their sampling error.
+    """Return the factor for the moments' covariance when the J statistic is large.
 
-    It is about J over its degrees of freedom, but counts only the part of J that is beyond chance.
+    It is about J / df, but counts only the part of J that is more than c standard deviations above
+    its mean, for c = `CHANCE_DEVIATIONS`:
+
+        1 + max(J − df − c √(2 df), 0) / df.
     """
     if test is None:
         return 1.0

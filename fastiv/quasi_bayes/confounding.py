@@ -60,9 +60,8 @@ class Members(NamedTuple):
         own = spectra[shapes.own_smoothness] * shapes.own_amplitude[:, None] ** 2
         seen = shown**2 * curve + own
 
-        sizes = spec.MOST_BEND_SIZE * spec.BEND_SIZE_STEP ** np.arange(
-            1.0 - spec.BEND_SIZE_COUNT, 1
-        )
+        exponents = np.arange(1.0 - spec.BEND_SIZE_COUNT, 1)
+        sizes = spec.MOST_BEND_SIZE * spec.BEND_SIZE_STEP**exponents
         logs = _log_prior(np.outer(shapes.curve_amplitude, sizes))
         logs += kernels.log_densities(z, selection, seen, sizes**2)
         peaks = logs.max(axis=1)
@@ -77,8 +76,8 @@ class Members(NamedTuple):
     def given(self, slopes: Slopes) -> "Members":
         """Reweigh the members by how far the regression's slope is attenuated.
 
-        What hides a share of the bends is likely to hide as much of the line. So a member with a
-        below one often has little other confounding, and h's slope is then about
+        What attenuates the bends is likely to attenuate the line as much. So a member with a < 1
+        often has little other confounding, and h's slope is then about
 
             (a − 1) × (1 − explained) × g's slope.
         """
@@ -152,8 +151,10 @@ def _log_prior(amplitudes: Floats) -> Floats:
 
 
 def _quantiles(sizes: Floats, probabilities: Floats, levels: Floats) -> Floats:
-    """Return a quantile for each row of probabilities, each of which is spread evenly over its
-    cell of the geometric grid `sizes`."""
+    """Return a quantile for each row of probabilities on the geometric grid `sizes`.
+
+    Each probability is uniform over its cell of the grid, on the log scale.
+    """
     below = np.cumsum(probabilities, axis=1) - probabilities
     passed = np.clip((levels[:, None] - below) / np.maximum(probabilities, 1e-300), 0, 1)
     return sizes[0] * spec.BEND_SIZE_STEP ** (passed.sum(axis=1) - 0.5)

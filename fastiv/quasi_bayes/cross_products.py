@@ -71,3 +71,12 @@ class CrossProducts:
     def nuisance_directions(self) -> Floats:
         """[1, controls], as combinations of [Ψ, controls]."""
         return block_diag(self.regressors.constant[:, None], np.eye(self.control_count))
+
+    def with_nuisance(self, curve: Floats, slopes: Floats) -> Floats:
+        """Return the coefficients on [Ψ, controls] of Ψ curve plus the fit of y − Ψ curve on X.
+
+        `slopes` are those of [Ψ, y] on X = [1, controls].
+        """
+        flat = self.nuisance_directions
+        on_exogenous = slopes @ np.append(-curve, 1)
+        return np.pad(curve, (0, len(flat) - len(curve))) + flat @ on_exogenous

@@ -24,7 +24,7 @@ class FitStatistics(NamedTuple):
     linearity: ChiSquare | None
     smooth_variables: tuple[str, ...]  # those in which `linearity` takes the function to be linear
     has_interactions: bool  # which `linearity` takes to be zero
-    disagreement: float | None = None  # of a `BorrowedEstimate`'s halves
+    disagreement: float | None = None  # the distance between a `BorrowedEstimate`'s two means
 
 
 def by_term(terms: tuple[Term, ...], shares: Floats) -> dict[str, float]:

@@ -25,6 +25,7 @@ def unit_effects(masses: Floats) -> Floats:
 
 
 def margin(masses: Floats, dimension: int) -> Floats:
+    """Return one variable's marginal masses, from the joint ones."""
     return masses.sum(axis=tuple(k for k in range(masses.ndim) if k != dimension))
 
 

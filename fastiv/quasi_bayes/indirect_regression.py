@@ -86,8 +86,10 @@ class IndirectRegression:
         return max(float(signed @ self.gram @ signed), 1e-12 * self.outcome_deviation**2)
 
     def least_seen(self, directions: Floats) -> float:
-        """Return the least root mean square in the regression, given the flat directions, of any
-        combination of these directions of b that has unit length."""
+        """Return the smallest singular value of the regression along these directions of b.
+
+        It is the least root mean square of any unit combination of them, given the flat directions.
+        """
         seen = self._seen @ directions
         has_enough = len(seen) >= directions.shape[1]
         return float(np.linalg.svd(seen, compute_uv=False).min()) if has_enough else 0.0

@@ -126,6 +126,7 @@ def _selection(regression: Regression, cross: Floats) -> Floats:
 
 
 def _exogenous(problem: Problem, regression: Regression) -> Floats:
+    """Return unit vectors for the coefficients of the terms with no endogenous regressor."""
     endogenous = set(regression.products.endogenous)
     is_exogenous = [endogenous.isdisjoint(term.columns) for term in problem.terms]
     flags = np.repeat(is_exogenous, [term.size for term in problem.terms])

@@ -2,7 +2,7 @@
 
 The unknowns are g and the confounding h. Both have flat priors on the terms' lines and levels, and
 h also on the exogenous regressors' functions and at any heaps. Only the instruments tell those
-apart, so the regression speaks only of the *bends* in the endogenous regressors.
+apart, so the regression is informative only on the *bends* in the endogenous regressors.
 
 With one term that bends, its rough process on each of two scales of x gives the bends' directions.
 With several, the regression's own typical processes do, and they are pooled into one.
@@ -24,7 +24,7 @@ from .joint_moments import JointMoments
 from .normal import Normal, with_evidence
 from .posterior import LinearModel, StandIn
 
-LEAST_DEVIATION = 1e-5  # of the noise's: that of a direction which the regression does not see
+LEAST_DEVIATION = 1e-5  # over the noise's: the floor for a direction that the regression misses
 LEAST_DISTINCT_SHARE = 1e-6  # of a direction's mean square, beyond the other flat directions
 
 
@@ -85,6 +85,7 @@ class _View(NamedTuple):
 
     @classmethod
     def of(cls, moments: JointMoments, stand_ins: list[StandIn], size: int, shapes: int) -> "_View":
+        """Reduce the moments to z and y, for the processes on one scale and so many `shapes`."""
         operator, target = moments.operator, moments.target
         root, shares = _pooled(moments, stand_ins)
         rest, evidence = with_evidence(operator, *_other_directions(moments, stand_ins, size))
@@ -92,6 +93,7 @@ class _View(NamedTuple):
             evidence.whitener, len(moments.regression.target)
         )
 
+        # The observation z: the regression, in directions in which the bends are independent.
         seen = times(of_regression, operator[:, : len(root)])
         rotation, deviations, bends = _directions(seen, root)
         to_z, selection = rotation @ of_regression, rotation @ (seen @ moments.selection)
@@ -104,6 +106,7 @@ class _View(NamedTuple):
             if np.isfinite(share) and stand_in.line.size:
                 members = members.given(_slopes(moments, rest, stand_in.line))
 
+        # The observation y: the combinations of the other moments that say most about h's bends.
         to_unknowns = block_diag(bends, bends)
         to_unknowns[: len(bends), len(z) :] = -bends  # g = m − h
         moved = times(operator, to_unknowns)
@@ -126,6 +129,7 @@ class _View(NamedTuple):
         )
 
     def bends(self, kept: np.ndarray) -> Bends:
+        """Update the `kept` members by both observations."""
         bends = Bends.of(self.members.among(kept), self.z, self.selection, self.operator, self.y)
         return bends._replace(log_weights=bends.log_weights - self.omitted_square / 2)
 
@@ -205,6 +209,7 @@ def _directions(seen: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _normalised(log_weights: list[Floats]) -> list[Floats]:
+    """Turn several arrays of log weights into weights that together sum to one."""
     peak = max(logs.max() for logs in log_weights)
     weights = [np.exp(logs - peak) for logs in log_weights]
     total = sum(own.sum() for own in weights)

@@ -105,7 +105,7 @@ class PartialledMoments:
         return float(np.sqrt(max(self.gram[-1, -1], rounding)))
 
     def residual_variance(self, curve: Floats) -> float:
-        """Return the variance of y − Ψ curve given X, or what rounding can tell from zero."""
+        """Return the variance of y − Ψ curve given X, with a floor at the rounding error."""
         signed = np.append(-curve, 1)
         return max(float(signed @ self.gram @ signed), 1e-12 * self.outcome_deviation**2)
 
@@ -153,6 +153,4 @@ class PartialledMoments:
 
     def coefficients(self, curve: Floats) -> Floats:
         """Return the coefficients on [Ψ, controls] of Ψ curve plus the rest's best fit on X."""
-        flat = self.products.nuisance_directions
-        on_exogenous = self.slopes @ np.append(-curve, 1)
-        return np.pad(curve, (0, len(flat) - len(curve))) + flat @ on_exogenous
+        return self.products.with_nuisance(curve, self.slopes)

@@ -129,7 +129,7 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Floats:
-        """It includes the variance between the mixture's members."""
+        """The posterior covariance, which includes that between the mixture's members."""
         if len(self.mixtures) > spec.MOST_PARTS_IN_FULL:
             root = np.hstack(list(map_over(_Change.added_root, self._changes)))
             return self._base.covariance + root @ root.T
@@ -148,7 +148,7 @@ class Posterior:
     def squared_bias(self) -> Floats:
         """The regularisation bias' expected square: the covariance less the noise's share.
 
-        With several parts the covariance is not exact, so the difference may have to be mended.
+        With several parts the covariance is not exact, so negative eigenvalues are set to zero.
         """
         difference = self.covariance - self.influence @ self.influence.T
         return positive_part(difference) if len(self.mixtures) > 1 else difference
@@ -217,16 +217,16 @@ class _Conditional:
 
     @cached_property
     def carried(self) -> Floats:
-        """How b moves with θ."""
+        """The derivative of b's conditional mean in θ."""
         own = self.model.operator[:, self.part.columns]
         moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))
         return moved - self.rest.influence @ own
 
     def carried_by_moments(self) -> Floats:
-        """Return `carried`, from a problem only as large as the moments are many.
+        """Return `carried`, from a problem only as large as the number of moments.
 
-        The other parts' processes take their covariance times some weights, and their lines the
-        rest.
+        With S the `summary`, A the part's operator and B the others', a process of covariance Σ
+        takes Σ B′ S′S A. The flat directions take the least-squares fit of what that leaves of A.
         """
         own = self.model.operator[:, self.part.columns]
         moved = self.model.prior.embedded(self.part, np.eye(own.shape[1]))

@@ -75,9 +75,8 @@ class Problem:
         With fewer `independent_rows` than the sample has rows, it is smoother.
         """
         moments = self.moments
-        mean = LinearModel(
-            moments.operator, moments.target, self.prior.simplified()
-        ).mean_by_noise()
+        model = LinearModel(moments.operator, moments.target, self.prior.simplified())
+        mean = model.mean_by_noise()
         rows = independent_rows or moments.products.nobs
         curve = np.zeros(moments.operator.shape[1])
         for _ in range(spec.PILOT_ROUNDS):
@@ -89,10 +88,10 @@ class Problem:
         return self._weighting(covariance, self.moments.to_slopes.T)
 
     def sparing_weighting(self, covariance: MomentCovariance) -> Weighting:
-        """Weight them as `mean_weighting` does, with fewer functions if the rows are dependent.
+        """Weight the mean model's moments, with fewer instrument functions if rows are dependent.
 
-        This is for a fit that has the regression to show it the bends. It gains less from rough
-        instruments, and has no wide prior to hide their bias, which dependent rows make larger.
+        This is for a fit that borrows its bends from the regression. It gains less from rough
+        instruments, and has no wide prior to cover their bias, which dependent rows make larger.
         """
         return self._weighting(covariance, self.moments.to_slopes.T, is_sparing=True)
 

@@ -37,9 +37,8 @@ class Regression:
         first = products.term_columns.start
         gram, variables = products.gram[first:, first:], np.r_[:size, -1]
         with_exogenous = times(exogenous.T, gram[:-1])
-        slopes = np.linalg.solve(
-            times(with_exogenous[:, :-1], exogenous), with_exogenous[:, variables]
-        )
+        exogenous_gram = times(with_exogenous[:, :-1], exogenous)
+        slopes = np.linalg.solve(exogenous_gram, with_exogenous[:, variables])
         residualised = gram[np.ix_(variables, variables)] - with_exogenous[:, variables].T @ slopes
         orthonormal = whiten(residualised[:-1, :-1], ROUNDING)
         cross = orthonormal.T @ residualised[:-1]
@@ -75,7 +74,7 @@ class Regression:
         return normal.influence @ self.target / noise
 
     def residual_variance(self, curve: Floats) -> float:
-        """Return the variance of y − Ψ curve given X, or what rounding can tell from zero."""
+        """Return the variance of y − Ψ curve given X, with a floor at the rounding error."""
         left_out = self.target - self.operator @ curve
         return self._unexplained_variance() + float(left_out @ left_out)
 
@@ -85,6 +84,4 @@ class Regression:
 
     def coefficients(self, curve: Floats) -> Floats:
         """Return the coefficients on [Ψ, controls] of Ψ curve plus the rest's best fit on X."""
-        flat = self.products.nuisance_directions
-        on_exogenous = self.slopes @ np.append(-curve, 1)
-        return np.pad(curve, (0, len(flat) - len(curve))) + flat @ on_exogenous
+        return self.products.with_nuisance(curve, self.slopes)

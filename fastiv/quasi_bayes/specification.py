@@ -171,13 +171,13 @@ BORROWED_BIAS_MULTIPLIER = 1.25
 # A coefficient's error at a kink, over the spline's second difference there. With none, the band
 # for the slope of |x| covers a quarter of the time.
 KINK_SHARE = 0.7
-# How far from an end the slope may steepen unseen, in knot spacings. With none, the average
+# How far from an end the slope may steepen undetected, in knot spacings. With none, the average
 # derivative of sin 4x × log x is covered half the time.
 END_KINK_REACH = 0.5
 # The most that this adds, in the end's own standard errors. With one, that covers three quarters.
 MOST_END_KINK = 2.0
 # In the instruments' own posterior, an amplitude's weight falls as this power of its ratio to the
-# regression's. With a lower power, instruments that disagree buy large bends.
+# regression's. With a lower power, large bends are fitted to moments that the J test rejects.
 CEILING_STEEPNESS = 8.0
 # The J statistic widens the band once it exceeds its mean by so many standard deviations.
 CHANCE_DEVIATIONS = 1.0
@@ -186,7 +186,7 @@ CHANCE_DEVIATIONS = 1.0
 # this probability. Otherwise the share that it shows is this power of a uniform number.
 FULLY_SHOWN_PROBABILITY = 0.35
 SHOWN_POWER = 1.25
-# What hides bends has this probability of bringing only slight other confounding. The slopes of
+# If the bends are attenuated, any other confounding is slight with this probability. The slopes of
 # slight and of usual confounding have these standard deviations, in those of y for each one of x.
 SLIGHT_CONFOUNDING_PROBABILITY = 0.7
 SLIGHT_CONFOUNDING = 0.07

@@ -36,7 +36,7 @@ class StatedModel:
         control_count: int = 0,
         endogenous: Collection[str] = (),
     ) -> "StatedModel":
-        """`means` are those of the terms' basis functions, as for `Prior`."""
+        """Build the terms' prior. `means` are those of their basis functions, as for `Prior`."""
         units = dict.fromkeys(design_of(terms).variables, amplitude_unit)
         prior = Prior.of(terms, means, units, endogenous=endogenous, untransformed_lines=True)
         return cls(terms, prior, control_count)

@@ -95,8 +95,7 @@ class FreeLevels(Term):
         return (self.axis,)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        no_candidates = np.empty((0, self.size, 0))
-        return TermPrior(contrasts(masses), no_candidates, no_candidates)
+        return _flat(contrasts(masses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,8 +191,7 @@ class FreeCells(Term):
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
         each = [contrasts(margin(masses, k)) for k in range(masses.ndim)]
-        no_candidates = np.empty((0, self.size, 0))
-        return TermPrior(reduce(np.kron, each), no_candidates, no_candidates)
+        return _flat(reduce(np.kron, each))
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,15 +238,14 @@ class Absorbed(Term):
     """A main effect of which the fixed effects or the controls hold all but some directions."""
 
     axis: Axis
-    left: Floats  # those directions, in columns, which are free
+    remaining: Floats  # those directions, in columns, which are free
 
     @property
     def axes(self) -> tuple[Axis, ...]:
         return (self.axis,)
 
     def prior(self, masses: Floats, *, untransformed_line: bool) -> TermPrior:
-        no_candidates = np.empty((0, self.size, 0))
-        return TermPrior(self.left, no_candidates, no_candidates)
+        return _flat(self.remaining)
 
 
 def main_effect(axis: Axis) -> Term:
@@ -265,6 +262,12 @@ def places_of(terms: Sequence[Term]) -> list[slice]:
     """Return where each term's coefficients lie among those of all the terms."""
     ends = np.cumsum([term.size for term in terms]).tolist()
     return [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
+
+
+def _flat(free: Floats) -> TermPrior:
+    """Return the prior that is flat in these directions (columns), and has no process."""
+    no_candidates = np.empty((0, len(free), 0))
+    return TermPrior(free, no_candidates, no_candidates)
 
 
 def _without_lines(roots: list[Floats]) -> TermPrior:

@@ -71,7 +71,10 @@ class Convolution:
 
 
 def _lattice(values: Floats, width: float, *, is_gaussian: bool) -> Floats:
-    """Return evenly spaced nodes within the kernel's reach of some row, or a discrete's values."""
+    """Return evenly spaced nodes within the kernel's reach of some row.
+
+    A discrete variable, whose `width` is zero, has a node at each of its values.
+    """
     if not width:
         return np.unique(values)
     reach, step = (GAUSSIAN_REACH, GAUSSIAN_STEP) if is_gaussian else (1, COMPACT_STEP)

@@ -101,9 +101,8 @@ class GridField:
 
     def at(self, columns: Columns) -> Floats:
         block, shape = Block(columns), self.coefficients.shape
-        values = kernels.dot(
-            self.design.bind(block), len(block), self.coefficients.reshape(shape[0], -1)
-        )
+        flat = self.coefficients.reshape(shape[0], -1)
+        values = kernels.dot(self.design.bind(block), len(block), flat)
         return values.reshape(len(block), *shape[1:]).swapaxes(0, 1)
 
     def combined(self, coefficients: Floats) -> "GridField":

@@ -81,6 +81,7 @@ def _grid_range(smoother: Smoother) -> Range:
 
 
 def _root(gram: Floats) -> Floats:
+    """Return the symmetric square root of a Gram matrix."""
     values, vectors = np.linalg.eigh(gram)
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 

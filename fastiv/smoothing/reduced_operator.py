@@ -19,7 +19,7 @@ from .smoothed_functions import Smoothed
 from .smoother import Smoother
 
 NORM_ROWS = 2000  # the criteria for α and for stopping are means over this many rows
-MOST_ASSEMBLED = 900
+MOST_ASSEMBLED = 900  # splines in a grid whose cross moments `assemble` forms
 
 
 class Smoothers(NamedTuple):

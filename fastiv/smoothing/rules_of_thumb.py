@@ -14,10 +14,14 @@ def robust_scale(sample: Sample, name: str) -> float:
 
     Where ties make the interquartile range vanish, return the standard deviation.
     """
-    started = start_deviation(sample, name)
+    deviation = start_deviation(sample, name)
     lower, upper = quantiles(sample, name, [0.25, 0.75])
-    deviation, middle = started(), float(upper - lower) / 1.349
-    return min(deviation, middle) if middle > 1e-9 * deviation else deviation
+    return _capped(deviation(), float(upper - lower) / 1.349)
+
+
+def _capped(deviation: float, from_quantiles: float) -> float:
+    """Return the smaller of two scales, unless ties make the one from quantiles vanish."""
+    return min(deviation, from_quantiles) if from_quantiles > 1e-9 * deviation else deviation
 
 
 def rule_of_thumb(sample: Sample, name: str, dimensions: int = 1) -> float:
@@ -36,9 +40,8 @@ def bridging_rule(
     if that is less than the number of rows.
     """
     levels = np.linspace(0.02, 0.98, int(np.sqrt(sample.nobs)) + 1)
-    started = start_deviation(sample, name)
+    deviation = start_deviation(sample, name)
     places = rough_quantiles(sample, {name: levels})[name]
-    deviation, central = started(), float(np.ptp(places)) / 3
-    scale = min(deviation, central) if central > 1e-9 * deviation else deviation
+    scale = _capped(deviation(), float(np.ptp(places)) / 3)
     silverman = 1.06 * scale * (rows or sample.nobs) ** (-1 / (4 + dimensions))
     return max(silverman, BRIDGE * float(np.diff(places).max()))

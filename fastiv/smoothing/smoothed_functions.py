@@ -57,6 +57,7 @@ class Smoothed:
         )
 
     def _plain(self, columns: Columns) -> Floats:
+        """Return the local fits (points × columns), at points within the ranges."""
         moments = self.weights.at(columns)[..., 0]
         if not (near := self.fit.supported(moments[0])).all():
             columns = self._snapped(columns, np.flatnonzero(~near))
@@ -76,6 +77,7 @@ class Smoothed:
         return moved
 
     def _slope(self, columns: Columns, deriv: int, wrt: str) -> Floats:
+        """Return a derivative of the local fits, by central differences."""
         step = self.fit.product.bandwidths[wrt] / self.fit.product.kernel.equivalent / 32
         shifted = (self._plain({**columns, wrt: columns[wrt] + k * step}) for k in range(-2, 3))
         return np.tensordot(STENCILS[deriv], list(shifted), 1) / step**deriv

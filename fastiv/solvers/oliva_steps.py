@@ -158,12 +158,8 @@ def _line(design: Design, offset: float, scale: float) -> Floats | None:
     """Return the coefficients that reproduce the variable itself, or None unless the design is one
     plain spline."""
     axis = design.axes[0]
-    if (
-        len(design.axes) > 1
-        or not isinstance(axis.family, BSpline)
-        or axis.transform
-        or axis.width < 2
-    ):
+    holds_lines = isinstance(axis.family, BSpline) and not axis.transform and axis.width > 1
+    if len(design.axes) > 1 or not holds_lines:
         return None
     return axis.represent(axis.nodes * scale - offset)[:, None]
 
@@ -181,22 +177,22 @@ def _measure(sample: Sample, w_basis: Design, x_basis: Design) -> _Measured:
     layout = sample.layout
     x, w = linear_terms(sample, layout.regressors), linear_terms(sample, layout.instruments)
     lines = [_line(d, v.offsets[0], v.scales[0]) for d, v in ((w_basis, w), (x_basis, x))]
-    inside = lines[0] is not None and lines[1] is not None
-    sides = (w_basis, x_basis) if inside else (w_basis + w.design, x_basis + x.design)
+    has_lines = lines[0] is not None and lines[1] is not None
+    sides = (w_basis, x_basis) if has_lines else (w_basis + w.design, x_basis + x.design)
     controls = linear_terms(sample, layout.controls)
     moments = accumulate(sample, Sieve(sides[1], sides[0], controls, centred_outcome(sample)))
     sieve = moments.sieve
-    ends = np.cumsum(
-        [w_basis.size, sides[0].size - w_basis.size, x_basis.size, sides[1].size - x_basis.size]
-    )
-    q, w_linear, p, x_linear, c, y = np.split(np.eye(len(moments.gram)), [*ends, -1], axis=1)
+    first_x = sides[0].size
+    ends = [w_basis.size, first_x, first_x + x_basis.size, first_x + sides[1].size, -1]
+    parts = np.split(np.eye(len(moments.gram)), ends, axis=1)
+    w_functions, w_linear, x_functions, x_linear, of_controls, y = parts
     if lines[0] is not None and lines[1] is not None:
-        w_linear, x_linear = q @ lines[0], p @ lines[1]
+        w_linear, x_linear = w_functions @ lines[0], x_functions @ lines[1]
     linear = INTERCEPT + x + sieve.controls
     endogenous = np.array([label in x.labels and label not in w.labels for label in linear.labels])
-    regressors = np.column_stack([p @ x_basis.constant, x_linear, c])
+    regressors = np.column_stack([x_functions @ x_basis.constant, x_linear, of_controls])
     span = Span(sieve.whole, moments.gram, linear, regressors, w_linear, y[:, 0], endogenous)
-    return _Measured(span, q, p, c)
+    return _Measured(span, w_functions, x_functions, of_controls)
 
 
 def importance_weights(importance: Importance, names: tuple[str, ...], block: Block) -> Floats:
@@ -213,7 +209,11 @@ def two_step(
     penalty: float | None = None,
     importance: Importance = None,
 ) -> TwoStep:
-    """Compute the two-step estimate (24), choosing any tuning not given by the criterion (25)."""
+    """Compute the two-step estimate (24), choosing any tuning not given by the criterion (25).
+
+    The first step finds an instrument h(w) with E[h | x] ≈ x, by `_tikhonov`. The second is
+    instrumental variables with it: β = E[h x′]⁻¹ E[h y].
+    """
     nobs = sample.nobs
     penalties = penalty_grid(nobs)
     if penalty is not None:
@@ -239,10 +239,8 @@ def two_step(
     gram, x, y = span.gram, span.regressors, span.outcome
     targets = gram @ x
     if importance is not None:
-        weighted = sample.reweighed(
-            partial(importance_weights, importance, sample.layout.regressors)
-        )
-        targets = mean_products(weighted, span.design, span.linear.design)
+        weights = partial(importance_weights, importance, sample.layout.regressors)
+        targets = mean_products(sample.reweighed(weights), span.design, span.linear.design)
     both = np.column_stack([x, y])
     moments, squares = gram @ both, span.products(both, both)
     norms = np.sqrt(np.diag(squares)[:-1])

@@ -11,6 +11,7 @@ def orthonormal(gram: Floats, variables: Floats) -> Floats:
 
 
 def project(gram: Floats, targets: Floats, onto: Floats) -> Floats:
+    """Return the fitted values of the regression of `targets` on the variables `onto`."""
     basis = orthonormal(gram, onto)
     return times(basis, times(basis.T, times(gram, targets)))
 

@@ -99,7 +99,6 @@ def derivative_rows(axis: Axis, order: int, pieces: int) -> Floats:
 
 def restriction_rows(design: Design, name: str, order: int, finest: int) -> Floats:
     """Return rows that bound a derivative in one regressor, at all values of the others."""
-
     if len({axis.name for axis in design.axes}) < len(design.axes):
         return _overlapping_rows(design, name, order)
 
@@ -182,6 +181,7 @@ def _unit_rows(rows: Floats) -> Floats:
 
 
 def _metric(covariance: Floats, unit: float) -> Floats:
+    """Return a non-singular root of the covariance. `unit` is the outcome's scale."""
     values, vectors = np.linalg.eigh(covariance)
     # Overlapping terms leave the covariance singular; the floor makes its metric a norm.
     floor = max(1e-10 * values[-1], (1e-8 * unit) ** 2)

@@ -19,7 +19,7 @@ NOTHING_LEFT = 1e-9  # of a function's variance
 
 
 def with_traits(sample: Sample, moments: Moments) -> Moments:
-    """Note which regressors' main effects the fixed effects or the controls absorb."""
+    """Return the moments with a record of the regressors whose main effects are absorbed."""
     own = moments.regressor_columns
     raw = moments.raw_metric[own, own]
     traits = _find_traits(sample, moments.sieve.regressors, moments.regressor_gram, raw)

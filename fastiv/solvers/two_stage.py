@@ -83,9 +83,9 @@ def two_stage(
     if whitener.shape[1] < len(gram):
         raise _collinear(moments)
     u, values, vt = _svd(times(rows, whitener))
-    floor = SINGULAR * (
-        1 if weighting is None else min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1))
-    )
+    floor = SINGULAR
+    if weighting is not None:  # then the singular values are not correlations, and have a unit
+        floor *= min(values[0], 1 / np.sqrt(moments.metric[-1, -1] or 1))
     if len(values) < len(gram) or not values[-1] > floor:
         raise _undetermined(moments, int((values > floor).sum()))
     root = times(whitener, vt.T) / values
@@ -110,26 +110,28 @@ def _partialled(moments: Moments) -> Solution | None:
     root_of_controls = whiten(gram[first:-1, first:-1])
     explained = times(root_of_controls.T, gram[first:-1, :first])
     rest = gram[:first, :first] - explained.T @ explained
-    left, right = whiten(rest[:count, :count], 1e-6), whiten(rest[count:, count:], 1e-8)
-    has_lost = (rest.diagonal() < 1e-8 * gram.diagonal()[:first]).any()
-    has_lost |= whiten(rest[:count, :count], 1e-12).shape != left.shape
-    is_singular = root_of_controls.shape[1] < sieve.controls.size or right.shape[1] < len(right)
-    if has_lost or is_singular or not 0 < len(right) <= left.shape[1]:
+    z_whitener = whiten(rest[:count, :count], 1e-6)
+    x_whitener = whiten(rest[count:, count:], 1e-8)
+    size = len(x_whitener)
+    has_lost_digits = (rest.diagonal() < 1e-8 * gram.diagonal()[:first]).any()
+    has_lost_digits |= whiten(rest[:count, :count], 1e-12).shape != z_whitener.shape
+    is_singular = root_of_controls.shape[1] < sieve.controls.size or x_whitener.shape[1] < size
+    if has_lost_digits or is_singular or not 0 < size <= z_whitener.shape[1]:
         return None
-    u, values, vt = _svd(left.T @ rest[:count, count:] @ right)
+    u, values, vt = _svd(z_whitener.T @ rest[:count, count:] @ x_whitener)
     if values[-1] < 100 * SINGULAR:
         return None
     of_instruments, of_regressors = np.split(times(root_of_controls, explained), [count], axis=1)
-    own_root = np.vstack([np.eye(len(right)), -of_regressors]) @ right @ vt.T / values
-    influence = own_root @ (np.vstack([np.eye(count), -of_instruments]) @ left @ u).T
-    influence[len(right) :, count:] += times(root_of_controls, root_of_controls.T)
-    root = np.hstack([np.pad(root_of_controls, ((len(right), 0), (0, 0))), own_root])
+    own_root = np.vstack([np.eye(size), -of_regressors]) @ x_whitener @ vt.T / values
+    influence = own_root @ (np.vstack([np.eye(count), -of_instruments]) @ z_whitener @ u).T
+    influence[size:, count:] += times(root_of_controls, root_of_controls.T)
+    root = np.hstack([np.pad(root_of_controls, ((size, 0), (0, 0))), own_root])
     values = np.append(np.ones(sieve.controls.size), values)
     return Solution(moments, influence @ moments.instrument_outcome, influence, values, root)
 
 
 def _svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the thin decomposition. NumPy's checks take longer than a small one does."""
+    """Return the thin singular value decomposition, without the overhead of NumPy's checks."""
     *factors, has_failed = lapack.dgesdd(matrix, full_matrices=False) if matrix.size else (True,)
     return np.linalg.svd(matrix, full_matrices=False) if has_failed else tuple(factors)
 
@@ -152,6 +154,7 @@ def check_controls_apart(moments: Moments) -> None:
 
 
 def _undetermined(moments: Moments, rank: int) -> IdentificationError:
+    """Return the error for instruments that fail the rank condition."""
     sieve = moments.sieve
     fault = (
         f"The instruments determine only {rank} of the {len(moments.regressor_gram)} coefficients."
@@ -178,21 +181,20 @@ def _reproduced_by_controls(moments: Moments) -> list[str]:
     if not (design.axes or Column(None) in design.terms):  # a model without an intercept
         return []
     own, controls = np.split(np.eye(len(gram)), [design.size], axis=1)
-    constant = own @ (
-        variable_functions(design, None) if Column(None) in design.terms else design.constant
-    )
-    given = np.column_stack([constant, controls])
+    constant = variable_functions(design, None) if Column(None) in design.terms else design.constant
+    given = np.column_stack([own @ constant, controls])
     lost = []
     for name in (n for n in design.variables if n not in moments.sieve.regressors.variables):
         functions = own @ variable_functions(design, name)
         residuals = functions - project(gram, functions, given)
-        left, whole = (np.sum(f * (gram @ f)) for f in (residuals, functions))
-        if controls.size and left < COLLINEAR * whole:
+        unexplained, whole = (np.sum(f * (gram @ f)) for f in (residuals, functions))
+        if controls.size and unexplained < COLLINEAR * whole:
             lost.append(name)
     return lost
 
 
 def _collinear(moments: Moments) -> IdentificationError:
+    """Return the error for regressors whose Gram matrix is singular, with its likely cause."""
     sieve, gram = moments.sieve, moments.regressor_gram
     size = sieve.regressors.size
     names = ", ".join(repr(axis.name) for axis in sieve.regressors.axes)

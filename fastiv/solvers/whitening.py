@@ -9,7 +9,7 @@ from .._types import Floats, Indices
 def whiten(gram: Floats, tolerance: float = 1e-11) -> Floats:
     """Return W with W′ gram W = I, with a column for each direction that has data.
 
-    One has none if it adds less than the share `tolerance` of its own mean square.
+    A direction is dropped if the others leave less than the share `tolerance` of its mean square.
     """
     diagonal = gram.diagonal()
     largest = max(diagonal.tolist(), default=0)
@@ -52,9 +52,8 @@ def square_root(covariance: Floats, *, common_units: bool = False) -> Floats:
     R is continuous in its input, so draws repeat across runs whose sums differ in the last bits.
     With `common_units` the variables are not rescaled, so negligible entries stay negligible.
     """
-    scale = (
-        np.ones(len(covariance)) if common_units else np.sqrt(np.maximum(np.diag(covariance), 0))
-    )
+    variances = np.ones(len(covariance)) if common_units else np.diag(covariance)
+    scale = np.sqrt(np.maximum(variances, 0))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(covariance / safe / safe[:, None])
     roots = np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))

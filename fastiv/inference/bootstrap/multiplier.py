@@ -99,10 +99,10 @@ class Multiplier:
     def single(
         cls, draws: Draws, basis: Any, covariance: Floats, *, common_units: bool = False
     ) -> "Multiplier":
+        """Return the bootstrap for one basis, with no margin for a choice of size."""
         draws.check(len(covariance))
-        return cls(
-            draws, square_root(covariance, common_units=common_units), ((basis, slice(None)),)
-        )
+        root = square_root(covariance, common_units=common_units)
+        return cls(draws, root, ((basis, slice(None)),))
 
     def deviations(self) -> Floats:
         return self.draws.normal(self.root[:, self.own])

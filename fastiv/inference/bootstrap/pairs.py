@@ -33,10 +33,12 @@ CHUNK = 1 << 18  # numbers in one table of points by draws
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
+    """The resamples' deviations and covariances, whose t statistics give critical values."""
+
     basis: Any
     shifts: Floats  # draws × coefficients
     covariances: Floats  # each resample's own
-    singular: int
+    singular: int  # the resamples that were left out
     margin: float = 0.0
 
     def deviations(self) -> Floats:
@@ -61,6 +63,7 @@ class Pairs:
 def resampling_units(
     sample: Sample, solution: Solution, lags: int | None, penalised: bool
 ) -> Units:
+    """Return what the bootstrap resamples: clusters, blocks of lags + 1 periods, or rows."""
     sieve, rows = solution.moments.sieve, sample.rows("bootstrap='pairs'")
     sides = sieve.all_instruments, sieve.all_regressors + Design.of(sieve.outcome)
     if len(rows.clusters) > 1:
@@ -79,9 +82,8 @@ def resampling_units(
     is_simple = powers.suits(sample, sieve) and not sieve.controls.design.terms
     kind = PowerUnits if is_simple else RowUnits
     # The Gram matrix cancels in a just-identified fit.
-    return kind(
-        rows, *sides, needs_gram=penalised or sieve.all_instruments.size > sieve.all_regressors.size
-    )
+    is_overidentified = sieve.all_instruments.size > sieve.all_regressors.size
+    return kind(rows, *sides, needs_gram=penalised or is_overidentified)
 
 
 def refit(
@@ -92,9 +94,8 @@ def refit(
     sums = units.sums(counts) / weight
     cross, outcome, grams = sums[:, :, :size], sums[:, :, size], sums[:, :, size + 1 :]
     # The deviation applies the original influence to the resample's scores, centred.
-    shifts = (
-        outcome - cross @ solution.coefficients - solution.residual_moments
-    ) @ solution.influence.T
+    centred_scores = outcome - cross @ solution.coefficients - solution.residual_moments
+    shifts = centred_scores @ solution.influence.T
     influences, regular = _influences(solution, cross, grams, penalty)
     coefficients = np.einsum("djk,dk->dj", influences, outcome)
     signed = np.column_stack([-coefficients, np.ones(len(sums))])

@@ -33,17 +33,21 @@ class _Batch(NamedTuple):
 
 
 class _Products(NamedTuple):
+    """The products of variables to be summed, and each one's place in a flat array of sums."""
+
     pairs: Indices  # of variables
     places: Indices  # run × pair
     size: int
 
 
 def _cells(axis: Axis, rows: Block) -> Indices:
+    """Return the segment of the axis in which each row lies."""
     term = (*axis.cells(rows[axis.name]), *code_term(0, 1)[3:])
     return kernels.sparse_rows([[term]], len(rows))[0][:, 0]
 
 
 def _runs(columns: Indices) -> Indices:
+    """Return where each run of equal rows starts, and where the last ends."""
     changes = (columns[1:] != columns[:-1]).any(axis=1)
     return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(columns)]])
 

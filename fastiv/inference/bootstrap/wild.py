@@ -82,7 +82,7 @@ class WildTest:
     """
 
     gram: Floats  # of the variables
-    by_cluster: Floats  # clusters × Z × variables: the terms that add up to the first rows of that
+    by_cluster: Floats  # clusters × Z × variables, whose sum is the first rows of `gram`
     exogenous: int  # the columns of W
     combination: Floats  # c
     std_error: float

@@ -62,12 +62,9 @@ class RowEffect:
             own = self.predictor.gradients(state, weights * factor, groups, wrt)
             gradients = own if gradients is None else gradients + own
         counts = np.bincount(groups.codes, minlength=groups.size)
-        is_plain = block.weights is None
-        return (
-            counts,
-            counts if is_plain else np.bincount(groups.codes, weights, groups.size),
-            gradients,
-        )
+        if block.weights is None:
+            return counts, counts, gradients
+        return counts, np.bincount(groups.codes, weights, groups.size), gradients
 
 
 class GroupMeans(NamedTuple):

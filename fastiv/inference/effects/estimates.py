@@ -57,9 +57,8 @@ class Estimates:
         used = np.flatnonzero(self.directions.any(axis=0))
         directions = self.directions[:, used]
         cross = directions @ self.with_fit[:, used].T
-        total = (
-            directions @ self.fit.covariance[np.ix_(used, used)] @ directions.T + cross + cross.T
-        )
+        of_fit = directions @ self.fit.covariance[np.ix_(used, used)] @ directions.T
+        total = of_fit + cross + cross.T
         return sum((own @ own.T for own in self.loadings.values()), total)
 
     @cached_property
@@ -71,11 +70,9 @@ class Estimates:
     def under_equality(self) -> "Estimates":
         """Return the estimates with the covariance that they have if the groups do not differ."""
         covariance = self.fit.null_covariance
-        return (
-            self
-            if covariance is None
-            else replace(self, fit=replace(self.fit, covariance=covariance))
-        )
+        if covariance is None:
+            return self
+        return replace(self, fit=replace(self.fit, covariance=covariance))
 
     def combined(self, weights: Floats) -> "Estimates":
         """Return linear combinations of the estimates, one for each row of `weights`."""

@@ -94,8 +94,11 @@ class LinearPart:
         return replace(self, moved=tuple(np.flatnonzero(flags).tolist()))
 
     def _states(self, block: Block, wrt: str) -> list[tuple[Block, float]]:
-        """Return blocks and their signed weights. The terms are linear in each numeric column, so
-        any difference gives a derivative, and a long one loses no digits."""
+        """Return blocks and weights such that Σ weight × the terms there is the value or slope.
+
+        The terms are linear in each numeric column, so any difference gives a derivative, and a
+        long one loses no digits.
+        """
         design = self._design
         for source in design.sources:
             if isinstance(source, Axis) and source.values is not None:
@@ -111,9 +114,8 @@ class LinearPart:
     def values(self, block: Block, wrt: str = "") -> Floats:
         total = np.zeros(len(block))
         for state, weight in self._states(block, wrt):
-            total += weight * self._design.dot(
-                state, self.linear.on_design(self.coefficients)[self._places]
-            )
+            on_design = self.linear.on_design(self.coefficients)[self._places]
+            total += weight * self._design.dot(state, on_design)
         return total
 
     def gradients(self, block: Block, weights: Floats, groups: Groups, wrt: str = "") -> Floats:

@@ -44,10 +44,8 @@ def read_restrictions(text: str, places: Mapping[str, int], estimates: Floats) -
     for equation in re.split(r"[,;\n]", code.strip(" ,;\n")):
         sides = [side.strip() for side in re.split("==?", equation)]
         for left, right in pairwise(sides if len(sides) > 1 else [*sides, "0"]):
-            is_sum = re.search(r"[-+]", right)
-            difference = (
-                left if right == "0" else f"{left} - " + (f"({right})" if is_sum else right)
-            )
+            subtracted = f"({right})" if re.search(r"[-+]", right) else right
+            difference = left if right == "0" else f"{left} - {subtracted}"
             labels.append(re.sub(r"\b_(\d+)\b", lambda found: spellings[int(found[1])], difference))
             value, gradient = _differentiated(difference, labels[-1], places, estimates)
             values.append(value)
@@ -68,15 +66,15 @@ def _with_placeholders(text: str, places: Mapping[str, int]) -> tuple[str, dict[
         spellings[places[name]] = found[0]
         return f"_{places[name]}"
 
-    return re.sub(
-        rf"(?<![\w.:])({longest_first})(?![\w.:\[(])|`([^`]*)`", placeholder, text
-    ), spellings
+    bare_or_quoted = rf"(?<![\w.:])({longest_first})(?![\w.:\[(])|`([^`]*)`"
+    code = re.sub(bare_or_quoted, placeholder, text)
+    return code, spellings
 
 
 def _differentiated(
     code: str, label: str, places: Mapping[str, int], estimates: Floats
 ) -> tuple[float, Floats]:
-    """Return the value of some arithmetic in the parameters, and its gradient."""
+    """Return the value of some arithmetic in the parameters, and its complex-step gradient."""
     used = sorted({int(place) for place in re.findall(r"\b_(\d+)\b", code)})
     nudged = dict(zip(used, estimates[used, None] + 1j * NUDGE * np.eye(len(used)), strict=True))
 

@@ -121,6 +121,7 @@ class LeaveOut:
 
 
 def _slope_products(sample: Sample, design: Design, name: str) -> Floats:
+    """Return the mean products of the derivatives of the design's columns in one variable."""
     derivative, places = design.differentiated(1, name)
     whole = np.zeros((design.full_size, design.full_size))
     if len(places):
@@ -131,14 +132,15 @@ def _slope_products(sample: Sample, design: Design, name: str) -> Floats:
 def _own_scores(
     names: tuple[str, ...], errors: Variables, judges: str | None, count: int, block: Block
 ) -> tuple[GroupSums, Floats]:
-    own_parts = [block.weigh(block[_own(name)]) for name in names]
+    """Return a block's sums of t by judge, and its Σ t t′, for `start_pair_covariance`."""
+    own_parts = [block.weigh(block[_own_part_name(name)]) for name in names]
     scores = np.array([error * part for error in errors(block).T for part in own_parts])
     columns = (list(scores), [0.0] * len(scores), [1.0] * len(scores))
     codes = block[judges] if judges else np.zeros(len(block))
     return GroupSums.of([Summand([columns], len(scores), None)], codes, count), scores @ scores.T
 
 
-def _own(name: str) -> str:
+def _own_part_name(name: str) -> str:
     return f" own part of {name}"
 
 
@@ -154,13 +156,17 @@ def leave_out(sample: Sample) -> LeaveOut:
     endogenous = linear_terms(sample, layout.endogenous)
     full = first_stage(sample, endogenous)
     base = Projection.of(sample, exogenous_names(layout), endogenous)
-    check_excluded(layout, count := full.rank - base.rank)
+    count = full.rank - base.rank
+    check_excluded(layout, count)
 
     by_cluster = bool(sample.clusters) and not _lie_within_clusters(sample)
     hats = Hat.of(full), Hat.of(base)
     errors = full.residual_values(endogenous.size), base.residual_values(endogenous.size)
     width = max(hat.width for hat in hats)
-    batches = _clusters(rows.clusters[0], width) if by_cluster else _rows(len(rows), width)
+    if by_cluster:
+        batches = _cluster_batches(rows.clusters[0], width)
+    else:
+        batches = _row_batches(len(rows), width)
     found = np.empty((2 * endogenous.size, len(rows)))
 
     plain = set(rows.columns) - {*layout.levels, *layout.absorbed, *layout.instrument_factors}
@@ -175,7 +181,7 @@ def leave_out(sample: Sample) -> LeaveOut:
             f"No level of {listed(instrument_labels(layout))} has other rows to predict a row from."
         )
     names = [f"leave-out fit of {label}" for label in endogenous.labels]
-    columns = dict(zip([*names, *map(_own, names)], found, strict=True))
+    columns = dict(zip([*names, *map(_own_part_name, names)], found, strict=True))
     omitted = "a row's own cluster" if by_cluster else "the row itself"
     labels = instrument_labels(layout)
     shown = ", ".join(labels[:4]) + (f" and {len(labels) - 4:,} more" if labels[4:] else "")
@@ -199,7 +205,7 @@ def _classical_f(full: Projection, base: Projection) -> list[float]:
 
 
 def _lie_within_clusters(sample: Sample) -> bool:
-    """Warn if the instruments are categories of which nothing is left without a row's cluster."""
+    """Return whether every instrument is a category nested in the clusters, and warn if so."""
     layout = sample.layout
     if any(name not in layout.levels for name in layout.excluded):
         return False
@@ -214,12 +220,12 @@ def _lie_within_clusters(sample: Sample) -> bool:
     return True
 
 
-def _rows(count: int, width: int) -> list[tuple[slice | Indices, int]]:
+def _row_batches(count: int, width: int) -> list[tuple[slice | Indices, int]]:
     check_size(10 * count * width, MOST_WORK, "the steps")
     return [(part, 1) for part in slices(count, min(AT_ONCE // (width + 1) + 1, 1 << 16))]
 
 
-def _clusters(codes: Indices, width: int) -> list[tuple[slice | Indices, int]]:
+def _cluster_batches(codes: Indices, width: int) -> list[tuple[slice | Indices, int]]:
     """Return the rows of some clusters of one size at a time, each batch with that size."""
     sizes = np.bincount(codes)
     check_size(sizes.max() * width, 4 * MAX_ENTRIES, "one cluster's table")
@@ -246,10 +252,8 @@ def _instruments(
     """
     full, base = (own(block) for own in errors)
     if size == 1:
-        left, base_left = (1 - hat.leverages(block)[:, None] for hat in hats)
-        is_free = left > FITTED_EXACTLY
-        left, base_left = np.maximum(left, FITTED_EXACTLY), np.maximum(base_left, FITTED_EXACTLY)
-        instruments = (base / base_left - full / left) * is_free
+        a, a_base = (np.maximum(1 - hat.leverages(block)[:, None], FITTED_EXACTLY) for hat in hats)
+        instruments = (base / a_base - full / a) * (a > FITTED_EXACTLY)
     else:
         roots = np.sqrt(block.row_weights())[:, None]
         of_full, of_base = (hat.within(block, size) for hat in hats)

@@ -94,11 +94,10 @@ class Hat:
             keys = keys * len(self.levels.weights[0]) + block[self.levels.names[0]].astype(np.intp)
         cells: Indices = pd.factorize(keys)[0]
         weights = block.row_weights()
-        units = sparse.csr_array(
-            (np.sqrt(weights / np.bincount(cells, weights)[cells]), (rows, cells))
-        )
+        entries = np.sqrt(weights / np.bincount(cells, weights)[cells])
+        unit_vectors = sparse.csr_array((entries, (rows, cells)))
         coordinates = self.coordinates(block) * np.sqrt(weights)[:, None]
-        return ClusterHats(size, units, np.bincount(cells, shares)[:, None], coordinates)
+        return ClusterHats(size, unit_vectors, np.bincount(cells, shares)[:, None], coordinates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,7 @@ class ClusterHats:
     """
 
     size: int  # of each cluster
-    units: Any  # U, sparse
+    unit_vectors: Any  # U, sparse
     shares: Floats
     coordinates: Floats  # Q
 
@@ -120,13 +119,14 @@ class ClusterHats:
         """Return (I − H_cc) values."""
         q = self._stacked(self.coordinates)
         of_rest = (q @ (q.swapaxes(1, 2) @ self._stacked(values))).reshape(values.shape)
-        return values - self.units @ (self.shares * (self.units.T @ values)) - of_rest
+        of_groups = self.unit_vectors @ (self.shares * (self.unit_vectors.T @ values))
+        return values - of_groups - of_rest
 
     def _rooted(self, values: Floats) -> Floats:
         """Return (I − E_cc)^(−1/2) values, with zero for a group that lies within the cluster."""
-        left = 1 - self.shares
-        factors = (left > FITTED_EXACTLY) / np.sqrt(np.maximum(left, FITTED_EXACTLY))
-        return values + self.units @ ((factors - 1) * (self.units.T @ values))
+        outside = 1 - self.shares
+        factors = (outside > FITTED_EXACTLY) / np.sqrt(np.maximum(outside, FITTED_EXACTLY))
+        return values + self.unit_vectors @ ((factors - 1) * (self.unit_vectors.T @ values))
 
     def solved(self, values: Floats) -> Floats:
         """Solve (I − H_cc) r = values. r is zero along whatever only that cluster determines.

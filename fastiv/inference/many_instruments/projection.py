@@ -28,9 +28,7 @@ class Projection:
     sample: Sample
     design: Design  # any constant, those variables, and then the targets
     gram: Floats
-    basis: (
-        Floats  # orthonormal, and spanning what the constant and the variables add to the effects
-    )
+    basis: Floats  # orthonormal, and spans what the constant and the variables add to the effects
     targets: Floats  # in their own units, less a constant
 
     @classmethod
@@ -141,9 +139,9 @@ def with_fitted_values(sample: Sample, endogenous: Linear, stage: Projection) ->
 
     Two-stage least squares then has the same estimates and the same covariance.
     """
-    residuals, count = stage.residual_values(endogenous.size), endogenous.size
+    residuals = stage.residual_values(endogenous.size)
     own = Variables(endogenous.design, np.diag(1 / endogenous.scales))
-    names = [f"fit of {label}" for label in endogenous.labels[:count]]
+    names = [f"fit of {label}" for label in endogenous.labels]
     return with_instruments(sample, names, partial(_with_fits, names, own, residuals))
 
 

@@ -44,10 +44,8 @@ def read_derivative(
     name, factor = variable.text, recipes.factors.get(variable.code)
     if factor and factor.is_table:
         raise FastIVError(f"{name} has several columns. Give wrt={variable.columns[0]!r}.")
-    marked = (i for i in recipes.factors.values() if i.expression.marked_column == name)
-    category = (
-        factor.category if factor and factor.category else next((i.category for i in marked), None)
-    )
+    marked = (i.category for i in recipes.factors.values() if i.expression.marked_column == name)
+    category = factor.category if factor and factor.category else next(marked, None)
     if category:
         return _between_levels(recipes, variable, category)
     if name in discrete:
@@ -73,6 +71,7 @@ def read_derivative(
 
 
 def _through_column(recipes: Recipes, variable: Expression, column: str) -> Derivative:
+    """Plan the derivative that moves a column, and with it every factor that reads it."""
     factors = [own for own in recipes.factors.values() if column in own.expression.columns]
     slope = _NumericSlope(
         terms=_numeric(recipes, lookup(column)),
@@ -100,6 +99,7 @@ def _numeric(recipes: Recipes, variable: Expression) -> tuple[str, ...]:
 
 
 def _between_levels(recipes: Recipes, variable: Expression, category: Factor) -> Derivative:
+    """Plan the difference between a category's two levels, which stands for its derivative."""
     if len(category.levels) != 2:
         name, pair = variable.marked_column or variable.text, category.levels[:2]
         raise FastIVError(
@@ -121,6 +121,7 @@ def _pair(variable: Expression, ends: Any, piece: Piece, recompute: Recompute) -
 def _to_next_value(
     variable: Expression, values: Floats, piece: Piece, recompute: Recompute
 ) -> States:
+    """Return the states for a discrete variable's step from each row's value to the next."""
     if len(values) == 2:
         states = _pair(variable, values.tolist(), piece, recompute)
         rows = len(states.after[variable.code])
@@ -187,11 +188,9 @@ class _NumericSlope:
             return found
 
         values = as_numbers(column, piece[column])
-        limits = (
-            (np.fmin.reduce(values), np.fmax.reduce(values))
-            if self.within_range
-            else (-np.inf, np.inf)
-        )
+        limits = -np.inf, np.inf
+        if self.within_range:
+            limits = np.fmin.reduce(values), np.fmax.reduce(values)
         rates = tangents(terms, values, row_by_row=self.row_by_row, limits=limits)
         per = 1.0 if self.variable.column else rates[name]
         if np.any(per == 0) or (np.any(per > 0) and np.any(per < 0)):

@@ -75,7 +75,7 @@ class Recipes:
         return self.factors.get(expression.code, Ingredient(expression)).expression
 
     def treatment(self) -> Expression:
-        """Return what an effect is of when nothing is named: the one endogenous variable."""
+        """Return the default variable for an effect: the model's one endogenous variable."""
         layout = self.layout
         exogenous = {
             own.expression.code

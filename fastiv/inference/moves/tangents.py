@@ -43,10 +43,8 @@ def around(
     values: Floats, step: Floats | float, limits: tuple[float, float]
 ) -> tuple[Floats, Floats]:
     """Return the values a step below and above, but not across a limit."""
-    low, high = (
-        np.where(values >= limits[0], limits[0], -np.inf),
-        np.where(values <= limits[1], limits[1], np.inf),
-    )
+    low = np.where(values >= limits[0], limits[0], -np.inf)
+    high = np.where(values <= limits[1], limits[1], np.inf)
     return np.maximum(values - step, low), np.minimum(values + step, high)
 
 

@@ -176,6 +176,7 @@ class MeasuredModel:
         )
 
     def _level_covariance(self, curve: Floats) -> Floats | float:
+        """Return what `level_variance` adds to the coefficients' covariance."""
         if not nested_factors(self.sample):
             return 0.0
         partialled, controls = self.problem.moments, self.moments.sieve.controls
@@ -213,8 +214,7 @@ def _with_independent_heaps(moments: Moments, size: int) -> Moments:
     constant = unit[:, : design.size] @ design.constant
     columns = np.column_stack([constant, unit[:, design.size :], unit[:, size : design.size]])
     raw = moments.raw_metric[moments.regressor_columns, moments.regressor_columns]
-    kept = independent_columns(
-        columns.T @ gram @ columns, np.sum(columns * (raw @ columns), axis=0)
-    )
+    raw_squares = np.sum(columns * (raw @ columns), axis=0)
+    kept = independent_columns(columns.T @ gram @ columns, raw_squares)
     first = 1 + moments.sieve.controls.size
     return with_regressors(moments, [*range(size), *(size + j - first for j in kept if j >= first)])

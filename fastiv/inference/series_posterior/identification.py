@@ -68,6 +68,7 @@ def identified_problem(
 
 
 def _without_absorbed(term: Term, traits: Mapping[str, Floats]) -> Term:
+    """Reduce an absorbed regressor's main effect to the directions that remain of it."""
     axis, *others = term.axes
     return term if others or axis.name not in traits else Absorbed(axis, traits[axis.name])
 

@@ -33,7 +33,10 @@ Product = tuple[Axis, ...]
 
 @dataclass(frozen=True, eq=False)
 class Interactions:
-    """`cubics` are exogenous regressors that have one polynomial piece, and interact coarsely."""
+    """The interactions among a model's regressors, and the products that instrument them.
+
+    `cubics` are exogenous regressors that have one polynomial piece, and interact coarsely.
+    """
 
     sample: Sample
     regressor_axes: Sequence[Axis]
@@ -98,14 +101,13 @@ class Interactions:
     def _has_free_slopes(self, pair: Product) -> bool:
         """Whether one regressor is numeric, the other makes a few groups, and one is exogenous."""
         curve, group = sorted(pair, key=has_no_shape)
-        are_so = has_no_shape(group) and not has_no_shape(curve) and curve.name not in self.cubics
+        is_numeric = not has_no_shape(curve) and curve.name not in self.cubics
+        has_few_groups = has_no_shape(group) and group.size <= spec.MOST_FREE_SLOPES
         has_exogenous = any(axis in self.instrument_axes for axis in pair)
-        return (
-            self.frees_slopes and are_so and has_exogenous and group.size <= spec.MOST_FREE_SLOPES
-        )
+        return self.frees_slopes and is_numeric and has_few_groups and has_exogenous
 
     def _for_slopes(self) -> list[Product]:
-        """Return the instruments of those slopes: each excluded one × the exogenous partner."""
+        """Return the instruments of the free slopes: each excluded one × the exogenous partner."""
         partners = {
             axis: None
             for pair in combinations(self.regressor_axes, 2)
@@ -150,15 +152,15 @@ class Interactions:
     @cached_property
     def _lines(self) -> dict[Axis, Axis]:
         def line(axis: Axis) -> Axis:
-            return (
-                axis if has_no_shape(axis) else rich_axes.polynomial_axis(self.sample, axis.name, 1)
-            )
+            if has_no_shape(axis):
+                return axis
+            return rich_axes.polynomial_axis(self.sample, axis.name, 1)
 
         return {axis: line(axis) for axis in (*self.regressor_axes, *self.instrument_axes)}
 
     @cached_property
     def _has_threes(self) -> bool:
-        """Whether the regressors are few enough, and the rows many enough, for those terms."""
+        """Whether the regressors are few enough, and the rows many enough, for three-way terms."""
         if not (self.in_threes and 3 <= len(self._regressors) <= spec.MOST_IN_THREES):
             return False
         size = sum(
@@ -191,6 +193,7 @@ def _is_among(product: Product, products: Sequence[Product]) -> bool:
 
 
 def _pair_segments(nobs: int, regressors: int) -> int:
+    """Return the segments on each axis of a pair that keep all the pairs within their budget."""
     pairs = math.comb(regressors, 2)
     if not pairs:
         return 2  # for two instruments of one regressor

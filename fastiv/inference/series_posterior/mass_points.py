@@ -1,4 +1,4 @@
-"""What a regressor's ties change: its own values, its mass points, and its heaps."""
+"""Ties in a regressor: a discrete support, mass points, and heaps such as rounding makes."""
 
 from dataclasses import replace
 

@@ -62,7 +62,7 @@ def instrument_levels(sampling_units: int, instruments: int) -> Floats:
 
 
 def find_knots(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Return those quantiles for each continuous variable, in one pass."""
+    """Return each continuous variable's quantiles at its `levels`, in one pass."""
     continuous = {name: at for name, at in levels.items() if sample.few_values(name) is None}
     return rough_quantiles(sample, continuous)
 

@@ -19,9 +19,10 @@ def absorbed_columns(partialled: Floats, raw: Floats, means: Floats) -> Any:
 
     `partialled` and `raw` are the Gram matrices after and before that.
     """
-    return (np.diag(partialled) - means**2 <= 1e-12 * means**2 + 1e-17 * np.diag(raw)) & (
-        np.diag(raw) - means**2 > 1e-12 * np.diag(raw)
-    )
+    squares = np.diag(raw)
+    varied_before = squares - means**2 > 1e-12 * squares
+    is_constant_after = np.diag(partialled) - means**2 <= 1e-12 * means**2 + 1e-17 * squares
+    return varied_before & is_constant_after
 
 
 def describe_effects(sample: Sample) -> str:
@@ -41,6 +42,7 @@ def absorbed_outcome(sample: Sample, name: str) -> AbsorbedOutcome:
 
 
 def listed(labels: list[str]) -> str:
+    """Return the first eight labels, quoted, and the number of any others."""
     more = f" and {len(labels) - 8:,} more" if labels[8:] else ""
     return ", ".join(map(repr, labels[:8])) + more
 
@@ -49,8 +51,7 @@ def variable_functions(design: Design, name: str | None) -> Floats:
     """Return the variable `name`, or else all its dummies, as combinations of the design's columns
     (columns × functions)."""
     first = 0
-    for term in design.terms:
-        size = Design.of(term).size
+    for term, size in zip(design.terms, design.term_sizes, strict=True):
         columns = np.flatnonzero((design.keep >= first) & (design.keep < first + size))
         first += size
         if isinstance(term, Column):
@@ -68,6 +69,7 @@ def variable_functions(design: Design, name: str | None) -> Floats:
 
 
 def _is_absorbed(functions: Floats, partialled: Floats, raw: Floats, means: Floats) -> bool:
+    """Return whether the fixed effects leave no variance in any of these functions (columns)."""
     level = (means @ functions) ** 2
     after, before = (np.sum(functions * (gram @ functions), axis=0) for gram in (partialled, raw))
     cancelled = ROUNDING * (np.sqrt(np.diag(partialled)) @ np.abs(functions)) ** 2

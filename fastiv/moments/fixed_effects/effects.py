@@ -15,17 +15,18 @@ from fastiv_ext import kernels
 
 from ..._calls import smaller_model
 from ..._checks import fits_in_memory
-from ..._pool import map_over, sum_over
+from ..._pool import map_over
 from ..._types import Floats
-from ...bases.design import Column, Design, Term
+from ...bases.design import Column, Design, Term, term_size
+from ...bases.evaluation import Groups
 from ...bases.sieve import Sieve
 from ...rows.blocks import Block, slices
 from ...rows.clusterings import nested_factors
 from ...rows.group_sums import GroupSums, Summand
-from ...rows.levels import Levels, absorbed_levels
+from ...rows.levels import absorbed_levels
 from ...rows.sample import Sample
 from ..precision import Precision
-from .normal_equations import PANEL, System
+from .normal_equations import System, solve_others, to_group_means
 
 # Thresholds on the share of a column's mean square that the effects leave. Below the first, the
 # difference of two moments has too few digits, so the rows are residualised one by one. A variable
@@ -50,7 +51,7 @@ class Effects:
 
     def columns(self, design: Design) -> Any:
         """Return the indices, in the tables, of all the columns of the design's terms."""
-        ranges = (self.starts[term] + np.arange(Design.of(term).size) for term in design.terms)
+        ranges = (self.starts[term] + np.arange(term_size(term)) for term in design.terms)
         return np.concatenate(list(ranges))
 
     def only(self, design: Design, factors: list[str]) -> "Effects":
@@ -75,7 +76,7 @@ class Effects:
 
 
 def _starts(design: Design) -> dict[Term, int]:
-    ends = np.cumsum([0, *(Design.of(term).size for term in design.terms)]).tolist()
+    ends = np.cumsum([0, *design.term_sizes]).tolist()
     return dict(zip(design.terms, ends, strict=False))
 
 
@@ -93,6 +94,10 @@ class ResidualisedDesign(Design):
         raise TypeError("Join the designs before residualising them.")
 
     __radd__ = __add__
+
+    def sums(self, columns: Any, weights: Floats, groups: Groups) -> Floats:
+        """Return `Design.sums` without its shortcut, which would not subtract the effects."""
+        return self._sums_by_kernel(columns, weights, groups)
 
     def bind(self, columns: Any) -> list[Any]:
         """Return a dense kernel term for each run of terms that are adjacent in the tables."""
@@ -122,6 +127,7 @@ def known_effects(sample: Sample, design: Design) -> Effects | None:
 
 
 def effects_of(sample: Sample, design: Design) -> Effects:
+    """Return the design's fixed effects, from the cache or else from a pass."""
     return known_effects(sample, design) or _measure(sample, design)[1]
 
 
@@ -152,17 +158,14 @@ def residualised_for_scores(
     fits = coefficients.reshape(len(coefficients), -1).T
     signed = np.column_stack([-fits, np.ones(len(fits))])
     columns = effects.columns(structural)[structural.keep]
-    size = np.abs(signed) @ np.sqrt(
-        np.diag(effects.explained)[columns] + effects.means[columns] ** 2
-    )
-    is_centred = (np.abs(signed @ effects.means[columns]) <= 1e-12 * size).all()
+    means = effects.means[columns]
+    size = np.abs(signed) @ np.sqrt(np.diag(effects.explained)[columns] + means**2)
+    is_centred = (np.abs(signed @ means) <= 1e-12 * size).all()
     if effects.dominant or not is_centred or largest not in nested_factors(sample):
         return residualised(sample, design)
-    return (
-        ResidualisedDesign(design.terms, design.keep, effects.only(design, others))
-        if others
-        else design
-    )
+    if not others:
+        return design
+    return ResidualisedDesign(design.terms, design.keep, effects.only(design, others))
 
 
 class Products(NamedTuple):
@@ -198,7 +201,7 @@ def residualised_products(sample: Sample, design: Design) -> Products:
 
 
 def _only_rounding(sample: Sample, design: Design, variances: Floats) -> Any:
-    """Mark the variables in single precision of which no more is left than their rounding."""
+    """Mark the single-precision variables whose residual variance is only rounding error."""
     precision, marks = Precision(sample), np.zeros(len(variances), dtype=bool)
     for term, place in _starts(design).items():
         if isinstance(term, Column) and not term.blend and term.name in sample.profile.extents:
@@ -213,10 +216,11 @@ def _are_variables(design: Design) -> Any:
         term.name is not None if isinstance(term, Column) else term[-1].size == 1 < len(term)
         for term in design.terms
     ]
-    return np.repeat(flags, [Design.of(term).size for term in design.terms])
+    return np.repeat(flags, design.term_sizes)
 
 
 def _leave_few_digits(design: Design, squares: Floats, residual_variances: Floats) -> bool:
+    """Return whether partialling out the effects cancels most digits of some variable."""
     return bool((residual_variances < FEW_DIGITS * squares)[_are_variables(design)].any())
 
 
@@ -225,6 +229,7 @@ def _gram(design: Design, block: Block) -> Floats:
 
 
 def _sums(design: Design, counts: dict[str, int], block: Block) -> tuple[Any, ...]:
+    """Return a block's Gram matrix, and its sums of the columns by each factor's levels."""
     terms = design.bind(block)
     rows = [Summand(terms, design.full_size, block.weights)]
     by_level = (GroupSums.of(rows, block[name], count) for name, count in counts.items())
@@ -241,12 +246,12 @@ def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
     gram, *sums = sample.reduce(partial(_sums, design, counts))
     tables = [factor_sums.table() for factor_sums in sums]
     means = tables[-1].sum(axis=0) / sample.weight
-    explained = _to_group_means(tables[0], levels.weights[0], means)
+    explained = to_group_means(tables[0], levels.weights[0], means)
     if levels.table is not None:
         others = np.vstack(tables[1:]) - np.outer(np.concatenate(levels.weights[1:]), means)
         within = np.maximum(np.diag(gram - explained) - sample.weight * means**2, 0)
         squares = within + 1e-3 * np.diag(gram)
-        explained += _solve_others(sample.once(_system), tables[0], others, squares)
+        explained += solve_others(sample.once(_system), tables[0], others, squares)
         tables[1:] = [others[part] for part in levels.others]
     residual_variances = np.diag(gram - explained) / sample.weight - means**2
     sample.memo[Effects] = effects = Effects(
@@ -261,40 +266,3 @@ def _measure(sample: Sample, design: Design) -> tuple[Floats, Effects]:
 
 def _system(sample: Sample) -> System:
     return System(absorbed_levels(sample))
-
-
-def _to_group_means(sums: Floats, weights: Floats, means: Floats) -> Floats:
-    """Turn the groups' sums into their centred means m, in place, and return Σ weight × m m′."""
-
-    def convert(part: slice) -> Floats:
-        rows, weight = sums[part], weights[part, None]
-        rows /= np.where(weight > 0, weight, 1)
-        rows -= means
-        scaled = rows * np.sqrt(weight)
-        return scaled.T @ scaled
-
-    return sum_over(convert, slices(len(sums), 4096))
-
-
-def _solve_others(system: System, groups: Floats, others: Floats, squares: Floats) -> Floats:
-    """Turn the groups' means and the other levels' sums into the effects, in place.
-
-    Return the sums of products that the other factors explain. For the normal equations S a = b,
-    that is b′a + a′(b − S a), whose error is of second order in the error of a.
-    """
-    levels: Levels = system.levels
-    assert levels.table is not None
-    table, right_sides, residuals = levels.table, np.empty_like(others), np.empty_like(others)
-
-    def solve(panel: slice) -> None:
-        count = len(squares[panel])
-        right_side = -table.level_totals(groups[:, panel])
-        right_side[:, :count] += others[:, panel]
-        found = system.solve(right_side, np.pad(squares[panel], (0, PANEL - count)))
-        table.subtract_means(found.effects, groups[:, panel])
-        right_sides[:, panel] = right_side[:, :count]
-        others[:, panel], residuals[:, panel] = (part[:, :count] for part in found)
-
-    list(map_over(solve, [slice(j, j + PANEL) for j in range(0, len(squares), PANEL)]))
-    explained = others.T @ (right_sides + residuals)
-    return (explained + explained.T) / 2

@@ -16,7 +16,9 @@ import numpy as np
 from fastiv_ext import kernels
 
 from ..._errors import FastIVError
+from ..._pool import map_over, sum_over
 from ..._types import Floats, Indices
+from ...rows.blocks import slices
 from ...rows.levels import Levels
 
 PANEL = 8  # columns that the kernels take at a time
@@ -132,7 +134,43 @@ class System:
         return False
 
 
+def to_group_means(sums: Floats, weights: Floats, means: Floats) -> Floats:
+    """Turn the groups' sums into their centred means m, in place, and return Σ weight × m m′."""
+
+    def convert(part: slice) -> Floats:
+        rows, weight = sums[part], weights[part, None]
+        rows /= np.where(weight > 0, weight, 1)
+        rows -= means
+        scaled = rows * np.sqrt(weight)
+        return scaled.T @ scaled
+
+    return sum_over(convert, slices(len(sums), 4096))
+
+
+def solve_others(system: System, groups: Floats, others: Floats, squares: Floats) -> Floats:
+    """Turn the groups' means and the other levels' sums into the effects, in place.
+
+    Return the sums of products that the other factors explain. For the normal equations S a = b,
+    that is b′a + a′(b − S a), whose error is of second order in the error of a.
+    """
+    table, right_sides, residuals = system.table, np.empty_like(others), np.empty_like(others)
+
+    def solve(panel: slice) -> None:
+        count = len(squares[panel])
+        right_side = -table.level_totals(groups[:, panel])
+        right_side[:, :count] += others[:, panel]
+        found = system.solve(right_side, np.pad(squares[panel], (0, PANEL - count)))
+        table.subtract_means(found.effects, groups[:, panel])
+        right_sides[:, panel] = right_side[:, :count]
+        others[:, panel], residuals[:, panel] = (part[:, :count] for part in found)
+
+    list(map_over(solve, [slice(j, j + PANEL) for j in range(0, len(squares), PANEL)]))
+    explained = others.T @ (right_sides + residuals)
+    return (explained + explained.T) / 2
+
+
 def _by_column(left: Floats, right: Floats) -> Floats:
+    """Return the inner product of each column of `left` with the same one of `right`."""
     return np.einsum("ij,ij->j", left, right)
 
 
