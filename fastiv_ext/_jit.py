@@ -10,6 +10,7 @@ _FLAGS = {"reassoc", "contract", "nsz"}
 
 
 def jit(function: Callable[..., Any]) -> Any:
+    """Compile a function with Numba, to run without the GIL, and cache it on disk if possible."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FLAGS, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)

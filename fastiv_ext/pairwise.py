@@ -3,6 +3,7 @@
 Points are arrays (variable, point), already divided by their bandwidths. The kernel is the product
 over variables of a polynomial in u², times exp(−u²/2) if `gaussian` and otherwise cut off at
 |u| = 1, where u is source minus target. A row of `powers` gives the exponents of a monomial in u.
+`terms` holds the polynomial's four coefficients, from the constant up.
 """
 
 import math
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from ._jit import jit
 
 Floats = NDArray[np.float64]
-HEIGHT, WIDTH = 64, 512
+HEIGHT, WIDTH = 64, 512  # of a tile: targets × sources
 _TAYLOR = tuple((-0.5 / 64) ** k / math.factorial(k) for k in range(7, -1, -1))
 
 
@@ -56,6 +57,7 @@ def _gaussians(squares: Floats) -> None:
 def _fill(
     tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, terms: Floats, gaussian: bool
 ) -> None:
+    """Fill `tile` with the kernel between the targets from `i0` on and the sources from `j0`."""
     width = tile.shape[1]
     a, b, c, d = terms[0], terms[1], terms[2], terms[3]
     for i in range(len(tile)):
@@ -77,6 +79,7 @@ def _fill(
 def _times_monomial(
     tile: Floats, targets: Floats, sources: Floats, i0: int, j0: int, power: NDArray[np.intp]
 ) -> Floats:
+    """Return the tile times the monomial in u with these exponents."""
     result = tile.copy() if power.any() else tile
     for k in range(len(power)):
         source = sources[k, j0 : j0 + tile.shape[1]]

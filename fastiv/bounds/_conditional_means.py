@@ -19,7 +19,7 @@ from ..solvers.pilot import pilot_estimate
 from ..solvers.whitening import square_root, standard_errors, whiten
 
 GRID = 100
-LEAST_ROWS = 30  # that a point of a grid in several instruments must be worth
+LEAST_ROWS = 30  # the effective sample size that a grid point in several instruments needs
 DRAWS = Draws(count=4999, seed=0)
 
 
@@ -28,17 +28,19 @@ class ConditionalMeans:
     """Series regressions on the instruments, with the controls held at their means."""
 
     moments: Moments
-    weights: Floats  # a variable's fitted values are weights @ (the means of the left side × it)
+    weights: Floats  # a variable's fitted values are weights @ (the means of instruments × it)
     points: Columns | None = None  # of a single instrument, if each has a fitted value
 
     @classmethod
     def of(cls, sample: Sample, moments: Moments) -> "ConditionalMeans":
         """Estimate the means on a grid over the instruments' central values.
 
-        Most of a grid in several lies far from the data if they are correlated, or the rows few.
-        The bound on E[u | w] also holds for the mean given any one of them, which then fills in.
+        With several instruments, most of the grid lies far from the data if they are correlated or
+        the rows few. The bound on E[u | w] also holds for the mean given any one instrument, so
+        those means are then added.
         """
-        design, lines = moments.sieve.instruments, _central_lines(sample, moments.sieve.instruments)
+        design = moments.sieve.instruments
+        lines = _central_lines(sample, design)
         grid = _within(design, even_grid(design, GRID), lines)
         weights = _fitted_weights(moments, np.eye(design.size), design.matrix(grid))
         if len(design.axes) > 1:
@@ -115,17 +117,16 @@ def _effective_sizes(sample: Sample, moments: Moments, weights: Floats) -> Float
 
 
 def _given_one(sample: Sample, moments: Moments, name: str, points: Floats) -> Floats:
-    """Return the means given one instrument, at the points with a large enough effective sample
-    size.
+    """Return the weights of the means given one instrument, at the points with enough rows.
 
-    At least the better half of the points is kept.
+    At least half of the points are kept: those with the largest effective sample sizes.
     """
     design = moments.sieve.instruments
     axis = design.axis(name)
     values = Design.of((axis,)).matrix({name: points})
     weights = _fitted_weights(moments, design.lift(name, np.eye(axis.size)), values)
-    worth = _effective_sizes(sample, moments, weights)
-    return weights[worth >= min(LEAST_ROWS, np.median(worth))] if len(worth) else weights
+    sizes = _effective_sizes(sample, moments, weights)
+    return weights[sizes >= min(LEAST_ROWS, np.median(sizes))] if len(sizes) else weights
 
 
 def _fitted_weights(moments: Moments, functions: Floats, values: Floats) -> Floats:

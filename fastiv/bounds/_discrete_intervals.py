@@ -55,31 +55,32 @@ def bounds_result(
     `bounds` has shape (2, row), lower first. `gradients` has a further axis, for the derivatives
     with respect to the cells' means and then their shares.
     """
-    heavy = (np.abs(gradients[..., : len(cells.shares)]) > 0.2).any(axis=(0, 1))
-    if (fewest := (cells.shares[heavy] * sample.nobs).min(initial=np.inf)) < 9.5:
+    is_influential = (np.abs(gradients[..., : len(cells.shares)]) > 0.2).any(axis=(0, 1))
+    fewest = (cells.shares[is_influential] * sample.nobs).min(initial=np.inf)
+    if fewest < 9.5:
         notes += (
             f"Some bounds rest on a mean of about {max(fewest, 1):.0f} row(s); their intervals "
             "are too short.",
         )
         warn(notes[-1])
     lower, upper = bounds
-    below, above = (standard_errors(own, cells.covariance) for own in gradients)
-    pairs = zip(upper - lower, np.maximum(below, above), strict=True)
-    both = np.array([imbens_manski(*pair, level) for pair in pairs])
-    one = NormalDist().inv_cdf(level)
+    lower_error, upper_error = (standard_errors(own, cells.covariance) for own in gradients)
+    pairs = zip(upper - lower, np.maximum(lower_error, upper_error), strict=True)
+    two_sided = np.array([imbens_manski(*pair, level) for pair in pairs])
+    one_sided = NormalDist().inv_cdf(level)
     results = {
         "lower": lower,
         "upper": upper,
         "midpoint": (lower + upper) / 2,
-        "ci_lower": lower - both * below,
-        "ci_upper": upper + both * above,
-        "limit_lower": lower - one * below,
-        "limit_upper": upper + one * above,
+        "ci_lower": lower - two_sided * lower_error,
+        "ci_upper": upper + two_sided * upper_error,
+        "limit_lower": lower - one_sided * lower_error,
+        "limit_upper": upper + one_sided * upper_error,
     }
     table = beside(rows, results)
     crossing = lower - upper > 1e-12 * np.abs(bounds).max()
     gap_errors = standard_errors(gradients[0] - gradients[1], cells.covariance)
-    critical = NormalDist().inv_cdf(1 - (1 - level) / len(lower))
+    critical = NormalDist().inv_cdf(1 - (1 - level) / len(lower))  # Bonferroni, over the rows
     empty = bool((crossing & (lower - upper > critical * gap_errors)).any())
     if empty:
         notes += ("A lower bound exceeds its upper bound: the data contradict the assumptions.",)

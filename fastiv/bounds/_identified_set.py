@@ -25,7 +25,9 @@ MOST_POINTS = 10_000
 class IdentifiedSet:
     """The identified set as linear inequalities on coefficients θ.
 
-    g = level + scale × (design @ θ), so that θ is of order one.
+    g = level + scale × (design @ θ), so that θ is of order one. Beside the restrictions on g,
+
+        |reduced_form − first_stage @ θ| ≤ violation / scale + margins.
     """
 
     design: Design
@@ -52,6 +54,7 @@ class IdentifiedSet:
         return rows, (lower - offset) / self.scale, (upper - offset) / self.scale
 
     def _offset(self, rows: Floats) -> Floats:
+        """Return the part of `rows` @ g that comes from `level`: none for a slope or contrast."""
         weight = rows @ self.design.constant
         return self.level * np.where(np.abs(weight) > 1e-12 * np.abs(rows).sum(axis=1), weight, 0)
 
@@ -103,9 +106,8 @@ def panel_table(
             columns["ci_lower"], columns["ci_upper"] = limits
         table = frame(**columns)
         if len(panels) > 1:
-            table.insert(
-                0, "curvature", np.inf if curvature is None else curvature, allow_duplicates=True
-            )
+            limit = np.inf if curvature is None else curvature
+            table.insert(0, "curvature", limit, allow_duplicates=True)
             table.insert(0, "violation", violation, allow_duplicates=True)
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
@@ -145,6 +147,8 @@ class EnvelopeResult(BoundsResult):
         Whether one is empty by more than sampling noise, at the level or else at 95%.
     smallest_violation : float, or Series by curvature
         The least violation that the data and the restrictions allow.
+    nobs : int
+        The number of rows used.
     """
 
     is_rejected: bool
@@ -157,18 +161,26 @@ class EnvelopeResult(BoundsResult):
 
     def _table(self) -> pd.DataFrame:
         count = len(self.table) // len(self._panels)
-        shown = np.unique(
-            np.linspace(0, count - 1, 9 if len(self._panels) == 1 else 3).round().astype(int)
-        )
-        return self.table.iloc[
-            (count * np.arange(len(self._panels))[:, None] + shown).ravel()
-        ].reset_index(drop=True)
+        per_panel = 9 if len(self._panels) == 1 else 3
+        shown = np.unique(np.linspace(0, count - 1, per_panel).round().astype(int))
+        starts = count * np.arange(len(self._panels))
+        return self.table.iloc[(starts[:, None] + shown).ravel()].reset_index(drop=True)
 
     @entry_point
     def derivative(
         self, points: Any = None, deriv: int = 1, wrt: str | int | None = None
     ) -> pd.DataFrame:
-        """Return bounds on a derivative (a marginal effect), laid out like `table`."""
+        """Return bounds on a derivative (a marginal effect), laid out like `table`.
+
+        Parameters
+        ----------
+        points : array or frame, optional
+            By default, those of `table`.
+        deriv : int
+            The order of the derivative, from 0 to 3.
+        wrt : str or int, optional
+            With several regressors, the name or position of the one to differentiate in.
+        """
         columns = self._points if points is None else envelope_points(self._domain, points)
         rows = self._sets.estimated.design.matrix(columns, *self._domain.derivative(deriv, wrt))
         return panel_table(
@@ -187,7 +199,12 @@ class EnvelopeResult(BoundsResult):
     def difference(self, a: Any, b: Any) -> pd.DataFrame:
         """Return bounds on the treatment effect g(a) − g(b), a row for each panel.
 
-        They are tighter than those that the envelopes imply.
+        They are tighter than the envelopes imply. A curve's `contrast` has the opposite sign.
+
+        Parameters
+        ----------
+        a, b : number or sequence
+            Two points, each with a value for every regressor.
         """
         return panel_table(
             self._sets, self._contrast(a, b), self._panels, lambda **b: pd.DataFrame(b)
@@ -199,11 +216,22 @@ class EnvelopeResult(BoundsResult):
 
         It equals `smallest_violation` if the sign is never determined, and is infinite if the
         restrictions alone determine it. With several curvatures it is a Series.
+
+        Parameters
+        ----------
+        a, b : number or sequence
+            Two points, each with a value for every regressor.
         """
         return by_curvature(self._sets.estimated, self._panels, self._contrast(a, b))
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the envelopes and the midpoint: violations down the rows, curvatures across."""
+        """Draw the envelopes and the midpoint for one regressor, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            One for each panel: violations down the rows, curvatures across. By default, new ones.
+        """
         if len(self._domain.variables) > 1:
             raise FastIVError("Envelopes can be drawn for one regressor only; use the table.")
         variable, across = self._domain.variables[0], len({c for _, c in self._panels})
@@ -219,7 +247,13 @@ class EnvelopeResult(BoundsResult):
         return axes[0] if len(axes) == 1 else axes.reshape(-1, across)
 
     def plot_reduced_form(self, ax: Any = None) -> Any:
-        """Draw E[y | w] plus and minus each violation, between which E[g(x) | w] must lie."""
+        """Draw E[y | w] plus and minus each violation, between which E[g(x) | w] must lie.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            One for each violation. By default, new ones. They are returned.
+        """
         if self._reduced_form is None:
             raise FastIVError("This draws E[y | w] for one instrument. See reduced_form for more.")
         domain, columns, values = self._reduced_form
@@ -255,6 +289,6 @@ def _remark(table: pd.DataFrame) -> str:
 def by_curvature(allowed: IdentifiedSet, panels: Any, zero: Floats | None = None) -> Any:
     """Return the smallest feasible violation: a float, or a Series if curvatures differ."""
     found = {c: allowed.least_violation(c, zero) for c in dict.fromkeys(c for _, c in panels)}
-    return (
-        pd.Series(found).rename_axis("curvature") if len(found) > 1 else next(iter(found.values()))
-    )
+    if len(found) > 1:
+        return pd.Series(found).rename_axis("curvature")
+    return next(iter(found.values()))

@@ -69,4 +69,6 @@ class Polyhedron:
         if np.isnan(self.minimum(np.zeros(self.size))):
             return np.full(len(objectives), np.nan), np.full(len(objectives), np.nan)
         lower = [self.minimum(row) for row in objectives]
-        return np.array(lower), -np.array([self.minimum(-row) for row in objectives[::-1]])[::-1]
+        # Going back along the rows keeps each program close to the one before it.
+        upper = [-self.minimum(-row) for row in objectives[::-1]]
+        return np.array(lower), np.array(upper)[::-1]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ class ChesherResult(BoundsResult):
     probabilities : DataFrame
         For each value of the instruments and of x: the ``probability`` P(x ≤ value | w), and its
         ``std_error``.
+    table, is_empty, nobs
+        As for any `BoundsResult`. The table's ``rank`` is the ē at which each row holds.
     """
 
     probabilities: pd.DataFrame
@@ -87,7 +89,8 @@ def chesher_bounds(
     >>> bool(table.lower[0] <= 1.5 <= table.upper[0])
     True
     """
-    level, sample = fraction("level", level), read_sample(model, data, weights, cluster, panel)
+    level = fraction("level", level)
+    sample = read_sample(model, data, weights, cluster, panel)
     require_bracket(sample)
     layout = sample.layout
     if len(layout.regressors) > 1 or layout.controls or not layout.endogenous:
@@ -100,8 +103,8 @@ def chesher_bounds(
     shares = cells.shares.reshape(-1, len(labels))
     # NaN marks the cells without rows, which have no mean outcome to offer.
     conditional = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-    up_to = np.where(shares > 0, conditional.cumsum(axis=1), np.nan)
-    below = up_to - conditional
+    up_to = np.where(shares > 0, conditional.cumsum(axis=1), np.nan)  # P(x ≤ value | w)
+    below = up_to - conditional  # P(x < value | w)
 
     def bracket(place: int, pair: Any) -> Floats:
         """Return the gradients of the lower and upper bound, which each pick one cell's mean."""
@@ -115,8 +118,8 @@ def chesher_bounds(
     if contrast is None:
         places = list(range(len(labels)))
         found = {j: match for j in places if (match := _match(up_to[:, [j]], below[:, [j]]))}
-        rows = {name: [labels[j] for j in found], "rank": [match[0] for match in found.values()]}
-        gradients = [bracket(j, match[1][0]) for j, match in found.items()]
+        rows = {name: [labels[j] for j in found], "rank": [match.rank for match in found.values()]}
+        gradients = [bracket(j, match.pairs[0]) for j, match in found.items()]
         notes = (
             "Each row bounds g plus the mean error at its own rank, so rows are not comparable; "
             "use contrast for that. Values that fail Chesher's condition are left out.",
@@ -125,8 +128,9 @@ def chesher_bounds(
         places = list(contrast_places(name, labels, contrast))
         match, gradients = _match(up_to[:, places], below[:, places]), []
         if match:
-            rows = {**contrast_label(labels, *places), "rank": [match[0]]}
-            gradients = [bracket(places[1], match[1][1]) - bracket(places[0], match[1][0])[::-1]]
+            rows = {**contrast_label(labels, *places), "rank": [match.rank]}
+            at_low, at_high = map(bracket, places, match.pairs)
+            gradients = [at_high - at_low[::-1]]  # lower − upper, and upper − lower
     probabilities = _probabilities(sample, cells)
     if not gradients:
         refusal = _not_met(name, labels, places, up_to, below)
@@ -166,7 +170,12 @@ def _probabilities(sample: Sample, cells: Cells) -> pd.DataFrame:
     return pd.DataFrame(figures.reshape(-1, 2), index, ["probability", "std_error"]).dropna()
 
 
-def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] | None:
+class _Match(NamedTuple):
+    rank: float  # ē
+    pairs: list[tuple[int, int]]  # for each value of x, the places of w′ and w″
+
+
+def _match(up_to: Floats, below: Floats) -> _Match | None:
     """Find the ē that these x values (columns) bracket most tightly, with w′ and w″ for each.
 
     The choice looks at probabilities alone, so it does not bias the cells' mean outcomes.
@@ -178,7 +187,7 @@ def _match(up_to: Floats, below: Floats) -> tuple[float, list[tuple[int, int]]] 
         gap = (over.min(axis=0) - under.max(axis=0)).sum()
         if gap < narrowest:
             pairs = list(zip(under.argmax(axis=0), over.argmin(axis=0), strict=True))
-            best, narrowest = (float((rank + over.min()) / 2), pairs), gap
+            best, narrowest = _Match(float((rank + over.min()) / 2), pairs), gap
     return best
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import fraction
 from .._config import entry_point
 from .._errors import FastIVError
-from .._types import Cluster, Data, PanelColumns
+from .._types import Cluster, Data, Floats, PanelColumns
 from ..formulas.reading import Model, read_sample
 from ..moments.cell_means import Cells
 from ..results.bounds_table import BoundsResult
@@ -28,7 +28,9 @@ def manski_pepper_bounds(
     """Bound g, the mean outcome at each value of a discrete x, with no instrument.
 
     Each unit's outcome is assumed not to fall with x (monotone treatment response), and units that
-    chose a higher x to have no lower mean outcomes at any x (monotone treatment selection).
+    chose a higher x to have no lower mean outcomes at any x (monotone treatment selection). Then
+
+        Σₖ P(xₖ) E[y | x = min(xₖ, xⱼ)] ≤ g(xⱼ) ≤ Σₖ P(xₖ) E[y | x = max(xₖ, xⱼ)].
 
     Parameters
     ----------
@@ -68,8 +70,8 @@ def manski_pepper_bounds(
     labels, places = value_labels(sample, cells.design.axes[0]), np.arange(len(cells.shares))
     # A bound on g_j averages the cells' means, with those on one side of j replaced by j's own.
     bounds, gradients = [], []
-    for replace in (np.minimum, np.maximum):
-        stand_ins = replace.outer(places, places)
+    for side in (np.minimum, np.maximum):
+        stand_ins = side.outer(places, places)
         values = cells.means[stand_ins] @ cells.shares
         in_means = [np.bincount(row, cells.shares, len(places)) for row in stand_ins]
         bounds.append(values + sample.mean(sample.layout.outcome))
@@ -78,9 +80,7 @@ def manski_pepper_bounds(
     if contrast is not None:
         low, high = contrast_places(names[0], labels, contrast)
         rows = contrast_label(labels, low, high)
-        found, slopes = (
-            np.array([[0 * a[0, 0]], [a[1, high] - a[0, low]]]) for a in (found, slopes)
-        )
+        found, slopes = _of_contrast(found, low, high), _of_contrast(slopes, low, high)
     return bounds_result(
         "Manski–Pepper bounds",
         sample,
@@ -90,3 +90,12 @@ def manski_pepper_bounds(
         cells=cells,
         level=level,
     )
+
+
+def _of_contrast(of_levels: Floats, low: int, high: int) -> Floats:
+    """Turn the levels' bounds, or their gradients, into those of g(high) − g(low).
+
+    The lower bound is zero, by monotone response. The upper one is upper(high) − lower(low).
+    """
+    lower, upper = of_levels
+    return np.array([[0 * lower[0]], [upper[high] - lower[low]]])

@@ -84,16 +84,17 @@ def misspecification_bounds(
     shape : optional
         As for `sieve_iv`.
     restrictions : callable, optional
-        Any other linear ones. It is given ``g(points, deriv=0, wrt=None)``, whose results can be
+        More linear restrictions. It is given ``g(points, deriv=0, wrt=None)``, whose results can be
         added, scaled and averaged over axis 0, and returns triples ``(expression, low, high)``:
         ``lambda g: [(g(6.0) - g(5.0), None, 0.0)]``.
     points : array or frame, optional
-        By default, 100 points across the data's range.
+        Where to bound g. By default across the data's range: 100 points for one regressor.
     level : float, optional
         Adds ``ci_lower`` and ``ci_upper``, which hold the whole identified set with at least this
         probability.
     basis, instrument_basis : optional
-        Splines without ``segments`` get seven and three.
+        The bases for g and for the first stage, by default cubic splines. Without ``segments``, the
+        first has seven and the second three.
 
     Returns
     -------
@@ -147,9 +148,8 @@ def misspecification_bounds(
         widened = confidence_set or allowed.widened(means.margins(sample, 0.95))
         beyond_noise = by_curvature(widened, panels)
     is_rejected = is_empty and bool(min(b for b, _ in panels) < np.max(beyond_noise))
-    warnings = (
-        (_coarse_basis(regressors, table, panels),) if confidence and curvature is not None else ()
-    )
+    checks_basis = confidence is not None and curvature is not None
+    warnings = (_coarse_basis(regressors, table, panels),) if checks_basis else ()
     about = check_and_report(
         "Bounds under misspecification",
         sample,

@@ -18,7 +18,7 @@ from .strength import Strength, start_strength
 FEW_CLUSTERS = 50  # below which cluster-robust inference gets a note (Cameron and Miller 2015)
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 WARNING_LEVEL = 0.01  # of the tests of the overidentifying restrictions, and of a shape
-MOST_ABSORBED = 0.2  # the share of the rows that effects may use up before a covariance must know
+MOST_ABSORBED = 0.2  # fixed effects per row, above which uncorrected errors get a warning
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ class Diagnostics:
     unconverged: str | None = None  # if a solver stopped short: which, and what to try
     overidentification: ChiSquare | None = None
     has_small_basis: bool = False  # whether that test is of a given sieve, and not of any curve
-    shape_pvalue: float | None = None  # of the move that a shape restriction forced on the fit
+    shape_pvalue: float | None = None  # of the distance between the fit and its shape restriction
     lags: int | None = None
     # Whether its uncertainty allows for the rows that absorbed effects use up, or it states none.
     corrected: bool = False
     curve: Curve | None = None  # from a fit that has one on the outcome's scale
     warnings: tuple[str | None, ...] = ()  # about what only this method assumes
-    sandwiched_controls: bool = False  # whether it reports them with robust errors, as curves do
+    sandwiched_controls: bool = False  # whether the controls have sandwich errors, as in a curve
     weak_advice: str = ""  # what this method adds to a warning of weak instruments
 
 
@@ -59,10 +59,9 @@ def is_weak(strength: Strength) -> bool:
 def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     """Run the diagnostics. Every finding is a note, and a warning unless it is about a control."""
     strength = _strength(sample, diagnostics)
+    has_curve = diagnostics.curve is not None
     faults = [
-        None
-        if diagnostics.curve is None
-        else function_of_regressor(sample, is_weak=is_weak(strength)),
+        function_of_regressor(sample, is_weak=is_weak(strength)) if has_curve else None,
         *strength.disguises,
         *(() if diagnostics is DERIVED else sample.layout.lint),
         _few_clusters(sample, diagnostics.coefficients),
@@ -83,7 +82,7 @@ def check_fit(sample: Sample, diagnostics: Diagnostics) -> Findings:
     ]
     for message in warnings:
         warn(message)
-    is_about_controls = diagnostics.curve is not None or diagnostics.sandwiched_controls
+    is_about_controls = has_curve or diagnostics.sandwiched_controls
     notes = _rare_controls(sample) if is_about_controls else []
     return Findings(strength, (*warnings, *notes))
 
@@ -98,6 +97,7 @@ def _strength(sample: Sample, diagnostics: Diagnostics) -> Strength:
 
 
 def _few_clusters(sample: Sample, coefficients: int) -> str | None:
+    """Warn if there are no more clusters than coefficients."""
     if not sample.clusters or sample.clusters > coefficients:
         return None
     # The dummies of levels within clusters are partialled out, and do the others no harm.
@@ -231,8 +231,7 @@ def _robust_set_advice(sample: Sample) -> str:
     if has_products or layout.column_count(layout.endogenous) != 1:
         return ""
     judges = sum(code_count(sample, name) for name in layout.instrument_factors)
-    if layout.column_count(layout.excluded) + judges >= sample.sampling_units - (
-        not sample.clusters
-    ):
+    degrees_of_freedom = sample.sampling_units - (0 if sample.clusters else 1)
+    if layout.column_count(layout.excluded) + judges >= degrees_of_freedom:
         return ""
     return " For a straight line, linear_iv's anderson_rubin() holds all the same."

@@ -43,7 +43,8 @@ class Conditional(NamedTuple):
 def conditionals(gram: Floats, instruments: Floats, targets: Floats) -> list[Conditional]:
     """Return each target's conditional first stage (Sanderson and Windmeijer 2016).
 
-    It is that of the regressor less its two-stage fit on the other regressors.
+    It is the regression on the instruments of xⱼ − x₋ⱼ′δ, where δ is the two-stage least squares
+    coefficient of the target xⱼ on the other targets. The `instruments` are orthonormal.
     """
     products = gram @ targets
     slopes, totals = instruments.T @ products, targets.T @ products
@@ -66,8 +67,9 @@ def start_row_noises(
 ) -> Later[list[float]]:
     """Schedule every target's tr V for independent rows, from their leverages.
 
-    It is Σ error² × the leverage in the free directions. Those are all that no target's fitted
-    values span, and the target's own.
+    V is the covariance of the first stage's slopes, and tr V = Σ error² × leverage / n². The
+    leverage counts the target's own fitted values, and the directions of the instruments `z` that
+    no target's fitted values span.
     """
     own = np.array([part.slopes / (np.linalg.norm(part.slopes) or 1) for part in parts]).T
     spanned = np.linalg.qr(np.column_stack([parts[0].given, own[:, 0]]))[0]

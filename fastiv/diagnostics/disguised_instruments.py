@@ -11,7 +11,7 @@ from .._types import Floats, Later
 from ..rows.blocks import Block, scattered
 from ..rows.sample import Sample
 
-PROBED_ROWS, FEWEST_LEVELS = 2000, 12
+PROBED_ROWS, FEWEST_LEVELS = 2000, 12  # of the subsample that the checks look at
 MOST_PAIRS = 16  # of a regressor and an instrument
 EXACT_FIT, CLOSE_FIT = 0.999, 0.8  # R² within levels
 # A function of a sorted variable turns at most this often, and has this von Neumann ratio at most.
@@ -30,7 +30,7 @@ def start_own_mean_check(sample: Sample) -> Later[tuple[str, ...]]:
         p for p in product(layout.endogenous, layout.excluded) if layout.levels.keys().isdisjoint(p)
     ]
     if not factors or not 0 < len(pairs) <= MOST_PAIRS:
-        return tuple
+        return lambda: ()
     names = tuple({name for pair in pairs for name in pair})
     visits = (partial(_first_levels, name, _last_probed(sample, name), names) for name in factors)
     probes = dict(zip(factors, map(sample.reduce_later, visits), strict=True))
@@ -72,30 +72,33 @@ def _first_levels(factor: str, last: float, names: tuple[str, ...], block: Block
 
 
 def _is_own_mean(codes: np.ndarray, sizes: Floats, x: Floats, w: Floats) -> bool:
-    """Regress x on w with a slope for each level. Levels of two rows share theirs.
+    """Return whether w is a leave-out mean of x within the levels that `codes` give.
 
-    The mean may be of x's residuals on other effects. The fit is then not exact, and the slope
-    of w on x must be near −1 / (m − 1).
+    x is regressed on w within levels, with a slope for each. Levels of two rows share theirs. The
+    mean may be of x's residuals on other effects. The fit is then not exact, and the slope of w on
+    x must be near −1 / (m − 1), for a level of m rows.
     """
     rows = np.bincount(codes)
     x, w = (own - (np.bincount(codes, own) / np.maximum(rows, 1))[codes] for own in (x, w))
     groups = np.where(rows[codes] > 2, codes + 1, 0)
     xx, xw, ww = (np.bincount(groups, own) for own in (x * x, x * w, w * w))
     is_falling = (xw < 0) & (ww > 0)
-    spare = np.sum(np.maximum(rows - 1, 0)) - np.count_nonzero(xx)
-    if spare < FEWEST_VALUES or not is_falling.any():
+    residual_df = np.sum(np.maximum(rows - 1, 0)) - np.count_nonzero(xx)
+    if residual_df < FEWEST_VALUES or not is_falling.any():
         return False
     unexplained = 1 - np.sum(xw[is_falling] ** 2 / ww[is_falling]) / xx.sum()
-    fit = 1 - unexplained * (1 + np.count_nonzero(xx) / spare)
+    adjusted_r2 = 1 - unexplained * (1 + np.count_nonzero(xx) / residual_df)
     others = np.append(1, sizes - 1)[: len(xx)]
     ratio = np.median(-(xw * others)[is_falling] / xx[is_falling])
-    return bool(fit > EXACT_FIT or (fit > CLOSE_FIT and rows.max() > 3 and 0.7 < ratio < 1.2))
+    has_leave_out_slope = rows.max() > 3 and 0.7 < ratio < 1.2
+    return bool(adjusted_r2 > EXACT_FIT or (adjusted_r2 > CLOSE_FIT and has_leave_out_slope))
 
 
 def function_of_regressor(sample: Sample, *, is_weak: bool) -> str | None:
     """Warn of a curve whose instruments are all functions of an exogenous regressor that bends.
 
-    Only the limits of g's basis then tell the two apart. If that `is_weak`, it is refused.
+    Only the limits of g's basis then identify the model. If the first stage `is_weak` too, the
+    model is refused.
     """
     layout = sample.layout
     shared = (name for name in layout.regressors if name in layout.instruments)

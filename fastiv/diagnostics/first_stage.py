@@ -55,10 +55,9 @@ class FirstStage:
 
 
 def explained(gram: Floats, columns: Floats, targets: Floats) -> tuple[Floats, int]:
-    """Return the mean squares of the projections of `targets` on `columns`, and those columns'
-    rank.
+    """Return the mean squares of the targets' projections on `columns`, and the columns' rank.
 
-    Both are combinations of the variables whose Gram matrix is `gram`.
+    Both arguments are combinations of the variables whose Gram matrix is `gram`.
     """
     whitener = whiten(congruent(gram, columns))
     return np.sum((targets.T @ gram @ columns @ whitener) ** 2, axis=1), whitener.shape[1]
@@ -72,8 +71,7 @@ def classical_f(
     exogenous: Floats,
     rows: int,
 ) -> dict[str, float]:
-    """Return each target's classical F, for its regression on `instruments` against that on their
-    subset `exogenous`."""
+    """Return each target's classical F for the `instruments` beyond their subset `exogenous`."""
     if not targets:
         return {}
     stacked = np.column_stack(list(targets.values()))
@@ -190,6 +188,7 @@ def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
 
 
 def oliva_stage(sample: Sample, fit: TwoStep) -> FirstStage:
+    """Return the first stage of OLIVA's linear model, on its basis of instrument functions."""
     sets = [
         fit.instrument_side.columns @ own
         for own in instrument_sets(fit.instrument_side.finest, sample.layout)

@@ -23,10 +23,10 @@ class Curve(NamedTuple):
 
 
 def share_out_of_range(sample: Sample, curve: Curve) -> float:
-    """Return the share of the rows at which the curve is far outside the outcome's range, or zero
-    if they are very few.
+    """Return the share of the rows at which the curve is far outside the outcome's range.
 
-    The rows are read only if the curve is far outside somewhere on its grid.
+    It is zero if they are very few. The rows are read only if the curve is far outside somewhere
+    on its grid.
     """
     low, high = sample.range(sample.layout.outcome)
     reach = (FAR + 0.5) * (high - low) + 1e-9 * max(-low, high)
@@ -39,6 +39,7 @@ def share_out_of_range(sample: Sample, curve: Curve) -> float:
 
 
 def _count_outside(curve: Curve, middle: float, reach: Floats, block: Block) -> Floats:
+    """Estimate from a subsample how many rows' curve is beyond each `reach` from `middle`."""
     some = block.take(scattered(len(block), ROWS_PER_BLOCK))
     is_inside = np.abs(curve.values(some.columns) - middle) <= reach[:, None]
     return len(block) * np.mean(~is_inside, axis=1)

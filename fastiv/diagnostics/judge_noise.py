@@ -22,7 +22,7 @@ from ..rows.time_order import POSITION
 
 class Noise(NamedTuple):
     expected: Floats  # e′Pe over the weight, for each pair of errors
-    # Of the χ² that the first error's e′Pe is about a multiple of. It is zero if each judge has
+    # Satterthwaite's degrees of freedom for the first error's e′Pe. They are zero if each judge has
     # one cluster: e′Pe then equals its estimated expectation, and says nothing.
     df: float
 
@@ -37,7 +37,7 @@ class Judges(NamedTuple):
 def start_noise(
     sample: Sample, judges: Judges, errors: Callable[[Block], Floats], lags: int | None
 ) -> Later[Noise]:
-    """Schedule the noise of some errors (rows × errors), with the controls partialled out.
+    """Schedule the expectation of e′Pe for errors e (rows × errors), given the controls.
 
     With `lags`, stretches of lags + 1 periods count as clusters. With two ways of clustering, the
     one with the more noise counts.
@@ -66,6 +66,7 @@ def _scaled(name: str, roots: Floats, errors: Callable[[Block], Floats], block: 
 
 
 def _sums(scaled: Floats, codes: Indices, count: int) -> tuple[Floats, GroupSums, float]:
+    """Return the scaled errors' cross-products, and the first one's Σ e² by judge and Σ e⁴."""
     squares = scaled[0] ** 2
     by_judge = GroupSums.of([counted(squares)], codes, count)
     return scaled @ scaled.T, by_judge, float(squares @ squares)
@@ -110,6 +111,7 @@ class _Rows(NamedTuple):
 def _listed(
     name: str, roots: Floats, errors: Callable[[Block], Floats], sample: Sample, block: Block
 ) -> list[tuple[np.ndarray, ...]]:
+    """Return a block's scaled errors, weights, and codes of judges, factors and clusters."""
     is_timed = not block.clusters and POSITION in block.columns
     names = [name, *sample.layout.absorbed, *[POSITION] * is_timed]
     codes = (block[own].astype(np.intp) for own in names)
@@ -117,6 +119,7 @@ def _listed(
 
 
 def _cells(first: Indices, second: Indices) -> Indices:
+    """Number the distinct pairs of two columns of codes."""
     return pd.factorize(first * (int(second.max()) + 1) + second)[0]
 
 

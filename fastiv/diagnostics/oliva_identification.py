@@ -32,6 +32,7 @@ def identification_tests(sample: Sample, fit: TwoStep) -> list[Identification]:
     Neither h's scale nor a linear part of E[h | x] matters to an IV estimate. So the approximation
     error r is E[h | x] with the regressors partialled out, divided by h's slope on x. The
     estimate's bias is then E[r g] / var(x), in which the ordinary regression stands in for g.
+    The statistic is the classical Wald statistic for the nonlinear terms of h's regression on x.
     """
     span, gram = fit.span, fit.span.gram
     linear_basis = orthonormal(gram, span.regressors)
@@ -44,7 +45,8 @@ def identification_tests(sample: Sample, fit: TwoStep) -> list[Identification]:
     def test(j: int) -> Identification:
         both = np.column_stack([fit.instrument[:, j], span.regressors[:, j]])
         h, x = (both - project(gram, both, np.delete(span.regressors, j, axis=1))).T
-        (var_h, cov_hx), (_, var_x) = span.products(*[np.column_stack([h, x])] * 2)
+        partialled = np.column_stack([h, x])
+        (var_h, cov_hx), (_, var_x) = span.products(partialled, partialled)
         slopes = span.products(nonlinear, h)
         noise = max(var_h - cov_hx**2 / var_x - slopes @ slopes, 1e-12 * var_h)
         statistic = float(effective_n * (slopes @ slopes) / noise)

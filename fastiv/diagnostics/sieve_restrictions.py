@@ -1,4 +1,4 @@
-"""Whether the data contradict a series 2SLS fit's spare moments, or its shape."""
+"""Whether the data contradict a series 2SLS fit's overidentifying restrictions, or its shape."""
 
 import numpy as np
 
@@ -24,12 +24,12 @@ def overidentification(sample: Sample, solution: Solution, lags: int | None) -> 
     if moments.cross.shape[0] <= moments.cross.shape[1]:
         return None
     whitener, variance = instrument_whitener(moments), moments.mean_square(solution.coefficients)
-    spare = whitener.shape[1] - len(solution.coefficients)
-    if spare < 1 or variance <= 1e-12 * moments.metric[-1, -1]:
+    df = whitener.shape[1] - len(solution.coefficients)
+    if df < 1 or variance <= 1e-12 * moments.metric[-1, -1]:
         return None
     whitener = whitener * np.sqrt(sample.effective_rows / variance)
     residuals = whitener.T @ solution.residual_moments
-    if chi_square_tail(residuals @ residuals, spare) > SCREENING_LEVEL:
+    if chi_square_tail(residuals @ residuals, df) > SCREENING_LEVEL:
         return None
     fitted = np.linalg.qr(whitener.T @ moments.cross)[0]
     covariance = moment_covariance(sample, moments.sieve, solution.coefficients, lags)

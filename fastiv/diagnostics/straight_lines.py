@@ -79,7 +79,7 @@ def straight_lines(sample: Sample, moments: Moments | None = None) -> Lines:
 
 
 class _LineFit(NamedTuple):
-    """All that the lines need but the outcome."""
+    """The part of the lines' fit that does not depend on the outcome."""
 
     terms: tuple[tuple[Factor, ...], ...]
     means: Mapping[Factor, float]
@@ -126,6 +126,8 @@ def _influence(gram: Floats, regressors: Floats, instruments: Floats) -> Floats:
 
 
 def _holds_lines(sample: Sample, sieve: Sieve) -> bool:
+    """Return whether a sieve's bases span each regressor and instrument itself."""
+
     def holds(axis: Axis) -> bool:
         is_step = isinstance(axis.family, BSpline) and axis.family.degree == 0
         is_bent = axis.transform is not None or isinstance(axis.family, Cosine)
@@ -142,6 +144,7 @@ def _linear_sieve(sample: Sample) -> Sieve:
         return spline_on(sample, name, 1, np.empty(0))
 
     layout = sample.layout
-    right = combined([line(name) for name in layout.regressors], "additive", layout.form)
-    left = combined([line(name) for name in layout.instruments], "additive", layout.form)
-    return Sieve(right, left, linear_terms(sample, layout.controls), centred_outcome(sample))
+    regressors = combined([line(name) for name in layout.regressors], "additive", layout.form)
+    instruments = combined([line(name) for name in layout.instruments], "additive", layout.form)
+    controls = linear_terms(sample, layout.controls)
+    return Sieve(regressors, instruments, controls, centred_outcome(sample))

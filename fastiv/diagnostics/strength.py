@@ -70,6 +70,8 @@ def robust_covariance(
 
 
 def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
+    """Return the `Covariance` for homoskedastic errors, which needs no pass."""
+
     def covariance(z: Floats, errors: Floats) -> Later[ScoreCovariance]:
         residual_df = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
         variances = errors.T @ stage.gram @ errors / residual_df
@@ -106,7 +108,8 @@ def _strongest_set(
 ) -> tuple[Floats, list[Conditional]]:
     """Return the orthonormal instruments with the largest classical F, and each target's fit.
 
-    They are the linear ones, unless a curve explains so much more that it pays for its functions.
+    They are the linear ones, unless higher powers explain enough to raise the F. With several
+    targets, the smallest F counts.
     """
     gram, targets = stage.gram, np.concatenate(list(stage.targets.values()), axis=1)
     exogenous = stage.orthonormal_exogenous
@@ -137,7 +140,7 @@ def start_strength(
     Start it before a fit's score pass, and it needs no pass of its own.
     """
     if not stage.targets:
-        return Strength
+        return Strength  # called later, it gives an empty one
     rows = free_rows(sample) - stage.exogenous.shape[1]
     z, parts = _strongest_set(sample, stage, rows)
     if not parts:
@@ -145,12 +148,8 @@ def start_strength(
     count = z.shape[1]
     crowded = is_crowded(sample, count, rows)
     errors = np.array([part.target if crowded else part.residual for part in parts]).T
-    if (
-        covariance is None
-        and count > FEW_INSTRUMENTS
-        and parts[1:]
-        and not (sample.clusters or lags)
-    ):
+    are_rows_independent = not (sample.clusters or lags)
+    if covariance is None and count > FEW_INSTRUMENTS and len(parts) > 1 and are_rows_independent:
         noises = start_row_noises(sample, stage, z, parts, errors)
     else:
         covariance = covariance or partial(robust_covariance, sample, stage, lags, False)
@@ -193,6 +192,7 @@ def _start_noises(
 
 
 def _owners(stage: FirstStage) -> list[str]:
+    """Return the regressor that each target belongs to. A category has one for each dummy."""
     return [name for name, own in stage.targets.items() for _ in own.T]
 
 

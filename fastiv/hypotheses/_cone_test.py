@@ -22,7 +22,7 @@ class Cone(NamedTuple):
     moments: Floats
     rays: Floats  # moments × rays. They are estimates, whose errors move with the noise
     ray_slopes: Floats  # each ray's slope on the noise
-    noise: Floats  # an estimate of this sample's own
+    noise: Floats  # this sample's, as the residuals' moments estimate it
     covariance: MomentCovariance  # of the noise
 
 
@@ -33,7 +33,9 @@ class Verdict(NamedTuple):
 
 
 def cone_test(cone: Cone, sizes: Sequence[int], draws: Draws) -> Verdict:
-    """Test by the squared distance from the first few whitened moments to the cone, for each size.
+    """Test by the squared distance to the cone from the first few whitened moments.
+
+    Each of the `sizes` is a number of moments, and gives one distance.
 
     Its distribution is largest at the apex, where the moments are all noise. Each draw also redraws
     the part of the rays that moves with the noise, which matters when the instruments are weak. The
@@ -41,16 +43,17 @@ def cone_test(cone: Cone, sizes: Sequence[int], draws: Draws) -> Verdict:
     penalty on the larger sizes: instruments see little of a violation beyond its first moments.
     """
     noises = draws.normal(square_root(cone.covariance.matrix))
-    steady = cone.rays - np.outer(cone.noise, cone.ray_slopes)
+    fixed_rays = cone.rays - np.outer(cone.noise, cone.ray_slopes)
     distances = np.empty((len(sizes), 1 + draws.count))
     for row, size in zip(distances, sizes, strict=True):
         whitener = cone.covariance.whitener(size, least_variance=1e-300)
         observed = whitener @ cone.moments[:size]
         row[:1] = _distances(whitener @ cone.rays[:size], 0 * cone.ray_slopes, observed[None])
         row[1:] = _distances(
-            whitener @ steady[:size], cone.ray_slopes, noises[:, :size] @ whitener.T
+            whitener @ fixed_rays[:size], cone.ray_slopes, noises[:, :size] @ whitener.T
         )
     distances[distances < 1e-9] = 0
+    # Column 0 is the sample, and the others are draws. A count of those as large is a p-value.
     as_large = np.array([len(row) - np.searchsorted(np.sort(row), row) for row in distances])
     weighted = as_large * np.array(sizes)[:, None] ** 0.75
     least, best = weighted.min(axis=0), int(weighted[:, 0].argmin())

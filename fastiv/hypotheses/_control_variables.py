@@ -1,18 +1,38 @@
-"""The variables behind the controls, and whether a kernel test smooths over them."""
+"""A kernel test's controls, the variables behind them, and whether it smooths over those."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from .._errors import FastIVError
+from ..bases.linear_terms import INTERCEPT, Linear, linear_terms
+from ..bases.sieve import Sieve, centred_outcome, check_rows
 from ..inference.moves.recipes import columns_of, ingredients_of
+from ..moments.controls import SMALLEST_CURVE, screened_controls
+from ..moments.gram import accumulate
 from ..rows.blocks import Layout
+from ..rows.sample import Sample
 from ..smoothing.bandwidths import Bandwidth
 
 # By default the controls are nonparametric if they are no more than this, and leave this many rows
 # to each cell of the discrete ones.
 MOST_SMOOTHED, ROWS_PER_CELL = 2, 50
 Controls = Literal["linear", "nonparametric"] | None
+
+
+def checked_controls(sample: Sample) -> Linear:
+    """Return the non-redundant controls, and refuse a bracket that the fixed effects absorb."""
+    layout = sample.layout
+    if not layout.absorbed:
+        return screened_controls(sample)
+    regressors, instruments = (
+        (INTERCEPT + linear_terms(sample, names)).design
+        for names in (layout.endogenous, layout.excluded)
+    )
+    controls = linear_terms(sample, layout.controls)
+    check_rows(sample, controls.size + SMALLEST_CURVE)
+    sieve = Sieve(regressors, instruments, controls, centred_outcome(sample))
+    return accumulate(sample, sieve).sieve.controls
 
 
 def control_variables(layout: Layout, controls: Sequence[str]) -> tuple[str, ...]:
@@ -30,11 +50,11 @@ def control_variables(layout: Layout, controls: Sequence[str]) -> tuple[str, ...
         name: next(iter(sources))
         for sources, terms in by_source.items()
         for name in terms
-        if len(sources) == 1 < len(terms)
+        if len(sources) == 1 and len(terms) > 1
     }
     singles = {column for sources in by_source if len(sources) == 1 for column in sources}
     made_of_singles = (
-        own for sources, own in by_source.items() if len(sources & singles) == len(sources) > 1
+        terms for sources, terms in by_source.items() if len(sources) > 1 and sources <= singles
     )
     products = {name for terms in made_of_singles for name in terms}
     return tuple(dict.fromkeys(stand_ins.get(n, n) for n in names if n not in products))

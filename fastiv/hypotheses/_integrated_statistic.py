@@ -10,12 +10,10 @@ import numpy as np
 from .._checks import choice, fits_in_memory
 from .._errors import FastIVError
 from .._types import Cluster, Data, Floats, PanelColumns
-from ..bases.linear_terms import INTERCEPT, Linear, linear_terms
-from ..bases.sieve import Sieve, centred_outcome, check_rows
+from ..bases.linear_terms import Linear
+from ..bases.sieve import check_rows
 from ..diagnostics.checks import Diagnostics
 from ..formulas.reading import Model, read_sample, require_bracket
-from ..moments.controls import SMALLEST_CURVE, screened_controls
-from ..moments.gram import accumulate
 from ..moments.scores import covariance_label
 from ..results.hypothesis import TestResult
 from ..results.reporting import check_and_report
@@ -29,30 +27,16 @@ from ..smoothing.kernel_functions import KERNELS
 from ..smoothing.kernel_sums import check_exact, leave_out_sums, sums_for
 from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, unit_weights
-from ._control_variables import Controls, control_variables, smoothed_controls
-from ._null_law import NullFit, Verdict, judge
+from ._control_variables import Controls, checked_controls, control_variables, smoothed_controls
+from ._null_law import NullFit, Verdict, integrated_test
 from ._ranks import Scale, kernels_at_nodes, mid_ranks, on_unit_scale
 from ._series_fit import SeriesFit, without_effects
 
 GAUSSIAN = KERNELS["gaussian"]
-X_NODES, Z_NODES, Z_WIDTH = 24, 4, 0.25
+X_NODES, Z_NODES = 24, 4  # of the integral over x and z
+Z_WIDTH = 0.25  # the standard deviation of ℓ, the Gaussian kernel in one z
 # About this many of the null distribution's χ² weights matter, and each must be estimated.
 LEADING_WEIGHTS = 10
-
-
-def _checked_controls(sample: Sample) -> Linear:
-    """Return the non-redundant controls, and refuse a bracket that the fixed effects absorb."""
-    layout = sample.layout
-    if not layout.absorbed:
-        return screened_controls(sample)
-    regressors, instruments = (
-        (INTERCEPT + linear_terms(sample, names)).design
-        for names in (layout.endogenous, layout.excluded)
-    )
-    controls = linear_terms(sample, layout.controls)
-    check_rows(sample, controls.size + SMALLEST_CURVE)
-    sieve = Sieve(regressors, instruments, controls, centred_outcome(sample))
-    return accumulate(sample, sieve).sieve.controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +50,7 @@ class Setting:
     scale: Scale
     weights: Floats
     discrete: frozenset[str]
-    given: dict[str, float]
+    given: dict[str, float]  # the user's bandwidths
     exact: bool
     lags: int | None
     control_variables: tuple[str, ...]
@@ -88,6 +72,7 @@ class Setting:
         controls: Controls,
         scale: Scale,
     ) -> "Setting":
+        """Check the options of the test called `name`, and read its rows into memory."""
         choice("controls", controls, None, "linear", "nonparametric")
         choice("scale", scale, "ranks", "range", "normal")
         read = partial(
@@ -128,7 +113,7 @@ class Setting:
         rescaled = () if scale == "ranks" else set(names) - discrete
         columns = {name: on_unit_scale(rows[name], unit, scale) for name in rescaled}
         ranks = replace(rows, columns={name: columns.get(name, found[name][0]) for name in names})
-        linear = _checked_controls(sample)
+        linear = checked_controls(sample)
         used = control_variables(layout, linear.used)
         cells: float = math.prod(found[name][1] for name in used if name in discrete)
         cells = math.inf if layout.absorbed else cells  # as for a category with many levels
@@ -149,6 +134,7 @@ class Setting:
         return bool(self.controls.size and not self.smoothed)
 
     def series(self, names: Sequence[str]) -> SeriesFit:
+        """Return the series regression on these variables, the controls and any effects."""
         return SeriesFit.of(self.sample, self.rows, self.controls.design, names, self.discrete)
 
     def _residualised_ranks(self) -> Block:
@@ -170,6 +156,7 @@ class Setting:
         )
 
     def within(self, values: Floats) -> Floats:
+        """Partial any fixed effects out of each column."""
         return without_effects(self.sample, self.rows, values)
 
     @cached_property
@@ -190,6 +177,7 @@ class Setting:
     def _product(
         self, ranks: Block, names: Sequence[str], target: Floats, degree: int = 0
     ) -> Product:
+        """Return a product kernel with the given bandwidths, or else cross-validated ones."""
         smooth = [name for name in names if name not in self.discrete]
         rule = 0.3 * len(self.rows) ** (-1 / (4 + len(smooth)))
         product = Product(GAUSSIAN, {name: rule * (name in smooth) for name in names})
@@ -243,8 +231,8 @@ class Setting:
         sums = sums_for(narrow, self.ranks.columns, self.exact)
         return Smoother.of(sums, self.ranks, 1, leave_out=True, boundary=boundary)
 
-    def judge(self, fit: NullFit, functions: Floats) -> Verdict:
-        return judge(fit, functions, self.rows, self.weights, self.lags)
+    def test_against(self, fit: NullFit, functions: Floats) -> Verdict:
+        return integrated_test(fit, functions, self.rows, self.weights, self.lags)
 
     def test(self, title: str, null: str, fit: NullFit, ranks: Block | None = None) -> TestResult:
         """Run the test. `ranks` replace the plain ranks in F."""
@@ -252,7 +240,7 @@ class Setting:
         densities, widths = self.densities(ranks or self.ranks)
         if np.abs(fit.residuals).max() <= 1e-9 * np.abs(self.outcome).max():
             raise FastIVError("The null model fits the outcome exactly; there is nothing to test.")
-        statistic, pvalue = self.judge(fit, densities)
+        statistic, pvalue = self.test_against(fit, densities)
         kind = "nonparametric" if self.smoothed else "linear"
         listed = ", ".join(f"{name} {width:.3g}" for name, width in widths.items())
         about = check_and_report(

@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     pvalue: float
 
 
-def judge(
+def integrated_test(
     fit: NullFit, functions: Floats, rows: Block, weights: Floats, lags: int | None
 ) -> Verdict:
     """Take the mean of (n^(−1/2) Σ uᵢFᵢ)² over the columns F of `functions`.

@@ -16,7 +16,7 @@ from ..solvers.whitening import whiten
 from ._integrated_statistic import Setting
 from ._null_law import NullFit
 
-NEGLIGIBLE = 0.02  # a share of the degrees of freedom
+NEGLIGIBLE = 0.02  # dummies and effects per row, below which residuals are not rescaled
 
 
 def fit_polynomial(setting: Setting, degree: int, free: tuple[str, ...] = ()) -> NullFit:
@@ -79,7 +79,7 @@ def fit_given_form(setting: Setting, null: Callable[..., Any], start: Any) -> Nu
 
 
 def _errors(setting: Setting, residuals: Floats, functions: int) -> Floats:
-    """Return the residuals as the paper does, unless dummies or effects have shrunk them much."""
+    """Return the errors for the null law: the residuals, rescaled if there are many dummies."""
     is_negligible = functions + absorbed_dummies(setting.sample) < NEGLIGIBLE * len(residuals)
     return residuals if is_negligible else setting.unshrunk(residuals, functions)
 
@@ -155,6 +155,7 @@ def _instruments(
 
 
 def _influence(jacobian: Floats) -> Floats:
+    """Return (J′J)⁻¹J′, the map from the moments to the error in θ, for their Jacobian J."""
     inverse = left_inverse(jacobian)
     if inverse is None:
         raise IdentificationError("The instruments do not determine the null model's parameters.")
@@ -197,6 +198,7 @@ class _Form:
         return np.where(np.abs(values) < 1e150, values, np.nan) + np.zeros(len(self.outcome))
 
     def derivatives(self, theta: Floats) -> Floats:
+        """Return ∂G/∂θ by central differences (rows × parameters)."""
         steps = np.diag(1e-5 * (np.abs(theta) + 1e-2 * (np.abs(theta).max() or 1)))
         return np.column_stack(
             [(self.values(theta + s) - self.values(theta - s)) / (2 * s.sum()) for s in steps]

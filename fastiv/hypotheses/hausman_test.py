@@ -44,6 +44,9 @@ def hausman_test(
 ) -> TestResult:
     """Test exogeneity by adding the first-stage residuals to the least-squares regression.
 
+    In y = x′β + v′ρ + e, where v holds the endogenous regressors' first-stage residuals, the null
+    is ρ = 0. This is the regression form of the Durbin–Wu–Hausman test.
+
     Parameters
     ----------
     model, data, lags, weights, cluster, panel
@@ -52,9 +55,10 @@ def hausman_test(
         The first stage's instrument. With "oliva" the test stays valid when g is not linear;
         "2sls" is the classical test.
     cov : "robust" or "classical"
-        With clusters, lags or weights, the robust one is taken under the null.
+        The covariance of ρ's estimate. With clusters, lags or weights, the robust one is taken
+        under the null. The classical one does not go with clusters or lags.
     basis, instrument_basis, penalty
-        As for `oliva`.
+        As for `oliva`, and only with ``against="oliva"``.
 
     Returns
     -------
@@ -71,15 +75,15 @@ def hausman_test(
     >>> fi.hausman_test("y ~ [x ~ w]", data).pvalue < 0.01
     True
     """
-    robust = choice("against", against, "oliva", "2sls") == "oliva"
+    is_oliva = choice("against", against, "oliva", "2sls") == "oliva"
     classical = choice("cov", cov, "robust", "classical") == "classical"
-    if not robust and any(option is not None for option in (basis, instrument_basis, penalty)):
+    if not is_oliva and any(option is not None for option in (basis, instrument_basis, penalty)):
         raise FastIVError("basis, instrument_basis and penalty belong to against='oliva'.")
     sample = read_sample(model, data, weights, cluster, panel, lags=lags, absorbs=True)
-    require_bracket(sample, nonparametric=robust)
+    require_bracket(sample, nonparametric=is_oliva)
     if classical and (sample.clusters or lags):
         raise FastIVError("cov='classical' does not go with clusters or lags.")
-    if robust:
+    if is_oliva:
         fit = two_step(sample, basis, instrument_basis, penalty)
         span, instruments, stage = fit.span, fit.instrument, oliva_stage(sample, fit)
         warning = identification_warning(identification_tests(sample, fit))
@@ -126,7 +130,7 @@ def hausman_test(
     root = whiten(covariance)
     statistic = float(np.sum((slopes @ root) ** 2))
     about = check_and_report(
-        "Robust Hausman test" if robust else "Classical Hausman test",
+        "Robust Hausman test" if is_oliva else "Classical Hausman test",
         sample,
         Diagnostics(span.linear.size + count, strength(), warnings=(warning,)),
         covariance="classical" if classical else covariance_label(sample, lags),

@@ -45,6 +45,9 @@ def parametric_test(
 ) -> TestResult:
     """Test that g(x, z) = G(x, z, θ) for some θ, without estimating g.
 
+    With the null model's residuals uᵢ, and a leave-one-out kernel density Fᵢ at (x, wᵢ, zᵢ), the
+    statistic integrates (n^(−1/2) Σ uᵢFᵢ)² over x and z. Its null law is a weighted sum of χ²₁.
+
     Parameters
     ----------
     model, data, lags, weights, cluster, panel
@@ -64,15 +67,15 @@ def parametric_test(
         How each continuous variable is mapped to [0, 1]: by its ranks, linearly, or by the normal
         distribution function of its standardised value. Each weights the alternatives differently.
     bandwidth : float or dict, optional
-        On that scale. By default cross-validated.
+        The kernels' bandwidth on that scale, or one for each variable. By default cross-validated.
     exact : bool
-        Sum over all pairs of rows, of which there may be 50,000.
+        Whether to take the kernel sums over all pairs of rows, which allows at most 50,000 rows.
 
     Returns
     -------
     TestResult
-        With controls and a p-value under 0.1, its `parts` say whether the polynomial fails, or the
-        controls' form.
+        For a polynomial with a p-value under 0.1, and controls whose form may be wrong, its `parts`
+        say whether the polynomial fails, or that form.
 
     References
     ----------
@@ -84,9 +87,9 @@ def parametric_test(
     >>> fi.parametric_test("y ~ [x ~ w]", data, degree=1).pvalue < 0.001
     True
     """
-    if (null is None) != (start is None) or (
-        null is not None and (degree is not None or not callable(null))
-    ):
+    is_polynomial = null is None and start is None
+    is_given_form = callable(null) and start is not None and degree is None
+    if not (is_polynomial or is_given_form):
         raise FastIVError("Give either degree, or a function as null together with start.")
     degree = integer("degree", 1 if degree is None else degree, 0, 10)
     setting = Setting.read(
@@ -139,8 +142,8 @@ def _with_parts(
         for own in groups
     ]
     parts = {
-        "curve": setting.judge(free_fit, setting.densities(setting.ranks)[0]).pvalue,
-        "controls": setting.judge(fit, np.hstack(bumps)).pvalue,
+        "curve": setting.test_against(free_fit, setting.densities(setting.ranks)[0]).pvalue,
+        "controls": setting.test_against(fit, np.hstack(bumps)).pvalue,
     }
     listed = ", ".join(free)
     verdicts = {part: "reject" if p < 0.05 else "do not reject" for part, p in parts.items()}

@@ -31,8 +31,8 @@ from ..solvers.whitening import square_root, whiten
 from ._cone_test import Cone, cone_test
 from ._kinked_sieve import kinked_sieve
 
-DEGREES = (1, 2, 4, 8)
-EXOGENOUS_DEGREE = 3
+DEGREES = (1, 2, 4, 8)  # of the polynomials in each instrument, for the sets of moments
+EXOGENOUS_DEGREE = 3  # of those in an exogenous regressor
 UNITS_PER_MOMENT = 8  # rows or clusters, for any but the fewest moments
 NOTE = "A rejection can also mean that the instruments are invalid."
 
@@ -62,8 +62,8 @@ def shape_test(
         As for `sieve_iv`. With several regressors, the null is that g is a sum of terms that each
         have the shape.
     shape : "increasing", "decreasing", "convex" or "concave"
-        Or a direction and a curvature together. A constant has every shape. A dict gives each
-        regressor its own.
+        The null's shape, or a tuple of a direction and a curvature. A constant has every shape. A
+        dict gives each regressor its own.
 
     Returns
     -------
@@ -81,10 +81,8 @@ def shape_test(
     >>> fi.shape_test("y ~ [x ~ w]", data, shape="concave", rng=0).pvalue < 0.05
     False
     """
-    plan, sample = (
-        Draws.of(draws, rng),
-        read_sample(model, data, weights, cluster, panel, lags=lags, absorbs=True),
-    )
+    plan = Draws.of(draws, rng)
+    sample = read_sample(model, data, weights, cluster, panel, lags=lags, absorbs=True)
     require_bracket(sample)
     if not (shapes := read_shape(shape, sample.layout)):
         raise FastIVError(f"shape must name one of {', '.join(SHAPES)}.")
@@ -96,10 +94,8 @@ def shape_test(
         )
 
     moments = accumulate(sample, kinked_sieve(sample))
-    design, partialled = (
-        moments.sieve.regressors,
-        partial_out(sample, moments),
-    )
+    design = moments.sieve.regressors
+    partialled = partial_out(sample, moments)
     pieces = np.hstack([design.lift(a.name, _pieces(a, shapes[a.name])) for a in design.axes])
     _check_testable(sample, partialled, shapes)
     strength = start_strength(sample, sieve_stage(sample, moments), lags)
@@ -185,12 +181,9 @@ def _shaped(partialled: PartialledMoments, pieces: Floats, rough: Floats) -> Flo
 
     root = square_root(partialled.gram[:-1, :-1])
     lengths = np.maximum(np.linalg.norm(root @ pieces, axis=0), 1e-12)
-    shares = nnls(
-        root @ pieces / lengths,
-        root @ rough / partialled.outcome_deviation,
-        maxiter=100 * len(lengths),
-    )[0]
-    return pieces @ (shares / lengths) * partialled.outcome_deviation
+    target = root @ rough / partialled.outcome_deviation
+    weights, _ = nnls(root @ pieces / lengths, target, maxiter=100 * len(lengths))
+    return pieces @ (weights / lengths) * partialled.outcome_deviation
 
 
 def _with_liml_line(partialled: PartialledMoments, curve: Floats, size: int) -> Floats:
@@ -209,6 +202,7 @@ def _with_liml_line(partialled: PartialledMoments, curve: Floats, size: int) -> 
 
 
 def _is_curvature(shapes: Shapes) -> bool:
+    """Return whether the shapes restrict only curvatures, so that any line can be added."""
     return all(SHAPES[name][0] == 2 for own in shapes.values() for name in own)
 
 

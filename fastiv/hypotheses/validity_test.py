@@ -69,8 +69,8 @@ def validity_test(
     basis, instrument_basis : optional
         By default the fit has `smooth_iv`'s bases and prior. With either, it is two-stage least
         squares, tested against instrument functions twice as fine; too small a basis then makes the
-        test reject. What they leave out is a cubic spline on quantile knots, whose segments grow
-        as the fifth root of the rows or clusters.
+        test reject. The one that is not given is then a spline on quantile knots, whose segments
+        grow as the fifth root of the number of rows or clusters.
 
     Returns
     -------
@@ -114,6 +114,7 @@ class _Tested(NamedTuple):
 
 
 def _under_prior(sample: Sample, lags: int | None) -> _Tested:
+    """Return the J test of the quasi-Bayes fit, against all the instrument functions."""
     measured = measure(sample, rich_conditions(sample), all_instruments=True)
     moments = measured.moments
     # A cubic in each regressor could meet so few moments, whatever they are.
@@ -143,6 +144,7 @@ def _under_prior(sample: Sample, lags: int | None) -> _Tested:
 
 
 def _barely_spare(pvalue: float, spare: float) -> str | None:
+    """Warn of a rejection that rests on very few overidentifying restrictions."""
     if pvalue >= 0.05 or spare >= FEWEST_SPARE:
         return None
     return (
@@ -153,6 +155,7 @@ def _barely_spare(pvalue: float, spare: float) -> str | None:
 
 
 def _narrow_rejection(sample: Sample, pvalue: float) -> str | None:
+    """Warn of a marginal rejection with few clusters, where the test is oversized."""
     if not (0 < (sample.clusters or 0) < FEW_CLUSTERS and 0.01 <= pvalue < 0.05):
         return None
     return (
@@ -176,6 +179,11 @@ def _check_inexact(moments: Moments, coefficients: Floats) -> None:
 def _on_sieve(
     sample: Sample, basis: Basis, instrument_basis: Basis | None, lags: int | None
 ) -> _Tested:
+    """Test a series 2SLS fit against finer instrument functions (Horowitz 2012).
+
+    The statistic is n ‖m‖², for the residuals' moments m with those functions, made orthonormal.
+    Its null law is a sum of χ²₁ variables, weighted by the eigenvalues of n cov(m).
+    """
     controls = linear_terms(sample, sample.layout.controls)
     segments = slow_growth(sample.sampling_units) if len(sample.layout.instruments) == 1 else 1
     # Half the usual segments for the instruments: many moments make the test conservative.
@@ -198,6 +206,7 @@ def _on_sieve(
         moments.instrument_outcome - moments.cross @ solution.coefficients
     ) @ whitener
     coarse = block_diag(finer.refine(sieve.instruments), np.eye(moments.sieve.controls.size))
+    # The map from the errors' moments to m, which allows for the estimation of g.
     remainder = whitener.T - whitener.T @ moments.cross @ solution.influence @ coarse.T
     covariance = (
         moment_covariance(sample, moments.sieve, solution.coefficients, lags).of(remainder).matrix()

@@ -86,11 +86,12 @@ def average(
     is_sampled: bool = True,
 ) -> FunctionalResult | GroupEffects:
     """Average a move's effect on the predictor over the rows of `data`, or within their groups."""
-    reader, linear = model._data_reader(), model._linearisation
+    reader, linearisation = model._data_reader(), model._linearisation
+    lags = linearisation.lags
     grouping = None if by is None else Grouping.of(by, reader.table(data))
     needed = (*predictor.names, *model._columns_to_average())
     extensions: list[Extension] = [move, *filter(None, [grouping])]
-    sample = open_for_average(model._layout, reader, data, needed, extensions, linear.lags)
+    sample = open_for_average(model._layout, reader, data, needed, extensions, lags)
     sample = model._rows_to_average(sample)
     check_defined(sample, move.terms)
     extrapolated = sample.reduce_later(partial(_extrapolated, model._extrapolated, move))
@@ -100,8 +101,8 @@ def average(
         sample,
         RowEffect(predictor, move.evaluations, grouping.size if grouping else 1),
         model._coefficients_by(grouping.factor.columns) if grouping else model._all_coefficients(),
-        influence=linear.influence,
-        lags=None if has_lost_panel else linear.lags,
+        influence=linearisation.influence,
+        lags=None if has_lost_panel else lags,
         is_sampled=is_sampled,
     )
     notes = (
@@ -110,7 +111,7 @@ def average(
         *_move_notes(move),
         *_extrapolation_notes(extrapolated() / sample.weight, question.is_policy),
         *([] if is_sampled else [FIXED_ROWS_NOTE]),
-        *cluster_notes(model._layout, model.nobs, sample, estimates, linear.lags),
+        *cluster_notes(model._layout, model.nobs, sample, estimates, lags),
         *(_grouping_notes(model._layout, predictor, grouping, is_sampled) if grouping else ()),
     )
     means = GroupMeans(estimates, counts)
@@ -140,6 +141,7 @@ def report_average(
 
 
 def check_defined(sample: Sample, moved: tuple[str, ...]) -> None:
+    """Refuse a change that leaves any of the `moved` terms missing or infinite."""
     if UNDEFINED in sample.profile.extents and sample.range(UNDEFINED)[1]:
         raise FastIVError(
             f"After the change, {' or '.join(moved)} is missing or infinite in "
@@ -189,7 +191,7 @@ def open_for_average(
 
 
 def main_effect_notes(recipes: Recipes, columns: Iterable[str]) -> tuple[str, ...]:
-    """Warn of a column that only multiplies others, beside effects that may hold its own."""
+    """Warn of a column that enters only in products, if fixed effects may absorb its own term."""
     layout, notes = recipes.layout, []
     has_effects = layout.absorbed or any(name in layout.categories for name in layout.controls)
     for column in (own for own in columns if has_effects and not recipes.has_own_term(own)):
@@ -264,10 +266,9 @@ def cluster_notes(
         f"These data lack the fit's {lost}, so the variation of the mean takes the rows as "
         "independent, and may be too small. Add those columns."
     )
-    of_rows = sum(np.sum(own**2) for own in estimates.loadings.values())
-    if sample.nobs == fitted_rows and of_rows > NEGLIGIBLE_VARIATION * np.trace(
-        estimates.covariance
-    ):
+    row_variance = sum(np.sum(own**2) for own in estimates.loadings.values())
+    matters = row_variance > NEGLIGIBLE_VARIATION * np.trace(estimates.covariance)
+    if sample.nobs == fitted_rows and matters:
         warn(note)
     return [note]
 

@@ -1,4 +1,4 @@
-"""Give a published estimator's curve bands and functionals that allow for its bias.
+"""Confidence bands and intervals that allow for a published estimator's regularisation bias.
 
 The estimate is set beside the posterior of `smooth_iv`, as `inference.bias_allowance` describes.
 """
@@ -50,7 +50,11 @@ class ComparedExpansion(Expansion):
     def of(
         cls, own: Expansion, posterior: Expansion, draws: Draws, further: Floats | None = None
     ) -> "ComparedExpansion":
-        """`further` is the root of an independent error in the estimate's own coefficients."""
+        """Set an estimate beside the posterior.
+
+        `further` is a square root of the covariance of an independent error in the estimate's own
+        coefficients.
+        """
         assert isinstance(posterior.features, Design)
         size, extra = len(own.coefficients), (0, len(posterior.coefficients) + 1)
         centre = own.coefficients if own.unrestricted is None else own.unrestricted
@@ -78,7 +82,7 @@ class ComparedExpansion(Expansion):
         return self.own.features
 
     def draws(self) -> Floats:
-        """Under a shape the draws are the posterior's, on whose basis they can be given it."""
+        """Return draws of the curve. Under a shape they are the posterior's, projected on it."""
         if not self.shapes:
             return super().draws()
         shaped = replace(
@@ -127,7 +131,7 @@ class _ComparedAverages(SampleAverages):
 
 @dataclass(frozen=True, eq=False)
 class Allowance:
-    """The posterior that judges an estimate's bias. It has no `fit` if none could be had."""
+    """The posterior against which an estimate's bias is measured. `fit` is None if it failed."""
 
     sample: Sample
     fit: PosteriorFit | None = None

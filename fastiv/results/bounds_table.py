@@ -31,6 +31,8 @@ class BoundsResult(Result):
     is_empty : bool
         Whether the data contradict the assumptions, in any row of the table. For the discrete
         bounds, that is by more than sampling error.
+    nobs : int
+        The number of rows used.
     """
 
     table: pd.DataFrame
@@ -40,7 +42,17 @@ class BoundsResult(Result):
         return self.table
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the bounds inside their confidence intervals."""
+        """Draw the bounds inside their confidence intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+        """
         (ax,) = plots.panels(ax)
         table, spots = self.table, np.arange(len(self.table))
         ax.vlines(

@@ -16,6 +16,8 @@ Signed = list[tuple[float, Columns]]  # a sum of the curve at some points, each 
 
 
 class Between(NamedTuple):
+    """Two values of one regressor: the curve at `end` is compared with that at `start`."""
+
     variable: Variable
     start: float
     end: float

@@ -20,6 +20,8 @@ HIGHER_STEP = 1e-3  # of a variable's range, for the differences that give highe
 
 @dataclass(frozen=True, eq=False)
 class Composition:
+    """The map from a curve's arguments, the `sources`, to the regressors that it was fitted on."""
+
     regressors: tuple[Variable, ...]  # of the fit
     derived: tuple[str, ...]  # those that are computed from the sources
     sources: tuple[Variable, ...]
@@ -33,7 +35,10 @@ class Composition:
     def summands(
         self, columns: Columns, deriv: int, wrt: str
     ) -> Iterator[tuple[Columns, Floats | float, int, str]]:
-        """Expand a derivative in an argument into points, factors and partial derivatives."""
+        """Expand a derivative in an argument as Σ factor × a partial derivative of the fit.
+
+        Each summand is (points, factor, the derivative's order, its variable).
+        """
         source = next((variable for variable in self.sources if variable.name == wrt), None)
         if not deriv or source is None:
             yield self.completed(columns), 1.0, deriv, wrt

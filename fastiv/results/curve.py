@@ -43,21 +43,27 @@ class _AbsentTuning:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
-    """An estimate of g, with the coefficients of any linear terms.
+    """An estimate of the function g. Its parameters are the coefficients of any linear terms.
 
     Attributes
     ----------
     nobs : int
-    params, std_errors, pvalues, cov
-        For the linear terms.
+        The number of rows used in the fit.
+    basis, instrument_basis : basis or None
+        A series estimator's bases, in a form that can be passed back.
+    penalty, bandwidth, alpha, iterations
+        The tuning that was used. Each is None if the method has no such thing.
     """
 
     _cross: Floats | None = None  # the covariance of the curve's coefficients with `params`
 
     @property
     def comparison(self) -> pd.DataFrame | None:
-        """The 2SLS and OLS lines, with the controls at their means; None for a curve that is not
-        one of y on x."""
+        """The straight lines that 2SLS and OLS fit, with the controls at their means.
+
+        The columns ``2sls`` and ``ols`` hold the intercept and the slopes. It is None for a curve
+        that is not one of y on x.
+        """
         if self._lines is None:
             return None
         lines, variables = self._lines, {v.name: v for v in self._domain.regressors}
@@ -72,12 +78,12 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
 
     @property
     def mean_slopes(self) -> pd.DataFrame | None:
-        """The mean slope in each numeric regressor: over all the rows, within each group of a
-        discrete regressor, and across each quarter.
+        """The mean slope in each numeric regressor, with its standard error and 95% interval.
 
-        The outer quarters stop 2.5% short of the ends, and average over the other regressors. The
-        rows count as fixed, where `average_derivative` takes them as a sample. It is None for one
-        regressor, unless the curve is one of y on x under the prior.
+        It is given over all the rows, within each group of a discrete regressor, and across each
+        quarter of the regressor, averaged over the others. The outer quarters stop 2.5% short of
+        the ends. The rows count as fixed, where `average_derivative` takes them as a sample. It is
+        None for one regressor, unless the curve is one of y on x under `smooth_iv`'s prior.
         """
         if not self._has_mean_slopes():
             return None
@@ -87,8 +93,7 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
             return None
 
     def _headline_table(self) -> pd.DataFrame:
-        """Return the mean slopes over all the rows. One discrete regressor has its first and last
-        values' contrast instead."""
+        """Return the mean slopes, or a lone discrete regressor's contrast from first to last."""
         slopes, (variable, *others) = self.mean_slopes, self._domain.variables
         if variable.values is not None and not others:
             first, last = variable.labelled(variable.values[[0, -1]])
@@ -207,8 +212,9 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
         return super()._variable(recipes, self._domain.variable(wrt).name if is_position else wrt)
 
     def _slope_notes(self, name: str) -> tuple[str, ...]:
-        own = (v for v in self._domain.variables if v.name == name not in self._layout.form.linear)
-        return tuple(note for v in own for note in v.slope_notes)
+        if name in self._layout.form.linear:
+            return ()
+        return tuple(n for v in self._domain.variables if v.name == name for n in v.slope_notes)
 
     def _without_level(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self._domain.regressors if variable.is_trait)
@@ -220,7 +226,15 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
     def contrast(self, a: Any, b: Any) -> FunctionalResult:
         """Estimate g(b) − g(a), the causal effect of moving the regressors from `a` to `b`.
 
-        Dicts may name only some regressors, and the effect is then averaged over the others.
+        Parameters
+        ----------
+        a, b : number, sequence or dict
+            A value for each regressor. Dicts may name only some regressors, the same in both, and
+            the effect is then averaged over the others.
+
+        Returns
+        -------
+        FunctionalResult
         """
         start, end = self._domain.point("a", a), self._domain.point("b", b)
         if start.keys() != end.keys():
@@ -243,14 +257,18 @@ class CurveResult(FunctionResult, ModelResult, _AbsentTuning):
 
     @entry_point
     def functional(self, data: Data, weight: str | float | Callable[..., Any]) -> Any:
-        """The mean of v × g over the rows of `data` (Deaner 2019, §2.3).
+        """Estimate the linear functional E[v g(x)], for a weight v (Deaner 2019, §2.3).
 
         Parameters
         ----------
-        data : frame or Arrays
+        data : frame, stream or Arrays
+            The rows to average over.
         weight : str, number or callable
-            v: a column's name, a constant, or a function with one array argument for each
-            regressor.
+            v: a column's name, a constant, or a function that takes an array for each regressor.
+
+        Returns
+        -------
+        FunctionalResult
         """
         names, title = self._curve_part().regressors, "Weighted mean of the curve"
         if not set(names) <= set(self._layout.regressors):

@@ -108,8 +108,8 @@ class Picture:
         if group is None or group.values is None:
             return [_Curve({variable.name: points}, labels)]
         own = self.groups[Pair(variable.name, group.name)]
-        with_data = own.shares @ ((points >= own.low[:, None]) & (points <= own.high[:, None]))
-        common = points[with_data >= COMMON_SHARE]
+        has_data = (points >= own.low[:, None]) & (points <= own.high[:, None])  # groups × points
+        common = points[own.shares @ has_data >= COMMON_SHARE]
         has_average = len(common) > len(points) / 4
         groups = self._by_group(variable, group, group.values, label, has_band=not has_average)
         if not has_average:
@@ -118,7 +118,7 @@ class Picture:
         return [_Curve({variable.name: common}, (name, labels[1])), *groups]
 
     def _partner(self, variable: Variable) -> Variable | None:
-        """Return the first discrete regressor that changes the curve in this one, if it is free."""
+        """Return the first discrete regressor that interacts with this one, and is not held."""
         between, reference = self.comparison.between, self.comparison.reference or {}
         groups = (
             self.domain.variable(group) for name, group in self.groups if name == variable.name
@@ -173,6 +173,7 @@ class Picture:
         )
 
     def _quantity(self, given: set[str]) -> str:
+        """Return the label of the vertical axis."""
         reference, between, is_centred = self.comparison
         parts = [DERIVATIVES[self.deriv] + self.outcome]
         if between is not None:

@@ -24,6 +24,8 @@ from .variable import Variable
 
 @dataclass(frozen=True, eq=False)
 class Domain:
+    """The arguments of a fitted function, and the reader that computes them from a frame."""
+
     variables: tuple[Variable, ...]
     reader: Reader | None = None
     composition: Composition | None = None  # if the variables are not the fit's own regressors
@@ -50,10 +52,9 @@ class Domain:
         added = Domain.of(sample, {n: None for n in form.sources if n not in self.names}).variables
         own = {v.name: replace(v, support=sample.few_values(v.name)) for v in added}
         own |= {v.name: v for v in self.variables if v.name not in form.derived}
-        names = (columns_of(sample.layout, n) if n in form.derived else {n} for n in self.names)
-        variables = tuple(
-            own[n] for n in dict.fromkeys(n for group in names for n in sorted(group))
-        )
+        groups = (columns_of(sample.layout, n) if n in form.derived else {n} for n in self.names)
+        names = dict.fromkeys(name for group in groups for name in sorted(group))
+        variables = tuple(own[name] for name in names)
         sources = tuple(own[name] for name in form.sources)
         return Domain(
             variables,
@@ -89,6 +90,7 @@ class Domain:
         return self.variables[integer("wrt", wrt or 0, 0, len(self.variables) - 1)]
 
     def derivative(self, deriv: int, wrt: str | int | None) -> tuple[int, str]:
+        """Check the options `deriv` and `wrt`, and return the order and the variable's name."""
         order = integer("deriv", deriv, 0, 3)
         if wrt is not None and not order:
             raise FastIVError("wrt names the variable of a derivative; give deriv too.")
@@ -117,9 +119,8 @@ class Domain:
         """
         if points is None:
             return self.grid()
-        if isinstance(points, Mapping) and 0 < len(named := self._named_in(points)) < len(
-            self.names
-        ):
+        named = self._named_in(points) if isinstance(points, Mapping) else []
+        if 0 < len(named) < len(self.names):
             return self.only(named).read(points)
         if isinstance(points, Mapping | Arrays) or hasattr(points, "columns"):
             columns = self._from_frame(points)

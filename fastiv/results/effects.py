@@ -57,11 +57,9 @@ class Combinable(Tabulated):
         word = "+" if sign > 0 else "-"
         if isinstance(other, Real):
             shifted = self._estimates.shifted(sign * finite("The number", other))
-            return (
-                self._combination(shifted, f"{self._in_brackets()} {word} {other:g}")
-                if other
-                else self
-            )
+            if not other:  # as at the start of sum()
+                return self
+            return self._combination(shifted, f"{self._in_brackets()} {word} {other:g}")
         if not isinstance(other, Combinable):
             return NotImplemented
         if other._has_groups and not self._has_groups:
@@ -117,15 +115,19 @@ def as_parameters(estimates: Estimates, labels: Any) -> Coefficients:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FunctionalResult(Combinable):
-    """One number computed from a fit.
+    """One number computed from a fit, such as an average marginal effect or a contrast.
 
-    Those from one fit can be added, subtracted, and multiplied or divided by a number.
+    Those from one fit can be added, subtracted, and multiplied or divided by a number. The
+    standard error of a sum allows for their covariance.
 
     Attributes
     ----------
-    estimate, std_error, pvalue : float
+    estimate : float
+        The point estimate.
+    std_error : float
+        Its standard error.
     nobs : int
-        The rows that were averaged over.
+        The number of rows that were averaged over, or for a contrast those of the fit.
     """
 
     estimate: float
@@ -133,6 +135,7 @@ class FunctionalResult(Combinable):
 
     @classmethod
     def of(cls, estimates: Estimates, *, nobs: int, about: About, label: str, kind: str) -> Self:
+        """Build the result from a single estimate. For internal use."""
         return cls(
             nobs=nobs,
             estimate=float(estimates.values[0]),
@@ -159,18 +162,35 @@ class FunctionalResult(Combinable):
         return float(self._as_parameter().pvalues.iloc[0])
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Return the confidence interval's lower and upper limit."""
+        """Return the confidence interval's lower and upper limit.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        """
         coefficients = as_parameters(self._estimates, (self._label,))
         lower, upper = coefficients.intervals(fraction("level", level))
         return float(lower[0]), float(upper[0])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the estimate, its standard error, statistic, p-value and interval, in one row."""
+        """Return the estimate, its standard error, statistic, p-value and interval, in one row.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        """
         return self._as_parameter().tidy(level)
 
     def worst_case_bias(self, b: float) -> float:
-        """Return the largest bias if E[u | w] is not zero but has root mean square `b` (Deaner
-        2019)."""
+        """Return the largest bias that invalid instruments could cause (Deaner 2019, §2.3).
+
+        Parameters
+        ----------
+        b : float
+            The root mean square of E[u | w], in the outcome's units. Valid instruments have zero.
+        """
         sensitivity = self._estimates.fit.sensitivity
         if sensitivity is None:
             raise FastIVError(

@@ -18,6 +18,8 @@ from .domain import Domain
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
+    """The estimate ĝ(x) = features(x) @ coefficients, with its covariance and bootstrap."""
+
     features: Features
     coefficients: Floats
     covariance: Floats

@@ -13,61 +13,30 @@ from .._checks import MAX_POINTS, fits_in_memory, fraction, integer
 from .._config import entry_point
 from .._errors import FastIVError
 from .._matrices import row_count
-from .._pool import map_over
 from .._types import Floats
 from ..bases.design import Design
-from ..bases.evaluation import Columns
 from ..diagnostics.straight_lines import Lines
-from ..rows.blocks import Block, slices
-from ..solvers.shape_restrictions import tightened_band
-from ..solvers.whitening import standard_errors
 from . import plots
 from .comparisons import Comparison
 from .curve_plots import Picture, as_image, read_by, read_compare, read_panels
 from .domain import Domain
-from .expansion import Component, Expansion
+from .evaluation import FunctionValues
+from .expansion import Component
 from .headline import headline_table, typical_values, with_intervals
-from .report import Result
-from .sample_averages import SampleAverages
 from .variable import Variable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FunctionResult(Result):
-    """An estimated function."""
+class FunctionResult(FunctionValues):
+    """An estimated function, with its derivatives, confidence bands and plot.
 
-    _domain: Domain
-    _expansion: Expansion
-    _component: Component | None = None
+    Attributes
+    ----------
+    nobs : int
+        The number of rows used in the fit.
+    """
+
     _lines: Lines | None = None
-    _averages: SampleAverages | None = None
-
-    def _rows(self, columns: Columns, deriv: int, wrt: str, features: Any) -> Floats:
-        """Return the features at some points, averaged over any variables that those lack."""
-        if self._component is not None:
-            return self._component.rows(features, columns, deriv, wrt)
-        domain, count = self._domain, row_count(columns)
-        absent = [variable for variable in domain.variables if variable.name not in columns]
-        if absent and self._averages and features is self._expansion.features:
-            return self._averages.rows(domain.composed(features), columns, deriv, wrt)
-        # Other bases serve only for a band's critical value, for which the centres will do.
-        centres = {variable.name: np.full(count, variable.centre) for variable in absent}
-        return domain.composed(features).matrix({**columns, **centres}, deriv, wrt)
-
-    def _values(self, columns: Columns, deriv: int, wrt: str) -> Floats:
-        features, coefficients = self._expansion.features, self._expansion.coefficients
-        block, domain = Block(columns), self._domain
-        has_regressors = all(variable.name in columns for variable in domain.regressors)
-
-        def part(rows: slice) -> Floats:
-            own = block.take(rows).columns
-            if self._component is None and has_regressors and not deriv:
-                return features.values(own, coefficients)
-            if self._component is None and set(domain.names) <= own.keys():
-                return domain.composed(features).values(own, coefficients, deriv, wrt)
-            return self._rows(own, deriv, wrt, features) @ coefficients
-
-        return np.concatenate([np.empty(0), *map_over(part, slices(len(block), 1 << 15))])
 
     def _points(self, points: Any, domain: Domain | None = None) -> dict[str, Floats]:
         columns = (domain or self._domain).read(points)
@@ -81,19 +50,27 @@ class FunctionResult(Result):
         self._domain.warn_outside(columns)
         return columns
 
+    def _comparison(self, reference: Any, between: Any, deriv: int) -> Comparison:
+        return Comparison.read(self._domain, reference, between, integer("deriv", deriv, 0, 3))
+
     @entry_point
     def curve(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
-        """The function or a derivative, with any controls at their means.
+        """Evaluate the function or a derivative, with any controls at their means.
 
         Parameters
         ----------
-        points : array or frame
+        points : array, frame or dict
             One column for each regressor, or a frame that holds them. A dict may have only some,
             and the curve is then averaged over the others' values in the sample.
         deriv : int
-            From 0 to 3.
+            The order of the derivative, from 0 to 3.
         wrt : str or int, optional
-            With several regressors, the one to differentiate in.
+            With several regressors, the name or position of the one to differentiate in.
+
+        Returns
+        -------
+        ndarray
+            A value for each point.
         """
         columns = self._domain.read(points)
         order, name = self._domain.only(columns).derivative(deriv, wrt)
@@ -112,13 +89,15 @@ class FunctionResult(Result):
         reference: Any = None,
         between: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """A confidence band, the same on every call.
+        """Return a confidence band for the function or a derivative, the same on every call.
 
         Parameters
         ----------
         points, deriv, wrt
-            As for `curve`. By default, 100 points across the data's range.
+            As for `curve`. By default the points span the data's range: 100 for one regressor,
+            20 × 20 for two, and otherwise 25 along each, with the others at their means.
         level : float
+            The confidence level.
         uniform : bool
             Whether the band holds at all the points at once, or at each on its own.
         reference : point, optional
@@ -132,9 +111,7 @@ class FunctionResult(Result):
         DataFrame
             The regressors, ``estimate``, ``std_error``, ``lower`` and ``upper``.
         """
-        comparison = Comparison.read(
-            self._domain, reference, between, integer("deriv", deriv, 0, 3)
-        )
+        comparison = self._comparison(reference, between, deriv)
         columns = self._points(points, comparison.remaining(self._domain))
         order, name = self._domain.only(columns).derivative(deriv, wrt)
         if points is not None and not order:
@@ -142,49 +119,21 @@ class FunctionResult(Result):
         band = self._band(columns, order, name, comparison, level=level, uniform=uniform)
         return self._domain.frame(columns, **band)
 
-    def _compared_rows(
-        self, columns: Columns, deriv: int, wrt: str, comparison: Comparison, features: Any
-    ) -> Floats:
-        first, *others = (
-            sign * self._rows(own, deriv, wrt, features) for sign, own in comparison.signed(columns)
-        )
-        return sum(others, first)
-
-    def _band(
-        self,
-        columns: Columns,
-        deriv: int,
-        wrt: str,
-        comparison: Comparison = Comparison(),
-        *,
-        level: float = 0.95,
-        uniform: bool = False,
-    ) -> dict[str, Floats]:
-        comparison.check_identified(self._domain, columns)
-        rows_on = partial(self._compared_rows, columns, deriv, wrt, comparison)
-        fit = self._expansion
-        rows = rows_on(fit.features)
-        estimate, error = rows @ fit.coefficients, standard_errors(rows, fit.covariance)
-        half = error * fit.bootstrap.critical(
-            lambda basis: rows if basis is fit.features else rows_on(basis),
-            fraction("level", level),
-            uniform,
-        )
-        centre = estimate if fit.unrestricted is None else rows @ fit.unrestricted
-        lower, upper = centre - half, centre + half
-        if fit.shapes and comparison.between is None:
-            name = wrt or next(iter(columns))
-            along = columns[name] if uniform and list(columns) == [name] else None
-            shapes = fit.shapes.get(name, ())
-            lower, upper = tightened_band(lower, upper, shapes, deriv=deriv, along=along)
-        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-        return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
-
     @entry_point
     def bootstrap_curves(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
-        """Return the estimate plus draws of its error, as draws × points, for any functional.
+        """Return the estimate plus draws of its error, for inference on any functional of it.
 
         Under a shape restriction each draw is moved to the nearest curve that has the shape.
+
+        Parameters
+        ----------
+        points, deriv, wrt
+            As for `curve`.
+
+        Returns
+        -------
+        ndarray
+            A row for each of the fit's `draws`, and a column for each point.
         """
         fit, columns = self._expansion, self._points(points)
         order, name = self._domain.only(columns).derivative(deriv, wrt)
@@ -193,7 +142,18 @@ class FunctionResult(Result):
         return draws @ rows.T
 
     def component(self, name: str) -> "FunctionResult":
-        """Return one regressor's term in an additive fit, with a mean of zero in the data."""
+        """Return one regressor's term in an additive fit, with a mean of zero in the data.
+
+        Parameters
+        ----------
+        name : str
+            The regressor, as the formula has it.
+
+        Returns
+        -------
+        FunctionResult
+            A function of that regressor, with `curve`, `band`, `plot` and `bootstrap_curves`.
+        """
         features, variable = self._expansion.basis, self._domain.variable(name)
         means = self._expansion.means
         means = None if self._domain.composition else means
@@ -227,16 +187,19 @@ class FunctionResult(Result):
         between: Mapping[str, Any] | None = None,
         **line: Any,
     ) -> Any:
-        """Draw the estimate, its uniform band and a rug, leaving out the data's thin tails.
+        """Draw the estimate, its uniform confidence band and a rug, without the data's tails.
 
         With several regressors there is a panel for each, or for `wrt` alone. It averages over the
-        others, and has a thin line for each level of a discrete one. Returns the axes.
+        others, and has a thin line for each level of a discrete one that has at most eight.
 
         Parameters
         ----------
         ax : matplotlib axes, optional
-        deriv, level, wrt, reference, between
-            As for `band`.
+            Where to draw: one for each panel. By default, a new figure.
+        deriv, level, reference, between
+            As for `band`. A derivative is in each panel's own regressor.
+        wrt : str or int, optional
+            The name or position of the only regressor to draw.
         compare : "2sls", "ols" or both, optional
             Straight lines to draw beside the curve.
         by : str or {name: values}, optional
@@ -244,14 +207,17 @@ class FunctionResult(Result):
             A level's curve is drawn only where it has data.
         **line
             ``label``, ``color`` and matplotlib's other options for the curve.
+
+        Returns
+        -------
+        matplotlib axes
+            An array of them if there are several panels.
         """
         methods = read_compare(compare)
         if methods and self._lines is None:
             raise FastIVError("This curve is not one of y on x, so no 2SLS or OLS line matches it.")
         held = None if by is None else read_by(self._domain, by, self._typical)
-        comparison = Comparison.read(
-            self._domain, reference, between, integer("deriv", deriv, 0, 3)
-        )
+        comparison = self._comparison(reference, between, deriv)
         shown = read_panels(
             comparison.remaining(self._domain), wrt, held and held[0], is_difference=bool(between)
         )
@@ -276,6 +242,7 @@ class FunctionResult(Result):
         )
 
     def _typical(self, variable: Variable) -> Floats:
+        """Return the values at which a summary shows a regressor: all, or five near quantiles."""
         if variable.values is not None:
             return variable.values
         means = None if self._domain.composition else self._expansion.means

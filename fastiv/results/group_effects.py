@@ -26,13 +26,15 @@ class GroupEffects(Combinable, ParameterResult):
     """An estimate for each group. The parameters are indexed by the groups' levels.
 
     ``result[level]`` is one group's estimate, so ``result[b] - result[a]`` is a difference with its
-    standard error.
+    standard error. Results from one fit with the same groups can be added and subtracted, and
+    multiplied or divided by a number.
 
     Attributes
     ----------
-    params, std_errors, pvalues, cov
     counts : Series
-        The rows in each group.
+        The number of rows in each group.
+    nobs : int
+        Their sum.
     """
 
     counts: pd.Series
@@ -42,6 +44,7 @@ class GroupEffects(Combinable, ParameterResult):
     def of(
         cls, estimates: Estimates, counts: pd.Series, *, about: About, label: str, kind: str
     ) -> Self:
+        """Build the result from the groups' estimates and counts. For internal use."""
         return cls(
             nobs=int(counts.sum()),
             counts=counts,
@@ -145,9 +148,20 @@ class GroupEffects(Combinable, ParameterResult):
         return self.tidy().set_axis([f"{self._label}, {group}" for group in self._descriptions()])
 
     def plot(self, ax: Any = None, *, level: float = 0.95, **line: Any) -> Any:
-        """Draw each group's estimate with its pointwise confidence interval. Returns the axes.
+        """Draw each group's estimate with its pointwise confidence interval.
 
-        `line` holds ``label``, ``color`` and matplotlib's other options for the dots.
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        level : float
+            The confidence level.
+        **line
+            ``label``, ``color`` and matplotlib's other options for the dots.
+
+        Returns
+        -------
+        matplotlib axes
         """
         (ax,) = plots.panels(ax)
         table, levels = self.tidy(level), tuple(map(", ".join, self._cells()))

@@ -54,6 +54,7 @@ def typical_values(
 
 
 def _is_fine(axis: Axis) -> bool:
+    """Return whether a basis is a spline fine enough for its means to show the quantiles."""
     if not isinstance(axis.family, BSpline) or axis.transform is not None:
         return False
     return axis.segments >= 12 or axis.support is not None or bool(axis.mass_points)

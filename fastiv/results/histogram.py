@@ -27,6 +27,7 @@ class Histogram:
 
     @classmethod
     def of(cls, sample: Sample, variables: Sequence[Variable]) -> "Histogram":
+        """Bin a discrete variable by its values and a continuous one by quantiles, in a pass."""
         edges, cells = {}, 1
         for variable in variables:
             if (own := variable.values) is not None:

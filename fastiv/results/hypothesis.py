@@ -14,17 +14,22 @@ class TestResult(Result):
 
     Attributes
     ----------
-    statistic, pvalue : float
+    statistic : float
+        The test statistic. Large values count against the null.
+    pvalue : float
+        Its p-value.
     null : str
         The hypothesis in words.
     df : float or None
         The degrees of freedom, where the statistic is compared with a χ² distribution.
     bandwidth : dict or None
-        For a kernel test, by variable, on the scale from 0 to 1.
+        A kernel test's bandwidths, by variable, on the scale from 0 to 1.
     parts : dict or None
-        After `parametric_test` rejects a model with controls: the p-values of the "curve", with the
-        controls' form left free, and of that form, the "controls".
+        Two more p-values, if `parametric_test` gives a polynomial one under 0.1 and the controls'
+        form may be wrong. ``"curve"`` tests the polynomial with that form left free, and
+        ``"controls"`` tests that form.
     nobs : int
+        The number of rows used.
     """
 
     __test__ = False  # pytest would collect this class by its name
@@ -38,6 +43,7 @@ class TestResult(Result):
 
     @classmethod
     def of(cls, about: About, null: str, statistic: float, pvalue: float, **rest: Any) -> Self:
+        """Build the result, with the verdict at 5% as its first note. For internal use."""
         verdict = "reject" if pvalue < 0.05 else "do not reject"
         note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
         about = replace(about, notes=(note, *about.notes))

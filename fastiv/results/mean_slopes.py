@@ -1,6 +1,7 @@
 """A curve's mean slopes, over all the rows and across each quarter of them, without the rows.
 
-The slope at a point is poorly determined, because the prior allows fine detail. These are sharp.
+The slope at a point is poorly determined, because the prior allows fine detail. A mean slope is
+far more precise.
 """
 
 from collections.abc import Iterator

@@ -68,7 +68,7 @@ class ModelResult(ParameterResult):
 
     @abstractmethod
     def _discrete(self) -> Mapping[str, Floats]:
-        """Return the values of the numeric terms that have differences for derivatives."""
+        """Return the values of each discrete numeric term, whose slope is a finite difference."""
 
     def _headline_table(self) -> pd.DataFrame:
         """Return the rows that stand for this fit among those of several outcomes."""
@@ -113,24 +113,33 @@ class ModelResult(ParameterResult):
     def _fitted_levels(self) -> dict[str, Floats]:
         """Return the codes that had rows in the fit, for the categories in which some had none."""
         levels, axes = self._layout.levels, self._controls.design.sources
-        own = {
-            str(axis.name): getattr(axis, "values", None) for axis in axes if axis.name in levels
-        }
+        own = {str(a.name): getattr(a, "values", None) for a in axes if a.name in levels}
         return {name: codes for name, codes in own.items() if len(codes) < len(levels[name])}  # type: ignore[arg-type, misc]
 
     @entry_point
     def predict(self, data: Data) -> Floats:
         """Return the fitted outcome for each row of `data`.
 
-        It is NaN where a term is missing, or has a level whose rows the fit dropped. Absorbed
-        effects are added if `data` has their columns, and are otherwise at their mean.
+        It is NaN where a term is missing, or has a level whose rows the fit dropped.
+
+        Parameters
+        ----------
+        data : frame or Arrays
+            The regressors and controls. Absorbed effects are added if it has their columns, and are
+            otherwise at their mean.
         """
         names = self._predictor().names + self._factors(data)
         return self._on_complete_rows(data, names, self._predicted)
 
     @entry_point
     def residuals(self, data: Data) -> Floats:
-        """Return the outcome minus its prediction, for each row of `data`."""
+        """Return the outcome minus its prediction for each row of `data`, or NaN as in `predict`.
+
+        Parameters
+        ----------
+        data : frame or Arrays
+            The outcome, the regressors, the controls and any absorbed factors.
+        """
         names = (self._layout.outcome, *self._predictor().names, *self._layout.absorbed)
         return self._on_complete_rows(
             data, names, lambda block: self._response(block) - self._predicted(block)
@@ -163,7 +172,7 @@ class ModelResult(ParameterResult):
         Parameters
         ----------
         data : frame, stream or Arrays
-            Its weights and clusters are used as in the fit.
+            The rows to average over. Their weights and clusters are used as in the fit.
         wrt : str or int, optional
             A column, a regressor as the formula has it, or code in one column: ``"log(p)"`` gives
             an elasticity if the outcome is a logarithm. By default, the one endogenous regressor.
@@ -175,7 +184,8 @@ class ModelResult(ParameterResult):
 
         Returns
         -------
-        FunctionalResult, or GroupEffects with `by`
+        FunctionalResult or GroupEffects
+            One estimate, or with `by` one for each group.
 
         Examples
         --------
@@ -219,7 +229,8 @@ class ModelResult(ParameterResult):
 
         Returns
         -------
-        FunctionalResult, or GroupEffects with `by`
+        FunctionalResult or GroupEffects
+            One estimate, or with `by` one for each group.
 
         Examples
         --------
@@ -247,9 +258,8 @@ class ModelResult(ParameterResult):
         return ()
 
     def _average(self, data: Data, question: Question, move: Move, by: Any, rows: Rows) -> Any:
-        is_sampled = (
-            choice("rows", rows, None, "sampled", "fixed") or self._rows_by_default
-        ) == "sampled"
+        chosen = choice("rows", rows, None, "sampled", "fixed") or self._rows_by_default
+        is_sampled = chosen == "sampled"
         self._check_identified(move.terms)
         predictor = self._predictor().moving(move.terms)
         return average(self, data, question, predictor, move, by=by, is_sampled=is_sampled)

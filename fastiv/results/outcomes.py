@@ -51,7 +51,13 @@ class OutcomeFits(Mapping[str, Fit]):
         return len(self._fits)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each fit's own `tidy` in one frame, indexed by the outcome and the term."""
+        """Return each fit's own `tidy` in one frame, indexed by the outcome and the term.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        """
         return _stacked({outcome: fit.tidy(level) for outcome, fit in self.items()})
 
     def summary(self) -> Summary:
@@ -89,7 +95,7 @@ def fit_outcomes(
         (finish,) = fit(read(outcomes=[0]))
         return finish()
     fits: dict[int, Fit] = {}
-    concerned: dict[str, dict[str, None]] = defaultdict(dict)
+    concerned: dict[str, dict[str, None]] = defaultdict(dict)  # each warning's outcomes, in order
     for places in batches:
         with held_warnings() as shared:
             sample = read(outcomes=places)

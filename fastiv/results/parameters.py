@@ -19,10 +19,12 @@ from .tables import Tabulated
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
+    """Labelled estimates, with their covariance and the reference distribution of their ratios."""
+
     labels: Any = ()  # names, or an index of groups
     estimates: Floats = field(default_factory=lambda: np.empty(0))
     covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    kind: str = "robust"
+    kind: str = "robust"  # of covariance
     df: int | None = None  # of Student's t, where that takes the place of the normal law
     restricted: Restricted | None = None  # for estimates from a curve under a shape restriction
 
@@ -59,8 +61,7 @@ class ParameterResult(Tabulated):
     Attributes
     ----------
     nobs : int
-    params, std_errors, pvalues : Series
-    cov : DataFrame
+        The number of rows used.
     """
 
     _coefficients: Coefficients = field(default_factory=Coefficients)
@@ -74,16 +75,18 @@ class ParameterResult(Tabulated):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by name."""
         return self._series(self._coefficients.estimates, "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
+        """The estimates' standard errors, by name."""
         variances = np.maximum(np.diag(self._coefficients.covariance), 0)
         return self._series(np.sqrt(variances), "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values. A parameter that is fixed by normalisation has NaN."""
+        """Two-sided p-values for a true value of zero. One fixed by normalisation has NaN."""
         return self._series(list(map(self._coefficients.pvalue, self._ratios())), "pvalue")
 
     def _ratios(self) -> pd.Series:
@@ -91,16 +94,39 @@ class ParameterResult(Tabulated):
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The estimates' covariance matrix, with their names on both axes."""
         return pd.DataFrame(self._coefficients.covariance, self._index(), self._index(), copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals: the columns ``lower`` and ``upper``, a row for each
-        parameter."""
+        """Return a confidence interval for each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, with a row for each parameter.
+        """
         lower, upper = self._coefficients.intervals(fraction("level", level))
         return pd.DataFrame({"lower": lower, "upper": upper}, self._index())
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return estimates, standard errors, z statistics, p-values and intervals in one frame."""
+        """Return the table of estimates, with a row for each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``statistic`` (z or t), ``pvalue``, and the confidence
+            interval's ``lower`` and ``upper``.
+        """
         columns = [self.params, self.std_errors, self._ratios().rename("statistic"), self.pvalues]
         return pd.concat([*columns, self.conf_int(level)], axis=1)
 
@@ -113,6 +139,10 @@ class ParameterResult(Tabulated):
             Such as ``"a = 2 * b, c = 0"``; without ``=``, the right side is zero. Names are those
             in `params`, with backticks around one that is a number. Ratios, powers, ``exp``,
             ``log`` and ``sqrt`` are linearised by the delta method.
+
+        Returns
+        -------
+        WaldResult
 
         Examples
         --------
@@ -146,10 +176,9 @@ class ParameterResult(Tabulated):
         """Test that some functions of the `used` parameters are zero."""
         own = self._coefficients
         covariance = own.covariance[np.ix_(used, used)]
-        sizes = 1e-6 * np.sqrt(np.abs(covariance.diagonal())) + 1e-9 * np.abs(own.estimates[used])
-        return wald_test(
-            values, gradients @ covariance @ gradients.T, np.abs(gradients) @ sizes, own.df
-        )
+        errors = np.sqrt(np.abs(covariance.diagonal()))
+        rounding = np.abs(gradients) @ (1e-6 * errors + 1e-9 * np.abs(own.estimates[used]))
+        return wald_test(values, gradients @ covariance @ gradients.T, rounding, own.df)
 
     def _places(self) -> dict[str, int]:
         """Return each name by which a restriction may call a parameter, with its place."""
@@ -167,4 +196,19 @@ class ParameterResult(Tabulated):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class WaldResult(TestResult, ParameterResult):
-    """A Wald test. Its parameters are each equation's left side less its right side."""
+    """A Wald test. Its parameters are each equation's left side less its right side.
+
+    Attributes
+    ----------
+    statistic : float
+        The Wald statistic. If the fit uses Student's t, statistic / df is compared with an F
+        distribution, and otherwise the statistic with a χ².
+    pvalue : float
+        Its p-value.
+    null : str
+        The restrictions, as they were given.
+    df : int
+        The number of linearly independent restrictions.
+    nobs : int
+        The number of rows used in the fit.
+    """

@@ -31,11 +31,15 @@ class QuantileCurve(PosteriorCurve):
     Attributes
     ----------
     quantile : float
+        The quantile, between 0 and 1.
     converged : bool
+        Whether the Gauss–Newton iteration converged.
     penalty : float or None
-        None under the prior.
+        The weight of the roughness penalty, or None under the prior.
     bandwidth : float
+        The bandwidth with which the indicator of y ≤ g(x) was smoothed.
     iterations : int
+        The number of Gauss–Newton steps.
     """
 
     quantile: float
@@ -83,12 +87,13 @@ class QuantileCurve(PosteriorCurve):
         comparison: Comparison = Comparison(),
         **rest: Any,
     ) -> dict[str, Floats]:
+        """Return this quantile's own band, shifted to lie around the rearranged curve."""
         band = super()._band(columns, deriv, wrt, comparison, **rest)
         rearranged = (
             sign * self._values(own, deriv, wrt) for sign, own in comparison.signed(columns)
         )
-        move = sum(rearranged) - band["estimate"]
-        return {key: values + move * (key != "std_error") for key, values in band.items()}
+        shift = sum(rearranged) - band["estimate"]
+        return {key: values + shift * (key != "std_error") for key, values in band.items()}
 
     def _fitted(self, block: Block) -> Floats:
         if not self._family:
@@ -100,13 +105,22 @@ class QuantileCurve(PosteriorCurve):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QuantileResult(Result, Mapping[float, QuantileCurve]):
-    """A mapping from each quantile, in increasing order, to its curve."""
+    """A mapping from each quantile, in increasing order, to its curve.
+
+    The curves' values are sorted at each point (rearranged), so that they do not cross.
+
+    Attributes
+    ----------
+    nobs : int
+        The number of rows used in the fit.
+    """
 
     _curves: tuple[QuantileCurve, ...]
     _kind: ClassVar[str] = "quantile"
 
     @classmethod
     def of(cls, curves: Sequence[QuantileCurve]) -> Self:
+        """Collect curves at increasing quantiles, and rearrange them. For internal use."""
         family = tuple(curves)
         notes = tuple(dict.fromkeys(note for curve in curves for note in curve._about.notes))
         return cls(
@@ -132,18 +146,37 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged at every quantile."""
         return all(curve.converged for curve in self._curves)
 
     def curve(self, points: Any, deriv: int = 0, wrt: str | int | None = None) -> Floats:
-        """Evaluate the curves, with a row for each point and a column for each quantile."""
+        """Evaluate the curves, with a row for each point and a column for each quantile.
+
+        Parameters
+        ----------
+        points, deriv, wrt
+            As for one curve's `curve`.
+        """
         return np.column_stack([curve.curve(points, deriv, wrt) for curve in self._curves])
 
     def predict(self, data: Any) -> Floats:
-        """Predict each quantile (in columns) for each row of `data`."""
+        """Predict each quantile (in columns) for each row of `data`.
+
+        Parameters
+        ----------
+        data : frame or Arrays
+            The regressors and controls.
+        """
         return np.column_stack([curve.predict(data) for curve in self._curves])
 
     def band(self, points: Any = None, **options: Any) -> pd.DataFrame:
-        """Return each curve's band, stacked, with a column for its level."""
+        """Return each curve's confidence band, stacked, with a column for its quantile or hazard.
+
+        Parameters
+        ----------
+        points, **options
+            As for one curve's `band`. A uniform band holds over the points, for each curve alone.
+        """
         bands = {q: curve.band(points, **options) for q, curve in self.items()}
         return (
             pd.concat(bands, names=[self._kind])
@@ -167,7 +200,17 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         return pd.concat(tables, names=[self._kind, "control"]) if tables else None
 
     def plot(self, ax: Any = None, *, wrt: str | int | None = None, **others: Any) -> Any:
-        """Draw the curves as a fan along `wrt`, by default the first regressor."""
+        """Draw the curves as a fan, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, a new figure.
+        wrt : str or int, optional
+            The regressor to draw along, by default the first. The others are averaged over.
+        **others
+            Refused. For any other option of `plot`, draw one curve, such as ``fit[0.5]``.
+        """
         if others:
             first = f"fit[{next(iter(self)):g}]"
             raise FastIVError(f"A fan takes no {', '.join(others)}. Plot one curve, as {first}.")
@@ -189,12 +232,13 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
 class LogHazard(FunctionResult, ParameterResult):
     """The log hazard, as a function of the regressors and of time, in which it moves in steps.
 
-    Time has the outcome's name. A regressor that a call leaves out is held at its centre.
+    Time has the outcome's name. A regressor that a call leaves out is held at its centre. The
+    parameters are the controls' log hazard ratios.
 
     Attributes
     ----------
-    params, std_errors, pvalues, cov
-        For the controls: the logarithms of their hazard ratios.
+    nobs : int
+        The number of rows used in the fit.
     """
 
     def _lead(self) -> list[str | pd.DataFrame]:
@@ -211,11 +255,13 @@ class DurationCurve(QuantileCurve):
     Attributes
     ----------
     hazard : float
+        The level of the integrated hazard.
     quantile : float
         The quantile of the time to the first event that this is: 1 − exp(−hazard).
     converged : bool
+        Whether the Gauss–Newton iteration converged.
     log_hazard : LogHazard or None
-        From a fit to start–stop rows.
+        The log hazard itself, from a fit to start–stop rows.
     """
 
     hazard: float
@@ -224,6 +270,7 @@ class DurationCurve(QuantileCurve):
 
     @classmethod
     def at(cls, hazard: float, curve: QuantileCurve) -> "DurationCurve":
+        """Relabel a quantile's curve by its level of the integrated hazard. For internal use."""
         own = {field.name: getattr(curve, field.name) for field in fields(curve)}
         # Lines through censored or repeated times would estimate something else.
         own |= {"quantile": float(-np.expm1(-hazard)), "_lines": None}

@@ -49,6 +49,8 @@ class ReducedForm(Tabulated):
     bins : DataFrame
         For each instrument and bin: the instrument's mean, the rows, and the adjusted mean of each
         endogenous regressor and of the outcome, with its standard error.
+    nobs : int
+        The number of rows used.
     """
 
     first_stage: Any
@@ -95,17 +97,24 @@ class ReducedForm(Tabulated):
         wrt: str | Sequence[str] | None = None,
         level: float = 0.95,
     ) -> Any:
-        """Draw each curve and its uniform confidence band over the binned means. Returns the axes.
+        """Draw each curve and its uniform confidence band over the binned means.
 
         Parameters
         ----------
         ax : matplotlib axes, optional
+            Where to draw: one for each panel. By default, a new figure.
         violation : float or sequence, optional
             Bounds b on |E[u | w]|. Each gets a panel of the reduced form plus and minus b, between
             which it would lie if the instrument were valid (Deaner 2019, Figure 4.1).
         wrt : str or a list, optional
             The instruments to show, a row for each. By default the three strongest.
         level : float
+            The confidence level.
+
+        Returns
+        -------
+        matplotlib axes
+            A flat array of them if there are several panels.
         """
         views = self._shown(wrt)
         if violation is None:
@@ -134,7 +143,7 @@ class ReducedForm(Tabulated):
     ) -> None:
         along, side = view
         picture = curve._picture(level=level, joins_values=True)
-        if side is None:  # which has no line for each level of another instrument
+        if side is None:  # draw no curves for the levels of another instrument
             instruments = [own.instrument for own in self._views]
             groups = {p: own for p, own in picture.groups.items() if p.group not in instruments}
             picture = replace(picture, groups=groups)
@@ -155,6 +164,7 @@ class ReducedForm(Tabulated):
 
 
 def _widened(curves: Sequence[tuple[Any, Any]]) -> tuple[float, float]:
+    """Return the range of the curves' points, extended by half its length at each end."""
     points = np.concatenate([own for own, _ in curves])
     return points.min() - np.ptp(points) / 2, points.max() + np.ptp(points) / 2
 

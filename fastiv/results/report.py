@@ -46,6 +46,14 @@ class About:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
+    """The base of all results. Printing one shows its summary.
+
+    Attributes
+    ----------
+    nobs : int
+        The number of rows used.
+    """
+
     nobs: int
     _about: About = field()
 
@@ -54,7 +62,7 @@ class Result:
         """The instruments' strength for each endogenous regressor, under the fit's covariance.
 
         It is the effective F of Montiel Olea and Pflueger (2013), given any other endogenous
-        regressors, and empty where there are none. Below 10 the fit warns.
+        regressors. Below 10 the fit warns. A model with no endogenous regressor has an empty one.
         """
         return pd.Series(dict(self._about.strength.effective), dtype=float, name="effective_f")
 

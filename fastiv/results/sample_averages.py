@@ -50,6 +50,8 @@ class GroupSummary:
 
 @dataclass(frozen=True, eq=False)
 class SampleAverages:
+    """The sample's means of the features and of their derivatives, overall and by group."""
+
     slopes: Mapping[str, Floats]  # by variable, the features' mean derivative
     group_slopes: Mapping[Pair, Floats]  # the same for each group, in rows
     groups: Mapping[Pair, GroupSummary]
@@ -150,6 +152,7 @@ def _sums(design: Design, block: Block) -> Floats:
 def _slope_sums(
     features: Features, names: tuple[str, ...], wanted: Wanted, block: Block
 ) -> tuple[Floats, ...]:
+    """Return the sums of the features' slopes in each wanted variable (groups × features)."""
     columns, weights = {name: block[name] for name in names}, block.row_weights()
 
     def sums(variable: Variable, groups: Groups) -> Floats:
@@ -178,7 +181,11 @@ def _ranges(pairs: Wanted, block: Block) -> tuple[GroupSummary, ...]:
 
 
 def _averaged(design: Design, means: Floats, columns: Columns, deriv: int, wrt: str) -> Floats:
-    """In each term, sum the given variables out of the means, and multiply by their functions."""
+    """Return a design's columns at some variables' values, averaged over the other variables.
+
+    A term a(x) ⊗ b(z) averages over z to a(x) ⊗ E[b(z)]. The `means` hold E[a(x) ⊗ b(z)], and
+    contracting that with the coefficients of the constant in a's basis leaves E[b(z)].
+    """
     count, parts, first = row_count(columns), [], 0
     terms: Any = design.terms
     for term in terms:

@@ -17,8 +17,10 @@ class SeriesCurve(CurveResult):
 
     Attributes
     ----------
-    basis, instrument_basis
-        The bases that were used, in a form that can be passed back.
+    basis : basis
+        The basis for g that was used, in a form that can be passed back.
+    instrument_basis : basis
+        That for the instruments, likewise.
     """
 
     basis: Basis
@@ -42,7 +44,8 @@ class SieveCurve(SeriesCurve):
 class PosteriorCurve(SeriesCurve):
     """A curve from an estimator that by default has `smooth_iv`'s prior.
 
-    Its three diagnostics are None if a given basis or penalty took the prior's place.
+    `effective_parameters`, `overidentification` and `linearity` are None if a given basis or
+    penalty took the prior's place.
     """
 
     _fit_statistics: FitStatistics | None
@@ -55,10 +58,10 @@ class PosteriorCurve(SeriesCurve):
 
     @property
     def overidentification(self) -> TestResult | None:
-        """The J test that some smooth curve meets all the moments, or None if none is to spare.
+        """The J test that some smooth curve meets all the moment conditions.
 
         It allows for all the bias that the prior expects, so it is conservative. `validity_test`
-        has more power.
+        has more power. It is None if there are no overidentifying restrictions.
         """
         statistics = self._fit_statistics
         if statistics is None or statistics.overidentification is None:
@@ -70,7 +73,7 @@ class PosteriorCurve(SeriesCurve):
     def linearity(self) -> TestResult | None:
         """The J test that a straight line, or a plane with no interaction, meets all the moments.
 
-        It is None if a line leaves no moment to spare, or if no regressor can bend.
+        It is None if a line is just identified, or if g can only be linear, as in a binary x.
         """
         statistics = self._fit_statistics
         if statistics is None or statistics.linearity is None:

@@ -71,6 +71,7 @@ def control_table(
 
 
 def design_domain(sample: Sample, design: Design, traits: Container[str] = ()) -> Domain:
+    """Describe a design's variables. The `traits` are those whose main effect is absorbed."""
     domain = Domain.of(sample, {name: design.axis(name).values for name in design.variables})
     variables = (variable.with_ties(design.axis(variable.name)) for variable in domain.variables)
     return replace(
@@ -79,8 +80,8 @@ def design_domain(sample: Sample, design: Design, traits: Container[str] = ()) -
 
 
 def _trait_notes(traits: Mapping[str, Floats]) -> Iterator[str]:
-    for name, left in traits.items():
-        if left.size:
+    for name, identified in traits.items():
+        if identified.size:
             yield f"{name} is nested in the fixed effects, so only levels that share one compare."
         else:
             yield (

@@ -83,11 +83,9 @@ class Variable:
             return np.linspace(low, high, count)
         first, last = self.nearest(np.array([low, high]))
         own = self.support[(self.support >= first) & (self.support <= last)]
-        return (
-            own
-            if len(own) <= count
-            else own[np.linspace(0, len(own) - 1, count).round().astype(int)]
-        )
+        if len(own) <= count:
+            return own
+        return own[np.linspace(0, len(own) - 1, count).round().astype(int)]
 
     def labelled(self, values: Floats) -> Any:
         return values if self.levels is None else [self.levels[int(code)] for code in values]
@@ -109,6 +107,7 @@ class Variable:
         return [] if self.values is None else [self.describe(value) for value in self.values]
 
     def read(self, values: Any) -> Floats:
+        """Read a user's values of this variable as numbers, or as a category's codes."""
         what = f"The points for {self.name!r}"
         if self.levels is None:
             given = as_numbers(self.name, values) if isinstance(values, Column) else values
