@@ -1,4 +1,4 @@
-"""A posterior of the coefficient function β, which judges the bias of Tikhonov's estimate."""
+"""A posterior of the coefficient function β, which measures the bias of Tikhonov's estimate."""
 
 from dataclasses import replace
 
@@ -35,8 +35,8 @@ def posterior_expansion(
     operator, target = averaging @ curves.x @ basis, averaging @ curves.outcome
     covariance = dense_moment_covariance(sample, rows, components * residuals[:, None])
 
-    # The curves may not vary along a constant or a line, as when each has the mean zero. Two more
-    # observations, that those parts of β are zero give or take a great deal, keep β proper.
+    # The curves may not vary along a constant or a line, as when each has the mean zero. Two
+    # pseudo-observations of zero at β's ends, with a large variance, keep the posterior proper.
     variance = max(np.trace(covariance.uncorrected) / len(target), 1e-24 * unit**2)
     ends = np.sqrt(variance) / (spec.WIDE_CURVE_LINE * unit) * axis.matrix(grid[[0, -1]])
     padded = block_diag(covariance.uncorrected, variance * np.eye(2))

@@ -37,6 +37,8 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """The moment equations mean(z y) ≈ A b, with their weights W."""
+
     rows: Curves
     functions: Floats  # H
     components: Floats  # z

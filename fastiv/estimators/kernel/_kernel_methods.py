@@ -29,6 +29,8 @@ UNDERSMOOTHING = 4  # γ gets this many times the iterations that were chosen fo
 
 
 class Solution(NamedTuple):
+    """A regularised fit, with the tuning that gave it."""
+
     fit: KernelFit
     iterations: int
     alpha: float | None  # None for Landweber

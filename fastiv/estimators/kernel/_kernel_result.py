@@ -33,8 +33,13 @@ class KernelResult(CurveResult):
 
     Attributes
     ----------
-    bandwidth, alpha, iterations
-        The tuning that was used, as it can be passed back; None where the method has no such thing.
+    bandwidth : dict or None
+        Each variable's bandwidth, in a form that can be passed back. Zero means exact matching.
+        It is None for `functional_iv`.
+    alpha : float or None
+        The Tikhonov regularisation parameter, or None for another method.
+    iterations : int or None
+        The number of iterations, or None for a method that has none.
     """
 
     bandwidth: Any = None
@@ -44,7 +49,22 @@ class KernelResult(CurveResult):
     _caveats: tuple[str, ...] = (BIAS_NOTE,)
 
     def plot_selection(self, ax: Any = None) -> Any:
-        """Draw the criterion that chose α or the number of iterations, with the choice marked."""
+        """Draw the criterion that chose α or the number of iterations, with the choice marked.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Raises
+        ------
+        FastIVError
+            If the tuning was given, and not chosen from the data.
+        """
         if self._path is None:
             raise FastIVError("The tuning was given, so there is no selection path.")
         (ax,) = plots.panels(ax)

@@ -52,6 +52,8 @@ class KernelFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """The equation M c = b, with the sample and the functions V that it was built from."""
+
     sample: Sample
     partialling: Partialling
     reduced: Reduced
@@ -134,6 +136,7 @@ class System:
 
     @cached_property
     def regression_outcome(self) -> Floats:
+        """Return y − c′γ₀ as coefficients on Z, where γ₀ is that of the ordinary regression."""
         return self.partialling.partially_linear(self.slopes @ self.reduced.regression)
 
     @property
@@ -248,6 +251,7 @@ def _given_values(partialling: Partialling, rows: Block) -> Floats:
 def _on_probed_range(
     partialling: Partialling, smoothers: Smoothers, exact: bool, from_regression: bool
 ) -> Reduced:
+    """Reduce the operator to functions V that come from smoothing random probes on x."""
     on_x, on_w, rows, in_x, _ = smoothers
     given = _given_values(partialling, rows)
 

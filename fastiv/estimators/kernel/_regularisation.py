@@ -8,10 +8,10 @@ from scipy.linalg import lu_factor, lu_solve, schur, solve_sylvester
 
 from ..._types import Floats
 
-STEP = 0.5
+STEP = 0.5  # Landweber's step length
 MOST_ITERATIONS = 100_000
-LEAST_STRENGTH = 1e-3
-NOISY_DIRECTIONS = 3
+LEAST_STRENGTH = 1e-3  # a floor for the operator's eigenvalue along a linear trend
+NOISY_DIRECTIONS = 3  # the least α, as a multiple of the ratio of noise to signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +123,10 @@ def choose_alpha(
     vanishes at both ends, so only an interior minimum has meaning.
     """
     residuals = (target - operator @ tikhonov(operator, penalty, a, 2, target) for a in alphas)
-    criterion = np.maximum([np.sum((root @ r) ** 2) for r in residuals] / alphas**2, 1e-300)
+    squared_norms = [np.sum((root @ residual) ** 2) for residual in residuals]
+    criterion = np.maximum(squared_norms / alphas**2, 1e-300)
     slopes = np.diff(np.log(criterion))
-    # The minimum at the foot of the longest climb, which the signal causes as α grows.
+    # Take the local minimum after which the criterion rises most, as the signal causes that rise.
     climbs = np.log(np.maximum.accumulate(criterion[::-1])[::-1] / criterion)
     minima = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0)) + 1
     best = minima[np.argmax(climbs[minima])] if len(minima) else np.argmin(np.abs(slopes))
@@ -172,8 +173,8 @@ def choose_stop(
 ) -> Path:
     """Choose the number of steps k ≥ `fewest` that minimises k ‖observed − fitted @ c_k‖².
 
-    A squared residual below one moment's `noise` earns nothing. With a discrete instrument the
-    equations can be solved exactly, and the criterion would otherwise fall without end.
+    The squared residual has a floor at `noise`, one moment's variance. With a discrete instrument
+    the equations can be solved exactly, and the criterion would otherwise fall without end.
     """
     triangle = np.asarray(np.linalg.qr(np.column_stack([fitted, observed]), "r"))
     step, solution, criterion = np.eye(len(operator)) - STEP * operator, start, np.empty(0)

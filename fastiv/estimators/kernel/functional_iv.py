@@ -43,25 +43,46 @@ BIAS_INCLUDED = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CoefficientFunction(KernelResult):
-    """β as a curve in ``t``.
+    """The coefficient function β of `functional_iv`, as a curve in ``t``.
 
     Attributes
     ----------
     intercept : float
+        The constant a in y = a + ∫ x(t) β(t) dt + u.
     """
 
     intercept: float
     _slopes: Floats  # on the curves' values: β at the grid's points, times the quadrature
 
     def predict(self, curves: Any) -> Floats:
-        """Return the intercept plus ∫ x β, for each row of `curves`."""
+        """Return the prediction a + ∫ x(t) β(t) dt for each curve x.
+
+        Parameters
+        ----------
+        curves : (n, m) array
+            A row for each curve, with its values at the fit's grid points.
+
+        Returns
+        -------
+        (n,) array
+        """
         rows = _table("curves", curves)
         if rows.shape[1] != len(self._slopes):
             raise FastIVError(f"curves needs {len(self._slopes)} columns, one for each grid point.")
         return self.intercept + rows @ self._slopes
 
     def residuals(self, data: tuple[Any, Any]) -> Floats:
-        """Return y less its prediction, given the pair ``(y, curves)``."""
+        """Return y less its prediction.
+
+        Parameters
+        ----------
+        data : tuple
+            The pair ``(y, curves)``, with the shapes that `functional_iv` takes.
+
+        Returns
+        -------
+        (n,) array
+        """
         y, curves = data
         check_pairing({"y": y, "curves": curves})
         outcome, fitted = _table("y", y), self.predict(curves)
@@ -91,13 +112,16 @@ def functional_iv(
     Parameters
     ----------
     y : (n,) array
+        The outcome.
     curves : (n, m) array
-        x at the grid's points.
+        The regressor x at the grid's points.
     instruments : (n, k) array
-        Curves on the same grid, or any variables on a common scale.
+        Curves on the same grid, or any variables on a common scale. With m columns they are taken
+        to be curves.
     grid : (m,) increasing array
+        The values of t at which the curves are observed. Integrals use the trapezoidal rule.
     alpha : float, optional
-        The Tikhonov regularisation parameter, relative to the largest eigenvalue of T*T. By
+        The Tikhonov regularisation parameter, relative to the largest eigenvalue of ``T*T``. By
         default, the one whose estimate is nearest to the posterior mean under an empirical Bayes
         normal prior.
     penalty_order : int
@@ -107,13 +131,17 @@ def functional_iv(
     include_bias : bool
         Whether the bands allow for the bias from regularisation, which a posterior under
         `smooth_iv`'s prior measures. The estimate is the same.
-    weights, cluster : (n,) array, optional
+    weights : (n,) array, optional
+        Sampling weights.
+    cluster : (n,) array, optional
+        Labels, for cluster-robust standard errors.
     draws, rng
         As for `sieve_iv`.
 
     Returns
     -------
     CoefficientFunction
+        β as a curve in ``t``, with the `intercept`.
 
     References
     ----------
@@ -152,12 +180,11 @@ def functional_iv(
         posterior = posterior_expansion(sample, rows, system, residuals, plan)
         expansion = ComparedExpansion.of(expansion, posterior, plan)
 
+    strength = _strength(sample, rows, system)
     about = check_and_report(
         "Functional instrumental variables",
         sample,
-        Diagnostics(
-            SMALLEST_CURVE, _strength(sample, rows, system), warnings=(_hidden_level(centred),)
-        ),
+        Diagnostics(SMALLEST_CURVE, strength, warnings=(_unidentified_level(centred),)),
         ("Penalty", f"alpha {alpha:.3g}, order {penalty_order}"),
         ("Weighting", "efficient" if efficient else ""),
         notes=[BIAS_INCLUDED if include_bias else BIAS_NOTE],
@@ -211,7 +238,7 @@ def _centred(
     return centred, mean_curve
 
 
-def _hidden_level(curves: Curves) -> str | None:
+def _unidentified_level(curves: Curves) -> str | None:
     """Return a warning if the curves are centred, on their integrals or on their plain means."""
     both = curves.x, curves.x / curves.quadrature
     sums = [(own.sum(axis=1), np.abs(own).sum(axis=1)) for own in both]
@@ -230,8 +257,10 @@ def _interpolated(grid: Floats, beta: Floats, root: Floats, draws: Draws) -> Exp
 
 
 def _strength(sample: Sample, rows: Block, system: System) -> Strength:
-    """Measure first-stage strength by regressing the curves' first principal component on the
-    instruments' first few."""
+    """Measure the first stage's strength.
+
+    It regresses the curves' first principal component on the instruments' first few.
+    """
     shares, components = system.rows.shares, system.components
     curves = system.rows.x / np.sqrt(system.rows.quadrature)
     weighted = curves * np.sqrt(shares)[:, None]

@@ -72,25 +72,30 @@ def kernel_iv(
 ) -> KernelResult:
     """Estimate g in y = g(x) + c′γ + u by solving T*T g = T*r with regularisation.
 
-    T smooths on w, T* smooths on x, and r = T y for the centred outcome.
+    ``T`` is the kernel regression on w, ``T*`` is that on x, and ``r = T y`` for the centred
+    outcome.
 
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`, with the data in memory.
+        As for `sieve_iv`, with one outcome, no absorbed fixed effects, and the data in memory.
     method : "landweber" or "tikhonov"
+        The regularisation: Landweber's iteration ``g ← g + ½ T*(r − T g)``, stopped early, or
+        Tikhonov's solution ``g = (α + T*T)⁻¹ T*r``.
     alpha : float, optional
         The Tikhonov regularisation parameter; by default the rule of Darolles, Fan, Florens and
-        Renault (2011), kept within the limits that the instruments' strength sets.
+        Renault (2011). With ``penalty_order=0`` that is kept within limits that the instruments'
+        strength sets.
     iterations : int, optional
-        Landweber's steps from the ordinary regression, by default the k that minimises
-        k‖r − Tg_k‖² once the regression's bias in the trend is gone. For Tikhonov, how often it
-        is iterated; by default once.
+        The number of Landweber's steps from the ordinary regression. By default it is the k that
+        minimises k‖r − T gₖ‖², among those that remove the regression's bias in g's linear trend.
+        For Tikhonov, how often the solution is iterated; by default once.
     penalty_order : int
         For Tikhonov: 0 penalises the size of g, and 1 or 2 that of a derivative.
     bandwidth : float, dict or "cv", optional
         In the variables' units. By default Silverman's rule, widened to bridge gaps and thin tails,
-        and exact matching for a variable with at most ten values.
+        and exact matching for a variable with at most ten values. "cv" scales that rule by
+        leave-one-out cross-validation.
     kernel : str
         "gaussian", "epanechnikov", "biweight", "triweight", or of fourth order "gaussian4" and
         "biweight4".
@@ -102,7 +107,8 @@ def kernel_iv(
         against a kernel estimate of the conditional density, as in (3.9) to (3.11). That is local
         constant, and adds bias near the ends.
     exact : bool
-        Sum over all pairs of rows, of which there may be 50,000. The result then keeps them.
+        Sum the kernel over all pairs of rows, with no interpolation. It allows up to 50,000 rows,
+        and the result then keeps them.
     include_bias : bool
         Whether the curve's bands and functionals allow for the bias from smoothing and
         regularisation, which `smooth_iv`'s posterior measures. The estimate is the same.
@@ -110,6 +116,7 @@ def kernel_iv(
     Returns
     -------
     KernelResult
+        The curve g, with γ in `params` and the tuning that was used.
 
     References
     ----------

@@ -1,8 +1,8 @@
 """Categories with very many levels as instruments, which are absorbed like fixed effects.
 
 The moments have only the first stage's fitted values, which give the same estimates and standard
-errors. What else a fit needs of the instruments comes from two small matrices: what they explain
-of the residual and the regressors, and what they would by chance.
+errors. LIML and the diagnostics come from two small matrices: the mean products of the residual and
+the regressors that the instruments explain, and their expectation under irrelevant instruments.
 """
 
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ from ._options import Options
 from ._reduced_form import EXACT_FIT, InstrumentDiagnostics, no_set
 from ._solving import overidentification_test
 
-AS_CHI_SQUARE = 1e9  # an F's second degrees of freedom
+AS_CHI_SQUARE = 1e9  # denominator degrees of freedom that make an F distribution a scaled χ²
 WITHIN_CLUSTERS = (
     "Each of the instrument's levels lies within one cluster, so its mean error cannot be told "
     "from that cluster's shock. The fit with method='ujive' has such a set."
@@ -56,6 +56,8 @@ class _Products:
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedInstruments(Instruments):
+    """Instruments that enter the moments only through the first stage's fitted values."""
+
     stage: Projection  # of the endogenous regressors and then the outcomes
     labels: tuple[str, ...]  # of those regressors
 
@@ -78,6 +80,7 @@ class AbsorbedInstruments(Instruments):
         return self.stage.rank
 
     def _places(self, equation: Equation) -> list[int]:
+        """Return the endogenous regressors' positions among the coefficients."""
         return list(map(equation.span.linear.labels.index, self.labels))
 
     def _products(self, equation: Equation) -> _Products:
@@ -94,10 +97,11 @@ class AbsorbedInstruments(Instruments):
         total = span.products(both, both)
         return _Products(both, total, total - errors.T @ stage.gram @ errors, slopes)
 
-    def _unseen(self, equation: Equation) -> float:
+    def _further_explained(self, equation: Equation) -> float:
         return max(float(self._products(equation).explained[0, 0]), 0.0)
 
     def _judges(self, equation: Equation) -> Judges:
+        """Describe the largest category among the instruments, and count the excluded ones."""
         levels, factors = absorbed_levels(self.stage.sample), self.sample.layout.instrument_factors
         place = next(k for k, name in enumerate(levels.names) if name in factors)
         exogenous = equation.span.exogenous.shape[1] + absorbed_dummies(self.sample)
@@ -162,17 +166,17 @@ class AbsorbedInstruments(Instruments):
         self, equation: Equation, fit: Solution, products: _Products, noise: Noise, count: int
     ) -> TestResult | None:
         """Return Sargan's test, or else that of the least variance ratio over all the slopes."""
-        sample, spare = equation.sample, count - len(self.labels)
-        if spare < 1:
+        sample, restrictions = equation.sample, count - len(self.labels)
+        if restrictions < 1:
             return None
         if self.options.cov == "classical":
             slopes = equation.span.linear.in_units(fit.coefficients)[self._places(equation)]
             error = np.append(1, products.slopes - slopes)
             share = (error @ products.explained @ error) / (error @ products.total @ error)
-            return overidentification_test(sample, "Sargan's", sample.nobs * share, spare)
+            return overidentification_test(sample, "Sargan's", sample.nobs * share, restrictions)
         floor = 1e-12 * np.diag(products.total.diagonal())
         least = max(eigh(products.explained, noise.expected + floor, eigvals_only=True)[0], 0)
-        df = noise.df * spare / count
+        df = noise.df * restrictions / count
         return overidentification_test(sample, "Many-instrument", noise.df * least, df)
 
 

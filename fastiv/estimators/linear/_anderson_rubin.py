@@ -14,7 +14,7 @@ from ..._types import Floats
 
 # With more instruments, the eigenvalue problem for the set's ends would take minutes.
 MOST_SOLVED_EXACTLY = 100
-PROBES = 24  # on each side of the estimate, that then look for them
+PROBES = 24  # the grid points on each side of the estimate that then search for the ends
 
 
 class NullDistribution(NamedTuple):
@@ -66,6 +66,7 @@ class ReducedForm:
         return bool(variances[0] <= 1e-12 * variances[-1])
 
     def wald(self, t: float) -> float:
+        """Return the Anderson–Rubin statistic g(t)′ V(t)⁻¹ g(t)."""
         if t not in self._statistics:
             own, mixed, last = self._blocks
             slopes = self.slopes[0] - t * self.slopes[1]
@@ -109,6 +110,7 @@ class ReducedForm:
         return np.sort([*grid, minimize_scalar(self.wald, bounds=grid[[least - 1, least + 1]]).x])
 
     def accepted(self, level: float) -> pd.DataFrame:
+        """Return the intervals of slopes that the test does not reject."""
         from scipy.optimize import brentq
 
         count = self.slopes.shape[1]
@@ -134,7 +136,7 @@ class ReducedForm:
 
 @dataclass(frozen=True, eq=False)
 class VarianceRatio:
-    """What very many instruments explain of the error u − t x, over what they would by chance.
+    """The variance of u − t x that very many instruments explain, over its null expectation.
 
     Both are quadratic forms in (1, −t), and their ratio is an F statistic. This is a jackknife
     Anderson–Rubin test, with a χ² in place of the usual normal law.
@@ -149,6 +151,7 @@ class VarianceRatio:
     is_singular = False
 
     def accepted(self, level: float) -> pd.DataFrame:
+        """Return the intervals of slopes that are not rejected, by a quadratic inequality in t."""
         from scipy.special import fdtri
 
         excess = self.explained - fdtri(self.df, self.residual_df, level) * self.noise

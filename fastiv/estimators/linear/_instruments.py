@@ -39,6 +39,8 @@ class PointEstimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Instruments:
+    """The steps of `linear_iv` that depend on how its instruments enter the moments."""
+
     sample: Sample  # with the instruments that the moments are to have
     options: Options
 
@@ -46,15 +48,15 @@ class Instruments:
         return ", ".join(self.sample.layout.excluded)
 
     def rank(self, equation: Equation) -> int:
-        """Count all the instruments, the controls and the absorbed effects among them."""
+        """Return K, the number of instruments, including the controls and absorbed effects."""
         return equation.first.instrument_rank + absorbed_dummies(self.sample)
 
-    def _unseen(self, equation: Equation) -> float:
-        """Return what the instruments explain of the residual, beyond what the moments show."""
+    def _further_explained(self, equation: Equation) -> float:
+        """Return the residual's mean square that is explained by instruments without a moment."""
         return 0.0
 
     def fuller_shift(self, equation: Equation) -> float:
-        """Return what the method takes from LIML's κ."""
+        """Return what is subtracted from LIML's κ: 1 / (n − K) for Fuller's method, else zero."""
         is_fuller = self.options.method == "fuller"
         return 1 / max(self.sample.nobs - self.rank(equation), 2) if is_fuller else 0.0
 
@@ -62,13 +64,13 @@ class Instruments:
         """Return the estimate, or for GMM the first step's."""
         if not self.options.is_k_class:
             return PointEstimate(equation.first)
-        shift, unseen = self.fuller_shift(equation), self._unseen(equation)
-        return PointEstimate(*liml(equation.first, shift, unseen))
+        shift, further_explained = self.fuller_shift(equation), self._further_explained(equation)
+        return PointEstimate(*liml(equation.first, shift, further_explained))
 
     def completed(
         self, equation: Equation, fit: Solution, covariance: ScoreCovariance
     ) -> ScoreCovariance:
-        """Add to the moments' robust covariance anything that these instruments bring."""
+        """Return the moments' robust covariance, with any term that estimated instruments add."""
         return covariance
 
     def _robust_covariance(self, equation: Equation) -> Covariance | None:

@@ -53,7 +53,7 @@ class Jackknife:
         """Return the jackknife covariance of these linear combinations of the coefficients.
 
         It is NaN for a combination that is not identified once some cluster is left out. The
-        estimator is two-stage least squares, or with a `shift` LIML whose κ is less by that.
+        estimator is two-stage least squares, or LIML with κ − `shift` if that is not None.
         """
         model, gram, span = self.model, self.model.gram, self.model.span
         regressors = np.hstack([model.padded(span.regressors), model.dummies()])

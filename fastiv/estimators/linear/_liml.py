@@ -21,7 +21,7 @@ def smallest_r_squared(explained: Floats, total: Floats) -> Floats:
 
 
 def shifted(share: Any, shift: float) -> Any:
-    """Return the λ whose κ = 1 / (1 − λ) is less by `shift` than that of this one."""
+    """Return the λ′ with κ′ = κ − `shift`, where κ = 1 / (1 − λ) and λ is this `share`."""
     return 1 - (1 - share) / (1 - shift * (1 - share)) if shift else share
 
 
@@ -30,19 +30,19 @@ class Liml(NamedTuple):
     kappa: float
 
 
-def liml(two_stage: Solution, shift: float = 0.0, unseen: float = 0.0) -> Liml:
+def liml(two_stage: Solution, shift: float = 0.0, further_explained: float = 0.0) -> Liml:
     """Compute the LIML estimate β = (X′PX − λX′X)⁻¹ (X′Py − λX′y), and κ = 1 / (1 − λ).
 
     λ is the smallest R² on the instruments of any combination of [X, y]. The estimate is computed
     as a step from two-stage least squares, whose `root` R makes R′X′PXR = I.
 
-    Fuller's estimator takes `shift` from κ. If the moments hold only the first stage's fitted
-    values, `unseen` is the mean square that the instruments themselves explain of the residual.
+    Fuller's estimator subtracts `shift` from κ. If the moments hold only the first stage's fitted
+    values, `further_explained` is the residual's mean square that the instruments explain.
     """
     moments, root = two_stage.moments, two_stage.root
     variance = moments.mean_square(two_stage.coefficients)
     whitener = instrument_whitener(moments)
-    is_just_identified = whitener.shape[1] == len(root) and not unseen
+    is_just_identified = whitener.shape[1] == len(root) and not further_explained
     if (is_just_identified and not shift) or variance <= 1e-13 * moments.gram[-1, -1]:
         return Liml(two_stage, 1.0)
     # The variables are XR and the residual, scaled to one.
@@ -51,7 +51,7 @@ def liml(two_stage: Solution, shift: float = 0.0, unseen: float = 0.0) -> Liml:
     first = moments.regressor_columns.start
     projected = whitener.T @ moments.gram[moments.instrument_columns, first:] @ both
     explained, total = projected.T @ projected, both.T @ moments.gram[first:, first:] @ both
-    explained[-1, -1] += unseen / variance
+    explained[-1, -1] += further_explained / variance
     share = shifted(float(smallest_r_squared(explained, total)), shift)
     k_class = explained - share * total
     values, vectors = np.linalg.eigh(k_class[:-1, :-1])

@@ -22,7 +22,7 @@ from ._wild import WildBootstrap
 
 KAPPAS = {"liml": "LIML", "fuller": "Fuller"}
 LARGE_BIAS = 0.5  # in standard errors, which takes a 95% interval's coverage to 0.92
-MANY_SPARE = 4  # instruments beyond the regressors, from which weak ones get the same advice
+MANY_RESTRICTIONS = 4  # overidentifying ones, from which many-instrument bias is checked for
 LESS_BIASED = "With so many instruments, method='ujive' and method='fuller' have far less bias."
 WILD_CAVEAT = "This is not from the wild bootstrap: it has cluster-robust errors and Student's t."
 
@@ -40,11 +40,10 @@ def linear_result(
     covariance = _covariance(instruments, equation, fit, units[shown])
     matrix = covariance.matrix()
     table = coefficient_table(sample, linear.labels[shown], estimates[shown], matrix, options.lags)
-    is_for_few = options.cov in ("jackknife", "wild")
+    suits_few_clusters = options.cov in ("jackknife", "wild")
     if options.cov != "robust":
-        table = replace(
-            table, kind=options.cov, df=sample.sampling_units - 1 if is_for_few else None
-        )
+        df = sample.sampling_units - 1 if suits_few_clusters else None
+        table = replace(table, kind=options.cov, df=df)
     wild = None
     if options.draws:
         wild = WildBootstrap.of(sample, span, solution.coefficients, table, options.draws)
@@ -52,11 +51,11 @@ def linear_result(
     notes = [
         *fit.estimate.notes,
         *unreliable_errors(sample, linear, shown, covariance),
-        *([] if is_for_few else few_clusters(sample)),
+        *([] if suits_few_clusters else few_clusters(sample)),
     ]
     strength, test = diagnostics.strength, fit.overidentification or diagnostics.overidentification
     has_bias = options.method in ("2sls", "gmm") and not options.ridge
-    has_many = has_bias and strength.functions - len(strength.effective) >= MANY_SPARE
+    has_many = has_bias and strength.functions - len(strength.effective) >= MANY_RESTRICTIONS
     about = check_and_report(
         TITLES[options.method] if layout.regressors else "Least squares",
         sample,
@@ -112,10 +111,8 @@ def _many_instrument_bias(equation: Equation, fit: Fit, strength: Strength) -> s
     rows make it larger by the ratio of the classical F to the effective one.
     """
     span, first = equation.span, equation.first
-    if (
-        is_weak(strength)
-        or first.moments.mean_square(first.coefficients) <= 1e-13 * span.gram[-1, -1]
-    ):
+    is_exact = first.moments.mean_square(first.coefficients) <= 1e-13 * span.gram[-1, -1]
+    if is_weak(strength) or is_exact:
         return None
     with_residual = span.products(span.regressors, residual_of(span, first.coefficients))
     count = strength.functions - span.endogenous.sum() - 1

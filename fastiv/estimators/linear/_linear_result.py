@@ -25,14 +25,12 @@ from ._wild import WildBootstrap
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LinearResult(ModelResult):
-    """A linear fit.
+    """The coefficients of a linear model, with its instruments' diagnostics.
 
     Attributes
     ----------
-    first_stage_f : Series
-        The classical F of the excluded instruments, for each endogenous regressor.
     effective_f : Series
-        Their strength under the fit's own covariance.
+        The excluded instruments' strength under the fit's own covariance.
     overidentification : TestResult or None
         Hansen's J, or Sargan's statistic with ``cov="classical"``; for LIML, from its own
         residuals. None when the model is just identified, with a ridge, or when the moments'
@@ -50,6 +48,7 @@ class LinearResult(ModelResult):
 
     @cached_property
     def first_stage_f(self) -> pd.Series:
+        """The classical F statistic of the excluded instruments, for each endogenous regressor."""
         return pd.Series(dict(self._about.strength.classical), dtype=float, name="first_stage_f")
 
     @property
@@ -64,9 +63,19 @@ class LinearResult(ModelResult):
 
     @entry_point
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals: the columns ``lower`` and ``upper``, for each coefficient.
+        """Return a confidence interval for each coefficient.
 
-        The wild bootstrap's has the values around the estimate that its test does not reject.
+        The wild bootstrap's holds the values around the estimate that its test does not reject.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, with a row for each coefficient.
         """
         intervals = super().conf_int(level)
         if self._wild is None:
@@ -127,11 +136,22 @@ class LinearResult(ModelResult):
         Wald test with the fit's kind of covariance and an F's small-sample critical value. A robust
         covariance is taken under the null, from y − βx with only the controls partialled out.
 
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
         Returns
         -------
         DataFrame
             The columns ``lower`` and ``upper``, with a row for each piece. Weak instruments give
             infinite ends. No rows mean that the instruments reject every slope.
+
+        Raises
+        ------
+        FastIVError
+            If the fit has no such set, as with several endogenous regressors, too few clusters or
+            an exact fit.
 
         Examples
         --------

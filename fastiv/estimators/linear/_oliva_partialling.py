@@ -1,4 +1,4 @@
-"""The endogenous regressors net of the controls, as in §3.3 of Escanciano and Li (2020)."""
+"""The endogenous regressors with the controls partialled out (Escanciano and Li 2020, §3.3)."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -36,8 +36,9 @@ class Partialled:
         centred = Design.of(*(Column(name, sample.mean(name)) for name in names))
         products = mean_products(sample, linear.design, linear.design + centred)
         slopes = np.linalg.solve(*np.split(products, [linear.size], axis=1))
-        net = sample.restricted(partial(_less_fits, linear, names, slopes), layout)
-        return cls(net.counted_as(sample), names, linear.labels, linear.to_units() @ slopes)
+        residualised = sample.restricted(partial(_less_fits, linear, names, slopes), layout)
+        fits = linear.to_units() @ slopes
+        return cls(residualised.counted_as(sample), names, linear.labels, fits)
 
     def to_regressors(self, labels: tuple[str, ...]) -> Floats:
         """Return the matrix from coefficients on [1, V, c] to those on [1, x, c]."""

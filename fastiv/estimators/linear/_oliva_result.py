@@ -9,9 +9,7 @@ import pandas as pd
 from ..._types import Floats
 from ...bases.design import Design
 from ...bases.families import Basis
-from ...diagnostics.oliva_identification import (
-    Identification,
-)
+from ...diagnostics.oliva_identification import Identification
 from ...results.domain import Domain
 from ...results.hypothesis import TestResult
 from ...results.parameters import ParameterResult
@@ -20,6 +18,8 @@ from ...results.report import About
 
 @dataclass(frozen=True, eq=False)
 class Functions:
+    """Some functions on one basis, which can be evaluated at points."""
+
     domain: Domain
     design: Design
     coefficients: Floats  # a column for each function
@@ -32,12 +32,18 @@ class Functions:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OlivaResult(ParameterResult):
-    """The two-step IV estimate.
+    """The optimal linear IV approximation to g, with β in `params`.
 
     Attributes
     ----------
-    basis, instrument_basis, penalty, curve_penalty
-        The tuning that was used, as it can be passed back.
+    basis : basis or dict of bases
+        The regressors' basis, in a form that can be passed back.
+    instrument_basis : basis or dict of bases
+        The instruments' basis, likewise.
+    penalty : float
+        The Tikhonov regularisation parameter λ for the instrument ĥ.
+    curve_penalty : float
+        That for the curve ĝ.
     comparison : DataFrame
         The estimate beside ordinary and two-stage least squares.
     identification : TestResult or None
@@ -56,13 +62,32 @@ class OlivaResult(ParameterResult):
     _instrument: Functions
 
     def curve(self, points: Any) -> Floats:
-        """Evaluate ĝ at these values of the regressors, with the controls at their means."""
+        """Evaluate the estimate ĝ of the structural function, with the controls at their means.
+
+        Parameters
+        ----------
+        points : array, dict or frame
+            Values of the bracket's regressors.
+
+        Returns
+        -------
+        array
+            A value for each point.
+        """
         return self._curve(points)[:, 0]
 
     def instrument(self, points: Any) -> Floats:
-        """Evaluate ĥ at these values of the instruments, with the controls at their means.
+        """Evaluate the estimated instrument ĥ, with the controls at their means.
 
-        With several regressors in the bracket, there is a column for each.
+        Parameters
+        ----------
+        points : array, dict or frame
+            Values of the instruments.
+
+        Returns
+        -------
+        array
+            A value for each point. With several regressors in the bracket, a column for each.
         """
         values = self._instrument(points)
         return values[:, 0] if values.shape[1] == 1 else values

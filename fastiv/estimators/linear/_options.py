@@ -31,7 +31,7 @@ class Options(NamedTuple):
 
     @property
     def most_dummies(self) -> int | None:
-        """The levels beyond which an instrument is absorbed, unless each needs its own moment."""
+        """The most levels that an instrument keeps as dummies. None if it is never absorbed."""
         needs_dummies = self.method == "gmm" or self.ridge or self.cov in ("jackknife", "wild")
         return None if needs_dummies and self.method != "ujive" else MANY_LEVELS
 

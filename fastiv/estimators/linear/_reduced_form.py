@@ -48,9 +48,9 @@ def start_instrument_diagnostics(
     """Start computing the instruments' strength and the reduced form for Anderson–Rubin.
 
     `covariance` is the fit's own estimator, unless that is the plain robust one with these `lags`,
-    and `kind` is the option that names it. Any `coefficients`
-    near the estimate will do: they only centre the Anderson–Rubin test. The strength is that of the
-    `shared` diagnostics, if another outcome has some.
+    and `kind` is the option that names it. Any `coefficients` near the estimate will do: they only
+    centre the Anderson–Rubin test. The strength is that of the `shared` diagnostics, if another
+    outcome has some.
     """
     gram, exogenous, z = span.gram, stage.orthonormal_exogenous, stage.orthonormal_instruments(0)
     count, rows = z.shape[1], free_rows(sample) - span.exogenous.shape[1]
@@ -78,8 +78,8 @@ def start_instrument_diagnostics(
     under_null = kind == "robust"
     of_both = covariance or partial(robust_covariance, sample, stage, lags, True)
     joint = once(of_both(z, both if under_null else both - z @ slopes))
-    is_known = not (under_null or is_crowded(sample, count, rows))
-    strength = start(partial(_first_stage_block, joint) if is_known else covariance)
+    joint_has_first_stage = not (under_null or is_crowded(sample, count, rows))
+    strength = start(partial(_first_stage_block, joint) if joint_has_first_stage else covariance)
     to_units = span.linear.to_units()[own]
 
     def collect() -> InstrumentDiagnostics:
@@ -115,9 +115,8 @@ def _null_distribution(
         return NullDistribution((sampling_units - 1) / df, df)
     if kind == "classical":
         return NullDistribution(1.0, df)
-    df_correction = sample.nobs / min(
-        rows + nested_dummies(sample, span.linear.owners), sample.nobs
-    )
+    residual_df = min(rows + nested_dummies(sample, span.linear.owners), sample.nobs)
+    df_correction = sample.nobs / residual_df
     return NullDistribution(sampling_units / df * df_correction, df, sampling_units)
 
 

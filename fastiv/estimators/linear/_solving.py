@@ -26,7 +26,7 @@ class Fit(NamedTuple):
 def solve(
     instruments: Instruments, equations: Sequence[Equation], estimates: Sequence[PointEstimate]
 ) -> list[Fit]:
-    """Measure the moments' covariances in one pass. For GMM, take the second step and another."""
+    """Return each outcome's fit, from one score pass. GMM's second step takes another."""
     options = instruments.options
     middles = _moment_covariances(instruments, equations, estimates)
     steps = [
@@ -67,7 +67,10 @@ class _SecondStep(NamedTuple):
 def _second_step(
     instruments: Instruments, equation: Equation, estimate: PointEstimate, middle: ScoreCovariance
 ) -> _SecondStep | None:
-    """Return GMM and the J test, unless no moment is to spare or their covariance is singular."""
+    """Return efficient GMM and the J test.
+
+    It is None with a ridge, in a just-identified model, or if the moments' covariance is singular.
+    """
     options, sample, moments = instruments.options, equation.sample, equation.model.moments
     rank = equation.first.instrument_rank
     if options.ridge or (df := rank - len(equation.first.coefficients)) < 1:
@@ -85,7 +88,8 @@ def _second_step(
     second = two_stage(moments, weighting=efficient)
     is_classical = options.cov == "classical"
     weighted: Floats = (estimate.solution if is_classical else second).residual_moments @ efficient
-    name, statistic = "Sargan's" if is_classical else "Hansen's", sample.nobs * weighted @ weighted
+    name = "Sargan's" if is_classical else "Hansen's"
+    statistic = sample.nobs * weighted @ weighted
     return _SecondStep(second, overidentification_test(sample, name, statistic, df))
 
 

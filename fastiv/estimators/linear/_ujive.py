@@ -28,6 +28,8 @@ PARTIALLED_NOTE = (
 
 @dataclass(frozen=True, eq=False)
 class LeaveOutInstruments(Instruments):
+    """UJIVE's instruments: a leave-out first-stage fit of each endogenous regressor."""
+
     leave_out: LeaveOut
 
     @classmethod
@@ -80,6 +82,7 @@ class LeaveOutInstruments(Instruments):
     def completed(
         self, equation: Equation, fit: Solution, covariance: ScoreCovariance
     ) -> ScoreCovariance:
+        """Add the term for pairs of rows that are in each other's instrument (Chao et al. 2012)."""
         sieve = fit.moments.sieve
         errors = residuals(equation.sample, sieve, fit.coefficients)
         to_moments = np.pad(self._to_columns(equation), ((0, 0), (0, sieve.controls.size)))
@@ -90,6 +93,7 @@ class LeaveOutInstruments(Instruments):
         return partial(self._with_pairs, equation)
 
     def _with_pairs(self, equation: Equation, z: Floats, errors: Floats) -> Later[ScoreCovariance]:
+        """Start the robust covariance of the means of z × errors, with the same term for pairs."""
         held = self._to_columns(equation) @ z[: equation.model.instruments.size]
         to_moments = np.kron(np.eye(errors.shape[1]), held)
         values = variables(equation.sample, equation.span.design, errors)

@@ -12,6 +12,7 @@ from ...solvers.whitening import whiten
 
 
 def ridge_weighting(moments: Moments, instruments: Linear, ridge: float) -> Floats:
+    """Return W with W′ (Z′Z / n + ridge × D) W = I, where D has the instruments' variances."""
     gram = moments.instrument_gram
     variances = np.diag(moments.raw_metric)[: instruments.size] - instruments.means**2
     return whiten(gram + np.diag(np.pad(ridge * variances, (0, len(gram) - len(variances)))))

@@ -26,7 +26,7 @@ MOST_WORK = 2e10  # multiplications in the test of one hypothesis
 
 @dataclass(frozen=True, eq=False)
 class WildBootstrap:
-    """The tests of some coefficients, by their places in a table. Each runs when first asked."""
+    """The bootstrap tests of some coefficients, by their rows in `table`. Each runs on demand."""
 
     table: Coefficients
     tests: Mapping[int, WildTest]

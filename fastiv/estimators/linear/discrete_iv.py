@@ -49,7 +49,7 @@ def discrete_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel
-        As for `sieve_iv`.
+        As for `sieve_iv`, with one outcome and no absorbed fixed effects.
 
     Returns
     -------
@@ -92,12 +92,11 @@ def discrete_iv(
     within = np.vstack([-gram[:cells, cells:] / shares[:, None], np.eye(controls.size)])
     conditional = block_diag(np.diag(1 / shares), np.zeros((controls.size, 0)))
     try:
-        two_stage(moments)
+        two_stage(moments)  # only to check the rank condition
     except IdentificationError as error:
         raise IdentificationError(f"{error} {ADVICE}") from None
-    solution = two_stage(
-        moments, weighting=np.hstack([conditional, within @ whiten(within.T @ gram @ within)])
-    )
+    weighting = np.hstack([conditional, within @ whiten(within.T @ gram @ within)])
+    solution = two_stage(moments, weighting=weighting)
 
     step = block_diag(np.eye(regressors.size), controls.in_units(np.eye(controls.size)))
     step[: regressors.size, regressors.size :] = controls.means
@@ -142,6 +141,7 @@ def _thin_cells(sample: Sample, stage: FirstStage, cells: int) -> str | None:
 
 
 def _occupied(sample: Sample, names: tuple[str, ...]) -> Design:
+    """Return indicators for those combinations of the variables' values that have rows."""
     design = cell_design(sample, names)
     return replace(design, keep=np.flatnonzero(mean_products(sample, design, ONE)))
 

@@ -56,26 +56,30 @@ def linear_iv(
     model, data, lags, weights, cluster, panel
         As for `sieve_iv`. A category among the instruments may have millions of levels.
     method : "2sls", "gmm", "liml", "fuller" or "ujive"
-        "gmm" is the efficient two-step estimator. The others have less bias with many instruments.
-        "fuller" is LIML with finite moments. "ujive" leaves each row or its cluster out of its own
-        first stage, and so also holds with heteroscedasticity and with many controls.
+        "gmm" is the efficient two-step estimator. The last three have less bias than two-stage
+        least squares with many instruments. "fuller" is LIML with finite moments. "ujive" leaves
+        each row or its cluster out of its own first stage, and so also holds with
+        heteroscedasticity and with many controls.
     ridge : float
         α added to the variance of each standardised excluded instrument, for many instruments.
+        It needs ``method="2sls"``.
     cov : "robust", "classical", "jackknife", "wild" or "driscoll-kraay"
         "robust" is heteroscedasticity-robust, or cluster-robust with `cluster`. Neither it nor
         "classical" has a small-sample correction. The jackknife leaves out each cluster, or else
         each row, and its confidence intervals use Student's t. Use it with few or unequal clusters.
-        So too "wild", the wild restricted efficient cluster bootstrap, for the p-values and the
-        confidence intervals of the bracket's regressors, or without a bracket of all.
+        "wild" suits them too. It is the wild restricted efficient cluster bootstrap, for the
+        p-values and confidence intervals of the bracket's regressors, or without a bracket of all.
         "driscoll-kraay" is for a long `panel` whose units share shocks: it is Newey–West on each
         period's sum of scores. For T periods, `lags` is by default 4 (T / 100)^(2/9), rounded down.
     draws : int, optional
+        The number of the wild bootstrap's draws; by default 9,999.
     rng : seed or Generator, optional
-        For the wild bootstrap, which takes 9,999 draws by default.
+        The source of those draws.
 
     Returns
     -------
-    LinearResult, or OutcomeFits for several outcomes
+    LinearResult or OutcomeFits
+        With several outcomes, a mapping from each to its fit.
 
     References
     ----------
@@ -128,7 +132,8 @@ def _equations(instruments: Instruments) -> list[Equation]:
     """Make the moment pass, and take each outcome's first step."""
     options, samples = instruments.options, instruments.sample.by_outcome()
     first = linear_moments(samples[0], many=bool(options.ridge))
-    stage = linear_stage(samples[0], span := first.span(), span.instruments)
+    span = first.span()
+    stage = linear_stage(samples[0], span, span.instruments)
     weighting = None
     if options.ridge:
         weighting = ridge_weighting(first.moments, first.instruments, options.ridge)
@@ -145,4 +150,5 @@ def _equations(instruments: Instruments) -> list[Equation]:
         )
 
     others = outcome_moments(instruments.sample, first.moments)[1:]
-    return list(map(equation, samples, [first, *(first._replace(moments=own) for own in others)]))
+    models = [first, *(first._replace(moments=own) for own in others)]
+    return list(map(equation, samples, models))

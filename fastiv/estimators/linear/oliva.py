@@ -13,20 +13,12 @@ from ...bases.families import Basis
 from ...bases.sieve import describe, reported
 from ...diagnostics.checks import Diagnostics
 from ...diagnostics.first_stage import oliva_stage
-from ...diagnostics.oliva_identification import (
-    identification_tests,
-    identification_warning,
-)
+from ...diagnostics.oliva_identification import identification_tests, identification_warning
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_sample, require_bracket
 from ...moments.fixed_effects.effects import residualised
 from ...moments.score_covariance import ScoreCovariance
-from ...moments.scores import (
-    covariance_label,
-    dense_design,
-    dense_scores,
-    score_covariance,
-)
+from ...moments.scores import covariance_label, dense_design, dense_scores, score_covariance
 from ...moments.span import Span
 from ...moments.variables import variables
 from ...results.reporting import check_and_report
@@ -69,25 +61,28 @@ def oliva(
     Parameters
     ----------
     model, data, weights, cluster, panel
-        As for `sieve_iv`.
-    basis, instrument_basis : optional
+        As for `sieve_iv`, with one outcome.
+    basis, instrument_basis : basis or dict of bases, optional
         By default cubic splines on quantile knots, additive in several instruments, and
         indicators for discrete variables. For ĝ the two splines swap their numbers of segments.
     penalty : float, optional
-        λ. Any tuning that is not given is chosen by generalised cross-validation.
+        The first step's Tikhonov regularisation parameter λ. Any tuning that is not given is chosen
+        by generalised cross-validation.
     curve_penalty : float or "auto", optional
-        λ for ĝ, which enters only the standard errors and `curve`. By default it is the same.
+        λ for ĝ, which enters only the standard errors and `curve`. By default it is `penalty`.
         "auto" is ĝ's own generalised cross-validation.
     partial_out : bool
-        Solve E[h | V] = V, where V is x net of the controls, as in §3.3. That suits a g whose
-        nonlinear part is a function of V. `curve` then takes V plus x's mean.
+        Solve E[h | V] = V, where V is x with the controls partialled out, as in §3.3. That suits a
+        g whose nonlinear part is a function of V. `curve` then takes V plus x's mean.
     importance : str or callable, optional
         Weights the criterion by a function of x: a column's name, or a function with one array
-        argument for each of the bracket's regressors.
+        argument for each of the bracket's regressors. It does not go with `partial_out` or with
+        absorbed fixed effects.
 
     Returns
     -------
     OlivaResult
+        β in `params`, and beside ordinary and two-stage least squares in `comparison`.
 
     References
     ----------
@@ -111,8 +106,8 @@ def oliva(
     partialled = Partialled.of(sample) if partial_out else None
     sample = partialled.sample if partialled else sample
     fit = two_step(sample, basis, instrument_basis, penalty, importance)
-    span, (curve, for_curve) = fit.span, fit.curve(_curve_penalties(curve_penalty, fit))
-    linear, level = span.linear, sample.mean(sample.layout.outcome)
+    curve, penalty_on_curve = fit.curve(_curve_penalties(curve_penalty, fit))
+    span, linear, level = fit.span, fit.span.linear, sample.mean(sample.layout.outcome)
     units = linear.to_units()
     if partialled:
         units = partialled.to_regressors(linear.labels) @ units
@@ -124,18 +119,14 @@ def oliva(
 
     estimates = {"oliva": fit.coefficients, "ols": _iv(span, span.regressors)}
     estimates["2sls"] = _iv(span, np.hstack([span.exogenous, span.instruments]))
-    comparison = pd.DataFrame(
-        np.array([*estimates.values()]).dot(units.T).T + origin[:, None],
-        linear.labels,
-        list(estimates),
-    )
-    w_design, x_design = (
-        fit.instrument_side.designs[fit.sizes[0]],
-        fit.regressor_side.designs[fit.sizes[1]],
-    )
+    in_units = np.array([*estimates.values()]).dot(units.T).T + origin[:, None]
+    comparison = pd.DataFrame(in_units, linear.labels, list(estimates))
+    w_design = fit.instrument_side.designs[fit.sizes[0]]
+    x_design = fit.regressor_side.designs[fit.sizes[1]]
     bracket = slice(1, linear.size - fit.instrument_side.controls.shape[1])
     uncentred = fit.instrument[:, bracket] + fit.instrument[:, :1] * linear.offsets[bracket]
-    raw = uncentred / linear.scales[bracket]
+    reported_instrument = uncentred / linear.scales[bracket]
+    reported_curve = curve + level * fit.regressor_side.exogenous[:, 0]
     how_chosen = " (generalised cross-validation)" if penalty is None else ""
     tests = identification_tests(sample, fit) if importance is None else []
     warning = identification_warning(tests)
@@ -146,7 +137,7 @@ def oliva(
         ("Basis", describe(x_design)),
         ("Instruments", describe(w_design)),
         ("Penalty", f"{fit.penalty:.3g}{how_chosen}"),
-        ("Curve's penalty", "" if curve_penalty is None else f"{for_curve:.3g}"),
+        ("Curve's penalty", "" if curve_penalty is None else f"{penalty_on_curve:.3g}"),
         ("Partialled out", "the controls, from the basis' argument" if partialled else ""),
         covariance=covariance_label(sample),
     )
@@ -155,24 +146,20 @@ def oliva(
         basis=reported(x_design),
         instrument_basis=reported(w_design),
         penalty=fit.penalty,
-        curve_penalty=for_curve,
+        curve_penalty=penalty_on_curve,
         identification=identification_result(about, sample.nobs, tests),
         comparison=comparison.iloc[shown],
         _about=about,
         _coefficients=coefficient_table(
             sample, linear.labels[shown], (units @ fit.coefficients + origin)[shown], covariance
         ),
-        _curve=_function(
-            sample,
-            span,
-            fit.regressor_side,
-            (curve + level * fit.regressor_side.exogenous[:, 0])[:, None],
-        ),
-        _instrument=_function(sample, span, fit.instrument_side, raw),
+        _curve=_function(sample, span, fit.regressor_side, reported_curve[:, None]),
+        _instrument=_function(sample, span, fit.instrument_side, reported_instrument),
     )
 
 
 def _curve_penalties(given: float | str | None, fit: TwoStep) -> Floats:
+    """Return the candidates for ĝ's penalty."""
     if isinstance(given, str) and given == "auto":
         return penalty_grid(fit.nobs)
     return np.array(
@@ -189,6 +176,7 @@ def _iv(span: Span, instruments: Floats) -> Floats:
 
 
 def _function(sample: Sample, span: Span, side: Side, functions: Floats) -> Functions:
+    """Express functions (in columns) on one side's basis, with the controls at their means."""
     means = span.linear.means[span.linear.size - side.controls.shape[1] :]
     level = np.outer(side.finest.constant, means @ side.controls.T @ functions)
     return Functions(

@@ -7,7 +7,7 @@ from ..._types import Floats
 from ...rows.blocks import Block
 
 FEWEST_FOLLOWED = 0.02  # follow-up ends where the chance of not being censored falls below this
-MOST_BEYOND = 0.05  # the share of the units whose curve may lie beyond what is seen of them
+MOST_BEYOND = 0.05  # the share of the units whose curve may lie beyond their last observed time
 
 
 def read_events(rows: Block, event: str | None) -> np.ndarray:

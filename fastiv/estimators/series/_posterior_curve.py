@@ -76,9 +76,8 @@ def _with_shapes(curve: SieveFit, shapes: Shapes, fit: PosteriorFit) -> tuple[Si
     )
     # Fewer directions than the effective parameters are constrained, so this is conservative.
     pvalue = chi_square_tail(distance**2, fit.statistics.effective_parameters)
-    return replace(
-        curve, coefficients=shaped, unrestricted=curve.coefficients, shapes=shapes
-    ), pvalue
+    restricted = replace(curve, coefficients=shaped, unrestricted=curve.coefficients, shapes=shapes)
+    return restricted, pvalue
 
 
 def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
@@ -118,8 +117,11 @@ def _has_binary_instrument(sieve: Sieve) -> bool:
 
 
 def _has_uncertain_turns(curve: SieveFit) -> bool:
-    """Return whether the slope in a single smooth regressor takes both signs at the inner knots,
-    but is three standard errors from zero with at most one of them."""
+    """Return whether the curve both rises and falls, but not significantly in both directions.
+
+    It looks at the slope in a single smooth regressor, at the inner knots. A slope is significant
+    at three standard errors.
+    """
     axis, *others = curve.moments.sieve.regressors.axes
     if others or axis.values is not None or axis.segments < 7:
         return False

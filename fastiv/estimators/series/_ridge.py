@@ -39,8 +39,9 @@ def ridge_solution(moments: Moments, ridge: float) -> tuple[Solution, Floats]:
     solution = two_stage(moments, penalty, np.hstack([residualised, whitened]))
 
     # The moments are of the centred outcome, and the ridge shrinks the uncentred curve to zero.
-    pull = penalty @ np.pad(sieve.regressors.constant, (0, controls.size)) * sieve.outcome.shift
-    shrunk = solution.coefficients - solution.root @ (solution.root.T @ pull)
+    constant = np.pad(sieve.regressors.constant, (0, controls.size))
+    penalty_gradient = penalty @ constant * sieve.outcome.shift
+    shrunk = solution.coefficients - solution.root @ (solution.root.T @ penalty_gradient)
     return replace(solution, coefficients=shrunk), penalty
 
 

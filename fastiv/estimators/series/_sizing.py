@@ -58,7 +58,7 @@ class Placement:
     instrument_basis: Basis | None
     combine: str | None = None
     signed: Sample | None = None  # the same rows under weights that may be negative
-    # For one of several outcomes, what makes the moment pass of them all.
+    # For one of several outcomes: a `measure` whose moment pass they all share.
     shared: Callable[[list[int]], tuple[Moments, list[Sieve]]] | None = None
 
     def __post_init__(self) -> None:
@@ -150,6 +150,7 @@ class Placement:
 
 
 def adaptive_multiplier(choice: Choice, draws: Draws) -> Multiplier:
+    """Return the multiplier bootstrap over all the sizes that the uniform band must allow for."""
     sieves = [choice.solutions[j].moments.sieve for j in choice.in_band]
     step = block_diag(*map(to_curve, sieves))
     joint = step @ choice.covariance[: step.shape[1], : step.shape[1]] @ step.T
@@ -169,6 +170,8 @@ def describe_choice(choice: Choice) -> str:
 
 
 class Sized(NamedTuple):
+    """A series fit at its given or chosen size, with what its summary needs."""
+
     fit: SieveFit
     solution: Solution
     facts: Facts  # the summary's lines on the size, the penalty and the bands
@@ -262,6 +265,5 @@ def fit_sieve(
     else:
         tuning = ("Ill-posedness", f"{1 / solution.singular_values[-1]:.3g} (1 in a regression)")
     fit = SieveFit(moments, solution.coefficients, covariance, errors, lags)
-    return Sized(
-        fit, solution, (("Size", size), tuning, ("Bands", bands)), penalty or 0.0, strength
-    )
+    facts = ("Size", size), tuning, ("Bands", bands)
+    return Sized(fit, solution, facts, penalty or 0.0, strength)

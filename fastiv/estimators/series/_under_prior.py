@@ -26,7 +26,8 @@ DISAGREEMENT_NOTE = (
     "confounding's, so the curve lies between the two, and its band is wider there. Compare "
     "confounding='any'."
 )
-# The halves' distance, in the instruments' own standard errors, from which the summary says that.
+# That note is given once the fits with and without the regression lie this far apart, in standard
+# errors of the one without it.
 LARGE_DISAGREEMENT = 2.0
 MOST_LISTED = 8  # terms in a summary
 

@@ -51,7 +51,17 @@ class SpectrumResult(Result):
         return pd.DataFrame({"rank": np.arange(1, len(values) + 1), "singular_value": values})
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the singular values on a log scale, with the level that noise alone would reach."""
+        """Draw the singular values on a log scale, with the level that noise alone would reach.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+        """
         (ax,) = plots.panels(ax)
         values = self.singular_values[self.singular_values > 0]
         ax.semilogy(np.arange(1, len(values) + 1), values, "o-", label="estimate")
@@ -77,17 +87,18 @@ def ill_posedness(
 
     Parameters
     ----------
-    model, data, instrument_basis, weights
-        As for `sieve_iv`.
-    basis : optional
-        A spline without ``segments`` gets four, or two with several regressors; fewer in a
-        small sample.
+    model, data, instrument_basis, weights, panel
+        As for `sieve_iv`, with one outcome.
+    basis : basis or dict of bases
+        For g; by default a cubic spline on quantile knots. A spline without ``segments`` gets four,
+        or two with several regressors; fewer in a small sample.
     cluster : str or a list of two, optional
         Selects the same rows as a clustered fit; the singular values have no standard errors.
 
     Returns
     -------
     SpectrumResult
+        The `singular_values`, and the sieve `measure` of ill-posedness.
 
     References
     ----------

@@ -64,28 +64,32 @@ def sieve_iv(
         A formula such as ``"y ~ c + [x ~ w]"``, or arrays. Fixed effects follow a bar, as in
         ``"y ~ c + [x ~ w] | firm + year"``. ``"y1 + y2 ~ ..."`` has several outcomes.
     data : frame, Parquet path, Arrow dataset or Dask frame
+        The formula's columns. Leave it out with `Arrays`.
     basis : BSpline, Legendre, Cosine, Indicator, or a dict of them by variable
         For g. A spline without ``segments`` gets its size from the data.
     instrument_basis : the same, optional
         By default a spline with one degree more and four times the segments, any other family
         as it is, and indicators for a variable with at most ten values.
     combine : "tensor" or "additive", optional
-        By default tensor for up to two variables on a side.
+        Whether several variables' bases interact. By default they do, for up to two on a side.
     penalty : float or "auto"
-        λ in the penalty λ∫(Dˢg)², with x scaled to [0, 1]. A penalised spline without
-        ``segments`` takes the largest candidate size.
+        λ in the penalty λ∫(Dˢg)², with x scaled to [0, 1]. "auto" maximises the moments' marginal
+        likelihood. A penalised spline without ``segments`` takes the largest candidate size.
     penalty_order : int
-        s, from 0 to 3.
+        The order s of the penalised derivative, from 0 to 3.
     ridge : float
         In place of a penalty, ρ in the estimate (A′A + ρI)⁻¹A′m of Horowitz's program, where A and
-        m are the instruments' mean products with the basis and with y. It shrinks g toward zero.
+        m are the instruments' mean products with the basis and with y. It shrinks g toward zero,
+        and needs a basis of a given size.
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
         Holds in each regressor, unless it is given for some of them, as in ``{"x": "convex"}``.
     include_bias : bool
         Whether the curve's bands and functionals allow for the bias of a small basis or a penalty,
         which `smooth_iv`'s posterior measures. The estimate is the same.
     bootstrap : "multiplier" or "pairs"
-        "pairs" resamples rows, clusters, or blocks of ``lags + 1`` rows.
+        For the uniform band. "multiplier" draws from the coefficients' covariance. "pairs"
+        resamples rows, clusters, or blocks of ``lags + 1`` rows. It needs the data in memory, and
+        does not go with `include_bias`.
     lags : int, optional
         For a `panel`, or rows in time order: the lags of a Bartlett (Newey–West) covariance.
     weights : str, optional
@@ -96,11 +100,14 @@ def sieve_iv(
         Two columns. `lags`, and a formula's lag, lead and diff, then work within a unit and respect
         gaps, in any order of the rows. For a single series the unit is None.
     draws : int
+        The number of bootstrap draws, for the uniform band and any choice of the basis' size.
     rng : seed or Generator, optional
+        The source of those draws.
 
     Returns
     -------
-    SieveCurve, or OutcomeFits for several outcomes
+    SieveCurve or OutcomeFits
+        With several outcomes, a mapping from each to its fit.
 
     References
     ----------
@@ -123,11 +130,8 @@ def sieve_iv(
     plan = Draws.of(draws, rng)
     pairs = choice("bootstrap", bootstrap, "multiplier", "pairs") == "pairs"
     integer("penalty_order", penalty_order, 0, 3)
-    weight = (
-        None
-        if isinstance(penalty, str) and penalty == "auto"
-        else positive("penalty", penalty, or_zero=True)
-    )
+    is_auto = isinstance(penalty, str) and penalty == "auto"
+    weight = None if is_auto else positive("penalty", penalty, or_zero=True)
     if weight == 0 and penalty_order != 2:
         raise FastIVError("penalty_order needs a penalty, such as penalty='auto'.")
     if positive("ridge", ridge, or_zero=True) and weight != 0:

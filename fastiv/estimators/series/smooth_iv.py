@@ -61,6 +61,7 @@ def smooth_iv(
         A formula such as ``"y ~ c + [x ~ w]"``, or arrays. Fixed effects follow a bar, as in
         ``"y ~ c + [x ~ w] | firm + year"``. ``"y1 + y2 ~ ..."`` has several outcomes.
     data : frame, Parquet path, Arrow dataset or Dask frame
+        The formula's columns. Leave it out with `Arrays`.
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
         Holds in each regressor, unless it is given for some of them, as in ``{"x": "convex"}``.
     combine : "tensor" or "additive", optional
@@ -71,8 +72,8 @@ def smooth_iv(
         "generic" assumes that the confounding E[u | x] does not happen to cancel g's bends, so that
         the regression says something of them. "any" uses the instruments alone, for a wider band.
     reduce_instruments : bool
-        Whether 100 or more instruments, such as judges, give way to the fit of each endogenous
-        regressor on them that leaves out a row's own cluster, or the row.
+        Whether 100 or more instruments, such as judges' dummies, are replaced by a leave-out first
+        stage: each endogenous regressor's fit on them without the row, or without its cluster.
     lags : int, optional
         For a `panel`, or rows in time order: the lags of a Bartlett (Newey–West) covariance.
     weights : str, optional
@@ -83,13 +84,15 @@ def smooth_iv(
         Two columns. `lags`, and a formula's lag, lead and diff, then work within a unit and respect
         gaps, in any order of the rows. For a single series the unit is None.
     draws : int
+        The number of draws for the uniform band's critical value.
     rng : seed or Generator, optional
-        For the uniform band's critical value. The estimate does not depend on them.
+        The source of those draws. The estimate does not depend on them.
 
     Returns
     -------
-    PosteriorCurve, or OutcomeFits for several outcomes
-        With `mean_slopes`, `overidentification`, `linearity` and `effective_parameters`.
+    PosteriorCurve or OutcomeFits
+        A curve with `mean_slopes`, `overidentification`, `linearity` and `effective_parameters`.
+        With several outcomes, a mapping from each to its fit.
 
     See Also
     --------

@@ -8,9 +8,9 @@ from ....rows.blocks import Block
 from ....rows.sample import Sample
 from ._equations import Equations, Linearised
 
-LEAST_SIGNAL = 1.25
-SIGNIFICANT = 0.001
-DRAWS = 8
+LEAST_SIGNAL = 1.25  # the ratio of signal to noise below which a coefficient gets a warning
+SIGNIFICANT = 0.001  # the level of the Hausman-type test
+DRAWS = 8  # of the wild bootstrap that measures the noise
 
 
 def weak_identification(equations: Equations, rows: Block, alpha: float) -> list[str]:

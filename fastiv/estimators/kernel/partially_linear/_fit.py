@@ -47,6 +47,7 @@ class Fit(NamedTuple):
 def estimate(
     sample: Sample, variables: Variables, tuning: Tuning, *, separate: bool, measure: Measure
 ) -> Fit:
+    """Estimate β, and then γ and φ given β. The efficient measure needs a pilot fit first."""
     rows = sample.rows("partially_linear_iv")
 
     def beta_from(equations: Equations) -> Linearised:
@@ -103,6 +104,7 @@ def _stacked(*parts: Linearised) -> Linearised:
 def _curve_alpha(
     equations: Equations, beta: Floats, given: float | None
 ) -> tuple[float, Path | None]:
+    """Return φ's α, with its selection path if it was chosen from the data."""
     if given is not None:
         return given, None
     operator, target = equations.for_curve(beta)
@@ -115,6 +117,7 @@ def _curve_alpha(
 def _curve(
     sample: Sample, rows: Block, equations: Equations, linear: Linearised, alpha: float
 ) -> Curve:
+    """Estimate φ at this α, with a covariance that includes the error in β."""
     beta, controls = np.split(linear.values, [len(equations.variables.labels)])
     solution = equations.curve(equations.ridge(alpha), beta)
     instruments = equations.instruments[:, equations.curved]

@@ -37,7 +37,13 @@ TITLE = "Partially linear instrumental variables"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PartiallyLinearResult(KernelResult):
-    """A partially linear fit, with β in `params` and the curve φ regularised by `curve_alpha`."""
+    """A partially linear fit, with β and γ in `params` and φ as the curve.
+
+    Attributes
+    ----------
+    curve_alpha : float
+        The Tikhonov regularisation parameter for φ. `alpha` and `iterations` are those for β.
+    """
 
     curve_alpha: float | None
 

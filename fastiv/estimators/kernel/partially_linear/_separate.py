@@ -19,6 +19,8 @@ from ._equations import UNDETERMINED, Linearised, LinearVariables
 
 @dataclass(frozen=True, eq=False)
 class Separate:
+    """The U-statistic for β, with its two influence functions."""
+
     variables: LinearVariables
     rows: Block
     moment_weights: Floats  # by row: the instruments' density over τ
@@ -40,6 +42,7 @@ class Separate:
         return self.moment_weights[:, None] * self._reciprocal_density
 
     def _others(self, values: Floats) -> Floats:
+        """Return Σⱼ K(wᵢ − wⱼ) valuesⱼ for each row i, over the rows j outside its cluster."""
         on_w = self.variables.on_w
         weighted = values * on_w.weights[:, None]
         return leave_out_sums(on_w.sums, weighted, on_w.fit.powers, self.rows.clusters)[0]
@@ -69,7 +72,7 @@ class Separate:
 
     @cached_property
     def residuals(self) -> Floats:
-        """y − x′β net of the controls, which holds φ if there is one."""
+        """y − x′β with the controls partialled out. It includes φ, if there is one."""
         return self._outcome - self._x @ self.beta
 
     def _linearised(self, further_scores: Floats | float) -> Linearised:

@@ -60,12 +60,14 @@ def partially_linear_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`, with the data in memory.
+        As for `sieve_iv`, with one outcome, no absorbed fixed effects, and the data in memory.
     linear : str or sequence of str
         x: those of the bracket's regressors that enter linearly. The rest are z. If there are
         none, φ is a constant, and both methods are (3.3) with the variance of Corollary 3.1.
     method : "general" or "separate"
-        "separate" is valid only if E[x | w] is uncorrelated with every E[φ(z) | w].
+        "general" estimates β jointly with a regularised φ, by (4.10). "separate" is the U-statistic
+        (3.3), which needs no φ. It is valid only if E[x | w] is uncorrelated with every
+        E[φ(z) | w].
     measure : "density", "normal", "multivariate-normal", "uniform", "efficient" or callable
         τ, which weights the instruments' values. Only "multivariate-normal" has their correlations.
         "efficient" takes two steps, and accounts for heteroscedasticity. A function is a density,
@@ -75,22 +77,24 @@ def partially_linear_iv(
     alpha : float, optional
         The Tikhonov regularisation parameter in the estimates of β and γ; by default 0.1 / n.
     iterations : int, optional
-        In its place, a number of Landweber's steps. About 2 / α of them regularise as much.
+        In place of `alpha`, a number of Landweber's steps. About 2 / α regularise as much.
     curve_alpha : float, optional
-        The same for φ, in (6.1). By default `alpha` if that is given, and otherwise chosen as in
-        `kernel_iv`, since the value that suits β leaves φ very rough.
+        The Tikhonov regularisation parameter for φ, in (6.1). By default it is `alpha` if that is
+        given. Otherwise it is chosen as in `kernel_iv`, since the value that suits β leaves φ very
+        rough.
     penalise_line : bool
-        If False, φ's linear part in each z is free, and only its bends are shrunk.
+        If False, φ's linear part in each z is free, and only its nonlinear part is shrunk.
     bandwidth : float, dict or "cv", optional
-        By default 2 sd n^(−1/(q + 4)) for q instruments, and Silverman's rule for z.
+        In the variables' units. By default each of q instruments has 2 n^(−1/(q + 4)) standard
+        deviations, and z has Silverman's rule. "cv" scales those by cross-validation.
     kernel, exact, include_bias
         As for `kernel_iv`.
 
     Returns
     -------
     PartiallyLinearResult
-        β and γ in `params`, and as the curve φ with the linear terms at their means. With no z it
-        is a ParameterResult, which has the intercept too.
+        β and γ are in `params`, and the curve is φ with the linear terms at their means. With no z
+        the result is a `ParameterResult`, which has the intercept too.
 
     References
     ----------

@@ -95,6 +95,7 @@ def duration_curves(
 
 
 def _check_reached(fit: HazardFit, level: float) -> None:
+    """Refuse a level of the integrated hazard that the follow-up does not reach."""
     histories = fit.clock.histories
     seen = histories.shares[histories.event_owners] @ histories.event_counts
     if fit.clock.mean_count(level) >= seen:
@@ -116,7 +117,7 @@ def _matching_points(fit: HazardFit, design: Design) -> Columns:
 
 
 def _times(fit: HazardFit, points: Columns, level: float) -> tuple[Floats, Floats]:
-    """Return the times φ at which the hazard at these points integrates to `level`, and gradients:
+    """Return the times φ at which the hazard at these points integrates to `level`, and gradients.
 
     ∂φ/∂θ = −∫ λ ∂log λ/∂θ dt / λ(φ), with the integral up to φ.
     """
@@ -126,9 +127,8 @@ def _times(fit: HazardFit, points: Columns, level: float) -> tuple[Floats, Float
     crossed[TIME] = np.tile(cell_ranks(cells), count)
     at_means = np.tile(fit.controls.means, (count * cells, 1))
     features = np.hstack([design.matrix(crossed), at_means]).reshape(count, cells, -1)
-    rates = episodes.crude_rates * np.exp(
-        np.clip(features @ fit.coefficients, -LOG_LIMIT, LOG_LIMIT)
-    )
+    log_ratios = np.clip(features @ fit.coefficients, -LOG_LIMIT, LOG_LIMIT)
+    rates = episodes.crude_rates * np.exp(log_ratios)
 
     # The last cell's hazard continues beyond the follow-up.
     lengths = np.append(np.diff(episodes.edges)[:-1], np.inf)

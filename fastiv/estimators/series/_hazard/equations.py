@@ -10,8 +10,8 @@ some r̄. Let s = min(r(Λ) / r̄, 1). Integrated over u against sin lπs, for l
 
     E[Σ over events (cos lπs − cos lπ) + r̄ cos lπ | w] = 0,
 
-which is smooth in λ and needs no bandwidth. Each event counts for the inverse of its probability of
-being seen.
+which is smooth in λ and needs no bandwidth. Each event is weighted by its inverse probability of
+not being censored.
 """
 
 from dataclasses import dataclass
@@ -53,12 +53,14 @@ class Clock:
         return self.episodes.exposures * np.exp(np.clip(logarithms, -LOG_LIMIT, LOG_LIMIT))
 
     def _since_start(self, by_wait: Floats) -> Floats:
+        """Accumulate sums over the waits between events, from each unit's start to each event."""
         if not self.histories.is_repeated:
             return by_wait[:-1]
         totals, owners = np.cumsum(by_wait[:-1], axis=0), self.histories.event_owners
         return totals - (totals - by_wait[:-1])[np.searchsorted(owners, owners)]
 
     def at_events(self, increments: Floats) -> Floats:
+        """Return Λ, the integrated hazard at each event."""
         return self._since_start(np.bincount(self._waits.codes, increments, self._waits.size))
 
     def gradients(self, increments: Floats) -> Floats:
@@ -120,6 +122,7 @@ class Equations:
         return (rates * histories.event_counts / self.reach)[:, None] * derivatives @ self.mixing
 
     def _products(self, instruments: Floats, cosines: Floats) -> Floats:
+        """Return instruments × cosines, each instrument with its own number of the first ones."""
         each = enumerate(cosines.T)
         return np.hstack([instruments[:, self.degrees > k] * own[:, None] for k, own in each])
 

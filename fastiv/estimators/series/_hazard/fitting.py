@@ -1,4 +1,4 @@
-"""The log hazard under the prior: a course in time, the regressors' terms, and their products."""
+"""The log hazard under the prior: a baseline in time, the regressors' terms, and interactions."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -50,6 +50,10 @@ class HazardFit:
 
 
 def fit_hazard(histories: Histories) -> HazardFit:
+    """Solve the hazard's moment conditions by Gauss–Newton steps, in two rounds.
+
+    The second round takes its reach and its weighting from the first one's estimate.
+    """
     sample, layout = histories.sample, histories.sample.layout
     if (count := len(histories.events)) < FEWEST_EVENTS:
         raise FastIVError(f"A hazard needs at least {FEWEST_EVENTS} events, and there are {count}.")
@@ -128,12 +132,10 @@ def _gram(histories: Histories, episodes: Episodes, design: Design) -> Floats:
 
 
 def _instruments(units: MeasuredModel) -> tuple[Floats, Indices]:
-    """Return orthonormal instruments at the units' rows, and how many cosines each meets."""
+    """Return orthonormal instruments at the units' rows, and how many cosines each multiplies."""
     partialled, sieve = units.problem.moments, units.moments.sieve
-    gram, (constant, controls) = (
-        partialled.products.instrument_gram,
-        np.split(partialled.products.exogenous, [1], axis=1),
-    )
+    gram = partialled.products.instrument_gram
+    constant, controls = np.split(partialled.products.exogenous, [1], axis=1)
     centred = controls - constant * sieve.controls.means
     parts = (
         constant,
@@ -155,6 +157,7 @@ def _linearise(
     point: Floats,
     _: object = None,
 ) -> Linearised[Estimate]:
+    """Return the step to the posterior mean of the model that is linearised at this point."""
     values, jacobian = equations.at(point)
     estimate = model.solve(jacobian, jacobian @ point - values, covariance)
     step = estimate.coefficients - point

@@ -30,7 +30,7 @@ class Histories:
 
     @classmethod
     def of(cls, sample: Sample, *, start: str, event: str, unit: str) -> "Histories":
-        """`unit` must be the sample's last way of clustering."""
+        """Sort and check the rows. `unit` must be the sample's last way of clustering."""
         rows, outcome = sample.rows("duration_iv with start"), sample.layout.outcome
         owners = np.unique(rows.clusters[-1], return_inverse=True)[1]
         order = np.lexsort((rows[start], owners))
@@ -96,7 +96,7 @@ class Histories:
 
     @cached_property
     def event_counts(self) -> Floats:
-        """What each event counts for: the inverse of its probability of being seen."""
+        """Each event's weight: its inverse probability of not being censored."""
         return 1 / self.followed[self.events]
 
     @cached_property

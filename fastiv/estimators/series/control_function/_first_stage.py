@@ -34,11 +34,14 @@ from ....solvers.projection import project
 from ._regressions import Candidate, Regression, best_regression, segment_counts, small_enough
 from ._short_panels import ShortPanel
 
-MOST_POWERED, MOST_PAIRED = 30, 9  # variables
+MOST_POWERED = 30  # controls whose squares and cubes are candidates
+MOST_PAIRED = 9  # controls and instruments, beyond which their products are not
 Product = tuple[Column, ...]
 
 
 class Residuals(NamedTuple):
+    """The first stage's fit, and the sample with its residuals."""
+
     sample: Sample  # with the residuals among its columns
     names: tuple[str, ...]  # one for each endogenous regressor
     first: Regression
@@ -56,8 +59,8 @@ def first_stage(
 ) -> Residuals:
     """Regress each endogenous regressor on the instruments, and add its residual to the rows.
 
-    Unless the controls are to be `linear_controls`, their powers and products may enter too.
-    With `for_short_panels`, such a panel gets further corrections.
+    Without `linear_controls`, the controls' powers and products may enter too. With
+    `for_short_panels`, a short panel gets the further corrections of `ShortPanel`.
     """
     layout, families = sample.layout, instrument_families(sample, basis, QUANTILE_SPLINE)
     counts = segment_counts(sample) if any(map(is_open, families.values())) else [1]
@@ -156,8 +159,10 @@ def _with_residuals(
 
 
 def _candidates(sample: Sample, controls: Linear) -> list[Product]:
-    """List the numeric controls' squares and cubes, and their products with one another and with
-    the instruments. That y is linear in a control does not make x so."""
+    """List the numeric controls' squares, cubes, and products with one another and the instruments.
+
+    That y is linear in a control does not make x so.
+    """
 
     def numeric(names: tuple[str, ...]) -> list[Column]:
         plain = (n for n in names if n not in sample.layout.levels and not sample.is_constant(n))
@@ -201,12 +206,10 @@ def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
     rows = free_rows(sample)
     while (df := rows - design.size - len(chosen)) > rows / 2:
         variances = np.where(np.diag(residual_gram) > floors, np.diag(residual_gram), np.inf)
-        shares = (
-            np.max(residual_gram[:count, count:] ** 2 / variances[count:], axis=1)
-            / variances[:count]
-        )
-        best = int(np.argmax(shares))
-        if df * shares[best] < threshold:
+        squared_products = residual_gram[:count, count:] ** 2
+        partial_r2 = np.max(squared_products / variances[count:], axis=1) / variances[:count]
+        best = int(np.argmax(partial_r2))
+        if df * partial_r2[best] < threshold:
             break
         chosen.append(candidates[best])
         pivot = residual_gram[best]

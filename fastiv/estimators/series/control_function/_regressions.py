@@ -24,7 +24,7 @@ class Regression:
     gram: Floats
     influence: Floats  # the coefficients are this times the means of design × outcome
     coefficients: Floats  # a column for each outcome
-    remainder: Floats | None = None  # the part of their covariance that is no sampling error
+    remainder: Floats | None = None  # their covariance beyond the plain sandwich, under the prior
     design_effect: float = 1.0  # the variance of the basis' moments, over that without clusters
 
 
@@ -48,7 +48,7 @@ def small_enough(sample: Sample, sizes: Sequence[int]) -> int:
 def measured(
     sample: Sample, designs: Sequence[tuple[Design, Design]], outcomes: Design
 ) -> list[Candidate]:
-    """Return a candidate for each of these ever larger pairs of a basis and other terms.
+    """Return a candidate for each pair of a basis and other terms, in order of rising size.
 
     One reading of a stream serves them all, and rows in memory are read only for those that are
     looked at.

@@ -16,7 +16,7 @@ from ....rows.levels import absorbed_levels
 from ....rows.sample import Sample
 
 POWERS = ((1, 1), (1, 2), (2, 1))  # of v̂ and of b. In a level of two rows, the last is absorbed
-FEWEST_LEVELS, MOST_ROWS = 30, 50  # for a panel to count as short; the rows are a level's mean
+FEWEST_LEVELS, MOST_ROWS = 30, 50  # a short panel's levels, and its mean rows in each
 
 
 @dataclass(frozen=True, eq=False)

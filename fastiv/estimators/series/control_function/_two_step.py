@@ -47,10 +47,10 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
         effects_of(sample, whole + first.design)  # one pass for all three
     whole, p, q = (residualised(sample, own) for own in (whole, design, first.design))
     # Under the prior, `second.remainder` holds the second stage's small-sample correction.
-    spent = (
-        0 if second.remainder is None else max(absorbed_dummies(sample) - nested_dummies(sample), 0)
-    )
-    inflation = np.sqrt(sample.nobs / (sample.nobs - spent))
+    absorbed_df = 0
+    if second.remainder is not None:
+        absorbed_df = max(absorbed_dummies(sample) - nested_dummies(sample), 0)
+    inflation = np.sqrt(sample.nobs / (sample.nobs - absorbed_df))
 
     def factors(block: Block) -> tuple[Block, list[Floats]]:
         error = whole.dot(block, np.append(-fitted, 1))
@@ -58,6 +58,7 @@ def two_step(residuals: Residuals, second: Regression) -> TwoStep:
         return block, [error, centred, *(inflation * block[name] for name in names)]
 
     def start_movement(name: str) -> Later[Floats]:
+        """Schedule E[p h′(v) q′] for one residual v."""
         slope = partial(correction.values, coefficients=fitted[middle], deriv=1, wrt=name)
         return start_products(sample.reweighed(partial(_on_columns, slope)), p, q)
 

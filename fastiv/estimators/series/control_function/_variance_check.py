@@ -1,4 +1,4 @@
-"""Whether the size of `control_function`'s first-stage residuals depends on the instruments."""
+"""A check for heteroscedasticity in `control_function`'s first stage."""
 
 from functools import partial
 
@@ -12,7 +12,7 @@ from ....rows.blocks import Block
 from ....solvers.projection import project
 from ._first_stage import Residuals
 
-# The residuals' size depends on the fit if that explains this share of it, and passes χ²₂ at 0.1%.
+# The warning needs this R² of |v| on the fitted values, and n R² beyond χ²₂'s 0.1% critical value.
 HETEROSCEDASTIC_R2, HETEROSCEDASTIC_STATISTIC = 0.005, 13.8
 
 

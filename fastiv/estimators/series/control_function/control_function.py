@@ -32,7 +32,7 @@ from ._variance_check import start_variance_check
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ControlFunctionCurve(PosteriorCurve):
-    """g from a control function. Its `overidentification` and `linearity` are always None."""
+    """The curve g from `control_function`. Its `overidentification` and `linearity` are None."""
 
     def _test_facts(self) -> Facts:
         return ()
@@ -55,7 +55,7 @@ def control_function(
     """Estimate g in y = g(x) + u, x = m(w) + v, assuming E[u | x, v] = E[u | v].
 
     The outcome is regressed on a basis in x plus a spline in each first-stage residual. The
-    assumption neither implies nor follows from E[u | w] = 0, which `sieve_iv` makes. By
+    assumption neither implies nor follows from E[u | w] = 0, which `sieve_iv` assumes. By
     default g and the correction have `smooth_iv`'s bases and prior. A regressor with at most four
     values gets a linear correction, which for a binary one gives two-stage least squares. Fixed
     effects are absorbed in both stages.
@@ -63,11 +63,12 @@ def control_function(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`.
-    basis, instrument_basis : optional
-        With either, the second stage is least squares. What they leave out is a cubic spline on
-        quantile knots, sized by generalised cross-validation. Without `instrument_basis`, the
-        first stage also takes those powers and products of the controls that matter.
+        As for `sieve_iv`, with one outcome.
+    basis, instrument_basis : basis or dict of bases, optional
+        With either, the second stage is least squares. A variable that is given no basis gets a
+        cubic spline on quantile knots, sized by generalised cross-validation. Unless
+        `instrument_basis` is given or a regressor is discrete, the first stage also takes those
+        powers and products of the controls that pass Schwarz's criterion.
     confounding : "any", optional
         It is here for code that passes it to every fit under the prior. The correction is this
         method's own model of the confounding, so "generic" is refused.
@@ -75,7 +76,8 @@ def control_function(
     Returns
     -------
     ControlFunctionCurve
-        Its variance includes that of the first stage. It has `effective_parameters`, but no tests.
+        Its variance includes that of the first stage. Under the prior it has
+        `effective_parameters`, but no tests.
 
     References
     ----------
@@ -92,10 +94,8 @@ def control_function(
             "control_function has its own model of the confounding, a function of the first "
             "stage's error. Leave confounding out, or use smooth_iv."
         )
-    plan, sample = (
-        Draws.of(draws, rng),
-        read_curve(model, data, weights, cluster, panel, absorbs=True),
-    )
+    plan = Draws.of(draws, rng)
+    sample = read_curve(model, data, weights, cluster, panel, absorbs=True)
     require_bracket(sample)
     layout = sample.layout
     if not layout.endogenous or set(layout.endogenous) & set(layout.levels):

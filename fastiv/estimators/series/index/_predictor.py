@@ -13,7 +13,7 @@ from ._profile import INDEX, with_index
 
 @dataclass(frozen=True, eq=False)
 class IndexPart:
-    """Its θ is the curve's coefficients and then β."""
+    """The term g(β′x) of a prediction. Its coefficients are the curve's, and then β."""
 
     features: Features
     curve: Floats
@@ -51,8 +51,9 @@ class IndexPart:
         return self._rate(wrt) * self.features.values(self.index(block), self.curve, order, INDEX)
 
     def gradients(self, block: Block, weights: Floats, groups: Groups, wrt: str = "") -> Floats:
-        """In β, the gradient of g(β′x) is g′ (x − x̄), and that of g′ βₖ is g″ βₖ (x − x̄) + g′ eₖ.
+        """Return each group's weighted sum of the gradient in the curve's coefficients and in β.
 
+        In β, the gradient of g(β′x) is g′ (x − x̄), and that of g′ βₖ is g″ βₖ (x − x̄) + g′ eₖ.
         The curve's own error already holds the part that is due to x̄, which `slide` takes out.
         """
         if not self._varies(wrt):
@@ -64,9 +65,8 @@ class IndexPart:
             steeper * (block[x] - at) for x, at in zip(self.regressors, self.means, strict=True)
         ]
         if wrt:
-            by_row[self.regressors.index(wrt)] += weights * self.features.values(
-                index, self.curve, 1, INDEX
-            )
+            slope = self.features.values(index, self.curve, 1, INDEX)
+            by_row[self.regressors.index(wrt)] += weights * slope
         of_beta = np.column_stack([np.bincount(groups.codes, own, groups.size) for own in by_row])
         of_beta[:, 1:] += of_curve @ self.slide
         return np.hstack([of_curve, of_beta])

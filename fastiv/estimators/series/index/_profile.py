@@ -40,6 +40,7 @@ SEARCH_ROWS = 4000
 
 
 def with_index(names: tuple[str, ...], slopes: Floats, block: Block, shift: float = 0.0) -> Block:
+    """Add the index β′x + `shift` to a block, where β is 1 and then `slopes`."""
     others = sum(slope * block[name] for slope, name in zip(slopes, names[1:], strict=True))
     return block.with_columns({INDEX: block[names[0]] + others + shift})
 
@@ -105,6 +106,7 @@ class Placed:
         return moved, two_stage(accumulate(moved, self.sieve, screened=False))
 
     def noise(self) -> float:
+        """Return σ² / n, the sampling variance of one whitened moment."""
         solution = self.fit(self.slopes)[1]
         variance = solution.moments.mean_square(solution.coefficients)
         return max(variance, 1e-10 * solution.moments.gram[-1, -1]) / self.sample.nobs
@@ -131,6 +133,7 @@ class Placed:
         )
 
     def _derivatives(self, moments: Moments) -> tuple[slice, Floats]:
+        """Return the derivatives' positions among the linearised regressors, and their scales."""
         size, terms = self.sieve.regressors.size, moments.sieve.regressors.terms
         scales = np.array([term.scale for term in terms if isinstance(term, Column)])
         return slice(size, size + len(scales)), scales
@@ -148,6 +151,7 @@ class Placed:
         return profiled[:, 0], profiled[:, 1:]
 
     def inference(self) -> "_Estimates":
+        """Return g's coefficients at these slopes, with the joint sandwich covariance."""
         sample, solution = self.fit(self.slopes)
         joint, curve = self.linearised(sample, solution), self.sieve.regressors
         derivatives, scales = self._derivatives(joint)
@@ -155,12 +159,10 @@ class Placed:
         of_slopes, of_controls = np.split(influence[curve.size :], [len(scales)])
         linear = np.vstack([of_slopes * scales[:, None], self.sieve.controls.in_units(of_controls)])
         slide = sliding(curve, solution.coefficients[: curve.size], self.means)
-        own = (
-            to_curve(self.sieve) @ np.delete(influence, derivatives, axis=0)
-            - slide @ linear[: len(scales)]
-        )
+        of_sieve = np.delete(influence, derivatives, axis=0)
+        of_curve = to_curve(self.sieve) @ of_sieve - slide @ linear[: len(scales)]
         middle = moment_covariance(sample, self.sieve, solution.coefficients).matrix()
-        both = np.vstack([own, linear])
+        both = np.vstack([of_curve, linear])
         return _Estimates(solution.coefficients, both @ middle @ both.T, slide)
 
 
@@ -186,6 +188,7 @@ def placing(sample: Sample, family: Family, instrument_basis: Basis | None) -> P
 
 
 def index_on_sieve(sample: Sample, place: Place) -> IndexFit:
+    """Estimate β by minimising the two-stage least-squares criterion, with g profiled out."""
     slopes, converged = np.empty(0), True
     if len(sample.layout.regressors) > 1:
         slopes = search(sample, thinned(sample), place)
@@ -210,6 +213,7 @@ def index_on_sieve(sample: Sample, place: Place) -> IndexFit:
 
 
 def thinned(sample: Sample) -> Sample:
+    """Return a few thousand of the rows, for the search for a starting value."""
     rows = sample.rows("single_index_iv")
     if len(rows) < SEARCH_ROWS:
         return sample

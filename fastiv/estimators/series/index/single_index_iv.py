@@ -34,7 +34,13 @@ UNCONVERGED = "The search for β did not converge. Put first a regressor that su
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class IndexResult(PosteriorCurve):
-    """g as a function of the index, with β and the controls' coefficients in `params`."""
+    """The curve g in the index, with β and the controls' coefficients in `params`.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the search for β converged.
+    """
 
     converged: bool
     _part: IndexPart
@@ -75,13 +81,14 @@ def single_index_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`. The bracket's regressors form the index.
-    basis, instrument_basis : optional
-        With either, g is a series two-stage least-squares fit for each β, and β minimises what is
-        left. What they leave out is a cubic spline on quantile knots, whose segments grow as
-        n^(1/5).
+        As for `sieve_iv`, with one outcome, no absorbed fixed effects, and the data in memory.
+        The bracket's regressors form the index.
+    basis, instrument_basis : basis or dict of bases, optional
+        With either, g is a series two-stage least-squares fit for each β, and β minimises that
+        fit's criterion. A variable that is given no basis gets a cubic spline on quantile knots,
+        whose segments grow as n^(1/5).
     confounding : "generic" or "any", optional
-        As for `smooth_iv`. It is "generic" by default, but a fit without the prior assumes nothing.
+        As for `smooth_iv`. Under the prior it is "generic" by default; without it that is refused.
 
     Returns
     -------

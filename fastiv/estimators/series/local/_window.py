@@ -21,6 +21,8 @@ from ....sources.conversion import read_column
 
 @dataclass(frozen=True)
 class Window:
+    """The kernel weights around the value `at` of one variable."""
+
     name: str
     at: float
     kernel: Kernel

@@ -43,12 +43,12 @@ TITLE = "Local sieve instrumental variables"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LocalCurve(PosteriorCurve):
-    """g at one value of an exogenous variable. Its averages are over the rows near that value.
+    """The curve g at one value of an exogenous variable. Its averages use the rows near that value.
 
     Attributes
     ----------
     bandwidth : float or None
-        None if the fit used only the rows at that value.
+        In that variable's units, or None if the fit used only the rows at that value.
     """
 
     bandwidth: float | None
@@ -88,10 +88,10 @@ def local_sieve_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`.
-    basis, instrument_basis, bootstrap : optional
-        With a basis or the pairs bootstrap the fit is the weighted `sieve_iv` of equation (4.7),
-        which takes g to be the same at every z near z₀.
+        As for `sieve_iv`, with one outcome and no absorbed fixed effects.
+    basis, instrument_basis, bootstrap
+        As for `sieve_iv`. With a basis or the pairs bootstrap the fit is the weighted `sieve_iv` of
+        equation (4.7), which takes g to be the same at every z near z₀.
     given : str
         z: one of the model's controls.
     at : float or label
@@ -100,12 +100,14 @@ def local_sieve_iv(
         In z's units. By default Silverman's rule; for a z with at most ten values, or a
         categorical one, the fit uses the rows with z = z₀.
     kernel : "biweight", "epanechnikov", "triweight", "gaussian" or "uniform"
+        The shape of the weights in z.
     confounding : "generic" or "any", optional
-        As for `smooth_iv`. It is "generic" by default, but a fit without the prior assumes nothing.
+        As for `smooth_iv`. Under the prior it is "generic" by default; without it that is refused.
 
     Returns
     -------
     LocalCurve
+        g(x, z₀) as a curve in x.
 
     References
     ----------
@@ -192,8 +194,10 @@ def _section(
 
 
 def _effect_in_window(near: Sample, window: Window, fit: SieveFit) -> str | None:
-    """Return a warning if a line in z among the controls would move the curve's shape by over two
-    standard errors."""
+    """Return a warning if z has an effect of its own within the window.
+
+    It is given if a line in z among the controls moves the centred curve by two standard errors.
+    """
     if near.is_constant(window.name):
         return None
     sieve, size = fit.moments.sieve, fit.moments.sieve.regressors.size

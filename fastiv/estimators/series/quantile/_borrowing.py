@@ -36,7 +36,7 @@ def borrowing_fit(
     start: Floats,
     bandwidth: float,
 ) -> PosteriorFit:
-    """Fit the working outcome in rounds. From a `start` near the answer, one is enough."""
+    """Fit the working outcome by damped Newton steps. A `start` near the answer needs only one."""
     sample, moments = equations.sample, equations.moments
     predictors = _Predictors.of(equations, partialled)
     # The start's controls have been screened, so they need not be again.

@@ -35,7 +35,7 @@ class Target(NamedTuple):
 
     mean: float
     variance: float  # of count × 1(y ≤ φ), at the least
-    rank: float  # the quantile of a normal law at which the density is about as thin
+    rank: float  # the quantile level that sets the bandwidth: a normal density there is as thin
     name: str
     is_counted: bool = False
 
@@ -81,6 +81,8 @@ def _with_residual(sieve: Sieve, coefficients: Floats, block: Block) -> Block:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
+    """The smoothed moment conditions at one quantile, as functions of the curve's coefficients."""
+
     sample: Sample
     moments: Moments  # plain ones, of the winsorised outcome
     centre: Centre
@@ -150,20 +152,20 @@ class Equations:
         return self._counted(block, 15 / 16 / window * np.maximum(1 - distances**2, 0) ** 2)
 
     def _conservative_window(self, bandwidth: float) -> tuple[float, float]:
-        """Return its middle and its half-width."""
+        """Return the middle and the half-width of the conservative Jacobian's window."""
         toward_tail = spec.JACOBIAN_SHIFT * (2 * self.target.rank - 1)
         return toward_tail * bandwidth, spec.JACOBIAN_WIDENING * bandwidth
 
     def bandwidth(self, coefficients: Floats, level: float) -> float:
         """Return the distance from the curve that holds a share p of the rows on its denser side.
 
-        With p ∝ n^(−1/3), the smoothing bias is of order n^(−2/3) at every quantile.
+        p is a multiple of the rule of Hall and Sheather (1988). With p ∝ n^(−1/3), the smoothing
+        bias is of order n^(−2/3) at every quantile.
         """
         normal, rows = NormalDist(), self.sample.effective_rows
         z = normal.inv_cdf(level)
-        share = spec.QUANTILE_BANDWIDTH_FACTOR * (
-            1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows
-        ) ** (1 / 3)
+        hall_sheather = (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1) / rows) ** (1 / 3)
+        share = spec.QUANTILE_BANDWIDTH_FACTOR * hall_sheather
         share = min(share, 0.75 * level, 0.75 * (1 - level))
         breaks, below = self._distribution(coefficients)
         at_zero = np.interp(0, breaks, below)
@@ -192,7 +194,7 @@ class Equations:
     ) -> tuple[Floats, float]:
         """Return rough coefficients, and the bandwidth that suits them unless one is given.
 
-        The bandwidth at most halves from round to round, or the curve could lose sight of the rows.
+        The bandwidth at most halves from round to round, or no row might lie within it.
         """
         bandwidth = max(self.bandwidth(coefficients, 0.5), given or 0)
         for _ in range(spec.BANDWIDTH_ROUNDS):

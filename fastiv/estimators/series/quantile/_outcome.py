@@ -13,12 +13,13 @@ from ....rows.sample import Sample
 from ._equations import COUNT
 
 LEVELS = np.arange(1, 40) / 40
-TIED_LEVELS, NEAR = 4, 0.15  # so many equal quantiles are a mass point, which matters this far off
+TIED_LEVELS = 4  # equal quantiles that make a mass point
+NEAR = 0.15  # the distance in quantile levels within which a mass point matters
 PROBED_ROWS, FEWEST_TIED = 4096, 3
 
 
 class Outcome(NamedTuple):
-    winsorised: Sample  # so that no mean depends on how far out the far values lie
+    winsorised: Sample  # so that no mean fit depends on the size of the outliers
     quantiles: Floats  # at LEVELS
     gaps: Later[Floats]  # at each, the distance to the next value, if several rows share it
 

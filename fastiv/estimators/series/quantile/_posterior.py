@@ -159,8 +159,8 @@ class QuantileProblem:
     def _working_start(self, equations: Equations, own: Solved) -> Floats:
         """Return the instruments' own curve if it is precise, or else the mean's, shifted.
 
-        Where an imprecise curve strays from all the rows, the indicator cannot say how far, and
-        the working outcome would hand its bends to the regression.
+        Where an imprecise curve strays from all the rows, the indicator cannot say how far. The
+        working outcome would then carry that curve's errors into the regression.
         """
         gram = equations.moments.regressor_gram
         if np.sum(gram * own.covariance) < (spec.PRECISE_START * equations.centre.scale) ** 2:

@@ -32,6 +32,7 @@ def solve_on_sieve(
     def stacked(
         bandwidth: float, steadied: bool, coefficients: Floats, conservative: bool = False
     ) -> tuple[Floats, Floats]:
+        """Return the whitened moments and the penalty's residuals, with their Jacobian."""
         values, jacobian = equations.at(coefficients, bandwidth, conservative=conservative)
         if steadied:
             jacobian += equations.least_jacobian
@@ -64,11 +65,8 @@ def solve_on_sieve(
     influence = np.hstack(
         [-through_moments @ whitener.T, through_penalty @ root @ mean_fit.influence]
     )
-    covariance = (
-        influence
-        @ score_covariance_matrix(sample, [sieve.all_instruments] * 2, factors)
-        @ influence.T
-    )
+    middle = score_covariance_matrix(sample, [sieve.all_instruments] * 2, factors)
+    covariance = influence @ middle @ influence.T
     return Solved(found.point, covariance, bandwidth, found.steps, found.converged)
 
 

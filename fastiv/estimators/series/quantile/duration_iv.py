@@ -62,9 +62,11 @@ def duration_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`. The outcome is the time since the start, or a rising function of it.
+        As for `sieve_iv`, with one outcome and no absorbed fixed effects. The outcome is the time
+        since the start, or without `start` any increasing function of it. With `event` or `unit`,
+        it needs a formula and the data in memory.
     hazard : float or sequence of floats
-        u. The default, log 2, gives the median duration.
+        The level u. The default, log 2, gives the median duration.
     event : str, optional
         A column that is 1 where a spell ended, and 0 where it was censored.
     unit : str, optional
@@ -77,11 +79,12 @@ def duration_iv(
         regressors that are held fixed. Instruments count at a unit's first row.
     basis, instrument_basis, penalty, bandwidth, confounding
         As for `quantile_iv`, which this equals when there is no `event` and no `unit`. They do not
-        go with `start`.
+        go with `start`, apart from ``confounding="any"``.
 
     Returns
     -------
-    DurationCurve, or for a sequence a DurationResult, whose curves do not cross
+    DurationCurve or DurationResult
+        For a sequence of levels, a mapping from each to its curve. The curves do not cross.
 
     References
     ----------
@@ -166,9 +169,8 @@ def _read(
 ) -> Sample:
     if event is None and unit is None:
         return read_curve(model, data, weights, cluster, panel)
-    if isinstance(model, Arrays) or not all(
-        isinstance(n, str | None) for n in (event, unit, start)
-    ):
+    are_names = all(isinstance(name, str | None) for name in (event, unit, start))
+    if isinstance(model, Arrays) or not are_names:
         raise FastIVError(
             "event, unit and start name columns, so they need a formula and its data."
         )
@@ -196,6 +198,7 @@ def _check_whole(sample: Sample, data: Data, unit: str) -> None:
 
 
 def _target(hazard: float, spells: Spells | None, *, is_repeated: bool) -> Target:
+    """Return the moment condition for one level of the integrated hazard, if it is identified."""
     name, ended = f"hazard {hazard:.3g}", float(-np.expm1(-hazard))
     if not 1e-9 < hazard < (1e9 if is_repeated else 20):
         raise FastIVError(f"No sample can show the {name}: it is the expected number of events.")

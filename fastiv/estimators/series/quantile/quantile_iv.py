@@ -41,11 +41,13 @@ def quantile_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`. Each quantile has its own coefficients for the controls.
+        As for `sieve_iv`, with one outcome and no absorbed fixed effects. Each quantile has its
+        own coefficients for the controls.
     quantile : float or sequence of floats
-    basis, instrument_basis : optional
+        The level τ, between 0 and 1.
+    basis, instrument_basis : basis or dict of bases, optional
         With either, or with a penalty, the fit is least squares on a sieve, as in `sieve_iv`. A
-        spline without ``segments`` gets twice those that it chooses, if the data support them.
+        spline without ``segments`` gets twice as many as `sieve_iv` chooses, if the data allow.
     penalty : float, optional
         The Tikhonov weight on the squared curvature of φ minus the mean fit, measured in the
         residuals' scale. On a sieve it is 1e-4 / n by default, which only steadies the steps.
@@ -57,7 +59,8 @@ def quantile_iv(
 
     Returns
     -------
-    QuantileCurve, or for a sequence a QuantileResult, whose curves do not cross
+    QuantileCurve or QuantileResult
+        For a sequence of levels, a mapping from each to its curve. The curves do not cross.
 
     References
     ----------

@@ -53,6 +53,8 @@ def view_of(instrument: str, layout: Layout, domain: Domain) -> View:
 
 @dataclass(frozen=True, eq=False)
 class Bins:
+    """One instrument's bins, on each side of any discontinuity."""
+
     sample: Sample
     view: View
     edges: Floats  # between the bins, each of which holds its upper one
@@ -123,6 +125,7 @@ class Bins:
 
 
 def count_label(layout: Layout) -> str:
+    """Return the label for the bins' row counts, which no variable of the model may share."""
     return (
         "rows_" if "rows" in (layout.outcome, *layout.regressors, *layout.instruments) else "rows"
     )

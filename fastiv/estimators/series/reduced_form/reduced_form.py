@@ -42,17 +42,18 @@ def reduced_form(
 ) -> ReducedForm:
     """Estimate the first stage E[x | w] and the reduced form E[y | w], with binned means.
 
-    Each is a smooth regression on the instruments, t = m(w) + c′γ + e, net of the controls and any
-    fixed effects. The binned means are those of the same regression with a step for each bin in
-    place of m, so they estimate the same curve, with the controls at their means.
+    Each is a smooth regression on the instruments, t = m(w) + c′γ + e, where t is x or y. It
+    includes the controls and any fixed effects. The binned means are those of the same regression
+    with a step for each bin in place of m, so they estimate the same curve, with the controls at
+    their means.
 
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `smooth_iv`.
+        As for `smooth_iv`, with one outcome.
     bins : int, optional
-        How many bins of equal weight each instrument gets. By default the cube root of the rows, up
-        to 40. An instrument with no more values than that has a bin for each.
+        How many bins of equal weight each instrument gets. By default the cube root of the rows,
+        from 4 to 40. An instrument with no more values than that has a bin for each.
 
     Returns
     -------
@@ -114,11 +115,12 @@ def _check_roles(sample: Sample) -> None:
             "A first stage needs an endogenous regressor and an excluded instrument, as in "
             "'y ~ [x ~ w]'. For a regression, use smooth_iv with 'y ~ [x ~ x]'."
         )
-    for name in (name for name in layout.excluded if len(layout.levels.get(name, ())) > 2):
-        raise FastIVError(
-            f"{name!r} has {len(layout.levels[name])} levels, so it has no mean. Give a dummy for "
-            "each level but one, such as I(1 * (x == 'a'))."
-        )
+    for name in layout.excluded:
+        if (count := len(layout.levels.get(name, ()))) > 2:
+            raise FastIVError(
+                f"{name!r} has {count} levels, so it has no mean. Give a dummy for "
+                "each level but one, such as I(1 * (x == 'a'))."
+            )
 
 
 def _not_absorbed(curve: PosteriorCurve, layout: Layout) -> list[str]:

@@ -92,6 +92,7 @@ class NormalisedFit(NamedTuple):
 
 
 def under_prior(model: NormalisedModel, bases: GivenBases, confounding: str) -> NormalisedFit:
+    """Fit the normalised model with `smooth_iv`'s bases and prior for φ and each ψ."""
     sample = model.sample
     curves = rich_conditions(
         sample,
@@ -131,6 +132,7 @@ def under_prior(model: NormalisedModel, bases: GivenBases, confounding: str) -> 
 
 
 def on_sieve(model: NormalisedModel, bases: GivenBases) -> NormalisedFit:
+    """Fit the normalised model by series two-stage least squares."""
     sample = model.sample
     segments = slow_growth(sample.nobs)
     families = regressor_families(sample, bases.regressors, QUANTILE_SPLINE, names=model.curved)

@@ -30,7 +30,7 @@ from ._normalised_model import NormalisedFit, NormalisedModel, on_sieve, under_p
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TransformationResult(PosteriorCurve):
-    """φ as a curve in the outcome, with β in `params`.
+    """The transformation φ as a curve in the outcome, with β in `params`.
 
     `predict` gives ψ(z) + β′x, and `residuals` φ(y) minus that. Effects are on φ's scale too.
     """
@@ -39,7 +39,18 @@ class TransformationResult(PosteriorCurve):
     _joint: FittedCoefficients  # φ's, the slopes, and each ψ's
 
     def component(self, name: str) -> FunctionResult:
-        """Return ψ for one variable, with mean zero in the data."""
+        """Return the function ψ of one variable, with mean zero in the data.
+
+        Parameters
+        ----------
+        name : str
+            One of the regressors that were given as `nonparametric`.
+
+        Returns
+        -------
+        FunctionResult
+            A curve with its own confidence band.
+        """
         if name not in self._components:
             raise unknown_name(name, self._components, "nonparametric regressor")
         return self._components[name]
@@ -99,14 +110,15 @@ def transformation_iv(
     Parameters
     ----------
     model, data, weights, cluster, panel, draws, rng
-        As for `sieve_iv`. Without a bracket, the regressors are exogenous and are the instruments.
+        As for `sieve_iv`, with one outcome and no absorbed fixed effects. Without a bracket, the
+        regressors are exogenous and are the instruments.
     nonparametric : str or sequence of str
         z: those of the bracket's regressors that enter through ψ, additively.
     normalize : str, optional
         The numeric variable whose coefficient is 1; by default the first linear one.
-    basis, instrument_basis : optional
-        With either, the fit is series two-stage least squares. What they leave out is a cubic
-        spline on quantile knots, whose segments grow as n^(1/5).
+    basis, instrument_basis : basis or dict of bases, optional
+        With either, the fit is series two-stage least squares. A variable that is given no basis
+        gets a cubic spline on quantile knots, whose segments grow as n^(1/5).
     confounding : "generic" or "any", optional
         As for `smooth_iv`. It is "any" by default: the regression here is of x on y, and borrowing
         from it helps in some designs and harms in others.
@@ -114,6 +126,7 @@ def transformation_iv(
     Returns
     -------
     TransformationResult
+        φ as the curve, β in `params`, and each ψ from `component`.
 
     References
     ----------
@@ -201,6 +214,7 @@ def _to_functions(fit: NormalisedFit) -> dict[str, Floats]:
 
 
 def _normalised(layout: Layout, curved: tuple[str, ...], asked: str | None) -> str:
+    """Check the nonparametric regressors, and return the variable whose coefficient is 1."""
     for name in curved:
         if name not in layout.regressors:
             raise unknown_name(name, layout.regressors, "regressor in the bracket named")

@@ -41,6 +41,8 @@ IN_ONE_STATE = f"These rows are all treated, or all untreated. {SELECTION}"
 
 @dataclass(frozen=True, eq=False)
 class Averager:
+    """A fitted curve with its propensity, from which effects over any rows are computed."""
+
     layout: Layout  # as the formula has it
     reader: Reader
     predictor: Predictor
@@ -78,14 +80,11 @@ class Averager:
                 "who is moved. Give a change that raises or lowers it."
             )
 
-        faults = [
-            gross
-            and _opposed(
-                (weights.moved * weights.shares)[is_used], gross()[is_used] / sample.weight
-            ),
-            self._in_one_state(sample),
-        ]
-        for fault in filter(None, faults):
+        opposed = None
+        if gross:
+            net_change = weights.moved * weights.shares
+            opposed = _opposed(net_change[is_used], gross()[is_used] / sample.weight)
+        for fault in filter(None, (opposed, self._in_one_state(sample))):
             warn(fault)
             notes.append(fault)
 
@@ -128,14 +127,13 @@ def _known_rows(predictor: Predictor, block: Block) -> Block:
 
 def _gross_change(means: WeightedMeans, block: Block) -> Floats:
     after, before = (own.propensity for own in means.effects.scenarios(block))
-    sizes, groups = (
-        block.row_weights() * np.abs(after - before),
-        groups_of(block, means.group_count),
-    )
+    sizes = block.row_weights() * np.abs(after - before)
+    groups = groups_of(block, means.group_count)
     return np.bincount(groups.codes, sizes, groups.size)
 
 
 def _opposed(net: Floats, gross: Floats) -> str | None:
+    """Return a warning if a policy moves people both into treatment and out of it."""
     if (np.abs(net) >= LEAST_NET_SHARE * gross).all():
         return None
     return (

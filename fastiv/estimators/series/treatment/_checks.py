@@ -1,4 +1,4 @@
-"""Warnings about what only a marginal treatment effect assumes."""
+"""Warnings about the assumptions that are particular to the marginal treatment effect."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ MOST_NOISE = 0.1  # the share of the propensity's variance that may be its dummi
 MANY_DUMMIES = 20
 MOST_IN_ONE_STATE = 0.02  # of the rows
 MOST_CLIPPED = 0.1  # the share of the rows whose linear propensity may lie outside [0, 1]
-MOST_LINE_ERROR = 1.0  # which is as wide as the prior of the curve's slope
+MOST_LINE_ERROR = 1.0  # the standard error of the curve's slope that equals its prior's width
 
 
 def design_warnings(
@@ -26,11 +26,13 @@ def design_warnings(
     is_linear: bool,
 ) -> tuple[str | None, ...]:
     p, shares = fit.distribution.points
-    per_coefficient = shares @ (p * (1 - p)) / read.sample.effective_rows  # variance that it adds
+    # The variance that each estimated coefficient adds to the fitted propensity.
+    per_coefficient = shares @ (p * (1 - p)) / read.sample.effective_rows
+    propensity_variance = shares @ (p - shares @ p) ** 2
     return (
         alphabetical_order(read.sample, read.treatment.name),
         _blurred(read, linear, per_coefficient),
-        _noisy_dummies(read, linear, per_coefficient / (shares @ (p - shares @ p) ** 2 or np.inf)),
+        _noisy_dummies(read, linear, per_coefficient / (propensity_variance or np.inf)),
         _one_state(fit.one_state_share),
         _clipped(fit.distribution.clipped) if is_linear else None,
         _no_slope(fit.line_error),
@@ -61,7 +63,7 @@ def _blurred(read: TreatmentSample, linear: LinearProbability, per_judge: float)
 def _noisy_dummies(
     read: TreatmentSample, linear: LinearProbability, share_each: float
 ) -> str | None:
-    """Warn if much of the propensity's spread is the noise of coefficients that are not shrunk."""
+    """Warn if much of the propensity's variance is noise in coefficients that are not shrunk."""
     sample = read.sample
     count = linear.controls.size + absorbed_dummies(sample)
     if linear.shrinkage:

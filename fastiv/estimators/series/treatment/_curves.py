@@ -31,7 +31,7 @@ HEADLINE = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 class Resistance(Domain):
-    """The unit interval, with nothing beyond it."""
+    """The domain of the resistance: the unit interval, outside which a point is an error."""
 
     def grid(self) -> dict[str, Floats]:
         return {RESISTANCE: PERCENTILES.copy()}
@@ -95,15 +95,22 @@ class ResistanceCurve(FunctionResult):
     ) -> Any:
         """Draw the curve and its uniform band over a histogram of the propensity in each state.
 
-        The curve is dotted outside the propensity's support. Returns the axes.
+        The curve is dotted outside the propensity's support.
 
         Parameters
         ----------
         ax : matplotlib axes, optional
-        deriv, level, reference
+            Where to draw; by default a new figure.
+        deriv, level, wrt, reference
             As for `band`.
+        compare, by, between
+            They must be left out, as the curve has only one variable.
         **line
             ``label``, ``color`` and matplotlib's other options for the curve.
+
+        Returns
+        -------
+        matplotlib axes
         """
         if compare is not None or by is not None or between is not None:
             raise FastIVError(

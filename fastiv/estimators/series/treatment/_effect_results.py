@@ -1,4 +1,4 @@
-"""Weighted means of the curve, with whom they move and how far they leave the support."""
+"""The results for weighted means of the curve, with the shares moved and outside the support."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -15,11 +15,10 @@ from ....sources.groupings import Grouping
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TreatmentEffects(ParameterResult):
-    """The ATE, ATT, ATU and LATE.
+    """The ATE, ATT, ATU and LATE, as the four entries of `params`.
 
     Attributes
     ----------
-    params, std_errors, pvalues, cov
     outside_support : Series
         The share of each effect's weight on the curve that lies outside the propensity's support.
     """
@@ -36,10 +35,9 @@ class MovedEffect(FunctionalResult):
 
     Attributes
     ----------
-    estimate, std_error, pvalue : float
-    share_moved : float
+    share_moved : float or None
         The change in the share treated. Times the estimate, it is the change in the mean outcome.
-    outside_support : float
+    outside_support : float or None
         The share of the effect's weight on the curve that lies outside the propensity's support.
         Both are None for a sum or a multiple of estimates.
     """
@@ -58,7 +56,15 @@ class MovedEffect(FunctionalResult):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MovedGroupEffects(GroupEffects):
-    """A `MovedEffect` for each group. Its `share_moved` and `outside_support` are Series."""
+    """A `MovedEffect` for each group.
+
+    Attributes
+    ----------
+    share_moved : Series or None
+        The change in the share treated, in each group.
+    outside_support : Series or None
+        The share of each effect's weight on the curve that lies outside the propensity's support.
+    """
 
     share_moved: pd.Series | None = None
     outside_support: pd.Series | None = None

@@ -24,20 +24,18 @@ from ._resistance import polynomial_basis, response_prior, rich_basis
 from ._scenarios import four_effects
 from ._support import Distribution, start_one_state_share
 from ._two_step import joint_covariance
-from ._weighted_means import (
-    Errors,
-    Gains,
-    WeightedMeans,
-    Weights,
-)
+from ._weighted_means import Errors, Gains, WeightedMeans, Weights
 
 EFFECTS = ("ATE", "ATT", "ATU", "LATE")
-UNSEEN = 1e-7  # the root mean square in the data of a curve whose own is one
+# A curve with a unit mean square is not identified if it moves the fitted outcome by less.
+UNIDENTIFIED = 1e-7
 ROW_PARTS = tuple(f" the row's part in the {name}" for name in EFFECTS)
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseFit:
+    """The fitted marginal treatment response curves, with the weights of the four effects."""
+
     model: OutcomeModel
     regression: IndirectRegression
     solution: Solution
@@ -63,7 +61,7 @@ class ResponseFit:
     def line_error(self) -> float:
         """The standard error of the curves' slopes if both are lines, in their worst combination.
 
-        It is for each standard deviation of u, and in those of the outcome.
+        Its unit is the outcome's standard deviation, for each standard deviation of u.
         """
         lines = np.kron(np.eye(2), self.model.basis.polynomials()[:, :1])
         precision = self.regression.least_seen(lines) * np.sqrt(self.model.sample.effective_rows)
@@ -136,7 +134,7 @@ class _Polynomials:
 
     def __init__(self, model: OutcomeModel, regression: IndirectRegression) -> None:
         directions, degree = np.kron(np.eye(2), model.basis.polynomials()), model.basis.degree
-        if regression.least_seen(directions) < UNSEEN:
+        if regression.least_seen(directions) < UNIDENTIFIED:
             raise IdentificationError(
                 f"Polynomials of degree {degree} need at least {degree + 1} well-separated "
                 "propensities among both the treated and the untreated, and these data lack them. "
@@ -152,6 +150,8 @@ class _Polynomials:
 
 
 class _UnderPrior:
+    """The posterior of the two curves under the smoothness prior."""
+
     def __init__(self, model: OutcomeModel, regression: IndirectRegression) -> None:
         basis, deviation = model.basis, regression.outcome_deviation
         self.regression, self.rows = regression, model.sample.effective_rows
@@ -159,7 +159,7 @@ class _UnderPrior:
         # The effect's line needs two propensities in each state, which one-sided compliance lacks.
         slope = basis.slope / (spec.EFFECT_SLOPE * deviation)
         self.restraints = np.pad(slope, (0, basis.size))[None]
-        if regression.least_seen(self.prior.lines()[:, 1:]) < UNSEEN:
+        if regression.least_seen(self.prior.lines()[:, 1:]) < UNIDENTIFIED:
             raise IdentificationError(
                 "The propensity does not vary apart from the controls and the treatment itself, so "
                 "nothing identifies the curve. Use a stronger instrument, or fewer controls."

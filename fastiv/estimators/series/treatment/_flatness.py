@@ -1,8 +1,8 @@
 """Tests that the marginal treatment effect is the same at every resistance.
 
 The effect is the derivative in p of E[y | p] = p K₁(p) + (1 − p) K₀(p), where K₁ and K₀ are the
-means of the treated and the untreated. So it is flat just if that is a line, whatever the selection
-on levels (Heckman, Urzua and Vytlacil 2006).
+means of the treated and the untreated. So it is flat exactly if that is a line, whatever the
+selection on levels (Heckman, Urzua and Vytlacil 2006).
 """
 
 import numpy as np
@@ -17,8 +17,9 @@ from ._outcome_model import OutcomeModel
 from ._support import Distribution
 
 HIGHEST_POWER = 3
-NOT_SEEN = 1e-11  # a function's mean square given the controls, as a share of that in all the rows
-NOT_NEEDED = 1e-5  # its weight in a combination that can still be estimated
+# A function is not identified if the controls leave no more than this share of its mean square.
+UNIDENTIFIED = 1e-11
+NEGLIGIBLE_LOADING = 1e-5  # on such a function, in a combination that can still be estimated
 
 
 def local_iv_test(
@@ -55,12 +56,13 @@ def local_iv_test(
     functions = model.in_each_state(model.axis.represent(powers(model.axis.nodes)))
     functions -= controls @ (controls.T @ gram @ functions)
     sizes, directions = np.linalg.eigh(functions.T @ gram @ functions)
-    seen, unseen = (functions @ directions[:, own] for own in (sizes > NOT_SEEN, sizes <= NOT_SEEN))
-    combinations = _without_loadings(combinations, unseen)
+    is_identified = sizes > UNIDENTIFIED
+    identified = functions @ directions[:, is_identified]
+    combinations = _without_loadings(combinations, functions @ directions[:, ~is_identified])
     if not len(combinations):
         return None
 
-    influence = combinations @ (seen / sizes[sizes > NOT_SEEN]) @ seen.T
+    influence = combinations @ (identified / sizes[is_identified]) @ identified.T
     fitted = regression.operator @ coefficients
     estimates = combinations @ fitted + influence @ (model.gram[:-1, -1] - gram @ fitted)
     own, sample = covariance.of(influence.T), model.sample
@@ -78,7 +80,7 @@ def _without_loadings(combinations: Floats, functions: Floats) -> Floats:
     if not (len(combinations) and functions.size):
         return combinations
     mixtures, loadings, _ = np.linalg.svd(combinations @ functions)
-    return mixtures[:, np.count_nonzero(loadings > NOT_NEEDED) :].T @ combinations
+    return mixtures[:, np.count_nonzero(loadings > NEGLIGIBLE_LOADING) :].T @ combinations
 
 
 def polynomial_test(curve: Floats, covariance: Floats, deviation: float) -> ChiSquare | None:

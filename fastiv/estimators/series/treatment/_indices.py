@@ -4,9 +4,9 @@ With π its coefficients, W the instruments and c the controls, the indices are
 
     W′π,    W′π + c′π,    c′π + fixed effects.
 
-Bends in the first two free the propensity from the form of its link. They leave out any fixed
-effects, whose noise they would fit. Bends in the third are further controls, so that the
-instruments identify the curve, and not the controls' linear form.
+An index's *bends* are its powers. Those of the first two free the propensity from the form of its
+link. They leave out any fixed effects, whose noise they would fit. Those of the third are further
+controls, so that the instruments identify the curve, and not the controls' linear form.
 """
 
 from dataclasses import dataclass, replace
@@ -45,7 +45,7 @@ NEGLIGIBLE = 1e-12  # a variance of a probability
 
 @dataclass(frozen=True, eq=False)
 class Bends:
-    """As a step, it adds the powers of some indices to a block."""
+    """A step that adds the powers of some indices to a block."""
 
     counts: dict[str, int]
 
@@ -69,7 +69,7 @@ def _power_name(index: str, power: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Indices:
-    """As a step, it adds the standardised indices to a block.
+    """A step that adds the standardised indices to a block.
 
     Those that get bends are squeezed into (−1, 1), so that a far row has no great leverage.
     """
@@ -120,7 +120,8 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
         )
     shrinkage = None
     if is_flexible and sample.layout.absorbed:
-        shrinkage, own = Shrinkage.of(sample, residual_variance), found[OF_CONTROLS]
+        shrinkage = Shrinkage.of(sample, residual_variance)
+        own = found[OF_CONTROLS]
         found[OF_CONTROLS] = own._replace(variance=own.variance - shrinkage.lost_variance)
 
     counts = _bend_counts(sample, stage, found) if is_flexible else {}
@@ -162,6 +163,7 @@ def _with_separated_controls(sample: Sample, model: LinearModel) -> LinearModel:
 def _standardised(
     sample: Sample, model: LinearModel, indices: dict[str, _Index], shrinkage: Shrinkage | None
 ) -> Indices:
+    """Return the step that computes these indices, each scaled to a variance of one."""
     moments, tables = model.moments, {}
     combinations, subtracted, variances, have_effects = (
         np.array(own).T for own in zip(*indices.values(), strict=True)
@@ -197,12 +199,12 @@ def _indices(
     treated = centred(unit[count + 1] / (model.regressors.scales[1] * step))
     regressors = unit[:, moments.instrument_columns]
     fitted = project(gram, treated, regressors)
-    net = fitted - project(gram, treated, np.delete(regressors, slice(1, count), axis=1))
+    partialled = fitted - project(gram, treated, np.delete(regressors, slice(1, count), axis=1))
     of_instruments = centred(np.where(np.arange(len(gram)) < count, fitted, 0))
     of_controls, nothing = fitted - of_instruments, np.zeros(len(gram))
     with_effects = treated @ (raw - gram) @ treated + of_controls @ gram @ of_controls
     indices = {
-        INSTRUMENT: _Index(net, net, net @ gram @ net),
+        INSTRUMENT: _Index(partialled, partialled, partialled @ gram @ partialled),
         OF_INSTRUMENTS: _Index(of_instruments, nothing, of_instruments @ raw @ of_instruments),
         OF_ALL: _Index(fitted, nothing, fitted @ raw @ fitted),
         OF_CONTROLS: _Index(of_controls, of_controls - treated, with_effects, has_effects=True),

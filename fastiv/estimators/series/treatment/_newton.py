@@ -17,8 +17,9 @@ from ....solvers.gauss_newton import MOST_HALVINGS, gauss_newton
 from ._links import Link
 from ._treatment import TREATED
 
-MOST_STEPS = 60  # a group that is never treated takes about one for each factor e in the rows
-# A step of s standard errors leaves about s² / √n. The last is the rows over this, and at most one.
+MOST_STEPS = 60  # a group that is never treated (separation) takes about log n of them
+# A step of s standard errors leaves an error of about s² / √n. So the iteration stops at a step
+# of n / ROWS_PER_STEP standard errors, or of one if that is less.
 ROWS_PER_STEP = 1e6
 # With many rows in memory, the start is from a few steps on some of them. More steps would send the
 # coefficient of a rare dummy far off.
@@ -39,7 +40,7 @@ class Newton(NamedTuple):
 
 
 def maximum(sample: Sample, design: Design, link: Link, start: Floats) -> tuple[Newton, bool]:
-    """Return the last iterate, and whether it has converged."""
+    """Maximise the likelihood. Return the last iterate, and whether it has converged."""
     sums, rule = partial(_sums, design, link), _Overshoot(min(sample.nobs / ROWS_PER_STEP, 1))
 
     def climb(means: Callable[[Floats], Floats], start: Floats, steps: int) -> Newton:
@@ -55,7 +56,7 @@ def maximum(sample: Sample, design: Design, link: Link, start: Floats) -> tuple[
 
 
 def inverse(gram: Floats) -> Floats:
-    """Invert a Gram matrix, with zeros for each column that the earlier ones hold."""
+    """Invert a Gram matrix, with zeros for each column that the earlier ones span."""
     kept = well_separated_columns(gram, gram.diagonal())
     result, own = np.zeros_like(gram), np.ix_(kept, kept)
     result[own] = np.linalg.inv(gram[own])
@@ -68,9 +69,8 @@ def _iterate(
     products = means(point)
     information, gradient = products[:-1, :-1], products[:-1, -1]
     step = inverse(information) @ gradient
-    return Newton(
-        point, step, float(np.sqrt(max(rows * step @ gradient, 0))), gradient, information
-    )
+    size = float(np.sqrt(max(rows * step @ gradient, 0)))
+    return Newton(point, step, size, gradient, information)
 
 
 def _sums(design: Design, link: Link, point: Floats, block: Block) -> Floats:

@@ -142,11 +142,11 @@ class OutcomeModel:
         )
 
     def _ridge(self, named: Sequence[int], further: Sequence[int]) -> Floats:
-        """Return the mean products of a few made-up rows, in which the further controls add nothing
-        to what the named ones say of the treatment's effect.
+        """Return a ridge on the further controls' interactions with the treatment.
 
-        They are a prior that matters only where one state has no rows, and a polynomial would
-        otherwise run away.
+        It is the mean products of a few pseudo-observations, in which the further controls add
+        nothing to what the named ones say of the effect. That prior matters only where one state
+        has no rows, and a polynomial would otherwise diverge.
         """
         raw, controls = self.raw_gram[:-1, :-1], self._centred_controls
         bends = controls[:, further] - project(raw, controls[:, further], controls[:, named])

@@ -67,16 +67,15 @@ def _moved_instruments(move: Difference, predict: Step, block: Block) -> list[Sc
 
 
 def _of_propensity(how: Any) -> Policy:
+    """Read a change in the propensity itself: a function, a shift, or a pair (from, to)."""
     if callable(how):
-        return Policy(
-            Effects.of_change(partial(_moved_propensity, how)), "the change in the propensity"
-        )
+        effect = Effects.of_change(partial(_moved_propensity, how))
+        return Policy(effect, "the change in the propensity")
     if isinstance(how, Real):
         shift = finite("The change in the propensity", how)
         label = f"the propensity {'+' if shift >= 0 else '-'} {abs(shift):g}"
-        return Policy(
-            Effects.of_change(partial(_moved_propensity, partial(_shifted, shift))), label
-        )
+        effect = Effects.of_change(partial(_moved_propensity, partial(_shifted, shift)))
+        return Policy(effect, label)
     is_pair = isinstance(how, list | tuple) and len(how) == 2
     if not (is_pair and all(isinstance(p, Real) and 0 <= float(p) <= 1 for p in how)):
         raise FastIVError(

@@ -15,7 +15,7 @@ from ._treatment import TreatmentSample
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """As a step, it adds the propensity and all the columns that it is made from."""
+    """A step that adds to a block the propensity and all the columns that it is made from."""
 
     names: tuple[str, ...]  # the model's columns that it reads
     fitted_codes: dict[str, np.ndarray]  # for each category, marks for the levels that had rows

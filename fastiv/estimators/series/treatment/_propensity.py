@@ -25,7 +25,7 @@ CERTAIN = 1e-6  # a mean of p (1 − p) below which the treatment is predicted e
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """As a step, it adds the columns INDEX, PROPENSITY and DENSITY to a block with its design."""
+    """A step that adds the columns INDEX, PROPENSITY and DENSITY to a block with its design."""
 
     link: Link
     index: Variables
@@ -39,9 +39,9 @@ class Propensity:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that later steps read."""
-        return (
-            (PROPENSITY, DENSITY) if isinstance(self.link, Logit) else (PROPENSITY, DENSITY, INDEX)
-        )
+        if isinstance(self.link, Logit):
+            return PROPENSITY, DENSITY
+        return PROPENSITY, DENSITY, INDEX
 
     def __call__(self, block: Block) -> Block:
         index = self.index(block)[:, 0]

@@ -45,19 +45,20 @@ class TreatmentEffectCurve(ResistanceCurve, ParameterResult):
 
     Attributes
     ----------
-    effects : parameters
+    effects : TreatmentEffects
         The ATE, ATT, ATU and LATE, with ``tidy``, ``wald`` and ``outside_support``.
-    treated_outcome, untreated_outcome : curves
-        The potential outcomes' means given u. The curve is their difference.
-    support : (low, high)
-        The propensity's range, without the outer 0.5% of the rows at each end.
-    flatness, overidentification : test or None
-        Whether the curve is constant, and whether any smooth curves meet all the moments.
+    treated_outcome : ResistanceCurve
+        The mean of the treated potential outcome given u.
+    untreated_outcome : ResistanceCurve
+        That of the untreated one. The marginal treatment effect is their difference.
+    flatness : TestResult or None
+        The test that the curve is constant, or None if the propensity has too few values.
+    overidentification : TestResult or None
+        The J test that some smooth curves meet all the moments, or None if there is no such test.
     effective_parameters : float
-        Of the two potential outcomes' curves together. Two lines have four.
-    params, std_errors, pvalues, cov
+        The effective degrees of freedom of the two potential outcomes' curves. Two lines have four.
+    params : Series
         Each control's coefficient for the untreated, and its interaction with the treatment.
-    nobs : int
     """
 
     effects: TreatmentEffects
@@ -71,11 +72,23 @@ class TreatmentEffectCurve(ResistanceCurve, ParameterResult):
 
     @property
     def support(self) -> Support:
+        """The propensity's range (low, high), without the outer 0.5% of the rows at each end."""
         return self._distribution.support
 
     @entry_point
     def propensity(self, data: Data) -> Floats:
-        """Return each row's chance of treatment. It is NaN where a term is missing."""
+        """Return each row's propensity score, its probability of treatment.
+
+        Parameters
+        ----------
+        data : frame or Arrays
+            Rows with the model's instruments, controls and fixed effects.
+
+        Returns
+        -------
+        array
+            A value for each row. It is NaN where a term is missing.
+        """
         predictor = self._averager.predictor
         block = Block(self._averager.reader.columns(data, predictor.names))
         known, result = predictor.is_known(block), np.full(len(block), np.nan)
@@ -103,8 +116,8 @@ class TreatmentEffectCurve(ResistanceCurve, ParameterResult):
 
         Returns
         -------
-        FunctionalResult, or GroupEffects with `by`
-            With `share_moved` and `outside_support`.
+        MovedEffect or MovedGroupEffects
+            The estimate, or with `by` one for each group, with `share_moved` and `outside_support`.
 
         Examples
         --------
@@ -135,13 +148,15 @@ class TreatmentEffectCurve(ResistanceCurve, ParameterResult):
         data, by
             As for `policy_effect`.
         change : dict, optional
-            As for other fits, the treatment from its first value to its second: ``{"x": (0, 1)}``.
+            It is here for code that passes it to every fit. It can only take the treatment from its
+            first value to its second, as in ``{"x": (0, 1)}``.
         among : "treated" or "untreated", optional
             For the ATT or the ATU.
 
         Returns
         -------
-        FunctionalResult, or GroupEffects with `by`
+        MovedEffect or MovedGroupEffects
+            The estimate, or with `by` one for each group.
 
         Examples
         --------
@@ -161,6 +176,7 @@ class TreatmentEffectCurve(ResistanceCurve, ParameterResult):
         return self._averager.average(self, data, Policy(effect, label), question, by)
 
     def _is_treating(self, change: Any) -> bool:
+        """Return whether a change takes the treatment from its first value to its second."""
         if not isinstance(change, Mapping) or len(change) != 1:
             return False
         treatment, ((name, how),) = self._treatment, change.items()

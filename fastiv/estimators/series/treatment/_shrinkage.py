@@ -18,7 +18,7 @@ from ._treatment import TREATED
 
 
 class Shrinkage(NamedTuple):
-    """It is for the factor with the most levels, whose effects are the noisiest."""
+    """The shrinkage of the factor with the most levels, whose effects are the noisiest."""
 
     factor: str
     noise: Floats  # by level: what is taken off its effect
@@ -48,6 +48,5 @@ class Shrinkage(NamedTuple):
 
 def _level_sums(factor: str, count: int, block: Block) -> tuple[Floats, Floats]:
     codes, weights = block[factor].astype(np.intp), block.row_weights()
-    return np.bincount(codes, weights * block[TREATED], count), np.bincount(
-        codes, weights**2, count
-    )
+    treated = np.bincount(codes, weights * block[TREATED], count)
+    return treated, np.bincount(codes, weights**2, count)

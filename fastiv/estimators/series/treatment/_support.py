@@ -15,7 +15,7 @@ from ._propensity import DENSITY, PROPENSITY
 from ._treatment import TREATED
 
 BINS = 1000
-BY_CHANCE = 1e-6  # a probability
+BY_CHANCE = 1e-6  # the probability below which a level's being all in one state is not chance
 TRIMMED = 0.005  # the share of the rows that the support leaves out at each end
 
 
@@ -28,6 +28,8 @@ class Support(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
+    """A histogram of the propensity, for the untreated and for the treated."""
+
     shares: Floats  # of all the rows, by state and bin
     totals: Floats  # for each bin, its share times its mean propensity
     clipped: float  # the share of the rows whose propensity does not move with its index

@@ -51,8 +51,8 @@ def joint_covariance(
     # uncorrelated, unless a row's propensity or error is tied to other rows' treatments.
     are_tied = is_clustered or bool(own.layout.absorbed or own.layout.replaced_instruments)
     scores = start_score_covariance(sample, designs, factors, None, joint=are_tied)
-    size, spent = w.size + z.size, controls + controls
-    measured = from_scores(own, spent, scores(), size, variance, None)
+    size, in_both_states = w.size + z.size, controls + controls
+    measured = from_scores(own, in_both_states, scores(), size, variance, None)
 
     to_errors = np.eye(size)
     to_errors[: w.size, w.size :] = -movement() @ propensity.influence

@@ -27,12 +27,12 @@ from ._resistance import ResistanceBasis
 from ._scenarios import Effects, Scenario
 from ._support import Support
 
-NO_CHANGE = 1e-9  # a mean change in the propensity
+NO_CHANGE = 1e-9  # a mean change in the propensity that counts as zero
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """What G is made of."""
+    """The bases of the gain G(p, c): those of τ, of the controls and of the propensity's index."""
 
     basis: ResistanceBasis
     controls: Design
@@ -59,7 +59,7 @@ class Weights(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """What else those effects depend on."""
+    """The effects' sources of error beside θ, and their shares outside the support."""
 
     by_index: Floats  # the gradient in the propensity's coefficients
     row_covariance: Floats  # from the sampling of the rows that are averaged over

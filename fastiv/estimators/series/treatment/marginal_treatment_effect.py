@@ -44,22 +44,25 @@ def marginal_treatment_effect(
     A row is treated if its resistance u, which is uniform and independent of the instruments w and
     the controls c, is below its propensity p(w, c). The potential outcomes have the means
     c′γ₀ + m₀(u) and c′γ₁ + m₁(u). The curve is m₁ − m₀, at the controls' means, and the ATE, ATT,
-    ATU, LATE and policy effects are weighted means of it. All the errors include the propensity's.
+    ATU, LATE and policy effects are weighted means of it. All the standard errors include the
+    error in the estimated propensity.
 
     Parameters
     ----------
     model : str or Arrays
         A formula such as ``"y ~ c + [treated ~ w] | court"``. The treatment is the higher of the
-        regressor's two values, or its second level. More than ten instruments or judges give way to
-        their leave-out fit.
+        regressor's two values, or its second level. More than ten instruments or judges are
+        replaced by their leave-out fit.
     data, weights, cluster, panel, draws, rng
         As for `smooth_iv`.
     propensity : "logit", "probit" or "linear", optional
-        By default a logit. With absorbed effects it is linear, and they are common to both states.
+        The propensity score's link; by default a logit. With absorbed effects it must be linear,
+        and the effects are common to both potential outcomes.
     degree : int, optional
-        For the textbook model: m₀ and m₁ are polynomials of this degree, fitted by least squares,
-        and the propensity is as written. By default they have a smooth prior, the band allows for
-        what the instruments cannot see, and the propensity may bend.
+        For the textbook model: m₀ and m₁ are polynomials of this degree, from 1 to 6, fitted by
+        least squares. The propensity's index is then linear in the formula's terms, or flexible in
+        a leave-out fit. By default m₀ and m₁ have a smoothness prior, the band allows for
+        regularisation bias, and the index may be nonlinear.
     shape : "increasing", "decreasing", "convex", "concave", or a pair of them, optional
         Of the curve in u. Selection on gains is "decreasing".
 
