@@ -9,7 +9,7 @@ from .._checks import MAX_COLUMNS, choice
 from .._errors import FastIVError, IdentificationError, unknown_name
 from ..formulas.syntax.absorbing import absorb_advice
 from ..rows.blocks import Form
-from ..rows.levels import absorbed_dummies, free_rows
+from ..rows.levels import absorbed_dummies, within_df
 from ..rows.quantiles import Finder, exact_quantiles
 from ..rows.sample import Sample
 from .axis import Axis
@@ -79,7 +79,7 @@ def slow_growth(nobs: int) -> int:
     return max(round(nobs**0.2 / 2), 1)
 
 
-def is_open(family: Family) -> bool:
+def is_unsized(family: Family) -> bool:
     """Return whether a family is a spline whose segments are still to be chosen."""
     return isinstance(family, BSpline) and family.segments is None
 
@@ -95,7 +95,7 @@ def regressor_families(
     given, families = by_name("basis", basis, names), {}
     for name in names:
         family, values = given.get(name, default), sample.few_values(name)
-        if isinstance(family, BSpline) and is_open(family) and values is not None:
+        if isinstance(family, BSpline) and is_unsized(family) and values is not None:
             family = Indicator() if len(values) <= family.degree + 1 else family
         is_named = isinstance(basis, Mapping) and name in basis
         if name in sample.layout.form.linear and not is_named:
@@ -194,7 +194,7 @@ def place_sieves(
     """
     choice("combine", combine, None, "tensor", "additive")
     layout, families = sample.layout, regressor_families(sample, basis)
-    counts = list(segments if any(map(is_open, families.values())) else segments[:1])
+    counts = list(segments if any(map(is_unsized, families.values())) else segments[:1])
     regressor_axes = nested_axes(sample, families, dict.fromkeys(families, counts))
     endogenous = [regressor_axes[x] for x in layout.endogenous or layout.regressors]
     finest = [max(map(_segment_count, axes)) for axes in zip(*endogenous, strict=True)]
@@ -216,7 +216,7 @@ def place_sieves(
             if not sieves:
                 raise
             break
-        rows = free_rows(sample) - controls.size
+        rows = within_df(sample) - controls.size
         if sieves and not regressors.size <= instruments.size <= min(most_instruments, rows):
             break
         if not sieves or regressors.size > sieves[-1].regressors.size:
@@ -246,7 +246,7 @@ def check_rows(sample: Sample, columns: int, advice: str | None = None) -> None:
             f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {advice}"
             + absorbing_advice(sample)
         )
-    if columns >= free_rows(sample):
+    if columns >= within_df(sample):
         effects = (
             f", of which the effects use {absorbed_dummies(sample):,}"
             if sample.layout.absorbed

@@ -140,7 +140,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "COLUMN",
         "help": "the unit and the time, or for one series the time; lags then respect them",
     },
-    "partial_out": {**_SWITCH, "help": "expand in the regressors net of the controls"},
+    "partial_out": {**_SWITCH, "help": "partial the controls out of the regressors first"},
     "penalise_line": {
         **_EITHER,
         "help": "whether the curve's linear part is shrunk, as by default",

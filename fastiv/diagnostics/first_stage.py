@@ -16,7 +16,7 @@ from ..bases.placing import place
 from ..moments.gram import Moments, mean_products
 from ..moments.span import Span
 from ..rows.blocks import Layout
-from ..rows.levels import free_rows
+from ..rows.levels import within_df
 from ..rows.sample import Sample
 from ..solvers.oliva_steps import TwoStep
 from ..solvers.projection import orthonormal, orthonormal_residuals
@@ -111,8 +111,7 @@ def instrument_sets(design: Design, layout: Layout) -> list[Floats]:
     They are polynomials of rising degree in each instrument, and then the whole basis.
     """
     plain = [isinstance(term, Column) for term in design.terms]
-    sizes = [Design.of(term).size for term in design.terms]
-    columns = np.eye(design.size)[:, np.repeat(plain, sizes)[design.keep]]
+    columns = np.eye(design.size)[:, np.repeat(plain, design.term_sizes)[design.keep]]
     names = [name for name in layout.excluded if name in {axis.name for axis in design.axes}]
     axes = [axis for axis in map(design.axis, names) if axis.size > 1]
     highest = {a.name: design.lift(a.name, _polynomials(a, DEGREES[-1])) for a in axes}
@@ -150,7 +149,7 @@ def sieve_stage(sample: Sample, moments: Moments) -> FirstStage:
         # An exogenous regressor may have a finer basis in g than among the instruments.
         instruments=np.hstack([unit[:, moments.instrument_columns], exogenous]),
         exogenous=exogenous,
-        rows=free_rows(sample),
+        rows=within_df(sample),
     )
     sets = (
         [times(basis, own) for own in instrument_sets(sieve.instruments, layout)] if targets else []
@@ -183,7 +182,7 @@ def linear_stage(sample: Sample, span: Span, instruments: Floats) -> FirstStage:
     stage = FirstStage(span.design, span.gram, span.exogenous, [instruments], targets, classical)
     if targets:
         bases = stage.orthonormal_exogenous, stage.orthonormal_instruments(0)
-        classical |= _f_ratios(span.gram, targets, *bases, rows=free_rows(sample))
+        classical |= _f_ratios(span.gram, targets, *bases, rows=within_df(sample))
     return stage
 
 

@@ -14,7 +14,7 @@ from ..moments.score_covariance import ScoreCovariance
 from ..moments.scores import ONE, dense_design, dense_scores, start_score_covariance
 from ..moments.variables import Variables, pruned, variables
 from ..rows.blocks import Block
-from ..rows.levels import free_rows
+from ..rows.levels import within_df
 from ..rows.passes import once
 from ..rows.sample import Sample
 from .conditional_stage import Conditional, conditionals, start_row_noises
@@ -73,7 +73,7 @@ def classical_covariance(sample: Sample, stage: FirstStage) -> Covariance:
     """Return the `Covariance` for homoskedastic errors, which needs no pass."""
 
     def covariance(z: Floats, errors: Floats) -> Later[ScoreCovariance]:
-        residual_df = max(free_rows(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
+        residual_df = max(within_df(sample) - stage.exogenous.shape[1] - z.shape[1], 1)
         variances = errors.T @ stage.gram @ errors / residual_df
         return lambda: ScoreCovariance((np.kron(variances, np.eye(z.shape[1])),))
 
@@ -141,7 +141,7 @@ def start_strength(
     """
     if not stage.targets:
         return Strength  # called later, it gives an empty one
-    rows = free_rows(sample) - stage.exogenous.shape[1]
+    rows = within_df(sample) - stage.exogenous.shape[1]
     z, parts = _strongest_set(sample, stage, rows)
     if not parts:
         return partial(Strength, dict.fromkeys(stage.targets, 0.0), stage.classical)

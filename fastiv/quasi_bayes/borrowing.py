@@ -144,8 +144,8 @@ class _Component(NamedTuple):
 
     @classmethod
     def mixture(cls, joint: "_Component", capped: "_Component") -> "_Component":
-        pairs = zip(joint, capped, strict=True)
-        return cls(*((1 - spec.DOUBT) * first + spec.DOUBT * second for first, second in pairs))
+        pairs, weight = zip(joint, capped, strict=True), spec.OWN_POSTERIOR_WEIGHT
+        return cls(*((1 - weight) * first + weight * second for first, second in pairs))
 
 
 def _overdispersion(test: ChiSquare | None) -> float:

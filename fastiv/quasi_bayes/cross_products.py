@@ -22,7 +22,7 @@ class CrossProducts:
     gram: Floats  # with any fixed effects partialled out
     raw_gram: Floats  # before that
     nobs: int
-    free_rows: int  # the rows, less the fixed effects
+    within_df: int  # the rows, less the fixed effects
     sampling_units: int  # the clusters, or else the rows
     traits: tuple[str, ...] = ()  # regressors whose main effects the effects or controls absorb
 

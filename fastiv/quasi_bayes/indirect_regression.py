@@ -85,7 +85,7 @@ class IndirectRegression:
         signed = np.append(-self.operator @ coefficients, 1)
         return max(float(signed @ self.gram @ signed), 1e-12 * self.outcome_deviation**2)
 
-    def least_seen(self, directions: Floats) -> float:
+    def least_singular_value(self, directions: Floats) -> float:
         """Return the smallest singular value of the regression along these directions of b.
 
         It is the least root mean square of any unit combination of them, given the flat directions.

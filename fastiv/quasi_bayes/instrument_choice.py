@@ -81,7 +81,7 @@ def choose_instruments(
 
     # There is a first stage for each degree, with the `counts` excluded functions up to it.
     counts = np.cumsum(np.unique(degrees[exogenous:], return_counts=True)[1])
-    residual_df = products.free_rows - 1 - products.control_count - exogenous - counts
+    residual_df = products.within_df - 1 - products.control_count - exogenous - counts
     residual_df = np.maximum(residual_df, 1)
 
     def wald(targets: Floats) -> Floats:

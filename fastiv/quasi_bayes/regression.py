@@ -66,7 +66,7 @@ class Regression:
         roots = [
             prior.embedded(part, part.roots[part.rough_candidates[-1]]) for part in prior.parts
         ]
-        residual_df = max(products.free_rows - products.control_count - len(self.target), 1)
+        residual_df = max(products.within_df - products.control_count - len(self.target), 1)
         variance = self._unexplained_variance() * products.nobs / residual_df
         noise = np.sqrt(min(variance, self.outcome_variance) / products.sampling_units)
         root = spec.TYPICAL_AMPLITUDE * np.hstack(roots)

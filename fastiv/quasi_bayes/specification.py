@@ -149,7 +149,7 @@ FEWEST_SPARE_MOMENTS = 0.5
 # the band covers 0.950. The others that were tried are flat, and these are not:
 #
 #                                half                double
-#     DOUBT                      0.960, 1.01, 0.98   0.917, 0.96, 1.05
+#     OWN_POSTERIOR_WEIGHT       0.960, 1.01, 0.98   0.917, 0.96, 1.05
 #     DIFFERENCE_SHARE           0.937, 0.95, 1.00   0.957, 1.15, 1.00
 #     BORROWED_BIAS_MULTIPLIER   0.917, 0.88, 1.00   0.980, 1.20, 1.00
 #     FULLY_SHOWN_PROBABILITY    0.953, 1.04, 1.01   0.920, 0.89, 0.99
@@ -161,7 +161,7 @@ FEWEST_SPARE_MOMENTS = 0.5
 
 # The weight of the instruments' own posterior in the mixture. More gives more error where the
 # regression is right, and less fails where the confounding is rough.
-DOUBT = 0.3
+OWN_POSTERIOR_WEIGHT = 0.3
 # The share of the two posteriors' difference that counts as a bias. The mixture's own variance
 # would give √(0.3 × 0.7) = 0.46, which covers too seldom under rough confounding.
 DIFFERENCE_SHARE = 0.65

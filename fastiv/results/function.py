@@ -222,7 +222,8 @@ class FunctionResult(FunctionValues):
             comparison.remaining(self._domain), wrt, held and held[0], is_difference=bool(between)
         )
         picture = self._picture(level, comparison, deriv=deriv, compare=methods, style=line)
-        axes = plots.panels(ax, 1, len(shown))
+        advice = "Give wrt to draw one regressor's curve." if len(shown) > 1 else plots.TO_SAVE
+        axes = plots.panels(ax, 1, len(shown), advice=advice)
         for panel, variable in zip(axes, shown, strict=True):
             picture.draw(panel, variable, held)
         return axes[0] if len(axes) == 1 else axes

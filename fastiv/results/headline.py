@@ -70,7 +70,7 @@ def headline_table(variable: Variable, values: Floats, pointwise: Pointwise) -> 
     else:
         parts["effect"] = pointwise(columns, 0, "", Comparison({variable.name: values[:1]}))
     table = pd.concat({name: pd.DataFrame(part) for name, part in parts.items()}, axis=1)
-    return table.set_axis(pd.Index([variable.label(at) for at in values], name=variable.name))
+    return table.set_axis(pd.Index(variable.short_labels(values), name=variable.name))
 
 
 def interval_text(lower: float, upper: float) -> str:

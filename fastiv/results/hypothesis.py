@@ -1,6 +1,7 @@
 """The result of a test."""
 
 from dataclasses import dataclass, replace
+from math import isnan
 from typing import Any, Self
 
 from ..inference.reference_laws import chi_square_tail
@@ -46,6 +47,8 @@ class TestResult(Result):
         """Build the result, with the verdict at 5% as its first note. For internal use."""
         verdict = "reject" if pvalue < 0.05 else "do not reject"
         note = f"At the 5% level, the data {verdict} the hypothesis that {null}."
+        if isnan(pvalue):
+            note = "There is no test, as the estimates' covariance is singular or unknown."
         about = replace(about, notes=(note, *about.notes))
         return cls(
             _about=about, null=null, statistic=float(statistic), pvalue=float(pvalue), **rest

@@ -5,6 +5,7 @@ far more precise.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -101,5 +102,5 @@ def _slopes(
         rows = features.matrix({name: ends})
     else:
         rows = averages.rows(features, {name: ends}, 0, "")
-    for start, end, rise in zip(ends[:-1], ends[1:], np.diff(rows, axis=0), strict=True):
-        yield f"{variable.label(start)} to {variable.label(end)}", rise / (end - start)
+    stretches = (f"{start} to {end}" for start, end in pairwise(variable.short_labels(ends)))
+    yield from zip(stretches, np.diff(rows, axis=0) / np.diff(ends)[:, None], strict=True)

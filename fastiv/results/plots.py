@@ -9,6 +9,7 @@ from .._types import Floats
 from .variable import Variable
 
 MOST_DOTS = 30  # beyond which a discrete number is drawn as a line through its values
+TO_SAVE = "To save a plot, call matplotlib.pyplot.savefig after it."
 
 
 def text(label: object) -> str:
@@ -17,7 +18,9 @@ def text(label: object) -> str:
     return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
 
 
-def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarray:
+def panels(
+    ax: Any, rows: int = 1, columns: int = 1, *, advice: str = TO_SAVE, **options: Any
+) -> np.ndarray:
     """Return the caller's axes, or those of a new figure, as a flat array."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -26,10 +29,7 @@ def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarr
         ax = plt.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
     axes = np.ravel(ax)
     if len(axes) != rows * columns or not hasattr(axes[0], "plot"):
-        raise FastIVError(
-            f"ax must be {rows * columns} matplotlib axes. To save a plot, call "
-            "matplotlib.pyplot.savefig after it."
-        )
+        raise FastIVError(f"ax must be {rows * columns} matplotlib axes. {advice}")
     return axes
 
 

@@ -93,6 +93,18 @@ class Variable:
     def label(self, value: float) -> str:
         return f"{value:.10g}" if self.levels is None else level_label(self.levels[int(value)])
 
+    def short_labels(self, values: Floats) -> list[str]:
+        """Label a table's rows. Values with endless digits, as of a count's logarithm, are rounded
+        as far as they stay distinct."""
+        labels = [self.label(value) for value in values]
+        if self.levels is not None or np.array_equal(values.round(6), values):
+            return labels
+        for digits in range(4, 10):
+            rounded = [float(f"{value:.{digits}g}") for value in values]
+            if len(set(rounded)) == len(rounded):
+                return [self.label(value) for value in rounded]
+        return labels
+
     def describe(self, value: float) -> str:
         return f"{self.name} = {self.label(value)}"
 

@@ -136,6 +136,6 @@ def absorbed_dummies(sample: Sample) -> int:
     return absorbed_levels(sample).rank - 1 if sample.layout.absorbed else 0
 
 
-def free_rows(sample: Sample) -> int:
+def within_df(sample: Sample) -> int:
     """Return the degrees of freedom that the absorbed effects leave: rows less their dummies."""
     return sample.nobs - absorbed_dummies(sample)

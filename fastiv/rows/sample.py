@@ -181,7 +181,8 @@ class Sample:
 
     def unweighted(self) -> "Sample":
         """Return the sample with unit weights. The profile's means do not hold for it."""
-        profile = replace(self.profile, weight=self.nobs, whole_weights=True)
+        rows = self.nobs
+        profile = replace(self.profile, weight=rows, squared_weight=rows, whole_weights=True)
         return replace(self.mapped(_unweigh), profile=profile)
 
     def stored(self) -> "Sample":

@@ -61,7 +61,8 @@ def random_problem(
         u is unrelated to x ("none"), a "linear" or "curved" function of x's own shock, or a noisy
         "factor" in it. Under "rough", E[u | x] has detail of its own. In a "market", x is the price
         at which a supply meets the demand g + u. A "mismeasured" x is g's argument plus noise,
-        and "hiding" cancels half to all of g's shape in the regression.
+        with u adjusted to keep the instruments valid for g(x). "hiding" cancels half to all of g's
+        shape in the regression.
     regressor : str, optional
         "plain", "skewed", "bounded", "floored" (with a soft lower limit), a "count", "censored"
         at zero, or "heaped" on round values by rows whose errors differ. A market's is plain.

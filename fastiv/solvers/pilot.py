@@ -20,5 +20,5 @@ def pilot_estimate(moments: Moments) -> Floats:
     linear = block_diag(np.column_stack([design.constant, *lines]), np.eye(controls.size))
     whitener = whiten(moments.instrument_gram).T
     residual_moments = whitener @ (moments.instrument_outcome - moments.cross @ ordinary)
-    shift = np.linalg.lstsq(whitener @ moments.cross @ linear, residual_moments)[0]
+    shift = np.linalg.lstsq(whitener @ moments.cross @ linear, residual_moments, rcond=None)[0]
     return ordinary + linear @ shift

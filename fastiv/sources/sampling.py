@@ -98,6 +98,10 @@ def _crossed(first: Indices, second: Indices) -> Indices:
     return cluster_codes(paired(first, second, int(second.max(initial=0)) + 1))
 
 
+def is_two_way(cluster: Cluster) -> bool:
+    return isinstance(cluster, list | tuple) and len(cluster) > 1
+
+
 def cluster_names(cluster: Cluster) -> tuple[str, ...]:
     if cluster is None:
         return ()

@@ -112,3 +112,11 @@ def test_a_sorted_file_gives_the_same_curve(regressor, tmp_path):
     loaded = fi.smooth_iv(problem.formula, problem.data, rng=0)
     streamed = fi.smooth_iv(problem.formula, tmp_path / "rows.parquet", rng=0)
     close(streamed.band().iloc[:, :3], loaded.band().iloc[:, :3].to_numpy(), 1e-7)
+
+
+def test_the_logarithm_of_a_count_is_labelled_with_few_digits():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 3000))
+    x = np.log(np.clip(np.round(12 + 3 * w + 2 * v), 1, None))
+    fit = fi.smooth_iv(fi.Arrays(x + v + e, x, w), rng=0)
+    median = np.log(12)
+    assert f"to {median:.4g} " in fit.summary() and f"{median:.10g}" not in fit.summary()

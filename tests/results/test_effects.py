@@ -372,3 +372,24 @@ def test_the_notes_say_what_a_comparison_leaves_out(fitted):
     groups = fit.average_derivative(data, by=data.g.where(data.index >= 30), rows="fixed")
     text = " ".join(groups.summary().split())
     assert "30 of the rows are in no group" in text and "only by chance" in text
+
+
+def test_a_test_that_cannot_be_made_gives_no_verdict():
+    data = fi.simulate.benchmark(3000, rng=0).data
+    data = data.assign(group=data.index % 6, town=data.index // 1000)
+    with pytest.warns(fi.FastIVWarning):
+        fit = fi.linear_iv("y ~ C(group) + [x:C(group) ~ w:C(group)]", data, cluster="town")
+    test = fit.average_derivative(data, "x", by="group").equality
+    assert np.isnan(test.pvalue)
+    assert "There is no test" in test.summary() and "reject" not in test.summary()
+
+
+def test_one_axis_for_two_regressors_is_told_of_wrt():
+    import matplotlib.pyplot as plt
+
+    fit = fi.smooth_iv("y ~ [x + z ~ w + z]", fi.simulate.varying(2000, rng=0).data, rng=0)
+    ax = plt.subplots()[1]
+    with pytest.raises(fi.FastIVError, match="Give wrt"):
+        fit.plot(ax)
+    assert fit.plot(ax, wrt="x") is ax
+    plt.close("all")

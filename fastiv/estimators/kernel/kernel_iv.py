@@ -70,10 +70,10 @@ def kernel_iv(
     draws: int = 999,
     rng: Seed = None,
 ) -> KernelResult:
-    """Estimate g in y = g(x) + c′γ + u by solving T*T g = T*r with regularisation.
+    """Estimate g in y = g(x) + c′γ + u by kernel smoothing and regularisation.
 
-    ``T`` is the kernel regression on w, ``T*`` is that on x, and ``r = T y`` for the centred
-    outcome.
+    It solves ``T*T g = T*r``. ``T`` is the kernel regression on w, ``T*`` is that on x, and
+    ``r = T y`` for the centred outcome.
 
     Parameters
     ----------

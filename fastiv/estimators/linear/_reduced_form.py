@@ -20,7 +20,7 @@ from ...moments.score_covariance import ScoreCovariance
 from ...moments.span import Span
 from ...results.hypothesis import TestResult
 from ...rows.clusterings import nested_dummies
-from ...rows.levels import free_rows
+from ...rows.levels import within_df
 from ...rows.passes import once
 from ...rows.sample import Sample
 from ._anderson_rubin import NullDistribution, ReducedForm, VarianceRatio
@@ -53,7 +53,7 @@ def start_instrument_diagnostics(
     outcome has some.
     """
     gram, exogenous, z = span.gram, stage.orthonormal_exogenous, stage.orthonormal_instruments(0)
-    count, rows = z.shape[1], free_rows(sample) - span.exogenous.shape[1]
+    count, rows = z.shape[1], within_df(sample) - span.exogenous.shape[1]
 
     def start(of_slopes: Covariance | None) -> Later[Strength]:
         if shared:

@@ -16,7 +16,7 @@ from ...bases.linear_terms import linear_terms
 from ...bases.sieve import (
     Sieve,
     check_order,
-    is_open,
+    is_unsized,
     largest_category,
     place_sieves,
     regressor_families,
@@ -63,7 +63,7 @@ class Placement:
 
     def __post_init__(self) -> None:
         self.controls = linear_terms(self.sample, self.sample.layout.controls)
-        self.is_open = any(map(is_open, regressor_families(self.sample, self.basis).values()))
+        self.is_unsized = any(map(is_unsized, regressor_families(self.sample, self.basis).values()))
 
     def sieves(self, segments: list[int]) -> list[Sieve]:
         bases = self.basis, self.instrument_basis, self.combine
@@ -115,7 +115,7 @@ class Placement:
 
     def largest(self) -> Moments:
         """Return the moments at the given size, or else at the largest candidate size."""
-        if not self.is_open:
+        if not self.is_unsized:
             return self.moments()
         return candidates(*self.measure(doublings(CAPS[0])), self.sample.nobs)[-1].moments
 
@@ -215,9 +215,9 @@ def fit_sieve(
         stage = sieve_stage(placement.sample, moments)
         strengths.append(start_strength(placement.sample, stage, lags))
 
-    if ridge and placement.is_open:
+    if ridge and placement.is_unsized:
         raise FastIVError("ridge needs a basis of a given size, such as fastiv.BSpline(3, 3).")
-    if placement.is_open and penalty == 0:
+    if placement.is_unsized and penalty == 0:
         chosen = placement.choose(draws, lags, start)
         solution, place = chosen.solution, chosen.places[chosen.chosen]
         covariance, margin = chosen.covariance[place, place], chosen.margin
@@ -235,11 +235,11 @@ def fit_sieve(
         start(moments)
         covariance = sandwich(sample, solution, lags)
         errors = curve_multiplier(moments.sieve, covariance, draws)
-        size = "the largest candidate" if placement.is_open else "given"
+        size = "the largest candidate" if placement.is_unsized else "given"
 
     moments, bands = solution.moments, f"multiplier bootstrap, {draws.count:,} draws"
     strength = strengths[-1]()
-    if placement.is_open:  # the classical F is that of the size taken
+    if placement.is_unsized:  # the classical F is that of the size taken
         strength = replace(strength, classical=sieve_stage(placement.sample, moments).classical)
     if pairs and moments.traits:
         raise FastIVError(

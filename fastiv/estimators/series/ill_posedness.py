@@ -22,7 +22,7 @@ from ...results import plots
 from ...results.report import Result
 from ...results.reporting import check_and_report
 from ...results.sieve_fit import sieve_facts
-from ...rows.levels import free_rows
+from ...rows.levels import within_df
 from ...rows.sample import Sample
 from ...solvers.two_stage import SINGULAR, canonical_correlations
 
@@ -116,7 +116,7 @@ def ill_posedness(
     values = canonical_correlations(moments)[moments.sieve.controls.size :]
     values = np.where(values > SINGULAR, values, 0)
     measure = float(1 / values[-1]) if values[-1] else np.inf
-    noise = float(np.sqrt(moments.sieve.instruments.size / free_rows(sample)))
+    noise = float(np.sqrt(moments.sieve.instruments.size / within_df(sample)))
     about = check_and_report(
         "Ill-posedness",
         sample,
@@ -140,6 +140,6 @@ def _sieve(sample: Sample, basis: Basis, instrument_basis: Basis | None) -> Siev
     for segments, ratio in ((usual, INSTRUMENT_SEGMENTS), (usual, 2), (usual // 2, 2)):
         with suppress(FastIVError):
             (sieve,) = place([segments], ratio=ratio)
-            if sieve.instruments.size * ROWS_PER_FUNCTION <= free_rows(sample):
+            if sieve.instruments.size * ROWS_PER_FUNCTION <= within_df(sample):
                 return sieve
     return place([1], ratio=1)[0]

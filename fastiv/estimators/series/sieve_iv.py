@@ -193,7 +193,7 @@ def _curve(
         diagnostics = replace(diagnostics, overidentification=allowance.overidentification)
         sized = sized.with_fact("Bands", "with bias, from the posterior's draws")
     else:
-        notes = _bias_notes(chosen_size=placement.is_open, penalised=is_penalised)
+        notes = _bias_notes(chosen_size=placement.is_unsized, penalised=is_penalised)
         test = overidentification(sample, solution, fit.lags)
         diagnostics = replace(diagnostics, overidentification=test, has_small_basis=True)
 

@@ -26,6 +26,7 @@ from ...results.series_curves import PosteriorCurve
 from ...rows.passes import once
 from ...rows.sample import Sample
 from ...solvers.shape_restrictions import Shape, read_shape
+from ...sources.sampling import is_two_way
 from ._posterior_curve import posterior_curve
 
 TITLE = "Smooth instrumental variables"
@@ -115,7 +116,7 @@ def smooth_iv(
     plan = Draws.of(draws, rng)
     read = partial(read_curve, model, data, weights, cluster, panel, lags=lags, absorbs=True)
     fit = partial(_fit, _Options(shape, combine, confounding, lags, plan))
-    has_two_ways = isinstance(cluster, list | tuple) and len(cluster) > 1
+    has_two_ways = is_two_way(cluster)
     has_lags = isinstance(lags, Integral) and lags
     if choice("reduce_instruments", reduce_instruments, True, False) and not has_lags:
         lifting = partial(read, most_dummies=None if has_two_ways else spec.MANY_INSTRUMENTS)

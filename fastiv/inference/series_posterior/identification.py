@@ -13,7 +13,7 @@ from ...quasi_bayes.cross_products import CrossProducts
 from ...quasi_bayes.partialling import PartialledMoments
 from ...quasi_bayes.problem import Problem
 from ...quasi_bayes.terms import Absorbed, FreeCells, GroupCurves, Interaction, Term
-from ...rows.levels import free_rows
+from ...rows.levels import within_df
 from ...rows.sample import Sample
 from ...solvers.traits import pinned
 from ...solvers.two_stage import SINGULAR, check_controls_apart
@@ -27,7 +27,7 @@ def cross_products(sample: Sample, moments: Moments) -> CrossProducts:
         gram=moments.gram,
         raw_gram=moments.raw_metric,
         nobs=sample.nobs,
-        free_rows=free_rows(sample),
+        within_df=within_df(sample),
         sampling_units=sample.sampling_units,
         traits=tuple(moments.traits),
     )
@@ -85,7 +85,7 @@ def _concentration(problem: Problem) -> float:
     partialled, correlations = problem.moments, _correlations(problem)
     square = correlations.min() ** 2
     spare_instruments = len(partialled.target) - len(correlations)
-    return partialled.products.free_rows * square / max(1 - square, 1e-12) - spare_instruments - 1
+    return partialled.products.within_df * square / max(1 - square, 1e-12) - spare_instruments - 1
 
 
 def _fault(problem: Problem) -> str | None:

@@ -24,7 +24,7 @@ from ...quasi_bayes.terms import (
     ThreeWay,
     VaryingCoefficient,
 )
-from ...rows.levels import free_rows
+from ...rows.levels import within_df
 from ...rows.sample import Sample
 from . import rich_axes
 
@@ -89,7 +89,7 @@ class Interactions:
         products = [*pairs, *((axis,) for axis in self.instrument_axes)]
         products += [own for own in self._for_slopes() if not _is_among(own, pairs)]
         size = sum(math.prod(axis.size for axis in own) for own in products)
-        return size + len(self.sample.layout.controls) >= free_rows(self.sample)
+        return size + len(self.sample.layout.controls) >= within_df(self.sample)
 
     def _pair_term(self, pair: Product) -> Term:
         coarse = tuple(self._coarse[axis] for axis in pair)

@@ -18,7 +18,7 @@ from ....bases.sieve import (
     centred_outcome,
     check_rows,
     instrument_families,
-    is_open,
+    is_unsized,
     place_side,
 )
 from ....moments.fixed_effects.effects import effects_of, residualised
@@ -27,7 +27,7 @@ from ....moments.score_covariance import ScoreCovariance
 from ....moments.scores import start_score_covariance
 from ....moments.variables import Variables
 from ....rows.blocks import Block
-from ....rows.levels import free_rows
+from ....rows.levels import within_df
 from ....rows.quantiles import exact_quantiles, near_quantiles
 from ....rows.sample import Sample
 from ....solvers.projection import project
@@ -63,7 +63,7 @@ def first_stage(
     `for_short_panels`, a short panel gets the further corrections of `ShortPanel`.
     """
     layout, families = sample.layout, instrument_families(sample, basis, QUANTILE_SPLINE)
-    counts = segment_counts(sample) if any(map(is_open, families.values())) else [1]
+    counts = segment_counts(sample) if any(map(is_unsized, families.values())) else [1]
     find_knots = exact_quantiles if exact_knots else near_quantiles
     sides = place_side(sample, families, counts, find_knots=find_knots)
     controls = linear_terms(sample, layout.controls)
@@ -203,7 +203,7 @@ def _chosen(sample: Sample, stage: _Stage, first: Regression) -> list[Product]:
     floors = 1e-9 * np.diag(gram)[design.size :] + 1e-300
     threshold = np.log(sample.nobs) + 2 * np.log(count)
     chosen: list[Product] = []
-    rows = free_rows(sample)
+    rows = within_df(sample)
     while (df := rows - design.size - len(chosen)) > rows / 2:
         variances = np.where(np.diag(residual_gram) > floors, np.diag(residual_gram), np.inf)
         squared_products = residual_gram[:count, count:] ** 2

@@ -12,7 +12,7 @@ from ...._errors import IdentificationError
 from ...._types import Floats, Later
 from ....bases.design import Design
 from ....moments.gram import mean_products, start_products
-from ....rows.levels import free_rows
+from ....rows.levels import within_df
 from ....rows.sample import Sample
 from ....solvers.whitening import whiten
 
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
 
 def small_enough(sample: Sample, sizes: Sequence[int]) -> int:
     """Return how many of these rising sizes are worth trying. The first always is."""
-    return 1 + sum(size <= min(free_rows(sample) / 4, 1000) for size in sizes[1:])
+    return 1 + sum(size <= min(within_df(sample) / 4, 1000) for size in sizes[1:])
 
 
 def measured(
@@ -98,7 +98,7 @@ def best_regression(
                 correlation = _error_correlation(basis, sums, coefficients, squares)
             df *= 1 + correlation * _excess(root, sums)
             effect += correlation * _excess(whiten(joint[: basis.size, : basis.size]), sums)
-        spent = min(df / free_rows(sample), 0.99)
+        spent = min(df / within_df(sample), 0.99)
         scores.append(np.log(np.maximum(squares, 1e-300)).mean() - 2 * np.log(1 - spent))
         gram, influence = joint[:size, :size], root @ root.T
         fits.append(Regression(basis, design, gram, influence, coefficients, design_effect=effect))

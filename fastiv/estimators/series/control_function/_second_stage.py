@@ -13,7 +13,7 @@ from ....bases.sieve import (
     centred_outcome,
     check_rows,
     describe,
-    is_open,
+    is_unsized,
     place_side,
     regressor_families,
 )
@@ -91,7 +91,7 @@ def by_least_squares(residuals: Residuals, basis: Basis | None, *, linear: bool)
 
     # The two splines grow together to settle g's size; the correction's is then chosen for it.
     curve = curves[0]
-    if any(map(is_open, families.values())):
+    if any(map(is_unsized, families.values())):
         curve = best(list(zip(curves, others, strict=True))).basis
     regression = best([(curve, other) for other in (others[:1] if linear else others)])
     return SecondStage(regression, _start_plain_moments(residuals, curve), describe(curve))

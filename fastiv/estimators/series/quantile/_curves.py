@@ -200,7 +200,7 @@ def _on_sieve(
     penalty: float,
     bandwidth: float | None,
 ) -> _Method:
-    if placement.is_open:
+    if placement.is_unsized:
         choice = placement.choose(draws)
         mean_fit = choice.solutions[min(choice.chosen + 1, len(choice.solutions) - 1)]
     else:

@@ -60,7 +60,7 @@ class Centre:
         if high - low <= 1e-6 * np.sqrt(moments.gram[-1, -1]):
             raise FastIVError(
                 f"{sample.layout.outcome!r} has almost no variation around its mean fit; "
-                "quantile_iv needs a continuous outcome."
+                "a quantile needs a continuous outcome."
             )
         return cls(_shifted(sieve, mean_fit, middle), (high - low) / 1.349)
 

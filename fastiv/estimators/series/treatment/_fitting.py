@@ -64,7 +64,9 @@ class ResponseFit:
         Its unit is the outcome's standard deviation, for each standard deviation of u.
         """
         lines = np.kron(np.eye(2), self.model.basis.polynomials()[:, :1])
-        precision = self.regression.least_seen(lines) * np.sqrt(self.model.sample.effective_rows)
+        precision = self.regression.least_singular_value(lines) * np.sqrt(
+            self.model.sample.effective_rows
+        )
         return 1 / max(precision, 1e-300)
 
 
@@ -134,7 +136,7 @@ class _Polynomials:
 
     def __init__(self, model: OutcomeModel, regression: IndirectRegression) -> None:
         directions, degree = np.kron(np.eye(2), model.basis.polynomials()), model.basis.degree
-        if regression.least_seen(directions) < UNIDENTIFIED:
+        if regression.least_singular_value(directions) < UNIDENTIFIED:
             raise IdentificationError(
                 f"Polynomials of degree {degree} need at least {degree + 1} well-separated "
                 "propensities among both the treated and the untreated, and these data lack them. "
@@ -159,7 +161,7 @@ class _UnderPrior:
         # The effect's line needs two propensities in each state, which one-sided compliance lacks.
         slope = basis.slope / (spec.EFFECT_SLOPE * deviation)
         self.restraints = np.pad(slope, (0, basis.size))[None]
-        if regression.least_seen(self.prior.lines()[:, 1:]) < UNIDENTIFIED:
+        if regression.least_singular_value(self.prior.lines()[:, 1:]) < UNIDENTIFIED:
             raise IdentificationError(
                 "The propensity does not vary apart from the controls and the treatment itself, so "
                 "nothing identifies the curve. Use a stronger instrument, or fewer controls."

@@ -11,6 +11,7 @@ from ....quasi_bayes import specification as spec
 from ....rows.blocks import Block, Layout
 from ....rows.categories import level_label
 from ....rows.sample import Sample
+from ....sources.sampling import is_two_way
 
 TREATED = " treated"  # the column that is one for the treated rows, and zero for the others
 
@@ -75,7 +76,7 @@ def read_treatment(
     model: Model, data: Data | None, weights: str | None, cluster: Cluster, panel: PanelColumns
 ) -> TreatmentSample:
     read = partial(read_sample, model, data, weights, cluster, panel, absorbs=True)
-    has_two_ways = isinstance(cluster, list | tuple) and len(cluster) > 1
+    has_two_ways = is_two_way(cluster)
     sample = read(most_dummies=None if has_two_ways else spec.MOST_FITTED_INSTRUMENTS)
     require_bracket(sample)
     layout, treatment = sample.layout, Treatment.of(sample)
