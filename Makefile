@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard fastiv_ext/*.pyx fastiv_ext/*.pxi fastiv_ext/*.h)
 
-.PHONY: demo test test-slow test-long lint bench studies
+.PHONY: demo test test-slow test-long lint docs bench studies
 
 demo: $(VENV)/core.installed
 	$(BIN)/fastiv demo
@@ -25,13 +25,17 @@ lint: $(VENV)/test.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/docs.installed
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m bench
 
-studies: $(VENV)/core.installed
+studies: $(VENV)/bench.installed
 	$(BIN)/python -m bench.studies
 
 EXTRAS_test := [test,lint]
+EXTRAS_docs := [docs]
 EXTRAS_bench := [bench]
 
 $(VENV)/%.installed: $(SOURCES)

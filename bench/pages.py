@@ -11,13 +11,16 @@ import matplotlib.pyplot as plt
 from fastiv.cli import main
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```(\w+)\n(.*?)```(?:\s*!\[[^]]*\]\(([^)]+)\))?", re.DOTALL)
 
 
-def run_page(page, redraw=False):
-    """Run a page's Python blocks and fastiv commands in order. Returns how many there were."""
-    names, count = {}, 0
+def run_page(page, redraw=False, names=None):
+    """Run a page's Python blocks and fastiv commands in order. Returns how many there were.
+
+    The blocks' variables go in the dict `names`.
+    """
+    names, count = {} if names is None else names, 0
     for language, code, picture in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
@@ -36,4 +39,3 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for page in PAGES:
             run_page(page, redraw=True)
-        main(["demo", "--plot", str(ROOT / "docs" / "images" / "demo.png")])

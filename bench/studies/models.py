@@ -5,10 +5,9 @@ from scipy.integrate import trapezoid
 
 import fastiv as fi
 
-from .running import covers, header, rmse, row
+from .running import header, rmse, row
 
 POINTS = np.linspace(0.1, 0.9, 33)
-QUARTILES = [0.25, 0.5, 0.75]
 LINES = {"single_index": np.linspace(-0.2, 0.7, 33), "transformation": np.linspace(-1, 1.2, 33)}
 
 
@@ -64,40 +63,3 @@ def consistency(run):
     ):
         cases = [(2_000, False, 20), (20_000, False, 20), (200_000, False, 10), (200_000, True, 4)]
         row(name, *(np.median(run(count, _error, name, n, naive)) for n, naive, count in cases))
-
-
-def _quantiles(seed):
-    design = fi.simulate.location_scale(5000, rng=seed)
-    fit = fi.quantile_iv(design.formula, design.data, quantile=QUARTILES, rng=seed)
-    bands = [(fit[q].band(POINTS, uniform=False), design.truth(POINTS, q)) for q in QUARTILES]
-    return [(rmse(band["estimate"], truth), covers(band, truth).mean()) for band, truth in bands]
-
-
-def _slope(name, options, seed):
-    design = getattr(fi.simulate, name)(5000, rng=seed, **options)
-    fit = getattr(fi, f"{name}_iv")(
-        design.formula, design.data, **({"nonparametric": "z"} if options else {})
-    )
-    band, truth = fit.band(LINES[name], uniform=False), design.truth(LINES[name])
-    return (
-        rmse(band["estimate"], truth),
-        covers(band, truth).mean(),
-        covers(fit.conf_int().loc["x2"], design.params["x2"]),
-    )
-
-
-def coverage(run):
-    header("Estimator", "Median RMSE", "Pointwise band", "Interval for β")
-    for quantile, found in zip(QUARTILES, run(500, _quantiles).swapaxes(0, 1), strict=True):
-        row(f"quantile_iv at {quantile}", np.median(found[:, 0]), found[:, 1].mean(), "")
-    for name, options in (
-        ("single_index", {}),
-        ("transformation", {}),
-        ("transformation", {"psi": True}),
-    ):
-        found = run(500, _slope, name, options)
-        row(
-            f"{name}_iv" + " with ψ" * bool(options),
-            np.median(found[:, 0]),
-            *found[:, 1:].mean(axis=0),
-        )

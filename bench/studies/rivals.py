@@ -21,11 +21,15 @@ DEMAND_GRID = pd.DataFrame(
 )
 
 
+def kiv_design(curve, n, seed):
+    return fi.simulate.trial(n, curve=curve, strength=0.5**0.5, noise=1, rng=seed)
+
+
 def squared_error(name, n, seed):
     if name == "demand":
         design, points = fi.simulate.demand(n, rng=seed), DEMAND_GRID
     else:
-        design = fi.simulate.trial(n, curve=name, strength=0.5**0.5, noise=1, rng=seed)
+        design = kiv_design(name, n, seed)
         points = pd.DataFrame({"x": np.linspace(0, 1, 1000)})
     fit = fi.smooth_iv(design.formula, design.data, rng=seed)
     return rmse(fit.predict(points), design.truth(**points)) ** 2
@@ -51,14 +55,17 @@ MMR = {
 DML = {1_000: 0.207, 2_000: 0.130, 5_000: 0.062, 10_000: 0.036}
 
 
+def mmr_sample(name, n, rng):
+    w, (e, a, b) = rng.uniform(-3, 3, (n, 2)), rng.normal(size=(3, n))
+    x = w[:, 0] + e + 0.1 * a
+    return MMR[name][0](x) + e + 0.1 * b, x, w
+
+
 def mmr_error(name, seed, n=4000):
     """The mean squared error at fresh draws of x, over y's variance."""
-    rng, g = generator("mmr", name, seed), MMR[name][0]
-    w, (e, a, b) = rng.uniform(-3, 3, (2 * n, 2)), rng.normal(size=(3, 2 * n))
-    x = w[:, 0] + e + 0.1 * a
-    y = g(x) + e + 0.1 * b
+    y, x, w = mmr_sample(name, 2 * n, generator("mmr", name, seed))
     fit = fi.smooth_iv(fi.Arrays(y[:n], x[:n], w[:n]))
-    return rmse(fit.curve(x[n:]), g(x[n:])) ** 2 / y.var()
+    return rmse(fit.curve(x[n:]), MMR[name][0](x[n:])) ** 2 / y.var()
 
 
 def noisy_demand_error(n, seed):
