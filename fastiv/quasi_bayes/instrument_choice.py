@@ -18,6 +18,7 @@ from ..bases.design import Column, Design
 from ..solvers.whitening import whiten
 from . import specification as spec
 from .cross_products import CrossProducts
+from .group_strength import GroupStrength, group_strengths
 from .terms import Term
 
 
@@ -50,6 +51,7 @@ class Instruments(NamedTuple):
     excluded: int  # how many of them, the last ones, involve an excluded instrument
     first_stage_f: dict[str, float]  # the classical F at the best degree, by endogenous regressor
     limits: InstrumentLimits | None = None  # None in a regression
+    groups: tuple[GroupStrength, ...] = ()
 
 
 def choose_instruments(
@@ -58,12 +60,14 @@ def choose_instruments(
     *,
     all_instruments: bool = False,
     terms: Sequence[Term] = (),
+    by_group: bool = False,
 ) -> Instruments:
     """Return the instrument functions that a fit on independent rows should use.
 
     `residualised` is the products' Gram matrix with the constant and the controls partialled out.
     With `all_instruments`, the strength sets no limit. Any of the model's `terms` that are
-    interactions with free coefficients need instruments of their own.
+    interactions with free coefficients need instruments of their own. With `by_group`, each group
+    that has its own curve sets a limit too.
     """
     basis, own, endogenous = products.basis_columns, products.term_columns, products.endogenous
     free = [term for term in terms if term.free_count and set(term.columns) & set(endogenous)]
@@ -102,6 +106,9 @@ def choose_instruments(
     # An outlier can hide the strength from a regressor itself, but not from its rank.
     concentration = np.maximum(np.maximum(joint_wald, wald(np.hstack(ranks))) - counts, 0)
     by_strength = spec.FUNCTIONS_PER_MU * np.sqrt(concentration)
+    groups = tuple(group_strengths(products, terms, wald, counts))
+    if by_group:
+        by_strength = np.min([by_strength, *(own.limit for own in groups)], axis=0)
     directions = sum(term.free_count for term in free) + sum(line.shape[1] for line in lines)
     limits = InstrumentLimits(
         counts=counts,
@@ -117,7 +124,8 @@ def choose_instruments(
     walds = [joint_wald] if len(lines) == 1 else map(wald, lines)
     best_f = [float((statistics / counts)[judged].max()) for statistics in walds]
     first_stage_f = dict(zip(endogenous, best_f, strict=True))
-    return Instruments(functions[:, : exogenous + excluded], excluded, first_stage_f, limits)
+    chosen = functions[:, : exogenous + excluded]
+    return Instruments(chosen, excluded, first_stage_f, limits, groups)
 
 
 def _gram_schmidt(gram: Floats, lengths: Floats) -> tuple[Floats, list[int]]:

@@ -13,6 +13,7 @@ from .._matrices import block_diag
 from .._products import times
 from .._types import Floats
 from .cross_products import CrossProducts
+from .group_strength import GroupStrength
 from .instrument_choice import InstrumentLimits, choose_instruments
 from .linear_moments import Nuisance
 from .terms import Term
@@ -32,10 +33,16 @@ class PartialledMoments:
     to_slopes: Floats  # from a variable's moments with [B, controls] to its slopes on X
     first_stage_f: dict[str, float]  # the classical F, by endogenous regressor
     limits: InstrumentLimits | None
+    groups: tuple[GroupStrength, ...]
 
     @classmethod
     def of(
-        cls, products: CrossProducts, *, all_instruments: bool = False, terms: Sequence[Term] = ()
+        cls,
+        products: CrossProducts,
+        *,
+        all_instruments: bool = False,
+        terms: Sequence[Term] = (),
+        by_group: bool = False,
     ) -> "PartialledMoments":
         """Partial X out, and keep the instrument functions that the first stage's strength allows.
 
@@ -48,7 +55,7 @@ class PartialledMoments:
         residualised = gram - times(with_exogenous.T, slopes)
 
         chosen = choose_instruments(
-            products, residualised, all_instruments=all_instruments, terms=terms
+            products, residualised, all_instruments=all_instruments, terms=terms, by_group=by_group
         )
         basis, variables = products.basis_columns, np.r_[products.term_columns, -1]
         cross = chosen.functions.T @ residualised[basis, variables]
@@ -64,6 +71,7 @@ class PartialledMoments:
             to_slopes=to_slopes,
             first_stage_f=chosen.first_stage_f,
             limits=chosen.limits,
+            groups=chosen.groups,
         )
 
     def for_outcome(self, products: CrossProducts) -> "PartialledMoments":

@@ -257,6 +257,10 @@ WORKING_SMALL_STEP = 0.25
 WORKING_DAMPING = 0.6
 # They start from the instruments' own curve if its standard error is under this share of the scale.
 PRECISE_START = 0.25
+# Otherwise they start from the mean's curve, rescaled: the prior standard deviation of its
+# multiple, and the step in standard errors that ends the search for it. Neither was tuned.
+START_RESCALING = 0.5
+START_SMALL_STEP = 1.0
 # With fewer rows beyond the quantile there is no borrowing: it then adds up to half to the error.
 FEWEST_ROWS_TO_BORROW = 20
 # A floor for a row's weight in the working outcome's fit, over the mean one. It was not tuned.
@@ -297,6 +301,10 @@ LEAST_VARIANCE_SHARE = 0.5
 # Each index of the propensity gets a bend for every so many of μ, up to a limit. Flat.
 MU_PER_BEND = 8.0
 MOST_PROPENSITY_BENDS = 4
+# The whole index has the absorbed effects in it if a level's propensity is known to within this.
+# Without them, 20 large levels that shift the take-up bias the ATE by three standard errors. With
+# them, 2,000 levels of 10 rows double the flatness test's size.
+MOST_LEVEL_ERROR = 0.05
 # A leave-out fit gets at least the two that the test of flatness looks at.
 LEAVE_OUT_BENDS = 2
 # Those of the controls' index. With a control of the wrong form, half: 0.95, 1.07, 1.14; double:

@@ -23,6 +23,8 @@ from .series_curves import PosteriorCurve
 
 MOST_SHOWN = 7  # quantiles in a summary
 
+FAN = {"color": "C0", "alpha": 0.12, "linewidth": 0}
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QuantileCurve(PosteriorCurve):
@@ -222,7 +224,8 @@ class QuantileResult(Result, Mapping[float, QuantileCurve]):
         for q, line in reversed(list(zip(self, values, strict=True))):
             plots.draw_curve(ax, variable, points, line, None, [f"{self._kind} {q:.3g}"])
         for k in range(len(values) // 2 if variable.values is None else 0):
-            ax.fill_between(points, values[k], values[-1 - k], color="C0", alpha=0.12, linewidth=0)
+            label = None if k else "between quantiles"
+            ax.fill_between(points, values[k], values[-1 - k], label=label, **FAN)
         rest = [name for name in domain.names if name != variable.name]
         plots.finish(ax, variable, points, averaged_over(self._about.outcome, rest))
         return ax

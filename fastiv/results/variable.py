@@ -53,13 +53,22 @@ class Variable:
     def slope_notes(self) -> tuple[str, ...]:
         """What a summary says of how a slope in this variable is defined."""
         if self.steps is not None and len(self.steps) > 2:
-            return (
-                f"{self.name} is discrete, so a slope is the change to its next value, per unit.",
-            )
-        return tuple(
-            f"Many rows have {self.name} = {mass.rounded:g}. Their slope is the mean one from "
-            f"{mass.start:.4g} to {mass.end:.4g}."
-            for mass in self.mass_points
+            note = f"{self.name} is discrete, so a slope is the change to its next value, per unit."
+            values, counts = np.unique(self.rug, return_counts=True)
+            if 2 * counts.max(initial=0) > len(self.rug):
+                note += (
+                    f" Most rows have {self.describe(values[counts.argmax()])}, so an average is "
+                    "mostly that one step. A contrast across more values can be far more precise."
+                )
+            return (note,)
+        if not self.mass_points:
+            return ()
+        first, *others = self.mass_points
+        masses = ", ".join(f"{mass.rounded:g}" for mass in self.mass_points)
+        reach = "over the nearest rows" if others else f"from {first.start:.4g} to {first.end:.4g}"
+        return (
+            "An average of slopes is not the effect of one more unit, which average_effect gives.",
+            f"Many rows have {self.name} = {masses}. Their slope is the mean one {reach}.",
         )
 
     def line(self, count: int, central: bool = False, within: Any = (-np.inf, np.inf)) -> Floats:

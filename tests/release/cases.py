@@ -43,6 +43,17 @@ def case(name, formula=MODEL, **options):
     return lambda: getattr(fi, name)(formula, sample(), **options)
 
 
+def censored(call):
+    """A censored row of the sample stops just when it would have ended, which is no accident."""
+
+    def quietly():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The chance of being censored")
+            return call()
+
+    return quietly
+
+
 def in_panel(name, **options):
     def call():
         data = sample().assign(firm=lambda data: data.index // 20, t=lambda data: data.index % 20)
@@ -125,7 +136,9 @@ CASES = {
     "control_function": curve("control_function", **BASES),
     "quantile_iv": curve("quantile_iv", quantile=0.3, bandwidth=0.4, penalty=1e-6, **BASES),
     "quantile_iv several": curve("quantile_iv", quantile=[0.3, 0.6], bandwidth=0.4, **BASES),
-    "duration_iv": curve("duration_iv", event="ended", bandwidth=0.4, penalty=1e-6, **BASES),
+    "duration_iv": censored(
+        curve("duration_iv", event="ended", bandwidth=0.4, penalty=1e-6, **BASES)
+    ),
     "duration_iv several": curve("duration_iv", hazard=[0.4, 0.9], bandwidth=0.4, **BASES),
     "single_index_iv": curve("single_index_iv", TWO, **SMALL),
     "transformation_iv": curve("transformation_iv", TWO, **SMALL),
@@ -186,8 +199,8 @@ CASES = {
     "quantile_iv default": unclustered("quantile_iv", quantile=0.3, weights="pop", **ANY),
     "quantile_iv two": unclustered("quantile_iv", TWO, quantile=[0.25, 0.5], **ANY),
     "quantile_iv clustered": curve("quantile_iv", quantile=0.3, **ANY),
-    "duration_iv default": unclustered("duration_iv", event="ended", **ANY),
-    "duration_iv clustered": curve("duration_iv", event="ended", **ANY),
+    "duration_iv default": censored(unclustered("duration_iv", event="ended", **ANY)),
+    "duration_iv clustered": censored(curve("duration_iv", event="ended", **ANY)),
     "duration_iv repeated": repeated_events,
     "single_index_iv default": curve("single_index_iv", TWO, **ANY),
     "transformation_iv default": curve("transformation_iv", TWO, **ANY),
@@ -195,7 +208,7 @@ CASES = {
     "smooth_iv generic": curve("smooth_iv"),
     "smooth_iv generic two": curve("smooth_iv", TWO),
     "quantile_iv generic": curve("quantile_iv", quantile=0.3),
-    "duration_iv generic": unclustered("duration_iv", event="ended"),
+    "duration_iv generic": censored(unclustered("duration_iv", event="ended")),
     "smooth_iv groups": curve("smooth_iv", GROUPS),
     "smooth_iv shrunk groups": curve("smooth_iv", GROUPS, combine="tensor"),
     "smooth_iv product": curve("smooth_iv", "y ~ c + [x + x:c ~ w + w:c]"),
@@ -232,7 +245,7 @@ CASES = {
     "sieve_iv ridge": curve("sieve_iv", ridge=1e-6, **SMALL),
     "oliva partialled": case("oliva", partial_out=True, curve_penalty="auto"),
     "parametric_test range": case("parametric_test", "y ~ [x ~ w]", scale="range"),
-    "duration_iv start": changing_regressors,
+    "duration_iv start": censored(changing_regressors),
     "misspecification_bounds limits": case(
         "misspecification_bounds", violation=0.3, curvature=2, points=[-1, 1], level=0.9, **BASES
     ),

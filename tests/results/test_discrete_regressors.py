@@ -120,3 +120,11 @@ def test_the_logarithm_of_a_count_is_labelled_with_few_digits():
     fit = fi.smooth_iv(fi.Arrays(x + v + e, x, w), rng=0)
     median = np.log(12)
     assert f"to {median:.4g} " in fit.summary() and f"{median:.10g}" not in fit.summary()
+
+
+def test_a_count_that_is_mostly_zero_points_to_contrasts():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 3000))
+    x = np.maximum(np.round(4 * (w + v) - 3), 0)
+    fit = fi.smooth_iv(fi.Arrays(0.1 * x + v + e, x, w), rng=0)
+    assert "Most rows have x = 0" in " ".join(fit.summary().split())
+    assert fit.contrast(0, 6).std_error / 6 < fit.mean_slopes.std_error.iloc[0]

@@ -223,7 +223,8 @@ def test_groups_slopes_are_free_unless_one_is_not_identified():
 
     assert response() == pytest.approx(1, rel=0.05) and response(combine="tensor") < 0.9
     data.loc[data.g == "b", "w"] = 0.0
-    assert difference(data).std_error < 0.5
+    with pytest.warns(fi.FastIVWarning, match="weak for x where g is b "):
+        assert difference(data).std_error < 0.5
 
 
 def test_a_control_function_with_an_exogenous_regressor_has_an_ordinary_error():

@@ -12,6 +12,7 @@ from ...results.fixed_effects import FixedEffects
 from ...results.reporting import check_and_report
 from ...results.sieve_fit import coefficient_table, linearise
 from ...rows.column_statistics import binary_values
+from ...rows.sample import Sample
 from ._covariance_notes import describe_covariance, few_clusters, unreliable_errors
 from ._instruments import Equation, Instruments, residual_of
 from ._linear_result import LinearResult
@@ -24,6 +25,7 @@ KAPPAS = {"liml": "LIML", "fuller": "Fuller"}
 LARGE_BIAS = 0.5  # in standard errors, which takes a 95% interval's coverage to 0.92
 MANY_RESTRICTIONS = 4  # overidentifying ones, from which many-instrument bias is checked for
 LESS_BIASED = "With so many instruments, method='ujive' and method='fuller' have far less bias."
+WITH_CLUSTERS = "With so many instruments and with clusters, only method='ujive' has little bias."
 WILD_CAVEAT = "This is not from the wild bootstrap: it has cluster-robust errors and Student's t."
 
 
@@ -54,8 +56,10 @@ def linear_result(
         *([] if suits_few_clusters else few_clusters(sample)),
     ]
     strength, test = diagnostics.strength, fit.overidentification or diagnostics.overidentification
-    has_bias = options.method in ("2sls", "gmm") and not options.ridge
-    has_many = has_bias and strength.functions - len(strength.effective) >= MANY_RESTRICTIONS
+    are_many = strength.functions - len(strength.effective) >= MANY_RESTRICTIONS
+    has_many = are_many and options.method in ("2sls", "gmm") and not options.ridge
+    if are_many and options.method in KAPPAS and sample.clusters:
+        notes.append(WITH_CLUSTERS)
     about = check_and_report(
         TITLES[options.method] if layout.regressors else "Least squares",
         sample,
@@ -65,7 +69,7 @@ def linear_result(
             corrected=bool(equation.jackknife),
             sandwiched_controls=not equation.jackknife,
             warnings=(_many_instrument_bias(equation, fit, strength) if has_many else None,),
-            weak_advice=LESS_BIASED if has_many else "",
+            weak_advice=_less_biased(sample) if has_many else "",
         ),
         ("Instruments", instruments.describe()),
         ("Ridge", f"{options.ridge:g}" if options.ridge else ""),
@@ -104,6 +108,10 @@ def _covariance(
     return ScoreCovariance((equation.jackknife.coefficients(residual, combinations, shift),))
 
 
+def _less_biased(sample: Sample) -> str:
+    return WITH_CLUSTERS if sample.clusters else LESS_BIASED
+
+
 def _many_instrument_bias(equation: Equation, fit: Fit, strength: Strength) -> str | None:
     """Warn of a large bias, unless the instruments are weak and have their own warning.
 
@@ -127,5 +135,6 @@ def _many_instrument_bias(equation: Equation, fit: Fit, strength: Strength) -> s
         return None
     return (
         f"The {strength.functions:,} instruments bias the coefficient of {labels[ratios.argmax()]} "
-        f"toward least squares by about {ratios.max():.1f} standard errors. {LESS_BIASED}"
+        f"toward least squares by about {ratios.max():.1f} standard errors. "
+        f"{_less_biased(equation.sample)}"
     )

@@ -6,6 +6,7 @@ from ..._calls import offers
 from ..._types import Later
 from ...bases.sieve import Sieve
 from ...diagnostics.checks import Diagnostics
+from ...diagnostics.curve_identification import controls_that_may_bend
 from ...diagnostics.strength import Strength
 from ...inference.bootstrap.multiplier import Draws, studentised
 from ...inference.reference_laws import chi_square_tail
@@ -32,6 +33,7 @@ def posterior_curve(
     shapes: Shapes | None = None,
     facts: Facts = (),
     notes: tuple[str, ...] = (),
+    warnings: tuple[str, ...] = (),
 ) -> PosteriorCurve:
     """Run the post-fit diagnostics, and return the result for a posterior of g itself.
 
@@ -50,6 +52,7 @@ def posterior_curve(
         shape_pvalue=shape_pvalue,
         lags=fit.lags,
         corrected=True,
+        warnings=warnings,
     )
     description = Description(
         title=title,
@@ -59,7 +62,7 @@ def posterior_curve(
             ("Shape", describe_shapes(shapes or {}, sample.layout)),
         ),
         covariance=corrected_label(sample, fit.lags),
-        notes=(*_notes(curve, fit), *notes),
+        notes=(*_notes(sample, curve, fit), *notes),
     )
     return PosteriorCurve(
         **curve.fields(sample, description, diagnostics),
@@ -80,7 +83,7 @@ def _with_shapes(curve: SieveFit, shapes: Shapes, fit: PosteriorFit) -> tuple[Si
     return restricted, pvalue
 
 
-def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
+def _notes(sample: Sample, curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
     """Return what the summary says of how to read a curve that can bend."""
     if not fit.statistics.smooth_variables:
         return ()
@@ -97,13 +100,19 @@ def _notes(curve: SieveFit, fit: PosteriorFit) -> tuple[str, ...]:
         )
     elif linearity is None or chi_square_tail(*linearity) > LINE_RULED_OUT:
         notes.append("A straight line is not ruled out, so read little into the curve's bends.")
-    elif _has_uncertain_turns(curve):
-        notes.append(
-            "The estimate both rises and falls, but the evidence for that is slight, so "
-            "read little into its turns."
-            + (" If theory says which way g runs, give shape." if offers("shape") else "")
-        )
+    else:
+        notes += [*controls_that_may_bend(sample, fit.moments), *_uncertain_turns(curve)]
     return tuple(notes)
+
+
+def _uncertain_turns(curve: SieveFit) -> tuple[str, ...]:
+    if not _has_uncertain_turns(curve):
+        return ()
+    return (
+        "The estimate both rises and falls, but the evidence for that is slight, so read little "
+        "into its turns."
+        + (" If theory says which way g runs, give shape." if offers("shape") else ""),
+    )
 
 
 def _has_binary_instrument(sieve: Sieve) -> bool:

@@ -10,6 +10,7 @@ from ..._checks import choice
 from ..._config import entry_point
 from ..._errors import FastIVError
 from ..._types import Cluster, Data, Later, PanelColumns, Seed
+from ...diagnostics.curve_identification import weak_groups
 from ...diagnostics.first_stage import sieve_stage
 from ...diagnostics.strength import start_strength
 from ...formulas.reading import Model, read_curve, require_bracket
@@ -167,7 +168,8 @@ def _fit(
     def curve(own: MeasuredModel, covariance: MomentCovariance) -> PosteriorCurve:
         if index:
             covariance = index.with_pairs(own.sample, own.pilot, covariance)
-        return report(own.sample, own.solve(covariance, lags), options.draws)
+        warnings = tuple(weak_groups(sample, own.problem.moments.groups, strength()))
+        return report(own.sample, own.solve(covariance, lags), options.draws, warnings=warnings)
 
     return [partial(curve, *own) for own in zip(models, covariances, strict=True)]
 

@@ -58,6 +58,7 @@ class MeasuredModel:
     moments: Moments
     problem: Problem
     regression_moments: Moments | None  # with any heaps. None if g's bends may not borrow
+    is_generic: bool
 
     @classmethod
     def of(
@@ -72,10 +73,16 @@ class MeasuredModel:
         size = sum(term.size for term in conditions.terms)
         moments = with_regressors(with_heaps, range(size)) if conditions.heaps else with_heaps
         moments = with_traits(sample, moments)
-        problem = identified_problem(sample, conditions.terms, moments, all_instruments)
+        problem = identified_problem(
+            sample,
+            conditions.terms,
+            moments,
+            all_instruments=all_instruments,
+            by_group=conditions.is_generic,
+        )
         if not (conditions.is_generic and problem.prior.has_endogenous_bends):
-            return cls(sample, moments, problem, None)
-        return cls(sample, moments, problem, _with_independent_heaps(with_heaps, size))
+            return cls(sample, moments, problem, None, conditions.is_generic)
+        return cls(sample, moments, problem, _with_independent_heaps(with_heaps, size), True)
 
     def for_outcome(self, sample: Sample, with_heaps: Moments) -> "MeasuredModel":
         """Return the model of another outcome in the same rows, given the moment pass for it."""
@@ -85,7 +92,12 @@ class MeasuredModel:
         moments = replace(moments, traits=self.moments.traits)
         regression = self.regression_moments and _with_independent_heaps(with_heaps, size)
         problem = self.problem.for_outcome(cross_products(sample, moments))
-        return MeasuredModel(sample, moments, problem, regression)
+        return MeasuredModel(sample, moments, problem, regression, self.is_generic)
+
+    @property
+    def _is_generic_regression(self) -> bool:
+        """Whether this is a regression that takes a borrowing fit's care over dependent rows."""
+        return self.is_generic and not self.problem.moments.products.endogenous
 
     @cached_property
     def _regression(self) -> Regression | None:
@@ -96,7 +108,8 @@ class MeasuredModel:
     def _pilots(self) -> Pilots:
         problem, regression = self.problem, self._regression
         if regression is None:
-            return Pilots(problem.pilot(), np.empty(0))
+            units = self.sample.sampling_units if self._is_generic_regression else None
+            return Pilots(problem.pilot(units), np.empty(0))
         of_model = partial(problem.pilot, self.sample.sampling_units)
         is_long = len(problem.prior.parts) > spec.MOST_PARTS_IN_FULL
         return Pilots(*both(of_model, partial(regression.pilot, problem.prior), is_long=is_long))
@@ -124,6 +137,9 @@ class MeasuredModel:
         if self._regression is not None:
             return self._borrowing_fit(self._regression, moment_covariance, lags)
         problem, partialled = self.problem, self.problem.moments
+        if self._is_generic_regression:
+            design_effect = moment_covariance.design_effect(partialled.instruments)
+            moment_covariance = with_leverage(moment_covariance, design_effect)
         weighting = problem.mean_weighting(moment_covariance)
         estimate = problem.solve(weighting, bias_multiplier)
 

@@ -40,31 +40,32 @@ def partial_out(sample: Sample, moments: Moments) -> PartialledMoments:
 
 
 def identified_problem(
-    sample: Sample, terms: tuple[Term, ...], moments: Moments, all_instruments: bool
+    sample: Sample, terms: tuple[Term, ...], moments: Moments, **choice: bool
 ) -> Problem:
     """Return the engine's problem, or refuse one whose flat directions are not all identified.
 
     Free cells that the data do not determine, as when one is empty, get an interaction's prior.
     So do groups' slopes that the formula did not ask for, if any slope is poorly identified.
+    `choice` holds the options of `choose_instruments`.
     """
     check_controls_apart(pinned(sample, moments))
     terms = tuple(_without_absorbed(term, moments.traits) for term in terms)
     cells = [term for term in terms if isinstance(term, FreeCells)]
     products = cross_products(sample, moments)
-    partialled = PartialledMoments.of(products, all_instruments=all_instruments, terms=terms)
+    partialled = PartialledMoments.of(products, terms=terms, **choice)
     problem = Problem.of(terms, partialled)
     fault = _fault(problem)
     has_group_curves = any(isinstance(term, GroupCurves) for term in terms)
     if has_group_curves and (fault or _concentration(problem) < spec.LEAST_SLOPE_CONCENTRATION):
         pooled = (Interaction(t.axes) if isinstance(t, GroupCurves) else t for t in terms)
-        return identified_problem(sample, tuple(pooled), moments, all_instruments)
+        return identified_problem(sample, tuple(pooled), moments, **choice)
     if fault is None:
         return problem
     if not cells:
         raise IdentificationError(fault)
     order = max(len(term.axes) for term in cells)
     shrunk = (Interaction(t.axes) if t in cells and len(t.axes) == order else t for t in terms)
-    return identified_problem(sample, tuple(shrunk), moments, all_instruments)
+    return identified_problem(sample, tuple(shrunk), moments, **choice)
 
 
 def _without_absorbed(term: Term, traits: Mapping[str, Floats]) -> Term:

@@ -38,7 +38,7 @@ def test_the_moments_are_equation_5_8_integrated_over_the_levels(kind):
     sample = read_curve(MODEL, data, None, "id", None, extra=("ended", "begin"))
     fit = fit_hazard(Histories.of(sample, **START_STOP))
     instruments = np.column_stack([np.ones(150), data.groupby("id").w.first()])
-    equations = Equations(fit.clock, 0.6, instruments, np.array([4, 4]), np.eye(4))
+    equations = Equations(fit.clock, np.full(150, 0.6), instruments, np.array([4, 4]), np.eye(4))
     values, jacobian = equations.at(fit.coefficients)
 
     result, ends = fitted(data), data.groupby("id").last()

@@ -89,3 +89,21 @@ def test_a_unit_is_dropped_whole_or_not_at_all():
     np.testing.assert_allclose(fit.curve(POINTS), same.curve(POINTS), 1e-6)
     with pytest.raises(fi.FastIVError, match="some of their rows"):
         fi.duration_iv(MODEL, rows.assign(x=rows.x.mask(is_lost & rows.ended)), **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"start": "begin", "unit": "id"}])
+def test_censoring_that_differs_by_arm_is_warned_of(options):
+    rng, arm = np.random.default_rng(0), np.arange(4000) % 2
+    wait, treated = rng.exponential(size=4000), 1 * (arm + rng.normal(0, 0.5, 4000) > 0.5)
+
+    def fit(limit):
+        columns = {"time": np.minimum(wait, limit), "ended": wait < limit, "x": treated, "w": arm}
+        rows = pd.DataFrame(columns).assign(begin=0.0, id=np.arange(4000))
+        return fi.duration_iv("time ~ [x ~ w]", rows, event="ended", hazard=0.4, **options)
+
+    fit(rng.exponential(4, 4000))
+    earliest = np.where(arm, 0.8, 2)
+    limit = earliest + rng.exponential(size=4000)
+    with pytest.warns(fi.FastIVWarning, match="being censored varies with 'w'"):
+        fit(limit)
+    assert fit(np.minimum(limit, 0.8)).contrast(0, 1).pvalue > 0.01  # as the warning advises

@@ -258,3 +258,17 @@ def test_real_curves_say_how_to_read_them_and_stay_in_range_or_warn(data_folder,
 def test_a_binary_treatment_has_the_2sls_effect(real):
     fit = fi.smooth_iv("nettfa ~ inc + age + agesq + marr + fsize + [p401k ~ e401k]", real("k401"))
     close(np.diff(fit.curve([0, 1])), [9.4188277])
+
+
+def test_a_bend_that_a_control_may_have_made_gets_a_note():
+    c, own, v, e = np.random.default_rng(0).normal(size=(4, 5000))
+    data = pd.DataFrame({"c": c, "w": own + c, "x": 0.5 * own + c + 0.6 * v, "other": e[::-1]})
+    data["y"] = 0.5 * data.x + c - 0.2 * c**2 + 0.5 * v + 0.7 * e
+    note = "Controls that enter linearly"
+    fits = [fi.smooth_iv(f"y ~ {own} + [x ~ w]", data) for own in ("c", "c + I(c**2)")]
+    assert f"{note} ('c') explain 4" in fits[0].summary()
+    false_bend, left = (np.ptp(fit.mean_slopes.estimate) for fit in fits)
+    assert left < false_bend / 2
+    for terms in ("c + I(c**2)", "other"):
+        bent = fi.smooth_iv(f"I(y + x**2) ~ {terms} + [x ~ w]", data)
+        assert bent.linearity.pvalue < 0.01 and note not in bent.summary()

@@ -53,6 +53,7 @@ def duration_curves(
         start_strength(units.sample, sieve_stage(units.sample, units.moments))(),
         unconverged=None if fit.converged else "The hazard's fit did not converge.",
         overidentification=statistics.overidentification,
+        warnings=(histories.coarse_times(), histories.dependent_censoring()),
     )
 
     def curve(level: float) -> DurationCurve:
@@ -67,7 +68,7 @@ def duration_curves(
         about = check_and_report(
             title,
             sample,
-            replace(diagnostics, warnings=(histories.coarse_times(), warning)),
+            replace(diagnostics, warnings=(*diagnostics.warnings, warning)),
             ("Durations", histories.describe()),
             ("Log hazard", describe_terms((*fit.regressor_terms, *fit.time_terms))),
             covariance=corrected_label(sample),
@@ -98,7 +99,7 @@ def _check_reached(fit: HazardFit, level: float) -> None:
     """Refuse a level of the integrated hazard that the follow-up does not reach."""
     histories = fit.clock.histories
     seen = histories.shares[histories.event_owners] @ histories.event_counts
-    if fit.clock.mean_count(level) >= seen:
+    if fit.clock.mean_count(np.array(level)) >= seen:
         raise IdentificationError(
             f"The follow-up ends before the hazard {level:.3g}, which is then not identified. "
             "Give a lower one."

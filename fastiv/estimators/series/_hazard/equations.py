@@ -68,58 +68,70 @@ class Clock:
         sums = self.design.sums(self.episodes.block, increments, self._waits)
         return self._since_start(sums[:, self.design.kept])
 
-    def mean_count(self, hazard: Floats | float) -> Floats:
+    def mean_count(self, hazard: Floats) -> Floats:
         """Return r(u)."""
-        return np.asarray(hazard if self.histories.is_repeated else -np.expm1(-hazard))
+        return hazard if self.histories.is_repeated else -np.expm1(-hazard)
 
-    def reach(self, coefficients: Floats) -> float:
-        """Return r̄: the level that all but a share n^(−1/2) of the units reach in the follow-up."""
+    def reach(self, coefficients: Floats, risks: Floats) -> Floats:
+        """Return each unit's r̄: a level that all but a share n^(−1/2) reach in the follow-up.
+
+        It is in proportion to `risks`, the hazard ratios that the units' exogenous controls give.
+        One level for all would be the safest units', and would discard most of the events.
+        """
         histories, increments = self.histories, self.increments(coefficients)
         units, shares = histories.survivors
-        totals = np.bincount(histories.owners[self.episodes.rows], increments)
+        totals = np.bincount(histories.owners[self.episodes.rows], increments) / risks
         order = np.argsort(totals[units])
         passed = np.searchsorted(np.cumsum(shares[order]), len(totals) ** -0.5)
-        if passed == len(units):
-            return float(self.mean_count(np.median(totals) if histories.is_repeated else np.inf))
-        return float(self.mean_count(totals[units][order][passed]))
+        if passed < len(units):
+            return self.mean_count(risks * totals[units][order][passed])
+        return self.mean_count(risks * (np.median(totals) if histories.is_repeated else np.inf))
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """The moments up to one reach r̄, for orthonormal combinations of the cosines."""
+    """The moments up to each unit's reach r̄, for orthonormal combinations of the cosines."""
 
     clock: Clock
-    reach: float
+    reach: Floats
     instruments: Floats  # units × orthonormal functions
     degrees: Indices  # for each of them, how many cosines it is set against
     mixing: Floats  # triangular, so that the first combinations have the lowest degrees
 
     @classmethod
-    def of(cls, clock: Clock, instruments: Floats, degrees: Indices, point: Floats) -> "Equations":
+    def of(
+        cls, clock: Clock, instruments: Floats, degrees: Indices, point: Floats, risks: Floats
+    ) -> "Equations":
         """Take the reach and the combinations from the hazard at this point."""
-        plain = cls(clock, clock.reach(point), instruments, degrees, np.eye(DEGREE))
+        plain = cls(clock, clock.reach(point, risks), instruments, degrees, np.eye(DEGREE))
         errors = plain._errors(clock.at_events(clock.increments(point)))
         covariance = np.cov(errors.T, aweights=clock.histories.shares, ddof=0)
         root = np.linalg.cholesky(covariance + 1e-6 * np.trace(covariance) * np.eye(DEGREE))
         return cls(clock, plain.reach, instruments, degrees, np.linalg.inv(root).T)
 
+    @cached_property
+    def _reach_by_event(self) -> Floats:
+        return self.reach[self.clock.histories.event_owners]
+
     def _angles(self, hazards: Floats) -> Floats:
         """Return lπs, with shape (event, cosine)."""
-        return np.outer(np.minimum(self.clock.mean_count(hazards) / self.reach, 1), FREQUENCIES)
+        shares = self.clock.mean_count(hazards) / self._reach_by_event
+        return np.outer(np.minimum(shares, 1), FREQUENCIES)
 
     def _errors(self, hazards: Floats) -> Floats:
         """Return each unit's error for each combination of the cosines."""
         histories, at_reach = self.clock.histories, np.cos(FREQUENCIES)
         terms = (np.cos(self._angles(hazards)) - at_reach).T * histories.event_counts
         sums = [np.bincount(histories.event_owners, own, len(self.instruments)) for own in terms]
-        return (np.column_stack(sums) + self.reach * at_reach) @ self.mixing
+        return (np.column_stack(sums) + np.outer(self.reach, at_reach)) @ self.mixing
 
     def _slopes(self, hazards: Floats) -> Floats:
         """Return the derivative of those errors in each event's integrated hazard."""
         histories = self.clock.histories
         rates = np.ones(len(hazards)) if histories.is_repeated else np.exp(-hazards)
         derivatives = -FREQUENCIES * np.sin(self._angles(hazards))
-        return (rates * histories.event_counts / self.reach)[:, None] * derivatives @ self.mixing
+        factors = rates * histories.event_counts / self._reach_by_event
+        return factors[:, None] * derivatives @ self.mixing
 
     def _products(self, instruments: Floats, cosines: Floats) -> Floats:
         """Return instruments × cosines, each instrument with its own number of the first ones."""

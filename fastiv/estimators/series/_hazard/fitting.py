@@ -24,10 +24,11 @@ from ....quasi_bayes.estimate import Estimate
 from ....quasi_bayes.moment_covariance import MomentCovariance
 from ....quasi_bayes.stated_moments import StatedModel
 from ....quasi_bayes.terms import Interaction, Smooth, Term, design_of
+from ....rows.blocks import Block
 from ....rows.sample import Sample
 from ....solvers.gauss_newton import Damping, Linearised, gauss_newton, smaller_than
 from ....solvers.projection import orthonormal
-from .equations import Clock, Equations
+from .equations import LOG_LIMIT, Clock, Equations
 from .histories import TIME, Episodes, Histories
 
 FEWEST_EVENTS = 50
@@ -75,7 +76,8 @@ def fit_hazard(histories: Histories) -> HazardFit:
     instruments, degrees = _instruments(units)
     rows, point, steps = units.sample.rows("duration_iv"), np.zeros(design.size), 0
     for tolerance in (spec.QUANTILE_ROUGH_STEP, spec.QUANTILE_SMALL_STEP):
-        equations = Equations.of(clock, instruments, degrees, point)
+        risks = _hazard_ratios(controls, rows, point[size:])
+        equations = Equations.of(clock, instruments, degrees, point, risks)
         covariance = dense_moment_covariance(units.sample, rows, equations.scores(point))
         linearise = partial(_linearise, equations, model, covariance, gram)
         rule = Damping(smaller_than(tolerance), spec.QUANTILE_REGROWTH)
@@ -113,6 +115,13 @@ def _controls(sample: Sample, unit_sample: Sample) -> Linear:
             "instrument that is known from the start."
         )
     return replace(controls, means=gram[0, 1:])
+
+
+def _hazard_ratios(controls: Linear, units: Block, coefficients: Floats) -> Floats:
+    """Return the factor by which its controls at the start multiply each unit's hazard."""
+    if not controls.size:
+        return np.ones(len(units))
+    return np.exp(np.clip(controls.design.dot(units, coefficients), -LOG_LIMIT, LOG_LIMIT))
 
 
 def _time_terms(sample: Sample, terms: tuple[Term, ...]) -> tuple[Term, ...]:

@@ -10,7 +10,7 @@ from ...._types import Floats, Indices
 from ....quasi_bayes import specification as spec
 from ....rows.blocks import Block, Memory
 from ....rows.sample import Sample, open_sample
-from .._censoring import FEWEST_FOLLOWED, not_censored, read_events
+from .._censoring import FEWEST_FOLLOWED, dependent_censoring, not_censored, read_events
 
 EVENTS_PER_CELL = 10  # at the least
 TIME = "time rank"  # of an episode's cell, from 0 to 1. A formula cannot name it by accident
@@ -130,6 +130,12 @@ class Histories:
             f"The events fall at only about {values:.0f} different times. Each is taken to happen "
             "at the very end of its row, which biases the hazard. If the times are whole periods, "
             "move each event to a random time within its period."
+        )
+
+    def dependent_censoring(self) -> str | None:
+        units = self.rows.take(self.first)
+        return dependent_censoring(
+            self.sample, units, self.stops[self.last], ~self.ended[self.last]
         )
 
     def describe(self) -> str:

@@ -42,8 +42,8 @@ from ._sieve import solve_on_sieve
 MOST_LEVELS = 199
 TAIL_NOTE = (
     "The outcome has far values, which move a quantile no more than near ones do. If they come "
-    "from a steep tail of the curve, it is flattened in the outer 2% of the regressor by more than "
-    "its band, and so is an average derivative. Model the logarithm, or keep to the centre."
+    "from a steep tail of the curve, or from errors that grow with it, the band and an average "
+    "derivative can miss in the regressor's outer 5%. Model the logarithm, or keep to the centre."
 )
 
 

@@ -25,6 +25,7 @@ from ....rows.sample import Sample
 from ....solvers.gauss_newton import Damping, Linearised, gauss_newton, smaller_than
 from ._borrowing import borrowing_fit
 from ._equations import Centre, Equations, Solved
+from ._start import rescaled_start
 
 
 class _Reached(NamedTuple):
@@ -141,7 +142,7 @@ class QuantileProblem:
         """
         assert own.statistics is not None
         partialled, bandwidth = self.problem.moments, own.bandwidth
-        start = self._working_start(equations, own)
+        start = self._working_start(equations, weighting, own)
         fit = borrowing_fit(equations, conditions, partialled, start, bandwidth)
         linear = self._linearise(equations, weighting, bandwidth, fit.coefficients).fit.moments
         completion, offset, influence = linear.nuisance
@@ -156,8 +157,8 @@ class QuantileProblem:
             ),
         )
 
-    def _working_start(self, equations: Equations, own: Solved) -> Floats:
-        """Return the instruments' own curve if it is precise, or else the mean's, shifted.
+    def _working_start(self, equations: Equations, weighting: Weighting, own: Solved) -> Floats:
+        """Return the instruments' own curve if it is precise, or else one made from the mean's.
 
         Where an imprecise curve strays from all the rows, the indicator cannot say how far. The
         working outcome would then carry that curve's errors into the regression.
@@ -165,7 +166,8 @@ class QuantileProblem:
         gram = equations.moments.regressor_gram
         if np.sum(gram * own.covariance) < (spec.PRECISE_START * equations.centre.scale) ** 2:
             return own.coefficients
-        return equations.levelled(self.generic_mean())
+        mean = self.generic_mean()
+        return rescaled_start(equations, self.problem, weighting, mean, own.bandwidth)
 
     def _iterate(
         self,

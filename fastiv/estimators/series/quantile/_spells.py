@@ -9,7 +9,7 @@ from ...._errors import FastIVError
 from ...._types import Floats, Indices
 from ....rows.blocks import Block, Memory
 from ....rows.sample import Sample, open_sample
-from .._censoring import FEWEST_FOLLOWED, not_censored, read_events
+from .._censoring import FEWEST_FOLLOWED, dependent_censoring, not_censored, read_events
 from ._equations import COUNT
 
 
@@ -28,6 +28,7 @@ class Spells(NamedTuple):
     units: int
     events: int
     censored: float  # the share of the units
+    warning: str | None  # of censoring that is not independent
 
     def describe(self) -> str:
         if self.open_ends is None:
@@ -68,6 +69,7 @@ def count_events(sample: Sample, event: str | None, unit: str | None) -> Spells:
         units=len(last),
         events=int(ended.sum()),
         censored=float(np.mean(~ended[last])),
+        warning=dependent_censoring(sample, rows.take(last), times[last], ~ended[last]),
     )
 
 

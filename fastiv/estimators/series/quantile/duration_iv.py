@@ -141,7 +141,7 @@ def _with_fixed_regressors(
     else:
         sample, outcome = spells.sample, Outcome.of(spells.sample).of_events(spells.sample)
         facts = (("Durations", spells.describe()),)
-        check = partial(_beyond_follow_up, spells)
+        check = partial(_follow_up_warning, spells)
     curves = fit_curves(
         sample,
         outcome,
@@ -214,6 +214,10 @@ def _target(hazard: float, spells: Spells | None, *, is_repeated: bool) -> Targe
             "identified. Give a lower one."
         )
     return target
+
+
+def _follow_up_warning(spells: Spells, fitted: Floats) -> str | None:
+    return " ".join(filter(None, (spells.warning, _beyond_follow_up(spells, fitted)))) or None
 
 
 def _beyond_follow_up(spells: Spells, fitted: Floats) -> str | None:

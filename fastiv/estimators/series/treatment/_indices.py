@@ -2,11 +2,12 @@
 
 With π its coefficients, W the instruments and c the controls, the indices are
 
-    W′π,    W′π + c′π,    c′π + fixed effects.
+    W′π,    W′π + c′π + fixed effects,    c′π + fixed effects.
 
 An index's *bends* are its powers. Those of the first two free the propensity from the form of its
-link. They leave out any fixed effects, whose noise they would fit. Those of the third are further
-controls, so that the instruments identify the curve, and not the controls' linear form.
+link. Those of the third are further controls, so that the instruments identify the curve, and not
+the controls' linear form. The fixed effects in an index are shrunk by their noise. The second
+leaves out those of small levels, whose noise it would fit.
 """
 
 from dataclasses import dataclass, replace
@@ -112,7 +113,7 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
     model = _with_separated_controls(sample, linear_moments(sample))
     span, controls = model.span(), model.moments.sieve.controls
     stage = linear_stage(sample, span, span.instruments)
-    found, residual_variance = _indices(sample, treatment, model)
+    found, with_effects, residual_variance = _indices(sample, treatment, model)
     if found[INSTRUMENT].variance < NEGLIGIBLE:
         raise IdentificationError(
             f"The instruments do not move {treatment.name} at all, given the controls. Use another "
@@ -121,8 +122,11 @@ def linear_probability(read: TreatmentSample, *, is_flexible: bool) -> LinearPro
     shrinkage = None
     if is_flexible and sample.layout.absorbed:
         shrinkage = Shrinkage.of(sample, residual_variance)
-        own = found[OF_CONTROLS]
-        found[OF_CONTROLS] = own._replace(variance=own.variance - shrinkage.lost_variance)
+        if shrinkage.error_variance < spec.MOST_LEVEL_ERROR**2:
+            found[OF_ALL] = with_effects
+        for name in [name for name, own in found.items() if own.has_effects]:
+            variance = found[name].variance - shrinkage.lost_variance
+            found[name] = found[name]._replace(variance=variance)
 
     counts = _bend_counts(sample, stage, found) if is_flexible else {}
     if read.leave_out:
@@ -187,8 +191,9 @@ def _standardised(
 
 def _indices(
     sample: Sample, treatment: Treatment, model: LinearModel
-) -> tuple[dict[str, _Index], float]:
-    """Return the indices, each with mean zero, and the variance of the model's residual."""
+) -> tuple[dict[str, _Index], _Index, float]:
+    """Return the indices, each with mean zero; the whole one again, with the fixed effects; and the
+    variance of the model's residual."""
     moments, count = model.moments, model.instruments.size
     gram, raw, unit = moments.gram, moments.raw_metric, np.eye(len(moments.gram))
 
@@ -202,14 +207,19 @@ def _indices(
     partialled = fitted - project(gram, treated, np.delete(regressors, slice(1, count), axis=1))
     of_instruments = centred(np.where(np.arange(len(gram)) < count, fitted, 0))
     of_controls, nothing = fitted - of_instruments, np.zeros(len(gram))
-    with_effects = treated @ (raw - gram) @ treated + of_controls @ gram @ of_controls
+    between_levels = treated @ (raw - gram) @ treated
+
+    def with_effects(index: Floats) -> _Index:
+        variance = between_levels + index @ gram @ index
+        return _Index(index, index - treated, variance, has_effects=True)
+
     indices = {
         INSTRUMENT: _Index(partialled, partialled, partialled @ gram @ partialled),
         OF_INSTRUMENTS: _Index(of_instruments, nothing, of_instruments @ raw @ of_instruments),
         OF_ALL: _Index(fitted, nothing, fitted @ raw @ fitted),
-        OF_CONTROLS: _Index(of_controls, of_controls - treated, with_effects, has_effects=True),
+        OF_CONTROLS: with_effects(of_controls),
     }
-    return indices, float((treated - fitted) @ gram @ (treated - fitted))
+    return indices, with_effects(fitted), float((treated - fitted) @ gram @ (treated - fitted))
 
 
 def _bend_counts(sample: Sample, stage: FirstStage, indices: dict[str, _Index]) -> dict[str, int]:
@@ -222,9 +232,10 @@ def _bend_counts(sample: Sample, stage: FirstStage, indices: dict[str, _Index]) 
     concentration = instruments * max(classical_f - 1, 0) * sample.approximate_size / sample.nobs
     count = min(int(np.sqrt(concentration) / spec.MU_PER_BEND), spec.MOST_PROPENSITY_BENDS)
     has_controls = bool(indices[OF_CONTROLS].variance > NEGLIGIBLE)
+    is_whole_new = bool(sample.layout.controls) or indices[OF_ALL].has_effects
     counts = {
         OF_INSTRUMENTS: count,
-        OF_ALL: count * bool(sample.layout.controls),
+        OF_ALL: count * is_whole_new,
         OF_CONTROLS: spec.CONTROL_BENDS * has_controls,
     }
     return {name: own for name, own in counts.items() if own}

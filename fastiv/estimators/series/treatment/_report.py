@@ -36,6 +36,11 @@ from ._result import TreatmentEffectCurve
 from ._treatment import TreatmentSample
 
 TITLE = "Marginal treatment effect"
+NOT_SEPARABLE = (
+    "The fit takes the controls only to shift the outcome, which seldom holds for a binary one. If "
+    "they matter much, the curve can slope falsely, and the ATT and the ATU differ falsely. See "
+    "whether that survives in groups of rows with like controls."
+)
 MEANING = (
     "The curve is the treatment's mean effect on those with the resistance u, who take it when "
     "their propensity exceeds u. The controls are at their means. The LATE has the weights of "
@@ -198,6 +203,9 @@ def _checked(
         sandwiched_controls=True,
     )
     sample = read.sample
+    notes = [MEANING, AS_POLYNOMIALS if options.degree else UNDER_PRIOR]
+    if fit.has_binary_outcome and (linear.controls.size or sample.layout.absorbed):
+        notes.append(NOT_SEPARABLE)
     terms = "small-sample terms" if options.degree else "small-sample and bias terms"
     return check_and_report(
         TITLE,
@@ -205,7 +213,7 @@ def _checked(
         diagnostics,
         *_facts(stages, options),
         covariance=f"{covariance_label(sample)}, with {terms}; includes the propensity's error",
-        notes=(MEANING, AS_POLYNOMIALS if options.degree else UNDER_PRIOR),
+        notes=notes,
     )
 
 

@@ -305,3 +305,9 @@ def test_eligibility_for_a_pension_plan_is_one_sided(data_folder):
     with pytest.warns(fi.FastIVWarning, match="one-sided noncompliance"):
         effects = fit(formula, data, **options).effects
     assert 8 < effects.params["LATE"] < 14 and effects.pvalues["ATE"] > 0.5
+
+
+def test_a_binary_outcome_with_controls_gets_a_note_on_separability():
+    data = fi.simulate.roy(5000, rng=0).data.eval("y = y > 1")
+    assert "seldom holds" in " ".join(fit("y ~ c + [x ~ w]", data).summary().split())
+    assert "seldom holds" not in " ".join(fit("y ~ [x ~ w]", data).summary().split())
