@@ -74,7 +74,7 @@ def against_sum(job, ours, columns, target):
 
 
 def peers():
-    for n, target in ((0, 200), (10_000, 300), (100_000, 300)):
+    for n, target in ((0, 250), (10_000, 300), (100_000, 300)):
         label, columns = (f"n = {n:,}", sample(n)) if n else engel()
         for peer in ("pynpiv", "moderndid"):
             against_peer(f"smooth_iv, {label}", partial(main_job, columns), peer, n, target=target)
@@ -82,7 +82,7 @@ def peers():
 
 def large():
     columns = sample(10**7)
-    against_sum("smooth_iv, n = 10 million", partial(main_job, columns), columns, 15)
+    against_sum("smooth_iv, n = 10 million", partial(main_job, columns), columns, 8)
     memory("smooth_iv, n = 10 million", partial(main_job, columns), 100)
 
 

@@ -26,8 +26,8 @@ def model_cases(n):
     return {
         "one control": (fi.Arrays(y, x, w, controls[:, 0].copy()), 2),
         "10,000 clusters": (fi.Arrays(y, x, w, cluster=cluster), 2.5),
-        "ten controls and clusters": (fi.Arrays(y, x, w, controls, cluster=cluster), 5),
-        "two instruments": (fi.Arrays(y, x, np.array([w, rng.random(n)]).T), 4),
+        "ten controls and clusters": (fi.Arrays(y, x, w, controls, cluster=cluster), 2),
+        "two instruments": (fi.Arrays(y, x, np.array([w, rng.random(n)]).T), 2.5),
     }
 
 
@@ -62,7 +62,7 @@ def pyfixest_line(data):
 
 
 def panels():
-    functions = {"linear_iv": (fi.linear_iv, 5), "smooth_iv with its band": (with_band, 2)}
+    functions = {"linear_iv": (fi.linear_iv, 5), "smooth_iv with its band": (with_band, 8)}
     small, job = panel(10**6, 50_000), "n = 1 million, 50,000 × 1,000 levels"
     ours = fi.linear_iv(PANEL, small, cluster="unit").params.x
     assert np.isclose(ours, pyfixest_line(small).coef().x, 1e-6)

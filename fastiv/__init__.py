@@ -33,7 +33,7 @@ from .hypotheses.validity_test import validity_test
 from .sources.arrays import Arrays
 from .sources.files.read_table import read_table
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 __all__ = [
     "Arrays",
     "BSpline",

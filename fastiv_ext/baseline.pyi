@@ -50,6 +50,14 @@ def moment_powers(
     scale: float,
     weights: _Floats | None,
 ) -> tuple[_Floats, _Floats, _Floats, float]: ...
+def quadratic_moment_powers(
+    regressor: _Axis,
+    instrument: _Axis,
+    outcome: _Floats,
+    shift: float,
+    scale: float,
+    weights: _Floats | None,
+) -> tuple[_Floats, _Floats, _Floats, float]: ...
 def score_powers(
     regressor: _Axis,
     instrument: _Axis,

@@ -126,15 +126,18 @@ def histogram(tuple axis, const double[::1] weights):
     cdef Cells cells = read_cells(axis, n)
     cdef const double* w = column_of(weights, n)
     cdef int cell[TILE]
-    cdef double position[TILE]
     result = np.zeros(cells.segments)
-    cdef double[::1] totals = result
+    cdef double* totals = first_of(result)
     with nogil:
         for tile in range(tiles(n)):
             first, count = tile * TILE, min(n - tile * TILE, TILE)
-            locate(&cells, first, count, cell, position)
-            for r in range(count):
-                totals[cell[r]] += w[first + r] if w else 1
+            find_cells(&cells, first, count, cell)
+            if w:
+                for r in range(count):
+                    totals[cell[r]] += w[first + r]
+            else:
+                for r in range(count):
+                    totals[cell[r]] += 1
     return result
 
 
@@ -143,7 +146,6 @@ def rows_in_cells(tuple axis, const unsigned char[::1] wanted not None):
     cdef Py_ssize_t n = len(axis[0]), tile, first, count, r, found = 0
     cdef Cells cells = read_cells(axis, n)
     cdef int cell[TILE]
-    cdef double position[TILE]
     if wanted.shape[0] != cells.segments:
         raise ValueError("one flag is needed for each cell")
     result = np.empty(n, dtype=np.intp)
@@ -151,7 +153,7 @@ def rows_in_cells(tuple axis, const unsigned char[::1] wanted not None):
     with nogil:
         for tile in range(tiles(n)):
             first, count = tile * TILE, min(n - tile * TILE, TILE)
-            locate(&cells, first, count, cell, position)
+            find_cells(&cells, first, count, cell)
             for r in range(count):
                 rows[found] = first + r
                 found += wanted[cell[r]] != 0

@@ -55,6 +55,17 @@ cdef inline Py_ssize_t tiles(Py_ssize_t rows) noexcept nogil:
     return (rows + TILE - 1) // TILE
 
 
+cdef inline double inner_product(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
+    cdef v4 sums = v_all(0)
+    cdef Py_ssize_t whole = size - size % 4, k
+    for k in range(0, whole, 4):
+        sums = v_fma(v_load(a + k), v_load(b + k), sums)
+    cdef double total = v_sum(sums)
+    for k in range(whole, size):
+        total += a[k] * b[k]
+    return total
+
+
 cdef object aligned_zeros(Py_ssize_t size):
     """Return zeros that start on a cache line: a vector store that straddles two costs double."""
     raw = np.zeros(size + 16)
@@ -76,10 +87,13 @@ cdef const double* column_of(const double[::1] values, Py_ssize_t rows) except? 
     return &values[0] if rows else NULL
 
 
-cdef inline int slot_of(double value, double origin, double scale) noexcept nogil:
-    cdef double place = (value - origin) * scale
+cdef inline int equal_cell(double place, double last) noexcept nogil:
     place = place if place > 0 else 0  # in this order, NaN becomes 0
-    return <int>(place if place < SLOTS - 1 else SLOTS - 1)
+    return <int>(place if place < last else last)
+
+
+cdef inline int slot_of(double value, double origin, double scale) noexcept nogil:
+    return equal_cell((value - origin) * scale, SLOTS - 1)
 
 
 cdef void build_guide(Cells* cells) noexcept nogil:
@@ -134,22 +148,45 @@ cdef inline void follow_guide(
         position[r] = (value - cells.breaks[c]) * cells.inverse_widths[c] - 0.5
 
 
+cdef inline void fetch_ahead(const double* values, Py_ssize_t count) noexcept nogil:
+    """Start to read the tile after next, so that the wait for memory overlaps the arithmetic."""
+    cdef Py_ssize_t r
+    for r in range(0, count, 8):
+        prefetch(values + 2 * TILE + r)
+
+
+cdef void find_cells(
+    const Cells* cells, Py_ssize_t first, Py_ssize_t count, int* cell
+) noexcept nogil:
+    """Find each row's cell, as `locate` does, without its position."""
+    cdef const double* values = cells.values + first
+    cdef double position[TILE]
+    cdef double low = cells.breaks[0], last = cells.segments - 1
+    cdef double scale = cells.segments / (cells.breaks[1] - low)
+    cdef Py_ssize_t r
+    if not cells.uniform:
+        locate(cells, first, count, cell, position)
+        return
+    fetch_ahead(values, count)
+    for r in range(count):
+        cell[r] = equal_cell((values[r] - low) * scale, last)
+
+
 cdef void locate(
     const Cells* cells, Py_ssize_t first, Py_ssize_t count, int* cell, double* position
 ) noexcept nogil:
     """Find each row's cell and position in it, from -1/2 to 1/2. Any input gives a valid cell."""
     cdef const double* values = cells.values + first
     cdef const double* breaks = cells.breaks
-    cdef double low = breaks[0], last = cells.segments - 1, scale, place, clamped
+    cdef double low = breaks[0], last = cells.segments - 1, scale, place
     cdef Py_ssize_t r
     cdef int c, half, span = <int>cells.segments
+    fetch_ahead(values, count)
     if cells.uniform:
         scale = cells.segments / (breaks[1] - low)
         for r in range(count):
             place = (values[r] - low) * scale
-            clamped = place if place > 0 else 0  # in this order, NaN becomes 0
-            clamped = clamped if clamped < last else last
-            c = <int>clamped
+            c = equal_cell(place, last)
             cell[r] = c
             position[r] = place - c - 0.5
         return

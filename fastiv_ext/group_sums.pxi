@@ -2,6 +2,14 @@
 
 cdef enum:
     AHEAD = 32  # a large table's cache lines are prefetched this many rows ahead
+    NEAR = 8  # or this many, if a row has many lines
+
+
+cdef inline void fetch_all(const double* row, Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(0, width - 1, 8):
+        prefetch(row + j)
+    prefetch(row + width - 1)
 
 
 cdef inline void add_runs(
@@ -16,10 +24,7 @@ cdef inline void add_runs(
     cdef double weight
     for r in range(-AHEAD, count):
         if r + AHEAD < count:
-            target = table + places[r + AHEAD] + start[r + AHEAD]
-            for v in range(0, width - 1, 8):
-                prefetch(target + v)
-            prefetch(target + width - 1)
+            fetch_all(table + places[r + AHEAD] + start[r + AHEAD], width)
         if r < 0:
             continue
         weight = weights[r] if weights else 1
@@ -49,6 +54,47 @@ cdef void add_rows(
         add_runs(term, places, weights, count, table, term.width)
 
 
+cdef void subtract_lookups(
+    const Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t first,
+    Py_ssize_t count, double* table,
+) noexcept nogil:
+    """Subtract each row's looked-up effects, times its weight, from its place in the table."""
+    cdef Py_ssize_t r, k, j, width = term.width, whole = width // 4 * 4
+    cdef const double* source
+    cdef double* target
+    cdef double factor
+    for r in range(-NEAR, count):
+        if r + NEAR < count:
+            fetch_all(table + places[r + NEAR], width)
+            for k in range(term.n_lookups):
+                fetch_all(looked_up(&term.lookups[k], first + r + NEAR), width)
+        if r < 0:
+            continue
+        target, factor = table + places[r], -weights[r] if weights else -1
+        for k in range(term.n_lookups):
+            source = looked_up(&term.lookups[k], first + r)
+            for j in range(0, whole, 4):
+                v_accumulate(target + j, v_all(factor), v_load(source + j))
+            for j in range(whole, width):
+                target[j] += factor * source[j]
+
+
+cdef void add_residualised(
+    Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t first,
+    Py_ssize_t count, double* table,
+) noexcept nogil:
+    """Add a residualised term's rows as their two parts, so that no dense row is formed."""
+    cdef Py_ssize_t tile, at, rows, k
+    cdef const double* own
+    for tile in range(tiles(count)):
+        at = tile * TILE
+        rows, own = min(count - at, TILE), weights + at if weights else NULL
+        subtract_lookups(term, places + at, own, first + at, rows, table)
+        for k in range(term.n_inner):
+            fill_term(&term.inner[k], first + at, rows, 0)
+            add_rows(&term.inner[k], places + at, own, rows, table + term.inner[k].first_column)
+
+
 def add_by_group(
     list terms, const double[::1] weights, const Py_ssize_t[::1] codes not None,
     Py_ssize_t first_code, double[::1] table not None, Py_ssize_t pitch, Py_ssize_t column,
@@ -61,6 +107,8 @@ def add_by_group(
     cdef Design design = Design(terms, rows).holding(4 * TILE)
     cdef const double* w = column_of(weights, rows)
     cdef Py_ssize_t places[4 * TILE]
+    cdef const double* own
+    cdef Term* term
     cdef bint stray = False
     cdef bint counts_only = (
         design.size == 1 and design.terms.columns and design.terms.columns.values == &CONSTANTS[1]
@@ -82,12 +130,14 @@ def add_by_group(
                 for r in range(count):
                     table[places[r]] += w[first + r] if w else 1
                 continue
-            design.fill(first, count)
+            own = w + first if w else NULL
             for t in range(design.count):
-                add_rows(
-                    &design.terms[t], places, w + first if w else NULL, count,
-                    &table[design.terms[t].first_column],
-                )
+                term = &design.terms[t]
+                if term.inner:
+                    add_residualised(term, places, own, first, count, &table[term.first_column])
+                else:
+                    fill_rows(term, first, count)
+                    add_rows(term, places, own, count, &table[term.first_column])
     if stray:
         raise ValueError("a code lies outside the table")
 

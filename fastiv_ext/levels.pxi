@@ -229,6 +229,7 @@ cdef class Table:
         memset(own, 0, sizeof(own))
         with nogil:
             for g in range(self.groups):
+                fetch_all(&by_group[min(g + NEAR, self.groups - 1), 0], 8)
                 for j in range(by_group.shape[1]):
                     own[j] = by_group[g, j]
                 low, high = v_load(own), v_load(own + 4)
@@ -248,6 +249,7 @@ cdef class Table:
         cdef v4 low, high
         with nogil:
             for g in range(self.groups):
+                fetch_all(&by_group[min(g + NEAR, self.groups - 1), 0], 8)
                 self.sum_levels(&by_level[0, 0], g, self.others, &low, &high)
                 v_store(means, low)
                 v_store(means + 4, high)

@@ -7,17 +7,6 @@ cdef enum:
     FACTORS_PER_LOG = 8  # so many variances have a product that cannot overflow
 
 
-cdef inline double _inner(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
-    cdef v4 sums = v_all(0)
-    cdef Py_ssize_t whole = size - size % 4, k
-    for k in range(0, whole, 4):
-        sums = v_fma(v_load(a + k), v_load(b + k), sums)
-    cdef double total = v_sum(sums)
-    for k in range(whole, size):
-        total += a[k] * b[k]
-    return total
-
-
 cdef inline void _add(double* a, double times, const double* b, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(size):
@@ -96,14 +85,14 @@ def observe(
                         cross[side * half + j] = (
                             blocks[m, side, 0, j] * row[j] + blocks[m, side, 1, j] * row[half + j]
                         )
-                _add(cross, _inner(&loadings[m, 0], row, size), &loadings[m, 0], size)
-                noise = 1 + 1e-12 * _inner(cross, row, size)  # which rounding must not swamp
+                _add(cross, inner_product(&loadings[m, 0], row, size), &loadings[m, 0], size)
+                noise = 1 + 1e-12 * inner_product(cross, row, size)  # which rounding must not swamp
                 for j in range(i):
-                    _add(cross, -_inner(&learnt[m, j, 0], row, size), &learnt[m, j, 0], size)
-                scale = 1 / sqrt(noise + max(_inner(cross, row, size), 0))
+                    _add(cross, -inner_product(&learnt[m, j, 0], row, size), &learnt[m, j, 0], size)
+                scale = 1 / sqrt(noise + max(inner_product(cross, row, size), 0))
                 for j in range(size):
                     cross[j] *= scale
-                surprise = scale * (y[i] - _inner(&means[m, 0], row, size))
+                surprise = scale * (y[i] - inner_product(&means[m, 0], row, size))
                 _add(&means[m, 0], surprise, cross, size)
                 densities[m] += log(scale) - surprise * surprise / 2
     return densities_array, learnt_array

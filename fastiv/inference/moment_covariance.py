@@ -102,7 +102,8 @@ def _start_joint(sample: Sample, pilot: PilotFit, lags: int | None) -> Later[Mom
         for side in (sieve.all_instruments, sieve.all_regressors)
     ]
     designs = [*sides, *_df_designs(sample)]
-    scores = start_score_covariance(sample, designs, factors, lags, joint=True)
+    apart = 0 if sample.clusters else 1  # `_centred` needs the constant's covariances
+    scores = start_score_covariance(sample, designs, factors, lags, joint=True, apart=apart)
     size = sum(side.size for side in sides)
 
     def covariance() -> MomentCovariance:

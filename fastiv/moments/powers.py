@@ -89,22 +89,24 @@ def joint_gram(sample: Sample, sieve: Sieve) -> Floats:
     """Return the weighted sums of products of [instruments, regressors, controls, outcome]."""
     x, w, y = sieve.regressors.axes[0], sieve.instruments.axes[0], sieve.outcome
     plain = sieve.controls.design + Design.of(y)
+    order = 3 if w.table.shape[1] <= 3 else 5  # the powers of t in a piece
+    moment_powers = kernels.quadratic_moment_powers if order == 3 else kernels.moment_powers
 
     def sums(block: Block) -> tuple:
         cells = x.cells(block[x.name]), w.cells(block[w.name])
         outcome = np.ascontiguousarray(block[str(y.name)])
-        power_sums = kernels.moment_powers(*cells, outcome, y.shift, y.scale, block.weights)
+        power_sums = moment_powers(*cells, outcome, y.shift, y.scale, block.weights)
         if len(plain.terms) == 1:
             _, by_w, by_x, square = power_sums
-            return power_sums, (np.array([[square]]), by_w[:, 4:, None], by_x[:, 4:, None])
+            return power_sums, (np.array([[square]]), by_w[:, -order:, None], by_x[:, 4:, None])
         return power_sums, kernels.dense_powers(*cells, plain.bind(block)[0], block.weights)
 
     (joint, by_w, by_x, _), (squares, plain_by_w, plain_by_x) = sample.reduce(sums)
-    w_map, x_map = by_function(w, 5), by_function(x, 4)
-    w_gram = grams(w, np.hstack([joint[..., 0].sum(1), by_w[:, :4]])[None])[0]
+    w_map, x_map = by_function(w, order), by_function(x, 4)
+    w_gram = grams(w, np.hstack([joint[..., 0].sum(1), by_w[:, :-order]])[None])[0]
     x_gram = grams(x, np.hstack([joint[:, :, 0, :3].sum(0), by_x[:, :4]])[None])[0]
     cross = w_map.T @ (joint.swapaxes(1, 2).reshape(len(w_map), -1) @ x_map)
-    w_plain = w_map.T @ plain_by_w.reshape(len(w_map), -1)[:, plain.keep]
+    w_plain = w_map.T @ plain_by_w[:, :order].reshape(len(w_map), -1)[:, plain.keep]
     x_plain = x_map.T @ plain_by_x.reshape(len(x_map), -1)[:, plain.keep]
     return np.block(
         [

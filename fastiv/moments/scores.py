@@ -51,7 +51,7 @@ class _Scores:
 
     designs: Sequence[Design]
     factors: Factors
-    joint: bool
+    joint: int  # how many of the first designs have their covariances with one another
 
     @property
     def size(self) -> int:
@@ -80,7 +80,7 @@ class _Scores:
         for a, left in enumerate(summands):
             assert left.weights is not None
             weights = left.weights if among is None else left.weights * among
-            for b in range(a, len(summands) if self.joint else a + 1):
+            for b in range(a, max(self.joint, a + 1)):
                 product = self._product(summands, a, b, weights)
                 total[places[a], places[b]], total[places[b], places[a]] = product, product.T
         return total
@@ -145,10 +145,19 @@ def score_covariance(
 
 
 def start_score_covariance(
-    sample: Sample, designs: Sequence[Design], factors: Factors, lags: int | None, *, joint: bool
+    sample: Sample,
+    designs: Sequence[Design],
+    factors: Factors,
+    lags: int | None,
+    *,
+    joint: bool,
+    apart: int = 0,
 ) -> Later[ScoreCovariance]:
-    """Schedule `score_covariance` for the sample's next pass, and return a deferred result."""
-    scores = _Scores(designs, factors, joint)
+    """Schedule `score_covariance` for the sample's next pass, and return a deferred result.
+
+    Even if it is `joint`, the last `apart` designs may have only their diagonal blocks.
+    """
+    scores = _Scores(designs, factors, len(designs) - apart if joint else 0)
     fits_in_memory(
         scores.size**2, "The scores' covariance", f"{smaller_model()}, or use fewer controls."
     )

@@ -2,7 +2,8 @@
 
 A block with few groups, or with a narrow range of codes, is summed at once. For any other block a
 table of sums would be far larger than the block, so its rows are buffered and later added to one
-table for the whole sample. Either way the rows are added in the blocks' order.
+table for the whole sample, or to two in turn, so that two threads share that work. Either way
+the order of the additions depends on the blocks alone.
 """
 
 from collections.abc import Sequence
@@ -13,10 +14,12 @@ import numpy as np
 
 from fastiv_ext import kernels
 
+from .._pool import map_over
 from .._types import Floats, Indices
 
 SPARE = 3  # numbers after a table's end, which a kernel's last vector may touch
 PER_ROW = 8  # about how many numbers a buffered row holds
+MOST_DOUBLED = 1 << 23  # numbers in a table that is worth a second one
 
 
 class Summand(NamedTuple):
@@ -70,6 +73,7 @@ class GroupSums:
     width: int
     buffered: list[_Rows | _Band]
     flat: Floats | None = None
+    second: Floats | None = None  # of every other buffered block, until `table` adds it in
 
     @classmethod
     def of(cls, summands: Sequence[Summand], codes: Any, count: int) -> "GroupSums":
@@ -88,21 +92,42 @@ class GroupSums:
         return cls(count, width, [_Band(first, flat)])
 
     def __add__(self, later: "GroupSums") -> "GroupSums":
-        if later.flat is not None:
-            self.buffered.append(_Band(0, later.flat))
+        self.buffered += [_Band(0, own) for own in (later.flat, later.second) if own is not None]
         self.buffered += later.buffered
         bulk = sum(part.bulk for part in self.buffered)
-        if self.flat is not None or 8 * bulk > self.count * self.width:
-            self.table()
+        is_due = self.flat is not None or 8 * bulk > self.count * self.width
+        if is_due and not (self._takes_turns() and len(self.buffered) % 2):
+            self._add_buffered()
         return self
 
     def table(self) -> Floats:
         """Add any buffered rows, and return the sums (groups × columns)."""
-        if self.flat is None:
-            self.flat = np.zeros(self.count * self.width + SPARE)
-        elif not self.flat.flags.writeable:  # it came from another process
-            self.flat = self.flat.copy()
-        for part in self.buffered:
-            part.add_to(self.flat, self.width)
-        self.buffered = []
-        return self.flat[:-SPARE].reshape(self.count, self.width)
+        flat = self._add_buffered()
+        if self.second is not None:
+            flat += self.second
+            self.second = None
+        return flat[:-SPARE].reshape(self.count, self.width)
+
+    def _takes_turns(self) -> bool:
+        """Return whether the buffer holds only rows, and a second table for them is affordable."""
+        are_rows = all(isinstance(part, _Rows) for part in self.buffered)
+        return are_rows and self.width > 1 and self.count * self.width <= MOST_DOUBLED
+
+    def _add_buffered(self) -> Floats:
+        tables = [flat := self._writable(self.flat)]
+        if self._takes_turns() and len(self.buffered) > 1:
+            tables.append(second := self._writable(self.second))
+            self.second = second
+
+        def add_share(k: int) -> None:
+            for part in self.buffered[k :: len(tables)]:
+                part.add_to(tables[k], self.width)
+
+        list(map_over(add_share, range(len(tables))))
+        self.flat, self.buffered = flat, []
+        return flat
+
+    def _writable(self, flat: Floats | None) -> Floats:
+        if flat is None:
+            return np.zeros(self.count * self.width + SPARE)
+        return flat if flat.flags.writeable else flat.copy()  # as if it came from another process

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Floats, Later
-from .quantiles import fine_grid
+from .quantiles import fine_grid, start_row_counts
 from .sample import Sample
 
 
@@ -16,7 +16,7 @@ def start_heaps(
     least `least_rows` rows, and `prominence` times as many as either neighbouring value.
     """
     grid = fine_grid(sample, name)
-    counts = sample.unweighted().reduce_later(grid.histogram)
+    counts = start_row_counts(sample, name)
 
     def heaps() -> Floats:
         if counts().max() < least_rows:

@@ -59,10 +59,16 @@ def near_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Fl
     In a large sample they are the centres of a histogram's cells, and so within 1/32,000 of the
     range. They are exact in a small one, and where outliers or ties make the cells too coarse.
     """
+    return _near_quantiles(sample, levels, partial(_start_histogram, sample))
+
+
+def _near_quantiles(
+    sample: Sample, levels: Mapping[str, Floats], start_histogram: Callable[[str], Later[Floats]]
+) -> dict[str, Floats]:
     if sample.nobs <= SORTED_AT_ONCE:
         return exact_quantiles(sample, levels)
     grids = {name: fine_grid(sample, name) for name in levels}
-    histograms = {name: sample.reduce_later(grid.histogram) for name, grid in grids.items()}
+    histograms = {name: start_histogram(name) for name in levels}
     row_weight = sample.weight / sample.nobs
     found, crowded = {}, {}
     for name, grid in grids.items():
@@ -80,7 +86,18 @@ def near_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Fl
 
 def rough_quantiles(sample: Sample, levels: Mapping[str, Floats]) -> dict[str, Floats]:
     """Return approximate quantiles, as `near_quantiles` does, but ignoring the weights."""
-    return near_quantiles(sample.unweighted(), levels)
+    return _near_quantiles(sample.unweighted(), levels, partial(start_row_counts, sample))
+
+
+def start_row_counts(sample: Sample, name: str) -> Later[Floats]:
+    """Schedule the count of the rows in each cell of a column's `fine_grid`, once for all."""
+    if (Grid, name) not in sample.memo:
+        sample.memo[Grid, name] = _start_histogram(sample.unweighted(), name)
+    return sample.memo[Grid, name]
+
+
+def _start_histogram(sample: Sample, name: str) -> Later[Floats]:
+    return sample.reduce_later(fine_grid(sample, name).histogram)
 
 
 def fine_grid(sample: Sample, name: str) -> "Grid":

@@ -96,6 +96,11 @@ def test_power_sums(kernels, seed, rows, fits, weighted):
     close(by_w, in_w.T * mass @ np.hstack([t[:, 5:], outcome[:, None] * t[:, :5]]), 1e-12)
     close(by_x, in_x.T * mass @ np.hstack([s[:, 3:7], outcome[:, None] * s[:, :4]]), 1e-12)
     close(square, mass @ outcome**2, 1e-12)
+    fewer = kernels.quadratic_moment_powers(*axes, y, 0.25, 2.0, weights)
+    close(fewer[0], joint[:, :, :3], 1e-12)
+    close(fewer[1], np.hstack([joint[:, :, 3:, 0].sum(axis=1), by_w[:, 4:7]]), 1e-12)
+    close(fewer[2], by_x, 1e-12)
+    close(fewer[3], square, 1e-12)
     curves = rng.normal(size=(3, 4, fits))
     residuals = mass[:, None] * (
         outcome[:, None] - np.einsum("nc,nk,ckf->nf", in_x, s[:, :4], curves)

@@ -86,6 +86,7 @@ def test_the_warnings_p_value_is_about_hansens():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["heteroscedastic", "clustered"])
 def test_a_true_model_is_seldom_warned_of(kind):
     from bench.studies.running import dependent

@@ -17,7 +17,7 @@ from ..reference_laws import normal_quantile
 # Takes a basis, and returns the matrix from its coefficients to the values that a band covers.
 Rows = Callable[[Any], Floats]
 KEPT = 1 << 17  # standard normal numbers that stay in memory for the next band
-CACHED = 1 << 14  # numbers in a table of points by draws that stays in the processor's cache
+CACHED = 1 << 15  # numbers in a table of points by draws that stays in the processor's cache
 
 
 @dataclass(frozen=True)
