@@ -89,6 +89,7 @@ def add_by_group(
     table: _Floats,
     pitch: int,
     column: int,
+    only: tuple[int, int] | None = None,
 ) -> None: ...
 def grams_by_group(
     terms: list[Any], weights: _Floats | None, codes: NDArray[np.intp], groups: int

@@ -12,24 +12,32 @@ cdef inline void fetch_all(const double* row, Py_ssize_t width) noexcept nogil:
     prefetch(row + width - 1)
 
 
+cdef struct Picked:  # those of a stretch of rows that go to the table
+    Py_ssize_t count
+    int rows[STRETCH]
+    Py_ssize_t places[STRETCH]  # of their groups' sums
+    const double* weights  # of all the stretch's rows, or NULL
+
+
 cdef inline void add_runs(
-    const Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t count,
-    double* table, Py_ssize_t width,
+    const Term* term, const Picked* picked, double* table, Py_ssize_t width
 ) noexcept nogil:
-    cdef Py_ssize_t r, p, v, runs = term.runs, padded = pad(width)
+    cdef Py_ssize_t i, r, p, v, runs = term.runs, padded = pad(width), count = picked.count
     cdef Py_ssize_t vectors = width - 1 if width % 4 == 1 else width  # a last entry goes alone
-    cdef const double* values = term.values
     cdef const Py_ssize_t* start = term.start
+    cdef const double* weights = picked.weights
+    cdef const double* values
     cdef double* target
     cdef double weight
-    for r in range(-AHEAD, count):
-        if r + AHEAD < count:
-            fetch_all(table + places[r + AHEAD] + start[r + AHEAD], width)
-        if r < 0:
+    for i in range(-AHEAD, count):
+        if i + AHEAD < count:
+            fetch_all(table + picked.places[i + AHEAD] + start[picked.rows[i + AHEAD]], width)
+        if i < 0:
             continue
-        weight = weights[r] if weights else 1
+        r = picked.rows[i]
+        weight, values = weights[r] if weights else 1, term.values + r * runs * padded
         for p in range(runs):
-            target = table + places[r] + start[r] + term.offsets[p]
+            target = table + picked.places[i] + start[r] + term.offsets[p]
             for v in range(0, vectors, 4):
                 v_accumulate(target + v, v_all(weight), v_load(values + v))
             if vectors < width:
@@ -37,78 +45,70 @@ cdef inline void add_runs(
             values += padded
 
 
-cdef void add_rows(
-    const Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t count,
-    double* table,
-) noexcept nogil:
-    # Constant widths let the compiler unroll the common terms.
-    if term.width == 1:
-        add_runs(term, places, weights, count, table, 1)
-    elif term.width == 5:
-        add_runs(term, places, weights, count, table, 5)
-    elif term.padded == 4:
-        add_runs(term, places, weights, count, table, 4)
-    elif term.padded == 8:
-        add_runs(term, places, weights, count, table, 8)
-    else:
-        add_runs(term, places, weights, count, table, term.width)
-
-
 cdef void subtract_lookups(
-    const Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t first,
-    Py_ssize_t count, double* table,
+    const Term* term, const Picked* picked, Py_ssize_t first, double* table
 ) noexcept nogil:
     """Subtract each row's looked-up effects, times its weight, from its place in the table."""
-    cdef Py_ssize_t r, k, j, width = term.width, whole = width // 4 * 4
+    cdef Py_ssize_t i, k, j, width = term.width, whole = width // 4 * 4
     cdef const double* source
     cdef double* target
     cdef double factor
-    for r in range(-NEAR, count):
-        if r + NEAR < count:
-            fetch_all(table + places[r + NEAR], width)
+    for i in range(-NEAR, picked.count):
+        if i + NEAR < picked.count:
+            fetch_all(table + picked.places[i + NEAR], width)
             for k in range(term.n_lookups):
-                fetch_all(looked_up(&term.lookups[k], first + r + NEAR), width)
-        if r < 0:
+                fetch_all(looked_up(&term.lookups[k], first + picked.rows[i + NEAR]), width)
+        if i < 0:
             continue
-        target, factor = table + places[r], -weights[r] if weights else -1
+        target = table + picked.places[i]
+        factor = -picked.weights[picked.rows[i]] if picked.weights else -1
         for k in range(term.n_lookups):
-            source = looked_up(&term.lookups[k], first + r)
+            source = looked_up(&term.lookups[k], first + picked.rows[i])
             for j in range(0, whole, 4):
                 v_accumulate(target + j, v_all(factor), v_load(source + j))
             for j in range(whole, width):
                 target[j] += factor * source[j]
 
 
-cdef void add_residualised(
-    Term* term, const Py_ssize_t* places, const double* weights, Py_ssize_t first,
-    Py_ssize_t count, double* table,
+cdef void add_term(
+    Term* term, const Picked* picked, Py_ssize_t first, Py_ssize_t count, double* table
 ) noexcept nogil:
-    """Add a residualised term's rows as their two parts, so that no dense row is formed."""
-    cdef Py_ssize_t tile, at, rows, k
-    cdef const double* own
-    for tile in range(tiles(count)):
-        at = tile * TILE
-        rows, own = min(count - at, TILE), weights + at if weights else NULL
-        subtract_lookups(term, places + at, own, first + at, rows, table)
+    """Add a term's picked rows. A residualised one goes as its two parts, and forms no dense row."""
+    cdef Py_ssize_t k
+    table += term.first_column
+    if term.inner:
+        subtract_lookups(term, picked, first, table)
         for k in range(term.n_inner):
-            fill_term(&term.inner[k], first + at, rows, 0)
-            add_rows(&term.inner[k], places + at, own, rows, table + term.inner[k].first_column)
+            add_term(&term.inner[k], picked, first, count, table)
+        return
+    fill_rows(term, first, count)
+    # Constant widths let the compiler unroll the common terms.
+    if term.width == 1:
+        add_runs(term, picked, table, 1)
+    elif term.width == 5:
+        add_runs(term, picked, table, 5)
+    elif term.padded == 4:
+        add_runs(term, picked, table, 4)
+    elif term.padded == 8:
+        add_runs(term, picked, table, 8)
+    else:
+        add_runs(term, picked, table, term.width)
 
 
 def add_by_group(
     list terms, const double[::1] weights, const Py_ssize_t[::1] codes not None,
     Py_ssize_t first_code, double[::1] table not None, Py_ssize_t pitch, Py_ssize_t column,
+    tuple only=None,
 ):
     """Add each row, times its weight, to row `code - first_code` of a table, from `column` on.
 
-    The table is flat, with `pitch` numbers to a row and three spare ones at its end.
+    The table is flat, with `pitch` numbers to a row and three spare ones at its end. `only` limits
+    the additions to the table's rows from one up to another, and the three numbers after those.
     """
-    cdef Py_ssize_t rows = codes.shape[0], part, first, count, r, t, groups, group
-    cdef Design design = Design(terms, rows).holding(4 * TILE)
+    cdef Py_ssize_t rows = codes.shape[0], part, first, count, r, t, groups, group, low, high, kept
+    cdef Design design = Design(terms, rows).holding(STRETCH)
     cdef const double* w = column_of(weights, rows)
-    cdef Py_ssize_t places[4 * TILE]
-    cdef const double* own
-    cdef Term* term
+    cdef Picked picked
     cdef bint stray = False
     cdef bint counts_only = (
         design.size == 1 and design.terms.columns and design.terms.columns.values == &CONSTANTS[1]
@@ -116,28 +116,24 @@ def add_by_group(
     if pitch < 1 or column < 0 or column + design.size > pitch:
         raise ValueError("the design does not fit in the table")
     groups = max(table.shape[0] - 3, 0) // pitch
+    low, high = only or (0, groups)
     with nogil:
-        for part in range((rows + 4 * TILE - 1) // (4 * TILE)):
-            first = part * 4 * TILE
-            count = min(rows - first, 4 * TILE)
+        for part in range((rows + STRETCH - 1) // STRETCH):
+            first, count, kept = part * STRETCH, min(rows - part * STRETCH, STRETCH), 0
             for r in range(count):
                 group = codes[first + r] - first_code
                 stray |= <size_t>group >= <size_t>groups
-                places[r] = group * pitch + column
+                picked.rows[kept], picked.places[kept] = <int>r, group * pitch + column
+                kept += <size_t>(group - low) < <size_t>(high - low)
             if stray:
                 break
+            picked.count, picked.weights = kept, w + first if w else NULL
             if counts_only:
-                for r in range(count):
-                    table[places[r]] += w[first + r] if w else 1
+                for r in range(kept):
+                    table[picked.places[r]] += w[first + picked.rows[r]] if w else 1
                 continue
-            own = w + first if w else NULL
-            for t in range(design.count):
-                term = &design.terms[t]
-                if term.inner:
-                    add_residualised(term, places, own, first, count, &table[term.first_column])
-                else:
-                    fill_rows(term, first, count)
-                    add_rows(term, places, own, count, &table[term.first_column])
+            for t in range(design.count if kept else 0):
+                add_term(&design.terms[t], &picked, first, count, &table[0])
     if stray:
         raise ValueError("a code lies outside the table")
 

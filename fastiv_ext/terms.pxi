@@ -4,6 +4,7 @@ from libc.stdlib cimport calloc, free
 
 cdef enum:
     MAX_AXES = 8
+    STRETCH = 4 * TILE  # rows that are added to their groups' sums together
 
 cdef struct Axis:
     Cells cells
@@ -104,7 +105,7 @@ cdef class Design:
         return 0
 
     cdef int read_residualised(self, Term* term, list terms, list codes, list tables) except -1:
-        cdef Design inner = Design(terms, self.rows).holding(TILE)
+        cdef Design inner = Design(terms, self.rows).holding(STRETCH)
         cdef const double[:, :] table
         self.held.append(inner)
         self.make_dense(term, inner.size)

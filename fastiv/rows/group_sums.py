@@ -2,24 +2,28 @@
 
 A block with few groups, or with a narrow range of codes, is summed at once. For any other block a
 table of sums would be far larger than the block, so its rows are buffered and later added to one
-table for the whole sample, or to two in turn, so that two threads share that work. Either way
-the order of the additions depends on the blocks alone.
+table for the whole sample. Either way the rows are added in the blocks' order. Threads that
+add buffered rows each take a range of the groups, which changes no sum.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastiv_ext import kernels
 
+from .._config import thread_count
 from .._pool import map_over
 from .._types import Floats, Indices
 
 SPARE = 3  # numbers after a table's end, which a kernel's last vector may touch
 PER_ROW = 8  # about how many numbers a buffered row holds
-MOST_DOUBLED = 1 << 23  # numbers in a table that is worth a second one
+LEAST_SHARED = 1 << 17  # rows × columns that are worth several threads
+MOST_SHARING = 4  # threads, as each evaluates all the rows
 
 
 class Summand(NamedTuple):
@@ -35,6 +39,17 @@ def counted(weights: Floats | None = None) -> Summand:
     return Summand([([None], [0.0], [1.0])], 1, weights)
 
 
+def stable_order(codes: Indices) -> Indices:
+    """Return the rows in the order of their non-negative codes, with ties in their own order.
+
+    NumPy sorts values several times as fast as it sorts indices, so each code carries its row.
+    """
+    rows = len(codes)
+    if int(codes.max()) >= np.iinfo(np.int64).max // rows:
+        return np.argsort(codes, kind="stable")
+    return np.sort(codes.astype(np.int64) * rows + np.arange(rows)) % rows
+
+
 class _Rows(NamedTuple):
     summands: Sequence[Summand]
     codes: Indices
@@ -43,10 +58,26 @@ class _Rows(NamedTuple):
     def bulk(self) -> int:
         return PER_ROW * len(self.codes)
 
-    def add_to(self, flat: Floats, width: int, first: int = 0) -> None:
+    def add_to(self, flat: Floats, width: int) -> None:
+        """Add the rows to the whole table, on several threads if they are many.
+
+        A kernel may touch the SPARE numbers after its last group. So the threads' ranges have a
+        group between them, which is added afterwards.
+        """
+        add, threads = partial(self.add_range, flat, width, 0), min(thread_count(), MOST_SHARING)
+        if threads == 1 or width <= SPARE or len(self.codes) * width < LEAST_SHARED:
+            return add(None)
+        some = np.sort(self.codes[:: len(self.codes) // 256 + 1])
+        cuts = np.unique(some[np.arange(1, threads) * len(some) // threads]).tolist()
+        ends = [-1, *cuts, len(flat) // width]
+        list(map_over(add, [(low + 1, high) for low, high in pairwise(ends)]))
+        for cut in cuts:
+            add((cut, cut + 1))
+
+    def add_range(self, flat: Floats, width: int, first: int, only: tuple[int, int] | None) -> None:
         column = 0
         for terms, size, weights in self.summands:
-            kernels.add_by_group(terms, weights, self.codes, first, flat, width, column)
+            kernels.add_by_group(terms, weights, self.codes, first, flat, width, column, only)
             column += size
 
 
@@ -73,7 +104,6 @@ class GroupSums:
     width: int
     buffered: list[_Rows | _Band]
     flat: Floats | None = None
-    second: Floats | None = None  # of every other buffered block, until `table` adds it in
 
     @classmethod
     def of(cls, summands: Sequence[Summand], codes: Any, count: int) -> "GroupSums":
@@ -86,48 +116,27 @@ class GroupSums:
         if span * width > min(rows.bulk, width * len(codes)):
             return cls(count, width, [rows])
         flat = np.zeros(span * width + SPARE)
-        rows.add_to(flat, width, first)
+        rows.add_range(flat, width, first, None)
         if span == count:
             return cls(count, width, [], flat)
         return cls(count, width, [_Band(first, flat)])
 
     def __add__(self, later: "GroupSums") -> "GroupSums":
-        self.buffered += [_Band(0, own) for own in (later.flat, later.second) if own is not None]
+        if later.flat is not None:
+            self.buffered.append(_Band(0, later.flat))
         self.buffered += later.buffered
         bulk = sum(part.bulk for part in self.buffered)
-        is_due = self.flat is not None or 8 * bulk > self.count * self.width
-        if is_due and not (self._takes_turns() and len(self.buffered) % 2):
-            self._add_buffered()
+        if self.flat is not None or 8 * bulk > self.count * self.width:
+            self.table()
         return self
 
     def table(self) -> Floats:
         """Add any buffered rows, and return the sums (groups × columns)."""
-        flat = self._add_buffered()
-        if self.second is not None:
-            flat += self.second
-            self.second = None
-        return flat[:-SPARE].reshape(self.count, self.width)
-
-    def _takes_turns(self) -> bool:
-        """Return whether the buffer holds only rows, and a second table for them is affordable."""
-        are_rows = all(isinstance(part, _Rows) for part in self.buffered)
-        return are_rows and self.width > 1 and self.count * self.width <= MOST_DOUBLED
-
-    def _add_buffered(self) -> Floats:
-        tables = [flat := self._writable(self.flat)]
-        if self._takes_turns() and len(self.buffered) > 1:
-            tables.append(second := self._writable(self.second))
-            self.second = second
-
-        def add_share(k: int) -> None:
-            for part in self.buffered[k :: len(tables)]:
-                part.add_to(tables[k], self.width)
-
-        list(map_over(add_share, range(len(tables))))
-        self.flat, self.buffered = flat, []
-        return flat
-
-    def _writable(self, flat: Floats | None) -> Floats:
-        if flat is None:
-            return np.zeros(self.count * self.width + SPARE)
-        return flat if flat.flags.writeable else flat.copy()  # as if it came from another process
+        if self.flat is None:
+            self.flat = np.zeros(self.count * self.width + SPARE)
+        elif not self.flat.flags.writeable:  # it came from another process
+            self.flat = self.flat.copy()
+        for part in self.buffered:
+            part.add_to(self.flat, self.width)
+        self.buffered = []
+        return self.flat[:-SPARE].reshape(self.count, self.width)

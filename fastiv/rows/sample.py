@@ -12,6 +12,7 @@ from .._errors import FastIVError, NeedsMemory, NoRowsLeft
 from .._pool import sum_over
 from .._types import Floats, Indices, Later
 from .blocks import LARGEST, Block, Layout, Memory, Source, scattered, slices
+from .group_sums import stable_order
 from .passes import Job, Queue, Step
 from .profile import Profile, profile_block, profile_or_mark
 from .readers import Reader
@@ -135,7 +136,7 @@ class Sample:
         """Sum `function` over blocks of about `size` whole groups, with codes from zero in each."""
         rows = self.rows("This many clusters")
         given = groups(rows)
-        order = np.argsort(given, kind="stable")
+        order = stable_order(given)
         codes = np.concatenate([[0], np.cumsum(np.diff(given[order]) > 0)])
 
         def visit(part: slice) -> Any:
