@@ -22,15 +22,15 @@ def seconds(function, repeats=1):
 def in_turns(ours, theirs, rounds=3, budget=4.0):
     """The best time of each. A side that has used up the budget is not run again.
 
-    A turn lasts at least TURN seconds, because BLAS threads go on spinning for a tenth of a second
-    after NumPy's last product, and would take a core from the other side's only run.
+    A turn has two runs and TURN seconds at least, because BLAS threads go on spinning for a tenth
+    of a second after NumPy's last product, and would take a core from the other side's first run.
     """
     ours()
     times = [[], []]
     for _ in range(rounds):
         for found, function in zip(times, (ours, theirs), strict=True):
-            end = min(sum(found) + TURN, budget)
-            while sum(found) < end:
+            end, runs = sum(found) + TURN, len(found) + 2
+            while sum(found) < budget and (sum(found) < end or len(found) < runs):
                 found.append(seconds(function))
     return min(times[0]), min(times[1])
 

@@ -73,7 +73,7 @@ cdef void subtract_lookups(
 cdef void add_term(
     Term* term, const Picked* picked, Py_ssize_t first, Py_ssize_t count, double* table
 ) noexcept nogil:
-    """Add a term's picked rows. A residualised one goes as its two parts, and forms no dense row."""
+    """Add a term's picked rows. A residualised one goes as its two parts, with no dense row."""
     cdef Py_ssize_t k
     table += term.first_column
     if term.inner:
