@@ -15,7 +15,6 @@ from tests.real_models import real_model
 from .running import covers, header, rmse, row
 
 METHODS = ("smooth_iv", "sieve_iv")
-MEASURES = ("g", "slope", "average", "width", "error")
 CENTRAL = ndtri(np.linspace(0.02, 0.98, 49))  # the central 96% of a standard normal
 UNIFORM = ("line", "sine", "sigmoid", "sine-log", "bump", "kink", "ripple", "exponential")
 POINTS = (
