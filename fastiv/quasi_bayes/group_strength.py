@@ -12,6 +12,8 @@ import numpy as np
 
 from .._types import Floats, Indices
 from ..bases.axis import Axis
+from ..bases.design import Design
+from ..bases.families import Indicator
 from . import specification as spec
 from .cross_products import CrossProducts
 from .factors import has_no_shape
@@ -59,14 +61,20 @@ def group_strengths(
     for term in (term for term in terms if len(term.axes) == 2):
         curve, group = sorted(term.axes, key=has_no_shape)
         is_curve = curve.name in endogenous and not has_no_shape(curve)
-        are_groups = group.name not in endogenous and has_no_shape(group)
-        if not (is_curve and are_groups and group.size <= spec.MOST_FREE_SLOPES):
+        if not (is_curve and group.name not in endogenous and _makes_few_groups(design, group)):
             continue
         shares = products.term_means @ design.lift(group.name, np.eye(group.size))
         in_group = (partial(_line_in_group, curve.name, k) for k in range(group.size))
         targets = (design.product(term.columns, own)[:, None] for own in in_group)
         walds = shares[:, None] * np.array(list(map(wald, targets)))
         yield GroupStrength(curve.name, group, shares, walds, np.maximum(counts / group.size, 1))
+
+
+def _makes_few_groups(design: Design, axis: Axis) -> bool:
+    """Return whether a variable is a small category or binary, and not a line in a number."""
+    own = design.axis(axis.name)
+    is_discrete = isinstance(own.family, Indicator) and has_no_shape(own)
+    return is_discrete and own.size <= spec.MOST_FREE_SLOPES
 
 
 def _line_in_group(regressor: str, group: int, axis: Axis) -> Floats:

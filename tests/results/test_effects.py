@@ -10,6 +10,9 @@ import pytest
 from hypothesis import strategies as st
 
 import fastiv as fi
+from fastiv.formulas.reading import read_curve
+from fastiv.inference.series_posterior.conditions import rich_conditions
+from fastiv.inference.series_posterior.fitting import measure
 from tests.dense import close
 from tests.tiers import for_all, slow
 
@@ -394,3 +397,10 @@ def test_one_axis_for_two_regressors_is_told_of_wrt():
         fit.plot(ax)
     assert fit.plot(ax, wrt="x") is ax
     plt.close("all")
+
+
+@pytest.mark.parametrize("model", ["y ~ [x * z ~ w * z]", "y ~ z + [x + x:z ~ w + w:z]"])
+def test_a_number_that_multiplies_a_curve_makes_no_groups(model):
+    sample = read_curve(model, fi.simulate.varying(2000, rng=0).data, None, None, None)
+    measured = measure(sample, rich_conditions(sample, confounding="generic"))
+    assert measured.problem.moments.groups == ()

@@ -38,7 +38,7 @@ def test_a_group_with_a_weak_first_stage():
         return {"slope": scalar(slopes[1], 0.5), "rejects": slopes.equality.pvalue < 0.05}
 
     found = simulate(sample, 100, warns=0.5)
-    assert_coverage(found["slope"], se_ratio=0.86, width=0.98)
+    assert_coverage(found["slope"], width=0.98)
     assert_rate(found["rejects"], 0.05)
 
 
@@ -65,7 +65,7 @@ def test_a_low_quantile_of_an_error_that_multiplies_the_curve():
         return {"slope": scalar(fit.average_derivative(arrays), slope)}
 
     found = simulate(sample, 40, warns=0.1)
-    assert_coverage(found["slope"], 0.9, se_ratio=0.9, width=0.095)
+    assert_coverage(found["slope"], 0.9, width=0.095)
 
 
 def test_a_constant_treatment_effect_when_absorbed_levels_shift_the_take_up():
