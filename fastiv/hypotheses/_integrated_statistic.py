@@ -21,6 +21,7 @@ from ..rows.blocks import Block
 from ..rows.clusterings import nested_dummies
 from ..rows.levels import absorbed_dummies
 from ..rows.profile import FEW
+from ..rows.ranks import mid_ranks
 from ..rows.sample import Sample
 from ..smoothing.bandwidths import Bandwidth, cross_validated, given_bandwidths
 from ..smoothing.kernel_functions import KERNELS
@@ -29,7 +30,7 @@ from ..smoothing.product_kernel import Product
 from ..smoothing.smoother import Smoother, unit_weights
 from ._control_variables import Controls, checked_controls, control_variables, smoothed_controls
 from ._null_law import NullFit, Verdict, integrated_test
-from ._ranks import Scale, kernels_at_nodes, mid_ranks, on_unit_scale
+from ._ranks import Scale, kernels_at_nodes, on_unit_scale
 from ._series_fit import SeriesFit, without_effects
 
 GAUSSIAN = KERNELS["gaussian"]

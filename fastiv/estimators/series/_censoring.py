@@ -7,6 +7,7 @@ from ..._types import Floats
 from ...inference.reference_laws import chi_square_tail
 from ...moments.fixed_effects.absorbed import listed
 from ...rows.blocks import Block
+from ...rows.ranks import mid_ranks
 from ...rows.sample import Sample
 
 FEWEST_FOLLOWED = 0.02  # follow-up ends where the chance of not being censored falls below this
@@ -70,7 +71,7 @@ def dependent_censoring(
     clusters = np.unique(units.clusters[0], return_inverse=True)[1] if units.clusters else None
     pvalues = {}
     for name in (*layout.instruments, *layout.controls):
-        ranks = _midranks(units[name])
+        ranks = mid_ranks(units[name], np.ones(len(units)))[0]
         scores = weights * residuals * (ranks - np.average(ranks, weights=weights))
         sums = scores if clusters is None else np.bincount(clusters, scores)
         pvalues[name] = chi_square_tail(sums.sum() ** 2 / max(sums @ sums, 1e-300), 1)
@@ -81,8 +82,3 @@ def dependent_censoring(
         "same for all, and may be badly biased. Cut every spell off at a time that nearly all "
         "units could be followed to, if there is one."
     )
-
-
-def _midranks(values: Floats) -> Floats:
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - counts / 2)[places]
